@@ -1,0 +1,1 @@
+"""Tensor algebra under the t-product. It knows arrays, and nothing of files."""

@@ -1,0 +1,102 @@
+"""The t-product and what is built directly on it."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from tsvdcli.algebra.transforms import TubeTransform, tube_transform
+from tsvdcli.arrays import Array, DType
+from tsvdcli.errors import InputError
+from tsvdcli.threads import using_threads
+
+
+def as_tensor(values: ArrayLike) -> Array:
+    """An (I1, I2, I3) array. A matrix is the case I3 = 1."""
+    tensor = np.asarray(values)
+    if tensor.ndim == 2:
+        tensor = tensor[:, :, None]
+    if tensor.ndim != 3 or tensor.dtype.kind not in "biufc" or not tensor.size:
+        raise InputError(
+            f"expected a non-empty numeric tensor of two or three axes, not {tensor.dtype} "
+            f"of shape {tensor.shape}; reshape it first"
+        )
+    return tensor
+
+
+def float_type(is_complex: bool, single: bool) -> DType:
+    return np.dtype(("c8" if single else "c16") if is_complex else ("f4" if single else "f8"))
+
+
+def _setting(transform: str | Array | None, *tensors: Array) -> tuple[TubeTransform, DType]:
+    common = np.result_type(*tensors)
+    dtype = float_type(common.kind == "c", common in (np.float32, np.complex64))
+    return tube_transform(transform, tensors[0].shape[2], dtype.kind == "c"), dtype
+
+
+def tprod(A: ArrayLike, B: ArrayLike, transform: str | Array | None = "fft") -> Array:
+    """The t-product of A (I1, I2, I3) and B (I2, I4, I3), of shape (I1, I4, I3).
+
+    `transform` is "fft", "dct" or a real orthogonal (I3, I3) matrix.
+    """
+    left, right = as_tensor(A), as_tensor(B)
+    if left.shape[1:] != (right.shape[0], right.shape[2]):
+        raise InputError(
+            f"shapes {left.shape} and {right.shape} do not match; "
+            "the t-product takes (I1, I2, I3) and (I2, I4, I3)"
+        )
+    tubes, dtype = _setting(transform, left, right)
+    with using_threads(None):
+        left, right = tubes.forward(left, dtype), tubes.forward(right, dtype)
+    product = left @ right
+    with using_threads(None):
+        return tubes.inverse(product)
+
+
+def ttranspose(A: ArrayLike, transform: str | Array | None = "fft") -> Array:
+    """The (conjugate) transpose of A (I1, I2, I3), of shape (I2, I1, I3)."""
+    tensor = as_tensor(A)
+    flipped = np.array(tensor.conj().swapaxes(0, 1))
+    if _setting(transform, tensor)[0].matrix() is None:
+        flipped[:, :, 1:] = flipped[:, :, :0:-1]
+    return flipped
+
+
+def teye(n: int, n3: int, transform: str | Array | None = "fft") -> Array:
+    """The identity of the t-product, of shape (n, n, n3)."""
+    matrix = tube_transform(transform, n3, False).matrix()
+    tube = np.eye(1, n3)[0] if matrix is None else matrix.sum(axis=0)
+    return np.asarray(np.eye(n)[:, :, None] * tube)
+
+
+def tqr(A: ArrayLike, transform: str | Array | None = "fft") -> tuple[Array, Array]:
+    """The economy t-QR of A (I1, I2, I3): Q (I1, K, I3) and R (K, I2, I3), K = min(I1, I2)."""
+    tensor = as_tensor(A)
+    tubes, dtype = _setting(transform, tensor)
+    pairs = [np.linalg.qr(batch.slices) for batch in tubes.batches(tubes.forward(tensor, dtype))]
+    Q, R = (tubes.inverse(np.concatenate(factor)) for factor in zip(*pairs, strict=True))
+    return Q, R
+
+
+def tubal_rank(
+    A: ArrayLike, tol: float | None = None, transform: str | Array | None = "fft"
+) -> int:
+    """The number of non-zero singular tubes of A (I1, I2, I3).
+
+    With `tol`, the least rank whose relative Frobenius error is at most `tol`.
+    """
+    tensor = as_tensor(A)
+    tubes, dtype = _setting(transform, tensor)
+    peak = float(np.abs(tensor.astype(dtype, copy=False)).max())
+    if not np.isfinite(peak):
+        raise InputError("the tensor holds NaN or infinity; fill those values first")
+    if peak == 0:
+        return 0
+    energies = sum(
+        weight * (np.linalg.svd(slices, compute_uv=False).astype(np.float64) ** 2).sum(axis=0)
+        for slices, weight in tubes.batches(tubes.forward(tensor / peak, dtype))
+    )
+    tails = np.cumsum(np.asarray(energies)[::-1])[::-1]
+    if tol is None:
+        tol = max(tensor.shape[:2]) * float(np.finfo(dtype).eps)
+    return int(np.count_nonzero(tails > tol**2 * tails[0]))

@@ -1,0 +1,77 @@
+"""Names and small helpers for NumPy arrays that every step shares."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+DType: TypeAlias = np.dtype[Any]
+Shape: TypeAlias = tuple[int, ...]
+Region: TypeAlias = tuple[slice, ...]
+
+CHUNK = 1 << 17
+"""Values in one piece of work, few enough that its temporaries stay in the cache."""
+
+
+def is_numeric(dtype: DType) -> bool:
+    """Whether an error bound means anything for this type."""
+    return dtype.kind in "iufc"
+
+
+def whole(shape: Shape) -> Region:
+    return tuple(slice(0, size) for size in shape)
+
+
+def region_shape(region: Region) -> Shape:
+    return tuple(part.stop - part.start for part in region)
+
+
+def around_axis(array: Array, axis: int) -> Array:
+    """A C-contiguous array viewed as (everything before, the axis, everything after)."""
+    shape = array.shape
+    return array.reshape(math.prod(shape[:axis]), shape[axis], math.prod(shape[axis + 1 :]))
+
+
+def real_parts(array: Array) -> Array:
+    """A complex array as a real one with a last axis of 2; any other as it is."""
+    if array.dtype.kind != "c":
+        return array
+    return np.ascontiguousarray(array).view(array.real.dtype).reshape(*array.shape, 2)
+
+
+def energy(array: Array) -> float:
+    """The sum of squared magnitudes, added up in float64 from short runs."""
+    flat = real_parts(array).reshape(-1)
+    cut = flat.size - flat.size % 512
+    runs, rest = flat[:cut].reshape(-1, 512), flat[cut:]
+    return float(np.vecdot(runs, runs).sum(dtype=np.float64)) + float(rest @ rest)
+
+
+def pieces(shape: Shape, size: int = CHUNK) -> list[Region]:
+    """Regions of about `size` values that cover `shape`, in C order."""
+    steps = []
+    for length in reversed(shape):
+        steps.append(max(min(length, size), 1))
+        size //= max(length, 1)
+    return grid(shape, tuple(reversed(steps)))
+
+
+def grid(shape: Shape, cell: Shape) -> list[Region]:
+    """The cells of a regular grid over `shape`, in C order. Those at the far edges are cut."""
+    return list(itertools.product(*map(spans, shape, cell)))
+
+
+def spans(length: int, size: int) -> list[slice]:
+    """Consecutive slices of at most `size` that cover `length`."""
+    size = max(size, 1)
+    return [slice(start, min(start + size, length)) for start in range(0, length, size)]
+
+
+def peak_of(values: Array) -> float:
+    """The largest magnitude in a real array."""
+    return max(float(values.max(initial=0)), -float(values.min(initial=0)))

@@ -1,0 +1,56 @@
+"""The one exception family of the package."""
+
+from __future__ import annotations
+
+
+class TsvdError(Exception):
+    """Base of every error that tsvdcli raises on purpose. Its message is one line."""
+
+
+class OptionError(TsvdError, ValueError):
+    """An option is out of range, or contradicts another one."""
+
+
+class InputError(TsvdError, ValueError):
+    """The input cannot be read or compressed as it is."""
+
+
+class OutputError(TsvdError):
+    """The output cannot be written where or how it was asked for."""
+
+
+class ArchiveError(TsvdError, ValueError):
+    """The compressed file is damaged, too new, or not one of ours."""
+
+
+class TargetError(TsvdError):
+    """The error bound or the size asked for is not met."""
+
+
+class ClusterError(TsvdError):
+    """The Dask cluster cannot be reached or used."""
+
+
+class MissingExtraError(TsvdError, ImportError):
+    """A feature needs an optional dependency."""
+
+    def __init__(self, feature: str, extra: str) -> None:
+        super().__init__(
+            f"{feature} needs the '{extra}' extra; install it with "
+            f"pip install '.[{extra}]' in the tsvd source folder"
+        )
+        self._arguments = feature, extra
+
+    def __reduce__(self) -> tuple[type[MissingExtraError], tuple[str, str]]:
+        return type(self), self._arguments
+
+
+def damaged(detail: str) -> ArchiveError:
+    """The error for an archive that breaks a rule of the format."""
+    return ArchiveError(f"the archive is damaged ({detail}); fetch another copy of it")
+
+
+def require(condition: object, detail: str) -> None:
+    """Check a rule of the format."""
+    if not condition:
+        raise damaged(detail)

@@ -1,0 +1,165 @@
+"""What the user asks for: a target, and how to reach it. Imports nothing heavy."""
+
+from __future__ import annotations
+
+import math
+import operator
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from typing import Any
+
+from tsvdcli.errors import OptionError
+
+METHODS = ("adaptive", "truncated", "randomized")
+TRANSFORMS = ("auto", "fft", "dct", "wavelet", "learned")
+DEFAULT_TOLERANCE = 0.01
+DEFAULT_MEMORY = 2 << 30
+
+
+def parse_sizes(value: str | Sequence[int]) -> tuple[int, ...]:
+    """Sizes from `192x1140x168`, `192×1140×168`, `(192, 1140, -1)` or a sequence."""
+    try:
+        if isinstance(value, str):
+            words = re.split(r"[x×*,\s]+", value.lower().replace("−", "-").strip("()[], "))
+            sizes = tuple(int(word) for word in words)
+        else:
+            sizes = tuple(operator.index(size) for size in value)
+    except (TypeError, ValueError):
+        sizes = ()
+    if not sizes or min(sizes) < -1 or 0 in sizes or sizes.count(-1) > 1:
+        raise OptionError(f"{value!r} is not a shape; write it like 192x1140x168, one -1 at most")
+    return sizes
+
+
+def resolve_sizes(sizes: tuple[int, ...], count: int) -> tuple[int, ...] | None:
+    """`sizes` with its -1 worked out, or None if they cannot hold `count` values."""
+    known = math.prod(size for size in sizes if size != -1)
+    resolved = tuple(count // known if size == -1 else size for size in sizes)
+    return resolved if math.prod(resolved) == count else None
+
+
+def parse_fraction(value: str | float) -> float:
+    """A number from `0.05`, `5e-2` or `5%`."""
+    text = str(value).strip()
+    try:
+        return float(text.removesuffix("%")) / (100 if text.endswith("%") else 1)
+    except ValueError:
+        raise OptionError(f"{value!r} is not a number; write it like 0.05, 5e-2 or 5%") from None
+
+
+def parse_bytes(value: str | int) -> int:
+    """A size from `2G`, `512MB`, `1.5 GiB` or a count of bytes. Units are powers of 1024."""
+    found = re.fullmatch(r"(\d+\.?\d*|\.\d+)\s*([kmgt]?)(i?b)?", str(value).strip().lower())
+    size = int(float(found[1]) * 1024 ** " kmgt".index(found[2] or " ")) if found else 0
+    if size < 1 << 20:
+        raise OptionError(f"{value!r} is not a memory size of 1M or more; write it like 2G or 512M")
+    return size
+
+
+def _flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def _check_whole(owner: object, **least: int) -> None:
+    for name, minimum in least.items():
+        value = getattr(owner, name)
+        if value is not None and not (hasattr(value, "__index__") and value >= minimum):
+            raise OptionError(f"{_flag(name)} must be a whole number of {minimum} or more")
+
+
+@dataclass(frozen=True)
+class Target:
+    """An error bound, a rank or a size. `max_error` may join one of the first three."""
+
+    tol: float | None = None
+    rmse: float | None = None
+    psnr: float | None = None
+    max_error: float | None = None
+    rank: int | None = None
+    ratio: float | None = None
+
+    def __post_init__(self) -> None:
+        _check_whole(self, rank=1)
+        given = self.as_dict()
+        for name, value in given.items():
+            number = int(value) if name == "rank" else parse_fraction(value)
+            if not 0 <= number < math.inf:
+                raise OptionError(f"{_flag(name)} must be finite and not negative, not {value}")
+            object.__setattr__(self, name, number)
+        if self.tol is not None and self.tol >= 1:
+            raise OptionError(f"--tol must be below 1, not {self.tol:g}; for 5%, write 0.05 or 5%")
+        if self.ratio is not None and self.ratio < 1:
+            raise OptionError(f"--ratio must be 1 or more, not {self.ratio:g}")
+        rivals = [name for name in given if name != "max_error" or {"rank", "ratio"} & set(given)]
+        if len(rivals) > 1:
+            raise OptionError(f"{' and '.join(map(_flag, rivals))} are rival targets; give one")
+        if not given:
+            object.__setattr__(self, "tol", DEFAULT_TOLERANCE)
+
+    def as_dict(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if value is not None}
+
+    @property
+    def is_exact(self) -> bool:
+        return 0 in (self.tol, self.rmse, self.max_error)
+
+    def allowed_rmse(self, rms: float, half_range: float) -> float | None:
+        """The bound as an RMSE, for data of this root mean square and half this range."""
+        if self.tol is not None:
+            return self.tol * rms
+        if self.psnr is not None:
+            return float(half_range * 10 ** (-self.psnr / 20) * 2)
+        return self.rmse
+
+
+@dataclass(frozen=True)
+class Method:
+    """The decomposition and its parameters: the paper's b, q and P."""
+
+    method: str = "adaptive"
+    block_size: int | None = None
+    power_iters: int = 1
+    oversample: int = 10
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        _check_whole(self, block_size=1, power_iters=0, oversample=0, seed=0)
+        if self.method not in METHODS:
+            raise OptionError(f"--method must be one of {', '.join(METHODS)}, not {self.method!r}")
+
+
+@dataclass(frozen=True)
+class Options:
+    target: Target = Target()
+    method: Method = Method()
+    reshape: tuple[int, ...] | None = None
+    transform: str = "auto"
+    factored_only: bool = False
+    threads: int | None = None
+    memory: int = DEFAULT_MEMORY
+
+    def __post_init__(self) -> None:
+        _check_whole(self, threads=1)
+        object.__setattr__(self, "memory", parse_bytes(self.memory))
+        if self.reshape is not None:
+            object.__setattr__(self, "reshape", parse_sizes(self.reshape))
+        if self.reshape is not None and len(self.reshape) != 3:
+            raise OptionError("--reshape takes three sizes, like 192x1140x168")
+        if self.transform not in TRANSFORMS:
+            raise OptionError(f"--transform must be one of {', '.join(TRANSFORMS)}")
+        if self.method.method == "randomized" and self.target.rank is None:
+            raise OptionError("--method randomized works at a fixed rank; give --rank as well")
+
+    @classmethod
+    def from_names(cls, **named: Any) -> Options:
+        """Options from the flat names of the command line. None leaves a default."""
+        named = {name: value for name, value in named.items() if value is not None}
+
+        def take(kind: type) -> dict[str, Any]:
+            return {f.name: named.pop(f.name) for f in fields(kind) if f.name in named}
+
+        target, method = Target(**take(Target)), Method(**take(Method))
+        if unknown := set(named) - {field.name for field in fields(cls)[2:]}:
+            raise OptionError(f"there is no option {min(unknown)!r}; see docs/python.md")
+        return cls(target, method, **named)

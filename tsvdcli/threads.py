@@ -1,0 +1,109 @@
+"""Thread parallelism.
+
+Work is cut into pieces that do not depend on the thread count, and BLAS is held to one
+thread, so results are the same on any number of cores.
+"""
+
+from __future__ import annotations
+
+import functools
+import os
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any, TypeVar
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+_thread_count: ContextVar[int] = ContextVar("thread_count", default=1)
+
+
+def available_cores() -> int:
+    """The cores that this process may run on."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+class _SingleThreadedBlas:
+    """The BLAS limit is global, so the first caller sets it and the last one lifts it."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._users = 0
+        self._controller: Any = None
+        self._limit: Any = None
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if self._controller is None:
+                import numpy  # noqa: F401  (the controller sees only libraries already loaded)
+                from threadpoolctl import ThreadpoolController
+
+                self._controller = ThreadpoolController()
+            if not self._users:
+                self._limit = self._controller.limit(limits=1, user_api="blas")
+            self._users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._limit.restore_original_limits()
+
+
+_single_threaded_blas = _SingleThreadedBlas()
+
+
+@contextmanager
+def using_threads(count: int | None) -> Iterator[None]:
+    """Let `thread_map` use `count` threads (None: every available core) within the block."""
+    token = _thread_count.set(min(count or available_cores(), available_cores()))
+    try:
+        with _single_threaded_blas:
+            yield
+    finally:
+        _thread_count.reset(token)
+
+
+@functools.cache
+def _pool(workers: int, process: int) -> ThreadPoolExecutor:
+    """A pool for each process id, because a forked child inherits no threads."""
+    return ThreadPoolExecutor(workers, thread_name_prefix="tsvd")
+
+
+def thread_map(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+    """`function` of each item, in order. Calls nested inside `function` run serially."""
+    todo = list(items)
+    count = _thread_count.get()
+    if count == 1 or len(todo) < 2:
+        return [function(item) for item in todo]
+    results: list[Any] = [None] * len(todo)
+    pending = list(enumerate(todo))[::-1]
+
+    def work() -> None:
+        try:
+            while True:
+                try:
+                    index, item = pending.pop()
+                except IndexError:
+                    return
+                results[index] = function(item)
+        finally:
+            pending.clear()
+
+    pool = _pool(count - 1, os.getpid())
+    helpers = [pool.submit(work) for _ in range(min(count, len(todo)) - 1)]
+    token = _thread_count.set(1)
+    try:
+        work()
+    finally:
+        _thread_count.reset(token)
+        started = [helper for helper in helpers if not helper.cancel()]
+        wait(started)
+    for helper in started:
+        helper.result()
+    return results
