@@ -1,0 +1,1 @@
+"""A basis for each axis of an array."""

@@ -1,0 +1,1 @@
+"""Quantisation and entropy coding of blocks of numbers."""

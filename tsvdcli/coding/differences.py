@@ -1,0 +1,69 @@
+"""Integers coded exactly, after differencing along the axes where that helps."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from tsvdcli.arrays import Array, Shape, peak_of
+from tsvdcli.coding.blocks import LARGEST_LEVEL, decode_block, encode_integers, five_axes
+from tsvdcli.coding.wire import Reader, Writer
+
+LARGEST_INTEGER = LARGEST_LEVEL >> 6
+"""Five rounds of differences still fit in a block."""
+
+_BOX = (2, 2, 3, 5, 24)
+
+
+def sample_boxes(values: Array) -> Array:
+    """Small boxes from all over an array, as (box, five axes)."""
+    dims = five_axes(values.shape)
+    sides = np.minimum(_BOX, dims)
+    count = int(np.clip(min(values.size, 24_000) // sides.prod(), 1, 1000))
+    corners = np.random.default_rng(0).integers(0, dims - sides + 1, (count, 5))
+    offsets = np.ravel_multi_index(tuple(np.indices(sides)), dims)
+    starts = np.ravel_multi_index(tuple(corners.T), dims).reshape(-1, 1, 1, 1, 1, 1)
+    return np.asarray(values.flat[starts + offsets])
+
+
+def _bits_each(residuals: Array) -> float:
+    """The entropy of a residual, given the size of its neighbours on either side."""
+    widths = np.frexp(np.abs(residuals).astype(np.float64))[1]
+    around = (np.roll(widths, 1, -1) + np.roll(widths, 1, -2)).ravel()
+    counts = np.bincount(around * 64 + widths.ravel(), minlength=64 * (around.max() + 1))
+    table = counts.reshape(-1, 64) + 1e-9
+    entropy = -(table * np.log2(table / table.sum(axis=1, keepdims=True))).sum()
+    return float(entropy + widths.sum()) / widths.size
+
+
+def choose_axes(boxes: Array) -> tuple[list[int], float]:
+    """The axes to difference along, and the bits for each value that this should take."""
+    chosen: list[int] = []
+    least = _bits_each(boxes)
+    for axis in range(4, -1, -1):
+        if boxes.shape[axis + 1] > 1:
+            trial = np.diff(boxes, axis=axis + 1)
+            if (bits := _bits_each(trial)) <= 0.98 * least + 1e-6:
+                boxes, least = trial, bits
+                chosen.append(axis)
+    return chosen, least
+
+
+def encode(levels: Array) -> bytes:
+    """Code integers smaller than `LARGEST_INTEGER`."""
+    whole = np.int32 if peak_of(levels) < 1 << 25 else np.int64
+    residuals = levels.astype(whole, order="C").reshape(five_axes(levels.shape))
+    axes, _ = choose_axes(sample_boxes(residuals))
+    for axis in axes:
+        along = np.moveaxis(residuals, axis, 0)
+        along[1:] -= along[:-1]
+    return Writer().count(sum(1 << axis for axis in axes)).raw(encode_integers(residuals)).finish()
+
+
+def decode(data: bytes, shape: Shape) -> Array:
+    source = Reader(data)
+    mask = source.count(31)
+    levels = decode_block(source.rest(), five_axes(shape)).astype(np.int64, copy=False)
+    for axis in range(5):
+        if mask >> axis & 1:
+            np.cumsum(levels, axis, out=levels)
+    return levels.reshape(shape)
