@@ -1,0 +1,125 @@
+"""Chooses a basis for each axis by trial on a sample of the tile."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from tsvdcli.arrays import Array, Region, Shape, around_axis
+from tsvdcli.bases.basis import LONGEST_MATRIX, Basis, Kind
+from tsvdcli.bases.learned import axis_gram, budget_vectors, eigenbasis
+from tsvdcli.bases.wavelet import most_levels
+from tsvdcli.packing import rates
+from tsvdcli.threads import thread_map
+
+_SAMPLE_VALUES = 12_000_000
+_TRIAL_VALUES = 40_000
+_SHORT_AXIS = 64
+_LONGEST_TRIAL = 4096
+
+
+def choose_sample(values: Array) -> Region:
+    """A box of the array that is small enough for trials, from where the data varies most."""
+    box = [min(size, _LONGEST_TRIAL) for size in values.shape]
+    while math.prod(box) > _SAMPLE_VALUES:
+        longest = int(np.argmax(box))
+        box[longest] = box[longest] * 3 // 4
+
+    def at(share: float) -> Region:
+        starts = [int((size - side) * share) for size, side in zip(values.shape, box, strict=True)]
+        return tuple(slice(start, start + side) for start, side in zip(starts, box, strict=True))
+
+    def variety(region: Region) -> int:
+        spread = tuple(slice(None, None, max(side // 8, 1)) for side in box)
+        glimpse = values[region][spread]
+        return int(np.count_nonzero(glimpse != glimpse.flat[0])) * 4 // glimpse.size
+
+    return max(map(at, (0.5, 0.25, 0.75, 0.0, 1.0)), key=variety)
+
+
+def default_basis(length: int) -> Basis:
+    """A fair guess for data that nothing is known about."""
+    if length <= 8:
+        return Basis(Kind.DCT if length > 1 else Kind.IDENTITY, length)
+    return Basis(Kind.WAVELET, length, min(most_levels(length) - 3, 5))
+
+
+def _draw_fibres(view: Array, step: float) -> tuple[Array, Array]:
+    """Fibres as columns, drawn by how many bits they hold, and how many each stands for."""
+    energies = np.einsum("ijk,ijk->ik", view, view).reshape(-1)
+    worth = np.log1p(energies * np.float32(4 / (view.shape[1] * step**2))) + 1e-9
+    wanted = max(_TRIAL_VALUES // view.shape[1], 48)
+    if wanted >= worth.size:
+        drawn, weights = np.arange(worth.size), np.ones(worth.size)
+    else:
+        running = np.cumsum(worth, dtype=np.float64)
+        marks = (np.arange(wanted) + np.random.default_rng(0).random(wanted)) / wanted
+        drawn = np.searchsorted(running, marks * running[-1])
+        weights = running[-1] / wanted / worth[drawn]
+    outer, inner = np.divmod(drawn, view.shape[2])
+    return np.ascontiguousarray(view[outer, :, inner].T), weights
+
+
+class Planner:
+    """Holds a sample under a first guess of bases, and reconsiders one axis at a time."""
+
+    def __init__(
+        self, sample: Array, shape: Shape, step_for: Callable[[rates.Histogram, float], float]
+    ) -> None:
+        """`step_for` turns the sample's histogram and its share of the tile into a step."""
+        self._sample, self._shape = sample, shape
+        self._guesses = [self._first_guess(axis) for axis in range(sample.ndim)]
+        self.share = sample.size / math.prod(shape)
+        self.histogram = rates.Histogram.of(sample, 1 << 17)
+        self.step = step_for(self.histogram, self.share)
+
+    def _can_learn(self, axis: int) -> bool:
+        length, values = self._shape[axis], math.prod(self._shape)
+        return 1 < length <= LONGEST_MATRIX and length**3 <= 30 * values
+
+    def _first_guess(self, axis: int) -> Basis:
+        length = self._sample.shape[axis]
+        guess = default_basis(length)
+        if self._shape[axis] <= _SHORT_AXIS and self._can_learn(axis):
+            gram = axis_gram(around_axis(self._sample, axis), 8000)
+            guess = Basis.of_matrix(eigenbasis(gram)[1])
+        guess.apply(self._sample, axis)
+        return guess
+
+    def _best_basis(self, axis: int) -> Basis:
+        view = around_axis(self._sample, axis)
+        length, full_length = view.shape[1], self._shape[axis]
+        if length == 1:
+            return Basis(Kind.IDENTITY, full_length)
+        fibres, weights = _draw_fibres(view, self.step)
+        fibres /= self.step
+        guess = self._guesses[axis]
+        guess.apply(fibres, 0, inverse=True)
+
+        def cost(basis: Basis) -> float:
+            trial = fibres.copy()
+            basis.apply(trial, 0)
+            return float(rates.cost(trial).sum(axis=0) @ weights)
+
+        costs = {(kind, 0): cost(Basis(kind, length)) for kind in (Kind.IDENTITY, Kind.DCT)}
+        for levels in range(1, most_levels(length) - 1):
+            costs[Kind.WAVELET, levels] = cost(Basis(Kind.WAVELET, length, levels))
+            if costs[Kind.WAVELET, levels] > costs.get((Kind.WAVELET, levels - 1), math.inf):
+                break
+        if self._can_learn(axis):
+            gram = axis_gram(view, max(8000, 40 * length))
+            for _ in range(2):
+                gram = np.ascontiguousarray(gram.T)
+                guess.apply(gram, 0, inverse=True)
+            energies, vectors = eigenbasis(gram / self.share * length / full_length)
+            _, stored = budget_vectors(energies, math.prod(self._shape) // full_length, self.step)
+            price = 1.2 * (stored * (full_length / length) ** 2 + 100) * self.share
+            costs[Kind.LEARNED, 0] = cost(Basis.of_matrix(vectors)) + price
+        kind, levels = min(costs, key=costs.__getitem__)
+        return Basis(kind, full_length, levels)
+
+    def bases(self) -> list[Basis]:
+        """The choice for each axis. A learned basis has yet to be fitted to the whole tile."""
+        return thread_map(self._best_basis, range(self._sample.ndim))

@@ -1,0 +1,86 @@
+"""A first look at each tile of a large array, and the sharing of one target among them."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from tsvdcli.arrays import Array
+from tsvdcli.measures import Fills, Statistics, find_gaps
+from tsvdcli.packing import rates
+from tsvdcli.packing.field import make_field
+from tsvdcli.packing.planner import default_basis
+from tsvdcli.packing.scaling import Scaling
+from tsvdcli.packing.tile_format import part_type
+
+_BYTES_FOR_ANY_TILE = 80
+
+
+@dataclass(frozen=True)
+class Survey:
+    """`histogram` is of the tile under default bases, in units of 2**exponent."""
+
+    data: Statistics
+    histogram: rates.Histogram | None = None
+    exponent: int = 0
+
+
+def survey_tile(values: Array, fills: Fills, with_histogram: bool) -> Survey:
+    data = Statistics.of(values, fills)
+    if not (with_histogram and 0 < data.deviation < math.inf):
+        return Survey(data)
+    scaling = Scaling.fit(part_type(values.dtype), data, data.mean.real, ())
+    mask = find_gaps(values, fills) if data.count < values.size else None
+    field = make_field(values, mask, scaling, np.dtype(np.float32))
+    work = field.load(tuple(range(len(field.shape))))
+    for axis, length in enumerate(work.shape):
+        default_basis(length).apply(work, axis)
+    found = rates.Histogram.of(work)
+    valid = rates.Histogram(found.sizes, found.counts * (data.count / values.size))
+    return Survey(data, valid, scaling.exponent)
+
+
+def _in_common_units(surveys: list[Survey]) -> tuple[list[rates.Histogram], rates.Histogram, int]:
+    """Each tile's histogram, that of them all, and the exponent of their unit."""
+    top = max((survey.exponent for survey in surveys if survey.histogram), default=0)
+    each = [
+        rates.Histogram(np.ldexp(s.histogram.sizes, s.exponent - top), s.histogram.counts)
+        if s.histogram
+        else rates.Histogram(np.zeros(1), np.zeros(1))
+        for s in surveys
+    ]
+    sizes, which = np.unique(np.concatenate([h.sizes for h in each]), return_inverse=True)
+    counts = np.bincount(which, np.concatenate([h.counts for h in each]))
+    return each, rates.Histogram(sizes, counts), top
+
+
+def share_error(surveys: list[Survey], rmse: float) -> list[float]:
+    """An RMSE for each tile, which together make `rmse`.
+
+    Bytes are fewest when all tiles use one quantiser step, so each gets the error that it
+    would have at that step. A quiet tile needs little, and leaves the rest to the others.
+    """
+    counts = np.array([survey.data.count for survey in surveys], np.float64)
+    if len(surveys) == 1 or not counts.any():
+        return [rmse] * len(surveys)
+    each, together, exponent = _in_common_units(surveys)
+    with np.errstate(over="ignore"):
+        allowed = float(np.ldexp(rmse, -exponent) ** 2 * counts.sum())
+    step = rates.solve_step(together.squared_error, allowed)
+    squares = np.array([histogram.squared_error(step) for histogram in each]) / np.maximum(
+        counts, 1
+    )
+    squares += 1e-6 * squares.max() or 1.0
+    return list(map(float, rmse * np.sqrt(squares / np.average(squares, weights=counts))))
+
+
+def share_bytes(surveys: list[Survey], size: float) -> list[int]:
+    """A size for each tile, which together make `size`, again at one common step."""
+    if len(surveys) == 1:
+        return [int(size)]
+    each, together, _ = _in_common_units(surveys)
+    step = together.step_for_bytes(0.6 * size)
+    needs = np.array([histogram.bytes(step) for histogram in each]) + _BYTES_FOR_ANY_TILE
+    return [int(share) for share in size * needs / needs.sum()]
