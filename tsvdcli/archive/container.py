@@ -1,0 +1,95 @@
+"""What packed and plain archives have in common."""
+
+from __future__ import annotations
+
+import zlib
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import Any, Self
+
+from tsvdcli.archive.manifest import Manifest
+from tsvdcli.arrays import Array
+from tsvdcli.errors import TsvdError, damaged, require
+from tsvdcli.formats.protocol import Attachment
+from tsvdcli.layout import Layout
+
+_PIECE = 1 << 20
+
+
+@contextmanager
+def reading_archive() -> Iterator[None]:
+    """Turn whatever a library makes of damaged bytes into one clear error."""
+    try:
+        yield
+    except (TsvdError, MemoryError):
+        raise
+    except Exception as error:
+        detail = (str(error).splitlines() or [""])[0][:80]
+        raise damaged(detail or type(error).__name__) from error
+
+
+class Deflater:
+    """An attachment as a zlib stream. `size` counts the bytes that have gone in."""
+
+    def __init__(self, attachment: Attachment) -> None:
+        self._attachment = attachment
+        self.size = 0
+
+    def __iter__(self) -> Iterator[bytes]:
+        stream = zlib.compressobj(6)
+        for piece in self._attachment():
+            self.size += len(piece)
+            yield stream.compress(piece)
+        yield stream.flush()
+
+
+class Archive(ABC):
+    """An open archive."""
+
+    manifest: Manifest
+
+    @abstractmethod
+    def close(self) -> None: ...
+
+    @abstractmethod
+    def decode(self, array: int, tile: int) -> Array:
+        """The values of one tile, in this machine's byte order."""
+
+    @abstractmethod
+    def describe(self, array: int, tile: int) -> dict[str, Any]:
+        """How a tile is stored, under the names of the report, without decoding it."""
+
+    @abstractmethod
+    def tube_setting(self, array: int) -> tuple[Layout, Array | None] | None:
+        """The layout of the first tile and its tube transform (None: the FFT), if it has them."""
+
+    @abstractmethod
+    def _deflated(self, index: int) -> Iterable[bytes]: ...
+
+    def _inflate(self, index: int) -> Iterator[bytes]:
+        stream, left = zlib.decompressobj(), self.manifest.attachments[index]
+        with reading_archive():
+            for data in self._deflated(index):
+                while piece := stream.decompress(data, _PIECE):
+                    left -= len(piece)
+                    require(left >= 0, "side data is longer than declared")
+                    yield piece
+                    data = stream.unconsumed_tail
+        require(stream.eof and not left, "side data ends early")
+
+    @property
+    def attachments(self) -> list[Attachment]:
+        return [partial(self._inflate, index) for index in range(len(self.manifest.attachments))]
+
+    def check_attachments(self) -> None:
+        for attachment in self.attachments:
+            for _ in attachment():
+                pass
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()

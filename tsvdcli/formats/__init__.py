@@ -1,0 +1,1 @@
+"""File formats. Each module reads and writes one, behind `protocol.Format`."""

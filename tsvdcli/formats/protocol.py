@@ -1,0 +1,179 @@
+"""What a file format hands to the compressor, and what it gets back to write."""
+
+from __future__ import annotations
+
+import fnmatch
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path, PurePosixPath
+from typing import Any, Protocol
+
+import numpy as np
+
+from tsvdcli.arrays import Array, DType, Region, Shape, grid, is_numeric
+from tsvdcli.errors import InputError, OutputError
+
+Attachment = Callable[[], Iterable[bytes]]
+"""Side data that is kept byte for byte, delivered in pieces."""
+
+
+@dataclass(frozen=True)
+class Selection:
+    """The part of a file or folder to work on, and how to read raw binary."""
+
+    dataset: Sequence[str] = ()
+    include: Sequence[str] = ()
+    exclude: Sequence[str] = ()
+    shape: Sequence[int] | None = None
+    dtype: str | None = None
+
+    @property
+    def is_partial(self) -> bool:
+        return bool(self.dataset or self.include or self.exclude)
+
+    def admits(self, name: str, former_name: str | None = None) -> bool:
+        """A pattern may match the whole path, a folder that leads to it, or any one part."""
+        if not (self.include or self.exclude):
+            return True
+        paths = [PurePosixPath(known) for known in (name, former_name) if known]
+        forms = [str(form) for p in paths for form in (p, *p.parts, *p.parents[:-1])]
+
+        def matches(patterns: Sequence[str]) -> bool:
+            trimmed = [pattern.removeprefix("./").strip("/") for pattern in patterns]
+            return any(f == p or fnmatch.fnmatchcase(f, p) for p in trimmed for f in forms)
+
+        return (not self.include or matches(self.include)) and not matches(self.exclude)
+
+    def pick(self, names: Sequence[str]) -> list[str]:
+        """The names chosen among those of a file's arrays."""
+        listing = ", ".join(names[:20]) + (", ..." if len(names) > 20 else "") or "(there are none)"
+        wanted = [name.strip("/") for name in self.dataset]
+        for name in wanted:
+            if name not in names:
+                raise InputError(f"it has no dataset {name!r}; choose from: {listing}")
+        picked = [name for name in dict.fromkeys(wanted or names) if self.admits(name)]
+        if self.is_partial and not picked:
+            raise InputError(f"--include and --exclude leave no dataset; choose from: {listing}")
+        return picked
+
+
+@dataclass(frozen=True)
+class Variable:
+    """An array to compress. `read` can be pickled, so that a cluster's workers can call it.
+
+    The last `frame_axes` axes are cheapest to read whole.
+    """
+
+    name: str
+    shape: Shape
+    dtype: DType
+    read: Callable[[Region], Array]
+    fills: tuple[float, ...] = ()
+    exact: bool = False
+    frame_axes: int = 0
+
+    def __post_init__(self) -> None:
+        if self.dtype.hasobject:
+            raise InputError(
+                f"{self.name} holds pickled Python objects, which are unsafe to load; "
+                "save it as a numeric array"
+            )
+
+    @classmethod
+    def in_memory(cls, name: str, array: Array, exact: bool = False) -> Variable:
+        return cls(name, array.shape, array.dtype, partial(_part_of, array), exact=exact)
+
+
+def _part_of(array: Array, region: Region) -> Array:
+    return array[(*region, ...)]
+
+
+@dataclass
+class Source:
+    """An input taken apart. `structure` is JSON that the format's writer needs to rebuild it.
+
+    `suffix` and `size` are the path's own unless the format sets them.
+    """
+
+    format: str
+    variables: list[Variable]
+    structure: dict[str, Any] = field(default_factory=dict)
+    attachments: list[Attachment] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    suffix: str | None = None
+    size: int | None = None
+
+
+class StoredArray(Protocol):
+    """An array on its way out of an archive."""
+
+    @property
+    def name(self) -> str: ...
+    @property
+    def shape(self) -> Shape: ...
+    @property
+    def dtype(self) -> DType: ...
+    @property
+    def fills(self) -> tuple[float, ...]: ...
+    @property
+    def tile_shape(self) -> Shape: ...
+    def read(self, region: Region | None = None) -> Array: ...
+    def blocks(self) -> Iterator[tuple[Region, Array]]: ...
+
+
+@dataclass(frozen=True)
+class Contents:
+    """What to write. `structure` is None unless the input had the format being written."""
+
+    arrays: Sequence[StoredArray]
+    structure: dict[str, Any] | None = None
+    attachments: Sequence[Attachment] = ()
+    selection: Selection = Selection()
+
+    def only_array(self) -> StoredArray:
+        if len(self.arrays) != 1:
+            names = ", ".join(array.name for array in self.arrays[:20])
+            raise OutputError(
+                f"it holds {len(self.arrays)} arrays and this output takes one; leave out -o"
+                + (f", or choose with --dataset from: {names}" if names else "")
+            )
+        return self.arrays[0]
+
+
+class Format(Protocol):
+    """A module that reads and writes one kind of file."""
+
+    def read(self, path: Path, selection: Selection) -> Source: ...
+    def write(self, path: Path, contents: Contents) -> None: ...
+
+
+def slabs(array: StoredArray, frame_axes: int) -> list[Region]:
+    """Regions along the tiles' edges that leave the last `frame_axes` axes whole."""
+    front = len(array.shape) - frame_axes
+    return grid(array.shape, array.tile_shape[:front] + array.shape[front:])
+
+
+def is_tensor(shape: Shape, dtype: DType) -> bool:
+    """Whether an array in a file of many is compressed without being asked for by name."""
+    return is_numeric(dtype) and len(shape) >= 3 and 0 not in shape
+
+
+def fill_values(dtype: DType, candidates: Iterable[Any]) -> tuple[float, ...]:
+    """Those of the attribute values `candidates` that an array of `dtype` can hold."""
+    fills: list[float] = []
+    for candidate in candidates if dtype.kind in "iuf" else ():
+        for value in np.ravel(candidate).tolist():
+            try:
+                number = value if isinstance(value, int) else float(value)
+                with np.errstate(over="ignore"):
+                    held = np.array(number, dtype).item()
+            except (TypeError, ValueError, OverflowError):
+                continue
+            if np.isfinite(float(held)) and (dtype.kind == "f" or held == number):
+                fills.append(float(held) if dtype.kind == "f" else held)
+    return tuple(dict.fromkeys(fills))[:16]
+
+
+NO_TENSOR = "no array has three or more axes, so all is kept exactly; --dataset compresses one"
+ONLY_CHOSEN = "only the chosen datasets are in the archive; keep the original for the rest"

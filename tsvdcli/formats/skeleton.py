@@ -1,0 +1,82 @@
+"""A file with holes where its arrays were. All else in it survives byte for byte."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any, BinaryIO
+
+from tsvdcli.arrays import spans
+from tsvdcli.errors import require
+from tsvdcli.formats.protocol import Attachment
+
+_PIECE = 1 << 20
+
+
+def file_pieces(path: Path, start: int, stop: int) -> Iterator[bytes]:
+    with path.open("rb") as file:
+        file.seek(start)
+        for part in spans(stop - start, _PIECE):
+            piece = file.read(part.stop - part.start)
+            if len(piece) != part.stop - part.start:
+                raise OSError(f"{path.name} shrank while it was being read")
+            yield piece
+
+
+class PieceReader:
+    """Takes runs of given lengths from an attachment."""
+
+    def __init__(self, attachment: Attachment) -> None:
+        self._pieces = iter(attachment())
+        self._held = memoryview(b"")
+
+    def take(self, size: int) -> Iterator[memoryview]:
+        while size > 0:
+            if not self._held:
+                self._held = memoryview(next(self._pieces, b""))
+                require(self._held, "side data ends early")
+            piece, self._held = self._held[:size], self._held[size:]
+            size -= len(piece)
+            yield piece
+
+    def finish(self) -> None:
+        """Reach the end, where the attachment's checksum is tested."""
+        require(not self._held and not any(self._pieces), "side data is too long")
+
+
+def cut(path: Path, holes: Iterable[tuple[int, int]]) -> tuple[list[int], Attachment]:
+    """Lengths of kept and left-out stretches in turn, and the kept bytes.
+
+    `holes` are (offset, length) pairs.
+    """
+    size = path.stat().st_size
+    edges = [0]
+    for start, length in sorted(holes):
+        if start == edges[-1] and len(edges) > 1:
+            edges[-1] += length
+        else:
+            edges += [start, start + length]
+    edges.append(size)
+    lengths = [after - before for before, after in zip(edges, edges[1:], strict=False)]
+    if min(lengths) < 0:
+        raise ValueError("its data overlaps, or lies beyond its end")
+
+    def kept() -> Iterator[bytes]:
+        for start, stop in zip(edges[::2], edges[1::2], strict=True):
+            yield from file_pieces(path, start, stop)
+
+    return lengths, kept
+
+
+def rebuild(file: BinaryIO, lengths: list[Any], kept: Attachment) -> None:
+    """Write the file with zeros in its holes."""
+    valid = all(isinstance(length, int) and length >= 0 for length in lengths)
+    require(valid and sum(lengths) < 1 << 50, "the outline of a file is not valid")
+    reader = PieceReader(kept)
+    for index, length in enumerate(lengths):
+        if index % 2:
+            file.seek(length, 1)
+        else:
+            file.writelines(reader.take(length))
+    reader.finish()
+    file.truncate(sum(lengths))
