@@ -1,0 +1,49 @@
+"""Tensor compression by randomized fixed-precision t-SVD."""
+
+from __future__ import annotations
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from tsvdcli.errors import (
+    ArchiveError,
+    ClusterError,
+    InputError,
+    MissingExtraError,
+    OptionError,
+    OutputError,
+    TargetError,
+    TsvdError,
+)
+
+if TYPE_CHECKING:
+    from tsvdcli.algebra.factors import Factors
+    from tsvdcli.algebra.products import teye, tprod, tqr, ttranspose, tubal_rank
+    from tsvdcli.api import LazyArray, compress, decompress, open
+    from tsvdcli.decomposition import tsvd
+
+__version__ = "1.0.0"
+
+__all__ = [
+    "ArchiveError", "ClusterError", "Factors", "InputError", "LazyArray", "MissingExtraError",
+    "OptionError", "OutputError", "TargetError", "TsvdError", "compress", "decompress", "open",
+    "teye", "tprod", "tqr", "tsvd", "ttranspose", "tubal_rank",
+]  # fmt: skip
+
+# These load on first use, so that `tsvd --help` does not wait for NumPy.
+_HOMES = {
+    "Factors": "algebra.factors",
+    "tsvd": "decomposition",
+    **dict.fromkeys(("teye", "tprod", "tqr", "ttranspose", "tubal_rank"), "algebra.products"),
+    **dict.fromkeys(("LazyArray", "compress", "decompress", "open"), "api"),
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'tsvdcli' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"tsvdcli.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

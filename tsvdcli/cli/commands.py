@@ -1,0 +1,156 @@
+"""The commands and their help. Nothing heavy is imported until one of them runs."""
+
+from __future__ import annotations
+
+import os
+import sys
+from typing import Any
+
+import click
+
+from tsvdcli import __version__
+from tsvdcli.cli import parameters as p
+from tsvdcli.errors import OptionError, TsvdError
+from tsvdcli.reports.wording import printable
+
+
+def _examples(*lines: str) -> str:
+    return "\b\nExamples:\n" + "\n".join(f"  {line}" for line in lines)
+
+
+def _run(command: str, arguments: dict[str, Any]) -> None:
+    from tsvdcli.cli.running import run_command
+
+    sys.exit(run_command(command, arguments))
+
+
+@click.group(
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+    epilog=_examples(
+        "tsvd compress cube.npy --tol 0.02      writes cube.npy.tsvd",
+        "tsvd verify cube.npy.tsvd cube.npy     measures the error anew",
+        "tsvd decompress cube.npy.tsvd -o back.npy",
+        'eval "$(_TSVD_COMPLETE=bash_source tsvd)"   turns on completion; also zsh, fish',
+    ),
+)
+@click.version_option(__version__, prog_name="tsvd", message="%(prog)s %(version)s")
+def tsvd() -> None:
+    """Compress tensors by t-SVD, to an error bound that is measured before the file appears."""
+
+
+@tsvd.command(
+    cls=p.GroupedCommand,
+    epilog=_examples(
+        "tsvd compress cube.npy --tol 5%",
+        "tsvd compress photos/ --psnr 40 --report photos.html",
+        "tsvd compress weather.nc --rmse 0.05 --max-error 0.5",
+        "tsvd compress faces.npy --reshape 192x1140x168 -o faces.npz",
+        "tsvd compress runs/*.npy -o out/ --jobs 2 --json",
+    ),
+)
+@click.argument("inputs", metavar="INPUT...", nargs=-1, required=True, type=p.PATH)
+@p.output("A .tsvd file, plain factors in .npz or .h5, or a folder.  [default: INPUT.tsvd]")
+@p.together(p.targets, p.report, p.as_json, p.force, p.quiet, p.choices, p.raw)
+@p.together(p.batch, p.threads, p.memory, p.layout, p.method)
+def compress(**arguments: Any) -> None:
+    """Compress arrays, files of arrays, or folders of images.
+
+    INPUT is .npy, .npz, HDF5, netCDF-4, .mat, TIFF, Zarr, raw binary, an image, a folder of
+    images, or - for stdin. It is never changed or removed.
+    """
+    _run("compress", arguments)
+
+
+@tsvd.command(
+    cls=p.GroupedCommand,
+    epilog=_examples(
+        "tsvd decompress cube.npy.tsvd",
+        "tsvd decompress photos.tsvd -o restored/ --include 'day3/*'",
+        "tsvd decompress cube.npy.tsvd --slice '0:10,:,5' -o part.npy",
+        "tsvd decompress out/*.tsvd -o back/ --jobs 2",
+    ),
+)
+@click.argument("inputs", metavar="FILE...", nargs=-1, required=True, type=p.PATH)
+@p.output("A file, whose suffix picks its format, or a folder.  [default: FILE without .tsvd]")
+@p.together(
+    p.region, p.report, p.as_json, p.force, p.quiet, p.choices, p.batch, p.threads, p.memory
+)
+def decompress(**arguments: Any) -> None:
+    """Restore what was compressed, or a part of it.
+
+    The output has the original's format unless it ends in .npy, .npz, .h5, .mat, .tif, .png,
+    .raw or .zarr.
+    """
+    _run("decompress", arguments)
+
+
+@tsvd.command(
+    cls=p.GroupedCommand, epilog=_examples("tsvd info cube.npy.tsvd", "tsvd info *.tsvd --json")
+)
+@click.argument("inputs", metavar="FILE...", nargs=-1, required=True, type=p.PATH)
+@p.together(p.report, p.as_json, p.force, p.quiet)
+def info(**arguments: Any) -> None:
+    """Show what an archive holds, how it was made, and its recorded error."""
+    _run("info", arguments)
+
+
+@tsvd.command(
+    cls=p.GroupedCommand,
+    epilog=_examples(
+        "tsvd verify cube.npy.tsvd",
+        "tsvd verify photos.tsvd photos/ --report check.html",
+        "tsvd verify cube.npy.tsvd cube.npy && rm cube.npy",
+    ),
+)
+@click.argument("file", type=p.PATH)
+@click.argument("original", required=False, type=p.PATH)
+@p.together(p.report, p.as_json, p.force, p.quiet, p.choices, p.raw, p.threads, p.memory)
+def verify(file: str, **arguments: Any) -> None:
+    """Check an archive; with ORIGINAL, measure its error anew.
+
+    The status is 1 if the archive is damaged or the bound is broken.
+    """
+    _run("verify", arguments | {"inputs": [file]})
+
+
+@tsvd.command(cls=p.GroupedCommand, epilog=_examples("tsvd factors cube.npy.tsvd -o factors.npz"))
+@click.argument("file", type=p.PATH)
+@p.output("A .npz or .h5 file.", required=True)
+@p.together(p.as_json, p.force, p.quiet, p.dataset, p.threads, p.memory)
+def factors(file: str, **arguments: Any) -> None:
+    """Write Q, S, V and the tube transform of an archive for NumPy or MATLAB."""
+    _run("factors", arguments | {"inputs": [file]})
+
+
+@tsvd.command(
+    cls=p.GroupedCommand,
+    epilog=_examples("tsvd spectrum cube.npy", "tsvd spectrum photos/ --tol 0.1 --tol 0.05 --json"),
+)
+@click.argument("file", metavar="INPUT", type=p.PATH)
+@p.together(p.tolerances, p.report, p.as_json, p.force, p.quiet, p.choices, p.raw)
+@p.together(p.threads, p.memory, p.layout)
+def spectrum(file: str, **arguments: Any) -> None:
+    """Show the rank and estimated size at a range of tolerances."""
+    _run("spectrum", arguments | {"inputs": [file]})
+
+
+def _fail(message: str, status: int) -> None:
+    click.echo(f"tsvd: {printable(message)}", err=True)
+    sys.exit(status)
+
+
+def main() -> None:
+    # Our own threads drive BLAS, so its pool would only cost time to start.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    try:
+        sys.exit(tsvd.main(prog_name="tsvd", standalone_mode=False))
+    except click.exceptions.NoArgsIsHelpError as error:
+        error.show()
+        sys.exit(2)
+    except click.UsageError as error:
+        command = error.ctx.command_path if error.ctx else "tsvd"
+        _fail(f"{' '.join(error.format_message().split())} (see `{command} --help`)", 2)
+    except TsvdError as error:
+        _fail(str(error), 2 if isinstance(error, OptionError) else 1)
+    except click.Abort:
+        _fail("interrupted; no partial output is left", 130)

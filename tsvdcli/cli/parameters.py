@@ -1,0 +1,147 @@
+"""The options of the commands, in the groups that --help shows them in."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import click
+
+from tsvdcli import options
+from tsvdcli.errors import OptionError
+
+Decorator = Callable[[Any], Any]
+
+
+class GroupedOption(click.Option):
+    def __init__(self, *names: Any, group: str, **settings: Any) -> None:
+        super().__init__(*names, **settings)
+        self.group = group
+
+
+class GroupedCommand(click.Command):
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        groups: dict[str, list[tuple[str, str]]] = {name: [] for name in _GROUPS}
+        for parameter in self.get_params(ctx):
+            if isinstance(parameter, click.Option) and (record := parameter.get_help_record(ctx)):
+                groups[getattr(parameter, "group", _GROUPS[0])].append(record)
+        for name, records in groups.items():
+            if records:
+                with formatter.section(name):
+                    formatter.write_dl(records)
+
+
+class _Parsed(click.ParamType):
+    def __init__(self, name: str, parse: Callable[[Any], Any]) -> None:
+        self.name, self._parse = name, parse
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        try:
+            return self._parse(value)
+        except OptionError as error:
+            self.fail(str(error), param, ctx)
+
+
+def parse_index(text: str) -> tuple[Any, ...]:
+    """NumPy's basic indexing, as in `0:10,:,5` or `[..., ::2]`."""
+
+    def part(word: str) -> Any:
+        ends = [int(end) if end.strip() else None for end in word.split(":")]
+        return int(word) if len(ends) == 1 else slice(*ends)
+
+    try:
+        words = text.strip().strip("[]").rstrip(", ").split(",")
+        return tuple(... if word.strip() == "..." else part(word) for word in words)
+    except (TypeError, ValueError):
+        raise OptionError(f"{text!r} is not a slice; write it like '0:10,:,5'") from None
+
+
+_GROUPS = (
+    "Everyday options", "Other targets", "Choosing the input", "Batches and resources",
+    "Layout and method",
+)  # fmt: skip
+_NUMBER = _Parsed("number", options.parse_fraction)
+_SIZES = _Parsed("sizes", options.parse_sizes)
+_COUNT = click.IntRange(1)
+PATH = click.Path(allow_dash=True, readable=False)
+
+
+def _option(group: int, *names: str, **settings: Any) -> Decorator:
+    return click.option(*names, cls=GroupedOption, group=_GROUPS[group], **settings)
+
+
+def together(*decorators: Decorator) -> Decorator:
+    def apply(function: Any) -> Any:
+        for decorator in reversed(decorators):
+            function = decorator(function)
+        return function
+
+    return apply
+
+
+def output(text: str, required: bool = False) -> Decorator:
+    return _option(0, "-o", "--output", type=PATH, metavar="PATH", required=required, help=text)
+
+
+# fmt: off
+force = _option(0, "-f", "--force", is_flag=True, help="Replace an output that exists.")
+quiet = _option(0, "-q", "--quiet", is_flag=True, help="Print only errors.")
+as_json = _option(0, "--json", "as_json", is_flag=True,
+                  help="Print the report on stdout, one JSON line for each input.")
+report = _option(0, "--report", type=PATH, metavar="FILE",
+                 help="Also write the report as a .html, .csv or .json file.")
+tolerances = _option(0, "--tol", "tolerances", type=_NUMBER, multiple=True, metavar="E",
+                     help="A tolerance to list. May repeat.  [default: 0.2 down to 0.0001]")
+region = _option(0, "--slice", "index", type=_Parsed("slice", parse_index), metavar="INDEX",
+                 help="Only this region, in NumPy's syntax: '0:10,:,5'.")
+targets = together(
+    _option(0, "--tol", type=_NUMBER, metavar="E",
+            help="Relative error bound, like 0.05 or 5%. 0 is exact.  [default: 0.01]"),
+    _option(1, "--rmse", type=_NUMBER, metavar="A", help="Bound the root mean square error."),
+    _option(1, "--psnr", type=_NUMBER, metavar="DB",
+            help="Keep at least this PSNR; the peak is the data's range."),
+    _option(1, "--max-error", type=_NUMBER, metavar="A",
+            help="Keep every value within A; alone or with one of the bounds above."),
+    _option(1, "--rank", type=int, metavar="R", help="A fixed tubal rank instead of a bound."),
+    _option(1, "--ratio", type=_NUMBER, metavar="C",
+            help="A file C times smaller than the values, instead of a bound."),
+)
+dataset = _option(2, "--dataset", multiple=True, metavar="NAME",
+                  help="Only this array of a file. May repeat.")
+choices = together(
+    dataset,
+    _option(2, "--include", multiple=True, metavar="GLOB",
+            help="Only the files or datasets that match. May repeat."),
+    _option(2, "--exclude", multiple=True, metavar="GLOB",
+            help="Not the files or datasets that match. May repeat."),
+)
+raw = together(
+    _option(2, "--shape", type=_SIZES, help="The shape of raw binary input, slowest axis first."),
+    _option(2, "--dtype", metavar="TYPE", help="Its type, like float32, uint16 or '>f8'."),
+)
+threads = _option(3, "--threads", type=int, metavar="N",
+                  help="Threads for each input.  [default: all cores]")
+memory = _option(3, "--memory", type=_Parsed("size", options.parse_bytes),
+                 help="Memory for each input; larger arrays go tile by tile.  [default: 2G]")
+batch = together(
+    _option(3, "--jobs", type=_COUNT, default=1, metavar="N", help="Inputs to work on at once."),
+    _option(3, "--skip-existing", is_flag=True, help="Resume: pass over outputs that exist."),
+    _option(3, "--scheduler", metavar="ADDRESS", help="Run the tiles on this Dask cluster."),
+)
+layout = together(
+    _option(4, "--reshape", type=_SIZES,
+            help="The third-order shape, like 192x1140x168.  [default: by trial]"),
+    _option(4, "--transform", type=click.Choice(options.TRANSFORMS, case_sensitive=False),
+            help="The transform along the tubes.  [default: auto]"),
+    _option(4, "--factored-only", is_flag=True, help="Store no slice multiplied out."),
+)
+method = together(
+    _option(4, "--method", type=click.Choice(options.METHODS, case_sensitive=False),
+            help="The decomposition.  [default: adaptive]"),
+    _option(4, "--block-size", type=int, metavar="B",
+            help="Columns added at a time.  [default: 16, growing]"),
+    _option(4, "--power-iters", type=int, metavar="Q", help="Power iterations.  [default: 1]"),
+    _option(4, "--oversample", type=int, metavar="P", help="Spare columns.  [default: 10]"),
+    _option(4, "--seed", type=int, metavar="N", help="The random seed.  [default: 0]"),
+)
+# fmt: on

@@ -1,0 +1,1 @@
+"""tsvd as a codec for other libraries, found through entry points."""

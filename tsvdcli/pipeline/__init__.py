@@ -1,0 +1,1 @@
+"""Whole files: tiles, workers, outputs and reports around the steps."""

@@ -1,0 +1,129 @@
+"""What the HTML report draws: frames, errors by frame, and the error against the rank."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from tsvdcli.algebra.spectrum import error_by_rank
+from tsvdcli.archive.container import Archive
+from tsvdcli.archive.lazy import Window
+from tsvdcli.arrays import Array, Region, Shape, is_numeric, pieces
+from tsvdcli.formats.protocol import Variable
+from tsvdcli.measures import Fills, Statistics, distance, find_gaps
+from tsvdcli.pipeline.plain import without_gaps
+from tsvdcli.pipeline.reading import read_region
+from tsvdcli.pipeline.windows import open_windows
+
+_MOST_ARRAYS = 6
+_LONGEST_SIDE = 384
+_FRAMES = 4
+
+
+@dataclass(frozen=True)
+class Frame:
+    """Float values, NaN in the gaps. `index` is in NumPy's syntax."""
+
+    index: str
+    original: Array
+    restored: Array
+    rmse: float
+    is_worst: bool
+
+
+@dataclass
+class Figures:
+    frames: list[Frame] = field(default_factory=list)
+    frame_errors: Array | None = None
+    error_by_rank: Array | None = None
+
+
+def _picture_axes(shape: Shape) -> list[int]:
+    """The axes of one frame: the last two and any colour, or the squarest two of a cube."""
+    axes = list(range(len(shape)))
+    if len(shape) > 2 and shape[-1] in (3, 4) and min(shape[-3:-1]) > 4:
+        return axes[-3:]
+    long = [axis for axis in axes if shape[axis] > 1] or axes
+    if len(long) == 3:
+        first, second, third = (math.log(shape[axis]) for axis in long)
+        if abs(first - second) < abs(second - third) - 0.3:
+            return long[:2]
+    return long[-2:]
+
+
+def _for_display(values: Array, fills: Fills) -> Array:
+    gaps = find_gaps(values, fills)
+    shown = (np.abs(values) if values.dtype.kind == "c" else values).astype(np.float64)
+    if gaps is not None:
+        shown[gaps] = np.nan
+    return shown
+
+
+def _frame_errors(variable: Variable, window: Window, picture: list[int], unit: float) -> Array:
+    """The RMSE of each frame, in an array that has length 1 along the picture's axes."""
+    stack = [1 if axis in picture else size for axis, size in enumerate(variable.shape)]
+    squares, counts = np.zeros(stack), np.zeros(stack)
+    for region, restored in window.blocks():
+        original = read_region(variable, region)
+        place = tuple(slice(None) if axis in picture else part for axis, part in enumerate(region))
+        for at in pieces(original.shape):
+            gaps = find_gaps(original[at], variable.fills)
+            valid = np.ones(original[at].shape, bool) if gaps is None else ~gaps
+            with np.errstate(all="ignore"):
+                errors = np.where(valid, distance(original[at], restored[at]) / unit, 0) ** 2
+            within = tuple(slice(None) if axis in picture else part for axis, part in enumerate(at))
+            squares[place][within] += errors.sum(tuple(picture), keepdims=True)
+            counts[place][within] += valid.sum(tuple(picture), keepdims=True)
+    return np.asarray(np.sqrt(squares / np.maximum(counts, 1)) * unit)
+
+
+def _frame(
+    variable: Variable, window: Window, picture: list[int], errors: Array, number: int
+) -> Frame:
+    place = np.unravel_index(number, errors.shape)
+    region: Region = tuple(
+        slice(0, size) if axis in picture else slice(int(at), int(at) + 1)
+        for axis, (size, at) in enumerate(zip(variable.shape, place, strict=True))
+    )
+    sizes = [variable.shape[axis] for axis in picture]
+    step = slice(None, None, -(-max(sizes) // _LONGEST_SIDE))
+    original, restored = (
+        _for_display(np.atleast_2d(values.reshape(sizes))[step, step], variable.fills)
+        for values in (read_region(variable, region), window.read(region))
+    )
+    index = ", ".join(":" if axis in picture else str(at) for axis, at in enumerate(place))
+    return Frame(
+        f"[{index}]", original, restored, float(errors.flat[number]), number == errors.argmax()
+    )
+
+
+def _draw(archive: Archive, index: int, variable: Variable, window: Window) -> Figures:
+    entry = archive.manifest.arrays[index]
+    variable, figures = replace(variable, fills=entry.fills), Figures()
+    picture = _picture_axes(entry.shape)
+    errors = _frame_errors(variable, window, picture, entry.errors.max_error or 1.0)
+    spread = ((np.arange(_FRAMES - 1) + 0.5) / (_FRAMES - 1) * errors.size).astype(int).tolist()
+    numbers = dict.fromkeys([int(errors.argmax()), *spread])
+    figures.frames = [_frame(variable, window, picture, errors, number) for number in numbers]
+    figures.frame_errors = errors.ravel()
+    if setting := archive.tube_setting(index):
+        values = read_region(variable, entry.tiles()[0])
+        filled = without_gaps(
+            values, find_gaps(values, entry.fills), Statistics.of(values, entry.fills)
+        )
+        figures.error_by_rank = error_by_rank(setting[0].to_tensor(filled), setting[1])
+    return figures
+
+
+def draw_figures(archive: Archive, variables: list[Variable]) -> dict[int, Figures]:
+    """Figures for the largest compressed arrays, whose originals are `variables`."""
+    entries, windows = archive.manifest.arrays, open_windows(archive)
+    drawable = [
+        k
+        for k, e in enumerate(entries)
+        if e.shape and e.nbytes and is_numeric(e.dtype) and not e.exact
+    ]
+    largest = sorted(drawable, key=lambda index: -entries[index].nbytes)[:_MOST_ARRAYS]
+    return {index: _draw(archive, index, variables[index], windows[index]) for index in largest}

@@ -1,0 +1,165 @@
+"""`tsvd spectrum`: what a range of tolerances would give, without writing an archive."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from tsvdcli.algebra.decompose import Progress
+from tsvdcli.algebra.factors import parameter_ratio
+from tsvdcli.algebra.spectrum import error_by_rank
+from tsvdcli.archive.manifest import ArrayEntry
+from tsvdcli.archive.packed import BYTES_PER_ENTRY
+from tsvdcli.arrays import Array, is_numeric
+from tsvdcli.errors import InputError
+from tsvdcli.formats.protocol import Variable
+from tsvdcli.formats.registry import open_source
+from tsvdcli.measures import Statistics, find_gaps
+from tsvdcli.options import Options
+from tsvdcli.packing.goal import Goal
+from tsvdcli.packing.tile_encoder import encode_tile
+from tsvdcli.pipeline.files import readable
+from tsvdcli.pipeline.jobs import Job, Outcome
+from tsvdcli.pipeline.pack import USUAL_OVERHEAD
+from tsvdcli.pipeline.plain import without_gaps
+from tsvdcli.pipeline.plain_layout import choose_layout, resolve_transform
+from tsvdcli.pipeline.reading import read_region, undeclared_fills
+from tsvdcli.pipeline.report import Report
+from tsvdcli.pipeline.tiling import tile_layout, tile_shape
+from tsvdcli.threads import using_threads
+
+TOLERANCES = (0.2, 0.1, 0.05, 0.03, 0.02, 0.01, 0.005, 0.002, 0.001, 0.0005, 0.0002, 0.0001)
+_MOST_TILES = 3
+_BOX_VALUES = 1 << 20
+_BOXES = 4
+_BITS_FOR_BOXES = 0.6
+"""Above this many bits a value, size depends on local detail, which a few boxes show."""
+
+
+def _boxes(values: Array) -> list[Array]:
+    """Boxes spread through a tile; the tile itself if it is small."""
+    if values.size <= 2 * _BOXES * _BOX_VALUES:
+        return [values]
+    sides = list(values.shape)
+    while math.prod(sides) > _BOX_VALUES:
+        sides[int(np.argmax(sides))] = max(sides) * 7 // 8
+    rng = np.random.default_rng(0)
+    shares = np.array([(rng.permutation(_BOXES) + 0.5) / _BOXES for _ in sides]).T
+    starts = np.clip(
+        shares * values.shape - np.divide(sides, 2), 0, np.subtract(values.shape, sides)
+    )
+    return [values[tuple(map(slice, start, start + sides))] for start in starts.astype(int)]
+
+
+def _bytes_each(
+    tile: Array, variable: Variable, rmses: list[float], options: Options
+) -> Iterator[float]:
+    """Bytes for each value at each RMSE, from packing the tile or boxes of it."""
+    parts, each = [tile], 0.0
+    for rmse in rmses:
+        if 8 * each > _BITS_FOR_BOXES and parts[0] is tile:
+            parts = _boxes(tile)
+        layout = (
+            tile_layout(variable.shape or (1,), tile.shape, options) if parts[0] is tile else None
+        )
+        packed = [
+            encode_tile(
+                part,
+                variable.fills,
+                Statistics.of(part, variable.fills),
+                Goal(rmse),
+                options,
+                layout,
+            )
+            for part in parts
+        ]
+        each = sum(len(result.data) for result in packed) / sum(part.size for part in parts)
+        yield each
+
+
+def _array_spectrum(
+    variable: Variable, tolerances: list[float], options: Options, tick: Callable[[], None]
+) -> Report:
+    entry = ArrayEntry(variable.name, variable.shape, variable.dtype, tile_shape(variable, options))
+    regions = entry.tiles()
+    data = Statistics.merge(
+        Statistics.of(read_region(variable, at), variable.fills) for at in regions
+    )
+    if more := undeclared_fills(variable, data):
+        return _array_spectrum(
+            replace(variable, fills=variable.fills + more), tolerances, options, tick
+        )
+    count = min(len(regions), _MOST_TILES)
+    sampled = [regions[int((k + 0.5) * len(regions) / count)] for k in range(count)]
+    sizes = np.zeros(len(tolerances))
+    for region in sampled:
+        rmses = [tol * data.rms for tol in tolerances]
+        for row, each in enumerate(
+            _bytes_each(read_region(variable, region), variable, rmses, options)
+        ):
+            sizes[row] += each * math.prod(variable.shape) / count
+            tick()
+
+    tile = read_region(variable, sampled[count // 2])
+    filled = without_gaps(
+        tile, find_gaps(tile, variable.fills), Statistics.of(tile, variable.fills)
+    )
+    layout = tile_layout(variable.shape or (1,), tile.shape, options) or choose_layout(
+        filled, 0.05, options
+    )
+    tensor = layout.to_tensor(filled)
+    curve = error_by_rank(tensor, resolve_transform(tensor, options.transform))
+    rows = []
+    for tol, size in zip(
+        tolerances, sizes + USUAL_OVERHEAD + BYTES_PER_ENTRY * len(regions), strict=True
+    ):
+        rank = max(int(np.count_nonzero(curve > tol)), 1)
+        rows.append(
+            {
+                "tolerance": tol,
+                "rmse": tol * data.rms,
+                "tubal_rank": rank,
+                "parameter_ratio": parameter_ratio(layout.tensor_shape, rank),
+                "estimated_bytes": round(size),
+                "estimated_compression_ratio": entry.nbytes / size,
+            }
+        )
+    return {
+        "name": variable.name,
+        "shape": list(variable.shape),
+        "dtype": str(variable.dtype),
+        "tensor_shape": list(layout.tensor_shape),
+        "layout": layout.describe(tile.shape),
+        "transform": "fft" if options.transform == "auto" else options.transform,
+        "input_bytes": entry.nbytes,
+        "standard_deviation": data.deviation,
+        "spectrum": rows,
+        "error_by_rank": curve.tolist(),
+    }
+
+
+def spectrum_file(job: Job, progress: Progress) -> Outcome:
+    with readable(job.input) as path, using_threads(job.options.threads):
+        source = open_source(path, job.selection)
+        variables = [
+            v for v in source.variables if is_numeric(v.dtype) and not v.exact and 0 not in v.shape
+        ]
+        if not variables:
+            raise InputError("it has no numeric array to compress; choose one with --dataset")
+        tolerances = sorted(set(job.tolerances or TOLERANCES), reverse=True)
+        ticks = itertools.count(1)
+
+        def tick() -> None:
+            progress(min(next(ticks) / (len(tolerances) * len(variables) + 1), 0.99))
+
+        arrays = [
+            _array_spectrum(variable, tolerances, job.options, tick) for variable in variables
+        ]
+    report = {"input": None, **(arrays[0] if len(arrays) == 1 else {"arrays": arrays})}
+    return Outcome(
+        report | {"source_bytes": source.size, "seconds": None, "warnings": source.warnings}
+    )

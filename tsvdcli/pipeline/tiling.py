@@ -1,0 +1,72 @@
+"""How an array is cut into tiles that fit in memory."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+from tsvdcli.archive.manifest import MOST_AXES, MOST_TILE_BYTES, MOST_TILE_VALUES, MOST_TILES
+from tsvdcli.arrays import DType, Shape
+from tsvdcli.errors import InputError
+from tsvdcli.formats.protocol import Variable
+from tsvdcli.layout import Layout, requested_layout
+from tsvdcli.options import Options
+
+_PROGRAM_BYTES = 300 << 20
+_LONGEST_AXIS = 1 << 20
+_WIDEST_SLICE = 2048
+"""Singular values cost the cube of a slice's shorter side."""
+
+
+def room_for_data(memory: int) -> int:
+    return max(memory - _PROGRAM_BYTES, memory // 2)
+
+
+def _most_values(dtype: DType, memory: int) -> int:
+    """Each real value needs its own bytes twice, and up to 30 more in working arrays."""
+    each = 2 * dtype.itemsize + (60 if dtype.kind == "c" else 30)
+    by_format = min(MOST_TILE_VALUES, MOST_TILE_BYTES // max(dtype.itemsize, 1))
+    return max(min(room_for_data(memory) // each, by_format), 1)
+
+
+def tile_shape(variable: Variable, options: Options) -> Shape:
+    """Nearly cubic tiles of equal size, longer along the axes that are cheap to read whole."""
+    shape = tuple(max(size, 1) for size in variable.shape)
+    if len(shape) > MOST_AXES:
+        raise InputError(f"{variable.name} has over {MOST_AXES} axes; merge some of them")
+    most = _most_values(variable.dtype, options.memory)
+    if (options.reshape or options.target.rank) and math.prod(shape) <= most:
+        return shape
+    reluctance = [1] * len(shape)
+    for axis in range(len(shape))[-max(variable.frame_axes, 1) :]:
+        reluctance[axis] = 16 if variable.frame_axes else 4
+    tile = [_even(size, _LONGEST_AXIS) for size in shape]
+    for axis in sorted(range(len(shape)), key=lambda axis: -shape[axis])[1:]:
+        tile[axis] = _even(shape[axis], _WIDEST_SLICE)
+    while math.prod(tile) > most:
+        splittable = (axis for axis, side in enumerate(tile) if side > 1)
+        axis = max(splittable, key=lambda axis: tile[axis] / reluctance[axis])
+        tile[axis] = _even(shape[axis], tile[axis] - 1)
+    if math.prod(-(-size // side) for size, side in zip(shape, tile, strict=True)) > MOST_TILES:
+        raise InputError(f"{variable.name} would need over {MOST_TILES:,} tiles; raise --memory")
+    return tuple(tile)
+
+
+def _even(size: int, most: int) -> int:
+    """The side of the fewest equal parts of `size` that are no longer than `most`."""
+    return -(-size // -(-size // most))
+
+
+def tile_layout(shape: Shape, tile: Shape, options: Options) -> Layout | None:
+    """The layout that --reshape asks of one tile of an array."""
+    if not options.reshape:
+        return None
+    layout = requested_layout(shape, options.reshape)
+    if layout.shape == shape:
+        return replace(layout, shape=tile)
+    if tile != shape:
+        raise InputError(
+            "this --reshape splits axes, so the array must fit in one tile; raise --memory, "
+            "or give sizes that are products of whole axes"
+        )
+    return layout

@@ -1,0 +1,45 @@
+"""Windows onto an archive's arrays, decoded here or by a cluster's workers."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+
+from tsvdcli.algebra.decompose import Progress, ignore_progress
+from tsvdcli.archive.container import Archive
+from tsvdcli.archive.lazy import Window
+from tsvdcli.archive.opening import open_archive
+from tsvdcli.arrays import Array
+from tsvdcli.pipeline.runners import Runner, run_here
+
+
+def _decode_from(path: Path, array: int, tile: int) -> Array:
+    with open_archive(path) as archive:
+        return archive.decode(array, tile)
+
+
+def open_windows(
+    archive: Archive,
+    path: Path | None = None,
+    run: Runner = run_here,
+    progress: Progress = ignore_progress,
+) -> list[Window]:
+    """A cluster's workers read their tiles from `path`."""
+    entries = archive.manifest.arrays
+    total, done = sum(entry.tile_count for entry in entries), 0
+
+    def decode(array: int, tiles: list[int]) -> Iterator[Array]:
+        nonlocal done
+        one = (
+            archive.decode
+            if run is run_here or not path
+            else partial(_decode_from, path.absolute())
+        )
+        results = run(partial(one, array), tiles)
+        for _ in tiles:
+            done += 1
+            yield next(results)
+            progress(min(done / total, 1.0))
+
+    return [Window(entry, partial(decode, index)) for index, entry in enumerate(entries)]

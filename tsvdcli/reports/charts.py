@@ -1,0 +1,110 @@
+"""Small SVG charts and PNG pictures for the HTML report."""
+
+from __future__ import annotations
+
+import base64
+import math
+from html import escape
+
+import numpy as np
+
+from tsvdcli.arrays import Array
+
+_WIDTH, _HEIGHT = 360, 220
+_LEFT, _RIGHT, _TOP, _BOTTOM = 58, 14, 12, 38
+_MOST_POINTS = 600
+_GAP_COLOUR = (205, 190, 150)
+
+
+def _round_ticks(top: float) -> list[float]:
+    unit = 10.0 ** math.floor(math.log10(top / 4))
+    step = next(k * unit for k in (1, 2, 5, 10) if top / (k * unit) <= 5)
+    return [k * step for k in range(int(top / step * 1.0001) + 1)]
+
+
+def chart(
+    title: str,
+    x_label: str,
+    values: Array,
+    mark: tuple[int, str] | None = None,
+    logarithmic: bool = False,
+    bars: bool = False,
+) -> str:
+    """`values` against their index. `mark` is an index to single out, and its label."""
+    values = np.nan_to_num(np.asarray(values, np.float64), posinf=0)
+    last = max(len(values) - (not bars), 1)
+    if logarithmic:
+        lowest = min(values[values > 0].min(initial=1), 0.1)
+        floor = min(1e-5, values[mark[0]] / 10) if mark and values[mark[0]] else 1e-5
+        decades = math.ceil(-math.log10(max(lowest, floor)))
+        heights = 1 + np.log10(np.maximum(values, 10.0**-decades)) / decades
+        ticks = [(1 - k / decades, 10.0**-k) for k in range(0, decades + 1, 1 + decades // 7)]
+    else:
+        top = float(values.max()) if values.max() > 1e-306 else 1.0
+        heights, ticks = values / top, [(tick / top, tick) for tick in _round_ticks(top)]
+
+    def x(index: float) -> float:
+        return round(_LEFT + index / last * (_WIDTH - _LEFT - _RIGHT), 1)
+
+    def y(height: float) -> float:
+        return round(_HEIGHT - _BOTTOM - height * (_HEIGHT - _TOP - _BOTTOM), 1)
+
+    parts = [
+        f'<path class="grid" d="M{x(0)} {y(h)}H{x(last)}"/>'
+        f'<text x="{_LEFT - 6}" y="{y(h) + 4}" text-anchor="end">{tick:.3g}</text>'
+        for h, tick in ticks
+    ]
+    parts += [
+        f'<text x="{x(tick)}" y="{y(0) + 15}" text-anchor="middle">{tick:.0f}</text>'
+        for tick in _round_ticks(last)
+        if tick == round(tick)
+    ]
+    starts = np.arange(0, len(values), -(-len(values) // _MOST_POINTS))
+    points = list(zip(starts.tolist(), np.maximum.reduceat(heights, starts).tolist(), strict=True))
+    if bars:
+        steps = "".join(f"H{x(index)}V{y(height)}" for index, height in points)
+        parts.append(f'<path class="bars" d="M{x(0)} {y(0)}{steps}H{x(last)}V{y(0)}Z"/>')
+    else:
+        line = " ".join(f"{x(index)},{y(height)}" for index, height in points)
+        parts.append(f'<polyline class="line" points="{line}"/>')
+    if mark:
+        at_x, at_y = x(mark[0]), y(float(heights[mark[0]]))
+        anchor, shift = ("end", -9) if mark[0] > last / 2 else ("start", 9)
+        parts.append(
+            f'<circle class="mark" cx="{at_x}" cy="{at_y}" r="4.5"/><text class="note" '
+            f'x="{at_x + shift}" y="{max(at_y - 6, 11)}" text-anchor="{anchor}">{escape(mark[1])}</text>'
+        )
+    parts.append(
+        f'<text x="{x(last / 2)}" y="{_HEIGHT - 5}" text-anchor="middle">{escape(x_label)}</text>'
+    )
+    return (
+        f'<figure class="chart"><figcaption>{escape(title)}</figcaption><svg role="img" '
+        f'aria-label="{escape(title)}" viewBox="0 0 {_WIDTH} {_HEIGHT}">{"".join(parts)}</svg></figure>'
+    )
+
+
+def _png_address(colours: Array) -> str:
+    """From (rows, columns, 3) floats in 0..1, which are NaN in the gaps."""
+    import imageio.v3 as iio
+
+    pixels = np.rint(255 * np.clip(np.nan_to_num(colours), 0, 1)).astype(np.uint8)
+    pixels[np.isnan(colours).any(axis=2)] = _GAP_COLOUR
+    data = iio.imwrite("<bytes>", pixels, plugin="pillow", extension=".png")
+    return "data:image/png;base64," + base64.b64encode(data).decode()
+
+
+def pictures(original: Array, restored: Array) -> tuple[list[str], float]:
+    """Original and restored on one scale, and their difference with the value of its full colour."""
+    original, restored = np.atleast_3d(original)[:, :, :3], np.atleast_3d(restored)[:, :, :3]
+    valid = original[np.isfinite(original)]
+    low, high = (valid.min() / 2, valid.max() / 2) if valid.size else (0, 0)
+    with np.errstate(all="ignore"):
+        shown = [
+            (values / 2 - low) / (high - low or 1) * np.ones(3) for values in (original, restored)
+        ]
+        excess = restored - original
+        largest = np.take_along_axis(excess, np.abs(excess).argmax(axis=2, keepdims=True), 2)
+        reach = float(np.abs(np.nan_to_num(largest)).max())
+        share = largest / (reach or 1)
+    shown.append(1 - np.abs(share) * np.where(share > 0, (0.25, 0.9, 0.9), (0.9, 0.65, 0.25)))
+    return [_png_address(colours) for colours in shown], reach

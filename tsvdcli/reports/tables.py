@@ -1,0 +1,56 @@
+"""Reports for programs and spreadsheets: JSON and CSV."""
+
+from __future__ import annotations
+
+import csv
+import io
+import json
+import math
+from typing import Any
+
+from tsvdcli.reports.wording import Report, printable
+
+_COLUMNS = (
+    "input", "output", "shape", "dtype", "tensor_shape", "tubal_rank", "relative_error",
+    "max_error", "rmse", "psnr", "input_bytes", "source_bytes", "output_bytes",
+    "compression_ratio", "parameter_ratio", "seconds", "warnings", "error", "skipped",
+)  # fmt: skip
+
+
+def _strict(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _strict(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_strict(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def to_json(value: Any, indent: int | None = None) -> str:
+    """Strict JSON: null, never NaN or Infinity."""
+    return json.dumps(_strict(value), indent=indent, allow_nan=False)
+
+
+def _cell(value: Any) -> Any:
+    if isinstance(value, list):
+        value = ("; " if value and isinstance(value[0], str) else "x").join(map(str, value))
+    if not isinstance(value, str):
+        return _strict(value)
+    # A spreadsheet would run text that starts like a formula.
+    return "'" * value.lstrip().startswith(("=", "+", "-", "@")) + printable(value)
+
+
+def to_csv(reports: list[Report]) -> str:
+    """A row for each input, or for each tolerance of a spectrum."""
+    spectra = [
+        {"input": report["input"], "name": array["name"], **row}
+        for report in reports
+        for array in report.get("arrays", [report])
+        for row in array.get("spectrum", ())
+    ]
+    out = io.StringIO()
+    writer = csv.DictWriter(out, list(spectra[0]) if spectra else _COLUMNS, extrasaction="ignore")
+    writer.writeheader()
+    writer.writerows(
+        {key: _cell(value) for key, value in row.items()} for row in spectra or reports
+    )
+    return out.getvalue()
