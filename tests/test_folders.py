@@ -1,0 +1,212 @@
+"""Folders of images, written and read back by other libraries than the ones tsvd uses."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+import png
+import pytest
+import tifffile
+from PIL import Image, PngImagePlugin
+
+import tsvdcli
+from tests.helpers import picture, relative_error, tree_listing
+from tsvdcli.formats.naming import grid_shape, natural_key
+
+
+def save(path, values, **options):
+    Path(path).parent.mkdir(parents=True, exist_ok=True)
+    Image.fromarray(values).save(path, **options)
+
+
+def load(path, mode=None):
+    with Image.open(path) as image:
+        return np.asarray(image.convert(mode) if mode else image)
+
+
+def round_trip(tsvd, *options):
+    report = tsvd("compress", "in", "--json", *options).report
+    tsvd("decompress", "in.tsvd", "-o", "out")
+    tsvd("verify", "in.tsvd", "in")
+    return report
+
+
+@pytest.mark.parametrize(
+    ("paths", "shape"),
+    [
+        ([f"f{k}.png" for k in range(12)], (12,)),
+        ([f"obj{o}__{a}.png" for o in (1, 2, 10) for a in (0, 5, 10, 100)], (3, 4)),
+        (
+            [f"p{p}/p{p}_A{a}.pgm" for p in (1, 2) for a in ("+00E+20", "+00E-20", "-05E+00")],
+            (2, 3),
+        ),
+        ([f"{s}/t{t}_z{z}.tif" for s in "ab" for t in range(3) for z in range(4)], (2, 3, 4)),
+        (["a/1.png", "a/2.png", "b/1.png"], (3,)),
+        (["a/1.png", "a/2.png", "b/3.png", "b/4.png"], (4,)),
+        (["only.png"], ()),
+    ],
+)
+def test_names_that_fill_a_grid_become_axes(paths, shape):
+    assert grid_shape(sorted(paths, key=natural_key)) == shape
+
+
+def test_frames_are_in_natural_order(tsvd):
+    frames = picture((11, 16, 20))
+    for number, frame in enumerate(frames):
+        save(f"in/f{number}.png", frame)
+    tsvd("compress", "in/", "--tol", 0)
+    np.testing.assert_array_equal(tsvdcli.open("in.tsvd")[...], frames)
+
+
+@pytest.mark.parametrize("archive", ["in.tsvd", "in.npz", "in.h5"])
+def test_a_messy_tree_comes_back_whole(tsvd, archive):
+    names = [
+        "a b/ç [1].PNG",
+        "a b/ç [2].png",
+        "c/d/x.bmp",
+        "y.pgm",
+        "z.TIF",
+        os.fsdecode(b"\xff.png"),
+    ]
+    frames = picture((len(names), 24, 30))
+    for name, frame in zip(names, frames, strict=True):
+        save(f"in/{name}", frame)
+    save("in/colour.ppm", picture((10, 12, 3)))
+    kept = {".DS_Store": b"\0\1", "a b/._x.png": b"\0\5\26\7", "broken.png": b"\x89PNG\r\n\x1a\n?"}
+    kept |= {
+        "notes.info": b"",
+        "run.sh": b"#!/bin/sh\n",
+        "y.pgm.bad": Path("in/y.pgm").read_bytes(),
+    }
+    for name, data in kept.items():
+        Path("in", name).write_bytes(data)
+    Path("in/run.sh").chmod(0o755)
+    Path("in/empty/deeper").mkdir(parents=True)
+    Path("in/latest").symlink_to("y.pgm")
+
+    report = tsvd("compress", "in", "-o", archive, "--tol", 0.03, "--json").report
+    tsvd("decompress", archive, "-o", "out/")
+    assert (report["images"], report["other_files"], report["empty_folders"]) == (7, 7, 1)
+    assert tree_listing("out") == tree_listing("in")
+    assert {name: Path("out", name).read_bytes() for name in kept} == kept
+    assert os.readlink("out/latest") == "y.pgm"
+    assert os.access("out/run.sh", os.X_OK)
+    assert 0 < relative_error(frames, [load(f"out/{name}") for name in names]) <= 0.03
+    assert relative_error(load("in/colour.ppm"), load("out/colour.ppm")) <= 0.03
+
+
+@pytest.mark.parametrize("channels", [1, 2, 3, 4])
+@pytest.mark.parametrize("depth", [8, 16])
+def test_png_keeps_its_depth_and_channels(tsvd, channels, depth):
+    values = picture((20, 24, channels), top=2**depth - 1, dtype=f"u{depth // 8}")
+    writer = png.Writer(
+        24, 20, greyscale=channels < 3, alpha=channels % 2 == 0, bitdepth=depth, interlace=True
+    )
+    Path("in").mkdir()
+    with open("in/a.png", "wb") as file:
+        writer.write(file, values.reshape(20, -1).tolist())
+    assert round_trip(tsvd, "--max-error", 2)["other_files"] == 0
+    _, _, rows, about = png.Reader(bytes=Path("out/a.png").read_bytes()).read()
+    assert (about["bitdepth"], about["planes"]) == (depth, channels)
+    assert np.abs(np.array(list(rows), int) - values.reshape(20, -1)).max() <= 2
+
+
+@pytest.mark.parametrize("magic", ["P5", "P2"])
+def test_a_twelve_bit_pgm_is_not_rescaled(tsvd, magic):
+    values = picture((20, 24), top=4095, dtype=">u2")
+    header = f"{magic}\n# from the camera\n24 20\n4095\n".encode()
+    Path("in").mkdir()
+    body = values.tobytes() if magic == "P5" else " ".join(map(str, values.ravel())).encode()
+    Path("in/a.pgm").write_bytes(header + body)
+    round_trip(tsvd, "--max-error", 3)
+    data = Path("out/a.pgm").read_bytes()
+    assert data.startswith(header)
+    body = data[len(header) :]
+    restored = np.frombuffer(body, ">u2") if magic == "P5" else np.array(body.split(), int)
+    assert np.abs(restored.astype(int) - values.ravel()).max() <= 3
+
+
+@pytest.mark.parametrize(("name", "mode"), [("a.png", "RGB"), ("a.png", "RGBA"), ("a.bmp", "RGB")])
+def test_a_palette_is_compressed_as_its_colours(tsvd, name, mode):
+    Path("in").mkdir()
+    paletted = Image.fromarray(picture((30, 30, 3))).quantize(16)
+    paletted.save(f"in/{name}", **({"transparency": 3} if mode == "RGBA" else {}))
+    assert any("paletted" in warning for warning in round_trip(tsvd)["warnings"])
+    assert relative_error(load(f"in/{name}", mode), load(f"out/{name}")) <= 0.01
+
+
+def test_jpeg_comes_back_as_png_with_its_exif(tsvd):
+    exif = Image.Exif()
+    exif[274] = 6
+    save("in/a.jpg", picture((32, 40, 3)), exif=exif, quality=30)
+    save("in/b.JPEG", picture((32, 40, 3), 1), quality=30)
+    save("in/b.png", picture((9, 9)))
+    warnings = " ".join(round_trip(tsvd, "--max-error", 1)["warnings"])
+    assert "2 image(s) are JPEG" in warnings
+    assert "larger than the source on disk" in warnings
+    assert tree_listing("out") == ["a.png", "b.JPEG.png", "b.png"]
+    assert np.abs(load("in/a.jpg").astype(int) - load("out/a.png")).max() <= 1
+    with Image.open("out/a.png") as image:
+        assert image.getexif()[274] == 6
+
+
+def test_metadata_of_png_and_tiff_frames_survives(tsvd):
+    text = PngImagePlugin.PngInfo()
+    text.add_text("exposure", "12 ms")
+    save("in/a.png", picture((12, 12)), pnginfo=text)
+    values = picture((20, 24), top=1, dtype=np.float32)
+    tifffile.imwrite(
+        "in/b.tif", values, byteorder=">", compression="lzw", description="z=3", metadata=None,
+        resolution=(300, 300), extratags=[(33550, "d", 3, (0.5, 0.5, 0))],
+    )  # fmt: skip
+    round_trip(tsvd)
+    with Image.open("out/a.png") as image, Image.open("out/b.tif") as tiff:
+        assert image.text == {"exposure": "12 ms"}
+        assert (tiff.tag_v2[270], tiff.tag_v2[33550], tiff.info["dpi"]) == (
+            "z=3",
+            (0.5, 0.5, 0),
+            (300, 300),
+        )
+    assert relative_error(values, tifffile.imread("out/b.tif")) <= 0.01
+
+
+def test_images_that_cannot_be_written_again_are_kept_exactly(tsvd):
+    save("in/a.png", picture((12, 12)))
+    save("in/bits.png", picture((12, 12)) > 128)
+    Image.fromarray(picture((12, 12, 3))).convert("CMYK").save("in/print.jpg")
+    tifffile.imwrite("in/stack.tif", picture((5, 12, 12)))
+    assert round_trip(tsvd)["other_files"] == 3
+    for name in ("bits.png", "print.jpg", "stack.tif"):
+        assert Path("out", name).read_bytes() == Path("in", name).read_bytes()
+
+
+def test_include_and_exclude_choose_files_both_ways(tsvd, fails):
+    for person in "abc":
+        for light in range(3):
+            save(f"in/{person}/{light}.png", picture((12, 12), light))
+    Path("in/log.txt").write_text("x")
+    report = tsvd("compress", "in", "--include", "*.png", "--exclude", "c", "--json").report
+    assert report["shape"] == [2, 3, 12, 12]
+    assert any("4 file(s) are not chosen" in warning for warning in report["warnings"])
+    tsvd("decompress", "in.tsvd", "-o", "out", "--include", "b/1.png")
+    assert tree_listing("out") == ["b", "b/1.png"]
+    assert "leave no file" in fails("decompress", "in.tsvd", "-o", "none", "--include", "zz")
+
+
+def test_force_replaces_namesakes_and_leaves_other_files(tsvd, fails):
+    save("in/a.png", picture((12, 12)))
+    tsvd("compress", "in")
+    Path("out").mkdir()
+    Path("out/mine.txt").write_text("mine")
+    Path("out/a.png").write_text("old")
+    assert "--force" in fails("decompress", "in.tsvd", "-o", "out")
+    tsvd("decompress", "in.tsvd", "-o", "out", "-f")
+    assert tree_listing("out") == ["a.png", "mine.txt"]
+    assert load("out/a.png").shape == (12, 12)
+
+
+def test_a_single_image_is_an_input_too(tsvd):
+    save("a.jpg", picture((32, 40, 3)))
+    tsvd("compress", "a.jpg")
+    tsvd("decompress", "a.jpg.tsvd")
+    assert relative_error(load("a.jpg"), load("a.jpg.png")) <= 0.01
