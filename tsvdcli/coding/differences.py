@@ -32,7 +32,8 @@ def _bits_each(residuals: Array) -> float:
     counts = np.bincount(around * 64 + widths.ravel(), minlength=64 * (around.max() + 1))
     table = counts.reshape(-1, 64) + 1e-9
     entropy = -(table * np.log2(table / table.sum(axis=1, keepdims=True))).sum()
-    return float(entropy + widths.sum()) / widths.size
+    signs = np.count_nonzero(widths) * (residuals.min() < 0)
+    return float(entropy + np.maximum(widths - 1, 0).sum() + signs) / widths.size
 
 
 def choose_axes(boxes: Array) -> tuple[list[int], float]:

@@ -8,10 +8,19 @@ import zlib
 
 import numpy as np
 
-from tsvdcli.arrays import Array, DType, Shape, is_numeric, spans
+from tsvdcli.arrays import Array, DType, Shape, spans
 from tsvdcli.coding import differences
+from tsvdcli.coding.labels import MOST_LABELS
 from tsvdcli.coding.wire import Reader, Writer
 from tsvdcli.errors import damaged, require
+from tsvdcli.packing.palette import (
+    bit_patterns,
+    decode_palette,
+    encode_palette,
+    find_palette,
+    stored_type,
+    to_bytes,
+)
 from tsvdcli.threads import thread_map
 
 _RUN_BYTES = 1 << 22
@@ -22,16 +31,7 @@ class _Way(enum.IntEnum):
     DEFLATED = 1
     INTEGERS = 2
     REPEATED = 3
-
-
-def stored_type(dtype: DType) -> DType:
-    return dtype.newbyteorder("<") if is_numeric(dtype) else dtype
-
-
-def to_bytes(values: Array) -> Array:
-    """One row of bytes for each value."""
-    flat = np.ascontiguousarray(values, stored_type(values.dtype)).reshape(-1)
-    return flat.view(np.uint8).reshape(flat.size, flat.itemsize)
+    PALETTE = 4
 
 
 def _deflate(rows: Array) -> bytes:
@@ -49,13 +49,22 @@ def _above(values: Array, low: Array) -> Array:
     return np.asarray((values - low).view(f"u{values.itemsize}"))
 
 
+def _flatness(boxes: Array) -> float:
+    """The share of values that repeat their neighbour; 0 if there are too many kinds."""
+    patterns = bit_patterns(boxes)
+    few = len(np.unique(patterns)) < MOST_LABELS
+    return float(np.mean(patterns[1:] == patterns[:-1])) if few and len(patterns) > 1 else 0.0
+
+
 def estimate(values: Array) -> float:
-    """About how many bytes `encode` would take."""
+    """About how many bytes `encode` would take, erring low."""
     boxes = differences.sample_boxes(values)
     size = len(_deflate(to_bytes(boxes))) / boxes.size
     if _is_narrow(boxes):
         size = min(size, differences.choose_axes(_above(boxes, boxes.min()).astype("i8"))[1] / 8)
-    return size * values.size
+    if (flatness := _flatness(boxes)) > 0.8:
+        size = min(size, (1 - flatness) / 8)
+    return 0.8 * size * values.size
 
 
 def encode(values: Array) -> bytes:
@@ -67,15 +76,19 @@ def encode(values: Array) -> bytes:
         low = values.min(keepdims=True)
         out = Writer().count(_Way.INTEGERS).raw(to_bytes(low).tobytes())
         choices.append(out.raw(differences.encode(_above(values, low))).finish())
+    is_flat = _flatness(differences.sample_boxes(values)) > 0.4
+    if is_flat and (found := find_palette(bit_patterns(values), MOST_LABELS - 1)):
+        labels = found[1].reshape(values.shape)
+        choices.append(bytes([_Way.PALETTE]) + encode_palette(found[0], labels))
     glimpse = rows[len(rows) // 2 :][: 1 << 16]
     deflated = len(_deflate(glimpse)) / len(glimpse) * len(rows)
-    if not choices or deflated < 1.1 * len(choices[0]):
+    if not choices or deflated < 1.1 * min(map(len, choices)):
         out = Writer().count(_Way.DEFLATED)
         runs = spans(len(rows), _RUN_BYTES // values.itemsize)
         for run in thread_map(lambda part: _deflate(rows[part]), runs):
             out.blob(run)
         choices.append(out.finish())
-    best = min(choices, key=len)
+    best: bytes = min(choices, key=len)
     return best if len(best) <= rows.size else bytes([_Way.RAW]) + rows.tobytes()
 
 
@@ -98,6 +111,10 @@ def decode(data: bytes, shape: Shape, dtype: DType) -> Array:
         values = differences.decode(source.rest(), shape).astype(dtype)
         values += low
         return values
+    if way == _Way.PALETTE:
+        palette, labels = decode_palette(source.rest(), shape, dtype)
+        require(labels.max() < len(palette), "a label has no value")
+        return np.asarray(palette.view(f"V{dtype.itemsize}")[labels].view(dtype))
     if way == _Way.REPEATED:
         rows = np.tile(np.frombuffer(source.raw(dtype.itemsize), np.uint8), count)
     elif way == _Way.RAW:

@@ -7,40 +7,27 @@ from dataclasses import dataclass
 import numpy as np
 
 from tsvdcli.arrays import Array, DType, Shape
-from tsvdcli.coding import differences
-from tsvdcli.coding.wire import Reader, Writer
-from tsvdcli.errors import require
-from tsvdcli.packing.exact import stored_type, to_bytes
+from tsvdcli.packing.palette import bit_patterns, decode_palette, encode_palette, find_palette
 
 
 @dataclass(frozen=True)
 class Gaps:
     """`labels` is 0 at a valid value, and k where the value is `palette[k - 1]`."""
 
-    labels: Array
     palette: Array
+    labels: Array
 
     @staticmethod
     def encode(values: Array, mask: Array) -> bytes:
-        rows = to_bytes(values[mask])
-        labels = mask.astype(np.int32)
-        if (rows != rows[0]).any():
-            width = values.itemsize
-            keys = rows.view(f"u{width}" if width <= 8 else f"V{width}")[:, 0]
-            _, first, which = np.unique(keys, return_index=True, return_inverse=True)
-            rows, labels[mask] = rows[first], which + 1
-        else:
-            rows = rows[:1]
-        return Writer().count(len(rows)).raw(rows.tobytes() + differences.encode(labels)).finish()
+        found = find_palette(bit_patterns(values[mask]), values.size)
+        assert found
+        labels = np.zeros(values.shape, found[1].dtype)
+        labels[mask] = found[1] + 1
+        return encode_palette(found[0], labels)
 
     @classmethod
     def decode(cls, data: bytes, shape: Shape, dtype: DType) -> Gaps:
-        source = Reader(data)
-        count = source.count(len(data), 1)
-        palette = np.frombuffer(source.raw(count * dtype.itemsize), stored_type(dtype))
-        labels = differences.decode(source.rest(), shape)
-        require(labels.min() >= 0 and labels.max() <= count, "a gap has no value")
-        return cls(labels.astype(np.min_scalar_type(count)), palette.astype(dtype))
+        return cls(*decode_palette(data, shape, dtype))
 
     def put_back(self, values: Array, at: tuple[slice, ...]) -> None:
         """Restore the gaps of region `at` in `values`, which holds that region."""

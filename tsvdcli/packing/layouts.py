@@ -2,20 +2,23 @@
 
 from __future__ import annotations
 
-import math
+from typing import Any
 
 import numpy as np
 
-from tsvdcli.algebra.slice_svd import full_svd, squared_singular_values
+from tsvdcli.algebra.slice_svd import full_svd, gram
 from tsvdcli.arrays import Array, Shape
 from tsvdcli.bases.basis import Basis, Kind
+from tsvdcli.coding.streams import BIT_PRICE
 from tsvdcli.layout import Layout, candidate_layouts
 from tsvdcli.packing import rates
 from tsvdcli.packing.field import Field
+from tsvdcli.packing.planner import can_learn
 from tsvdcli.packing.slices import component_gains, gaussian_factor_cost
 from tsvdcli.threads import thread_map
 
 _PROBE_SIDE = 64
+_POOR_COST = 2
 _TUBE_PREFERENCE = (Kind.LEARNED, Kind.DCT, Kind.FFT, Kind.IDENTITY, Kind.WAVELET)
 
 
@@ -61,7 +64,7 @@ def best_factored_layout(coefficients: Array, step: float) -> Layout:
             U, s, Vh = full_svd(matrix)
             gains = component_gains(U[0].T * s[0, :, None], Vh[0] * s[0, :, None])
             saved = float(np.cumsum(gains).max(initial=0))
-            factored += weight * (energies[index] / rates.BIT_PRICE - saved)
+            factored += weight * (energies[index] / BIT_PRICE - saved)
             dense += weight * float(rates.cost(matrix).sum())
         return factored / dense
 
@@ -69,38 +72,71 @@ def best_factored_layout(coefficients: Array, step: float) -> Layout:
     return layouts[int(np.argmin(thread_map(relative_cost, layouts))) if len(layouts) > 1 else 0]
 
 
+def _held_out_cost(slices: Array, rows: int, columns: int) -> Array:
+    """The cost as factors of (rows, columns) slices, of which `slices` are random parts.
+
+    Singular vectors come from half the columns and are judged on the other half, since
+    any small or sparse sample looks low in rank by itself.
+    """
+    fitted, unseen = np.array_split(slices, 2, axis=2)
+    vectors = np.linalg.eigh(gram(fitted))[1][:, :, ::-1]
+    squares = np.square(vectors.swapaxes(1, 2) @ unseen).mean(axis=2)
+    rank = slices.shape[1] * 5 // 8
+    noise = squares[:, rank:].mean(axis=1, keepdims=True)
+    signal = np.maximum(squares[:, :rank] - 2 * noise, 0) * (rows * columns / slices.shape[1])
+    left_over = noise[:, 0] * (rows * columns / BIT_PRICE)
+    return np.where(noise[:, 0] < 1, gaussian_factor_cost(signal, rows, columns) + left_over, np.inf)
+
+
+def _probed_cost(field: Field, layout: Layout, step: float) -> tuple[float, Kind]:
+    """The least cost for each value as factors, and the tube transform that gives it.
+
+    Rank survives a random choice of rows and columns, so small slices are enough to see it.
+    """
+    rows, columns, length = layout.tensor_shape
+    sides, rng = (min(_PROBE_SIDE, rows), min(2 * _PROBE_SIDE, columns)), np.random.default_rng(0)
+    picked = [rng.choice(*sizes, replace=False) for sizes in zip((rows, columns), sides, strict=True)]
+    places = np.unravel_index(picked[0][:, None], layout.sizes(layout.rows))
+    places += np.unravel_index(picked[1], layout.sizes(layout.columns))
+    key: tuple[Any, ...] = (..., *places)
+    tubes = field.convert(field.values.transpose(layout.slice_order)[key]) / step
+    costs = {}
+    for kind in (Kind.IDENTITY, Kind.FFT, Kind.DCT) if length > 1 else (Kind.IDENTITY,):
+        slices = tubes.reshape(length, *sides).copy()
+        Basis(kind, length).apply(slices, 0)
+        drawn, weights = _draw_slices(np.square(slices).sum(axis=(1, 2)), slices[0].size, 2)
+        costs[kind] = float(_held_out_cost(slices[drawn].astype(float), rows, columns) @ weights)
+    best = min(costs, key=costs.__getitem__)
+    return costs[best] / field.values.size, best
+
+
 def probe_low_rank(
     field: Field, fixed: Layout | None, step: float, rival: float
 ) -> tuple[Layout, Kind] | None:
-    """A layout and tube transform under which slices have so low a rank that they beat `rival`.
+    """A layout and tube transform whose slices have so low a rank that they beat `rival`.
 
-    `rival` is a cost for each value. Rank survives a random choice of rows and columns, so
-    small slices are enough to see it.
+    `rival` is the cost for each value under the planned bases. Where that is high, any axis
+    may hide low tubal rank. An axis too long for a learned basis may have low rank anyway,
+    which a single slice with that axis as its rows would catch.
     """
-    rng = np.random.default_rng(0)
     shape = field.shape
     long = [axis for axis, size in enumerate(shape) if size > 1]
-    free = [layout_with_tubes(shape, (axis,)) for axis in long] if len(long) > 2 else []
-    best, least = None, 0.7 * rival
-    for layout in [fixed] if fixed else free:
-        rows, columns, length = layout.tensor_shape
-        if min(rows, columns) < 16 or length > 4096 or len(layout.tubes) != 1:
-            continue
-        side = min(_PROBE_SIDE, rows, columns)
-        picked = [rng.choice(size, side, replace=False) for size in (rows, columns)]
-        places = np.unravel_index(picked[0][:, None], layout.sizes(layout.rows))
-        places += np.unravel_index(picked[1], layout.sizes(layout.columns))
-        stacked = field.values.transpose(layout.slice_order)
-        tubes = field.convert(stacked[(slice(None), *places)]) / step
-        for kind in (Kind.FFT, Kind.DCT, Kind.IDENTITY):
-            slices = tubes.copy()
-            Basis(kind, length).apply(slices, 0)
-            drawn, weights = _draw_slices(np.square(slices).sum(axis=(1, 2)), side**2, 3)
-            squares = squared_singular_values(slices[drawn], 1e-9)
-            if (squares[:, -side // 8] > side).any():
-                continue
-            squares *= rows * columns / side**2
-            total = gaussian_factor_cost(squares, rows, columns) @ weights
-            if (each := float(total) / math.prod(shape)) < least:
-                best, least = (layout, kind), each
-    return best
+    layouts = [fixed] if fixed and rival > _POOR_COST else []
+    if not fixed and len(long) > 2:
+        layouts = [layout_with_tubes(shape, (axis,)) for axis in long if rival > _POOR_COST]
+        layouts += [
+            Layout(shape, (axis,), tuple(a for a in range(len(shape)) if a != axis), ())
+            for axis in long
+            if not can_learn(shape, axis)
+        ]
+    feasible = [
+        layout
+        for layout in layouts
+        if len(layout.tubes) < 2
+        and layout.tensor_shape[2] <= 4096
+        and 16 <= min(layout.tensor_shape[:2]) <= 2048
+    ]
+    costs = thread_map(lambda layout: _probed_cost(field, layout, step), feasible)
+    if not costs or min(costs)[0] > 0.7 * rival:
+        return None
+    return feasible[costs.index(min(costs))], min(costs)[1]

@@ -46,6 +46,11 @@ def default_basis(length: int) -> Basis:
     return Basis(Kind.WAVELET, length, min(most_levels(length) - 3, 5))
 
 
+def can_learn(shape: Shape, axis: int) -> bool:
+    """Whether the eigenvectors of an axis are cheap to find, next to coding the tile."""
+    return 1 < shape[axis] <= LONGEST_MATRIX and shape[axis] ** 3 <= 30 * math.prod(shape)
+
+
 def _draw_fibres(view: Array, step: float) -> tuple[Array, Array]:
     """Fibres as columns, drawn by how many bits they hold, and how many each stands for."""
     energies = np.einsum("ijk,ijk->ik", view, view).reshape(-1)
@@ -75,14 +80,10 @@ class Planner:
         self.histogram = rates.Histogram.of(sample, 1 << 17)
         self.step = step_for(self.histogram, self.share)
 
-    def _can_learn(self, axis: int) -> bool:
-        length, values = self._shape[axis], math.prod(self._shape)
-        return 1 < length <= LONGEST_MATRIX and length**3 <= 30 * values
-
     def _first_guess(self, axis: int) -> Basis:
         length = self._sample.shape[axis]
         guess = default_basis(length)
-        if self._shape[axis] <= _SHORT_AXIS and self._can_learn(axis):
+        if self._shape[axis] <= _SHORT_AXIS and can_learn(self._shape, axis):
             gram = axis_gram(around_axis(self._sample, axis), 8000)
             guess = Basis.of_matrix(eigenbasis(gram)[1])
         guess.apply(self._sample, axis)
@@ -108,7 +109,7 @@ class Planner:
             costs[Kind.WAVELET, levels] = cost(Basis(Kind.WAVELET, length, levels))
             if costs[Kind.WAVELET, levels] > costs.get((Kind.WAVELET, levels - 1), math.inf):
                 break
-        if self._can_learn(axis):
+        if can_learn(self._shape, axis):
             gram = axis_gram(view, max(8000, 40 * length))
             for _ in range(2):
                 gram = np.ascontiguousarray(gram.T)

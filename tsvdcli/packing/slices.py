@@ -11,6 +11,7 @@ from tsvdcli.algebra.decompose import decompose
 from tsvdcli.algebra.transforms import Batch
 from tsvdcli.arrays import Array, DType, energy, peak_of, pieces
 from tsvdcli.coding.blocks import Tuning, decode_block, encode_integers, encode_reals
+from tsvdcli.coding.streams import BIT_PRICE
 from tsvdcli.coding.wire import Reader, Writer
 from tsvdcli.errors import require
 from tsvdcli.layout import Layout
@@ -27,7 +28,7 @@ _LEFT_FINENESS = 0.85
 
 def component_gains(left: Array, right: Array) -> Array:
     """The bits that each pair of rows σ·q and σ·v, in steps, saves against being dropped."""
-    dropped = np.square(left).sum(axis=1, dtype=np.float64) / rates.BIT_PRICE
+    dropped = np.square(left).sum(axis=1, dtype=np.float64) / BIT_PRICE
     kept = rates.cost(left).sum(axis=1) + rates.cost(right).sum(axis=1)
     return np.asarray(dropped - 0.85 * kept - 8)
 
@@ -35,7 +36,7 @@ def component_gains(left: Array, right: Array) -> Array:
 def gaussian_factor_cost(squares: Array, rows: int, columns: int) -> Array:
     """The cost of each slice as factors with no structure, from its σ² in squared steps."""
     kept = sum(size * rates.gaussian_cost(squares / size) for size in (rows, columns))
-    return np.asarray(np.minimum(kept, squares / rates.BIT_PRICE).sum(axis=1))
+    return np.asarray(np.minimum(kept, squares / BIT_PRICE).sum(axis=1))
 
 
 def _unit_rows(vectors: Array) -> Array:
@@ -152,7 +153,7 @@ class SliceEncoder:
         drawn = np.random.default_rng(0).integers(0, rows * columns, max(100_000 // count, 200))
         dense = rates.cost(flat[:, np.sort(drawn)] / step).mean(axis=1) * (rows * columns)
         factored = gaussian_factor_cost(self._squares / step**2, rows, columns)
-        dropped = self._squares.sum(axis=1) / (rates.BIT_PRICE * step**2)
+        dropped = self._squares.sum(axis=1) / (BIT_PRICE * step**2)
         promise = (factored + 200) / (dense + 1)
         worthy = np.flatnonzero((promise < 2) & (factored < 0.95 * dropped))
         return worthy[np.argsort(promise[worthy], kind="stable")]
@@ -167,7 +168,7 @@ class SliceEncoder:
             return len(data), levels.reshape(values.shape)
 
         def total(size: int, restored: Array) -> float:
-            return 8 * size + energy(restored - matrix / step) / rates.BIT_PRICE
+            return 8 * size + energy(restored - matrix / step) / BIT_PRICE
 
         rank = self._rank(pair, step)
         if not rank:

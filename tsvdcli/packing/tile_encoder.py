@@ -271,21 +271,26 @@ def encode_tile(
         layout = replace(layout, shape=shape, columns=(len(layout.shape), *layout.columns))
 
     encoder = _LossyEncoder(values, fills, data, goal, options)
-    best = encoder.constant()
-    if not best:
-        best = encoder.transformed(layout, progress)
-        free = not (options.factored_only or layout or options.transform != "auto")
-        if (goal.rmse or goal.max_error) and (free or not best):
-            rival = encoder.on_lattice(len(best.data) if best else values.nbytes)
-            best = rival if rival and (not best or len(rival.data) < len(best.data)) else best
-        best = best and replace(best, tubal_rank=encoder.tubal_rank)
-    if not best:
-        return store_exactly(values, data.count)
+    if constant := encoder.constant():
+        return (
+            min(constant, store_exactly(values, data.count), key=_size)
+            if values.size < 64
+            else constant
+        )
+    best = encoder.transformed(layout, progress)
+    if best and options.target.rank and _size(best) <= values.nbytes:
+        return replace(best, tubal_rank=encoder.tubal_rank)
 
-    size = len(best.data)
-    sizable = size > values.nbytes / 20 and not options.target.rank
-    if size > values.nbytes or (sizable and exact.estimate(values) < 1.2 * size):
+    rival = max(_size(best), goal.size or 0) if best else values.nbytes
+    if rival >= values.nbytes or (rival > values.nbytes / 500 and exact.estimate(values) < rival):
         stored = store_exactly(values, data.count)
-        if len(stored.data) <= max(size, goal.size or 0):
-            return replace(stored, tubal_rank=best.tubal_rank)
-    return best
+        best = best if best and rival < _size(stored) else stored
+    assert best
+    is_free = not (options.factored_only or layout or options.transform != "auto")
+    if (goal.rmse or goal.max_error) and is_free and (rounded := encoder.on_lattice(_size(best))):
+        best = min(best, rounded, key=_size)
+    return replace(best, tubal_rank=encoder.tubal_rank)
+
+
+def _size(tile: PackedTile) -> int:
+    return len(tile.data)

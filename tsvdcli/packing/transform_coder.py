@@ -125,7 +125,7 @@ def _plan(
     tube_kind = _KINDS.get(options.transform)
     if layout is None and options.target.rank and len(field.shape) == 3:
         layout = Layout(field.shape, (0,), (1,), (2,))
-    if cost > 2 and (found := layouts.probe_low_rank(field, layout, step, cost)):
+    if found := layouts.probe_low_rank(field, layout, step, cost):
         layout, tube_kind = found[0], tube_kind or found[1]
     if layout is None and (options.factored_only or options.target.rank):
         coefficients = field.load(tuple(range(len(bases))))
