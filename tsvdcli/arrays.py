@@ -52,8 +52,12 @@ def energy(array: Array) -> float:
     return float(np.vecdot(runs, runs).sum(dtype=np.float64)) + float(rest @ rest)
 
 
-def pieces(shape: Shape, size: int = CHUNK) -> list[Region]:
-    """Regions of about `size` values that cover `shape`, in C order."""
+def pieces(shape: Shape, size: int | None = None) -> list[Region]:
+    """Regions of about `size` values that cover `shape`, in C order.
+
+    By default they are long enough that threads seldom wait for the interpreter.
+    """
+    size = size or min(max(math.prod(shape) // 2 + 1, CHUNK), 4 * CHUNK)
     steps = []
     for length in reversed(shape):
         steps.append(max(min(length, size), 1))
@@ -75,3 +79,9 @@ def spans(length: int, size: int) -> list[slice]:
 def peak_of(values: Array) -> float:
     """The largest magnitude in a real array."""
     return max(float(values.max(initial=0)), -float(values.min(initial=0)))
+
+
+def spread(length: int, count: int) -> Array:
+    """`count` rising indices below `length`: even over it, yet in step with no pattern in it."""
+    jitter = np.random.default_rng(0).random(count)
+    return np.minimum((np.arange(count) + jitter) * (length / count), length - 1).astype(np.int64)

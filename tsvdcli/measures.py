@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tsvdcli.arrays import Array, Region, energy, is_numeric, peak_of, pieces, real_parts
+from tsvdcli.arrays import Array, Region, energy, is_numeric, pieces, real_parts
 from tsvdcli.threads import thread_map
 
 Fills = Sequence[float]
@@ -96,7 +96,7 @@ class Statistics:
                 unit = 2.0 ** min(max(math.frexp(max(high, -low))[1], -1000), 1000)
                 centred = np.multiply(parts, 1 / unit, dtype=np.float64)
                 centred -= low / unit
-            means = [float(column.mean()) for column in centred.T]
+            means = [float(np.einsum("i->", column)) / len(column) for column in centred.T]
             centred -= np.array(means, centred.dtype)
             mean = complex(*((low / unit + part) * unit for part in means))
             return cls(
@@ -138,7 +138,7 @@ class Errors:
 
     @classmethod
     def from_distances(cls, distances: Array) -> Errors:
-        worst = peak_of(distances)
+        worst = float(distances.max(initial=0))
         if not 0 < worst < math.inf:
             return cls(distances.size, *[0.0 if worst == 0 else math.inf] * 2)
         unit = 1.0 if 1e-12 < worst < 1e12 else worst

@@ -40,9 +40,12 @@ class _SingleThreadedBlas:
     def __enter__(self) -> None:
         with self._lock:
             if self._controller is None:
-                import numpy  # noqa: F401  (the controller sees only libraries already loaded)
+                import numpy  # first, as the controller sees only libraries already loaded
                 from threadpoolctl import ThreadpoolController
 
+                # Once glibc has freed a block this large it keeps smaller ones for reuse,
+                # which spares every temporary array a round of page faults.
+                numpy.empty(16 << 20, numpy.uint8)
                 self._controller = ThreadpoolController()
             if not self._users:
                 self._limit = self._controller.limit(limits=1, user_api="blas")

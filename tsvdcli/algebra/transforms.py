@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from typing import NamedTuple
 
 import numpy as np
-import scipy.fft
+import scipy  # its submodules load on first use
 
 from tsvdcli.arrays import CHUNK, Array, DType, spans
 from tsvdcli.errors import OptionError

@@ -7,7 +7,7 @@ import functools
 from dataclasses import dataclass, field
 
 import numpy as np
-import scipy.fft
+import scipy  # its submodules load on first use
 
 from tsvdcli.arrays import CHUNK, Array, around_axis, spans
 from tsvdcli.bases.learned import cosine_matrix, learned_matrix

@@ -8,7 +8,6 @@ worth their bytes simply stay cosines.
 from __future__ import annotations
 
 import numpy as np
-import scipy.fft
 
 from tsvdcli.arrays import CHUNK, Array, spans
 from tsvdcli.threads import thread_map
@@ -17,7 +16,11 @@ _COARSENESS = 1.5
 
 
 def cosine_matrix(length: int) -> Array:
-    return np.asarray(scipy.fft.dct(np.eye(length), axis=0, norm="ortho"))
+    """The orthonormal DCT-II."""
+    phases = np.outer(np.arange(length), 2 * np.arange(length) + 1) % (4 * length)
+    matrix = np.cos(np.arange(4 * length) * (np.pi / (2 * length)))[phases] * np.sqrt(2 / length)
+    matrix[0] /= np.sqrt(2)
+    return np.asarray(matrix)
 
 
 def axis_gram(array: Array, most_fibres: int) -> Array:
@@ -85,7 +88,7 @@ def learn_reflectors(gram: Array, fibres: int, step: float) -> Array:
     """(count, length) integers; row j is eigenvector j as seen after the earlier reflections."""
     energies, vectors = eigenbasis(gram)
     precision, _ = budget_vectors(energies, fibres, step)
-    pending = scipy.fft.dct(vectors[: len(precision)], norm="ortho")
+    pending = vectors[: len(precision)] @ cosine_matrix(len(gram)).T
     reflectors = np.zeros(pending.shape, np.int64)
     for j, scale in enumerate(precision):
         reflectors[j, j:] = np.rint(pending[j, j:] * scale)

@@ -7,7 +7,7 @@ import functools
 import numpy as np
 
 from tsvdcli.arrays import CHUNK, Array, spans
-from tsvdcli.jit import helper, kernel, unsigned
+from tsvdcli.jit import helper, int32, kernel, unsigned
 from tsvdcli.threads import thread_map
 
 _LIFTS = (-1.586134342059924, -0.052980118572961, 0.882911075530934, 0.443506852043971)
@@ -20,7 +20,7 @@ def most_levels(length: int) -> int:
     return (length - 1).bit_length()
 
 
-@functools.lru_cache(maxsize=32)
+@functools.lru_cache(maxsize=8)
 def _arrangement(length: int, levels: int) -> tuple[Array, Array]:
     """For each coefficient, coarsest band first: its place after lifting, and its gain."""
     places, gains = [], []
@@ -44,65 +44,93 @@ def _lift(lanes: Array, stride: int, parity: int, amount: float) -> None:
             here[lane] += amount * (before[lane] + after[lane])
 
 
+@helper
+def _is_zero(values: Array) -> bool:
+    count = int32(0)
+    for index in range(values.size):
+        count = int32(count + int32(values[index] != 0))
+    return bool(count == 0)
+
+
+@helper
+def _lift_all(lanes: Array, levels: int, inverse: bool) -> None:
+    for count in range(4 * levels):
+        order = 4 * levels - 1 - count if inverse else count
+        amount = lanes.dtype.type(-_LIFTS[order & 3] if inverse else _LIFTS[order & 3])
+        _lift(lanes, 1 << (order >> 2), 1 - (order & 1), amount)
+
+
 @kernel
-def _transform(
-    data: Array,
-    inner: int,
-    first: int,
-    last: int,
-    levels: int,
-    inverse: bool,
-    places: Array,
-    gains: Array,
-    lanes: Array,
+def _transform_columns(
+    array: Array, start: int, levels: int, inverse: bool, moves: Array, gains: Array, lanes: Array
 ) -> None:
-    """Transform fibres `first` to `last` of flat `data`, as many at a time as there are lanes."""
-    length, most = lanes.shape
-    real = lanes.dtype.type
-    fibre = first
-    while fibre < last:
-        width = min(most, last - fibre, inner - fibre % inner if inner > 1 else most)
-        start = fibre // inner * length * inner + fibre % inner
-        fibre += width
-        for outward in (False, True):
-            ordered = outward != inverse
-            for index in range(length):
-                lane = lanes[places[index] if ordered else index]
-                gain = gains[index] if ordered else real(1)
-                if inner > 1:
-                    run = data[start + index * inner : start + index * inner + width]
-                    source, target = (lane, run) if outward else (run, lane)
-                    for k in range(width):
-                        target[k] = gain * source[k]
-                elif outward:
-                    for k in range(width):
-                        data[unsigned(start + index + k * length)] = gain * lane[k]
-                else:
-                    for k in range(width):
-                        lane[k] = gain * data[unsigned(start + index + k * length)]
-            if outward:
-                break
-            for count in range(4 * levels):
-                order = 4 * levels - 1 - count if inverse else count
-                amount = real(-_LIFTS[order & 3] if inverse else _LIFTS[order & 3])
-                _lift(lanes, 1 << (order >> 2), 1 - (order & 1), amount)
+    """Transform the middle axis, for as many of the last one as there are lanes from `start`.
+
+    Sample i goes times `gains[0, i]` to lane row `moves[0, i]`, and comes back by the second rows.
+    """
+    for plane in range(array.shape[0]):
+        zero = True
+        for index in range(array.shape[1]):
+            run, lane = array[plane, index, start : start + lanes.shape[1]], lanes[moves[0, index]]
+            gain = gains[0, index]
+            zero = zero and _is_zero(run)
+            for k in range(run.size):
+                lane[k] = gain * run[k]
+        if zero:
+            continue
+        _lift_all(lanes, levels, inverse)
+        for index in range(array.shape[1]):
+            run, lane = array[plane, index, start : start + lanes.shape[1]], lanes[moves[1, index]]
+            gain = gains[1, index]
+            for k in range(run.size):
+                run[k] = gain * lane[k]
+
+
+@kernel
+def _transform_rows(
+    rows: Array, taken: Array, levels: int, inverse: bool, moves: Array, gains: Array, lanes: Array
+) -> None:
+    """Transform each row that is not all zero, transposed into a lane."""
+    count = 0
+    for row in range(rows.shape[0]):
+        taken[count] = row
+        count += not _is_zero(rows[row])
+        if count < lanes.shape[1] and (row + 1 < rows.shape[0] or not count):
+            continue
+        for k in range(count):
+            values = rows[taken[k]]
+            for index in range(values.size):
+                lanes[unsigned(moves[0, index]), k] = gains[0, index] * values[index]
+        _lift_all(lanes, levels, inverse)
+        for k in range(count):
+            values = rows[taken[k]]
+            for index in range(values.size):
+                values[index] = gains[1, index] * lanes[unsigned(moves[1, index]), k]
+        count = 0
 
 
 def apply_wavelet(array: Array, levels: int, inverse: bool) -> None:
     """Transform the middle axis of a contiguous (outer, length, inner) array in place."""
     outer, length, inner = array.shape
     places, gains = _arrangement(length, levels)
-    gains = (1 / gains if inverse else gains).astype(array.dtype)
-    width = min(_LANES, outer) if inner == 1 else min(max(_LANES, 16384 // length), inner)
-    width = min(width, max((1 << 20) // length, 1))
+    way = -1 if inverse else 1
+    moves = np.array([np.arange(length), places][::way])
+    gains = np.array([np.ones(length), gains**way][::way], array.dtype)
+    most = max((1 << 20) // length, 1)
+    width = (
+        min(_LANES, outer, most) if inner == 1 else min(max(_LANES, 32768 // length), inner, most)
+    )
 
-    def run(part: slice) -> None:
-        lanes = np.zeros((length, width), array.dtype)
-        _transform(
-            array.reshape(-1), inner, part.start, part.stop, levels, inverse, places, gains, lanes
-        )
+    def run(piece: tuple[slice, slice]) -> None:
+        part, lanes = array[piece[0]], np.zeros((length, width), array.dtype)
+        if inner == 1:
+            taken = np.zeros(width, np.int64)
+            _transform_rows(part.reshape(-1, length), taken, levels, inverse, moves, gains, lanes)
+        for start in range(piece[1].start, piece[1].stop, width) if inner > 1 else ():
+            _transform_columns(part, start, levels, inverse, moves, gains, lanes)
 
-    thread_map(run, spans(outer * inner, width * max(2 * CHUNK // (width * length), 1)))
+    fibres = width * max(4 * CHUNK // (width * length), 1)
+    thread_map(run, [(a, b) for a in spans(outer, fibres // inner) for b in spans(inner, fibres)])
 
 
 @functools.lru_cache(maxsize=8)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tsvdcli.arrays import Array, Shape, peak_of
+from tsvdcli.arrays import Array, Shape, peak_of, spread
 from tsvdcli.coding import contexts, rangecoder
 from tsvdcli.coding.streams import WORTH_CODING, Scratch, code_stream
 from tsvdcli.coding.weights import fit_weights
@@ -46,14 +46,14 @@ class Tuning:
         if values.size < _VALUES_WORTH_FITTING:
             return cls()
         block = values.reshape(five_axes(values.shape))
-        weights = fit_weights(block, step, least)
+        drawn = spread(block.size, min(block.size, max(block.size // 300, 20_000)))
+        weights = fit_weights(block, drawn, step, least)
         axis = int(np.argmax(block.shape[:4]))
-        drawn = np.random.default_rng(0).integers(0, block.size, 20_000)
         busy = np.abs(block.reshape(-1)[drawn]) > least * step
         length = block.shape[axis]
-        along = np.unravel_index(drawn, block.shape)[axis]
+        along = drawn // math.prod(block.shape[axis + 1 :]) % length
         work = np.cumsum(np.bincount(along, busy + 0.01, length)) * block.size / drawn.size
-        pairs = int(min(math.sqrt(work[-1] / 60_000), _MOST_STREAMS / 8, length / 32))
+        pairs = int(min(math.sqrt(work[-1] / 250_000) + 0.7, _MOST_STREAMS / 8, length / 32))
         marks = np.searchsorted(work, work[-1] * np.arange(1, 2 * pairs) / max(2 * pairs, 1)) + 1
         return cls(weights, axis, tuple(int(cut) for cut in np.unique(marks) if cut < length))
 
@@ -111,7 +111,7 @@ def encode_integers(levels: Array) -> bytes:
     """Code integers smaller than `LARGEST_LEVEL` exactly."""
     flags = _WIDE if peak_of(levels) >= _NARROW_LEVEL else 0
     whole, real = _types(flags)
-    levels = np.require(levels, whole, "CW")
+    levels = np.require(levels, whole, ["C", "W"])
     return _write(Tuning.fit(levels, 0.5, 0), flags, levels, np.empty(0, real), 1.0)
 
 
@@ -120,7 +120,7 @@ def encode_reals(values: Array, step: float, peak: float, tuning: Tuning) -> tup
     flags = _TRELLIS | (_WIDE if peak / step + 2 >= _NARROW_LEVEL else 0)
     whole, real = _types(flags)
     levels = np.zeros(values.shape, whole)
-    return _write(tuning, flags, levels, np.require(values, real, "CW"), step), levels
+    return _write(tuning, flags, levels, np.require(values, real, ["C", "W"]), step), levels
 
 
 def decode_block(data: bytes, shape: Shape) -> Array:

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from tsvdcli.arrays import Array
+from tsvdcli.arrays import Array, spread
 from tsvdcli.coding.contexts import IN_ROW, TAPS, USES, WEIGHTS, stored_weights
 from tsvdcli.jit import kernel
 
-_ROUNDS = 24
+_ROUNDS = 20
 _TOTAL = 250
 
 
@@ -39,38 +39,40 @@ def _neighbourhoods(
                         out[0, sample, weight] += size if size > least else 0
 
 
-def fit_weights(values: Array, step: float, least: float) -> Array:
+def fit_weights(values: Array, drawn: Array, step: float, least: float) -> Array:
     """Weights under which neighbours best predict the magnitudes of a five-axis block.
 
-    Magnitudes are in units of `step`, and those up to `least` count as zero. The fit is by
-    maximum likelihood for geometric magnitudes, with multiplicative updates.
+    `drawn` are flat indices to choose from. Magnitudes are in units of `step`, and those up
+    to `least` count as zero. The fit is by maximum likelihood for geometric magnitudes.
     """
-    flat = values.reshape(-1)
-    rng = np.random.default_rng(0)
-    wanted = int(np.clip(flat.size // 200, 1500, 5000))
+    wanted = int(np.clip(values.size // 1000, 1000, 8000))
     # Most of a sparse block tells nothing, so zeros are thinned and weigh more in return.
-    drawn = np.sort(rng.integers(0, flat.size, min(flat.size, 40 * wanted)))
-    sizes = np.abs(flat[drawn]) / step
-    large = sizes > least
-    share = np.where(large, wanted / 2 / max(large.sum(), 1), wanted / max((~large).sum(), 1))
-    kept = rng.random(drawn.size) < share
-    importance = 1 / np.minimum(share[kept], 1)
-    sizes = (sizes * large)[kept]
+    sizes = np.abs(values.reshape(-1)[drawn]) / step
+    large, small = np.flatnonzero(sizes > least), np.flatnonzero(sizes <= least)
+    groups = [
+        (g, min(len(g), count)) for g, count in ((large, wanted // 2), (small, wanted)) if len(g)
+    ]
+    kept = np.concatenate([group[spread(len(group), count)] for group, count in groups])
+    importance = np.concatenate([np.full(count, len(group) / count) for group, count in groups])
+    sizes = np.where(sizes[kept] > least, sizes[kept], 0)
 
     places = np.column_stack(np.unravel_index(drawn[kept], values.shape))
-    found = np.zeros((2, len(places), WEIGHTS), np.float32)
+    found = np.zeros((2, len(places), WEIGHTS))
     rows = values.reshape(-1, values.shape[4])
     _neighbourhoods(rows, 1 / step, least, np.array(values.shape), places, found)
-    sums, counts = found.astype(np.float64)
+    used = stored_weights(values.shape)
+    sums, counts = np.ascontiguousarray(found[:, :, used].swapaxes(1, 2))
 
-    weights = stored_weights(values.shape) / USES
+    fitted = 1 / USES[used]
     for _ in range(_ROUNDS):
-        total = counts @ weights + 1e-9
-        mean = sums @ weights / total + 0.02
+        total = fitted @ counts + 1e-9
+        mean = fitted @ sums / total + 0.02
         shrink = importance / (total * (mean + 2))
         grow = shrink * sizes / mean
-        up = grow @ sums + (shrink * mean) @ counts
-        down = shrink @ sums + (grow * mean) @ counts
-        weights *= np.clip((up + 1e-9) / (down + 1e-9), 0.5, 2) ** 1.7
-        weights *= _TOTAL / (weights @ USES)
-    return np.floor(weights + 0.4).astype(np.int64)
+        up = sums @ grow + counts @ (shrink * mean)
+        down = sums @ shrink + counts @ (grow * mean)
+        fitted *= np.clip((up + 1e-9) / (down + 1e-9), 0.5, 2) ** 1.7
+        fitted *= _TOTAL / (fitted @ USES[used])
+    weights = np.zeros(WEIGHTS, np.int64)
+    weights[used] = np.floor(fitted + 0.4)
+    return weights

@@ -50,16 +50,17 @@ def _above(values: Array, low: Array) -> Array:
 
 
 def _flatness(boxes: Array) -> float:
-    """The share of values that repeat their neighbour; 0 if there are too many kinds."""
+    """The share of values that repeat their neighbour; 0 if few do, or there are many kinds."""
     patterns = bit_patterns(boxes)
-    few = len(np.unique(patterns)) < MOST_LABELS
-    return float(np.mean(patterns[1:] == patterns[:-1])) if few and len(patterns) > 1 else 0.0
+    changed = patterns[1:][patterns[1:] != patterns[:-1]]
+    few = 2 * len(changed) < len(patterns) and len(np.unique(changed)) < MOST_LABELS
+    return 1 - len(changed) / len(patterns) if few else 0.0
 
 
 def estimate(values: Array) -> float:
     """About how many bytes `encode` would take, erring low."""
     boxes = differences.sample_boxes(values)
-    size = len(_deflate(to_bytes(boxes))) / boxes.size
+    size = len(_deflate(to_bytes(boxes[::4]))) / boxes[::4].size
     if _is_narrow(boxes):
         size = min(size, differences.choose_axes(_above(boxes, boxes.min()).astype("i8"))[1] / 8)
     if (flatness := _flatness(boxes)) > 0.8:
@@ -76,7 +77,7 @@ def encode(values: Array) -> bytes:
         low = values.min(keepdims=True)
         out = Writer().count(_Way.INTEGERS).raw(to_bytes(low).tobytes())
         choices.append(out.raw(differences.encode(_above(values, low))).finish())
-    is_flat = _flatness(differences.sample_boxes(values)) > 0.4
+    is_flat = _flatness(differences.sample_boxes(values)) > 0
     if is_flat and (found := find_palette(bit_patterns(values), MOST_LABELS - 1)):
         labels = found[1].reshape(values.shape)
         choices.append(bytes([_Way.PALETTE]) + encode_palette(found[0], labels))

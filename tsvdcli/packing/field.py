@@ -18,7 +18,7 @@ def channel_pieces(shape: Shape) -> list[Region]:
     if len(shape) < 2 or shape[-1] > 4:
         return pieces(shape)
     channels = [slice(index, index + 1) for index in range(shape[-1])]
-    return [(*at, channel) for at in pieces(shape[:-1], CHUNK) for channel in channels]
+    return [(*at, channel) for at in pieces(shape[:-1]) for channel in channels]
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,10 @@ class Goal:
     size: int | None = None
 
     @property
+    def is_bound(self) -> bool:
+        return self.rmse is not None or self.max_error is not None
+
+    @property
     def is_exact(self) -> bool:
         return 0 in (self.rmse, self.max_error)
 

@@ -5,6 +5,8 @@ This wins on data with flat regions or few distinct values, such as labels and c
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from tsvdcli.arrays import Array, Region, Shape, energy, pieces
@@ -39,16 +41,22 @@ class LatticeEncoder:
         bits = differences.choose_axes(np.rint(self._boxes / step).astype(np.int64))[1]
         return bits * self._field.values.size / 8
 
+    def _fill(self, out: Array, step: float, finish: Callable[[Array], Array]) -> Array:
+        def quantise(at: Region) -> None:
+            working = self._field.convert(self._field.values[at])
+            out[at] = finish(np.rint((working - self._anchor) / step))
+
+        thread_map(quantise, pieces(out.shape))
+        return out
+
+    def rounded(self, step: float) -> Array:
+        """The working values that `encode` would decode to."""
+        return self._fill(np.empty(self._field.shape), step, lambda n: n * step + self._anchor)
+
     def encode(self, step: float) -> bytes:
         levels = np.empty(self._field.shape, np.int32 if step > 2.0**-29 else np.int64)
-
-        def quantise(at: Region) -> None:
-            levels[at] = np.rint(
-                (self._field.convert(self._field.values[at]) - self._anchor) / step
-            )
-
-        thread_map(quantise, pieces(levels.shape))
-        return Writer().double(step, self._anchor).raw(differences.encode(levels)).finish()
+        coded = differences.encode(self._fill(levels, step, lambda n: n))
+        return Writer().double(step, self._anchor).raw(coded).finish()
 
 
 def decode(body: bytes, shape: Shape) -> Array:

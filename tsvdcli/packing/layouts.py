@@ -6,18 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from tsvdcli.algebra.slice_svd import full_svd, gram
-from tsvdcli.arrays import Array, Shape
-from tsvdcli.bases.basis import Basis, Kind
+from tsvdcli.algebra.slice_svd import gram
+from tsvdcli.arrays import Array, Shape, spread
+from tsvdcli.bases.basis import LONGEST_MATRIX, Basis, Kind
 from tsvdcli.coding.streams import BIT_PRICE
 from tsvdcli.layout import Layout, candidate_layouts
 from tsvdcli.packing import rates
+from tsvdcli.packing.factoring import gaussian_factor_cost, leading_components
 from tsvdcli.packing.field import Field
 from tsvdcli.packing.planner import can_learn
-from tsvdcli.packing.slices import component_gains, gaussian_factor_cost
 from tsvdcli.threads import thread_map
 
-_PROBE_SIDE = 64
 _POOR_COST = 2
 _TUBE_PREFERENCE = (Kind.LEARNED, Kind.DCT, Kind.FFT, Kind.IDENTITY, Kind.WAVELET)
 
@@ -60,10 +59,8 @@ def best_factored_layout(coefficients: Array, step: float) -> Layout:
         energies = np.array([np.square(part / step).sum(dtype=float) for part in stacked])
         factored = dense = 1e-9
         for index, weight in zip(*_draw_slices(energies, rows * columns, 6), strict=True):
-            matrix = stacked[index].reshape(1, rows, columns) / step
-            U, s, Vh = full_svd(matrix)
-            gains = component_gains(U[0].T * s[0, :, None], Vh[0] * s[0, :, None])
-            saved = float(np.cumsum(gains).max(initial=0))
+            matrix = stacked[index].reshape(rows, columns) / step
+            saved = float(leading_components(matrix, min(rows, columns)).savings(1.0).max())
             factored += weight * (energies[index] / BIT_PRICE - saved)
             dense += weight * float(rates.cost(matrix).sum())
         return factored / dense
@@ -85,7 +82,9 @@ def _held_out_cost(slices: Array, rows: int, columns: int) -> Array:
     noise = squares[:, rank:].mean(axis=1, keepdims=True)
     signal = np.maximum(squares[:, :rank] - 2 * noise, 0) * (rows * columns / slices.shape[1])
     left_over = noise[:, 0] * (rows * columns / BIT_PRICE)
-    return np.where(noise[:, 0] < 1, gaussian_factor_cost(signal, rows, columns) + left_over, np.inf)
+    return np.where(
+        noise[:, 0] < 1, gaussian_factor_cost(signal, rows, columns) + left_over, np.inf
+    )
 
 
 def _probed_cost(field: Field, layout: Layout, step: float) -> tuple[float, Kind]:
@@ -94,18 +93,24 @@ def _probed_cost(field: Field, layout: Layout, step: float) -> tuple[float, Kind
     Rank survives a random choice of rows and columns, so small slices are enough to see it.
     """
     rows, columns, length = layout.tensor_shape
-    sides, rng = (min(_PROBE_SIDE, rows), min(2 * _PROBE_SIDE, columns)), np.random.default_rng(0)
-    picked = [rng.choice(*sizes, replace=False) for sizes in zip((rows, columns), sides, strict=True)]
+    side = 64 if field.values.size > 1_000_000 else 40
+    sides, rng = (min(side, rows), min(2 * side, columns)), np.random.default_rng(0)
+    picked = [
+        rng.choice(*sizes, replace=False) for sizes in zip((rows, columns), sides, strict=True)
+    ]
     places = np.unravel_index(picked[0][:, None], layout.sizes(layout.rows))
     places += np.unravel_index(picked[1], layout.sizes(layout.columns))
     key: tuple[Any, ...] = (..., *places)
-    tubes = field.convert(field.values.transpose(layout.slice_order)[key]) / step
+    tubes = (
+        field.convert(field.values.transpose(layout.slice_order)[key]).reshape(length, -1) / step
+    )
     costs = {}
     for kind in (Kind.IDENTITY, Kind.FFT, Kind.DCT) if length > 1 else (Kind.IDENTITY,):
-        slices = tubes.reshape(length, *sides).copy()
-        Basis(kind, length).apply(slices, 0)
-        drawn, weights = _draw_slices(np.square(slices).sum(axis=(1, 2)), slices[0].size, 2)
-        costs[kind] = float(_held_out_cost(slices[drawn].astype(float), rows, columns) @ weights)
+        matrix = Basis(kind, length).matrix.astype(tubes.dtype)
+        glimpse = matrix @ tubes[:, spread(tubes.shape[1], 64)]
+        drawn, weights = _draw_slices(np.square(glimpse).sum(axis=1), glimpse.shape[1], 2)
+        slices = (matrix[drawn] @ tubes).reshape(-1, *sides).astype(np.float64)
+        costs[kind] = float(_held_out_cost(slices, rows, columns) @ weights)
     best = min(costs, key=costs.__getitem__)
     return costs[best] / field.values.size, best
 
@@ -133,7 +138,7 @@ def probe_low_rank(
         layout
         for layout in layouts
         if len(layout.tubes) < 2
-        and layout.tensor_shape[2] <= 4096
+        and layout.tensor_shape[2] <= LONGEST_MATRIX
         and 16 <= min(layout.tensor_shape[:2]) <= 2048
     ]
     costs = thread_map(lambda layout: _probed_cost(field, layout, step), feasible)

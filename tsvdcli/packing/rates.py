@@ -15,6 +15,8 @@ from tsvdcli.threads import thread_map
 # Squared error against magnitude, measured on images and simulation fields.
 _MAGNITUDES = (0.0, 0.125, 0.25, 0.375, 0.5, 0.625, 0.875, 1.125, 1.375, 1.625, 1.875)
 _LOSSES = (0.0, 0.0156, 0.0625, 0.14, 0.245, 0.355, 0.6, 0.74, 0.64, 0.41, 0.29)
+FINE_LOSS = 0.35
+"""The squared error for each value well above the step, with a little to spare."""
 
 
 def loss(sizes: Array) -> Array:
@@ -86,4 +88,4 @@ class Histogram:
         return min(step, max(float(self.sizes[-1]), 2.0**-60))
 
     def step_for_bytes(self, size: float) -> float:
-        return solve_step(lambda step: -self.bytes(step), -size)
+        return solve_step(lambda step: -self.bytes(step), -0.6 * size)  # `bits` runs low

@@ -84,7 +84,7 @@ class Restoration:
         errors = Errors.merge(here)
         if not slack:
             return errors, errors
-        every = 1 if everywhere or len(regions) < 3 else _GUARD_EVERY
+        every = 1 if everywhere else min(_GUARD_EVERY, len(regions) // 2 | 1)
         worst = Errors.merge(
             thread_map(
                 lambda at: Errors.between(original[at], self._at_worst(original, at, slack), fills),

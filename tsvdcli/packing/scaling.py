@@ -77,13 +77,13 @@ class Scaling:
 
     def to_values(self, working: Array) -> Array:
         with np.errstate(all="ignore"):
-            wide = working.astype(self._arithmetic(working.dtype))
+            arithmetic = self._arithmetic(working.dtype)
             if self.dtype.kind == "f":
-                wide += math.ldexp(self.origin, -self.exponent)
+                wide = np.add(working, math.ldexp(self.origin, -self.exponent), dtype=arithmetic)
                 _times_power(wide, self.exponent)
                 values = np.clip(wide, self.low, self.high, out=wide).astype(self.dtype, copy=False)
             else:
-                _times_power(wide, self.exponent)
+                wide = np.multiply(working, 2.0 ** min(self.exponent, 100), dtype=arithmetic)
                 values = self._to_integers(np.rint(wide, out=wide))
         for _ in self.avoided:
             self._step_off_fills(values, working)

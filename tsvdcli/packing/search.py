@@ -18,7 +18,7 @@ def correction(share: float, slope: float) -> float:
 
 
 def land(
-    attempt: Callable[[float], tuple[float, Result]],
+    attempt: Callable[[float], tuple[float, Result | None]],
     step: float,
     slope: float,
     finest: float,
@@ -29,7 +29,7 @@ def land(
     `attempt` gives the share of the limit that a step uses. `slope` is a first guess at
     d log(share) / d log(step): positive for an error and negative for a size.
     """
-    best: tuple[float, Result] | None = None
+    best: tuple[float, Result | None] | None = None
     within = beyond = previous = None
     for tries in range(_MOST_TRIES):
         step = min(max(step, finest), coarsest)

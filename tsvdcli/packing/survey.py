@@ -81,6 +81,6 @@ def share_bytes(surveys: list[Survey], size: float) -> list[int]:
     if len(surveys) == 1:
         return [int(size)]
     each, together, _ = _in_common_units(surveys)
-    step = together.step_for_bytes(0.6 * size)
+    step = together.step_for_bytes(size)
     needs = np.array([histogram.bytes(step) for histogram in each]) + _BYTES_FOR_ANY_TILE
     return [int(share) for share in size * needs / needs.sum()]

@@ -11,7 +11,7 @@ import numpy as np
 from tsvdcli.arrays import Array, DType, Shape, is_numeric
 from tsvdcli.coding.wire import Reader, Writer
 from tsvdcli.errors import require
-from tsvdcli.packing import exact, lattice, transform_coder
+from tsvdcli.packing import exact, lattice, transform_body
 from tsvdcli.packing.gaps import Gaps
 from tsvdcli.packing.restoring import Restoration
 from tsvdcli.packing.scaling import Scaling
@@ -65,7 +65,7 @@ class LossyTile:
         if self.coding == Coding.CONSTANT:
             require(not self.corrections and not self.body, "a constant tile has a body")
             return np.broadcast_to(0.0, shape)
-        decoder = lattice if self.coding == Coding.LATTICE else transform_coder
+        decoder = lattice if self.coding == Coding.LATTICE else transform_body
         with np.errstate(all="ignore"):
             return np.asarray(decoder.decode(self.body, shape))
 
@@ -83,11 +83,11 @@ def decode_tile(data: bytes, shape: Shape, dtype: DType) -> Array:
 
 def read_header(
     data: bytes, shape: Shape, dtype: DType
-) -> tuple[transform_coder.Header, Array] | None:
+) -> tuple[transform_body.Header, Array] | None:
     """The header and slice ranks of a t-SVD tile; None for any other."""
     if Reader(data).count(max(Coding)) != Coding.TSVD:
         return None
-    return transform_coder.describe(LossyTile.read(data, dtype).body, working_shape(shape, dtype))
+    return transform_body.describe(LossyTile.read(data, dtype).body, working_shape(shape, dtype))
 
 
 def describe_tile(data: bytes, shape: Shape, dtype: DType) -> dict[str, Any]:

@@ -15,9 +15,10 @@ from tsvdcli.errors import TargetError
 from tsvdcli.formats.protocol import Selection, Source, Variable
 from tsvdcli.measures import Errors, Statistics
 from tsvdcli.options import Method, Options
+from tsvdcli.packing.checker import PackedTile
 from tsvdcli.packing.goal import EXACT, Goal
 from tsvdcli.packing.survey import Survey, share_bytes, share_error, survey_tile
-from tsvdcli.packing.tile_encoder import PackedTile, encode_tile
+from tsvdcli.packing.tile_encoder import encode_tile
 from tsvdcli.pipeline.reading import guarded, read_region, undeclared_fills
 from tsvdcli.pipeline.runners import Runner, run_here
 from tsvdcli.pipeline.tiling import tile_layout, tile_shape

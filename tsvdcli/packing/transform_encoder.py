@@ -1,90 +1,29 @@
-"""The t-SVD body of a tile: plan, transform each axis, and code the slices."""
+"""Plans a tile, transforms each of its axes, and hands the slices to their encoder."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
-import numpy as np
-
-from tsvdcli.arrays import Array, DType, Shape, around_axis
+from tsvdcli.arrays import CHUNK, Array, around_axis, peak_of, spans
 from tsvdcli.bases.basis import LONGEST_MATRIX, Basis, Kind
 from tsvdcli.bases.learned import axis_gram, learn_reflectors
-from tsvdcli.coding.wire import Reader, Writer
-from tsvdcli.errors import require
 from tsvdcli.layout import Layout
 from tsvdcli.options import Options
 from tsvdcli.packing import layouts, rates, tubes
+from tsvdcli.packing.factoring import Factoring
 from tsvdcli.packing.field import Field
 from tsvdcli.packing.planner import Planner, choose_sample, default_basis
-from tsvdcli.packing.slices import Levels, SliceEncoder, read_levels, read_ranks
+from tsvdcli.packing.slice_encoder import SliceEncoder
+from tsvdcli.packing.slices import Levels
+from tsvdcli.packing.transform_body import Header
+from tsvdcli.threads import thread_map
 
 StepRule = Callable[[rates.Histogram, float], float]
 """The step that meets the target, from a histogram and the share of the tile that it covers."""
 
-_DOUBLE, _RESHAPED = 1, 2
 _KINDS = {"fft": Kind.FFT, "dct": Kind.DCT, "wavelet": Kind.WAVELET, "learned": Kind.LEARNED}
-
-
-@dataclass(frozen=True)
-class Header:
-    """A layout, the bases of its axes in slice order, and the working type."""
-
-    layout: Layout
-    bases: list[Basis]
-    dtype: DType
-
-    @property
-    def tube_bases(self) -> list[Basis]:
-        return self.bases[: len(self.layout.tubes)]
-
-    def write(self, shape: Shape) -> Writer:
-        layout = self.layout
-        reshaped = layout.shape != shape
-        out = Writer().count(_DOUBLE * (self.dtype.itemsize == 8) | _RESHAPED * reshaped)
-        if reshaped:
-            out.count(len(layout.shape), *layout.shape)
-        out.count(len(layout.tubes), len(layout.rows), *layout.slice_order)
-        return out.raw(b"".join(basis.stored for basis in self.bases))
-
-    @classmethod
-    def read(cls, source: Reader, shape: Shape) -> Header:
-        flags, size = source.count(_DOUBLE | _RESHAPED), math.prod(shape)
-        if flags & _RESHAPED:
-            shape = tuple(source.count(size, 1) for _ in range(source.count(4, 1)))
-            require(math.prod(shape) == size, "a layout does not fit its tile")
-        tube_axes = source.count(len(shape))
-        split = tube_axes + source.count(len(shape) - tube_axes)
-        order = tuple(source.count(len(shape) - 1) for _ in shape)
-        require(len(set(order)) == len(shape), "a layout repeats an axis")
-        layout = Layout(shape, order[tube_axes:split], order[split:], order[:tube_axes])
-        bases = [Basis.read(source, shape[axis]) for axis in order]
-        return cls(layout, bases, np.dtype(np.float64 if flags & _DOUBLE else np.float32))
-
-    def synthesise(self, levels: Levels, step: float, shape: Shape) -> Array:
-        """The working values of the tile, as a view in the tile's own axis order."""
-        order = self.layout.slice_order
-        work = levels.multiply_out(self.layout, step, self.dtype).reshape(self.layout.sizes(order))
-        for axis in reversed(range(work.ndim)):
-            self.bases[axis].apply(work, axis, inverse=True)
-        return work.transpose(np.argsort(order)).reshape(shape)
-
-
-def decode(body: bytes, shape: Shape) -> Array:
-    source = Reader(body)
-    header = Header.read(source, shape)
-    step = source.double()
-    require(0 < step < 2.0**32, "a quantiser step is out of range")
-    return header.synthesise(read_levels(source, header.layout), step, shape)
-
-
-def describe(body: bytes, shape: Shape) -> tuple[Header, Array]:
-    """The header and the rank of each slice, without decoding the slices."""
-    source = Reader(body)
-    header = Header.read(source, shape)
-    source.double()
-    return header, read_ranks(source, header.layout)
 
 
 def orthogonal(basis: Basis) -> Basis:
@@ -126,14 +65,15 @@ def _plan(
     if layout is None and options.target.rank and len(field.shape) == 3:
         layout = Layout(field.shape, (0,), (1,), (2,))
     if found := layouts.probe_low_rank(field, layout, step, cost):
-        layout, tube_kind = found[0], tube_kind or found[1]
+        layout, tube_kind = found[0], found[1] if tube_kind is None else tube_kind
     if layout is None and (options.factored_only or options.target.rank):
         coefficients = field.load(tuple(range(len(bases))))
         _transform(coefficients, list(bases), range(len(bases)), step)
         layout = layouts.best_factored_layout(coefficients, step)
     layout = layout or layouts.natural_layout(bases)
-    for axis in layout.tubes if tube_kind is not None else ():
-        bases[axis] = _overruled(bases[axis], tube_kind)
+    if tube_kind is not None:
+        for axis in layout.tubes:
+            bases[axis] = _overruled(bases[axis], tube_kind)
     # Ranks mean what the paper says only under orthogonal transforms.
     for axis in layout.order if options.target.rank else layout.tubes:
         bases[axis] = orthogonal(bases[axis])
@@ -175,12 +115,12 @@ class TransformEncoder:
                 rank *= 2
         _transform(work, bases, range(len(layout.tubes), work.ndim), step)
 
+        flat = work.reshape(-1)
+        peak = max(thread_map(lambda part: peak_of(flat[part]), spans(flat.size, 2 * CHUNK)))
         self.header = Header(layout, bases, field.dtype)
         self.histogram = rates.Histogram.of(work)
-        only_factors = options.factored_only or bool(rank)
-        self._slices = SliceEncoder(slices, layout, squares, options.method, only_factors)
-        if rank:
-            self._slices.fix_rank(rank)
+        factoring = Factoring(slices, layout, squares, options.method)
+        self._slices = SliceEncoder(factoring, options.factored_only, rank, peak)
 
     def error_gain(self, step: float) -> float:
         """How much the histogram understates the squared error, as seen on varied data.
