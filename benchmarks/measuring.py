@@ -42,7 +42,7 @@ print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
 
 
 def run_process(command: Sequence[str | os.PathLike[str]]) -> tuple[float, float]:
-    """Seconds and peak resident MB. A small process starts it, as a child inherits its parent's peak."""
+    """Seconds and peak resident MB. Its parent is kept small, since a child inherits that peak."""
     start = time.perf_counter()
     done = subprocess.run(
         [sys.executable, "-S", "-c", _WATCHER, *command], check=True, stdout=subprocess.PIPE

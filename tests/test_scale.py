@@ -223,7 +223,8 @@ CODEC_SCRIPT = """
 import numcodecs, numpy, sys, xarray
 data = xarray.Dataset({"v": (("t", "y", "x"), numpy.load("a.npy"))})
 if sys.argv[1] == "3":
-    codec = {"serializer": {"name": "tsvd", "configuration": {"max_error": 0.05}}, "compressors": None}
+    serializer = {"name": "tsvd", "configuration": {"max_error": 0.05}}
+    codec = {"serializer": serializer, "compressors": None}
 else:
     codec = {"compressors": [numcodecs.get_codec({"id": "tsvd", "max_error": 0.05})]}
 encoding = {"v": {"chunks": (30, 60, 40), **codec}}

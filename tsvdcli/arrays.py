@@ -31,6 +31,11 @@ def region_shape(region: Region) -> Shape:
     return tuple(part.stop - part.start for part in region)
 
 
+def part_of(array: Array, region: Region) -> Array:
+    """A view of a region, which stays an array even where there are no axes."""
+    return array[region] if region else array
+
+
 def around_axis(array: Array, axis: int) -> Array:
     """A C-contiguous array viewed as (everything before, the axis, everything after)."""
     shape = array.shape

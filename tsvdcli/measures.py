@@ -86,13 +86,13 @@ class Statistics:
         if not values.size:
             return cls()
         parts = real_parts(values).reshape(values.size, -1)
-        least, most = parts.min(), parts.max()
+        least, number = parts.min(), int if values.dtype.kind in "iu" else float
+        low, high = number(least), number(parts.max())
         with np.errstate(all="ignore"):
             if values.dtype.kind in "iu":
-                low, high, unit = int(least), int(most), 1.0
+                unit = 1.0
                 centred = distance(parts, least)
             else:
-                low, high = float(least), float(most)
                 unit = 2.0 ** min(max(math.frexp(max(high, -low))[1], -1000), 1000)
                 centred = np.multiply(parts, 1 / unit, dtype=np.float64)
                 centred -= low / unit

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from tsvdcli.archive.manifest import ArrayEntry
-from tsvdcli.arrays import Array, DType, Region, Shape
+from tsvdcli.arrays import Array, DType, Region, Shape, part_of
 from tsvdcli.errors import OptionError
 
 TileDecoder = Callable[[list[int]], Iterable[Array]]
@@ -65,7 +65,7 @@ class Window:
                 ]
             except (IndexError, TypeError, ValueError):
                 raise SliceError(
-                    f"index {part!r} does not fit shape {self.shape}; use integers within it, or slices"
+                    f"index {part!r} does not fit shape {self.shape}; use integers or slices"
                 ) from None
         return Window(self._entry, self._decode, picks)
 
@@ -87,7 +87,7 @@ class Window:
         decoded = iter(self._decode([sum(share[0] for share in tile) for tile in touched]))
         for tile in touched:
             region = tuple(tile[axis][1] for axis in self._kept)
-            values = next(decoded)[(*(share[2] for share in tile), ...)]
+            values = part_of(next(decoded), tuple(share[2] for share in tile))
             sizes = [part.stop - part.start for part in region]
             yield region, values.reshape(sizes).astype(self.dtype, copy=False)
             del values

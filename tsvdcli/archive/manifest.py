@@ -32,7 +32,8 @@ def _type_text(dtype: DType) -> str:
 
 def _parse_type(text: str) -> DType:
     require(len(text) < 1 << 20, "a type is too long")
-    dtype = np.lib.format.descr_to_dtype(ast.literal_eval(text) if text[0] == "[" else text)
+    description: Any = ast.literal_eval(text) if text[0] == "[" else text
+    dtype = np.lib.format.descr_to_dtype(description)
     require(not dtype.hasobject and not dtype.subdtype, "a type is not allowed")
     return dtype
 

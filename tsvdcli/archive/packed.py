@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import zipfile
 from collections.abc import Iterator
 from typing import IO, Any
@@ -91,8 +90,9 @@ class PackedArchive(Archive):
         header = found[0]
         if header.layout.tensor_shape[2] > 4 * LONGEST_MATRIX:
             return None
-        matrices = [basis.matrix for basis in header.tube_bases]
-        matrix = functools.reduce(np.kron, matrices, np.eye(1))
+        matrix: Array = np.eye(1)
+        for basis in header.tube_bases:
+            matrix = np.kron(matrix, basis.matrix)
         return header.layout, None if is_fourier(header.tube_bases) else matrix
 
     def _deflated(self, index: int) -> Iterator[bytes]:

@@ -72,7 +72,7 @@ class PlainArray:
 
 
 def _checksum(member: Array) -> int:
-    return zlib.crc32(np.ascontiguousarray(member), zlib.crc32(repr(member.shape).encode()))
+    return zlib.crc32(np.ascontiguousarray(member).data, zlib.crc32(repr(member.shape).encode()))
 
 
 def write_plain(path: Path, is_hdf5: bool, members: dict[str, Array], manifest: Manifest) -> None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import enum
 import functools
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 import scipy  # its submodules load on first use
@@ -51,14 +51,22 @@ def _real_fourier(fibres: Array, inverse: bool) -> Array:
 
 @dataclass(frozen=True)
 class Basis:
+    """`levels` belongs to wavelets. A learned basis has its `reflectors` as a coded block."""
+
     kind: Kind
     length: int
     levels: int = 0
-    reflectors: Array | None = field(default=None, compare=False)
+    reflections: int = 0
+    reflectors: bytes = b""
 
     def __str__(self) -> str:
         name = self.kind.name.lower().replace("_", " ")
         return f"{name} {self.levels}" if self.levels else name
+
+    @classmethod
+    def learned(cls, reflectors: Array) -> Basis:
+        count, length = reflectors.shape
+        return cls(Kind.LEARNED, length, 0, count, encode_integers(reflectors))
 
     @classmethod
     def of_matrix(cls, matrix: Array) -> Basis:
@@ -70,8 +78,8 @@ class Basis:
     @functools.cached_property
     def matrix(self) -> Array:
         """M, with coefficients = M @ fibre."""
-        if self.reflectors is not None:
-            return learned_matrix(self.reflectors)
+        if self.kind == Kind.LEARNED:
+            return learned_matrix(decode_block(self.reflectors, (self.reflections, self.length)))
         if self.kind == Kind.ORTHOGONAL_WAVELET:
             return orthogonal_wavelet(self.length, self.levels)
         if self.kind == Kind.DCT:
@@ -106,13 +114,13 @@ class Basis:
         width = max(CHUNK // self.length, 1 if fast else 512)
         thread_map(run, [(a, b) for a in spans(outer, width // inner) for b in spans(inner, width)])
 
-    @functools.cached_property
+    @property
     def stored(self) -> bytes:
         out = Writer().count(self.kind)
         if self.levels:
             out.count(self.levels)
-        if self.reflectors is not None:
-            out.count(len(self.reflectors)).blob(encode_integers(self.reflectors))
+        if self.kind == Kind.LEARNED:
+            out.count(self.reflections).blob(self.reflectors)
         return out.finish()
 
     @classmethod
@@ -123,6 +131,5 @@ class Basis:
         if kind in (Kind.WAVELET, Kind.ORTHOGONAL_WAVELET):
             return cls(kind, length, source.count(most_levels(length), 1))
         if kind == Kind.LEARNED:
-            count = source.count(length)
-            return cls(kind, length, reflectors=decode_block(source.blob(), (count, length)))
+            return cls(kind, length, 0, source.count(length), source.blob())
         return cls(kind, length)

@@ -31,7 +31,7 @@ class GroupedCommand(click.Command):
                     formatter.write_dl(records)
 
 
-class _Parsed(click.ParamType):
+class _Parsed(click.ParamType):  # type: ignore[type-arg]
     def __init__(self, name: str, parse: Callable[[Any], Any]) -> None:
         self.name, self._parse = name, parse
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from tsvdcli.arrays import Array, Shape, peak_of
@@ -17,9 +19,10 @@ _BOX = (2, 2, 3, 5, 24)
 def sample_boxes(values: Array) -> Array:
     """Small boxes from all over an array, as (box, five axes)."""
     dims = five_axes(values.shape)
-    sides = np.minimum(_BOX, dims)
-    count = int(np.clip(min(values.size, 24_000) // sides.prod(), 1, 1000))
-    corners = np.random.default_rng(0).integers(0, dims - sides + 1, (count, 5))
+    sides = tuple(map(min, _BOX, dims))
+    count = min(max(min(values.size, 24_000) // math.prod(sides), 1), 1000)
+    room = [size - side + 1 for size, side in zip(dims, sides, strict=True)]
+    corners = np.random.default_rng(0).integers(0, room, (count, 5))
     offsets = np.ravel_multi_index(tuple(np.indices(sides)), dims)
     starts = np.ravel_multi_index(tuple(corners.T), dims).reshape(-1, 1, 1, 1, 1, 1)
     return np.asarray(values.flat[starts + offsets])
@@ -55,7 +58,7 @@ def encode(levels: Array) -> bytes:
     residuals = levels.astype(whole, order="C").reshape(five_axes(levels.shape))
     axes, _ = choose_axes(sample_boxes(residuals))
     for axis in axes:
-        along = np.moveaxis(residuals, axis, 0)
+        along: Array = np.moveaxis(residuals, axis, 0)
         along[1:] -= along[:-1]
     return Writer().count(sum(1 << axis for axis in axes)).raw(encode_integers(residuals)).finish()
 

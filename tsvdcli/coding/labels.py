@@ -7,7 +7,7 @@ import numpy as np
 from tsvdcli.arrays import Array, Shape
 from tsvdcli.coding import rangecoder
 from tsvdcli.coding.blocks import five_axes
-from tsvdcli.coding.rangecoder import State, code_bit
+from tsvdcli.coding.rangecoder import State, begin, code_bit, end
 from tsvdcli.coding.wire import Reader, Writer
 from tsvdcli.jit import helper, int64, kernel
 
@@ -53,7 +53,7 @@ def _code_row(
 @kernel
 def _code_planes(words: Array, writing: bool, models: Array, planes: Array, lag: int) -> int:
     """Plane 0 is zeros, and stands behind those that have none `lag` planes back."""
-    state, repeated = rangecoder.begin(words, writing), False
+    state, repeated = begin(words, writing), False
     for plane in range(1, planes.shape[0]):
         here, behind = planes[plane], planes[max(plane - lag, 0)]
         for row in range(2, here.shape[0] - 2):
@@ -66,7 +66,7 @@ def _code_planes(words: Array, writing: bool, models: Array, planes: Array, lag:
                     line[x] = back[x]
             else:
                 state = _code_row(state, words, writing, models, here, behind, row)
-    return rangecoder.end(state, words) if writing else 0
+    return end(state, words) if writing else 0
 
 
 def _bordered(shape: Shape) -> tuple[Array, Array]:

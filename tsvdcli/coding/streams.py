@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 from tsvdcli.arrays import Array
-from tsvdcli.coding import rangecoder
 from tsvdcli.coding.contexts import (
     CLASSES,
     SEGMENT,
@@ -27,7 +26,7 @@ from tsvdcli.coding.models import (
     bit_costs,
     price_magnitudes,
 )
-from tsvdcli.coding.rangecoder import State, code_bit, code_raw
+from tsvdcli.coding.rangecoder import State, begin, code_bit, code_raw, end
 from tsvdcli.coding.trellis import NEXT_STATE, quantise_row
 from tsvdcli.jit import float32, helper, int32, int64, kernel, unsigned
 
@@ -211,7 +210,7 @@ def code_stream(
     and the past-the-last index of the four axes that number the rows. `mass` is working
     memory, one zero for each row.
     """
-    state = rangecoder.begin(words, writing)
+    state = begin(words, writing)
     quantising = writing and trellis == 1
     per_step = values.dtype.type(1 / step)
     least = values.dtype.type(WORTH_CODING * step)
@@ -259,7 +258,7 @@ def code_stream(
                         scale, scratch,
                     )  # fmt: skip
                     mass[row] = _mass(levels[row])
-    return rangecoder.end(state, words) if writing else 0
+    return end(state, words) if writing else 0
 
 
 @helper

@@ -39,7 +39,7 @@ class _FrameReader:
         wanted = np.arange(len(self.paths)).reshape(self.stack)[front]
         values = np.empty(region_shape(region), self.dtype)
 
-        def load(found: tuple[Shape, int]) -> None:
+        def load(found: tuple[Shape, Any]) -> None:
             values[found[0]] = image.decode((self.root / self.paths[found[1]]).read_bytes())[0][
                 back
             ]
@@ -146,7 +146,7 @@ def _write_frames(
         ]
         values = array.read(slab) if wanted else np.empty(0)
 
-        def save(frame: tuple[Shape, int, Path]) -> None:
+        def save(frame: tuple[Shape, Any, Path]) -> None:
             with frame[2].open("xb") as file:
                 file.write(image.encode(values[frame[0]], styles[group["styles"][frame[1]]]))
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import re
 from collections.abc import Sequence
+from operator import itemgetter
 
 from tsvdcli.arrays import Shape
 
@@ -28,7 +29,7 @@ def _tokens(path: str) -> tuple[str, ...]:
 
 def _grid(rows: list[tuple[str, ...]]) -> Shape:
     for depth in range(1, min(map(len, rows))):
-        groups = [list(group) for _, group in itertools.groupby(rows, lambda row: row[:depth])]
+        groups = [list(group) for _, group in itertools.groupby(rows, itemgetter(slice(depth)))]
         if not 1 < len(groups) < len(rows):
             continue
         # A name may repeat its folder, as in person3/person3_light1, so only what varies counts.

@@ -11,7 +11,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from tsvdcli.arrays import Array, DType, Region, Shape, grid, is_numeric
+from tsvdcli.arrays import Array, DType, Region, Shape, grid, is_numeric, part_of
 from tsvdcli.errors import InputError, OutputError
 
 Attachment = Callable[[], Iterable[bytes]]
@@ -82,11 +82,7 @@ class Variable:
 
     @classmethod
     def in_memory(cls, name: str, array: Array, exact: bool = False) -> Variable:
-        return cls(name, array.shape, array.dtype, partial(_part_of, array), exact=exact)
-
-
-def _part_of(array: Array, region: Region) -> Array:
-    return array[(*region, ...)]
+        return cls(name, array.shape, array.dtype, partial(part_of, array), exact=exact)
 
 
 @dataclass

@@ -49,7 +49,7 @@ _REFUSED = {
     rb".{128}DICM": "DICOM; save its array as .npy",
     rb".{344}n\+1\0": "NIfTI; save its array as .npy",
     rb"GIF8": "a GIF; save its frames as a folder of PNG files",
-    rb".{4}ftyp|RIFF|\x1aE\xdf\xa3": "a video or WebP file; save its frames as a folder of PNG files",
+    rb".{4}ftyp|RIFF|\x1aE\xdf\xa3": "a video or WebP file; save its frames as PNG files",
     rb"(?i)\s*<(!doctype|html)": "a web page, perhaps from a failed download; fetch the data again",
     rb"[\t\n\r -~\xef\xbb\xbf]+\Z": "text, such as CSV; load it and save it with np.save",
 }

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -57,7 +58,7 @@ def cut(path: Path, holes: Iterable[tuple[int, int]]) -> tuple[list[int], Attach
         else:
             edges += [start, start + length]
     edges.append(size)
-    lengths = [after - before for before, after in zip(edges, edges[1:], strict=False)]
+    lengths = [after - before for before, after in itertools.pairwise(edges)]
     if min(lengths) < 0:
         raise ValueError("its data overlaps, or lies beyond its end")
 

@@ -10,6 +10,7 @@ import base64
 import json
 import logging
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -18,7 +19,7 @@ import numpy as np
 import tifffile
 
 from tsvdcli.arrays import Array, Region, Shape, region_shape
-from tsvdcli.errors import InputError, OutputError, require
+from tsvdcli.errors import InputError, OutputError
 from tsvdcli.formats import skeleton
 from tsvdcli.formats.protocol import Contents, Selection, Source, StoredArray, Variable, slabs
 from tsvdcli.formats.raw import RawReader, write_values
@@ -118,7 +119,7 @@ def read(path: Path, selection: Selection) -> Source:
     with tifffile.TiffFile(path, _multifile=False) as file:
         if not len(file.pages):
             raise InputError("it is a TIFF file without a readable page; copy it again in full")
-        pages = [page.aspage() for page in file.pages]
+        pages: list[Any] = [page.aspage() for page in file.pages]
         series = file.series[0]
         paletted = any(page.photometric == _PALETTE for page in pages)
         warning = "its values index a colour palette, so they are kept exactly"
@@ -155,7 +156,7 @@ def read(path: Path, selection: Selection) -> Source:
     return source
 
 
-def _frames(array: StoredArray, frame_axes: int) -> Any:
+def _frames(array: StoredArray, frame_axes: int) -> Iterator[Array]:
     """Each frame in order. Slabs are cut along the first axis only, to keep that order."""
     if len(array.shape) == frame_axes:
         yield array.read()
@@ -172,9 +173,7 @@ def write(path: Path, contents: Contents) -> None:
         size = sum(math.prod(array.shape) * array.dtype.itemsize for array in contents.arrays)
         with tifffile.TiffWriter(path, bigtiff=size > 4e9, byteorder=structure["order"]) as writer:
             for owner, style in structure["pages"]:
-                frame = next(frames[owner], None)
-                require(frame is not None, "a page has no values")
-                write_page(writer, frame, style)
+                write_page(writer, next(frames[owner]), style)
         return
 
     array = contents.only_array()
@@ -187,9 +186,13 @@ def write(path: Path, contents: Contents) -> None:
     else:
         colour = len(array.shape) > 2 and array.shape[-1] in (3, 4)
         place: Any = tifffile.imwrite(
-            path, shape=array.shape, dtype=array.dtype, byteorder=array.dtype.byteorder,
-            photometric="rgb" if colour else "minisblack", returnoffset=True,
-        )  # fmt: skip
+            path,
+            shape=array.shape,
+            dtype=array.dtype,
+            byteorder=">" if array.dtype.str[0] == ">" else "<",
+            photometric="rgb" if colour else "minisblack",
+            returnoffset=True,
+        )
         offset = place[0]
     with path.open("r+b") as file:
         write_values(file, offset, array)

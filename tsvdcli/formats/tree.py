@@ -71,11 +71,13 @@ class Tree:
         notes = []
         if outside:
             notes.append(
-                f"{len(outside)} link(s) such as {outside[0]} lead outside the folder; they are kept, but their targets are not"
+                f"{len(outside)} link(s) such as {outside[0]} lead outside the folder; "
+                "they are kept, but their targets are not"
             )
         if self.left_out:
             notes.append(
-                f"{self.left_out} file(s) are not chosen and not in the archive; keep the original for those"
+                f"{self.left_out} file(s) are not chosen and not in the archive; "
+                "keep the original for those"
             )
         return notes
 

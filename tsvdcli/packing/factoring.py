@@ -80,7 +80,7 @@ class Factoring:
         large = np.abs(matrix) > step
         busy = np.count_nonzero(large.any(axis=0)) + np.count_nonzero(large.any(axis=1))
         worthy = squares >= 0.15 * max(busy, sum(matrix.shape) / 8) * step**2
-        rank = min(np.count_nonzero(worthy) + 1, len(squares))
+        rank = min(int(worthy.sum()) + 1, len(squares))
         resolvable = squares[0] * 1e-13 < step**2
         if self._method.method == "adaptive" and 6 * rank > len(squares) and resolvable:
             return leading_components(matrix, rank)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tsvdcli.arrays import CHUNK, Array, DType, Region, Shape, pieces, real_parts
+from tsvdcli.arrays import Array, DType, Region, Shape, pieces, real_parts
 from tsvdcli.packing.gaps import fill_smoothly
 from tsvdcli.packing.scaling import Scaling
 from tsvdcli.threads import thread_map

@@ -94,8 +94,10 @@ class Scaling:
             offsets += self.origin
             return np.clip(offsets, self.low, self.high, out=offsets).astype(self.dtype)
         whole = np.clip(offsets, -_LARGEST_OFFSET, _LARGEST_OFFSET).astype(np.int64)
-        limits = (min(max(end - self.origin, -(2**63)), 2**63 - 1) for end in (self.low, self.high))
-        return np.asarray(np.clip(whole, *limits).view(self.dtype) + self.dtype.type(self.origin))
+        low, high = (
+            min(max(end - self.origin, -(2**63)), 2**63 - 1) for end in (self.low, self.high)
+        )
+        return np.asarray(np.clip(whole, low, high).view(self.dtype) + self.dtype.type(self.origin))
 
     def _step_off_fills(self, values: Array, working: Array) -> None:
         """Move a value that landed on a fill value to its neighbour on the side it came from."""

@@ -46,8 +46,7 @@ def _transform(work: Array, bases: list[Basis], axes: range, step: float) -> Non
         basis = bases[axis]
         if basis.kind == Kind.LEARNED:
             gram = axis_gram(around_axis(work, axis), max(40_000, 200 * basis.length))
-            reflectors = learn_reflectors(gram, work.size // basis.length, step)
-            bases[axis] = replace(basis, reflectors=reflectors)
+            bases[axis] = Basis.learned(learn_reflectors(gram, work.size // basis.length, step))
         bases[axis].apply(work, axis)
 
 

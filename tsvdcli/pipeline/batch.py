@@ -99,7 +99,7 @@ def run_in_processes(
                 yield future.result()
             except BrokenProcessPool:
                 yield failure(
-                    "a process of the batch was killed; lower --jobs, and resume with --skip-existing"
+                    "its process was killed; lower --jobs, and resume with --skip-existing"
                 )
     except BaseException:
         for child in multiprocessing.active_children():

@@ -55,9 +55,9 @@ def check_output(
     if _is_special(name):
         return
     target, advice = Path(os.path.realpath(name)), f"choose another name with {flag}"
-    if target.exists() and os.path.exists("/dev/stdin" if source == STREAM else source):
-        if target.samefile("/dev/stdin" if source == STREAM else source):
-            raise OutputError(f"the output {name} is the input itself; {advice}")
+    read_from = "/dev/stdin" if source == STREAM else source
+    if target.exists() and os.path.exists(read_from) and target.samefile(read_from):
+        raise OutputError(f"the output {name} is the input itself; {advice}")
     if source != STREAM and target.is_relative_to(os.path.realpath(source)):
         raise OutputError(f"the output {name} is inside the input; {advice}")
     if target.exists() and target.is_dir() != is_folder:

@@ -139,7 +139,9 @@ class _Packer:
         variable, surveys = self._survey(variable, regions)
         size = budget * entry.nbytes / max(self._lossy_bytes, 1)
         goals = _goals(variable, surveys, self._options, size)
-        before, errors, ranks = sum(e.nbytes for e in self._entries[:index]), [], []
+        before = sum(earlier.nbytes for earlier in self._entries[:index])
+        errors: list[Errors] = []
+        ranks = []
 
         def report(share: float) -> None:
             done = entry.nbytes * (len(errors) + share) / len(regions)

@@ -77,8 +77,9 @@ def _warnings(entries: list[ArrayEntry], arrays: list[Report], has_rank: bool) -
         deviation = entry.scales[2]
         if deviation and entry.errors.rmse > _LOUD_ERROR * deviation:
             notes.append(
-                f"{subject} is {entry.errors.rmse / deviation:.0%} of the data's standard deviation, "
-                "so much of its variation is lost; --rmse and --psnr bound it regardless of the mean"
+                f"{subject} is {entry.errors.rmse / deviation:.0%} of the data's standard "
+                "deviation, so much of its variation is lost; to keep more, bound it with "
+                "--rmse or --psnr, which ignore the mean"
             )
         if has_rank and array["tiles"] > 1:
             notes.append(f"--rank holds for each of the {array['tiles']} tiles of {entry.name}")

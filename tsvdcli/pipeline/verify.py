@@ -83,7 +83,7 @@ def _broken_bound(measured: ArrayEntry, recorded: ArrayEntry, target: Target) ->
         return f"values of {measured.name} that must be exact differ"
     if not errors.within(rmse, None):
         return f"the RMSE of {measured.name} is {errors.rmse:.6g}, over the {rmse:.6g} allowed"
-    return f"a value of {measured.name} is off by {errors.max_error:.6g}, over the {target.max_error} allowed"
+    return f"{measured.name} is off by {errors.max_error:.6g}, over the {target.max_error} allowed"
 
 
 def _digest(attachment: Attachment) -> bytes:

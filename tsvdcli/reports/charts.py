@@ -72,14 +72,16 @@ def chart(
         anchor, shift = ("end", -9) if mark[0] > last / 2 else ("start", 9)
         parts.append(
             f'<circle class="mark" cx="{at_x}" cy="{at_y}" r="4.5"/><text class="note" '
-            f'x="{at_x + shift}" y="{max(at_y - 6, 11)}" text-anchor="{anchor}">{escape(mark[1])}</text>'
+            f'x="{at_x + shift}" y="{max(at_y - 6, 11)}" text-anchor="{anchor}">'
+            f"{escape(mark[1])}</text>"
         )
     parts.append(
         f'<text x="{x(last / 2)}" y="{_HEIGHT - 5}" text-anchor="middle">{escape(x_label)}</text>'
     )
     return (
         f'<figure class="chart"><figcaption>{escape(title)}</figcaption><svg role="img" '
-        f'aria-label="{escape(title)}" viewBox="0 0 {_WIDTH} {_HEIGHT}">{"".join(parts)}</svg></figure>'
+        f'aria-label="{escape(title)}" viewBox="0 0 {_WIDTH} {_HEIGHT}">'
+        f"{''.join(parts)}</svg></figure>"
     )
 
 
@@ -94,7 +96,7 @@ def _png_address(colours: Array) -> str:
 
 
 def pictures(original: Array, restored: Array) -> tuple[list[str], float]:
-    """Original and restored on one scale, and their difference with the value of its full colour."""
+    """Original and restored on one scale, their difference, and its largest value."""
     original, restored = np.atleast_3d(original)[:, :, :3], np.atleast_3d(restored)[:, :, :3]
     valid = original[np.isfinite(original)]
     low, high = (valid.min() / 2, valid.max() / 2) if valid.size else (0, 0)

@@ -35,7 +35,8 @@ def _table(columns: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
 
 def _frame(frame: Frame) -> str:
     addresses, reach = pictures(frame.original, frame.restored)
-    title = f"{'Worst frame' if frame.is_worst else 'Frame'} {frame.index}: RMSE {number(frame.rmse, 3)}"
+    label = "Worst frame" if frame.is_worst else "Frame"
+    title = f"{label} {frame.index}: RMSE {number(frame.rmse, 3)}"
     captions = ("Original", "Restored", f"Difference, ±{number(reach, 3)}")
     figures = (
         f'<figure><img src="{address}" alt="{caption}">{_tag("figcaption", caption)}</figure>'

@@ -124,7 +124,7 @@ def spectrum_row(row: Report) -> tuple[str, ...]:
 
 def spectrum_note(array: Report) -> str:
     return (
-        f"Ranks are for plain factors of {sizes(array['tensor_shape'])} under {array['transform']}. "
-        "Bytes are estimates for a .tsvd file. "
+        f"Ranks are for plain factors of {sizes(array['tensor_shape'])} under "
+        f"{array['transform']}. Bytes are estimates for a .tsvd file. "
         f"The data's standard deviation is {number(array['standard_deviation'], 3)}."
     )

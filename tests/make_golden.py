@@ -1,0 +1,129 @@
+"""Writes the golden files of the current format version: `python -m tests.make_golden`.
+
+Run it once for each new version. The files of a released version never change.
+"""
+
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import h5py
+import numpy as np
+import scipy.fft
+import scipy.io
+import tifffile
+import zarr
+from PIL import Image
+
+from tests.helpers import ROOT, low_tubal_rank, picture, smooth
+from tsvdcli.archive.manifest import FORMAT_VERSION
+
+GOLDEN = ROOT / "tests" / "golden"
+
+
+def arrays():
+    """Name, values and options, between them using every rule of the format."""
+    rng = np.random.default_rng(0)
+    field = smooth((6, 20, 33)).astype(np.float32)
+    mixed = rng.standard_normal((4, 24, 1)) @ rng.standard_normal((4, 1, 40))
+    mixed[2] = rng.standard_normal((24, 40))
+    mixed = scipy.fft.idct(np.moveaxis(mixed, 0, 2), norm="ortho").astype(np.float32)
+    payloads = field.copy()
+    payloads.view(np.uint32)[0, :10] = 0x7FC00000 + np.arange(330).reshape(10, 33)
+    blocks = np.floor(3 * smooth((5, 20, 33), noise=0))
+    return [
+        ("wavelet", picture((6, 20, 33)), "--transform wavelet --tol 0.03"),
+        ("learned", field.astype(">f4"), "--transform learned"),
+        ("fourier", low_tubal_rank((20, 22, 6), 2).astype("f4"), "--rank 2 --transform fft"),
+        ("mixed", mixed, "--reshape 24x40x4 --transform dct"),
+        ("reshaped", field.astype(np.complex64) * 1j, "--reshape 12x10x33 --factored-only"),
+        ("streams", picture((66, 20, 40)) + rng.integers(0, 30, (66, 20, 40), "u1"), "--psnr 38"),
+        ("tiles", np.asfortranarray(picture((9, 40, 50))), "--memory 1M --tol 0.05"),
+        ("fine", smooth((4, 9, 17), noise=0), "--tol 1e-9 --transform dct"),
+        ("outliers", field + (rng.random(field.shape) < 0.01), "--max-error 0.05 --transform dct"),
+        ("gaps", np.where(field > 0.4, np.float32("nan"), field), ""),
+        ("payloads", payloads, ""),
+        ("lattice", rng.poisson(0.3, (6, 20, 33)) + field / 100, "--max-error 0.4"),
+        ("constant", 280 + field, ""),
+        ("huge", 2**62 + (1000 * field).astype(np.int64), "--rmse 20"),
+        ("raw", rng.integers(0, 256, 50, np.uint8), "--tol 0"),
+        ("deflated", np.array([(k, "é") for k in range(300)], [("n", ">i4"), ("s", "U2")]), ""),
+        ("integers", picture((6, 20, 33), top=9000, dtype="i2"), "--tol 0"),
+        ("repeated", np.full((3, 4), np.inf), ""),
+        ("palette", blocks.astype(np.float32) / 7, "--tol 0"),
+    ]
+
+
+def write_containers(folder):
+    """One input of each format. Returns their names and options."""
+    field, frames = smooth((4, 12, 18)).astype(np.float32), picture((4, 12, 18))
+    with h5py.File(folder / "file.h5", "w") as file:
+        file.create_dataset("g/v", data=np.rint(8 * field).astype("i2"), compression="gzip")
+        file["g/v"].attrs["missing_value"] = 0
+        file["w"], file["x"] = field, np.arange(18)
+    np.savez(folder / "members.npz", field=field, x=np.arange(18))
+    scipy.io.savemat(folder / "matlab.mat", {"field": field, "name": "run"})
+    tifffile.imwrite(folder / "stack.tif", frames, photometric="minisblack")
+    tifffile.imwrite(folder / "pages.tif", frames, photometric="minisblack", compression="zlib")
+    field.tofile(folder / "values.raw")
+    zarr.create_array(folder / "store.zarr", data=field)
+    Image.fromarray(frames[0]).save(folder / "single.png")
+    (folder / "tree" / "empty").mkdir(parents=True)
+    (folder / "tree" / "notes.txt").write_text("kept")
+    (folder / "tree" / "link").symlink_to("notes.txt")
+    for frame, suffix in zip(
+        [*frames, frames[0]], ["png", "pgm", "bmp", "tif", "jpg"], strict=True
+    ):
+        Image.fromarray(frame).save(folder / "tree" / f"{suffix}.{suffix}")
+    plain = [
+        "members.npz",
+        "matlab.mat",
+        "stack.tif",
+        "pages.tif",
+        "store.zarr",
+        "single.png",
+        "tree",
+    ]
+    special = {"file.h5": "--tol 0.2 --transform dct", "values.raw": "--shape 4x12x18 --dtype f4"}
+    return dict.fromkeys(plain, "--tol 0.03") | special
+
+
+def main():
+    target = GOLDEN / f"v{FORMAT_VERSION}"
+    target.mkdir(parents=True)
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        inputs = write_containers(folder)
+        for stem, values, options in arrays():
+            np.save(folder / stem, values)
+            inputs[stem + ".npy"] = options
+        jobs = [(name, name + ".tsvd", options) for name, options in inputs.items()]
+        jobs += [
+            ("gaps.npy", "gaps.npy.npz", "--tol 0.1 --transform dct"),
+            ("tree", "tree.h5", "--tol 0.1"),
+        ]
+        for source, archive, options in jobs:
+            tsvd = [sys.executable, "-m", "tsvdcli"]
+            subprocess.run(
+                [*tsvd, "compress", folder / source, "-qo", target / archive, *options.split()],
+                check=True,
+            )
+        # A later release must meet the same bounds against these same originals.
+        subprocess.run(
+            [
+                "tar",
+                "-cJf",
+                target / "originals.tar.xz",
+                "--owner=0",
+                "--group=0",
+                "--numeric-owner",
+                *sorted(inputs),
+            ],
+            cwd=folder,
+            check=True,
+        )
+
+
+if __name__ == "__main__":
+    main()

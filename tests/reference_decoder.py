@@ -1,0 +1,391 @@
+"""A slow decoder written from docs/format.md. It imports nothing from the package."""
+
+import ast
+import io
+import itertools
+import json
+import math
+import struct
+import zipfile
+import zlib
+
+import numpy as np
+
+NEXT = (0, 2), (5, 7), (1, 3), (6, 4), (2, 0), (4, 6), (3, 1), (7, 5)
+LIFTS = -1.586134342059924, -0.052980118572961, 0.882911075530934, 0.443506852043971
+GAIN = 1.149604398860241
+
+features_seen = set()
+"""The rules that have been used, so that a test can tell that its files cover them all."""
+
+
+class Fields(io.BytesIO):
+    def count(self):
+        byte = self.read(1)[0]
+        return byte if byte < 128 else byte - 128 + 128 * self.count()
+
+    def counts(self, number):
+        return [self.count() for _ in range(number)]
+
+    def double(self):
+        return struct.unpack("<d", self.read(8))[0]
+
+    def blob(self):
+        return Fields(self.read(self.count()))
+
+    def values(self, number, dtype):
+        stored = dtype.newbyteorder("<") if dtype.kind in "iufc" else dtype
+        return np.frombuffer(self.read(number * dtype.itemsize), stored)
+
+    def __bool__(self):
+        return bool(self.getvalue())
+
+
+class RangeDecoder:
+    def __init__(self, data):
+        self.bits = itertools.chain(
+            (byte >> k & 1 for byte in data for k in range(7, -1, -1)), itertools.repeat(0)
+        )
+        self.span, self.offset, self.models = 2**62, 0, {}
+        self.take(62)
+
+    def take(self, number):
+        for bit in itertools.islice(self.bits, number):
+            self.offset = 2 * self.offset + bit
+
+    def refill(self):
+        if self.span <= 2**30:
+            self.span <<= 32
+            self.take(32)
+
+    def bit(self, model, start=(2**21, 0)):
+        c, t = self.models.get(model, start)
+        split, rate = (self.span >> 16) * ((c >> 6) | 1), 65536 // (t + 2)
+        bit = int(self.offset < split)
+        if bit:
+            self.span, c = split, c + (((2**22 - 1 - c) * rate) >> 16)
+        else:
+            self.offset, self.span, c = (
+                self.offset - split,
+                self.span - split,
+                c - ((c * rate) >> 16),
+            )
+        self.models[model] = c, min(t + 1, 255)
+        self.refill()
+        return bit
+
+    def raw(self, width):
+        value = 0
+        while width:
+            step = min(width, 16)
+            self.span >>= step
+            piece, self.offset = divmod(self.offset, self.span)
+            value, width = value << step | piece, width - step
+            self.refill()
+        return value
+
+
+def five_axes(shape):
+    dims = [size for size in shape if size != 1] or [1]
+    while len(dims) > 1 and dims[-1] < 16:
+        dims = [*dims[:-2], dims[-2] * dims[-1]]
+    while len(dims) > 5:
+        dims = [dims[0] * dims[1], *dims[2:]]
+    return [1] * (5 - len(dims)) + dims
+
+
+def classify(mean):
+    if mean < 1024:
+        v, b = mean + 2, (mean + 2).bit_length()
+        return min((v if v < 4 else 4 * (b - 2) + ((v >> (b - 3)) & 3)) - 2, 33), 0
+    s = mean.bit_length() - 10
+    return 34 + 4 * min(s - 1, 1) + ((mean >> (s + 7)) & 3), s
+
+
+LEAST_MEANS = [next(m for m in range(1024) if classify(m)[0] == k) for k in range(34)]
+LEAST_MEANS += [512, 640, 768, 896] * 2
+GROUPS = [[(0, 0, 0, back) for back in backs] for backs in ([1], [2], [3, 4])] + [
+    [(*(back * (a == axis) for a in range(3)), row) for back in backs for row in rows]
+    for axis in (2, 1, 0)
+    for backs, rows in (([1], [0]), ([1], [1, -1]), ([2], [0]), ([3, 4], [0]), (range(5, 11), [0]))
+]
+
+
+def read_index(coder, odd, k, s, first):
+    start = ((LEAST_MEANS[k] + 8) << 22) // (LEAST_MEANS[k] + 264), 4
+    n = 0
+    while n < 14 and coder.bit((odd, k, n or first), start):
+        n += 1
+    if n == 14:
+        features_seen.add("escape")
+        width = 0
+        while coder.raw(1):
+            width += 1
+        n = 13 + 2**width + coder.raw(width)
+    return (n << s) + coder.raw(s)
+
+
+def read_stream(coder, box, trellis, weights):
+    """Fills `box`, a five-axis view."""
+    (a1, a2, a3), columns = weights[:3], box.shape[4]
+    for place in np.ndindex(box.shape[:4]):
+
+        def earlier(back, place=place):
+            at = tuple(p - b for p, b in zip(place, back, strict=True))
+            return (
+                box[at]
+                if all(0 <= p < size for p, size in zip(at, box.shape, strict=False))
+                else None
+            )
+
+        total, mass, near = a1 + a2 + 2 * a3, 0, np.zeros(columns, np.int64)
+        for backs, centre, side in zip(GROUPS, weights[3::2], weights[4::2], strict=True):
+            for row in (np.abs(row) for row in map(earlier, backs) if row is not None):
+                total += centre + 2 * side
+                mass += (centre + 2 * side) * min(int(row.sum()), 2**20)
+                near += np.convolve(row, [side, centre, side])[1:-1]
+        scale, near = 2 ** (20 - trellis) // max(total, 1), near.tolist()
+        if not coder.bit(("row", classify((mass * scale) >> 15)[0])):
+            continue
+        beside = [
+            np.zeros(columns) if row is None else np.sign(row)
+            for row in map(earlier, [(0, 0, 0, 1), (0, 0, 1, 0)])
+        ]
+        v, state, used = [0] * (columns + 4), 0, 2  # v[-1] to v[-4] are the zeros left of the row
+        for start in range(0, columns, 16):
+            stop = min(start + 16, columns)
+            mean = (min(sum(near[start:stop]), 2**36) * scale) >> 14
+            used = coder.bit(("segment", classify(mean)[0], used))
+            for x in range(start, stop) if used else ():
+                left = (
+                    a1 * abs(v[x - 1]) + a2 * abs(v[x - 2]) + a3 * (abs(v[x - 3]) + abs(v[x - 4]))
+                )
+                (k, s), odd, r = classify(((near[x] + left) * scale) >> 12), state & 1, stop - x
+                first = 14 + (r > 1) + (r > 4) + (r > 9) if k < 20 and not any(v[start:x]) else 0
+                if index := read_index(coder, odd, k, s, first):
+                    signs = np.sign(v[x - 1]), beside[0][x], beside[1][x]
+                    v[x] = ((index << trellis) - odd) * (
+                        1 - 2 * coder.bit(("sign", *signs), (2**21, 30))
+                    )
+                state = NEXT[state][index & 1] if trellis else 0
+        box[place] = v[:columns]
+
+
+def read_block(fields, shape):
+    dims = five_axes(shape)
+    block = np.zeros(dims, np.int64)
+    if not block.size:
+        return block.reshape(shape)
+    flags, axis, cuts = fields.count(), 0, []
+    weights = [12, 5, 2, 12, 5, 5, 1, 1, 0] + [10, 2, 2, 0, 5, 0, 2, 0, 0, 0] * 3
+    if flags & 4:
+        weights = fields.counts(3)
+        for backs in GROUPS:
+            stored = any(
+                all(abs(b) < size for b, size in zip(back, dims, strict=False)) for back in backs
+            )
+            weights += fields.counts(2) if stored else [0, 0]
+        axis, cuts = fields.count(), fields.counts(fields.count())
+    features_seen.update(
+        name for name, seen in [("wide", flags & 2), ("fitted", flags & 4), ("cuts", cuts)] if seen
+    )
+    streams = [fields.blob().read() for _ in cuts] + [fields.read()]
+    for data, box in zip(streams, np.split(block, cuts, axis), strict=True):
+        read_stream(RangeDecoder(data), box, flags & 1, weights)
+    return block.reshape(shape)
+
+
+def read_differences(fields, shape):
+    axes, block = fields.count(), read_block(fields, five_axes(shape))
+    for axis in range(5):
+        block = block.cumsum(axis) if axes >> axis & 1 else block
+    return block.reshape(shape)
+
+
+def read_label(coder, at):
+    """`at(planes, rows, columns)` is the label that far from this one, in lags for planes."""
+    W, N, P = at(0, 0, -1), at(0, -1, 0), at(-1, 0, 0)
+    pattern = (
+        *(W == N, W == P, N == P, at(0, -1, -1) == W, at(0, -1, 1) == N),
+        *(at(0, 0, -2) == W, at(0, -2, 0) == N),
+        *(at(-1, *step) == P for step in [(0, -1), (0, 1), (-1, 0), (1, 0)]),
+    )
+    for turn, guess in enumerate([W, N, P]):
+        if guess not in [W, N, P][:turn] and coder.bit((turn, pattern)):
+            return guess
+    bits = ""
+    for _ in range(8):
+        bits += str(coder.bit(("label", bits)))
+    return int(bits, 2)
+
+
+def read_palette(fields, shape, dtype):
+    palette = fields.values(fields.count(), dtype)
+    if len(palette) >= 256:
+        features_seen.add("long palette")
+        return palette, read_differences(fields, shape)
+    lag, coder, labels, repeat = fields.count(), RangeDecoder(fields.read()), {}, 0
+    *outer, rows, columns = five_axes(shape)
+    for z, y in np.ndindex(math.prod(outer), rows):
+        repeat = coder.bit(("repeat", repeat))
+        for x in range(columns):
+
+            def at(planes, down, right, z=z, y=y, x=x):
+                return labels.get((z + planes * lag, y + down, x + right), 0)
+
+            labels[z, y, x] = at(-1, 0, 0) if repeat else read_label(coder, at)
+    return palette, np.reshape(list(labels.values()), shape)
+
+
+def wavelet_matrix(n, levels):
+    x, details = np.eye(n), []
+    for _ in range(levels):
+        for amount, first in zip(LIFTS, (1, 0, 1, 0), strict=True):
+            for i in range(first, len(x), 2):
+                x[i] += amount * (x[i - 1 if i else 1] + x[i + 1 if i + 1 < len(x) else i - 1])
+        x, details = x[::2] * GAIN, [x[1::2] / GAIN, *details]
+    return np.vstack([x, *details])
+
+
+def read_basis(fields, n):
+    kind = fields.count()
+    features_seen.add(f"basis {kind}")
+    k, j = np.indices((n, n))
+    if kind in (3, 4):
+        M = wavelet_matrix(n, fields.count())
+        U, _, Vh = np.linalg.svd(M)
+        return M if kind == 3 else U @ Vh
+    if kind == 2:
+        angle = 2 * np.pi * ((k + 1) // 2) * j / n
+        M = np.where((k % 2 == 1) | (k == 0), np.cos(angle), -np.sin(angle))
+        return M / np.linalg.norm(M, axis=1, keepdims=True)
+    M = (
+        np.sqrt(np.where(k, 2, 1) / n) * np.cos(np.pi * k * (2 * j + 1) / (2 * n))
+        if kind
+        else np.eye(n)
+    )
+    if kind == 5:
+        count = fields.count()
+        for row, u in enumerate(np.triu(read_block(fields.blob(), (count, n))).astype(float)):
+            if u.any():
+                u /= np.linalg.norm(u)
+                u[row] += -1 if u[row] < 0 else 1
+                u /= np.linalg.norm(u)
+                M -= 2 * np.outer(u, u @ M)
+    return M
+
+
+def read_tsvd_body(fields, tile_shape):
+    reshaped = fields.count() & 2
+    shape = fields.counts(fields.count()) if reshaped else tile_shape
+    tube_axes, row_axes = fields.counts(2)
+    order = fields.counts(len(shape))
+    sizes = [shape[axis] for axis in order]
+    tubes, rows, columns = (
+        part.tolist() for part in np.split(np.array(sizes), [tube_axes, tube_axes + row_axes])
+    )
+    I3, I1, I2 = map(math.prod, (tubes, rows, columns))
+    bases, step, coded = [read_basis(fields, n) for n in sizes], fields.double(), fields.blob()
+    ranks = (read_block(coded, (I3,)) if coded else np.zeros(I3, int)) - 1
+    F, R = np.count_nonzero(ranks >= 0), max(ranks.max(), 0)
+    features_seen.update(
+        name for name, seen in [("reshaped", reshaped), ("mixed", 0 < F < I3)] if seen
+    )
+
+    slices = np.zeros((I3, I1, I2))
+    stack = [I3 - F] if F else tubes
+    slices[ranks < 0] = read_block(fields.blob(), stack + rows + columns).reshape(-1, I1, I2)
+    left = read_block(fields.blob(), [F, R, *rows]).reshape(F, R, I1)
+    right = read_block(fields.blob(), [F, R, *columns]).reshape(F, R, I2)
+    for place, index in enumerate(np.flatnonzero(ranks >= 0)):
+        for q, b in zip(left[place, : ranks[index]], right[place], strict=False):
+            slices[index] += np.outer(q / (np.linalg.norm(q) or 1), b)
+    w = (slices * step).reshape(sizes)
+    for axis, M in enumerate(bases):
+        w = np.moveaxis(np.tensordot(np.linalg.inv(M), w, (1, axis)), 0, axis)
+    return w.transpose(np.argsort(order)).reshape(tile_shape)
+
+
+def read_exact(fields, shape, dtype):
+    way, count = fields.count(), math.prod(shape)
+    features_seen.add(f"exact {way}")
+    if way == 0:
+        return fields.values(count, dtype).reshape(shape)
+    if way == 1:
+        runs = [
+            zlib.decompress(fields.blob().read()) for _ in range(0, count, 2**22 // dtype.itemsize)
+        ]
+        data = b"".join(
+            np.frombuffer(run, np.uint8).reshape(dtype.itemsize, -1).T.tobytes() for run in runs
+        )
+        return Fields(data).values(count, dtype).reshape(shape)
+    if way == 4:
+        palette, labels = read_palette(fields, shape, dtype)
+        return palette[labels]
+    value = fields.values(1, dtype)[0]
+    return (
+        np.full(shape, value) if way == 3 else value + read_differences(fields, shape).astype(dtype)
+    )
+
+
+def read_tile(fields, shape, dtype):
+    coding = fields.count()
+    features_seen.add(f"coding {coding}")
+    if coding == 0:
+        return read_exact(fields, shape, dtype)
+    real = np.zeros(0, dtype).real.dtype
+    real_shape = (*shape, 2) if dtype.kind == "c" else shape
+    e, k = fields.count() - 1100, fields.count()
+    low, high, origin, *avoided = fields.values(
+        3 + k, real if real.itemsize <= 8 else np.dtype("f8")
+    ).tolist()
+    gaps, corrections = fields.blob(), fields.blob()
+    features_seen.update(
+        name
+        for name, seen in [("gaps", gaps), ("corrections", corrections), ("avoided", k)]
+        if seen
+    )
+
+    w = np.zeros(real_shape)
+    if coding == 2:
+        step, anchor = fields.double(), fields.double()
+        w = read_differences(fields, real_shape) * step + anchor
+    elif coding == 3:
+        w = read_tsvd_body(fields, real_shape)
+    if corrections:
+        w += corrections.double() * read_block(corrections, real_shape)
+    offsets = np.ldexp(w, e)
+    nearest = [origin + (d if real.kind == "f" else round(d)) for d in offsets.ravel().tolist()]
+    x = np.array([min(max(value, low), high) for value in nearest], real).reshape(real_shape)
+    for a in avoided * k:
+        sides = (
+            np.nextafter(real.type(a), np.array([-np.inf, np.inf], real))
+            if real.kind == "f"
+            else (a - 1, a + 1)
+        )
+        x[x == a] = np.where(origin + offsets[x == a] < a, *sides)
+    values = x.view(dtype)[..., 0] if dtype.kind == "c" else x
+    if gaps:
+        palette, labels = read_palette(gaps, shape, dtype)
+        values[labels > 0] = palette[labels[labels > 0] - 1]
+    return values
+
+
+def decode(path):
+    """Every array in a .tsvd file, by name."""
+    arrays = {}
+    with zipfile.ZipFile(path) as archive:
+        for number, entry in enumerate(json.loads(archive.read("manifest"))["arrays"]):
+            text, shape = entry["dtype"], entry["shape"] or [1]
+            dtype = np.lib.format.descr_to_dtype(ast.literal_eval(text) if text[0] == "[" else text)
+            values, tile = np.zeros(shape, dtype), entry.get("tile", shape)
+            corners = itertools.product(
+                *(range(0, n, side) for n, side in zip(shape, tile, strict=True))
+            )
+            for index, corner in enumerate(corners if values.nbytes else ()):
+                part = values[
+                    tuple(slice(at, at + side) for at, side in zip(corner, tile, strict=True))
+                ]
+                part[...] = read_tile(Fields(archive.read(f"{number}.{index}")), part.shape, dtype)
+            arrays[entry["name"]] = values.reshape(entry["shape"])
+    return arrays

@@ -1,0 +1,82 @@
+"""The format against its specification, and against the files of every released version."""
+
+import tarfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import tsvdcli
+from tests import reference_decoder
+from tests.helpers import tree_listing
+from tests.make_golden import GOLDEN, arrays
+from tsvdcli.archive.manifest import FORMAT_VERSION
+
+ARCHIVES = sorted(path for path in GOLDEN.glob("v*/*") if path.name != "originals.tar.xz")
+FEATURES = {
+    *(f"coding {k}" for k in range(4)),
+    *(f"exact {k}" for k in range(5)),
+    *(f"basis {k}" for k in range(6)),
+    *("escape", "wide", "fitted", "cuts", "long palette", "reshaped", "mixed"),
+    *("gaps", "corrections", "avoided"),
+}
+
+
+def assert_decoders_agree(path):
+    for name, expected in reference_decoder.decode(path).items():
+        with tsvdcli.open(path, name) as lazy:
+            actual = np.asarray(lazy)
+        assert (actual.shape, actual.dtype) == (expected.shape, expected.dtype)
+        if actual.dtype.kind in "fc":
+            finite = np.isfinite(expected)
+            assert actual[~finite].tobytes() == expected[~finite].tobytes()
+            peak = np.abs(expected[finite]).max(initial=0)
+            rounding = 1e-12 if "fine" in Path(path).name else 4e-6
+            np.testing.assert_allclose(
+                actual[finite], expected[finite], rtol=0, atol=rounding * peak
+            )
+        elif actual.dtype.kind in "iu":  # a value at a half may round either way
+            assert np.abs(actual.astype(object) - expected.astype(object)).max() <= 1
+            assert np.mean(actual != expected) < 0.002
+        else:
+            np.testing.assert_array_equal(actual, expected)
+
+
+def test_the_specification_decodes_the_golden_files_which_use_all_of_it():
+    reference_decoder.features_seen.clear()
+    for path in (GOLDEN / f"v{FORMAT_VERSION}").glob("*.tsvd"):
+        assert_decoders_agree(path)
+    assert reference_decoder.features_seen == FEATURES
+
+
+@pytest.mark.parametrize(
+    ("name", "values", "options"), arrays(), ids=[case[0] for case in arrays()]
+)
+def test_the_specification_decodes_what_is_written_today(tsvd, name, values, options):
+    np.save(name, values)
+    tsvd("compress", f"{name}.npy", *options.split())
+    assert_decoders_agree(f"{name}.npy.tsvd")
+
+
+@pytest.mark.parametrize("archive", ARCHIVES, ids=lambda path: f"{path.parent.name}/{path.name}")
+def test_a_golden_file_restores_whole_and_within_its_bound(tsvd, archive):
+    with tarfile.open(archive.with_name("originals.tar.xz")) as originals:
+        originals.extractall("originals", filter="data")
+    original = Path("originals", archive.stem)
+    recorded = tsvd("info", archive, "--json").report
+    measured = tsvd("verify", archive, original, "--json").report
+    assert measured["rmse"] == pytest.approx(recorded["rmse"], rel=1e-3, abs=1e-6)
+
+    tsvd("decompress", archive, "-o", original.name)
+    if original.name == "tree":
+        assert tree_listing("tree") == sorted(
+            n.replace(".jpg", ".png") for n in tree_listing(original)
+        )
+    # What was restored is itself the same kind of input, with the values that the archive holds.
+    raw = ["--shape", "4x12x18", "--dtype", "f4"] * (original.suffix == ".raw")
+    again = tsvd("compress", original.name, "--tol", 0, "-o", "again.tsvd", "--json", *raw).report
+    assert again["source_format"] == recorded["source_format"]
+    for array in recorded.get("arrays", [{"name": None}]):
+        before, after = (tsvdcli.open(path, array["name"]) for path in (archive, "again.tsvd"))
+        with before, after:
+            np.testing.assert_array_equal(np.asarray(after), np.asarray(before), strict=True)

@@ -1,0 +1,104 @@
+"""Spectra and report files."""
+
+import csv
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from tests.helpers import picture, smooth
+from tests.test_algebra import least_errors
+
+FIELD = smooth((20, 40, 50), noise=0.03).astype(np.float32)
+AWKWARD = ["<b>x<.npy", "[red]y.npy", "=1+1.npy", "\x1b[31mz.npy", "é.npy"]
+
+
+def test_a_spectrum_foretells_ranks_and_sizes_and_writes_nothing(tsvd):
+    np.save("a.npy", FIELD)
+    options = "--reshape", "40x50x20", "--tol", "10%", "--tol", 0.003
+    rows = tsvd("spectrum", "a.npy", "--json", *options).report["spectrum"]
+    text = tsvd("spectrum", "a.npy", *options).out
+    assert list(Path().iterdir()) == [Path("a.npy")]
+    assert all(words in text for words in ("Estimated bytes", "tubal rank", "***"))
+    errors = least_errors(np.moveaxis(FIELD, 0, 2))
+    for row, tol in zip(rows, [0.1, 0.003], strict=True):
+        size = tsvd("compress", "a.npy", "-f", "--json", *options[:2], "--tol", tol).report[
+            "output_bytes"
+        ]
+        assert row["tubal_rank"] == np.count_nonzero(errors > tol)
+        assert row["estimated_bytes"] == pytest.approx(size, rel=0.1)
+
+
+def test_names_stay_text_in_the_terminal_and_the_spreadsheet(tsvd):
+    for name in AWKWARD:
+        np.save(name, FIELD[:2])
+    shown = tsvd("compress", *AWKWARD, "missing.npy", "--report", "r.csv", status=1).err
+    shown += tsvd("info", "[red]y.npy.tsvd").out
+    assert "\x1b" not in shown
+    assert shown.count("[red]y.npy.tsvd") == 2
+    with open("r.csv", encoding="utf-8-sig", newline="") as file:
+        rows = list(csv.DictReader(file))
+    expected = ["<b>x<.npy", "[red]y.npy", "'=1+1.npy", "\\x1b[31mz.npy", "é.npy", "missing.npy"]
+    assert [row["input"] for row in rows] == expected
+    assert [bool(row["error"]) for row in rows] == [False] * 5 + [True]
+    assert 0 < float(rows[0]["relative_error"]) <= 0.01
+
+
+def test_a_json_report_matches_stdout_and_replaces_nothing(tsvd, fails):
+    np.save("a.npy", FIELD)
+    report = tsvd("compress", "a.npy", "--json", "--report", "r.json").report
+    assert json.loads(Path("r.json").read_text()) == report
+    assert "r.json exists" in fails("compress", "a.npy", "-o", "b.tsvd", "--report", "r.json")
+
+
+@pytest.mark.parametrize(
+    "values",
+    [
+        picture((3, 20, 30, 3)),
+        FIELD[0],
+        FIELD[0, 0],
+        np.where(FIELD > 0.3, np.nan, FIELD * 1j),
+        FIELD.astype(float) * 1e300,
+        np.zeros((3, 4, 5)),
+    ],
+    ids=["colour", "matrix", "line", "complex with gaps", "huge", "zeros"],
+)
+def test_every_kind_of_array_gets_a_page(tsvd, values):
+    np.save("a.npy", values)
+    tsvd("compress", "a.npy", "--report", "c.html", "--memory", "1M")
+    tsvd("verify", "a.npy.tsvd", "a.npy", "--report", "v.html")
+    tsvd("spectrum", "a.npy", "--tol", 0.1, "--report", "s.html")
+    assert all("Worst frame" in Path(name).read_text() for name in ("c.html", "v.html"))
+    assert "Error against tubal rank" in Path("s.html").read_text()
+
+
+def test_the_page_in_a_browser(tsvd):
+    browser_path = next(
+        filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None
+    )
+    if not browser_path:
+        pytest.skip("needs Chromium or Chrome on the PATH")
+    from playwright.sync_api import sync_playwright
+
+    values = FIELD / 10
+    values[13] += np.random.default_rng(0).normal(0, 0.02, values[13].shape).astype(np.float32)
+    Path("<b>x<").mkdir()
+    np.save("<b>x</b>.npy", values)
+    tsvd("compress", "<b>x</b>.npy", "--tol", 0.15, "--report", "r.html")
+    with sync_playwright() as driver:
+        flags = ["--disable-background-networking", "--disable-component-update", "--disable-sync"]
+        page = driver.chromium.launch(executable_path=browser_path, args=flags).new_page()
+        requests = []
+        page.on("request", lambda request: requests.append(request.url))
+        page.goto(Path("r.html").resolve().as_uri())
+        assert [url for url in requests if not url.startswith("data:")] == [page.url]
+        assert page.locator("h2").inner_text().startswith("<b>x</b>.npy")
+        assert page.locator("b").count() == 0
+        assert page.locator(".frame p").first.inner_text().startswith("Worst frame [13, :, :]")
+        assert page.locator("svg").count() == 3
+        assert page.evaluate("[...document.images].map(image => image.naturalWidth)") == [50] * 12
+        for width in (1300, 340):
+            page.set_viewport_size({"width": width, "height": 800})
+            assert page.evaluate("document.documentElement.scrollWidth") <= width
