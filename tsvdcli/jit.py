@@ -92,7 +92,10 @@ def kernel(function: Function) -> Function:
         nonlocal compiled
         with _lock:
             compiled = compiled or _compilable(function)
-        return compiled(*arguments)
+        try:
+            return compiled(*arguments)
+        except OSError:  # it compiled, but the cache could not be saved
+            return compiled(*arguments)
 
     return cast(Function, call)
 

@@ -80,10 +80,10 @@ def write_plain(path: Path, is_hdf5: bool, members: dict[str, Array], manifest: 
     text = replace(manifest, checksums=checksums).to_bytes()
     members = members | {MANIFEST: as_member(zlib.compress(text))}
     if is_hdf5:
-        import h5py
+        from tsvdcli.formats.hdf5 import open_for_writing
 
         # This is the oldest layout with checksums on its metadata, and MATLAB reads it.
-        with h5py.File(path, "w", libver=("v108", "v108")) as file:
+        with open_for_writing(path, "w", libver=("v108", "v108")) as file:
             for name, member in members.items():
                 file.create_dataset(name, data=member, track_times=False)
     else:

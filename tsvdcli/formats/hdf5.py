@@ -7,7 +7,10 @@ scales need no copying and cannot be copied wrongly.
 from __future__ import annotations
 
 import io
+import os
+import re
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -217,6 +220,18 @@ def read(path: Path, selection: Selection) -> Source:
     return source
 
 
+@contextmanager
+def open_for_writing(path: Path, mode: str, **settings: Any) -> Iterator[h5py.File]:
+    """An HDF5 file whose trouble with the disk is an OSError, also when it shows on closing."""
+    try:
+        with h5py.File(path, mode, **settings) as file:
+            yield file
+    except (OSError, RuntimeError) as error:
+        if found := re.search(r"errno = (\d+)", str(error)):
+            raise OSError(int(found[1]), os.strerror(int(found[1]))) from error
+        raise
+
+
 def _find_own_dataset(file: h5py.File, name: str) -> h5py.Dataset:
     """The dataset, provided that writing to it cannot reach another file."""
     item = file
@@ -247,7 +262,7 @@ def write(path: Path, contents: Contents) -> None:
     if structure is not None:
         with path.open("wb") as raw:
             skeleton.rebuild(raw, structure["lengths"], contents.attachments[0])
-    with h5py.File(path, "w" if structure is None else "r+") as file:
+    with open_for_writing(path, "w" if structure is None else "r+") as file:
         for array in contents.arrays:
             if structure is not None:
                 dataset = _find_own_dataset(file, array.name)

@@ -10,6 +10,7 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import IO
 
 from tsvdcli.errors import OutputError
 
@@ -23,6 +24,10 @@ def _is_special(name: str) -> bool:
     )
 
 
+def _open_stream(name: str, mode: str) -> IO[bytes]:
+    return open(int("w" in mode), mode, closefd=False) if name == STREAM else open(name, mode)
+
+
 @contextmanager
 def readable(name: str) -> Iterator[Path]:
     """The input as a file that can be read in any order. A stream is spooled to disk."""
@@ -31,10 +36,7 @@ def readable(name: str) -> Iterator[Path]:
         return
     with tempfile.TemporaryDirectory(prefix="tsvd-") as folder:
         spool = Path(folder, "stdin")
-        with (
-            spool.open("wb") as out,
-            open(0 if name == STREAM else name, "rb", closefd=name != STREAM) as stream,
-        ):
+        with spool.open("wb") as out, _open_stream(name, "rb") as stream:
             shutil.copyfileobj(stream, out)
         yield spool
 
@@ -106,13 +108,8 @@ def _publish(staged: Path, target: Path, force: bool) -> None:
 
 
 def _send(staged: Path, name: str) -> None:
-    with staged.open("rb") as file:
-        if name == STREAM:
-            shutil.copyfileobj(file, sys.stdout.buffer)
-            sys.stdout.buffer.flush()
-        else:
-            with open(name, "wb") as out:
-                shutil.copyfileobj(file, out)
+    with staged.open("rb") as file, _open_stream(name, "wb") as out:
+        shutil.copyfileobj(file, out)
 
 
 def _way_out(error: OSError) -> str:

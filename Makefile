@@ -1,0 +1,44 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+DEMO := build/demo
+
+.PHONY: demo test lint wheel-check lowest-check bench sample-data
+
+demo: $(VENV)/.base
+	rm -rf $(DEMO) && mkdir -p $(DEMO)
+	$(BIN)/tsvd compress sample_data/pines_crop.npy --tol 0.02 -o $(DEMO)/pines.tsvd --report $(DEMO)/pines.html
+	$(BIN)/tsvd decompress $(DEMO)/pines.tsvd -o $(DEMO)/pines.npy
+	$(BIN)/tsvd verify $(DEMO)/pines.tsvd sample_data/pines_crop.npy
+	@echo "Open $(DEMO)/pines.html to see what was lost."
+
+test: $(VENV)/.dev
+	$(BIN)/pytest -q
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+wheel-check:
+	PYTHON=$(PYTHON) bash .ci/check-wheel
+
+lowest-check:
+	PYTHON=$(PYTHON) bash .ci/check-lowest
+
+# With DATA, a folder of .npy files, the figures go into docs/; without it, into build/bench/.
+bench: $(VENV)/.bench
+	$(BIN)/python -m benchmarks $(if $(DATA),--data "$(DATA)") $(ONLY)
+
+sample-data: $(VENV)/.base
+	$(BIN)/pip install -q tensorly
+	$(BIN)/python sample_data/make_samples.py
+
+$(VENV)/.base: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install -q -e .
+	touch $@
+
+$(VENV)/.dev $(VENV)/.bench: $(VENV)/.%: $(VENV)/.base
+	$(BIN)/pip install -q -e '.[$*]'
+	touch $@
