@@ -26,7 +26,13 @@ class SliceSvd(NamedTuple):
 
 def gram(slices: Array) -> Array:
     """X·Xᴴ of each slice."""
-    return np.asarray(slices @ adjoint(slices))
+    rows, columns = slices.shape[-2:]
+    if slices.dtype.kind != "c" or columns < 2 * rows:
+        return slices @ adjoint(slices)
+    # NumPy halves the work of a symmetric product only if it is real.
+    parts = gram(np.concatenate([slices.real, slices.imag], axis=-2))
+    mixed = parts[..., rows:, :rows]
+    return parts[..., :rows, :rows] + parts[..., rows:, rows:] + 1j * (mixed - adjoint(mixed))
 
 
 def full_svd(slices: Array) -> SliceSvd:

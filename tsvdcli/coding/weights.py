@@ -8,7 +8,7 @@ from tsvdcli.arrays import Array, spread
 from tsvdcli.coding.contexts import IN_ROW, TAPS, USES, WEIGHTS, stored_weights
 from tsvdcli.jit import kernel
 
-_ROUNDS = 20
+_ROUNDS = 14
 _TOTAL = 250
 
 
@@ -66,7 +66,7 @@ def fit_weights(values: Array, drawn: Array, step: float, least: float) -> Array
     fitted = 1 / USES[used]
     for _ in range(_ROUNDS):
         total = fitted @ counts + 1e-9
-        mean = fitted @ sums / total + 0.02
+        mean = fitted @ sums / total + 0.0005
         shrink = importance / (total * (mean + 2))
         grow = shrink * sizes / mean
         up = sums @ grow + counts @ (shrink * mean)

@@ -46,7 +46,7 @@ def gaussian_cost(variance: Array) -> Array:
 def solve_step(rising: Callable[[float], float], goal: float) -> float:
     """The step at which a rising function of it reaches `goal`."""
     low, high = -64.0, 16.0
-    for _ in range(18):
+    for _ in range(20):
         middle = (low + high) / 2
         low, high = (low, middle) if rising(2.0**middle) > goal else (middle, high)
     return float(2.0**low)

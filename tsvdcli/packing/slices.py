@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tsvdcli.arrays import Array, DType, pieces
+from tsvdcli.arrays import Array, DType, Region, pieces
 from tsvdcli.coding.blocks import decode_block
 from tsvdcli.coding.wire import Reader
 from tsvdcli.errors import require
@@ -37,19 +37,16 @@ class Levels:
     def multiply_out(self, layout: Layout, step: float, dtype: DType) -> Array:
         """The coefficients of all slices. The memory of `dense` may be taken over for them."""
         rows, columns, count = layout.tensor_shape
-        dense = self.dense.reshape(-1)
-        scaled = dense.view(dtype) if dense.itemsize == dtype.itemsize else dense.astype(dtype)
-
-        def scale(at: tuple[slice, ...]) -> None:
-            part = dense[at].astype(dtype)
-            np.multiply(part, step, out=scaled[at])
-
-        thread_map(scale, pieces(dense.shape))
         factored = np.flatnonzero(self.ranks != MULTIPLIED_OUT)
-        if not factored.size:
-            return scaled.reshape(count, rows, columns)
-        slices = np.zeros((count, rows, columns), dtype)
-        slices[self.ranks == MULTIPLIED_OUT] = scaled.reshape(-1, rows, columns)
+        places = np.flatnonzero(self.ranks == MULTIPLIED_OUT)
+        dense = self.dense.reshape(-1, rows, columns)
+        in_place = not factored.size and dense.itemsize == dtype.itemsize
+        slices = dense.view(dtype) if in_place else np.zeros((count, rows, columns), dtype)
+
+        def scale(at: Region) -> None:
+            part = dense[at].astype(dtype)
+            part *= step
+            slices[places[at[0]], at[1], at[2]] = part
 
         def multiply(place: int) -> None:
             rank = self.ranks[factored[place]]
@@ -57,6 +54,7 @@ class Levels:
             B = self.right[place, :rank].reshape(rank, columns)
             np.matmul(Q.T.astype(dtype), B.astype(dtype), out=slices[factored[place]])
 
+        thread_map(scale, pieces(dense.shape))
         thread_map(multiply, np.flatnonzero(self.ranks[factored]).tolist())
         return slices
 

@@ -88,7 +88,7 @@ def encode_tile(
     if goal.is_bound and not (wants_tsvd and transform.is_feasible):
         found += filter(None, [_on_lattice(checker, rival)])
     fits_exactly = goal.size is not None and found and found[0].size <= goal.size
-    if not fits_exactly and forecast < 1.1 * min((tile.size for tile in found), default=math.inf):
+    if not fits_exactly and forecast < 1.03 * min((tile.size for tile in found), default=math.inf):
         found += filter(None, [transform.finish()])
     if not found or min(tile.size for tile in found) > values.nbytes:
         found.append(store_exactly(values, data.count))

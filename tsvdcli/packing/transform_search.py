@@ -16,8 +16,7 @@ from tsvdcli.packing.restoring import rounding_slack
 from tsvdcli.packing.tile_format import Coding, LossyTile
 from tsvdcli.packing.transform_encoder import TransformEncoder
 
-_ROOM_FOR_SINGLE = 2.0**-10
-_STEP_PER_MAX_ERROR = 0.9
+_ROOM_FOR_SINGLE = 2.0**-11
 _NOISE_AT_FIXED_RANK = 0.02
 """At a fixed rank, quantisation may add this share to the truncation's squared error."""
 
@@ -31,7 +30,7 @@ class TransformSearch:
         self._dtype = np.dtype(np.float32 if self._precision >= _ROOM_FOR_SINGLE else np.float64)
         largest = 4 * math.sqrt(checker.count)  # no coefficient exceeds it
         self._finest = max(largest / LARGEST_LEVEL, 8 * rounding_slack(self._dtype))
-        self._coarsest = max(min(_STEP_PER_MAX_ERROR * checker.reach, largest), self._finest)
+        self._coarsest = largest
         self._found: PackedTile | None = None
 
     @property
@@ -40,11 +39,18 @@ class TransformSearch:
         return not self._goal.is_bound or 4 * self._precision >= self._finest
 
     def _squared_error(self) -> float:
-        """What the transform may lose, given that rounding to integers adds its own error."""
-        rmse, unit, count = self._checker.rmse, self._checker.unit, self._checker.count
-        if rmse > 0.45 * unit:
-            return (min(rmse, 2.0) ** 2 - unit**2 / 12) * count
-        return (0.15 * unit + 0.43 * rmse) ** 2 * count  # most errors round away altogether
+        return self._before_rounding(min(self._checker.rmse, 2.0)) ** 2 * self._checker.count
+
+    def _before_rounding(self, rmse: float) -> float:
+        """The RMSE that the transform may have, so that rounding to integers leaves `rmse`."""
+        unit = self._checker.unit
+        if rmse > unit:
+            return math.sqrt(rmse**2 - unit**2 / 12)
+
+        def rounded(deviation: float) -> float:
+            return sum((2 * k - 1) * math.erfc((k - 0.5) / deviation / 2**0.5) for k in range(1, 9))
+
+        return rates.solve_step(rounded, (rmse / unit) ** 2) * unit
 
     def _needed_precision(self) -> float:
         """Roughly the error for each value that the transform has to resolve."""
@@ -65,7 +71,22 @@ class TransformSearch:
             return self._limited(histogram.step_for_bytes(self._goal.size * share))
         if self._options.target.rank:
             return self._limited(0.03 * self._checker.spread)
-        return self._limited(histogram.step_for_error(self._squared_error() * share))
+        by_error = (
+            histogram.step_for_error(self._squared_error() * share) if self._goal.rmse else math.inf
+        )
+        return self._limited(min(by_error, self._step_for_reach(histogram)))
+
+    def _step_for_reach(self, histogram: rates.Histogram) -> float:
+        """The step at which slices and corrections together are smallest.
+
+        The sparser the tile, the coarser it is. The rule is a fit to images and fields, on
+        which the size is within about 5% of the best.
+        """
+        if self._checker.reach > 2:  # working values are never that far apart
+            return math.inf
+        step = max(0.9 * self._checker.reach, self._finest)
+        rmse = math.sqrt(histogram.squared_error(step) / histogram.counts.sum())
+        return 0.8 * step * min(self._checker.reach / max(rmse, 1e-300), 10) ** 0.62
 
     def forecast(self, layout: Layout | None) -> float:
         """Transform the tile, and say about how many bytes `finish` will come to."""
@@ -75,13 +96,14 @@ class TransformSearch:
             checker.field(self._dtype), layout, self._options, self._first_step, resolution
         )
         if self._goal.rmse:
+            self._coarsest = self._limited(self._step_for_reach(self._encoder.histogram))
             return self._probe()
         if self._options.target.rank:
             self._found = self._attempt(self._step_at_fixed_rank(self._options.target.rank))[1]
         elif self._goal.size is not None:
             self._found = self._land_on_size(self._goal.size)
         else:
-            self._found = self._fewest_bytes()
+            self._found = self._attempt(self._first_step(self._encoder.histogram))[1]
         return self._found.size if self._found else math.inf
 
     def finish(self) -> PackedTile | None:
@@ -111,6 +133,10 @@ class TransformSearch:
         share = self._checker.glance(encoder.header.synthesise(levels, step, encoder.shape), False)
         coarser, finer = (histogram.squared_error(step * k) + 1e-300 for k in (1.1, 1 / 1.1))
         self._slope = min(max(math.log(coarser / finer) / (4 * math.log(1.1)), 0.2), 1.0)
+        rmse = min(self._checker.rmse, 2.0)
+        self._slope *= math.log(1.2) / math.log(
+            max(self._before_rounding(1.2 * rmse) / self._before_rounding(rmse), 1.01)
+        )
         self._step = self._limited(step * math.exp(search.correction(share, self._slope)))
         growth = (histogram.bytes(self._step) + 1) / (histogram.bytes(step) + 1)
         return len(body) * growth + len(self._checker.gap_data)
@@ -131,13 +157,3 @@ class TransformSearch:
         step = self._first_step(self._encoder.histogram)
         tile = search.land(attempt, step, slope, self._finest, self._coarsest)
         return self._checker.check(tile or self._checker.tile(Coding.CONSTANT))[1]
-
-    def _fewest_bytes(self) -> PackedTile | None:
-        """Under a maximum error alone, a coarser step pays while its corrections stay few."""
-        best, step = None, self._first_step(self._encoder.histogram)
-        for _ in range(5):
-            packed = self._attempt(step)[1]
-            if not packed or (best and packed.size >= best.size):
-                break
-            best, step = packed, step * 1.4
-        return best
