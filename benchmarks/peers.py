@@ -60,6 +60,14 @@ def as_volume(array: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(array, np.float32).reshape(shape)
 
 
+def restore(peer: Peer, data: bytes, volume: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """A peer's values as a user would get them: integers are rounded and clipped, like ours."""
+    restored = peer.decode(data, volume).reshape(volume.shape)
+    return (
+        np.clip(np.rint(restored), volume.min(), volume.max()) if dtype.kind in "iu" else restored
+    )
+
+
 def find_setting(peer: Peer, array: np.ndarray, tol: float) -> tuple[float, int, float] | None:
     """The setting with the smallest file within `tol`, that file's size, and its error."""
     volume = as_volume(array)
@@ -67,10 +75,7 @@ def find_setting(peer: Peer, array: np.ndarray, tol: float) -> tuple[float, int,
     setting, low, high, best = peer.first_setting_per_rmse * tol * rms, 0.0, math.inf, None
     for _ in range(_MOST_RUNS):
         data = peer.encode(volume, setting)
-        restored = peer.decode(data, volume).reshape(volume.shape)
-        if array.dtype.kind in "iu":
-            restored = np.clip(np.rint(restored), volume.min(), volume.max())
-        error = relative_error(volume, restored)
+        error = relative_error(volume, restore(peer, data, volume, array.dtype))
         if error <= tol:
             low = setting
             if best is None or len(data) < best[1]:

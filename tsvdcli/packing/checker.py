@@ -70,8 +70,8 @@ class Checker:
             return math.inf
         return self._scaling.to_working_units(amount) / math.sqrt(self._parts)
 
-    def field(self, dtype: DType) -> Field:
-        return make_field(self.values, self._mask, self._scaling, dtype)
+    def field(self, dtype: DType, smooth: bool = True) -> Field:
+        return make_field(self.values, self._mask, self._scaling, dtype, smooth)
 
     def tile(self, coding: Coding, body: bytes = b"") -> LossyTile:
         return LossyTile(coding, self._scaling, self.gap_data, b"", body)

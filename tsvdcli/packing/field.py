@@ -49,13 +49,17 @@ class Field:
         return loaded
 
 
-def make_field(values: Array, mask: Array | None, scaling: Scaling, dtype: DType) -> Field:
-    """The tile in working values of type `dtype`, with the gaps under `mask` smoothed over."""
+def make_field(
+    values: Array, mask: Array | None, scaling: Scaling, dtype: DType, smooth: bool = True
+) -> Field:
+    """The tile in working values of type `dtype`. Gaps under `mask` are smoothed over, or flat."""
     offset = scaling.to_working_units(scaling.origin)
     field = Field(real_parts(values), lambda part: scaling.to_working(part, dtype), dtype, offset)
     if mask is None:
         return field
     with np.errstate(all="ignore"):
         filled = field.load(tuple(range(len(field.shape))))
-    fill_smoothly(filled, np.stack([mask, mask], -1) if values.dtype.kind == "c" else mask)
+    filled[mask] = 0
+    if smooth:
+        fill_smoothly(filled, np.stack([mask, mask], -1) if values.dtype.kind == "c" else mask)
     return Field(filled, lambda part: part.astype(dtype, order="C"), dtype, offset)

@@ -58,7 +58,7 @@ def _blur(array: Array, axes: list[int]) -> Array:
     return array
 
 
-def _fill(values: Array, valid: Array) -> None:
+def _fill(values: Array, valid: Array, sweeps: int) -> None:
     """Fill from a halved copy, then relax. Only axes that cross the gaps' edges take part."""
     if valid.all() or not valid.any():
         return
@@ -66,17 +66,22 @@ def _fill(values: Array, valid: Array) -> None:
     axes = [axis for axis, count in enumerate(crossings) if count > max(crossings) / 8]
     counts = _halve(valid.astype(values.dtype), axes)
     coarse = _halve(values * valid, axes) / np.maximum(counts, 1)
-    _fill(coarse, counts > 0)
+    _fill(coarse, counts > 0, 10)
     for axis in axes:
         coarse = coarse.take(np.arange(values.shape[axis]) // 2, axis)
     missing = ~valid
     np.copyto(values, coarse, where=missing)
-    del coarse
-    for _ in range(3):
-        np.copyto(values, _blur(values, axes), where=missing)
+    del coarse, counts
+    # Least curvature, by descent with momentum. A fill that only met the data's values and
+    # not its slope would leave a crease, which costs a smooth field twice its bytes.
+    change: Array | float = 0.0
+    for _ in range(sweeps):
+        bend = values - _blur(values, axes)
+        bend -= _blur(bend, axes)
+        change = bend[missing] + 0.6 * change
+        values[missing] -= change
 
 
 def fill_smoothly(working: Array, mask: Array) -> None:
-    """Replace the masked working values, in place, by a smooth continuation of the others."""
-    working[mask] = 0
-    _fill(working, ~mask)
+    """Replace the masked values, which are zero, by a smooth continuation of the others."""
+    _fill(working, ~mask, 4)

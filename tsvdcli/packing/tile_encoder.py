@@ -28,7 +28,7 @@ def store_exactly(values: Array, count: int) -> PackedTile:
 
 def _on_lattice(checker: Checker, rival: float) -> PackedTile | None:
     """The tile without a transform, if a sample says that it beats `rival` bytes."""
-    encoder = lattice.LatticeEncoder(checker.field(np.dtype(np.float64)))
+    encoder = lattice.LatticeEncoder(checker.field(np.dtype(np.float64), smooth=False))
     widest = max(2 * (checker.reach - checker.spacing), checker.reach) * (1 - 1e-9)
     coarsest = min(widest, 4.0)
     first = min(encoder.step_for_error(min(checker.rmse, 1.0)), coarsest)
