@@ -40,6 +40,8 @@ PRINTED = {
     },
 }
 
+_TIMES = ["Seconds", "Against single", "Against float64"]
+
 
 def baseline(tensor: np.ndarray) -> np.ndarray:
     """A float64 rfft and a NumPy SVD of each slice. Returns the error at rank 0, 1, ..."""
@@ -115,16 +117,7 @@ def example_one(corpus: Corpus) -> str:
                     ]
                 )
     plot_times(sizes, times, corpus.out / "images" / "time_by_size.png")
-    header = [
-        "Case",
-        "Paper's rank",
-        "Rank",
-        "Error",
-        "Parameter ratio",
-        "Seconds",
-        "Against single",
-        "Against float64",
-    ]
+    header = ["Case", "Paper's rank", "Rank", "Error", "Parameter ratio", *_TIMES]
     return table(header, rows)
 
 
@@ -177,14 +170,5 @@ def other_examples(corpus: Corpus) -> str:
                     beside(f"{slow[1] / taken:.1f}×", speed, ".1f"),
                 ]
             )
-    header = [
-        "Example, ε",
-        "Rank",
-        "Least rank",
-        "Error",
-        "Parameter ratio",
-        "Seconds",
-        "Against single",
-        "Against float64",
-    ]
+    header = ["Example, ε", "Rank", "Least rank", "Error", "Parameter ratio", *_TIMES]
     return table(header, rows)

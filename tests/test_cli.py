@@ -212,3 +212,10 @@ def test_version_and_completion(tsvd):
     }
     done = subprocess.run(COMMAND, env=os.environ | asking, capture_output=True, text=True)
     assert done.stdout.split() == ["plain,--tol"]
+
+
+def test_a_report_survives_an_ascii_stdout(tsvd):
+    tsvd("compress", "a.npy")
+    environment = os.environ | {"PYTHONIOENCODING": "ascii"}
+    done = subprocess.run([*COMMAND, "info", "a.npy.tsvd"], env=environment, capture_output=True)
+    assert (done.returncode, b"Tubal rank" in done.stdout) == (0, True)

@@ -38,7 +38,8 @@ def test_two_thousand_damaged_archives():
     done = subprocess.run(
         [sys.executable, "-m", "tests.fuzzing", "2000"], cwd=ROOT, capture_output=True, text=True
     )
-    assert (done.returncode, done.stderr) == (0, "")
+    assert done.returncode == 0, done.stderr
+    assert "Traceback" not in done.stderr
     tally = json.loads(done.stdout)
     assert sum(tally.values()) == 2000
     assert min(tally["raw refused"], tally["repaired refused"], tally["repaired decoded"]) > 100

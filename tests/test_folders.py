@@ -210,3 +210,15 @@ def test_a_single_image_is_an_input_too(tsvd):
     tsvd("compress", "a.jpg")
     tsvd("decompress", "a.jpg.tsvd")
     assert relative_error(load("a.jpg"), load("a.jpg.png")) <= 0.01
+
+
+def test_a_restored_image_is_in_the_format_that_its_name_says(tsvd, fails):
+    save("a.pgm", picture((32, 40)))
+    tsvd("compress", "a.pgm")
+    for name, kind in (("b.pgm", "PPM"), ("b.png", "PNG"), ("b.tif", "TIFF")):
+        tsvd("decompress", "a.pgm.tsvd", "-o", name)
+        with Image.open(name) as image:
+            assert image.format == kind
+    assert "cannot be restored as .jpg" in fails(
+        "decompress", "a.pgm.tsvd", "-o", "b.jpg", status=2
+    )

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.fft
 
 import tsvdcli
 from tests.helpers import low_tubal_rank, picture, relative_error, smooth
@@ -63,7 +64,7 @@ def test_each_slice_is_stored_in_the_form_that_suits_it(tsvd):
     rng = np.random.default_rng(0)
     spectra = rng.standard_normal((6, 80, 2)) @ rng.standard_normal((6, 2, 90))
     spectra[[1, 4]] = rng.standard_normal((2, 80, 90))
-    values = pytest.importorskip("scipy.fft").idct(np.moveaxis(spectra, 0, 2), norm="ortho")
+    values = scipy.fft.idct(np.moveaxis(spectra, 0, 2), norm="ortho")
     options = "--reshape", "80x90x6", "--transform", "dct"
     mixed, _ = packed(tsvd, values, *options)
     assert [rank == 80 for rank in mixed["stored_ranks"]] == [
@@ -88,10 +89,12 @@ def test_a_basis_is_learned_for_an_axis_of_mixtures(tsvd):
 
 
 def test_flat_regions_are_stored_without_a_transform(tsvd):
-    labels = np.floor(6 * smooth((40, 60, 70), noise=0)).astype(np.float32)
-    report, restored = packed(tsvd, labels, "--max-error", 0.4)
+    labels = np.floor(6 * smooth((40, 60, 70), noise=0))
+    assert packed(tsvd, labels)[0]["coding"] == "exact"
+    counts = np.random.default_rng(0).poisson(0.3, labels.shape) + smooth(labels.shape) / 100
+    report, restored = packed(tsvd, counts, "--max-error", 0.4)
     assert report["coding"] == "lattice"
-    assert np.abs(restored - labels).max() <= 0.4
+    assert np.abs(restored - counts).max() <= 0.4
 
 
 @pytest.mark.parametrize("transform", ["fft", "dct", "wavelet", "learned"])

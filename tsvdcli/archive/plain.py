@@ -87,8 +87,10 @@ def write_plain(path: Path, is_hdf5: bool, members: dict[str, Array], manifest: 
             for name, member in members.items():
                 file.create_dataset(name, data=member, track_times=False)
     else:
-        with path.open("wb") as raw:
-            np.savez(raw, **members)  # type: ignore[arg-type]
+        with zipfile.ZipFile(path, "w") as archive:  # np.savez can leave it open on a full disk
+            for name, member in members.items():
+                with archive.open(name + ".npy", "w", force_zip64=True) as out:
+                    np.lib.format.write_array(out, member, allow_pickle=False)
 
 
 class _NpzMembers:

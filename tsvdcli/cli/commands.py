@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import os
 import sys
 from typing import Any
@@ -142,6 +143,8 @@ def _fail(message: str, status: int) -> None:
 def main() -> None:
     # Our own threads drive BLAS, so its pool would only cost time to start.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a narrow encoding must not stop a report
+        sys.stdout.reconfigure(errors="replace")
     try:
         sys.exit(tsvd.main(prog_name="tsvd", standalone_mode=False))
     except click.exceptions.NoArgsIsHelpError as error:

@@ -109,6 +109,9 @@ def _probed_cost(field: Field, layout: Layout, step: float) -> tuple[float, Kind
         matrix = Basis(kind, length).matrix.astype(tubes.dtype)
         glimpse = matrix @ tubes[:, spread(tubes.shape[1], 64)]
         drawn, weights = _draw_slices(np.square(glimpse).sum(axis=1), glimpse.shape[1], 2)
+        # Every second DCT slice is a mix of two Fourier ones, so neighbours are tried too.
+        drawn = np.concatenate([drawn, np.minimum(drawn ^ 1, length - 1)])
+        weights = np.tile(weights / 2, 2)
         slices = (matrix[drawn] @ tubes).reshape(-1, *sides).astype(np.float64)
         costs[kind] = float(_held_out_cost(slices, rows, columns) @ weights)
     best = min(costs, key=costs.__getitem__)

@@ -22,7 +22,9 @@ from tsvdcli.pipeline.report import archive_report
 from tsvdcli.pipeline.runners import open_runner
 from tsvdcli.pipeline.windows import open_windows
 
+_ONLY_VALUES = "only array values were written; with no other option the whole original comes back"
 _SAME_FAMILY = {"mat73": "mat"}
+_NOT_WRITTEN = {".csv", ".txt", ".gif", ".jpg", ".jpeg", ".bmp", ".pgm", ".ppm", ".tsvd"}
 
 
 def default_name(name: str, manifest: Manifest, is_part: bool) -> str:
@@ -35,21 +37,24 @@ def default_name(name: str, manifest: Manifest, is_part: bool) -> str:
     return stem + ".restored" * (stem + suffix == Path(name).name) + suffix
 
 
-def _output_format(job: Job, manifest: Manifest) -> str:
-    """The format that the output's suffix names, and otherwise the input's own."""
-    own = manifest.format
-    suffix = (
-        "" if job.other.endswith("/") and own in FOLDER_FORMATS else Path(job.other).suffix.lower()
-    )
+def _output_format(job: Job, manifest: Manifest) -> tuple[str, bool]:
+    """The format that the output's suffix names, or else the input's; and whether it is that."""
+    own, suffix = manifest.format, Path(job.other).suffix.lower()
+    if job.other.endswith("/") and own in FOLDER_FORMATS:
+        suffix = ""
     named = BY_SUFFIX.get(suffix)
+    if not named and suffix in _NOT_WRITTEN and suffix != manifest.suffix.lower():
+        raise OptionError(f"it cannot be restored as {suffix}; leave out -o, or write .npy or .png")
     if job.index is not None or (job.other == STREAM and own in FOLDER_FORMATS):
-        return named or "npy"
+        return named or "npy", False
     if not named or suffix == manifest.suffix.lower() or named == _SAME_FAMILY.get(own):
-        return own
-    return named
+        return own, True
+    return named, named == own != "image"
 
 
-def _contents(job: Job, archive: Archive, windows: list[Window], name: str) -> Contents:
+def _contents(
+    job: Job, archive: Archive, windows: list[Window], name: str, is_own: bool
+) -> Contents:
     manifest, selection = archive.manifest, job.selection
     if manifest.format == "folder" and name == "folder":
         if selection.dataset:
@@ -57,7 +62,7 @@ def _contents(job: Job, archive: Archive, windows: list[Window], name: str) -> C
         return Contents(windows, manifest.structure, archive.attachments, selection)
     if manifest.format == "folder" and (selection.include or selection.exclude):
         raise OptionError("--include and --exclude restore files; give a folder as the output")
-    if name == manifest.format and not selection.is_partial and job.index is None:
+    if is_own and not selection.is_partial:
         return Contents(windows, manifest.structure or None, archive.attachments)
     names = selection.pick([window.name for window in windows])
     chosen = [window for window in windows if window.name in names]
@@ -93,9 +98,9 @@ def decompress_file(job: Job, progress: Progress) -> Outcome:
         open_runner(job.scheduler, job.options.threads) as run,
     ):
         manifest = archive.manifest
-        name = _output_format(job, manifest)
+        name, is_own = _output_format(job, manifest)
         check_output(job.other, job.input, job.force, name in FOLDER_FORMATS)
-        contents = _contents(job, archive, open_windows(archive, path, run, progress), name)
+        contents = _contents(job, archive, open_windows(archive, path, run, progress), name, is_own)
         with writable(job.other, job.force) as staged:
             size = sum(math.prod(array.shape) * array.dtype.itemsize for array in contents.arrays)
             if name in ("npy", "npz", "raw") and size > shutil.disk_usage(staged.parent).free:
@@ -105,12 +110,7 @@ def decompress_file(job: Job, progress: Progress) -> Outcome:
             with _writing_stored_structure(contents.structure is not None):
                 load_format(name).write(staged, contents)
         report = archive_report(archive, path.stat().st_size)
-    report["warnings"] = []
-    whole_file = contents.structure is not None or job.selection.is_partial or job.index is not None
-    if not whole_file and (
-        any(manifest.attachments) or len(contents.arrays) < len(manifest.arrays)
-    ):
-        report["warnings"].append(
-            "only array values were written; leave out -o to restore all of the original"
-        )
-    return Outcome(report)
+    lacks_arrays = len(contents.arrays) < len(manifest.arrays) and not job.selection.is_partial
+    lacks_side_data = any(manifest.attachments) and not contents.attachments
+    is_bare = job.index is None and (lacks_arrays or lacks_side_data)
+    return Outcome(report | {"warnings": [_ONLY_VALUES] * is_bare})
