@@ -167,9 +167,10 @@ def test_a_masked_third_costs_little():
     )
 
 
-def test_the_default_fill_of_netcdf_is_a_gap_without_any_attribute():
+@pytest.mark.parametrize("mark", [9.969209968386869e36, 1e20, -9999, np.finfo("f4").min])
+def test_a_usual_mark_of_missing_data_is_a_gap_without_any_attribute(mark):
     values = smooth((10, 20, 20)).astype(np.float32)
-    values[:, :5] = 9.969209968386869e36
+    values[:, :5] = mark
     restored = tsvdcli.decompress(tsvdcli.compress(values, 0.01))
     np.testing.assert_array_equal(restored[:, :5], values[:, :5])
     assert relative_error(values[:, 5:], restored[:, 5:]) <= 0.01

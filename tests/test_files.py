@@ -314,3 +314,59 @@ def test_a_truncated_input_is_refused(tsvd, fails, name, share):
     data = Path(name).read_bytes()
     Path(name).write_bytes(data[: int(len(data) * share)])
     assert name in fails("compress", name)
+
+
+@pytest.mark.parametrize("name", ["a.tif", "in/a.tif"])
+@pytest.mark.parametrize("compression", [None, "zlib"])
+def test_the_nodata_value_of_a_geotiff_is_a_gap(tsvd, name, compression):
+    values = np.where(FIELD[1] > 0.2, -32767, 100 * FIELD[0]).astype(np.float32)
+    Path("in").mkdir()
+    tifffile.imwrite(name, values, compression=compression, extratags=[(42113, "s", 0, "-32767")])
+    _, back = round_trip(tsvd, name.partition("/")[0])
+    restored, valid = tifffile.imread(name.replace(name.partition("/")[0], back)), values != -32767
+    np.testing.assert_array_equal(restored != -32767, valid)
+    assert 0 < relative_error(values[valid], restored[valid]) <= 0.01
+
+
+@pytest.mark.parametrize("archive", ["a.tsvd", "a.npz"])
+def test_the_cf_conventions_for_ranges_flags_and_signs(tsvd, archive):
+    counts = np.maximum(np.rint(200 * FIELD), 0).astype("i2")
+    counts[:, :3], counts[:, 3] = -1, 30_000
+    arrays = {
+        "counts": (counts, {"valid_range": [0, 10_000]}),
+        "many_invalid": (np.rint(200 * FIELD), {"valid_min": 0}),
+        "flags": (picture(FIELD.shape), {"flag_masks": [1, 2, 4]}),
+        "bytes": (
+            picture(FIELD.shape).view("i1"),
+            {"_Unsigned": "true", "_FillValue": np.int8(-100)},
+        ),
+    }
+    with h5py.File("a.h5", "w") as file:
+        for name, (values, attributes) in arrays.items():
+            file.create_dataset(name, data=values).attrs.update(attributes)
+    tsvd("compress", "a.h5", "--tol", 0.05, "-o", archive)
+    tsvd("decompress", archive, "-o", "back.h5")
+    with h5py.File("back.h5") as file:
+        after = {name: file[name][...] for name in arrays}
+    np.testing.assert_array_equal(after["counts"][:, :4], counts[:, :4])
+    assert after["counts"][:, 4:].min() == 0
+    assert 0 < relative_error(counts[:, 4:], after["counts"][:, 4:]) <= 0.05
+    for name in ("many_invalid", "flags"):
+        np.testing.assert_array_equal(after[name], arrays[name][0])
+    assert 0 < relative_error(picture(FIELD.shape), after["bytes"].view("u1")) <= 0.05
+    np.testing.assert_array_equal(after["bytes"] == -100, arrays["bytes"][0] == -100)
+
+
+@pytest.mark.parametrize("when", ["compress", "decompress"])
+def test_one_variable_of_a_netcdf_file_keeps_its_coordinates_and_scale(tsvd, when):
+    dims = ("time", "y", "x")
+    data = xarray.Dataset({"v": (dims, FIELD), "w": (dims, FIELD)}, {"x": np.arange(30.0)})
+    packing = {"v": {"dtype": "i2", "scale_factor": 0.001, "_FillValue": -32767}}
+    data.to_netcdf("a.nc", engine="h5netcdf", encoding=packing, unlimited_dims=["time"])
+    tsvd("compress", "a.nc", *["--dataset", "v"] * (when == "compress"))
+    tsvd("decompress", "a.nc.tsvd", "-o", "b.nc", *["--dataset", "v"] * (when == "decompress"))
+    with xarray.open_dataset("b.nc") as after:
+        xarray.testing.assert_allclose(after, data[["v"]], rtol=0, atol=0.05)
+    assert (
+        "only array values" in tsvd("decompress", "a.nc.tsvd", "--dataset", "v", "-o", "v.npy").err
+    )

@@ -138,7 +138,7 @@ def test_a_palette_is_compressed_as_its_colours(tsvd, name, mode):
 def test_jpeg_comes_back_as_png_with_its_exif(tsvd):
     exif = Image.Exif()
     exif[274] = 6
-    save("in/a.jpg", picture((32, 40, 3)), exif=exif, quality=30)
+    save("in/a.jpg", picture((32, 40, 3)), exif=exif, quality=30, dpi=(300, 300))
     save("in/b.JPEG", picture((32, 40, 3), 1), quality=30)
     save("in/b.png", picture((9, 9)))
     warnings = " ".join(round_trip(tsvd, "--max-error", 1)["warnings"])
@@ -147,7 +147,7 @@ def test_jpeg_comes_back_as_png_with_its_exif(tsvd):
     assert tree_listing("out") == ["a.png", "b.JPEG.png", "b.png"]
     assert np.abs(load("in/a.jpg").astype(int) - load("out/a.png")).max() <= 1
     with Image.open("out/a.png") as image:
-        assert image.getexif()[274] == 6
+        assert (image.getexif()[274], round(image.info["dpi"][0])) == (6, 300)
 
 
 def test_metadata_of_png_and_tiff_frames_survives(tsvd):
@@ -175,8 +175,9 @@ def test_images_that_cannot_be_written_again_are_kept_exactly(tsvd):
     save("in/bits.png", picture((12, 12)) > 128)
     Image.fromarray(picture((12, 12, 3))).convert("CMYK").save("in/print.jpg")
     tifffile.imwrite("in/stack.tif", picture((5, 12, 12)))
-    assert round_trip(tsvd)["other_files"] == 3
-    for name in ("bits.png", "print.jpg", "stack.tif"):
+    save("in/keyed.png", picture((12, 12)), transparency=128)
+    assert round_trip(tsvd)["other_files"] == 4
+    for name in ("keyed.png", "bits.png", "print.jpg", "stack.tif"):
         assert Path("out", name).read_bytes() == Path("in", name).read_bytes()
 
 
@@ -222,3 +223,15 @@ def test_a_restored_image_is_in_the_format_that_its_name_says(tsvd, fails):
     assert "cannot be restored as .jpg" in fails(
         "decompress", "a.pgm.tsvd", "-o", "b.jpg", status=2
     )
+
+
+@pytest.mark.parametrize("change", ["added", "edited", "renamed"])
+def test_verify_notices_what_the_archive_lacks(tsvd, fails, change):
+    save("in/a.png", picture((12, 12)))
+    Path("in/notes.txt").write_text("one")
+    tsvd("compress", "in")
+    if change == "renamed":
+        os.rename("in/a.png", "in/b.png")
+    else:
+        Path("in/new.txt" if change == "added" else "in/notes.txt").write_text("two")
+    assert "differ" in fails("verify", "in.tsvd", "in")

@@ -131,6 +131,7 @@ def test_a_fixed_rank_is_near_the_error_of_truncation(tsvd):
 def test_exported_factors_of_images_multiply_out_to_the_restored_ones(tsvd):
     _, restored = packed(tsvd, picture((3, 5, 24, 20)), "--tol", 0.05)
     tsvd("factors", "in.npy.tsvd", "-o", "f.npz")
+    assert "come from an archive" in tsvd("info", "f.npz").err
     np.testing.assert_array_equal(np.rint(multiply_out("f.npz")), restored)
 
 

@@ -134,6 +134,7 @@ class Manifest:
     selection: Selection = Selection()
     options: dict[str, Any] = field(default_factory=dict)
     checksums: dict[str, int] = field(default_factory=dict)
+    exported: bool = False
 
     def to_bytes(self) -> bytes:
         optional = {
@@ -142,6 +143,7 @@ class Manifest:
             "selection": {key: value for key, value in asdict(self.selection).items() if value},
             "options": self.options,
             "checksums": self.checksums,
+            "exported": self.exported,
         }
         fields = {
             "tsvd": FORMAT_VERSION,
@@ -184,4 +186,5 @@ class Manifest:
             Selection(**fields.get("selection", {})),
             dict(fields.get("options", {})),
             dict(fields.get("checksums", {})),
+            bool(fields.get("exported")),
         )

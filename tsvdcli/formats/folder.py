@@ -14,7 +14,15 @@ from tsvdcli.arrays import Array, DType, Region, Shape, region_shape
 from tsvdcli.errors import InputError, OutputError
 from tsvdcli.formats import image
 from tsvdcli.formats.naming import grid_shape
-from tsvdcli.formats.protocol import Contents, Selection, Source, StoredArray, Variable, slabs
+from tsvdcli.formats.protocol import (
+    Contents,
+    Selection,
+    Source,
+    StoredArray,
+    Variable,
+    fill_values,
+    slabs,
+)
 from tsvdcli.formats.tree import Tree, is_hidden, place_inside, restore_files, restore_links
 from tsvdcli.threads import thread_map
 
@@ -91,21 +99,25 @@ def read(path: Path, selection: Selection) -> Source:
         )
     groups: dict[tuple[Any, ...], list[_Frame]] = {}
     for frame in frames:
-        groups.setdefault((frame.shape, frame.dtype, frame.style.get("maximum")), []).append(frame)
+        fills = fill_values(frame.dtype, frame.style.get("nodata", ()))
+        groups.setdefault((frame.shape, frame.dtype, frame.style.get("maximum"), fills), []).append(
+            frame
+        )
 
     names = _restored_names(frames, tree)
     structure, kept = tree.keep([name for name in tree.files if name not in names])
     source = Source("folder", [], structure, [kept], tree.warnings(), "", tree.size)
     styles: dict[str, int] = {}
     structure["images"] = []
-    for (shape, dtype, maximum), members in groups.items():
+    for (shape, dtype, maximum, fills), members in groups.items():
         paths = [frame.path for frame in members]
         stack = grid_shape(paths)
-        name = "_".join(
-            ["images", "x".join(map(str, shape)), dtype.name] + [f"max{maximum}"] * bool(maximum)
-        )
+        words = ["images", "x".join(map(str, shape)), dtype.name]
+        name = "_".join(words + [f"max{maximum}"] * bool(maximum) + [f"nodata{f}" for f in fills])
         reader = _FrameReader(path, paths, stack, dtype)
-        source.variables.append(Variable(name, stack + shape, dtype, reader, frame_axes=len(shape)))
+        source.variables.append(
+            Variable(name, stack + shape, dtype, reader, fills, frame_axes=len(shape))
+        )
         structure["images"].append(
             {
                 "frame_axes": len(shape),

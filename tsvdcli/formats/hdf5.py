@@ -6,7 +6,6 @@ scales need no copying and cannot be copied wrongly.
 
 from __future__ import annotations
 
-import io
 import os
 import re
 from collections.abc import Iterator
@@ -21,6 +20,8 @@ import numpy as np
 from tsvdcli.arrays import Array, DType, Region, is_numeric
 from tsvdcli.errors import InputError, OutputError, require
 from tsvdcli.formats import skeleton
+from tsvdcli.formats.conventions import fill_marks, names_kept_exactly, text_of, valid_range
+from tsvdcli.formats.hdf5_outline import is_stored_here, outline_of
 from tsvdcli.formats.protocol import (
     NO_TENSOR,
     ONLY_CHOSEN,
@@ -35,7 +36,6 @@ from tsvdcli.formats.protocol import (
 
 # deflate, shuffle, fletcher32, szip, bzip2, lzf, blosc, lz4, bitshuffle, zstd, blosc2
 _LOSSLESS_FILTERS = {1, 2, 3, 4, 307, 32000, 32001, 32004, 32008, 32015, 32026}
-_MATLAB_NON_NUMBERS = (b"char", b"logical")
 
 
 def _filters(dataset: h5py.Dataset) -> list[int]:
@@ -65,6 +65,8 @@ def _value_type(dataset: h5py.Dataset) -> DType:
         and dtype[0].str[1:] in ("f4", "f8")
     ):
         return np.dtype(f"{dtype[0].str[0]}c{dtype.itemsize}")
+    if dtype.kind == "i" and text_of(dataset.attrs, "_Unsigned").lower() == "true":
+        return np.dtype(dtype.str.replace("i", "u"))
     return np.dtype(dtype.str) if is_numeric(dtype) else dtype
 
 
@@ -83,10 +85,6 @@ class _DatasetReader:
         return values.T if self.matlab else values
 
 
-def _stored_here(dataset: h5py.Dataset) -> bool:
-    return not dataset.is_virtual and not dataset.external
-
-
 def _rewritable(dataset: h5py.Dataset) -> bool:
     """Whether values written to it come back from it unchanged, and its data can be cut out."""
     kind = dataset.id.get_type()
@@ -95,7 +93,7 @@ def _rewritable(dataset: h5py.Dataset) -> bool:
     )
     compact = dataset.id.get_create_plist().get_layout() == h5py.h5d.COMPACT
     lossless = set(_filters(dataset)) <= _LOSSLESS_FILTERS
-    return _stored_here(dataset) and lossless and not narrowed and not compact
+    return is_stored_here(dataset) and lossless and not narrowed and not compact
 
 
 def _holds_numbers(dataset: h5py.Dataset) -> bool:
@@ -103,20 +101,8 @@ def _holds_numbers(dataset: h5py.Dataset) -> bool:
         numeric = is_numeric(_value_type(dataset)) and not h5py.check_enum_dtype(dataset.dtype)
     except (TypeError, ValueError):  # a type that NumPy has no match for
         return False
-    label = dataset.attrs.get("MATLAB_class")
-    is_text = isinstance(label, bytes) and label in _MATLAB_NON_NUMBERS
+    is_text = text_of(dataset.attrs, "MATLAB_class") in ("char", "logical")
     return numeric and dataset.shape is not None and not is_text
-
-
-def _coordinate_names(datasets: dict[str, h5py.Dataset]) -> set[str]:
-    """Datasets that say where values are, by the CF conventions or as dimension scales."""
-    names = {name.rpartition("/")[2] for name, dataset in datasets.items() if dataset.is_scale}
-    for dataset in datasets.values():
-        for key in ("coordinates", "bounds"):
-            value = dataset.attrs.get(key)
-            text = value.decode(errors="replace") if isinstance(value, bytes) else value
-            names.update(text.split() if isinstance(text, str) else ())
-    return names
 
 
 def _data_extents(path: Path, dataset: h5py.Dataset) -> Iterator[tuple[int, int]]:
@@ -139,33 +125,15 @@ def _data_extents(path: Path, dataset: h5py.Dataset) -> Iterator[tuple[int, int]
 def _variable(path: Path, name: str, dataset: h5py.Dataset, matlab: bool, exact: bool) -> Variable:
     _load_filters(dataset)
     dtype = _value_type(dataset)
-    marks = [dataset.attrs[key] for key in ("_FillValue", "missing_value") if key in dataset.attrs]
+    marks = fill_marks(dataset.attrs)
     if dtype.kind in "iuf" and dataset.fillvalue:
         marks.append(dataset.fillvalue)
+    # Marks are in the stored type, which for `_Unsigned` is not the type of the values.
+    stored = np.dtype(dataset.dtype.str) if dtype.kind in "iuf" else dtype
+    fills = fill_values(dtype, np.array(fill_values(stored, marks), stored).view(dtype))
     shape = dataset.shape[::-1] if matlab else dataset.shape
     reader = _DatasetReader(path, name, matlab)
-    return Variable(name, shape, dtype, reader, fill_values(dtype, marks), exact)
-
-
-def _copy_attributes(original: h5py.HLObject, copy: h5py.HLObject) -> None:
-    for key in original.attrs:
-        dtype = original.attrs.get_id(key).dtype
-        # Only references and ragged lists hold objects other than text; they lead elsewhere.
-        if not dtype.hasobject or h5py.check_string_dtype(dtype):
-            copy.attrs.create(key, original.attrs[key], dtype=dtype)
-
-
-def _outline(path: Path, file: h5py.File, names: list[str]) -> bytes:
-    """A file of only these datasets, with their attributes and no values yet."""
-    buffer = io.BytesIO()
-    with h5py.File(buffer, "w", userblock_size=file.userblock_size or None) as outline:
-        _copy_attributes(file, outline)
-        for name in names:
-            copy = outline.create_dataset(name, file[name].shape, file[name].dtype)
-            _copy_attributes(file[name], copy)
-    buffer.seek(0)
-    buffer.writelines(skeleton.file_pieces(path, 0, file.userblock_size))
-    return buffer.getvalue()
+    return Variable(name, shape, dtype, reader, fills, exact, valid=valid_range(dataset.attrs))
 
 
 def read(path: Path, selection: Selection) -> Source:
@@ -183,19 +151,19 @@ def read(path: Path, selection: Selection) -> Source:
             if isinstance(linked := file.get(name), h5py.Dataset):
                 datasets.setdefault(name.strip("/"), linked)
         numeric = [name for name, dataset in datasets.items() if _holds_numbers(dataset)]
-        coordinates = _coordinate_names(datasets)
+        spared = names_kept_exactly({name: datasets[name].attrs for name in datasets})
         tensors = [
             name
             for name in numeric
             if is_tensor(datasets[name].shape, _value_type(datasets[name]))
-            and name.rpartition("/")[2] not in coordinates
+            and name not in spared
             and not name.startswith("#subsystem#")
         ]
 
         if selection.is_partial:
             chosen = selection.pick(numeric)
             tensors = chosen if selection.dataset else tensors
-            outline = _outline(path, file, chosen)
+            outline = outline_of(path, file, chosen)
             lengths, source.attachments = [len(outline)], [lambda: [outline]]
             source.warnings += [ONLY_CHOSEN] * (len(chosen) < len(datasets))
         else:
@@ -239,7 +207,9 @@ def _find_own_dataset(file: h5py.File, name: str) -> h5py.Dataset:
         link = item.get(part, getlink=True) if isinstance(item, h5py.Group) else None
         require(isinstance(link, h5py.HardLink), "a dataset is missing, or behind a link")
         item = item[part]
-    require(isinstance(item, h5py.Dataset) and _stored_here(item), "a dataset is stored elsewhere")
+    require(
+        isinstance(item, h5py.Dataset) and is_stored_here(item), "a dataset is stored elsewhere"
+    )
     return item
 
 
@@ -262,6 +232,12 @@ def write(path: Path, contents: Contents) -> None:
     if structure is not None:
         with path.open("wb") as raw:
             skeleton.rebuild(raw, structure["lengths"], contents.attachments[0])
+        if contents.selection.is_partial:
+            with h5py.File(path, "r") as file:
+                for array in contents.arrays:
+                    _find_own_dataset(file, array.name)
+                outline = outline_of(path, file, [array.name for array in contents.arrays])
+            path.write_bytes(outline)
     with open_for_writing(path, "w" if structure is None else "r+") as file:
         for array in contents.arrays:
             if structure is not None:

@@ -66,9 +66,9 @@ def _decode_png(data: bytes) -> tuple[Array, Style]:
     chunks = list(_png_chunks(data))
     kinds = {kind for kind, _ in chunks}
     depth, paletted = data[24], data[25] == 3
-    if b"acTL" in kinds or (depth < 8 and not paletted):
-        raise NotCompressibleError("that is animated, or has fewer than 8 bits")
-    dropped = _PIXEL_CHUNKS | (_PALETTE_CHUNKS if paletted or b"tRNS" in kinds else set())
+    if b"acTL" in kinds or (not paletted and (depth < 8 or b"tRNS" in kinds)):
+        raise NotCompressibleError("with animation, a transparent colour, or fewer than 8 bits")
+    dropped = _PIXEL_CHUNKS | (_PALETTE_CHUNKS if paletted else set())
     # The decoder sees only the pixel chunks, so that it applies no gamma and logs nothing.
     values = imagecodecs.png_decode(
         _PNG + b"".join(c for kind, c in chunks if kind in _PIXEL_CHUNKS)
@@ -105,6 +105,9 @@ def _decode_with_pillow(data: bytes) -> tuple[Array, Style]:
     chunks = []
     if profile := about.get("icc_profile"):
         chunks.append(_png_chunk(b"iCCP", b"icc\0\0" + zlib.compress(profile)))
+    if dpi := about.get("dpi"):
+        per_metre = (round(float(density) / 0.0254) for density in dpi)
+        chunks.append(_png_chunk(b"pHYs", struct.pack(">IIB", *per_metre, 1)))
     if exif := about.get("exif"):
         chunks.append(_png_chunk(b"eXIf", exif.removeprefix(b"Exif\0\0")))
     for key, label in (("comment", b"Comment"), ("xmp", b"XML:com.adobe.xmp")):
@@ -124,7 +127,11 @@ def _decode_tiff(data: bytes) -> tuple[Array, Style]:
         several = len(file.pages) > 1 or file.series[0].size != page.size
         if several or "colormap" in style or tiff.linked_data(page) or page.bitspersample < 8:
             raise NotCompressibleError("with several pages, a palette or linked data")
-        return page.asarray(maxworkers=1), {"kind": "tiff", "order": file.byteorder, **style}
+        return page.asarray(maxworkers=1), style | {
+            "kind": "tiff",
+            "order": file.byteorder,
+            "nodata": tiff.nodata(page),
+        }
 
 
 def decode(data: bytes) -> tuple[Array, Style]:

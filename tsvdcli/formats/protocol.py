@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import fnmatch
+import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
@@ -13,6 +14,8 @@ import numpy as np
 
 from tsvdcli.arrays import Array, DType, Region, Shape, grid, is_numeric, part_of
 from tsvdcli.errors import InputError, OutputError
+
+MOST_FILLS = 16
 
 Attachment = Callable[[], Iterable[bytes]]
 """Side data that is kept byte for byte, delivered in pieces."""
@@ -62,7 +65,7 @@ class Selection:
 class Variable:
     """An array to compress. `read` can be pickled, so that a cluster's workers can call it.
 
-    The last `frame_axes` axes are cheapest to read whole.
+    The last `frame_axes` axes are cheapest to read whole. Values outside `valid` are missing.
     """
 
     name: str
@@ -72,12 +75,13 @@ class Variable:
     fills: tuple[float, ...] = ()
     exact: bool = False
     frame_axes: int = 0
+    valid: tuple[float, float] = (-math.inf, math.inf)
 
     def __post_init__(self) -> None:
         if self.dtype.hasobject:
             raise InputError(
                 f"{self.name} holds pickled Python objects, which are unsafe to load; "
-                "save it as a numeric array"
+                "save it as a numeric array, or in a file of several --exclude it"
             )
 
     @classmethod
@@ -130,10 +134,8 @@ class Contents:
     def only_array(self) -> StoredArray:
         if len(self.arrays) != 1:
             names = ", ".join(array.name for array in self.arrays[:20])
-            raise OutputError(
-                f"it holds {len(self.arrays)} arrays and this output takes one; leave out -o"
-                + (f", or choose with --dataset from: {names}" if names else "")
-            )
+            advice = f"choose with --dataset from: {names}" if names else "restore the whole file"
+            raise OutputError(f"it holds {len(self.arrays)} arrays and this takes one; {advice}")
         return self.arrays[0]
 
 
@@ -168,7 +170,7 @@ def fill_values(dtype: DType, candidates: Iterable[Any]) -> tuple[float, ...]:
                 continue
             if np.isfinite(float(held)) and (dtype.kind == "f" or held == number):
                 fills.append(float(held) if dtype.kind == "f" else held)
-    return tuple(dict.fromkeys(fills))[:16]
+    return tuple(dict.fromkeys(fills))[:MOST_FILLS]
 
 
 NO_TENSOR = "no array has three or more axes, so all is kept exactly; --dataset compresses one"

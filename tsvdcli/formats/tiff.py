@@ -21,12 +21,21 @@ import tifffile
 from tsvdcli.arrays import Array, Region, Shape, region_shape
 from tsvdcli.errors import InputError, OutputError
 from tsvdcli.formats import skeleton
-from tsvdcli.formats.protocol import Contents, Selection, Source, StoredArray, Variable, slabs
+from tsvdcli.formats.protocol import (
+    Contents,
+    Selection,
+    Source,
+    StoredArray,
+    Variable,
+    fill_values,
+    slabs,
+)
 from tsvdcli.formats.raw import RawReader, write_values
 
 _RESOLUTION_TAGS = {282, 283, 296}
 _CODING_TAGS = {292, 293, 320, 347, *range(512, 522), 529, 530, 531, 532, 32997, 32998}
 _LINKED_TAGS = {330: "sub-images", 34665: "Exif data", 34853: "GPS data"}
+_NODATA = 42113
 _PALETTE, _RGB, _YCBCR = 3, 2, 6
 
 
@@ -59,6 +68,11 @@ def page_style(page: Any) -> dict[str, Any]:
     if page.photometric == _PALETTE:
         style["colormap"] = page.colormap.tolist()
     return dict(json.loads(json.dumps(style)))
+
+
+def nodata(page: Any) -> list[str]:
+    """GeoTIFF's mark for missing values, as the text that it is stored as."""
+    return [str(page.tags[_NODATA].value).replace(",", ".")] if _NODATA in page.tags else []
 
 
 def linked_data(page: Any) -> list[str]:
@@ -127,7 +141,16 @@ def read(path: Path, selection: Selection) -> Source:
         if len(file.series) == 1 and series.dataoffset is not None:
             dtype = np.dtype(file.byteorder + series.dtype.char)
             reader = RawReader(path, series.dataoffset, series.shape, dtype)
-            source.variables = [Variable("data", series.shape, dtype, reader, exact=paletted)]
+            source.variables = [
+                Variable(
+                    "data",
+                    series.shape,
+                    dtype,
+                    reader,
+                    fill_values(dtype, nodata(pages[0])),
+                    paletted,
+                )
+            ]
             lengths, kept = skeleton.cut(path, [(series.dataoffset, series.nbytes)])
             source.structure, source.attachments = {"lengths": lengths}, [kept]
             return source
@@ -141,6 +164,7 @@ def read(path: Path, selection: Selection) -> Source:
                     stack + first.shape,
                     first.dtype,
                     _PageReader(path, indices, stack),
+                    fill_values(first.dtype, nodata(first)),
                     exact=first.photometric == _PALETTE,
                     frame_axes=len(first.shape),
                 )

@@ -16,6 +16,7 @@ import numpy as np
 
 from tsvdcli.arrays import Array, Region, is_numeric
 from tsvdcli.errors import MissingExtraError, require
+from tsvdcli.formats.conventions import fill_marks, names_kept_exactly, valid_range
 from tsvdcli.formats.protocol import (
     NO_TENSOR,
     ONLY_CHOSEN,
@@ -80,7 +81,7 @@ class _ArrayReader:
 
 
 def _fills(array: Any) -> tuple[float, ...]:
-    marks = [array.attrs[key] for key in ("_FillValue", "missing_value") if key in array.attrs]
+    marks = fill_marks(array.attrs)
     # xarray writes a float as the Base64 of its eight bytes.
     marks = [
         np.frombuffer(base64.b64decode(m), "<f8")
@@ -99,20 +100,25 @@ def read(path: Path, selection: Selection) -> Source:
     folders = [str(file.parent) for file in paths if file.name in METADATA[:2]]
     arrays = {f: zarr.open_array(path / f, mode="r") for f in folders if _is_plain_array(path / f)}
     names = {_ROOT_ARRAY if f == "." else f: f for f, a in arrays.items() if is_numeric(a.dtype)}
-    coordinates = {
-        word for a in arrays.values() for key in ("coordinates", "bounds")
-        for word in str(a.attrs.get(key, "")).split()
-    }  # fmt: skip
+    spared = names_kept_exactly({folder: array.attrs for folder, array in arrays.items()})
     source = Source("zarr", [], warnings=tree.warnings(), size=tree.size)
     chosen = []
     for name in selection.pick(list(names)):
         array = arrays[names[name]]
-        tensor = is_tensor(array.shape, array.dtype) and PurePosixPath(name).name not in coordinates
+        tensor = is_tensor(array.shape, array.dtype) and names[name] not in spared
         wanted = tensor or bool(selection.dataset) or names[name] == "."
         if wanted or selection.is_partial:
             reader = _ArrayReader(path / names[name])
             source.variables.append(
-                Variable(name, array.shape, array.dtype, reader, _fills(array), not wanted)
+                Variable(
+                    name,
+                    array.shape,
+                    array.dtype,
+                    reader,
+                    _fills(array),
+                    not wanted,
+                    valid=valid_range(array.attrs),
+                )
             )
             chosen.append(names[name])
 

@@ -9,7 +9,7 @@ from tsvdcli.algebra.decompose import Progress
 from tsvdcli.archive.opening import open_archive
 from tsvdcli.arrays import is_numeric
 from tsvdcli.errors import InputError, OptionError
-from tsvdcli.formats.protocol import Source, Variable
+from tsvdcli.formats.protocol import Selection, Source, Variable
 from tsvdcli.formats.registry import open_source
 from tsvdcli.options import Target
 from tsvdcli.pipeline.figures import draw_figures
@@ -99,6 +99,6 @@ def export_factors(job: Job, progress: Progress) -> Outcome:
             suffix=".npz" if len(chosen) > 1 else ".npy",
         )
         with writable(job.other, job.force) as staged:
-            factor_source(source, staged, is_hdf5, job.selection, options, progress, settings)
+            factor_source(source, staged, is_hdf5, Selection(), options, progress, settings)
             with open_archive(staged) as written:
                 return Outcome(archive_report(written, staged.stat().st_size))

@@ -76,6 +76,8 @@ def _contents(
         chosen = [chosen[0].select(job.index)]
     if not chosen:
         raise OutputError("it holds no array of its own; leave out -o to restore the whole file")
+    if is_own and name in ("hdf5", "mat73"):  # the chosen datasets keep their attributes
+        return Contents(chosen, manifest.structure, archive.attachments, selection)
     return Contents(chosen)
 
 
@@ -112,5 +114,5 @@ def decompress_file(job: Job, progress: Progress) -> Outcome:
         report = archive_report(archive, path.stat().st_size)
     lacks_arrays = len(contents.arrays) < len(manifest.arrays) and not job.selection.is_partial
     lacks_side_data = any(manifest.attachments) and not contents.attachments
-    is_bare = job.index is None and (lacks_arrays or lacks_side_data)
+    is_bare = lacks_side_data or (lacks_arrays and job.index is None)
     return Outcome(report | {"warnings": [_ONLY_VALUES] * is_bare})

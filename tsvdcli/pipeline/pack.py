@@ -19,7 +19,7 @@ from tsvdcli.packing.checker import PackedTile
 from tsvdcli.packing.goal import EXACT, Goal
 from tsvdcli.packing.survey import Survey, share_bytes, share_error, survey_tile
 from tsvdcli.packing.tile_encoder import encode_tile
-from tsvdcli.pipeline.reading import guarded, read_region, undeclared_fills
+from tsvdcli.pipeline.reading import guarded, read_region, with_more_fills
 from tsvdcli.pipeline.runners import Runner, run_here
 from tsvdcli.pipeline.tiling import tile_layout, tile_shape
 
@@ -123,8 +123,8 @@ class _Packer:
     def _survey(self, variable: Variable, regions: list[Region]) -> tuple[Variable, list[Survey]]:
         jobs = [TileJob(variable, region, self._options) for region in regions]
         surveys = list(self._run(TileJob.survey, jobs))
-        if more := undeclared_fills(variable, Statistics.merge(s.data for s in surveys)):
-            return self._survey(replace(variable, fills=variable.fills + more), regions)
+        if found := with_more_fills(variable, Statistics.merge(s.data for s in surveys)):
+            return self._survey(found, regions)
         return variable, surveys
 
     def _pack_array(self, index: int, writer: PackedWriter, budget: float) -> ArrayEntry:
@@ -164,7 +164,7 @@ class _Packer:
             ranks.append(tile.tubal_rank or 0)
             report(0)
         data = Statistics.merge(survey.data for survey in surveys)
-        entry = replace(entry, fills=variable.fills)
+        entry = replace(entry, fills=variable.fills, exact=variable.exact)
         return finished_entry(entry, data, Errors.merge(errors), max(ranks) or None, self._options)
 
     def write(self, file: IO[bytes], budget: float = 0) -> int:
@@ -210,6 +210,8 @@ def pack_source(
     progress: Progress = ignore_progress,
 ) -> None:
     packer = _Packer(source, selection, options, run, progress)
+    if options.target.ratio and not any(is_lossy(v, options) for v in source.variables):
+        raise TargetError("--ratio finds no array to compress; name a numeric one with --dataset")
     if options.target.ratio:
         _write_within(packer, file, options.target.ratio)
     else:

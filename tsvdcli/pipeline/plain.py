@@ -26,7 +26,7 @@ from tsvdcli.packing.tile_encoder import store_exactly
 from tsvdcli.packing.tile_format import part_type
 from tsvdcli.pipeline.pack import finished_entry, manifest_for
 from tsvdcli.pipeline.plain_layout import choose_layout, resolve_transform
-from tsvdcli.pipeline.reading import guarded, read_region, undeclared_fills
+from tsvdcli.pipeline.reading import guarded, read_region, statistics_with_fills
 from tsvdcli.pipeline.tiling import room_for_data
 
 _FILE_OVERHEAD = 6000
@@ -139,10 +139,8 @@ def _factor_array(
     if not entry.nbytes:
         return entry, {}
     values = read_region(variable, whole(variable.shape))
-    data = Statistics.of(values, entry.fills)
-    if more := undeclared_fills(variable, data):
-        entry = replace(entry, fills=entry.fills + more)
-        data = Statistics.of(values, entry.fills)
+    variable, data = statistics_with_fills(variable, lambda v: Statistics.of(values, v.fills))
+    entry = replace(entry, fills=variable.fills, exact=variable.exact)
     if variable.exact or not data.count:
         stored = store_exactly(values, data.count)
         entry = finished_entry(entry, data, stored.errors, None, options)
@@ -168,7 +166,7 @@ def factor_source(
     progress: Progress = ignore_progress,
     settings: list[tuple[Layout, Array | None] | None] | None = None,
 ) -> None:
-    """`settings` fixes the layout and tube transform of each array."""
+    """`settings`, for an archive's export, fixes the layout and tube transform of each array."""
     for variable in source.variables:
         check_fits(variable.shape, variable.dtype, options.memory)
     members: dict[str, Array] = {}
@@ -188,6 +186,7 @@ def factor_source(
         )
         entries.append(entry)
         members |= {member_name(name, index): member for name, member in found.items()}
-    write_plain(path, is_hdf5, members, manifest_for(source, selection, options, entries, sizes))
+    manifest = manifest_for(source, selection, options, entries, sizes)
+    write_plain(path, is_hdf5, members, replace(manifest, exported=settings is not None))
     if options.target.ratio and path.stat().st_size > limit:
         raise TargetError("plain factors cannot reach this --ratio; write a .tsvd file, which can")

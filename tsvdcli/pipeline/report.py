@@ -121,6 +121,11 @@ def archive_report(archive: Archive, size: int, entries: list[ArrayEntry] | None
         "seconds": None,
         "warnings": _warnings(entries, arrays, bool(manifest.target.rank)),
     }
+    if manifest.exported:
+        report["warnings"].append(
+            "these factors come from an archive, so their errors and bound are against what "
+            "that restores; the archive's own error comes on top"
+        )
     if manifest.format == "folder":
         with reading_archive():
             structure = manifest.structure

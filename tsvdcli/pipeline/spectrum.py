@@ -5,7 +5,6 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 
 import numpy as np
 
@@ -27,7 +26,7 @@ from tsvdcli.pipeline.jobs import Job, Outcome
 from tsvdcli.pipeline.pack import USUAL_OVERHEAD
 from tsvdcli.pipeline.plain import without_gaps
 from tsvdcli.pipeline.plain_layout import choose_layout, resolve_transform
-from tsvdcli.pipeline.reading import read_region, undeclared_fills
+from tsvdcli.pipeline.reading import read_region, statistics_with_fills
 from tsvdcli.pipeline.report import Report
 from tsvdcli.pipeline.tiling import tile_layout, tile_shape
 from tsvdcli.threads import using_threads
@@ -86,13 +85,10 @@ def _array_spectrum(
 ) -> Report:
     entry = ArrayEntry(variable.name, variable.shape, variable.dtype, tile_shape(variable, options))
     regions = entry.tiles()
-    data = Statistics.merge(
-        Statistics.of(read_region(variable, at), variable.fills) for at in regions
+    variable, data = statistics_with_fills(
+        variable,
+        lambda v: Statistics.merge(Statistics.of(read_region(v, at), v.fills) for at in regions),
     )
-    if more := undeclared_fills(variable, data):
-        return _array_spectrum(
-            replace(variable, fills=variable.fills + more), tolerances, options, tick
-        )
     count = min(len(regions), _MOST_TILES)
     sampled = [regions[int((k + 0.5) * len(regions) / count)] for k in range(count)]
     sizes = np.zeros(len(tolerances))

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import hashlib
-import json
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from tsvdcli.algebra.decompose import Progress
-from tsvdcli.archive.container import Archive
+from tsvdcli.archive.container import Archive, reading_archive
 from tsvdcli.archive.lazy import Window
 from tsvdcli.archive.manifest import ArrayEntry, Manifest
 from tsvdcli.archive.opening import open_archive
@@ -98,14 +98,17 @@ def _same_side_data(archive: Archive, source: Source) -> bool:
     if source.format != manifest.format:
         return True
     ours, theirs = map(_digest, archive.attachments), map(_digest, map(guarded, source.attachments))
-    same_outline = (
-        source.format == "npy" or json.loads(json.dumps(source.structure)) == manifest.structure
-    )
-    return (
-        same_outline
-        and len(source.variables) == len(manifest.arrays)
-        and list(ours) == list(theirs)
-    )
+    same_names = _names(source.structure) == _names(manifest.structure)
+    same_arrays = len(source.variables) == len(manifest.arrays)
+    return same_names and same_arrays and list(ours) == list(theirs)
+
+
+def _names(structure: dict[str, Any]) -> list[Any]:
+    """What a folder holds. The rest of a structure may be spelled otherwise in another release."""
+    with reading_archive():
+        files = [file[:2] for file in structure.get("files", ())]
+        images = [group["paths"] for group in structure.get("images", ())]
+    return [files, images, structure.get("links"), structure.get("folders")]
 
 
 def verify_file(job: Job, progress: Progress) -> Outcome:
