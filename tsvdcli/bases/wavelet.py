@@ -12,7 +12,8 @@ from tsvdcli.threads import thread_map
 
 _LIFTS = (-1.586134342059924, -0.052980118572961, 0.882911075530934, 0.443506852043971)
 _GAIN = 1.149604398860241
-_LANES = 32
+_ROW_LANES = 32
+_COLUMN_LANES = 256
 
 
 def most_levels(length: int) -> int:
@@ -118,7 +119,9 @@ def apply_wavelet(array: Array, levels: int, inverse: bool) -> None:
     gains = np.array([np.ones(length), gains**way][::way], array.dtype)
     most = max((1 << 20) // length, 1)
     width = (
-        min(_LANES, outer, most) if inner == 1 else min(max(_LANES, 32768 // length), inner, most)
+        min(_ROW_LANES, outer, most)
+        if inner == 1
+        else min(max(_COLUMN_LANES, 32768 // length), inner, most)
     )
 
     def run(piece: tuple[slice, slice]) -> None:

@@ -18,6 +18,8 @@ _SAMPLE_VALUES = 12_000_000
 _TRIAL_VALUES = 40_000
 _SHORT_AXIS = 64
 _LONGEST_TRIAL = 4096
+_OVERFIT = 1.02
+"""A learned basis is tried on the data it was fitted to, and leaves contexts less to find."""
 
 
 def choose_sample(values: Array) -> Region:
@@ -117,7 +119,7 @@ class Planner:
             energies, vectors = eigenbasis(gram / self.share * length / full_length)
             _, stored = budget_vectors(energies, math.prod(self._shape) // full_length, self.step)
             price = 1.2 * (stored * (full_length / length) ** 2 + 100) * self.share
-            costs[Kind.LEARNED, 0] = cost(Basis.of_matrix(vectors)) + price
+            costs[Kind.LEARNED, 0] = _OVERFIT * cost(Basis.of_matrix(vectors)) + price
         kind, levels = min(costs, key=costs.__getitem__)
         return Basis(kind, full_length, levels)
 

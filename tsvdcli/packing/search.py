@@ -8,13 +8,15 @@ from typing import TypeVar
 
 Result = TypeVar("Result")
 
-_AIM = 0.997
+USUAL_SLACK = 0.009
+"""The share of a limit that may stay unused."""
+
 _MOST_TRIES = 14
 
 
-def correction(share: float, slope: float) -> float:
+def correction(share: float, slope: float, slack: float) -> float:
     """The change of log(step) that should bring `share` of the limit to just under all of it."""
-    return max(min(math.log(_AIM / min(max(share, 1e-3), 1e3)) / slope, 2.0), -2.0)
+    return max(min(math.log((1 - slack / 3) / min(max(share, 1e-3), 1e3)) / slope, 2.0), -2.0)
 
 
 def land(
@@ -23,6 +25,7 @@ def land(
     slope: float,
     finest: float,
     coarsest: float,
+    slack: float = USUAL_SLACK,
 ) -> Result | None:
     """The result that uses most of a limit without passing it, or None if none keeps it.
 
@@ -41,13 +44,13 @@ def land(
                 best = share, result
         else:
             beyond = here
-        if best and best[0] >= max(0.991 - 0.003 * tries, 0.975):
+        if best and best[0] >= max(1 - slack - 0.003 * tries, 0.975):
             break
         if previous and previous[0] != here[0]:
             measured = (here[1] - previous[1]) / (here[0] - previous[0])
             slope *= min(max(measured / slope, 0.3), 3.0)
         previous = here
-        aimed = here[0] + correction(share, slope)
+        aimed = here[0] + correction(share, slope, slack)
         if within and beyond:
             low, high = sorted((within[0], beyond[0]))
             if high - low < 1e-4:

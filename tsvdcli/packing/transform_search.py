@@ -32,6 +32,7 @@ class TransformSearch:
         self._finest = max(largest / LARGEST_LEVEL, 8 * rounding_slack(self._dtype))
         self._coarsest = largest
         self._found: PackedTile | None = None
+        self._probed: dict[float, bytes] = {}
 
     @property
     def is_feasible(self) -> bool:
@@ -109,7 +110,9 @@ class TransformSearch:
     def finish(self) -> PackedTile | None:
         if not self._goal.rmse:
             return self._found
-        return search.land(self._attempt, self._step, self._slope, self._finest, self._coarsest)
+        return search.land(
+            self._attempt, self._step, self._slope, self._finest, self._coarsest, self._slack
+        )
 
     def tubal_rank(self, reached: float) -> int:
         """The least rank within the bound on the RMSE or, if there is none, within `reached`."""
@@ -120,7 +123,9 @@ class TransformSearch:
         return least_rank(energies, rmse**2 * checker.count)
 
     def _coded(self, step: float) -> LossyTile:
-        return self._checker.tile(Coding.TSVD, self._encoder.encode(step)[0])
+        return self._checker.tile(
+            Coding.TSVD, self._probed.pop(step, b"") or self._encoder.encode(step)[0]
+        )
 
     def _attempt(self, step: float) -> tuple[float, PackedTile | None]:
         return self._checker.check(self._coded(step))
@@ -137,7 +142,13 @@ class TransformSearch:
         self._slope *= math.log(1.2) / math.log(
             max(self._before_rounding(1.2 * rmse) / self._before_rounding(rmse), 1.01)
         )
-        self._step = self._limited(step * math.exp(search.correction(share, self._slope)))
+        # The more bits a value takes, the less of the size an unused percent of error costs.
+        self._slack = min(search.USUAL_SLACK * (1 + 4 * len(body) / self._checker.count), 0.02)
+        self._step = self._limited(
+            step * math.exp(search.correction(share, self._slope, self._slack))
+        )
+        if 1 - self._slack < share < 0.999:
+            self._step, self._probed = step, {step: body}
         growth = (histogram.bytes(self._step) + 1) / (histogram.bytes(step) + 1)
         return len(body) * growth + len(self._checker.gap_data)
 
