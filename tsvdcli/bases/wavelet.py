@@ -12,8 +12,7 @@ from tsvdcli.threads import thread_map
 
 _LIFTS = (-1.586134342059924, -0.052980118572961, 0.882911075530934, 0.443506852043971)
 _GAIN = 1.149604398860241
-_ROW_LANES = 32
-_COLUMN_LANES = 256
+_LANES = 256
 
 
 def most_levels(length: int) -> int:
@@ -87,50 +86,77 @@ def _transform_columns(
                 run[k] = gain * lane[k]
 
 
+@helper
+def _lift_halves(even: Array, odd: Array, length: int, inverse: bool) -> None:
+    """One level, on a row's even and odd samples. `odd` starts at 1, after a place for the edge."""
+    evens, odds, one = unsigned((length + 1) >> 1), unsigned(length >> 1), unsigned(1)
+    for count in range(4):
+        order = 3 - count if inverse else count
+        amount = even.dtype.type(-_LIFTS[order] if inverse else _LIFTS[order])
+        if order & 1:
+            odd[0], odd[odds + one] = odd[1], odd[odds]
+            for k in range(evens):
+                even[k] += amount * (odd[k] + odd[k + one])
+        else:
+            even[evens] = even[evens - one]
+            for k in range(odds):
+                odd[k + one] += amount * (even[k] + even[k + one])
+
+
 @kernel
-def _transform_rows(
-    rows: Array, taken: Array, levels: int, inverse: bool, moves: Array, gains: Array, lanes: Array
-) -> None:
-    """Transform each row that is not all zero, transposed into a lane."""
-    count = 0
-    for row in range(rows.shape[0]):
-        taken[count] = row
-        count += not _is_zero(rows[row])
-        if count < lanes.shape[1] and (row + 1 < rows.shape[0] or not count):
-            continue
-        for k in range(count):
-            values = rows[taken[k]]
-            for index in range(values.size):
-                lanes[unsigned(moves[0, index]), k] = gains[0, index] * values[index]
-        _lift_all(lanes, levels, inverse)
-        for k in range(count):
-            values = rows[taken[k]]
-            for index in range(values.size):
-                values[index] = gains[1, index] * lanes[unsigned(moves[1, index]), k]
-        count = 0
+def _transform_rows(rows: Array, levels: int, inverse: bool, even: Array, odd: Array) -> None:
+    """Transform each row. Unsigned indices spare a check that would keep the loops scalar."""
+    up, down = rows.dtype.type(_GAIN), rows.dtype.type(1 / _GAIN)
+    one, two = unsigned(1), unsigned(2)
+    for index in range(rows.shape[0]):
+        row = rows[index]
+        for count in range(0 if _is_zero(row) else levels):
+            length = ((row.size - 1) >> (levels - 1 - count if inverse else count)) + 1
+            evens, odds = unsigned((length + 1) >> 1), unsigned(length >> 1)
+            if inverse:
+                for k in range(evens):
+                    even[k] = down * row[k]
+                for k in range(odds):
+                    odd[k + one] = up * row[evens + k]
+                _lift_halves(even, odd, length, True)
+                row[length - 1] = even[evens - one]
+                for k in range(odds):
+                    row[two * k], row[two * k + one] = even[k], odd[k + one]
+            else:
+                even[evens - one] = row[length - 1]
+                for k in range(odds):
+                    even[k], odd[k + one] = row[two * k], row[two * k + one]
+                _lift_halves(even, odd, length, False)
+                for k in range(evens):
+                    row[k] = up * even[k]
+                for k in range(odds):
+                    row[evens + k] = down * odd[k + one]
+
+
+def _apply_to_rows(rows: Array, levels: int, inverse: bool) -> None:
+    def run(part: slice) -> None:
+        even, odd = np.zeros((2, rows.shape[1] // 2 + 2), rows.dtype)
+        _transform_rows(rows[part], levels, inverse, even, odd)
+
+    thread_map(run, spans(len(rows), 2 * CHUNK // rows.shape[1]))
 
 
 def apply_wavelet(array: Array, levels: int, inverse: bool) -> None:
     """Transform the middle axis of a contiguous (outer, length, inner) array in place."""
     outer, length, inner = array.shape
+    if inner == 1:
+        _apply_to_rows(array.reshape(outer, length), levels, inverse)
+        return
     places, gains = _arrangement(length, levels)
     way = -1 if inverse else 1
     moves = np.array([np.arange(length), places][::way])
     gains = np.array([np.ones(length), gains**way][::way], array.dtype)
-    most = max((1 << 20) // length, 1)
-    width = (
-        min(_ROW_LANES, outer, most)
-        if inner == 1
-        else min(max(_COLUMN_LANES, 32768 // length), inner, most)
-    )
+    width = min(max(_LANES, 32768 // length), inner, max((1 << 20) // length, 1))
 
     def run(piece: tuple[slice, slice]) -> None:
-        part, lanes = array[piece[0]], np.zeros((length, width), array.dtype)
-        if inner == 1:
-            taken = np.zeros(width, np.int64)
-            _transform_rows(part.reshape(-1, length), taken, levels, inverse, moves, gains, lanes)
-        for start in range(piece[1].start, piece[1].stop, width) if inner > 1 else ():
-            _transform_columns(part, start, levels, inverse, moves, gains, lanes)
+        lanes = np.zeros((length, width), array.dtype)
+        for start in range(piece[1].start, piece[1].stop, width):
+            _transform_columns(array[piece[0]], start, levels, inverse, moves, gains, lanes)
 
     fibres = width * max(4 * CHUNK // (width * length), 1)
     thread_map(run, [(a, b) for a in spans(outer, fibres // inner) for b in spans(inner, fibres)])

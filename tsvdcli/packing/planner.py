@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,7 +13,11 @@ from tsvdcli.bases.basis import LONGEST_MATRIX, Basis, Kind
 from tsvdcli.bases.learned import axis_gram, budget_vectors, eigenbasis
 from tsvdcli.bases.wavelet import most_levels
 from tsvdcli.packing import rates
+from tsvdcli.packing.field import Field
 from tsvdcli.threads import thread_map
+
+StepRule = Callable[[rates.Histogram, float], float]
+"""The step that meets the target, from a histogram and the share of the tile that it covers."""
 
 _SAMPLE_VALUES = 12_000_000
 _TRIAL_VALUES = 40_000
@@ -22,7 +27,7 @@ _OVERFIT = 1.02
 """A learned basis is tried on the data it was fitted to, and leaves contexts less to find."""
 
 
-def choose_sample(values: Array) -> Region:
+def _choose_sample(values: Array) -> Region:
     """A box of the array that is small enough for trials, from where the data varies most."""
     box = [min(size, _LONGEST_TRIAL) for size in values.shape]
     while math.prod(box) > _SAMPLE_VALUES:
@@ -72,15 +77,16 @@ def _draw_fibres(view: Array, step: float) -> tuple[Array, Array]:
 class Planner:
     """Holds a sample under a first guess of bases, and reconsiders one axis at a time."""
 
-    def __init__(
-        self, sample: Array, shape: Shape, step_for: Callable[[rates.Histogram, float], float]
-    ) -> None:
-        """`step_for` turns the sample's histogram and its share of the tile into a step."""
-        self._sample, self._shape = sample, shape
-        self._guesses = [self._first_guess(axis) for axis in range(sample.ndim)]
-        self.share = sample.size / math.prod(shape)
-        self.histogram = rates.Histogram.of(sample, 1 << 17)
-        self.step = step_for(self.histogram, self.share)
+    def __init__(self, field: Field, step_rule: StepRule) -> None:
+        # Transforms are slow across a short last axis, such as colour, so those go first.
+        self._order = tuple(sorted(range(len(field.shape)), key=lambda a: field.shape[a] > 8))
+        self._shape = tuple(field.shape[axis] for axis in self._order)
+        sample = replace(field, values=field.values[_choose_sample(field.values)])
+        self._sample = sample.load(self._order)
+        self._guesses = [self._first_guess(axis) for axis in range(len(self._shape))]
+        self.share = self._sample.size / field.values.size
+        self.histogram = rates.Histogram.of(self._sample, 1 << 17)
+        self.step = step_rule(self.histogram, self.share)
 
     def _first_guess(self, axis: int) -> Basis:
         length = self._sample.shape[axis]
@@ -125,4 +131,4 @@ class Planner:
 
     def bases(self) -> list[Basis]:
         """The choice for each axis. A learned basis has yet to be fitted to the whole tile."""
-        return thread_map(self._best_basis, range(self._sample.ndim))
+        return thread_map(self._best_basis, np.argsort(self._order).tolist())

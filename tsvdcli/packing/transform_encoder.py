@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 
 from tsvdcli.arrays import CHUNK, Array, around_axis, peak_of, spans
@@ -14,14 +13,11 @@ from tsvdcli.options import Options
 from tsvdcli.packing import layouts, rates, tubes
 from tsvdcli.packing.factoring import Factoring
 from tsvdcli.packing.field import Field
-from tsvdcli.packing.planner import Planner, choose_sample, default_basis
+from tsvdcli.packing.planner import Planner, StepRule, default_basis
 from tsvdcli.packing.slice_encoder import SliceEncoder
 from tsvdcli.packing.slices import Levels
 from tsvdcli.packing.transform_body import Header
 from tsvdcli.threads import thread_map
-
-StepRule = Callable[[rates.Histogram, float], float]
-"""The step that meets the target, from a histogram and the share of the tile that it covers."""
 
 _KINDS = {"fft": Kind.FFT, "dct": Kind.DCT, "wavelet": Kind.WAVELET, "learned": Kind.LEARNED}
 
@@ -54,10 +50,8 @@ def _plan(
     field: Field, layout: Layout | None, options: Options, step_rule: StepRule
 ) -> tuple[Layout, list[Basis], float]:
     """The layout, a basis for each axis in the tile's own order, and a first guess at the step."""
-    sample = replace(field, values=field.values[choose_sample(field.values)])
-    planner = Planner(sample.load(tuple(range(len(field.shape)))), field.shape, step_rule)
-    bases, step = planner.bases(), planner.step
-    histogram = planner.histogram
+    planner = Planner(field, step_rule)
+    bases, step, histogram = planner.bases(), planner.step, planner.histogram
     cost = float(rates.cost(histogram.sizes / step) @ histogram.counts / histogram.counts.sum())
 
     tube_kind = _KINDS.get(options.transform)
