@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tsvdcli.arrays import Array, Region, energy, is_numeric, pieces, real_parts
+from tsvdcli.arrays import Array, energy, is_numeric, pieces, real_parts
 from tsvdcli.threads import thread_map
 
 Fills = Sequence[float]
@@ -91,7 +91,7 @@ class Statistics:
         with np.errstate(all="ignore"):
             if values.dtype.kind in "iu":
                 unit = 1.0
-                centred = distance(parts, least)
+                centred = _unwrapped(parts - least)
             else:
                 unit = 2.0 ** min(max(math.frexp(max(high, -low))[1], -1000), 1000)
                 centred = np.multiply(parts, 1 / unit, dtype=np.float64)
@@ -104,11 +104,16 @@ class Statistics:
             )
 
 
+def _unwrapped(differences: Array) -> Array:
+    """Differences of integers that are known not to be negative, as floats."""
+    size = differences.itemsize
+    return np.asarray(differences).view(f"u{size}").astype("f4" if size < 4 else "f8")
+
+
 def distance(first: Array, second: Array) -> Array:
     """|first − second| as floats, with no wrap-around and no digits lost to large integers."""
     if first.dtype.kind in "iu":
-        gap = np.maximum(first, second) - np.minimum(first, second)
-        return np.asarray(gap).view(f"u{gap.itemsize}").astype("f4" if gap.itemsize < 4 else "f8")
+        return _unwrapped(np.maximum(first, second) - np.minimum(first, second))
     with np.errstate(over="ignore"):
         wide = np.result_type(first, np.float64)
         return np.asarray(np.abs(np.subtract(first, second, dtype=wide)), np.float64)
@@ -147,21 +152,26 @@ class Errors:
 
     @classmethod
     def between(cls, original: Array, restored: Array, fills: Fills = ()) -> Errors:
-        def measure(at: Region) -> Errors:
-            before, after = np.ravel(original[at]), np.ravel(restored[at])
-            broken = cls(before.size, math.inf, math.inf)
-            if not is_numeric(before.dtype):
-                return cls() if same_bits(before, after) else broken
-            gaps = find_gaps(before, fills)
-            if gaps is not None:
-                if not same_bits(before[gaps], after[gaps]):
-                    return broken
-                before, after = before[~gaps], after[~gaps]
-            if find_gaps(after, fills) is not None:
-                return broken
-            return cls.from_distances(distance(before, after))
+        regions = pieces(original.shape)
+        return cls.merge(
+            thread_map(lambda at: cls.of_piece(original[at], restored[at], fills), regions)
+        )
 
-        return cls.merge(thread_map(measure, pieces(original.shape)))
+    @classmethod
+    def of_piece(cls, original: Array, restored: Array, fills: Fills) -> Errors:
+        """Like `between`, for arrays that are small enough to take at once."""
+        before, after = np.ravel(original), np.ravel(restored)
+        broken = cls(before.size, math.inf, math.inf)
+        if not is_numeric(before.dtype):
+            return cls() if same_bits(before, after) else broken
+        gaps = find_gaps(before, fills)
+        if gaps is not None:
+            if not same_bits(before[gaps], after[gaps]):
+                return broken
+            before, after = before[~gaps], after[~gaps]
+        if find_gaps(after, fills) is not None:
+            return broken
+        return cls.from_distances(distance(before, after))
 
     def within(self, rmse: float | None, max_error: float | None) -> bool:
         limits = ((self.rmse, rmse), (self.max_error, max_error))

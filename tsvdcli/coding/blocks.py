@@ -67,7 +67,7 @@ def _run_streams(
     weights = contexts.DEFAULT_WEIGHTS if tuning.weights is None else tuning.weights
     taps = contexts.active_taps(weights, dims)
     in_row = int(weights[0]), int(weights[1]), int(weights[2])
-    mass = np.zeros(len(rows), np.int32)
+    mass, extents = np.zeros((2, len(rows)), np.int32)
     edges = list(itertools.pairwise([0, *tuning.cuts, dims[tuning.axis]]))
 
     def run(stream: int) -> bytes:
@@ -80,7 +80,7 @@ def _run_streams(
             words = rangecoder.to_words(data[stream])
         written = code_stream(
             words, data is None, flags & _TRELLIS, values.reshape(-1, dims[4]), step, rows, mass,
-            np.array(dims), box, taps, in_row, Scratch.for_rows(rows),
+            extents, np.array(dims), box, taps, in_row, Scratch.for_rows(rows),
         )  # fmt: skip
         return rangecoder.to_bytes(words[:written])
 

@@ -112,23 +112,29 @@ def find_neighbours(
 
 @helper
 def sum_neighbours(
-    levels: Array, row: int, taps: Array, found: Array, sums: Array, sides: Array
-) -> None:
-    """Set `sums` to each column's weighted sum of magnitudes over the taps `found`."""
+    levels: Array, extents: Array, row: int, taps: Array, found: Array, sums: Array, sides: Array
+) -> int:
+    """Set `sums` to each column's weighted sum of magnitudes over the taps `found`.
+
+    A row is all zero from its extent on. Returns the extent of `sums`.
+    """
     columns = levels.shape[1]
     narrow = levels.dtype.type
     for column in range(columns):
         sums[column] = 0
     for column in range(columns + 2):
         sides[column] = 0
+    widest = 0
     for tap in found:
-        other = levels[row - taps[tap, 4]]
+        other, extent = levels[row - taps[tap, 4]], extents[row - taps[tap, 4]]
         centre, side = narrow(taps[tap, 5]), narrow(taps[tap, 6])
+        widest = max(widest, min(extent + SEGMENT, columns))
         if centre:
-            for column in range(columns):
+            for column in range(extent):
                 sums[column] += centre * narrow(abs(other[column]))
         if side:
-            for column in range(columns):
+            for column in range(extent):
                 sides[column + 1] += side * narrow(abs(other[column]))
-    for column in range(columns):
+    for column in range(widest):
         sums[column] += sides[column] + sides[column + 2]
+    return widest

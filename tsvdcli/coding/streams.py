@@ -86,11 +86,27 @@ def _mass(levels: Array) -> int:
 
 
 @helper
-def _mark_live(values: Array, per_step: float, scratch: Scratch) -> bool:
+def _prepare_row(
+    levels: Array, extents: Array, row: int, taps: Array, found: Array, scale: int, scratch: Scratch
+) -> None:
+    extent = sum_neighbours(levels, extents, row, taps, found, scratch.sums, scratch.sides)
+    for segment in range(scratch.live.size):
+        part = scratch.sums[segment * SEGMENT : min(segment * SEGMENT + SEGMENT, extent)]
+        total = 0
+        for column in range(part.size):
+            total += part[column]
+        scratch.segment_means[segment] = (min(total, 1 << 36) * scale) >> 14
+
+
+@helper
+def _mark_live(values: Array, per_step: float, least: float, scratch: Scratch) -> bool:
     """Mark the segments whose large values are likely to repay their flag."""
     any_live = False
     for segment in range(scratch.live.size):
         part = values[segment * SEGMENT : segment * SEGMENT + SEGMENT]
+        scratch.live[segment] = False
+        if not _count_above(part, least):
+            continue
         gain = 0.0
         for column in range(part.size):
             size = abs(part[column]) * per_step
@@ -143,9 +159,10 @@ def _code_row(
     in_row: tuple[int, int, int],
     scale: int,
     scratch: Scratch,
-) -> State:
+) -> tuple[State, int]:
+    """Also returns the extent of the row: where its last segment in use ends."""
     models, sums = scratch.models, scratch.sums
-    machine = left1 = left2 = left3 = left4 = left_sign = 0
+    extent = machine = left1 = left2 = left3 = left4 = left_sign = 0
     before = 2
     for segment in range(scratch.live.size):
         start = segment * SEGMENT
@@ -158,7 +175,7 @@ def _code_row(
         if not used:
             left1 = left2 = left3 = left4 = left_sign = 0
             continue
-        seen = False
+        seen, extent = False, stop
         for column in range(start, stop):
             at = unsigned(column)
             near = in_row[0] * left1 + in_row[1] * left2 + in_row[2] * (left3 + left4)
@@ -186,7 +203,7 @@ def _code_row(
                 left_sign = 0
             machine = NEXT_STATE[unsigned(machine), unsigned(index & trellis)]
             left1, left2, left3, left4 = size, left1, left2, left3
-    return state
+    return state, extent
 
 
 @kernel
@@ -198,6 +215,7 @@ def code_stream(
     step: float,
     levels: Array,
     mass: Array,
+    extents: Array,
     dims: Array,
     box: Array,
     taps: Array,
@@ -207,8 +225,8 @@ def code_stream(
     """Write or read the rows of `levels` inside `box`; returns the count of words written.
 
     With `trellis` 1 a writer first quantises `values` into `levels`. `box` holds the first
-    and the past-the-last index of the four axes that number the rows. `mass` is working
-    memory, one zero for each row.
+    and the past-the-last index of the four axes that number the rows. `mass` and `extents`
+    are working memory, one zero for each row.
     """
     state = begin(words, writing)
     quantising = writing and trellis == 1
@@ -228,11 +246,10 @@ def code_stream(
                     weight += in_row[0] + in_row[1] + 2 * in_row[2]
                     scale = (1 << (20 - trellis)) // max(weight, 1)
                     found = scratch.found[:count]
-                    used = summed = False
-                    if quantising:
-                        if _count_above(values[row], least):
-                            summed = _prepare_row(levels, row, taps, found, scale, scratch)
-                        if summed and _mark_live(values[row], per_step, scratch):
+                    used = False
+                    if quantising and _count_above(values[row], least):
+                        _prepare_row(levels, extents, row, taps, found, scale, scratch)
+                        if _mark_live(values[row], per_step, least, scratch):
                             if since_pricing > 2048:
                                 price_magnitudes(scratch.models, BIT_PRICE, scratch.prices)
                                 since_pricing = 0
@@ -243,33 +260,19 @@ def code_stream(
                                 levels[row],
                             )  # fmt: skip
                             used = _mass(levels[row]) > 0
-                    elif writing:
+                    elif writing and not quantising:
                         used = _mass(levels[row]) > 0
                     flag = ROW_FLAGS + classify((weighted * scale) >> 15)[0]
                     state, used = code_bit(state, words, writing, scratch.models, flag, used)
                     if not used:
                         continue
-                    if not summed:
-                        _prepare_row(levels, row, taps, found, scale, scratch)
+                    if not quantising:
+                        _prepare_row(levels, extents, row, taps, found, scale, scratch)
                     above = levels[row - 1] if place[3] else scratch.zeros
                     behind = levels[row - dims[3]] if place[2] else scratch.zeros
-                    state = _code_row(
+                    state, extent = _code_row(
                         state, words, writing, trellis, levels[row], above, behind, in_row,
                         scale, scratch,
                     )  # fmt: skip
-                    mass[row] = _mass(levels[row])
+                    mass[row], extents[row] = _mass(levels[row, :extent]), extent
     return end(state, words) if writing else 0
-
-
-@helper
-def _prepare_row(
-    levels: Array, row: int, taps: Array, found: Array, scale: int, scratch: Scratch
-) -> bool:
-    sum_neighbours(levels, row, taps, found, scratch.sums, scratch.sides)
-    for segment in range(scratch.live.size):
-        part = scratch.sums[segment * SEGMENT : segment * SEGMENT + SEGMENT]
-        total = 0
-        for column in range(part.size):
-            total += part[column]
-        scratch.segment_means[segment] = (min(total, 1 << 36) * scale) >> 14
-    return True

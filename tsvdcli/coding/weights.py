@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from tsvdcli.arrays import Array, spread
+from tsvdcli.arrays import Array, spans, spread
 from tsvdcli.coding.contexts import IN_ROW, TAPS, USES, WEIGHTS, stored_weights
 from tsvdcli.jit import kernel
+from tsvdcli.threads import thread_map
 
 _ROUNDS = 14
 _TOTAL = 250
@@ -16,7 +17,7 @@ _TOTAL = 250
 def _neighbourhoods(
     values: Array, per_step: float, least: float, dims: Array, places: Array, out: Array
 ) -> None:
-    """For each place: `out[0]` sums the magnitudes under each weight, `out[1]` counts them."""
+    """For each place and weight, add up the magnitudes under it in `out`, and count them."""
     columns = dims[4]
     for sample in range(places.shape[0]):
         place = places[sample]
@@ -33,10 +34,10 @@ def _neighbourhoods(
                 else:
                     column, weight = place[4] + tap, min(-tap - 1, 2)
                 if inside:
-                    out[1, sample, weight] += 1
+                    out[sample, 1, weight] += 1
                     if 0 <= column < columns:
                         size = abs(values[row, column]) * per_step
-                        out[0, sample, weight] += size if size > least else 0
+                        out[sample, 0, weight] += size if size > least else 0
 
 
 def fit_weights(values: Array, drawn: Array, step: float, least: float) -> Array:
@@ -57,11 +58,15 @@ def fit_weights(values: Array, drawn: Array, step: float, least: float) -> Array
     sizes = np.where(sizes[kept] > least, sizes[kept], 0)
 
     places = np.column_stack(np.unravel_index(drawn[kept], values.shape))
-    found = np.zeros((2, len(places), WEIGHTS))
+    found = np.zeros((len(places), 2, WEIGHTS))
     rows = values.reshape(-1, values.shape[4])
-    _neighbourhoods(rows, 1 / step, least, np.array(values.shape), places, found)
+    dims = np.array(values.shape)
+    thread_map(
+        lambda part: _neighbourhoods(rows, 1 / step, least, dims, places[part], found[part]),
+        spans(len(places), 1000),
+    )
     used = stored_weights(values.shape)
-    sums, counts = np.ascontiguousarray(found[:, :, used].swapaxes(1, 2))
+    sums, counts = np.ascontiguousarray(found[:, :, used].transpose(1, 2, 0))
 
     fitted = 1 / USES[used]
     for _ in range(_ROUNDS):

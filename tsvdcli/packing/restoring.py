@@ -76,21 +76,20 @@ class Restoration:
 
         Unless `everywhere`, the margin between the two is taken from a part of a large tile.
         """
+
+        def as_decoded(at: Region) -> Errors:
+            return Errors.of_piece(original[at], self._finish(self.working[at], at), fills)
+
+        def at_worst(at: Region) -> Errors:
+            return Errors.of_piece(original[at], self._at_worst(original, at, slack), fills)
+
         regions = self._pieces
-        here = thread_map(
-            lambda at: Errors.between(original[at], self._finish(self.working[at], at), fills),
-            regions,
-        )
+        here = thread_map(as_decoded, regions)
         errors = Errors.merge(here)
         if not slack:
             return errors, errors
         every = 1 if everywhere else min(_GUARD_EVERY, len(regions) // 2 | 1)
-        worst = Errors.merge(
-            thread_map(
-                lambda at: Errors.between(original[at], self._at_worst(original, at, slack), fills),
-                regions[::every],
-            )
-        )
+        worst = Errors.merge(thread_map(at_worst, regions[::every]))
         part = Errors.merge(here[::every]).rmse
         margin = (
             math.sqrt(max(worst.rmse - part, 0)) * math.sqrt(worst.rmse / 2 + part / 2) * 2**0.5
