@@ -17,7 +17,7 @@ from benchmarks.peers import PEERS, as_volume, find_setting, restore
 from benchmarks.plots import plot_curves
 
 OURS = ("tsvd", "tsvd --factored-only", "plain factors")
-_CURVE_TOLERANCES = (0.2, 0.05, 0.01, 0.001, 0.0001)
+_CURVE_TOLERANCES = (0.2, 0.1, 0.05, 0.02, 0.01, 0.003, 0.001, 0.0001)
 
 
 @dataclass(frozen=True)

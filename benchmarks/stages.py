@@ -85,7 +85,7 @@ def _operations(shape: tuple[int, ...], rank: int) -> float:
     For each complex slice: its Gram matrix, B = Qᴴ·X, the Gram matrix of B, and V.
     """
     rows, columns, length = shape
-    return (length // 2 + 1) * columns * (4 * rows**2 + 8 * rank * rows + 12 * rank**2)
+    return (length // 2 + 1) * columns * (3 * rows**2 + 8 * rank * rows + 11 * rank**2)
 
 
 def decomposition(corpus: Corpus) -> str:

@@ -29,10 +29,14 @@ def gram(slices: Array) -> Array:
     rows, columns = slices.shape[-2:]
     if slices.dtype.kind != "c" or columns < 2 * rows:
         return slices @ adjoint(slices)
-    # NumPy halves the work of a symmetric product only if it is real.
-    parts = gram(np.concatenate([slices.real, slices.imag], axis=-2))
-    mixed = parts[..., rows:, :rows]
-    return parts[..., :rows, :rows] + parts[..., rows:, rows:] + 1j * (mixed - adjoint(mixed))
+    # NumPy halves the work of a symmetric product only if it is real. With X = A + iB, one such
+    # product of A + B and the general product B·Aᵀ give both parts.
+    A, B = slices.real.copy(), slices.imag.copy()
+    mixed = B @ adjoint(A)
+    A += B
+    squared = np.empty(mixed.shape, slices.dtype)
+    squared.real, squared.imag = gram(A) - (mixed + adjoint(mixed)), mixed - adjoint(mixed)
+    return squared
 
 
 def full_svd(slices: Array) -> SliceSvd:

@@ -27,7 +27,7 @@ def adjoint(slices: Array) -> Array:
 
 def batch_spans(slices: Array) -> list[slice]:
     """Enough slices at a time to be worth a call, and few enough to stay in the cache."""
-    return spans(len(slices), min((1 << 22) // max(slices[0].nbytes, 1), -(-len(slices) // 4)))
+    return spans(len(slices), min((1 << 23) // max(slices[0].nbytes, 1), -(-len(slices) // 4)))
 
 
 class TubeTransform(ABC):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -106,7 +107,7 @@ class Factoring:
 
     def _trial(self, index: int, step: float) -> Components | None:
         """Code a slice both ways; its components if they win on bits plus priced error."""
-        matrix, components = self.slices[index], self._factor(index, step)
+        matrix = self.slices[index]
 
         def code(values: Array, axes: tuple[int, ...]) -> tuple[int, Array]:
             block = values.reshape(-1, *self.layout.sizes(axes))
@@ -116,13 +117,19 @@ class Factoring:
         def total(size: int, restored: Array) -> float:
             return 8 * size + energy(restored.astype(matrix.dtype) - matrix / step) / BIT_PRICE
 
-        rank = components.best_rank(step)
-        if not rank:
-            return None
-        left_size, left = code(components.left[:rank], self.layout.rows)
-        right_size, right = code(project(left, matrix), self.layout.columns)
-        factored = total(left_size + right_size, unit_rows(left).T @ right)
-        return components if factored < 0.97 * total(*code(matrix, self.layout.columns)) else None
+        def multiplied_out() -> tuple[float, Components | None]:
+            return 0.97 * total(*code(matrix, self.layout.columns)), None
+
+        def factored() -> tuple[float, Components | None]:
+            components = self._factor(index, step)
+            if not (rank := components.best_rank(step)):
+                return math.inf, None
+            left_size, left = code(components.left[:rank], self.layout.rows)
+            right_size, right = code(project(left, matrix), self.layout.columns)
+            return total(left_size + right_size, unit_rows(left).T @ right), components
+
+        results = thread_map(lambda way: way(), (multiplied_out, factored))
+        return min(results, key=lambda result: result[0])[1]
 
     def winning_slices(self, step: float) -> dict[int, Components]:
         def winners(indices: list[int]) -> dict[int, Components]:

@@ -62,7 +62,7 @@ def _draw_fibres(view: Array, step: float) -> tuple[Array, Array]:
     """Fibres as columns, drawn by how many bits they hold, and how many each stands for."""
     energies = np.einsum("ijk,ijk->ik", view, view).reshape(-1)
     worth = np.log1p(energies * np.float32(4 / (view.shape[1] * step**2))) + 1e-9
-    wanted = max(_TRIAL_VALUES // view.shape[1], 48)
+    wanted = max(max(_TRIAL_VALUES, view.size // 100) // view.shape[1], 48)
     if wanted >= worth.size:
         drawn, weights = np.arange(worth.size), np.ones(worth.size)
     else:
