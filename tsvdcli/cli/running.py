@@ -83,17 +83,9 @@ def _outcomes(
 def run_command(command: str, arguments: dict[str, Any]) -> int:
     take = arguments.pop
     inputs, output, original = list(take("inputs")), take("output", None), take("original", None)
-    report, as_json, quiet, force = (
-        take("report", None),
-        take("as_json"),
-        take("quiet"),
-        take("force"),
-    )
-    processes, resume, scheduler = (
-        take("jobs", 1),
-        take("skip_existing", False),
-        take("scheduler", None),
-    )
+    report, as_json, quiet = take("report", None), take("as_json"), take("quiet")
+    force, resume = take("force"), take("skip_existing", False)
+    processes, scheduler = take("jobs", 1), take("scheduler", None)
     index, tolerances = take("index", None), take("tolerances", ())
     selection = Selection(
         **{f.name: take(f.name) for f in fields(Selection) if f.name in arguments}

@@ -5,7 +5,6 @@ An image is taken apart into its values and a style: JSON from which it is writt
 
 from __future__ import annotations
 
-import base64
 import io
 import re
 import struct
@@ -57,7 +56,8 @@ def _png_chunks(data: bytes) -> Iterator[tuple[bytes, bytes]]:
 
 
 def _png_style(chunks: list[bytes], was: str | None) -> Style:
-    return {"kind": "png", "chunks": base64.b64encode(b"".join(chunks)).decode(), "was": was}
+    # Text without lengths and checksums deflates far better, and every frame may have its own.
+    return {"kind": "png", "chunks": [c[4:-4].decode("latin-1") for c in chunks], "was": was}
 
 
 def _decode_png(data: bytes) -> tuple[Array, Style]:
@@ -154,7 +154,9 @@ def encode(values: Array, style: Style) -> bytes:
 
         data = bytes(imagecodecs.png_encode(values, level=3))
         after_header = len(_PNG) + 25
-        return data[:after_header] + base64.b64decode(style["chunks"]) + data[after_header:]
+        chunks = (chunk.encode("latin-1") for chunk in style["chunks"])
+        kept = b"".join(_png_chunk(chunk[:4], chunk[4:]) for chunk in chunks)
+        return data[:after_header] + kept + data[after_header:]
     if style["kind"] == "pnm":
         header: bytes = style["header"].encode("latin-1")
         if header[1:2] in b"56":

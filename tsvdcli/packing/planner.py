@@ -25,6 +25,8 @@ _SHORT_AXIS = 64
 _LONGEST_TRIAL = 4096
 _OVERFIT = 1.02
 """A learned basis is tried on the data it was fitted to, and leaves contexts less to find."""
+_SHORT_CROP, _CROP_BIAS = 128, 1.06
+"""A short crop of an axis leaves out edges and empty margins, where cosines do worst."""
 
 
 def _choose_sample(values: Array) -> Region:
@@ -113,6 +115,8 @@ class Planner:
             return float(rates.cost(trial).sum(axis=0) @ weights)
 
         costs = {(kind, 0): cost(Basis(kind, length)) for kind in (Kind.IDENTITY, Kind.DCT)}
+        if length < min(full_length, _SHORT_CROP):
+            costs[Kind.DCT, 0] *= _CROP_BIAS
         for levels in range(1, most_levels(length) - 1):
             costs[Kind.WAVELET, levels] = cost(Basis(Kind.WAVELET, length, levels))
             if costs[Kind.WAVELET, levels] > costs.get((Kind.WAVELET, levels - 1), math.inf):
