@@ -170,6 +170,21 @@ def test_metadata_of_png_and_tiff_frames_survives(tsvd):
     assert relative_error(values, tifffile.imread("out/b.tif")) <= 0.01
 
 
+def test_a_caption_in_every_png_costs_little_more_than_what_differs(tsvd):
+    captions = [f"Turntable, lamp on the left; pose {5 * n}°" for n in range(100)]
+    for n, caption in enumerate(captions):
+        text = PngImagePlugin.PngInfo()
+        text.add_text("Comment", caption)
+        save(f"in/{n}.png", picture((12, 12)), pnginfo=text)
+        save(f"bare/{n}.png", picture((12, 12)))
+    round_trip(tsvd)
+    for n, caption in enumerate(captions):
+        with Image.open(f"out/{n}.png") as image:
+            assert image.text == {"Comment": caption}
+    tsvd("compress", "bare")
+    assert os.path.getsize("in.tsvd") - os.path.getsize("bare.tsvd") < 8 * len(captions)
+
+
 def test_images_that_cannot_be_written_again_are_kept_exactly(tsvd):
     save("in/a.png", picture((12, 12)))
     save("in/bits.png", picture((12, 12)) > 128)

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import scipy.fft
+import scipy.ndimage
 
 import tsvdcli
 from tests.helpers import low_tubal_rank, picture, relative_error, smooth
@@ -86,6 +87,15 @@ def test_a_basis_is_learned_for_an_axis_of_mixtures(tsvd):
     maps = np.stack([smooth((64, 64), seed, 0.1) for seed in range(4)], axis=-1)
     report, _ = packed(tsvd, maps @ rng.standard_normal((4, 50)))
     assert report["bases"][2] == "learned"
+
+
+def test_a_sample_that_misses_the_empty_margins_does_not_mislead_the_planner(monkeypatch):
+    noise = np.random.default_rng(0).standard_normal((8, 80, 80))
+    texture = 1 + 3 * scipy.ndimage.gaussian_filter(noise, (0, 3, 3))
+    values = np.pad(texture, ((0, 0), (24, 24), (24, 24)))
+    seen_whole = len(tsvdcli.compress(values, tol=0.02))
+    monkeypatch.setattr("tsvdcli.packing.planner._SAMPLE_VALUES", 8 * 64 * 64)
+    assert len(tsvdcli.compress(values, tol=0.02)) < 1.25 * seen_whole
 
 
 def test_flat_regions_are_stored_without_a_transform(tsvd):

@@ -25,15 +25,16 @@ _SHORT_AXIS = 64
 _LONGEST_TRIAL = 4096
 _OVERFIT = 1.02
 """A learned basis is tried on the data it was fitted to, and leaves contexts less to find."""
-_SHORT_CROP, _CROP_BIAS = 128, 1.06
-"""A short crop of an axis leaves out edges and empty margins, where cosines do worst."""
 
 
-def _choose_sample(values: Array) -> Region:
-    """A box of the array that is small enough for trials, from where the data varies most."""
+def _choose_sample(values: Array, spared: int | None) -> Region:
+    """A box of the array that is small enough for trials, from where the data varies most.
+
+    The axis `spared` is not shortened to make it fit.
+    """
     box = [min(size, _LONGEST_TRIAL) for size in values.shape]
     while math.prod(box) > _SAMPLE_VALUES:
-        longest = int(np.argmax(box))
+        longest = max(range(len(box)), key=lambda axis: box[axis] * (axis != spared))
         box[longest] = box[longest] * 3 // 4
 
     def at(share: float) -> Region:
@@ -79,11 +80,12 @@ def _draw_fibres(view: Array, step: float) -> tuple[Array, Array]:
 class Planner:
     """Holds a sample under a first guess of bases, and reconsiders one axis at a time."""
 
-    def __init__(self, field: Field, step_rule: StepRule) -> None:
+    def __init__(self, field: Field, step_rule: StepRule, spared: int | None = None) -> None:
+        self._field, self._step_rule = field, step_rule
         # Transforms are slow across a short last axis, such as colour, so those go first.
         self._order = tuple(sorted(range(len(field.shape)), key=lambda a: field.shape[a] > 8))
         self._shape = tuple(field.shape[axis] for axis in self._order)
-        sample = replace(field, values=field.values[_choose_sample(field.values)])
+        sample = replace(field, values=field.values[_choose_sample(field.values, spared)])
         self._sample = sample.load(self._order)
         self._guesses = [self._first_guess(axis) for axis in range(len(self._shape))]
         self.share = self._sample.size / field.values.size
@@ -115,8 +117,6 @@ class Planner:
             return float(rates.cost(trial).sum(axis=0) @ weights)
 
         costs = {(kind, 0): cost(Basis(kind, length)) for kind in (Kind.IDENTITY, Kind.DCT)}
-        if length < min(full_length, _SHORT_CROP):
-            costs[Kind.DCT, 0] *= _CROP_BIAS
         for levels in range(1, most_levels(length) - 1):
             costs[Kind.WAVELET, levels] = cost(Basis(Kind.WAVELET, length, levels))
             if costs[Kind.WAVELET, levels] > costs.get((Kind.WAVELET, levels - 1), math.inf):
@@ -135,4 +135,11 @@ class Planner:
 
     def bases(self) -> list[Basis]:
         """The choice for each axis. A learned basis has yet to be fitted to the whole tile."""
-        return thread_map(self._best_basis, np.argsort(self._order).tolist())
+        places = np.argsort(self._order).tolist()
+        bases = thread_map(self._best_basis, places)
+        for axis, place in enumerate(places):
+            # A crop leaves out the edges and empty margins, where bases that span an axis do worst.
+            is_cropped = self._sample.shape[place] < min(self._shape[place], _LONGEST_TRIAL)
+            if is_cropped and bases[axis].kind in (Kind.DCT, Kind.LEARNED):
+                bases[axis] = Planner(self._field, self._step_rule, axis)._best_basis(place)
+        return bases
