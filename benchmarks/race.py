@@ -69,7 +69,7 @@ def run_case(case: Case) -> dict[str, Result]:
     }
     codecs = {name: make_codec(name, array, setting) for name, setting in settings.items()}
     files = {name: codec.encode() for name, codec in codecs.items()}
-    runs = 3 if array.size > 10e6 else 7
+    runs = 5 if array.size > 10e6 else 15
     packing = seconds(*(codec.encode for codec in codecs.values()), runs=runs)
     unpacking = seconds(*(lambda n=name: codecs[n].decode(files[n]) for name in codecs), runs=runs)
     results = {}
