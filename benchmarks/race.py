@@ -29,7 +29,7 @@ class Codec:
 def _plain_factors(array: np.ndarray, tol: float) -> bytes:
     from tsvdcli.formats.protocol import Selection, Source, Variable
     from tsvdcli.options import Options
-    from tsvdcli.pipeline.plain import factor_source
+    from tsvdcli.pipeline.factorising import factor_source
     from tsvdcli.threads import using_threads
 
     with tempfile.TemporaryDirectory() as folder, using_threads(THREADS):

@@ -28,7 +28,7 @@ STAGES = {
     "decode": ["packing.transform_body:read_levels"],
     "synthesise": ["packing.transform_body:Header.synthesise"],
     "measure": ["packing.restoring:Restoration.measure"],
-    "other codings": ["packing.tile_encoder:_on_lattice", "packing.exact:estimate"],
+    "other codings": ["packing.tile:_on_lattice", "packing.exact:estimate"],
 }
 
 

@@ -65,7 +65,7 @@ def test_a_damaged_archive_is_named(fails, command):
 
 
 def test_a_newer_version_says_to_upgrade(fails):
-    with_manifest("wavelet.npy.tsvd", lambda manifest: manifest.update(tsvd=2, arrays="new"))
+    with_manifest("wavelet.npy.tsvd", lambda manifest: manifest.update(tsvd=99, arrays="new"))
     assert "upgrade tsvd" in fails("decompress", "a.tsvd")
 
 

@@ -157,7 +157,8 @@ def test_a_file_of_matrices_is_kept_exactly_and_says_so(tsvd):
     np.testing.assert_array_equal(tsvdcli.open("a.h5.tsvd")[...], FIELD[0])
 
 
-def test_a_missing_filter_plugin_is_named(tsvd):
+def test_a_missing_filter_plugin_is_named(tsvd, monkeypatch):
+    monkeypatch.delenv("HDF5_PLUGIN_PATH", raising=False)  # importing netCDF4 sets it
     with h5py.File("a.h5", "w") as file:
         file.create_dataset("v", data=FIELD, **hdf5plugin.Zstd())
     script = "import sys; sys.modules['hdf5plugin'] = None; import tsvdcli.__main__ as m; m.main()"

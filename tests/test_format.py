@@ -10,7 +10,6 @@ import tsvdcli
 from tests import reference_decoder
 from tests.helpers import tree_listing
 from tests.make_golden import GOLDEN, arrays
-from tsvdcli.archive.manifest import FORMAT_VERSION
 
 ARCHIVES = sorted(path for path in GOLDEN.glob("v*/*") if path.name != "originals.tar.xz")
 FEATURES = {
@@ -44,7 +43,7 @@ def assert_decoders_agree(path):
 
 def test_the_specification_decodes_the_golden_files_which_use_all_of_it():
     reference_decoder.features_seen.clear()
-    for path in (GOLDEN / f"v{FORMAT_VERSION}").glob("*.tsvd"):
+    for path in GOLDEN.glob("v*/*.tsvd"):
         assert_decoders_agree(path)
     assert reference_decoder.features_seen == FEATURES
 

@@ -19,8 +19,9 @@ from tsvdcli.errors import (
 if TYPE_CHECKING:
     from tsvdcli.algebra.factors import Factors
     from tsvdcli.algebra.products import teye, tprod, tqr, ttranspose, tubal_rank
-    from tsvdcli.api import LazyArray, compress, decompress, open
-    from tsvdcli.decomposition import tsvd
+    from tsvdcli.api.compression import compress
+    from tsvdcli.api.factorisation import tsvd
+    from tsvdcli.api.reading import LazyArray, decompress, open
 
 __version__ = "1.0.0"
 
@@ -33,9 +34,10 @@ __all__ = [
 # These load on first use, so that `tsvd --help` does not wait for NumPy.
 _HOMES = {
     "Factors": "algebra.factors",
-    "tsvd": "decomposition",
+    "tsvd": "api.factorisation",
+    "compress": "api.compression",
     **dict.fromkeys(("teye", "tprod", "tqr", "ttranspose", "tubal_rank"), "algebra.products"),
-    **dict.fromkeys(("LazyArray", "compress", "decompress", "open"), "api"),
+    **dict.fromkeys(("LazyArray", "decompress", "open"), "api.reading"),
 }
 
 

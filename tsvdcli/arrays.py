@@ -75,6 +75,11 @@ def grid(shape: Shape, cell: Shape) -> list[Region]:
     return list(itertools.product(*map(spans, shape, cell)))
 
 
+def indices_of(shape: Shape, axis: int) -> list[Region]:
+    """The region of each index of an axis."""
+    return grid(shape, (*shape[:axis], 1, *shape[axis + 1 :]))
+
+
 def spans(length: int, size: int) -> list[slice]:
     """Consecutive slices of at most `size` that cover `length`."""
     size = max(size, 1)

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tsvdcli.arrays import Array, energy, is_numeric, pieces, real_parts
+from tsvdcli.arrays import Array, energy, indices_of, is_numeric, pieces, real_parts
 from tsvdcli.threads import thread_map
 
 Fills = Sequence[float]
@@ -78,6 +78,11 @@ class Statistics:
         if not is_numeric(values.dtype):
             return cls()
         return cls.merge(thread_map(lambda at: cls._of(values[at], fills), pieces(values.shape)))
+
+    @classmethod
+    def along(cls, values: Array, fills: Fills, axis: int) -> list[Statistics]:
+        """Those of each index of an axis."""
+        return thread_map(lambda at: cls.of(values[at], fills), indices_of(values.shape, axis))
 
     @classmethod
     def _of(cls, values: Array, fills: Fills) -> Statistics:
@@ -156,6 +161,12 @@ class Errors:
         return cls.merge(
             thread_map(lambda at: cls.of_piece(original[at], restored[at], fills), regions)
         )
+
+    @classmethod
+    def along(cls, original: Array, restored: Array, fills: Fills, axis: int) -> list[Errors]:
+        """Those of each index of an axis."""
+        regions = indices_of(original.shape, axis)
+        return thread_map(lambda at: cls.between(original[at], restored[at], fills), regions)
 
     @classmethod
     def of_piece(cls, original: Array, restored: Array, fills: Fills) -> Errors:

@@ -12,6 +12,7 @@ from typing import Any
 from tsvdcli.errors import OptionError
 
 METHODS = ("adaptive", "truncated", "randomized")
+EFFORTS = ("fast", "default", "best")
 TRANSFORMS = ("auto", "fft", "dct", "wavelet", "learned")
 DEFAULT_TOLERANCE = 0.01
 DEFAULT_MEMORY = 2 << 30
@@ -114,10 +115,24 @@ class Target:
 
 
 @dataclass(frozen=True)
-class Method:
-    """The decomposition and its parameters: the paper's b, q and P."""
+class Cut:
+    """Which factors `tsvd factors` writes. With nothing set, those of the restored array, whole."""
 
-    method: str = "adaptive"
+    stored: bool = False
+    rank: int | None = None
+    tol: float | None = None
+
+    def __post_init__(self) -> None:
+        Target(tol=self.tol, rank=self.rank)
+        if self.stored and (self.rank is not None or self.tol is not None):
+            raise OptionError("--stored writes the factors as they are; drop --rank and --tol")
+
+
+@dataclass(frozen=True)
+class Method:
+    """The decomposition and its parameters: the paper's b, q and P. None is "adaptive"."""
+
+    method: str | None = None
     block_size: int | None = None
     power_iters: int = 1
     oversample: int = 10
@@ -125,7 +140,7 @@ class Method:
 
     def __post_init__(self) -> None:
         _check_whole(self, block_size=1, power_iters=0, oversample=0, seed=0)
-        if self.method not in METHODS:
+        if self.method not in (None, *METHODS):
             raise OptionError(f"--method must be one of {', '.join(METHODS)}, not {self.method!r}")
 
 
@@ -136,6 +151,7 @@ class Options:
     reshape: tuple[int, ...] | None = None
     transform: str = "auto"
     factored_only: bool = False
+    effort: str = "default"
     threads: int | None = None
     memory: int = DEFAULT_MEMORY
 
@@ -148,8 +164,15 @@ class Options:
             raise OptionError("--reshape takes three sizes, like 192x1140x168")
         if self.transform not in TRANSFORMS:
             raise OptionError(f"--transform must be one of {', '.join(TRANSFORMS)}")
+        if self.effort not in EFFORTS:
+            raise OptionError(f"--effort must be one of {', '.join(EFFORTS)}")
         if self.method.method == "randomized" and self.target.rank is None:
             raise OptionError("--method randomized works at a fixed rank; give --rank as well")
+
+    @property
+    def demands_factors(self) -> bool:
+        """Whoever names the tensor, its rank or the decomposition gets factors, paying or not."""
+        return bool(self.factored_only or self.reshape or self.method.method or self.target.rank)
 
     @classmethod
     def from_names(cls, **named: Any) -> Options:

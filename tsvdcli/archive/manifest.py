@@ -17,7 +17,7 @@ from tsvdcli.formats.registry import FORMATS
 from tsvdcli.measures import Errors
 from tsvdcli.options import Target
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MOST_AXES = 32
 MOST_TILE_VALUES = 1 << 28
 MOST_TILE_BYTES = 1 << 31
@@ -135,6 +135,7 @@ class Manifest:
     options: dict[str, Any] = field(default_factory=dict)
     checksums: dict[str, int] = field(default_factory=dict)
     exported: bool = False
+    version: int = FORMAT_VERSION
 
     def to_bytes(self) -> bytes:
         optional = {
@@ -146,7 +147,7 @@ class Manifest:
             "exported": self.exported,
         }
         fields = {
-            "tsvd": FORMAT_VERSION,
+            "tsvd": self.version,
             "format": self.format,
             "suffix": self.suffix,
             "target": self.target.as_dict(),
@@ -173,7 +174,7 @@ class Manifest:
                 f"it has format version {fields['tsvd']} and this tsvd reads up to "
                 f"{FORMAT_VERSION}; upgrade tsvd"
             )
-        require(fields["tsvd"] == FORMAT_VERSION, "its version is not valid")
+        require(fields["tsvd"] in range(1, FORMAT_VERSION + 1), "its version is not valid")
         require(fields["format"] in FORMATS, "its source format is unknown")
         require(not set(fields["suffix"].replace("\0", "/")) & set("/\\"), "its suffix is a path")
         return cls(
@@ -187,4 +188,5 @@ class Manifest:
             dict(fields.get("options", {})),
             dict(fields.get("checksums", {})),
             bool(fields.get("exported")),
+            fields["tsvd"],
         )

@@ -7,8 +7,8 @@ import zipfile
 from pathlib import Path
 
 from tsvdcli.archive.container import Archive, reading_archive
+from tsvdcli.archive.factor_file import PlainArchive
 from tsvdcli.archive.packed import MANIFEST, PackedArchive
-from tsvdcli.archive.plain import PlainArchive
 from tsvdcli.errors import ArchiveError, damaged
 
 

@@ -51,7 +51,7 @@ def tsvd() -> None:
 )
 @click.argument("inputs", metavar="INPUT...", nargs=-1, required=True, type=p.PATH)
 @p.output("A .tsvd file, plain factors in .npz or .h5, or a folder.  [default: INPUT.tsvd]")
-@p.together(p.targets, p.report, p.as_json, p.force, p.quiet, p.choices, p.raw)
+@p.together(p.targets, p.effort, p.report, p.as_json, p.force, p.quiet, p.choices, p.raw)
 @p.together(p.batch, p.threads, p.memory, p.layout, p.method)
 def compress(**arguments: Any) -> None:
     """Compress arrays, files of arrays, or folders of images.
@@ -114,10 +114,16 @@ def verify(file: str, **arguments: Any) -> None:
     _run("verify", arguments | {"inputs": [file]})
 
 
-@tsvd.command(cls=p.GroupedCommand, epilog=_examples("tsvd factors cube.npy.tsvd -o factors.npz"))
+@tsvd.command(
+    cls=p.GroupedCommand,
+    epilog=_examples(
+        "tsvd factors cube.npy.tsvd --stored -o factors.npz",
+        "tsvd factors cube.npy.tsvd --rank 10 -o factors.h5",
+    ),
+)
 @click.argument("file", type=p.PATH)
 @p.output("A .npz or .h5 file.", required=True)
-@p.together(p.as_json, p.force, p.quiet, p.dataset, p.threads, p.memory)
+@p.together(p.export, p.as_json, p.force, p.quiet, p.dataset, p.threads, p.memory)
 def factors(file: str, **arguments: Any) -> None:
     """Write Q, S, V and the tube transform of an archive for NumPy or MATLAB."""
     _run("factors", arguments | {"inputs": [file]})
@@ -128,7 +134,7 @@ def factors(file: str, **arguments: Any) -> None:
     epilog=_examples("tsvd spectrum cube.npy", "tsvd spectrum photos/ --tol 0.1 --tol 0.05 --json"),
 )
 @click.argument("file", metavar="INPUT", type=p.PATH)
-@p.together(p.tolerances, p.report, p.as_json, p.force, p.quiet, p.choices, p.raw)
+@p.together(p.tolerances, p.effort, p.report, p.as_json, p.force, p.quiet, p.choices, p.raw)
 @p.together(p.threads, p.memory, p.layout)
 def spectrum(file: str, **arguments: Any) -> None:
     """Show the rank and estimated size at a range of tolerances."""

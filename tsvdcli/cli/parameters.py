@@ -94,6 +94,13 @@ tolerances = _option(0, "--tol", "tolerances", type=_NUMBER, multiple=True, meta
                      help="A tolerance to list. May repeat.  [default: 0.2 down to 0.0001]")
 region = _option(0, "--slice", "index", type=_Parsed("slice", parse_index), metavar="INDEX",
                  help="Only this region, in NumPy's syntax: '0:10,:,5'.")
+effort = _option(0, "--effort", type=click.Choice(options.EFFORTS, case_sensitive=False),
+                 help="Time against bytes.  [default: default]")
+export = together(
+    _option(0, "--stored", is_flag=True, help="The archive's own factors, at their stored rank."),
+    _option(0, "--rank", type=int, metavar="R", help="Cut the t-SVD of the restored array at R."),
+    _option(0, "--tol", type=_NUMBER, metavar="E", help="Or at this relative error."),
+)
 targets = together(
     _option(0, "--tol", type=_NUMBER, metavar="E",
             help="Relative error bound, like 0.05 or 5%. 0 is exact.  [default: 0.01]"),

@@ -13,7 +13,7 @@ from typing import Any
 from tsvdcli.cli import display, outputs
 from tsvdcli.errors import OptionError
 from tsvdcli.formats.protocol import Selection
-from tsvdcli.options import Options, Target
+from tsvdcli.options import Cut, Options, Target
 from tsvdcli.pipeline import batch
 from tsvdcli.pipeline.files import STREAM, check_output, is_taken, writable
 from tsvdcli.pipeline.jobs import Job, Outcome
@@ -21,7 +21,7 @@ from tsvdcli.reports.tables import to_csv, to_json
 
 _FUNCTIONS = {
     "compress": ("compress", "compress_file"),
-    "factors": ("compress", "export_factors"),
+    "factors": ("export", "export_factors"),
     "decompress": ("decompress", "decompress_file"),
     "info": ("verify", "describe_file"),
     "verify": ("verify", "verify_file"),
@@ -87,6 +87,7 @@ def run_command(command: str, arguments: dict[str, Any]) -> int:
     force, resume = take("force"), take("skip_existing", False)
     processes, scheduler = take("jobs", 1), take("scheduler", None)
     index, tolerances = take("index", None), take("tolerances", ())
+    cut = Cut(take("stored"), take("rank"), take("tol")) if command == "factors" else Cut()
     selection = Selection(
         **{f.name: take(f.name) for f in fields(Selection) if f.name in arguments}
     )
@@ -118,6 +119,7 @@ def run_command(command: str, arguments: dict[str, Any]) -> int:
             index,
             tolerances,
             k < drawn,
+            cut,
         )
         for k, (source, name) in enumerate(zip(inputs, names, strict=True))
     ]

@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
-import fnmatch
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from pathlib import Path, PurePosixPath
+from pathlib import Path
 from typing import Any, Protocol
 
 import numpy as np
 
 from tsvdcli.arrays import Array, DType, Region, Shape, grid, is_numeric, part_of
 from tsvdcli.errors import InputError, OutputError
+from tsvdcli.patterns import matches
 
 MOST_FILLS = 16
 
@@ -23,30 +23,41 @@ Attachment = Callable[[], Iterable[bytes]]
 
 @dataclass(frozen=True)
 class Selection:
-    """The part of a file or folder to work on, and how to read raw binary."""
+    """The part of a file or folder to work on, and how to read raw binary.
+
+    `rules` has each rule's pattern, and whether it makes what matches lossy or exact. `listed`
+    has the lines of --files-from. Under `stack`, files of one array each are frames of a tensor.
+    """
 
     dataset: Sequence[str] = ()
     include: Sequence[str] = ()
     exclude: Sequence[str] = ()
     shape: Sequence[int] | None = None
     dtype: str | None = None
+    rules: Sequence[tuple[str, bool]] = ()
+    listed: Sequence[str] = ()
+    stack: bool = False
 
     @property
     def is_partial(self) -> bool:
         return bool(self.dataset or self.include or self.exclude)
 
     def admits(self, name: str, former_name: str | None = None) -> bool:
-        """A pattern may match the whole path, a folder that leads to it, or any one part."""
         if not (self.include or self.exclude):
             return True
-        paths = [PurePosixPath(known) for known in (name, former_name) if known]
-        forms = [str(form) for p in paths for form in (p, *p.parts, *p.parents[:-1])]
+        names = [known for known in (name, former_name) if known]
 
-        def matches(patterns: Sequence[str]) -> bool:
-            trimmed = [pattern.removeprefix("./").strip("/") for pattern in patterns]
-            return any(f == p or fnmatch.fnmatchcase(f, p) for p in trimmed for f in forms)
+        def any_matches(patterns: Sequence[str]) -> bool:
+            return any(matches(pattern, known) for pattern in patterns for known in names)
 
-        return (not self.include or matches(self.include)) and not matches(self.exclude)
+        return (not self.include or any_matches(self.include)) and not any_matches(self.exclude)
+
+    def compresses(self, name: str) -> bool | None:
+        """Whether the user wants this array or file lossy; None leaves it to its format."""
+        ruled = [lossy for pattern, lossy in self.rules if matches(pattern, name)]
+        if ruled:
+            return ruled[-1]
+        return True if name in [named.strip("/") for named in self.dataset] else None
 
     def pick(self, names: Sequence[str]) -> list[str]:
         """The names chosen among those of a file's arrays."""
@@ -66,6 +77,10 @@ class Variable:
     """An array to compress. `read` can be pickled, so that a cluster's workers can call it.
 
     The last `frame_axes` axes are cheapest to read whole. Values outside `valid` are missing.
+    `reason` says why it is `exact`, in words that follow "kept exactly:". `dims` names its axes,
+    and `channel_axis` is the one that the file declares as channels or vertical levels. `alpha`
+    is an axis and its indices that are transparency. A reader sees value·scale + offset, given
+    as `scaling`. `files` has the path of each frame, if they come from a folder.
     """
 
     name: str
@@ -76,6 +91,12 @@ class Variable:
     exact: bool = False
     frame_axes: int = 0
     valid: tuple[float, float] = (-math.inf, math.inf)
+    reason: str = ""
+    dims: tuple[str, ...] = ()
+    channel_axis: int | None = None
+    alpha: tuple[int, tuple[int, ...]] | None = None
+    scaling: tuple[float, float] = (1.0, 0.0)
+    files: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         if self.dtype.hasobject:
@@ -87,6 +108,16 @@ class Variable:
     @classmethod
     def in_memory(cls, name: str, array: Array, exact: bool = False) -> Variable:
         return cls(name, array.shape, array.dtype, partial(part_of, array), exact=exact)
+
+
+@dataclass(frozen=True)
+class KeptArray:
+    """An array that stays among a source's side data, and the `reason` as in `Variable`."""
+
+    name: str
+    shape: Shape
+    dtype: str
+    reason: str
 
 
 @dataclass
@@ -103,6 +134,7 @@ class Source:
     warnings: list[str] = field(default_factory=list)
     suffix: str | None = None
     size: int | None = None
+    kept: list[KeptArray] = field(default_factory=list)
 
 
 class StoredArray(Protocol):

@@ -28,6 +28,7 @@ class PackedTile:
     data: bytes
     errors: Errors
     tubal_rank: int | None = None
+    by_index: tuple[Errors, ...] = ()
 
     @property
     def size(self) -> int:

@@ -10,17 +10,17 @@ from pathlib import Path
 
 from tsvdcli.algebra.decompose import Progress
 from tsvdcli.archive.container import Archive, reading_archive
-from tsvdcli.archive.lazy import Window
 from tsvdcli.archive.manifest import Manifest
 from tsvdcli.archive.opening import open_archive
+from tsvdcli.archive.window import Window
 from tsvdcli.errors import OptionError, OutputError
 from tsvdcli.formats.protocol import Contents
 from tsvdcli.formats.registry import BY_SUFFIX, FOLDER_FORMATS, load_format
+from tsvdcli.pipeline.decoding import open_windows
 from tsvdcli.pipeline.files import STREAM, check_output, readable, writable
 from tsvdcli.pipeline.jobs import Job, Outcome
-from tsvdcli.pipeline.report import archive_report
 from tsvdcli.pipeline.runners import open_runner
-from tsvdcli.pipeline.windows import open_windows
+from tsvdcli.pipeline.summary import archive_report
 
 _ONLY_VALUES = "only array values were written; with no other option the whole original comes back"
 _SAME_FAMILY = {"mat73": "mat"}

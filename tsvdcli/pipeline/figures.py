@@ -7,15 +7,15 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from tsvdcli.algebra.spectrum import error_by_rank
+from tsvdcli.algebra.rank_curve import error_by_rank
 from tsvdcli.archive.container import Archive
-from tsvdcli.archive.lazy import Window
+from tsvdcli.archive.window import Window
 from tsvdcli.arrays import Array, Region, Shape, is_numeric, pieces
 from tsvdcli.formats.protocol import Variable
 from tsvdcli.measures import Fills, Statistics, distance, find_gaps
-from tsvdcli.pipeline.plain import without_gaps
+from tsvdcli.pipeline.decoding import open_windows
+from tsvdcli.pipeline.factorising import without_gaps
 from tsvdcli.pipeline.reading import read_region
-from tsvdcli.pipeline.windows import open_windows
 
 _MOST_ARRAYS = 6
 _LONGEST_SIDE = 384

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
-from tsvdcli.options import Options
+from tsvdcli.options import Cut, Options
 
 if TYPE_CHECKING:
     from tsvdcli.formats.protocol import Selection
@@ -25,6 +25,7 @@ class Job:
     index: tuple[Any, ...] | None = None
     tolerances: tuple[float, ...] = ()
     with_figures: bool = False
+    cut: Cut = Cut()
 
 
 @dataclass

@@ -18,7 +18,7 @@ from tsvdcli.options import Method, Options
 from tsvdcli.packing.checker import PackedTile
 from tsvdcli.packing.goal import EXACT, Goal
 from tsvdcli.packing.survey import Survey, share_bytes, share_error, survey_tile
-from tsvdcli.packing.tile_encoder import encode_tile
+from tsvdcli.packing.tile import encode_tile
 from tsvdcli.pipeline.reading import guarded, read_region, with_more_fills
 from tsvdcli.pipeline.runners import Runner, run_here
 from tsvdcli.pipeline.tiling import tile_layout, tile_shape
@@ -74,9 +74,8 @@ def manifest_for(
     arrays: list[ArrayEntry],
     sizes: list[int],
 ) -> Manifest:
-    given = asdict(options.method) | {
-        name: getattr(options, name) for name in ("reshape", "transform", "factored_only")
-    }
+    recorded = "reshape", "transform", "factored_only", "effort"
+    given = asdict(options.method) | {name: getattr(options, name) for name in recorded}
     defaults: dict[str, Any] = vars(Options()) | asdict(Method())
     return Manifest(
         source.format, source.suffix or "", options.target, arrays, source.structure, sizes,

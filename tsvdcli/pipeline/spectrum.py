@@ -10,7 +10,7 @@ import numpy as np
 
 from tsvdcli.algebra.decompose import Progress
 from tsvdcli.algebra.factors import parameter_ratio
-from tsvdcli.algebra.spectrum import error_by_rank
+from tsvdcli.algebra.rank_curve import error_by_rank
 from tsvdcli.archive.manifest import ArrayEntry
 from tsvdcli.archive.packed import BYTES_PER_ENTRY
 from tsvdcli.arrays import Array, is_numeric
@@ -20,14 +20,14 @@ from tsvdcli.formats.registry import open_source
 from tsvdcli.measures import Statistics, find_gaps
 from tsvdcli.options import Options
 from tsvdcli.packing.goal import Goal
-from tsvdcli.packing.tile_encoder import encode_tile
+from tsvdcli.packing.tile import encode_tile
+from tsvdcli.pipeline.factorising import without_gaps
 from tsvdcli.pipeline.files import readable
 from tsvdcli.pipeline.jobs import Job, Outcome
 from tsvdcli.pipeline.pack import USUAL_OVERHEAD
-from tsvdcli.pipeline.plain import without_gaps
 from tsvdcli.pipeline.plain_layout import choose_layout, resolve_transform
 from tsvdcli.pipeline.reading import read_region, statistics_with_fills
-from tsvdcli.pipeline.report import Report
+from tsvdcli.pipeline.summary import Report
 from tsvdcli.pipeline.tiling import tile_layout, tile_shape
 from tsvdcli.threads import using_threads
 

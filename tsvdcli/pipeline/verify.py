@@ -2,27 +2,25 @@
 
 from __future__ import annotations
 
-import hashlib
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 from tsvdcli.algebra.decompose import Progress
-from tsvdcli.archive.container import Archive, reading_archive
-from tsvdcli.archive.lazy import Window
 from tsvdcli.archive.manifest import ArrayEntry, Manifest
 from tsvdcli.archive.opening import open_archive
+from tsvdcli.archive.window import Window
 from tsvdcli.errors import InputError, TargetError
-from tsvdcli.formats.protocol import Attachment, Selection, Source, Variable
+from tsvdcli.formats.protocol import Selection, Source, Variable
 from tsvdcli.formats.registry import open_source
 from tsvdcli.measures import Errors, Statistics
 from tsvdcli.options import Target
+from tsvdcli.pipeline.decoding import open_windows
 from tsvdcli.pipeline.figures import draw_figures
 from tsvdcli.pipeline.files import readable
 from tsvdcli.pipeline.jobs import Job, Outcome
-from tsvdcli.pipeline.reading import guarded, read_region
-from tsvdcli.pipeline.report import archive_report
-from tsvdcli.pipeline.windows import open_windows
+from tsvdcli.pipeline.reading import read_region
+from tsvdcli.pipeline.side_data import same_side_data
+from tsvdcli.pipeline.summary import archive_report
 from tsvdcli.threads import using_threads
 
 
@@ -86,31 +84,6 @@ def _broken_bound(measured: ArrayEntry, recorded: ArrayEntry, target: Target) ->
     return f"{measured.name} is off by {errors.max_error:.6g}, over the {target.max_error} allowed"
 
 
-def _digest(attachment: Attachment) -> bytes:
-    digest = hashlib.sha256()
-    for piece in attachment():
-        digest.update(piece)
-    return digest.digest()
-
-
-def _same_side_data(archive: Archive, source: Source) -> bool:
-    manifest = archive.manifest
-    if source.format != manifest.format:
-        return True
-    ours, theirs = map(_digest, archive.attachments), map(_digest, map(guarded, source.attachments))
-    same_names = _names(source.structure) == _names(manifest.structure)
-    same_arrays = len(source.variables) == len(manifest.arrays)
-    return same_names and same_arrays and list(ours) == list(theirs)
-
-
-def _names(structure: dict[str, Any]) -> list[Any]:
-    """What a folder holds. The rest of a structure may be spelled otherwise in another release."""
-    with reading_archive():
-        files = [file[:2] for file in structure.get("files", ())]
-        images = [group["paths"] for group in structure.get("images", ())]
-    return [files, images, structure.get("links"), structure.get("folders")]
-
-
 def verify_file(job: Job, progress: Progress) -> Outcome:
     with (
         readable(job.input) as path,
@@ -134,7 +107,7 @@ def verify_file(job: Job, progress: Progress) -> Outcome:
                 _broken_bound(*pair, manifest.target)
                 for pair in zip(measured, manifest.arrays, strict=True)
             ]
-            if not _same_side_data(archive, source):
+            if not same_side_data(archive, source):
                 faults.append("the files, names or metadata beside the arrays differ")
             outcome = Outcome(
                 archive_report(archive, size, measured) | {"source_bytes": source.size}

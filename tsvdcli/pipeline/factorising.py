@@ -11,8 +11,8 @@ import numpy as np
 from tsvdcli.algebra.decompose import Progress, ignore_progress
 from tsvdcli.algebra.factors import factorise
 from tsvdcli.archive.container import Deflater
+from tsvdcli.archive.factor_file import PlainArray, as_member, member_name, write_plain
 from tsvdcli.archive.manifest import MOST_TILE_BYTES, MOST_TILE_VALUES, ArrayEntry
-from tsvdcli.archive.plain import PlainArray, as_member, member_name, write_plain
 from tsvdcli.arrays import Array, DType, Shape, whole
 from tsvdcli.errors import InputError, TargetError
 from tsvdcli.formats.protocol import Selection, Source, Variable
@@ -22,7 +22,7 @@ from tsvdcli.options import DEFAULT_TOLERANCE, Options
 from tsvdcli.packing.gaps import Gaps, fill_smoothly
 from tsvdcli.packing.restoring import rounding_slack
 from tsvdcli.packing.scaling import Scaling
-from tsvdcli.packing.tile_encoder import store_exactly
+from tsvdcli.packing.tile import store_exactly
 from tsvdcli.packing.tile_format import part_type
 from tsvdcli.pipeline.pack import finished_entry, manifest_for
 from tsvdcli.pipeline.plain_layout import choose_layout, resolve_transform

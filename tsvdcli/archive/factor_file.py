@@ -26,6 +26,8 @@ from tsvdcli.packing.scaling import Scaling
 from tsvdcli.packing.tile_format import decode_tile, part_type
 
 MANIFEST = "tsvd_manifest"
+PLAIN_SUFFIXES = {".npz": False, ".h5": True, ".hdf5": True}
+"""Whether each kind of plain factor file is HDF5."""
 
 
 def member_name(name: str, array: int) -> str:

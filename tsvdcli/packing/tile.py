@@ -63,6 +63,19 @@ def encode_tile(
 
     The errors returned are measured on what the bytes decode to.
     """
+    if goal.exact and goal.exact[1]:
+        goal = Goal(0.0, axis=goal.axis)
+    if goal.axis is not None:
+        limits = [limit for limit in (goal.rmse, *(goal.each or ())) if limit is not None]
+        plain = Goal(min(limits, default=None), goal.max_error, goal.size)
+        for _ in range(40):
+            tile = encode_tile(values, fills, data, plain, options, layout, progress)
+            restored = decode_tile(tile.data, values.shape, values.dtype)
+            errors = Errors.along(values, restored, fills, goal.axis)
+            if all(e.rmse <= limit for e, limit in zip(errors, goal.each or (), strict=False)):
+                break
+            plain = replace(plain, rmse=0.7 * (plain.rmse or 0))
+        return replace(tile, by_index=tuple(errors))
     measurable = is_numeric(values.dtype) and data.count and math.isfinite(data.rms)
     if goal.is_exact or not measurable:
         return store_exactly(values, data.count)

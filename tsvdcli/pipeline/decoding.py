@@ -8,8 +8,8 @@ from pathlib import Path
 
 from tsvdcli.algebra.decompose import Progress, ignore_progress
 from tsvdcli.archive.container import Archive
-from tsvdcli.archive.lazy import Window
 from tsvdcli.archive.opening import open_archive
+from tsvdcli.archive.window import Window
 from tsvdcli.arrays import Array
 from tsvdcli.pipeline.runners import Runner, run_here
 

@@ -7,7 +7,7 @@ from typing import Any
 
 from tsvdcli.algebra.factors import parameter_ratio
 from tsvdcli.archive.container import Archive, reading_archive
-from tsvdcli.archive.manifest import FORMAT_VERSION, ArrayEntry
+from tsvdcli.archive.manifest import ArrayEntry
 
 Report = dict[str, Any]
 
@@ -117,7 +117,7 @@ def archive_report(archive: Archive, size: int, entries: list[ArrayEntry] | None
         "target": manifest.target.as_dict(),
         "options": manifest.options,
         "source_format": manifest.format,
-        "format_version": FORMAT_VERSION,
+        "format_version": manifest.version,
         "seconds": None,
         "warnings": _warnings(entries, arrays, bool(manifest.target.rank)),
     }

@@ -1,0 +1,56 @@
+"""Compression from Python."""
+
+from __future__ import annotations
+
+import io
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from tsvdcli.errors import InputError
+from tsvdcli.formats.protocol import Selection, Source, Variable
+from tsvdcli.options import Options
+from tsvdcli.pipeline.pack import pack_source
+from tsvdcli.threads import using_threads
+
+
+def compress(
+    array: ArrayLike,
+    tol: float | None = None,
+    *,
+    rmse: float | None = None,
+    psnr: float | None = None,
+    max_error: float | None = None,
+    rank: int | None = None,
+    ratio: float | None = None,
+    effort: str = "default",
+    reshape: str | tuple[int, int, int] | None = None,
+    transform: str = "auto",
+    factored_only: bool = False,
+    method: str | None = None,
+    block_size: int | None = None,
+    power_iters: int = 1,
+    oversample: int = 10,
+    seed: int = 0,
+    threads: int | None = None,
+    memory: int | str | None = None,
+) -> bytes:
+    """An array of any shape and type as the bytes of a .tsvd file.
+
+    The options are those of `tsvd compress`; with no target, `tol` is 0.01. The bound is
+    measured on what the bytes decode to before they are returned.
+    """
+    named = dict(locals())
+    del named["array"]
+    options = Options.from_names(**named)
+    if np.ma.is_masked(array):
+        raise InputError("a masked array would lose its mask; pass array.filled(np.nan) instead")
+    try:
+        values = np.asarray(array)
+    except ValueError as error:
+        raise InputError("the rows of the array differ in length; pass a regular one") from error
+    source = Source("npy", [Variable.in_memory("data", values)], suffix=".npy")
+    buffer = io.BytesIO()
+    with using_threads(options.threads):
+        pack_source(source, buffer, Selection(), options)
+    return buffer.getvalue()
