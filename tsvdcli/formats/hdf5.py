@@ -20,8 +20,8 @@ import numpy as np
 from tsvdcli.arrays import Array, DType, Region, is_numeric
 from tsvdcli.errors import InputError, OutputError, require
 from tsvdcli.formats import skeleton
-from tsvdcli.formats.conventions import fill_marks, names_kept_exactly, text_of, valid_range
 from tsvdcli.formats.hdf5_outline import is_stored_here, outline_of
+from tsvdcli.formats.legacy.conventions import fill_marks, names_kept_exactly, text_of, valid_range
 from tsvdcli.formats.protocol import (
     NO_TENSOR,
     ONLY_CHOSEN,

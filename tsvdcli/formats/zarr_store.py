@@ -16,7 +16,7 @@ import numpy as np
 
 from tsvdcli.arrays import Array, Region, is_numeric
 from tsvdcli.errors import MissingExtraError, require
-from tsvdcli.formats.conventions import fill_marks, names_kept_exactly, valid_range
+from tsvdcli.formats.legacy.conventions import fill_marks, names_kept_exactly, valid_range
 from tsvdcli.formats.protocol import (
     NO_TENSOR,
     ONLY_CHOSEN,

@@ -1,0 +1,122 @@
+"""Arrays in which no error is small: those that say where values are, and those of codes."""
+
+from __future__ import annotations
+
+import posixpath
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+
+from tsvdcli.formats.conventions.header import Attributes, Header, text_of
+
+COORDINATES = "it holds coordinates or geometry"
+LABELS = "it holds labels, flags or a mask"
+
+# Attributes that name other arrays, in CF, UGRID and NeXus.
+_REFERENCE = re.compile(
+    r"(\w+_)?coordinates|\w+_connectivity|bounds|climatology|grid_mapping|formula_terms"
+    r"|cell_measures|geometry|(part_)?node_count|interior_ring|axes|depends_on"
+)
+_PLACE_UNITS = re.compile(
+    r"degrees?[ _]?(north|east|south|west|[ne]|latitude|longitude)|\w+ +since +-?\d.*", re.I
+)
+_PLACE_STANDARD_NAMES = re.compile(
+    r"(grid_)?(latitude|longitude)|projection_\w+_coordinate|time|cell_(area|thickness)"
+)
+_PLACE_NAMES = re.compile(
+    r"(nav_|geo|grid_|[xtu])?(lat|lon|long|latitude|longitude)s?(_?(rho|psi|[uvtcm]|2d|bnds))?",
+    re.I,
+)
+_PLACE_MARKS = ("_CoordinateAxisType", "cf_role", "transformation_type")
+_LABEL_MARKS = ("flag_values", "flag_masks", "flag_meanings", "PALETTE")
+_LABEL_STANDARD_NAMES = re.compile(r".*(_flag|_mask)|(area|soil)_type|region|land_cover\w*")
+
+_WRF_GEOMETRY = re.compile(
+    r"(X|C)(LAT|LONG)(_\w)?|MAPFAC_\w+|MF_VX_INV|(SIN|COS)ALPHA(_\w)?|[EF]|HGT(_\w)?"
+)
+_WRF_LABELS = re.compile(r"LU_INDEX|\w*MASK|XLAND|LANDSEA|IVGTYP|ISLTYP|SC[TB]_DOM")
+_NEXUS_GEOMETRY_CLASSES = re.compile(
+    r"NX(transformations|\w*geometry|translation|orientation|shape|positioner|detector_module)"
+)
+_NEXUS_GEOMETRY = re.compile(
+    r"[xyz]_pixel_(offset|size)|\w+_angle|distance|(orientation|ub)_matrix|[xyz]_translation"
+)
+_NEXUS_LABELS = re.compile(r"(\w+_)?mask(_\d+)?|detector_number|image_key")
+
+
+def enclosing_groups(name: str) -> Iterator[str]:
+    """The paths of the groups around an array, from the nearest to the root, which is ''."""
+    while name:
+        name = posixpath.dirname(name)
+        yield name
+
+
+def ome_attributes(group: Attributes) -> Attributes:
+    """OME-Zarr 0.5 moved its attributes under one key."""
+    inner = group.get("ome")
+    return inner if isinstance(inner, Mapping) else group
+
+
+def _references(group: str, attributes: Attributes) -> Iterator[str]:
+    """Whole paths, and bare names as they stand, since readers search for those."""
+    for key in attributes:
+        if _REFERENCE.fullmatch(key):
+            text = text_of(attributes, key)
+            if key in ("formula_terms", "cell_measures"):  # "term: array", for each
+                text = re.sub(r"\w+ *:", " ", text)
+            for word in [*text.split(), *re.split(r"[\s:,]+", text)]:
+                yield posixpath.normpath(posixpath.join("/", group, word)) if "/" in word else word
+        elif key.endswith("_indices"):
+            yield posixpath.join("/", group, key.removesuffix("_indices"))
+
+
+def _is_ome_label(name: str, groups: Mapping[str, Attributes]) -> bool:
+    for path in enclosing_groups(name):
+        declared = ome_attributes(groups.get(path, {}))
+        if "image-label" in declared or ("labels" in declared and path.endswith("labels")):
+            return True
+    return False
+
+
+def _role(header: Header, groups: Mapping[str, Attributes]) -> str:
+    name, standard = posixpath.basename(header.name), header.text("standard_name")
+    around = [groups.get(path, {}) for path in enclosing_groups(header.name)]
+    classes = [found for group in around if (found := text_of(group, "NX_class"))]
+    is_wrf = "MemoryOrder" in header.attributes or any("south_north" in d for d in header.dims)
+    if (
+        any(key in header.attributes for key in _LABEL_MARKS)
+        or _LABEL_STANDARD_NAMES.fullmatch(standard)
+        or _is_ome_label(header.name, groups)
+        or (is_wrf and _WRF_LABELS.fullmatch(name))
+        or (classes and _NEXUS_LABELS.fullmatch(name))
+    ):
+        return LABELS
+    if (
+        any(key in header.attributes for key in _PLACE_MARKS)
+        or header.text("CLASS") == "DIMENSION_SCALE"
+        or header.text("axis") in ("X", "Y", "Z", "T")
+        or header.dims == (name,)
+        or _PLACE_UNITS.fullmatch(header.text("units"))
+        or _PLACE_STANDARD_NAMES.fullmatch(standard)
+        or _PLACE_NAMES.fullmatch(name)
+        or (is_wrf and _WRF_GEOMETRY.fullmatch(name))
+        or (classes and _NEXUS_GEOMETRY.fullmatch(name))
+        or any(map(_NEXUS_GEOMETRY_CLASSES.fullmatch, classes))
+    ):
+        return COORDINATES
+    return ""
+
+
+def find_roles(
+    headers: Sequence[Header], groups: Mapping[str, Attributes], links: Mapping[str, str]
+) -> dict[str, str]:
+    """For each array, why it must stay exact, or ''."""
+    owners = [(posixpath.dirname(h.name), h.attributes) for h in headers] + [*groups.items()]
+    named = {word for owner in owners for word in _references(*owner)}
+    by_name = {header.name: header for header in headers}
+    roles = dict.fromkeys(by_name, "")
+    for path, name in [*zip(by_name, by_name, strict=True), *links.items()]:
+        if name in roles and not roles[name]:
+            is_named = "/" + path in named or posixpath.basename(path) in named
+            roles[name] = _role(replace(by_name[name], name=path), groups) or COORDINATES * is_named
+    return roles

@@ -1,0 +1,87 @@
+"""From stored numbers to those that netCDF4 and xarray return: sign, gaps, scale and offset.
+
+Where the two differ, a value is a gap if either hides it, since a gap comes back exactly.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from tsvdcli.arrays import DType
+from tsvdcli.formats.conventions.header import Header, numbers_in
+from tsvdcli.formats.protocol import fill_values
+
+_EVERYTHING = (-math.inf, math.inf)
+# What netCDF4 hides in a variable that has no _FillValue.
+_NETCDF_FILLS = {
+    "i1": -127, "u1": 255, "i2": -32767, "u2": 65535, "i4": -2147483647, "u4": 4294967295,
+    "i8": -9223372036854775806, "u8": 18446744073709551614,
+    "f4": 9.969209968386869e36, "f8": 9.969209968386869e36,
+}  # fmt: skip
+
+
+def value_type(header: Header) -> DType:
+    """The stored type, with the sign that `_Unsigned` gives it."""
+    stored = header.dtype
+    kind = {("i", "true"): "u", ("u", "false"): "i"}.get(
+        (stored.kind, header.text("_Unsigned").lower())
+    )
+    return np.dtype(stored.str.replace(stored.kind, kind)) if kind else stored
+
+
+def _as_values(header: Header, numbers: list[float]) -> list[float]:
+    """Numbers that fit the stored type change their sign with it. Others stand as they are."""
+    stored, dtype = header.dtype, value_type(header)
+    if stored == dtype:
+        return numbers
+    return [
+        np.array(held[0], stored).view(dtype).item()
+        if (held := fill_values(stored, [number]))
+        else number
+        for number in numbers
+    ]
+
+
+def fills(header: Header, netcdf: bool) -> tuple[float, ...]:
+    attributes = header.attributes
+    marks = [attributes.get("_FillValue"), attributes.get("missing_value"), header.fill]
+    if netcdf and "_FillValue" not in attributes:
+        marks.append(_NETCDF_FILLS.get(header.dtype.str[1:]))
+    numbers = [number for mark in marks for number in numbers_in(mark)]
+    return fill_values(value_type(header), _as_values(header, numbers))
+
+
+def scaling(header: Header) -> tuple[float, float]:
+    scale = [*numbers_in(header.attributes.get("scale_factor")), 1][0]
+    offset = [*numbers_in(header.attributes.get("add_offset")), 0][0]
+    usable = scale and math.isfinite(scale) and math.isfinite(offset)
+    return (float(scale), float(offset)) if usable else (1.0, 0.0)
+
+
+def _stored_limits(header: Header, low: list[float], high: list[float]) -> tuple[float, float]:
+    """Limits are in stored units, but fractions on packed integers can only be unpacked ones."""
+    scale, offset = scaling(header)
+    fit = all(fill_values(header.dtype, [limit]) for limit in low + high)
+    as_floats = all(isinstance(limit, float) for limit in low + high)
+    if header.dtype.kind in "iu" and (scale, offset) != (1, 0) and as_floats and not fit:
+        low, high = ([(limit - offset) / scale for limit in side] for side in (low, high))
+        low, high = (low, high) if scale > 0 else (high, low)
+    else:
+        low, high = _as_values(header, low), _as_values(header, high)
+    return max([-math.inf, *low]), min([math.inf, *high])
+
+
+def valid_range(header: Header) -> tuple[float, float]:
+    """Values outside it are gaps."""
+    both, least, most = (
+        numbers_in(header.attributes.get(key)) for key in ("valid_range", "valid_min", "valid_max")
+    )
+    ranges = [
+        _stored_limits(header, *sides)
+        for sides in ((both[:1], both[1:2]), (least[:1], []), ([], most[:1]))
+    ]
+    lows, highs = zip(*ranges, strict=True)
+    low, high = max(lows), min(highs)
+    return (low, high) if low <= high else _EVERYTHING

@@ -1,0 +1,1 @@
+"""What only archives of format 1 need."""
