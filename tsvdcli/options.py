@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import operator
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -49,6 +49,37 @@ def parse_fraction(value: str | float) -> float:
         raise OptionError(f"{value!r} is not a number; write it like 0.05, 5e-2 or 5%") from None
 
 
+def parse_amount(name: str, value: str | float) -> float:
+    """The number of the target `name`, with or without its usual unit: `40dB`, `10x`, `10:1`."""
+    unit = {"psnr": r"db", "ratio": r"[x×]|:1"}.get(name, "")
+    return parse_fraction(re.sub(rf"(?i)(?<=[\d.])\s*({unit})$", "", str(value).strip()))
+
+
+def parse_axis(value: str | int) -> str | int:
+    """An axis by its number, or by the name of its dimension."""
+    if hasattr(value, "__index__") or re.fullmatch(r"\s*[-+]?\d+\s*", str(value)):
+        return int(value)
+    if not isinstance(value, str) or not value.strip():
+        raise OptionError(f"{value!r} is not an axis; give its number, or its dimension's name")
+    return value.strip()
+
+
+def parse_kept(values: Any) -> tuple[float, ...]:
+    """One number or several. Whole ones stay integers, since a float cannot hold every int64."""
+
+    def number(text: str) -> float:
+        try:
+            return int(text) if re.fullmatch(r"\s*[-+]?\d{1,20}\s*", text) else float(text)
+        except ValueError:
+            raise OptionError(f"--keep takes a number, like 0 or -9999, not {text!r}") from None
+
+    is_one = isinstance(values, str) or getattr(values, "ndim", None) == 0
+    listed = values if isinstance(values, Iterable) and not is_one else [values]
+    plain = (value.item() if hasattr(value, "item") else value for value in listed)
+    numbers = (number(str(value).replace("−", "-")) for value in plain)
+    return tuple(dict.fromkeys(filter(math.isfinite, numbers)))  # the others are always kept
+
+
 def parse_bytes(value: str | int) -> int:
     """A size from `2G`, `512MB`, `1.5 GiB` or a count of bytes. Units are powers of 1024."""
     found = re.fullmatch(r"(\d+\.?\d*|\.\d+)\s*([kmgt]?)(i?b)?", str(value).strip().lower())
@@ -84,7 +115,7 @@ class Target:
         _check_whole(self, rank=1)
         given = self.as_dict()
         for name, value in given.items():
-            number = int(value) if name == "rank" else parse_fraction(value)
+            number = int(value) if name == "rank" else parse_amount(name, value)
             if not 0 <= number < math.inf:
                 raise OptionError(f"{_flag(name)} must be finite and not negative, not {value}")
             object.__setattr__(self, name, number)
@@ -112,6 +143,50 @@ class Target:
         if self.psnr is not None:
             return float(half_range * 10 ** (-self.psnr / 20) * 2)
         return self.rmse
+
+
+@dataclass(frozen=True)
+class Rule:
+    """What the arrays or files that match `pattern` get. What it leaves unset, the options give."""
+
+    pattern: str
+    target: Target | None = None
+    per: str | int | None = None
+    keep: tuple[float, ...] = ()
+
+    @classmethod
+    def parse(cls, text: str) -> Rule:
+        """From `GLOB:rmse=0.05,max-error=0.2,per=level,keep=0`."""
+        found = re.fullmatch(r"(.+?):\s*([\w-]+\s*=(?:[^:]|:1\b)*)", text.strip(), re.DOTALL)
+        if not found:
+            raise OptionError(f"{text!r} is not a rule; write it like 't2m:rmse=0.05,keep=0'")
+        settings: dict[str, Any] = {}
+        keep = []
+        known = [*(field.name for field in fields(Target)), "per", "keep"]
+        for item in filter(str.strip, found[2].split(",")):
+            key, _, value = map(str.strip, item.partition("="))
+            name = key.lower().lstrip("-").replace("-", "_")
+            if name not in known or not value:
+                keys = ", ".join(known).replace("_", "-")
+                raise OptionError(f"{item!r} in a rule is not KEY=VALUE with a key from: {keys}")
+            if name in settings:
+                raise OptionError(f"the rule {text!r} sets {key} twice; give it once")
+            if name == "keep":
+                keep.append(value)
+            else:
+                settings[name] = int(value) if name == "rank" and value.isdecimal() else value
+        per = parse_axis(settings.pop("per")) if "per" in settings else None
+        return cls(
+            found[1].strip(), Target(**settings) if settings else None, per, parse_kept(keep)
+        )
+
+    @classmethod
+    def exact(cls, pattern: str) -> Rule:
+        return cls(pattern, Target(tol=0))
+
+    @property
+    def is_lossy(self) -> bool:
+        return not (self.target and self.target.is_exact)
 
 
 @dataclass(frozen=True)
@@ -154,8 +229,15 @@ class Options:
     effort: str = "default"
     threads: int | None = None
     memory: int = DEFAULT_MEMORY
+    per: str | int | None = None
+    keep: tuple[float, ...] = ()
+    physical: bool = False
+    rules: tuple[Rule, ...] = ()
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "keep", parse_kept(self.keep))
+        if self.per is not None:
+            object.__setattr__(self, "per", parse_axis(self.per))
         _check_whole(self, threads=1)
         object.__setattr__(self, "memory", parse_bytes(self.memory))
         if self.reshape is not None:

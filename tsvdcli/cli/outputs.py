@@ -52,6 +52,12 @@ def archive_names(inputs: Sequence[str], output: str | None) -> tuple[list[str],
     return names, output
 
 
+def stack_name(folder: str) -> str:
+    """Files that were named one by one go beside their folder, unless that is the current one."""
+    whole = Path(os.path.abspath(folder))
+    return f"{whole.name or 'stack'}.tsvd" if Path.cwd().is_relative_to(whole) else f"{folder}.tsvd"
+
+
 def restored_names(
     inputs: Sequence[str], output: str | None, is_part: bool
 ) -> tuple[list[str], str | None]:

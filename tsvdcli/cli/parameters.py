@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import click
@@ -20,6 +21,15 @@ class GroupedOption(click.Option):
 
 
 class GroupedCommand(click.Command):
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        """--rule and --exact become one list in the order given, since the last match wins."""
+        given = [parameter.name for parameter in self.make_parser(ctx).parse_args(args[:])[2]]
+        rest = super().parse_args(ctx, args)
+        if "rules" in ctx.params and not ctx.resilient_parsing:
+            queues = {name: iter(ctx.params.pop(name)) for name in ("rules", "exact")}
+            ctx.params["rules"] = tuple(next(queues[name]) for name in given if name in queues)
+        return rest
+
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         groups: dict[str, list[tuple[str, str]]] = {name: [] for name in _GROUPS}
         for parameter in self.get_params(ctx):
@@ -66,6 +76,10 @@ _COUNT = click.IntRange(1)
 PATH = click.Path(allow_dash=True, readable=False)
 
 
+def _amount(name: str) -> _Parsed:
+    return _Parsed("number", partial(options.parse_amount, name))
+
+
 def _option(group: int, *names: str, **settings: Any) -> Decorator:
     return click.option(*names, cls=GroupedOption, group=_GROUPS[group], **settings)
 
@@ -105,13 +119,26 @@ targets = together(
     _option(0, "--tol", type=_NUMBER, metavar="E",
             help="Relative error bound, like 0.05 or 5%. 0 is exact.  [default: 0.01]"),
     _option(1, "--rmse", type=_NUMBER, metavar="A", help="Bound the root mean square error."),
-    _option(1, "--psnr", type=_NUMBER, metavar="DB",
+    _option(1, "--psnr", type=_amount("psnr"), metavar="DB",
             help="Keep at least this PSNR; the peak is the data's range."),
     _option(1, "--max-error", type=_NUMBER, metavar="A",
             help="Keep every value within A; alone or with one of the bounds above."),
     _option(1, "--rank", type=int, metavar="R", help="A fixed tubal rank instead of a bound."),
-    _option(1, "--ratio", type=_NUMBER, metavar="C",
+    _option(1, "--ratio", type=_amount("ratio"), metavar="C",
             help="A file C times smaller than the values, instead of a bound."),
+    _option(1, "--rule", "rules", type=_Parsed("rule", options.Rule.parse), multiple=True,
+            metavar="GLOB:KEY=VALUE",
+            help="A target for the arrays or files that match, like 't2m:rmse=0.05,keep=0'. "
+                 "Keys are the options above, per and keep. May repeat; the last match wins."),
+    _option(1, "--exact", type=_Parsed("pattern", options.Rule.exact), multiple=True,
+            metavar="GLOB", help="Keep the arrays or files that match exactly. May repeat."),
+    _option(1, "--per", metavar="AXIS",
+            help="Each index of this axis meets the bound by itself. A number or a name."),
+    _option(1, "--keep", multiple=True, metavar="VALUE",
+            help="This value comes back exactly and in place. May repeat."),
+    _option(1, "--physical", is_flag=True,
+            help="--rmse and --max-error are in the units after scale and offset."),
+    _option(0, "--strict", is_flag=True, help="Fail on any warning, and write nothing."),
 )
 dataset = _option(2, "--dataset", multiple=True, metavar="NAME",
                   help="Only this array of a file. May repeat.")
@@ -125,6 +152,10 @@ choices = together(
 raw = together(
     _option(2, "--shape", type=_SIZES, help="The shape of raw binary input, slowest axis first."),
     _option(2, "--dtype", metavar="TYPE", help="Its type, like float32, uint16 or '>f8'."),
+    _option(2, "--files-from", type=PATH, metavar="LIST",
+            help="Only these files of a folder: one path or pattern a line. - is stdin."),
+    _option(2, "--stack", is_flag=True,
+            help="The inputs, or a folder's .npy files, are the frames of one tensor."),
 )
 threads = _option(3, "--threads", type=int, metavar="N",
                   help="Threads for each input.  [default: all cores]")

@@ -6,13 +6,12 @@ import importlib
 import sys
 from collections.abc import Generator
 from contextlib import closing
-from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
 from tsvdcli.cli import display, outputs
+from tsvdcli.cli.inputs import chosen_inputs
 from tsvdcli.errors import OptionError
-from tsvdcli.formats.protocol import Selection
 from tsvdcli.options import Cut, Options, Target
 from tsvdcli.pipeline import batch
 from tsvdcli.pipeline.files import STREAM, check_output, is_taken, writable
@@ -88,10 +87,11 @@ def run_command(command: str, arguments: dict[str, Any]) -> int:
     processes, scheduler = take("jobs", 1), take("scheduler", None)
     index, tolerances = take("index", None), take("tolerances", ())
     cut = Cut(take("stored"), take("rank"), take("tol")) if command == "factors" else Cut()
-    selection = Selection(
-        **{f.name: take(f.name) for f in fields(Selection) if f.name in arguments}
-    )
+    strict = take("strict", False)
+    inputs, selection = chosen_inputs(command, inputs, arguments)
     options = Options.from_names(**arguments)
+    if command == "compress" and selection.stack and selection.listed and not output:
+        output = outputs.stack_name(inputs[0])
     for tol in tolerances:
         Target(tol=tol)
 
@@ -105,7 +105,8 @@ def run_command(command: str, arguments: dict[str, Any]) -> int:
     if folder:
         outputs.make_folder(folder)
     if report:
-        _check_report(report, [*inputs, original], force or resume)
+        sources = [path for name in inputs for path in selection.paths_in(name)]
+        _check_report(report, [*sources, original], force or resume)
 
     drawn = _MOST_INPUTS_DRAWN if report and Path(report).suffix.lower().startswith(".htm") else 0
     jobs = [
@@ -120,6 +121,7 @@ def run_command(command: str, arguments: dict[str, Any]) -> int:
             tolerances,
             k < drawn,
             cut,
+            strict,
         )
         for k, (source, name) in enumerate(zip(inputs, names, strict=True))
     ]

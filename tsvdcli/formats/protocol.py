@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
@@ -41,6 +42,11 @@ class Selection:
     @property
     def is_partial(self) -> bool:
         return bool(self.dataset or self.include or self.exclude)
+
+    def paths_in(self, source: str) -> list[str]:
+        """What an output must not replace or lie inside: the source, or the files stacked in it."""
+        is_named = self.stack and self.listed
+        return [os.path.join(source, line) for line in self.listed] if is_named else [source]
 
     def admits(self, name: str, former_name: str | None = None) -> bool:
         if not (self.include or self.exclude):

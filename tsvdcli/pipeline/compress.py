@@ -33,7 +33,8 @@ def compress_file(job: Job, progress: Progress) -> Outcome:
     is_hdf5 = PLAIN_SUFFIXES.get(Path(job.other).suffix.lower())
     if is_hdf5 is not None and job.scheduler:
         raise OptionError("plain factors cannot be tiled across a cluster; write a .tsvd file")
-    check_output(job.other, job.input, job.force)
+    for name in job.selection.paths_in(job.input):
+        check_output(job.other, name, job.force)
     with readable(job.input) as path, open_runner(job.scheduler, job.options.threads) as run:
         source = open_source(path, job.selection)
         with writable(job.other, job.force) as staged:

@@ -26,6 +26,7 @@ class Job:
     tolerances: tuple[float, ...] = ()
     with_figures: bool = False
     cut: Cut = Cut()
+    strict: bool = False
 
 
 @dataclass

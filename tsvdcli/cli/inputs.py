@@ -1,0 +1,58 @@
+"""Which inputs a command's arguments name, and which part of each."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import fields, replace
+from pathlib import Path
+from typing import Any
+
+from tsvdcli.errors import InputError, OptionError
+from tsvdcli.formats.protocol import Selection
+from tsvdcli.pipeline.files import STREAM, readable
+
+
+def _listed(name: str) -> tuple[str, ...]:
+    try:
+        with readable(name) as path:
+            lines = tuple(filter(None, path.read_text().splitlines()))
+    except OSError as error:
+        raise InputError(f"cannot read the list {name}: {error.strerror}; check its path") from None
+    if not lines:
+        raise InputError(f"the list {name} names no file; write one path or pattern a line")
+    return lines
+
+
+def _stacked(inputs: list[str]) -> tuple[str, tuple[str, ...]]:
+    """The folder that holds all the inputs, and their paths in it."""
+    for name in inputs:
+        if name == STREAM:
+            raise OptionError("--stack takes files, not standard input; name them")
+        if not os.path.exists(name):
+            raise InputError(f"there is no {name} to stack; check its path")
+    paths = [Path(os.path.abspath(name)) for name in inputs]
+    folder = os.path.commonpath([path.parent for path in paths])
+    shown = folder if os.path.isabs(inputs[0]) else os.path.relpath(folder)
+    return shown, tuple(dict.fromkeys(path.relative_to(folder).as_posix() for path in paths))
+
+
+def chosen_inputs(
+    command: str, inputs: list[str], arguments: dict[str, Any]
+) -> tuple[list[str], Selection]:
+    """Takes from `arguments` the options that choose. Files to stack become one folder."""
+    names = [field.name for field in fields(Selection) if field.name != "rules"]
+    selection = Selection(**{name: arguments.pop(name) for name in names if name in arguments})
+    if rules := arguments.get("rules"):
+        selection = replace(selection, rules=[(rule.pattern, rule.is_lossy) for rule in rules])
+    if list_name := arguments.pop("files_from", None):
+        if command != "verify" and any(os.path.isfile(name) or name == STREAM for name in inputs):
+            raise OptionError("--files-from chooses among the files of a folder; give that folder")
+        selection = replace(selection, listed=_listed(list_name))
+    elif (
+        selection.stack
+        and command != "verify"
+        and not (len(inputs) == 1 and os.path.isdir(inputs[0]))
+    ):
+        folder, listed = _stacked(inputs)
+        return [folder], replace(selection, listed=listed)
+    return inputs, selection

@@ -1,0 +1,113 @@
+"""Whether values are evidently labels or a mask: ids that fill flat regions."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from tsvdcli.arrays import Array
+
+_WINDOW_SIDE = 256
+_WINDOWS = 8
+_MOST_COLOURS = 4
+"""An axis no longer than this is taken for channels, and not for a side of the picture."""
+
+_FEW_IDS = 10
+"""So few flat levels are classes even where they follow each other like contours."""
+
+# These three lie between what segmentations give, and photographs, CT and rounded fields.
+_LEAST_FLAT = 0.6
+_LEAST_JOINED = 0.25
+_MOST_CONTOURS = 0.75
+
+
+def looks_like_labels(values: Array, fills: Sequence[float] = ()) -> bool:
+    """Judged on a few windows of a frame, or of an array of any order. A constant is no label."""
+    if values.dtype.kind not in "biuf" or not _is_whole(values.flat[:64], fills):
+        return False
+    sides = [axis for axis, size in enumerate(values.shape) if size > _MOST_COLOURS]
+    if len(sides) < 2:
+        return False
+    for plane in dict.fromkeys([tuple(sides[-2:]), tuple(sides[:2])]):
+        varied = (w for w in _windows(np.moveaxis(values, plane, (-2, -1))) if _varies(w))
+        windows = list(itertools.islice(varied, _WINDOWS))
+        if not windows or not _is_whole(sample := np.stack(windows), fills):
+            return False
+        if _are_ids(sample, fills):
+            return True
+    return False
+
+
+def _is_whole(values: Array, fills: Sequence[float]) -> bool:
+    if values.dtype.kind != "f":
+        return True
+    broken = values[(values != np.rint(values)) & ~np.isnan(values)]
+    return set(broken[:64].tolist()) <= set(fills)
+
+
+def _varies(window: Array) -> bool:
+    return bool((window != window[0, 0]).any() and (window == window).any())
+
+
+def _windows(frames: Array) -> Iterator[Array]:
+    """Windows of one size that cover the last two axes of every frame, in a scattered order."""
+    *stack, height, width = frames.shape
+    rows, columns = min(height, _WINDOW_SIDE), min(width, _WINDOW_SIDE)
+    counts = (*stack, -(-height // rows), -(-width // columns))
+    for number in np.random.default_rng(0).permutation(math.prod(counts)):
+        *frame, row, column = np.unravel_index(number, counts)
+        top, left = min(row * rows, height - rows), min(column * columns, width - columns)
+        yield frames[tuple(frame)][top : top + rows, left : left + columns]
+
+
+def _in_flat_square(sample: Array) -> Array:
+    """Which pixels are part of a square of four equal ones."""
+    across = sample[:, :, 1:] == sample[:, :, :-1]
+    square = across[:, 1:] & across[:, :-1] & (sample[:, 1:, 1:] == sample[:, :-1, 1:])
+    flat = np.zeros(sample.shape, bool)
+    for rows, columns in itertools.product((slice(1, None), slice(-1)), repeat=2):
+        flat[:, rows, columns] |= square
+    return flat
+
+
+def _neighbours(ids: Array) -> tuple[Array, Array]:
+    first = np.concatenate([ids[:, :-1].ravel(), ids[:, :, :-1].ravel()])
+    return first, np.concatenate([ids[:, 1:].ravel(), ids[:, :, 1:].ravel()])
+
+
+def _are_ids(sample: Array, fills: Sequence[float]) -> bool:
+    if sample.dtype.kind == "f":
+        sample = np.where(np.isnan(sample), -np.inf, sample)
+    flat = _in_flat_square(sample)
+    if flat.mean() < _LEAST_FLAT / 2:  # most measurements end here, before the sort
+        return False
+    levels, ids, counts = np.unique(sample, return_inverse=True, return_counts=True)
+    is_backdrop = np.isin(levels, [levels[counts.argmax()], -np.inf, *fills])
+    first, second = _neighbours(ids)
+    if len(levels) == 2:  # a mask may be made of thin lines, but not of scattered counts
+        rare = counts.argmin()
+        return bool((first == second)[(first == rare) | (second == rare)].mean() >= _LEAST_JOINED)
+    # Each id has one vote, so that a flat background does not speak for the rest.
+    flatness = (np.bincount(ids.ravel(), flat.ravel()) / counts)[~is_backdrop]
+    if not flatness.size or flatness.mean() < _LEAST_FLAT:
+        return False
+    if len(levels) <= _FEW_IDS:
+        return True
+    is_edge = first != second
+    first, second = first[is_edge], second[is_edge]
+    steps = np.abs(first - second)[~(is_backdrop[first] | is_backdrop[second])]
+    is_rounded_field = steps.size > first.size / 4 and (steps == 1).mean() > _MOST_CONTOURS
+    return not (is_rounded_field or _is_enlarged(ids[0]))
+
+
+def _is_enlarged(window: Array) -> bool:
+    """Whether it is a picture whose pixels were repeated, and so flat only in whole squares."""
+    rows = np.r_[True, (window[1:] != window[:-1]).any(1)]
+    columns = np.r_[True, (window[:, 1:] != window[:, :-1]).any(0)]
+    small = window[np.ix_(rows, columns)]
+    if max(rows.mean(), columns.mean()) > 0.55 or np.unique(small).size == small.size:
+        return False
+    return bool(_in_flat_square(small[None]).mean() < _LEAST_FLAT / 2)
