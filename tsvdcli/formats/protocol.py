@@ -58,11 +58,15 @@ class Selection:
 
         return (not self.include or any_matches(self.include)) and not any_matches(self.exclude)
 
+    def rule_for(self, name: str) -> int | None:
+        """The number of the last rule that matches an array or file."""
+        matching = [k for k, (pattern, _) in enumerate(self.rules) if matches(pattern, name)]
+        return max(matching, default=None)
+
     def compresses(self, name: str) -> bool | None:
         """Whether the user wants this array or file lossy; None leaves it to its format."""
-        ruled = [lossy for pattern, lossy in self.rules if matches(pattern, name)]
-        if ruled:
-            return ruled[-1]
+        if (number := self.rule_for(name)) is not None:
+            return self.rules[number][1]
         return True if name in [named.strip("/") for named in self.dataset] else None
 
     def pick(self, names: Sequence[str]) -> list[str]:
