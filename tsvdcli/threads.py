@@ -7,12 +7,14 @@ thread, so results are the same on any number of cores.
 from __future__ import annotations
 
 import functools
+import math
 import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
+from pathlib import Path
 from typing import Any, TypeVar
 
 Item = TypeVar("Item")
@@ -21,11 +23,40 @@ Result = TypeVar("Result")
 _thread_count: ContextVar[int] = ContextVar("thread_count", default=1)
 
 
+def _control_groups(proc: Path) -> Iterator[Path]:
+    """The folders of this process's control groups, and of those above them."""
+    groups = [line.split(":", 2) for line in (proc / "cgroup").read_text().splitlines()]
+    mounts = (proc / "mountinfo").read_text(errors="replace").splitlines()
+    for words in (line.split() for line in mounts if " - cgroup" in line):
+        root, mounted = words[3], Path(words[4])
+        controller = "" if words[-3] == "cgroup2" else "cpu"
+        for _, controllers, group in groups:
+            if controller in controllers.split(",") and controller in ("", *words[-1].split(",")):
+                # A container may see its own group alone, under the name that the host gave it.
+                inside = Path(group.removeprefix(root) if group.startswith(root) else "")
+                below = inside.relative_to(inside.anchor)
+                yield from (mounted / folder for folder in (below, *below.parents))
+
+
+@functools.cache
+def _quota(proc: Path = Path("/proc/self")) -> float:
+    """How many cores' worth of time Linux allows, as Docker, Kubernetes and systemd set it."""
+    least = math.inf
+    with suppress(OSError, ValueError):
+        for folder in _control_groups(proc):
+            for names in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):
+                with suppress(OSError, ValueError):  # no quota is "max", -1, or no file
+                    time, period = map(
+                        int, " ".join((folder / n).read_text() for n in names).split()
+                    )
+                    least = min(least, time / period) if time > 0 else least
+    return least
+
+
 def available_cores() -> int:
-    """The cores that this process may run on."""
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    """The cores that this process may run on, and has the time for."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return math.ceil(min(cores or 1, _quota()))
 
 
 class _SingleThreadedBlas:
@@ -35,7 +66,7 @@ class _SingleThreadedBlas:
         self._lock = threading.Lock()
         self._users = 0
         self._controller: Any = None
-        self._limit: Any = None
+        self._limits: list[Any] = []
 
     def __enter__(self) -> None:
         with self._lock:
@@ -48,17 +79,30 @@ class _SingleThreadedBlas:
                 numpy.empty(16 << 20, numpy.uint8)
                 self._controller = ThreadpoolController()
             if not self._users:
-                self._limit = self._controller.limit(limits=1, user_api="blas")
+                self._limits.append(self._controller.limit(limits=1, user_api="blas"))
             self._users += 1
 
     def __exit__(self, *_: object) -> None:
         with self._lock:
             self._users -= 1
-            if not self._users:
-                self._limit.restore_original_limits()
+            while self._limits and not self._users:
+                self._limits.pop().restore_original_limits()
+
+    def look_again(self) -> None:
+        from threadpoolctl import ThreadpoolController
+
+        with self._lock:
+            self._controller = ThreadpoolController()
+            if self._users:
+                self._limits.append(self._controller.limit(limits=1, user_api="blas"))
 
 
 _single_threaded_blas = _SingleThreadedBlas()
+
+
+def notice_new_blas() -> None:
+    """Call after loading a library that brings its own BLAS."""
+    _single_threaded_blas.look_again()
 
 
 @contextmanager
