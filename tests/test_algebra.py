@@ -8,7 +8,9 @@ import tsvdcli
 from tests.helpers import low_tubal_rank, relative_error, smooth
 from tsvdcli import teye, tprod, tqr, tsvd, ttranspose, tubal_rank
 
-every_depth = pytest.mark.parametrize("depth", [1, 2, 5, 6])
+every_depth = pytest.mark.parametrize(
+    "depth", [(1,), (2,), (5,), (6,), (3, 4), (2, 2), (1, 3), (4, 1, 3), (2, 3, 2)], ids=str
+)
 real_and_complex = pytest.mark.parametrize("kind", [float, complex])
 
 
@@ -18,25 +20,32 @@ def random(shape, kind=float, seed=0):
 
 
 def circ(tensor):
-    depth = tensor.shape[2]
-    return np.block([[tensor[:, :, (i - j) % depth] for j in range(depth)] for i in range(depth)])
+    """The block circulant along the last axis, whose blocks are those of one order less."""
+    if tensor.ndim == 2:
+        return tensor
+    depth = tensor.shape[-1]
+    blocks = [circ(tensor[..., k]) for k in range(depth)]
+    return np.block([[blocks[(i - j) % depth] for j in range(depth)] for i in range(depth)])
 
 
 def least_errors(tensor):
     """The relative error at rank 0, 1, ..., from an SVD of every Fourier slice."""
-    slices = np.moveaxis(np.fft.fft(tensor.astype(complex)), 2, 0)
+    return least_errors_of(np.fft.fftn(tensor.astype(complex), axes=range(2, tensor.ndim)))
+
+
+def least_errors_of(transformed):
+    slices = np.moveaxis(transformed.reshape(*transformed.shape[:2], -1), 2, 0)
     energies = (np.linalg.svd(slices, compute_uv=False) ** 2).sum(axis=0)
     return np.sqrt(np.append(np.cumsum(energies[::-1])[::-1], 0) / energies.sum())
 
 
 def assert_is_a_tsvd(factors, accuracy):
     Q, S, V = factors
-    rank, _, depth = S.shape
-    for side in (Q, V):
-        gram = circ(side).conj().T @ circ(side)
-        np.testing.assert_allclose(gram, np.eye(rank * depth), atol=accuracy)
-    assert not (S * (1 - np.eye(rank))[:, :, None]).any()
-    singular = np.fft.fft(np.einsum("iik->ik", S))
+    rank = len(S)
+    for side in map(circ, (Q, V)):
+        np.testing.assert_allclose(side.conj().T @ side, np.eye(side.shape[1]), atol=accuracy)
+    assert not S[~np.eye(rank, dtype=bool)].any()
+    singular = np.fft.fftn(np.einsum("ii...->i...", S), axes=range(1, S.ndim - 1))
     assert np.abs(singular.imag).max() <= accuracy * np.abs(singular).max()
     assert (np.diff(singular.real, axis=0) <= accuracy * np.abs(singular).max()).all()
 
@@ -44,23 +53,23 @@ def assert_is_a_tsvd(factors, accuracy):
 @every_depth
 @real_and_complex
 def test_product_transpose_and_identity_match_the_block_circulant(depth, kind):
-    A, B = random((4, 3, depth), kind), random((3, 5, depth), kind, 1)
+    A, B = random((4, 3, *depth), kind), random((3, 5, *depth), kind, 1)
     assert tprod(A, B).dtype == A.dtype
     np.testing.assert_allclose(circ(tprod(A, B)), circ(A) @ circ(B), atol=1e-12)
     np.testing.assert_array_equal(circ(ttranspose(A)), circ(A).conj().T)
-    np.testing.assert_array_equal(circ(teye(3, depth)), np.eye(3 * depth))
+    np.testing.assert_array_equal(circ(teye(3, depth)), np.eye(3 * np.prod(depth)))
 
 
 @every_depth
 @real_and_complex
 @pytest.mark.parametrize("shape", [(6, 3), (3, 6)])
 def test_qr(depth, kind, shape):
-    A = random((*shape, depth), kind)
+    A = random((*shape, *depth), kind)
     Q, R = tqr(A)
     assert Q.dtype == A.dtype
     np.testing.assert_allclose(circ(Q) @ circ(R), circ(A), atol=1e-12)
-    np.testing.assert_allclose(circ(Q).conj().T @ circ(Q), np.eye(3 * depth), atol=1e-12)
-    assert not np.tril(np.moveaxis(R, 2, 0), -1).any()
+    np.testing.assert_allclose(circ(Q).conj().T @ circ(Q), np.eye(3 * np.prod(depth)), atol=1e-12)
+    assert not np.tril(np.moveaxis(R, (0, 1), (-2, -1)), -1).any()
 
 
 def test_the_algebra_under_the_dct():
@@ -79,14 +88,14 @@ def test_tubal_rank():
     assert tubal_rank(X, 0.01) == np.count_nonzero(least_errors(X) > 0.01)
 
 
-@every_depth
+@pytest.mark.parametrize("depth", [(1,), (2,), (5,), (6,), (3, 2), (2, 1, 4)], ids=str)
 @real_and_complex
 @pytest.mark.parametrize("shape", [(30, 34), (18, 70), (70, 18)])
 @pytest.mark.parametrize("tol", [0.3, 0.02, 1e-3, 1e-6, 1e-12])
 def test_fixed_precision_is_within_one_of_the_least_rank(depth, kind, shape, tol):
     X = tprod(
-        random((shape[0], 18, depth), kind) * 0.4 ** np.arange(18)[:, None],
-        random((18, shape[1], depth), kind, 1),
+        random((shape[0], 18, *depth), kind),
+        (random((18, shape[1], *depth), kind, 1).T * 0.4 ** np.arange(18)).T,
     )
     factors = tsvd(X, tol)
     Q, S, V = (circ(factor).astype(complex) for factor in factors)
@@ -145,6 +154,68 @@ def test_other_transforms_carry_an_orthogonal_matrix(transform):
     assert relative_error(X, np.einsum("irk,rsk,jsk->ijk", Q, S, V) @ M) <= 0.03
 
 
+def along_tubes(tensor, matrices):
+    """Each tube axis times its matrix, or under the DFT where that is None."""
+    for axis, M in enumerate(matrices, 2):
+        M = np.fft.fft(np.eye(tensor.shape[axis])) if M is None else M
+        tensor = np.moveaxis(np.tensordot(M, tensor, (1, axis)), 0, axis)
+    return tensor
+
+
+def rotation(n):
+    return np.linalg.qr(random((n, n), seed=n))[0]
+
+
+@real_and_complex
+@pytest.mark.parametrize(
+    "transform",
+    [
+        "dct",
+        "wavelet",
+        "learned",
+        [rotation(4), rotation(9)],
+        ("fft", rotation(9)),
+        ("learned", "fft"),
+    ],
+)
+def test_each_tube_axis_has_its_own_transform(transform, kind):
+    X = np.einsum("irab,r,rjab->ijab", random((14, 9, 4, 9), kind), 0.5 ** np.arange(9),
+                  random((9, 31, 1, 1), kind, 1))  # fmt: skip
+    factors = tsvd(X, 0.02, transform=transform)
+    M, rank = factors.M, factors.tubal_rank
+    assert factors.tensor_shape == X.shape
+    assert factors.Q.dtype.kind == X.dtype.kind
+    assert rank == np.count_nonzero(least_errors_of(along_tubes(X, M)) > 0.02) < 9
+    assert tubal_rank(X, 0.02, M) == rank
+    Q, S, V = (along_tubes(factor, M) for factor in factors)
+    rebuilt = np.einsum("irab,rsab,jsab->ijab", Q, S, V.conj())
+    assert relative_error(along_tubes(X, M), rebuilt) <= 0.02
+    assert relative_error(rebuilt, along_tubes(factors.to_tensor(), M)) < 1e-5
+
+    Q, S, V = factors
+    assert relative_error(X, tprod(tprod(Q, S, M), ttranspose(V, M), M)) <= 0.02
+    np.testing.assert_allclose(tprod(ttranspose(Q, M), Q, M), teye(rank, (4, 9), M), atol=1e-4)
+    np.testing.assert_allclose(tprod(*tqr(X, M), M), X, atol=1e-10)
+
+
+def test_a_name_means_the_same_matrix_on_every_order():
+    X = smooth((12, 13, 8))
+    for name in ("dct", "wavelet", "learned"):
+        third, fourth = (tsvd(Y, 0.05, transform=name) for Y in (X, X[..., None]))
+        np.testing.assert_allclose(fourth.M[0], third.M)
+        assert fourth.tubal_rank == third.tubal_rank
+    M = rotation(8)
+    for spelling in (M.tolist(), [M], M[None]):
+        np.testing.assert_array_equal(tsvd(X, transform=spelling).M, M)
+
+
+def test_order_four_singular_values_are_those_of_the_block_circulant():
+    X = random((5, 6, 3, 4))
+    found = np.linalg.svd(circ(tsvd(X, rank=5, method="truncated").S), compute_uv=False)
+    np.testing.assert_allclose(found, np.linalg.svd(circ(X), compute_uv=False))
+    assert tubal_rank(tprod(random((7, 2, 3, 4)), random((2, 6, 3, 4), seed=1))) == 2
+
+
 @pytest.mark.parametrize("scale", [1e-300, 1e-30, 1e30, 1e200])
 def test_extreme_scales(scale):
     X = low_tubal_rank((20, 22, 5), 3)
@@ -181,6 +252,11 @@ def test_the_result_does_not_depend_on_threads():
         lambda: tsvd(np.ones((3, 3, 3)), 0.1, 2),
         lambda: tsvd(np.ones((3, 3, 3)), transform=np.ones((3, 3))),
         lambda: tprod(np.ones((2, 3, 4)), np.ones((2, 3, 4))),
+        lambda: tprod(np.ones((2, 2, 3, 4)), np.ones((2, 2, 4, 3))),
+        lambda: tprod(np.ones((2, 2, 3, 4)), np.ones((2, 2, 12))),
+        lambda: tsvd(np.ones((2, 2, 3, 3)), transform=np.eye(3)),
+        lambda: tsvd(np.ones((2, 2, 3, 4)), transform=[np.eye(4), np.eye(3)]),
+        lambda: teye(2, (3, 4), ["dct"]),
     ],
 )
 def test_bad_arguments_raise_the_packages_error(call):

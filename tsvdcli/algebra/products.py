@@ -5,20 +5,29 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tsvdcli.algebra.transforms import TubeTransform, tube_transform
-from tsvdcli.arrays import Array, DType
+from tsvdcli.algebra.transforms import (
+    Transform,
+    TubeTransform,
+    for_each_axis,
+    mirrored,
+    tube_transform,
+)
+from tsvdcli.arrays import Array, DType, Shape
 from tsvdcli.errors import InputError
 from tsvdcli.threads import using_threads
 
 
 def as_tensor(values: ArrayLike) -> Array:
-    """An (I1, I2, I3) array. A matrix is the case I3 = 1."""
+    """An (I1, I2, I3, ...) array, whose tubes lie along all axes from the third on.
+
+    A matrix is the case I3 = 1.
+    """
     tensor = np.asarray(values)
     if tensor.ndim == 2:
         tensor = tensor[:, :, None]
-    if tensor.ndim != 3 or tensor.dtype.kind not in "biufc" or not tensor.size:
+    if tensor.ndim < 3 or tensor.dtype.kind not in "biufc" or not tensor.size:
         raise InputError(
-            f"expected a non-empty numeric tensor of two or three axes, not {tensor.dtype} "
+            f"expected a non-empty numeric tensor of two or more axes, not {tensor.dtype} "
             f"of shape {tensor.shape}; reshape it first"
         )
     return tensor
@@ -28,22 +37,23 @@ def float_type(is_complex: bool, single: bool) -> DType:
     return np.dtype(("c8" if single else "c16") if is_complex else ("f4" if single else "f8"))
 
 
-def _setting(transform: str | Array | None, *tensors: Array) -> tuple[TubeTransform, DType]:
+def _setting(transform: Transform, *tensors: Array) -> tuple[TubeTransform, DType]:
     common = np.result_type(*tensors)
     dtype = float_type(common.kind == "c", common in (np.float32, np.complex64))
-    return tube_transform(transform, tensors[0].shape[2], dtype.kind == "c"), dtype
+    return tube_transform(transform, tensors[0].shape[2:], dtype.kind == "c"), dtype
 
 
-def tprod(A: ArrayLike, B: ArrayLike, transform: str | Array | None = "fft") -> Array:
-    """The t-product of A (I1, I2, I3) and B (I2, I4, I3), of shape (I1, I4, I3).
+def tprod(A: ArrayLike, B: ArrayLike, transform: Transform = "fft") -> Array:
+    """The t-product of A (I1, I2, I3, ...) and B (I2, J, I3, ...), of shape (I1, J, I3, ...).
 
-    `transform` is "fft", "dct" or a real orthogonal (I3, I3) matrix.
+    `transform` is "fft", "dct" or a real orthogonal (I3, I3) matrix. Tubes of several axes take
+    one name, or a name or matrix for each axis.
     """
     left, right = as_tensor(A), as_tensor(B)
-    if left.shape[1:] != (right.shape[0], right.shape[2]):
+    if left.shape[1:] != (right.shape[0], *right.shape[2:]):
         raise InputError(
             f"shapes {left.shape} and {right.shape} do not match; "
-            "the t-product takes (I1, I2, I3) and (I2, I4, I3)"
+            "the t-product takes (I1, I2, I3, ...) and (I2, J, I3, ...)"
         )
     tubes, dtype = _setting(transform, left, right)
     with using_threads(None):
@@ -53,24 +63,26 @@ def tprod(A: ArrayLike, B: ArrayLike, transform: str | Array | None = "fft") -> 
         return tubes.inverse(product)
 
 
-def ttranspose(A: ArrayLike, transform: str | Array | None = "fft") -> Array:
-    """The (conjugate) transpose of A (I1, I2, I3), of shape (I2, I1, I3)."""
+def ttranspose(A: ArrayLike, transform: Transform = "fft") -> Array:
+    """The (conjugate) transpose of A (I1, I2, I3, ...), of shape (I2, I1, I3, ...)."""
     tensor = as_tensor(A)
-    flipped = np.array(tensor.conj().swapaxes(0, 1))
-    if _setting(transform, tensor)[0].matrix() is None:
-        flipped[:, :, 1:] = flipped[:, :, :0:-1]
-    return flipped
+    tubes, _ = _setting(transform, tensor)
+    return np.array(mirrored(tensor.conj().swapaxes(0, 1), tubes.fourier_axes))
 
 
-def teye(n: int, n3: int, transform: str | Array | None = "fft") -> Array:
-    """The identity of the t-product, of shape (n, n, n3)."""
-    matrix = tube_transform(transform, n3, False).matrix()
-    tube = np.eye(1, n3)[0] if matrix is None else matrix.sum(axis=0)
-    return np.asarray(np.eye(n)[:, :, None] * tube)
+def teye(n: int, n3: int | Shape, transform: Transform = "fft") -> Array:
+    """The identity of the t-product, of shape (n, n, n3). A tuple `n3` gives several tube axes."""
+    shape = tuple(np.atleast_1d(n3).tolist())
+    identity = np.eye(n)
+    for length, part in zip(shape, for_each_axis(transform, len(shape)), strict=True):
+        matrix = tube_transform(part, length, False).matrix()
+        tube = np.eye(1, length)[0] if matrix is None else matrix.sum(axis=0)
+        identity = identity[..., None] * tube
+    return identity
 
 
-def tqr(A: ArrayLike, transform: str | Array | None = "fft") -> tuple[Array, Array]:
-    """The economy t-QR of A (I1, I2, I3): Q (I1, K, I3) and R (K, I2, I3), K = min(I1, I2)."""
+def tqr(A: ArrayLike, transform: Transform = "fft") -> tuple[Array, Array]:
+    """The economy t-QR of A (I1, I2, ...): Q (I1, K, ...) and R (K, I2, ...), K = min(I1, I2)."""
     tensor = as_tensor(A)
     tubes, dtype = _setting(transform, tensor)
     pairs = [np.linalg.qr(batch.slices) for batch in tubes.batches(tubes.forward(tensor, dtype))]
@@ -78,10 +90,8 @@ def tqr(A: ArrayLike, transform: str | Array | None = "fft") -> tuple[Array, Arr
     return Q, R
 
 
-def tubal_rank(
-    A: ArrayLike, tol: float | None = None, transform: str | Array | None = "fft"
-) -> int:
-    """The number of non-zero singular tubes of A (I1, I2, I3).
+def tubal_rank(A: ArrayLike, tol: float | None = None, transform: Transform = "fft") -> int:
+    """The number of non-zero singular tubes of A (I1, I2, I3, ...).
 
     With `tol`, the least rank whose relative Frobenius error is at most `tol`.
     """

@@ -2,15 +2,25 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
-import scipy  # its submodules load on first use
 
-from tsvdcli.arrays import CHUNK, Array, DType, spans
+from tsvdcli.arrays import CHUNK, Array, DType, Shape, spans
 from tsvdcli.errors import OptionError
 from tsvdcli.threads import thread_map
+
+Transform: TypeAlias = str | Array | Sequence[str | Array | None] | None
+"""A name for every tube axis, the matrix of the only one, or a name or matrix for each."""
+
+
+def _fft() -> Any:
+    import scipy.fft  # slow to import
+
+    return scipy.fft
 
 
 class Batch(NamedTuple):
@@ -30,11 +40,16 @@ def batch_spans(slices: Array) -> list[slice]:
     return spans(len(slices), min((1 << 23) // max(slices[0].nbytes, 1), -(-len(slices) // 4)))
 
 
-class TubeTransform(ABC):
-    """A transform of tubes of one length, orthogonal up to the weights of its slices."""
+def _in_batches(slices: Array, weight: float = 1.0) -> list[Batch]:
+    return [Batch(slices[part], weight) for part in batch_spans(slices)] if len(slices) else []
 
-    def __init__(self, length: int) -> None:
-        self.length = length
+
+class TubeTransform(ABC):
+    """A transform of tubes of one shape, orthogonal up to the weights of its slices."""
+
+    def __init__(self, *shape: int) -> None:
+        self.shape = shape
+        self.length = math.prod(shape)
 
     @abstractmethod
     def _forward(self, tubes: Array) -> Array:
@@ -45,15 +60,20 @@ class TubeTransform(ABC):
         """(slices, n) to (n, I3) tubes."""
 
     @abstractmethod
-    def matrix(self) -> Array | None:
-        """M, with transformed tube = M @ tube. None for the FFT."""
+    def matrix(self) -> Any:
+        """M, with transformed tube = M @ tube, or a tuple with each axis's. None for the FFT."""
+
+    @property
+    def fourier_axes(self) -> tuple[int, ...]:
+        """The tube axes under the FFT, counted from the end."""
+        return ()
 
     def batches(self, slices: Array) -> list[Batch]:
-        return [Batch(slices[part]) for part in batch_spans(slices)]
+        return _in_batches(slices)
 
     def forward(self, tensor: Array, dtype: DType, scale: float = 1.0) -> Array:
         """The contiguous frontal slices of `scale * tensor`, computed in `dtype`."""
-        rows, columns, length = tensor.shape
+        (rows, columns), length = tensor.shape[:2], self.length
         probe = self._forward(np.zeros((1, length), dtype))
         slices = np.empty((len(probe), rows, columns), probe.dtype)
 
@@ -66,10 +86,10 @@ class TubeTransform(ABC):
         return slices
 
     def inverse(self, slices: Array) -> Array:
-        """The (I1, I2, I3) tensor of these transformed slices."""
+        """The (I1, I2, I3, ...) tensor of these transformed slices."""
         count, rows, columns = slices.shape
         dtype = self._inverse(np.zeros((count, 1), slices.dtype)).dtype
-        tensor = np.empty((rows, columns, self.length), dtype)
+        tensor = np.empty((rows, columns, *self.shape), dtype)
 
         def transform(part: slice) -> None:
             tubes = self._inverse(slices[:, part].reshape(count, -1))
@@ -83,35 +103,37 @@ class Fourier(TubeTransform):
     """The paper's FFT, for complex tensors."""
 
     def _forward(self, tubes: Array) -> Array:
-        return np.asarray(scipy.fft.fft(tubes).T)
+        return np.asarray(_fft().fft(tubes.T, axis=0))
 
     def _inverse(self, slices: Array) -> Array:
-        return np.asarray(scipy.fft.ifft(slices.T))
+        return np.asarray(_fft().ifft(slices.T))
 
     def matrix(self) -> None:
         return None
 
+    @property
+    def fourier_axes(self) -> tuple[int, ...]:
+        return (-1,)
+
     def batches(self, slices: Array) -> list[Batch]:
-        return [Batch(slices[part], 1 / self.length) for part in batch_spans(slices)]
+        return _in_batches(slices, 1 / self.length)
 
 
 class HalfFourier(Fourier):
     """The FFT of real tensors, whose other half of the spectrum mirrors this one."""
 
     def _forward(self, tubes: Array) -> Array:
-        return np.asarray(scipy.fft.rfft(tubes).T) if self.length > 1 else tubes.T
+        return np.asarray(_fft().rfft(tubes.T, axis=0)) if self.length > 1 else tubes.T
 
     def _inverse(self, slices: Array) -> Array:
-        return np.asarray(scipy.fft.irfft(slices.T, self.length)) if self.length > 1 else slices.T
+        return np.asarray(_fft().irfft(slices.T, self.length)) if self.length > 1 else slices.T
 
     def batches(self, slices: Array) -> list[Batch]:
         # The zero and Nyquist slices have no mirror image, and must keep real factors.
         def alone(index: int) -> list[Batch]:
             return [Batch(np.ascontiguousarray(slices[index : index + 1].real), 1 / self.length)]
 
-        paired = slices[1 : (self.length + 1) // 2]
-        parts = batch_spans(paired) if len(paired) else []
-        middle = [Batch(paired[part], 2 / self.length) for part in parts]
+        middle = _in_batches(slices[1 : (self.length + 1) // 2], 2 / self.length)
         return alone(0) + middle + ([] if self.length % 2 else alone(self.length // 2))
 
 
@@ -119,10 +141,10 @@ class Cosine(TubeTransform):
     """The orthonormal DCT-II."""
 
     def _forward(self, tubes: Array) -> Array:
-        return np.asarray(scipy.fft.dct(tubes, norm="ortho").T)
+        return np.asarray(_fft().dct(tubes, norm="ortho").T)
 
     def _inverse(self, slices: Array) -> Array:
-        return np.asarray(scipy.fft.idct(slices.T, norm="ortho"))
+        return np.asarray(_fft().idct(slices.T, norm="ortho"))
 
     def matrix(self) -> Array:
         return self._forward(np.eye(self.length))
@@ -145,7 +167,92 @@ class Orthogonal(TubeTransform):
         return self._matrix
 
 
-def tube_transform(transform: str | Array | None, length: int, is_complex: bool) -> TubeTransform:
+class Separable(TubeTransform):
+    """A transform of each of several tube axes, which gives the order-p t-product.
+
+    A real tensor's slice is the conjugate of its mirror image along the Fourier axes. Slices that
+    are their own image are real and come first. One of each other pair follows.
+    """
+
+    def __init__(self, axes: list[TubeTransform], is_complex: bool) -> None:
+        super().__init__(*(axis.length for axis in axes))
+        self._axes = axes
+        self._halved = bool(self.fourier_axes) and not is_complex
+        own = np.arange(self.length)
+        images = mirrored(own.reshape(self.shape), self.fourier_axes).reshape(-1)
+        self._real_count = int(np.count_nonzero(own == images))
+        self._kept = np.concatenate([own[own == images], own[own < images]])
+        self._images = images[self._kept]
+
+    @property
+    def fourier_axes(self) -> tuple[int, ...]:
+        places = enumerate(self._axes, -len(self._axes))
+        return tuple(place for place, axis in places if axis.fourier_axes)
+
+    def _forward(self, tubes: Array) -> Array:
+        values = tubes
+        for axis in reversed(self._axes):  # each step moves the last axis to the front
+            values = axis._forward(values.reshape(-1, axis.length))
+        slices = values.reshape(self.length, len(tubes))
+        return slices[self._kept] if self._halved else slices
+
+    def _inverse(self, slices: Array) -> Array:
+        values = slices
+        if self._halved:
+            values = np.empty((self.length, slices.shape[1]), slices.dtype)
+            values[self._images], values[self._kept] = slices.conj(), slices
+        for axis in self._axes:
+            values = axis._inverse(values.reshape(axis.length, -1))
+        tubes = values.reshape(-1, self.length)
+        return tubes.real if self._halved else tubes
+
+    def matrix(self) -> tuple[Array | None, ...] | None:
+        matrices = tuple(axis.matrix() for axis in self._axes)
+        return None if all(matrix is None for matrix in matrices) else matrices
+
+    def batches(self, slices: Array) -> list[Batch]:
+        weight = 1 / math.prod(self.shape[axis] for axis in self.fourier_axes)
+        if not self._halved:
+            return _in_batches(slices, weight)
+        real, paired = np.split(slices, [self._real_count])
+        return _in_batches(real.real.copy(), weight) + _in_batches(paired, 2 * weight)
+
+
+def mirrored(array: Array, axes: tuple[int, ...]) -> Array:
+    """The array with index k at −k along each of `axes`."""
+    for axis in axes:
+        array = np.take(array, -np.arange(array.shape[axis]), axis)
+    return array
+
+
+def for_each_axis(transform: Transform, count: int) -> list[Any]:
+    """The name or matrix of each of `count` tube axes."""
+    if transform is None or isinstance(transform, str):
+        return [transform] * count
+    listed = isinstance(transform, list | tuple) or np.asarray(transform).ndim == 3
+    if listed and all(p is None or isinstance(p, str) or np.ndim(p) == 2 for p in transform):
+        parts = list(transform)
+    else:
+        parts = [transform]
+    if len(parts) != count:
+        raise OptionError(
+            f"transform must be a name, or hold a name or matrix for each tube axis: "
+            f"{count} here, not {len(parts)}"
+        )
+    return parts
+
+
+def tube_transform(transform: Transform, length: int | Shape, is_complex: bool) -> TubeTransform:
+    """The transform of tubes of this length, or of these lengths where they have several axes."""
+    shape = tuple(length) if isinstance(length, Sequence) else (length,)
+    parts = for_each_axis(transform, len(shape))
+    if len(shape) == 1:
+        return _of_one_axis(parts[0], shape[0], is_complex)
+    axes = [_of_one_axis(part, size, True) for part, size in zip(parts, shape, strict=True)]
+    return Separable(axes, is_complex)
+
+
+def _of_one_axis(transform: str | Array | None, length: int, is_complex: bool) -> TubeTransform:
     """The transform named "fft" (also None and "auto") or "dct", or given as a matrix."""
     if transform is None or isinstance(transform, str):
         if transform == "dct":

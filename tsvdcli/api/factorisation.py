@@ -2,13 +2,25 @@
 
 from __future__ import annotations
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from tsvdcli.algebra.factors import Factors, factorise
 from tsvdcli.algebra.products import as_tensor
+from tsvdcli.algebra.transforms import Transform, for_each_axis
 from tsvdcli.arrays import Array
 from tsvdcli.options import Method, Options, Target
 from tsvdcli.threads import using_threads
+
+
+def _resolved(tensor: Array, axis: int, transform: str | Array | None) -> str | Array | None:
+    """The matrix that "wavelet" or "learned" means along this axis; anything else as it is."""
+    if not isinstance(transform, str) or transform not in ("wavelet", "learned"):
+        return transform
+    from tsvdcli.pipeline.plain_layout import resolve_transform  # slow to import
+
+    fibres = np.moveaxis(tensor, axis, -1).reshape(len(tensor), -1, tensor.shape[axis])
+    return resolve_transform(fibres, transform)
 
 
 def tsvd(
@@ -16,7 +28,7 @@ def tsvd(
     tol: float | None = None,
     rank: int | None = None,
     *,
-    transform: str | Array = "fft",
+    transform: Transform = "fft",
     method: str = "adaptive",
     block_size: int | None = None,
     power_iters: int = 1,
@@ -30,6 +42,9 @@ def tsvd(
     `rank`. `transform` is "fft", "dct", "wavelet", "learned" or a real orthogonal (I3, I3)
     matrix. The result unpacks as Q (I1, R, I3), S (R, R, I3) and V (I2, R, I3). They are in
     single precision where `tol` is 1e-4 or more, or at a fixed rank where X is no finer.
+
+    X of shape (I1, I2, I3, ..., Ip) gets the order-p t-SVD, whose tubes have the axes I3 to Ip.
+    `transform` is then one name, or holds a name or matrix for each of those axes.
     """
     options = Options(
         Target(tol=tol, rank=rank),
@@ -38,8 +53,6 @@ def tsvd(
     )
     tensor = as_tensor(X)
     with using_threads(threads):
-        if isinstance(transform, str) and transform in ("wavelet", "learned"):
-            from tsvdcli.pipeline.plain_layout import resolve_transform  # slow to import
-
-            transform = resolve_transform(tensor, transform)
-        return factorise(tensor, options.method, options.target.tol or 0.0, rank, transform)
+        parts = for_each_axis(transform, tensor.ndim - 2)
+        resolved = [_resolved(tensor, axis, part) for axis, part in enumerate(parts, 2)]
+        return factorise(tensor, options.method, options.target.tol or 0.0, rank, resolved)
