@@ -6,15 +6,25 @@ from collections.abc import Callable
 
 import numpy as np
 
+from tsvdcli.algebra import lapack
 from tsvdcli.algebra.sketch import Sketch, orth
-from tsvdcli.algebra.slice_svd import SliceSvd, full_svd, square_root, wide_svd
-from tsvdcli.algebra.transforms import Batch, adjoint
+from tsvdcli.algebra.slice_svd import SliceSvd, full_svd, projected_svd, square_root, wide_svd
+from tsvdcli.algebra.transforms import Batch
 from tsvdcli.arrays import Array, energy
 from tsvdcli.options import Method
 from tsvdcli.threads import thread_map
 
 Progress = Callable[[float], None]
 """Told the share of the work that is done, from 0 to 1."""
+
+_HIGH_RANK_SHARE = 0.2
+"""From this share of the shorter side on, a sketch is slower than the Gram matrix's eigenvectors.
+
+Measured on complex slices with 192 and 384 rows.
+"""
+
+_SLICES_PER_SCOUT = 48
+_FEWEST_SLICES_TO_SCOUT = 3
 
 
 def ignore_progress(share: float) -> None:
@@ -79,21 +89,54 @@ def _tube_energies(svds: list[SliceSvd], batches: list[Batch]) -> Array:
     return np.sum([b.weight * (svd.s.astype(np.float64) ** 2).sum(axis=0) for svd, b in pairs], 0)
 
 
+def _rank_is_high(batches: list[Batch], budget: float, start: Callable[[Batch], Sketch]) -> bool:
+    """Whether Algorithm 4, run ahead on a few slices, passes the rank up to which it pays."""
+    slices = [Batch(one[None], batch.weight) for batch in batches for one in batch.slices]
+    if len(slices) < _FEWEST_SLICES_TO_SCOUT:
+        return False
+    count = -(-len(slices) // _SLICES_PER_SCOUT)
+    sample = [slices[(2 * i + 1) * len(slices) // (2 * count)] for i in range(count)]
+    share = sum(one.weight for one in sample) / sum(one.weight for one in slices)
+    scouts = thread_map(start, sample)
+    most_rank = int(_HIGH_RANK_SHARE * scouts[0].X.shape[1])
+    adaptive_qb(scouts, share * budget, most_rank, Method(oversample=0), ignore_progress)
+    return sum(scout.E for scout in scouts) > share * budget
+
+
+def _by_eigenvectors(batches: list[Batch], budget: float, progress: Progress) -> list[SliceSvd]:
+    """Algorithm 2 by way of X·Xᴴ, at the least rank within `budget`."""
+    problems = thread_map(lambda b: [lapack.GramEigenproblem(one) for one in b.slices], batches)
+    progress(0.5)
+    energies = sum(
+        batch.weight * np.sum([problem.squares for problem in group], axis=0, dtype=np.float64)
+        for batch, group in zip(batches, problems, strict=True)
+    )
+    rank = least_rank(np.maximum(energies, 0), budget)
+
+    def finish(index: int) -> SliceSvd:
+        U = np.stack([problem.leading_vectors(rank) for problem in problems[index]])
+        problems[index].clear()
+        return projected_svd(U, batches[index].slices)
+
+    return thread_map(finish, range(len(batches)))
+
+
 def decompose(
     batches: list[Batch],
     method: Method,
     budget: float = 0.0,
     rank: int | None = None,
     progress: Progress = ignore_progress,
+    total: float | None = None,
 ) -> tuple[list[SliceSvd], float]:
     """The SVD of every slice, cut at `rank` or else at the least rank within `budget`.
 
-    Also returns the weighted energy left out.
+    Also returns the weighted energy left out. `total` is that of the slices, if already known.
     """
     _, rows, columns = batches[0].slices.shape
     if rows > columns:
         flipped = [Batch(batch.slices.swapaxes(1, 2), batch.weight) for batch in batches]
-        svds, missed = decompose(flipped, method, budget, rank, progress)
+        svds, missed = decompose(flipped, method, budget, rank, progress, total)
         return [svd.transposed() for svd in svds], missed
 
     if method.method == "truncated":  # Algorithm 2
@@ -102,20 +145,29 @@ def decompose(
         rank = rank or least_rank(energies, budget)
         return [svd.truncated(rank) for svd in svds], float(energies[rank:].sum())
 
-    total = sum(thread_map(lambda batch: batch.weight * energy(batch.slices), batches))
+    if total is None:
+        total = sum(thread_map(lambda batch: batch.weight * energy(batch.slices), batches))
     noise = float(np.finfo(batches[0].slices.dtype).eps) * total
     explicit = budget < 1000 * noise
     # Wide slices are sketched through a square factor, which has the same Q at far less cost.
     squared = not explicit and rows <= 512 and columns >= 2 * rows
-
-    def start(batch: Batch) -> Sketch:
-        return Sketch(
-            Batch(square_root(batch.slices), batch.weight) if squared else batch, explicit
-        )
-
-    sketches = thread_map(start, batches)
+    large = lapack.worth_loading(rows, sum(batch.slices.size for batch in batches))
     if not explicit:
         budget -= 8 * noise
+
+    def start(batch: Batch) -> Sketch:
+        slices = square_root(batch.slices, large) if squared else batch.slices
+        return Sketch(Batch(slices, batch.weight), explicit)
+
+    def with_missed(svds: list[SliceSvd]) -> tuple[list[SliceSvd], float]:
+        return svds, max(total - float(_tube_energies(svds, batches).sum()), 0.0)
+
+    # Whoever sets b, q, P or the seed has asked for the sketch, whatever it costs.
+    free_choice = large and not explicit and not rank and method in (Method(), Method("adaptive"))
+    if free_choice and _rank_is_high(batches, budget, start):
+        return with_missed(_by_eigenvectors(batches, budget, progress))
+
+    sketches = thread_map(start, batches)
     if rank and method.method == "randomized":
         randomized_qb(sketches, rank, method, progress)
     else:
@@ -129,12 +181,7 @@ def decompose(
     def finish(index: int) -> SliceSvd:
         inner = svds[index].truncated(kept)
         Q = sketches[index].Q @ inner.U
-        if squared:
-            inner = wide_svd(adjoint(Q) @ batches[index].slices)
-            Q = Q @ inner.U
-        return SliceSvd(Q, inner.s, inner.Vh)
+        return projected_svd(Q, batches[index].slices) if squared else inner._replace(U=Q)
 
     svds = thread_map(finish, range(len(batches)))
-    if squared:
-        return svds, max(total - float(_tube_energies(svds, batches).sum()), 0.0)
-    return svds, outside + float(energies[kept:].sum())
+    return with_missed(svds) if squared else (svds, outside + float(energies[kept:].sum()))

@@ -118,7 +118,7 @@ def factorise(
     # The transforms there and back round too, and that must fit within the tolerance.
     room = max(tol - 4 * float(np.finfo(dtype).eps), 0.0)
     rank = rank and min(rank, *tensor.shape[:2])
-    svds, missed = decompose(batches, method, room**2 * total, rank, progress)
+    svds, missed = decompose(batches, method, room**2 * total, rank, progress, total)
     del batches
 
     U, s, V = _joined(svds)

@@ -7,9 +7,24 @@ import numpy as np
 from tsvdcli.algebra.transforms import Batch, adjoint
 from tsvdcli.arrays import Array, energy
 
+_LEAST_SINE = 0.03
+"""A column this far from the span of those before it keeps its digits in a Cholesky QR."""
+
+
+def _householder(slices: Array) -> Array:
+    return np.asarray(np.linalg.qr(slices)[0])
+
 
 def orth(slices: Array) -> Array:
-    return np.asarray(np.linalg.qr(slices)[0])
+    """Nearly orthonormal columns with the same span: by a Cholesky QR where that is safe."""
+    products = adjoint(slices) @ slices
+    try:
+        L = np.linalg.cholesky(products)
+    except np.linalg.LinAlgError:
+        return _householder(slices)
+    if (L.diagonal(0, 1, 2).real ** 2 > _LEAST_SINE**2 * products.diagonal(0, 1, 2).real).all():
+        return slices @ adjoint(np.linalg.inv(L))
+    return _householder(slices)
 
 
 class Sketch:
@@ -30,23 +45,30 @@ class Sketch:
     def residual_times(self, right: Array) -> Array:
         """(X − Q·B) · right"""
         product: Array = self.X @ right
-        return product if self.explicit else product - self.Q @ (self.B @ right)
+        if self.Q.size and not self.explicit:
+            product -= self.Q @ (self.B @ right)
+        return product
 
     def residual_adjoint_times(self, right: Array) -> Array:
         """(X − Q·B)ᴴ · right"""
         left = adjoint(right)
         product = left @ self.X
-        return adjoint(product if self.explicit else product - (left @ self.Q) @ self.B)
+        if self.Q.size and not self.explicit:
+            product -= (left @ self.Q) @ self.B
+        return adjoint(product)
 
     def orth_against_basis(self, block: Array) -> Array:
-        """orth(block − Q·Qᴴ·block)"""
-        if not self.Q.size:
-            return block
-        block = orth(block - self.Q @ (adjoint(self.Q) @ block))
-        if np.abs(adjoint(self.Q) @ block).max() < 30 * np.finfo(block.dtype).eps:
+        """orth(block − Q·Qᴴ·block), orthonormal to the working precision."""
+        if self.Q.size:
+            block = block - self.Q @ adjoint(adjoint(block) @ self.Q)
+        block = orth(block)
+        joined, rank = np.concatenate([self.Q, block], axis=2), self.Q.shape[2]
+        cosines = adjoint(block) @ joined
+        np.einsum("kii->ki", cosines[:, :, rank:])[:] -= 1
+        if np.abs(cosines).max() < 30 * np.finfo(block.dtype).eps:
             return block
         # The block was rank-deficient, so QR made up columns, and these may lie within Q.
-        return orth(np.concatenate([self.Q, block], axis=2))[:, :, self.Q.shape[2] :]
+        return _householder(joined)[:, :, rank:]
 
     def append(self, Qi: Array) -> None:
         Bi = adjoint(Qi) @ self.X

@@ -6,8 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tsvdcli.algebra import lapack
 from tsvdcli.algebra.transforms import adjoint
-from tsvdcli.arrays import Array
+from tsvdcli.arrays import CHUNK, Array
+
+_COSINE_EPSILONS = 500
+"""Singular vectors count as orthogonal where their cosines are within so many roundings."""
 
 
 class SliceSvd(NamedTuple):
@@ -29,6 +33,8 @@ def gram(slices: Array) -> Array:
     rows, columns = slices.shape[-2:]
     if slices.dtype.kind != "c" or columns < 2 * rows:
         return slices @ adjoint(slices)
+    if slices.ndim == 3 and len(slices) > 1 and rows * columns > CHUNK:  # keep to the cache
+        return np.stack([gram(matrix) for matrix in slices])
     # NumPy halves the work of a symmetric product only if it is real. With X = A + iB, one such
     # product of A + B and the general product B·Aᵀ give both parts.
     A, B = slices.real.copy(), slices.imag.copy()
@@ -55,14 +61,39 @@ def wide_svd(slices: Array) -> SliceSvd:
     return full_svd(slices)
 
 
-def square_root(slices: Array) -> Array:
-    """Square slices L with L·Lᴴ = X·Xᴴ, so with the left singular vectors and values of X."""
+def projected_svd(U: Array, slices: Array) -> SliceSvd:
+    """The SVD of U·Uᴴ·X, where U came from X·Xᴴ and is right up to that product's rounding.
+
+    The rows of Uᴴ·X are then σ·Vᴴ already, except in slices whose σ span a wide range.
+    """
+    B = np.ascontiguousarray(adjoint(U) @ slices)
+    products = np.abs(gram(B))
+    s = np.sqrt(np.einsum("kii->ki", products))
+    np.einsum("kii->ki", products)[:] = 0
+    limits = np.finfo(B.dtype)
+    orthogonal = products <= _COSINE_EPSILONS * limits.eps * s[:, :, None] * s[:, None, :]
+    ordered = (s[:, :-1] >= s[:, 1:]).all(axis=1) & (s[:, -1] ** 2 > limits.tiny / limits.eps)
+    settled = orthogonal.all(axis=(1, 2)) & ordered
+    reals = B.view(s.dtype)
+    reals *= 1 / np.where(settled[:, None], s, 1)[:, :, None]
+    if not settled.all():
+        U = U.copy()
+        turn, s[~settled], B[~settled] = wide_svd(B[~settled])
+        U[~settled] @= turn
+    return SliceSvd(U, s, B)
+
+
+def square_root(slices: Array, large: bool = False) -> Array:
+    """Square slices L with L·Lᴴ = X·Xᴴ, so with the left singular vectors and values of X.
+
+    `large` says that they are part of a tensor that is `lapack.worth_loading`.
+    """
     squared = gram(slices)
     diagonal = np.einsum("kii->ki", squared)
     lift = 2 * np.finfo(slices.dtype).eps * diagonal.real.max(axis=1, keepdims=True)
     diagonal += lift
     try:
-        return np.linalg.cholesky(squared)
+        return lapack.cholesky(squared) if large else np.linalg.cholesky(squared)
     except np.linalg.LinAlgError:
         squares, vectors = np.linalg.eigh(squared)
         return np.asarray(vectors * np.sqrt(np.maximum(squares - lift, 0))[:, None, :])
@@ -80,8 +111,13 @@ def squared_singular_values(slices: Array, resolution: float, lifts: Array | flo
         return np.linalg.svd(wide.astype(double) + lifts, compute_uv=False) ** 2
     if resolution < 1e-6:
         wide = wide.astype(double, copy=False)
-    squared = gram(wide).astype(double, copy=False)
+    squared = gram(wide)
     if np.any(lifts):
+        squared = squared.astype(double, copy=False)
         sums = (wide @ np.ones((wide.shape[2], 1), wide.dtype)).astype(double)
         squared += lifts * (sums + adjoint(sums) + lifts * wide.shape[2])
-    return np.asarray(np.maximum(np.linalg.eigvalsh(squared)[:, ::-1], 0))
+    if squared.dtype != double and lapack.worth_loading(squared.shape[1], squared.size):
+        squares = np.array([lapack.eigenvalues(matrix) for matrix in squared])
+    else:
+        squares = np.linalg.eigvalsh(squared.astype(double, copy=False))
+    return np.asarray(np.maximum(squares[:, ::-1], 0))
