@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import atexit
+import gc
 import io
 import os
 import sys
@@ -14,14 +16,36 @@ from tsvdcli.cli import parameters as p
 from tsvdcli.errors import OptionError, TsvdError
 from tsvdcli.reports.wording import printable
 
+_SHELL_LEAVES_PATTERNS = os.name == "nt"
+
 
 def _examples(*lines: str) -> str:
     return "\b\nExamples:\n" + "\n".join(f"  {line}" for line in lines)
 
 
+def _as_a_shell_would(name: str) -> list[str]:
+    import glob
+
+    name = os.path.expanduser(name)
+    return [name] if os.path.lexists(name) else sorted(glob.glob(name, recursive=True)) or [name]
+
+
+def _expand_paths(arguments: dict[str, Any]) -> None:
+    """Windows leaves `*` and `~` to the program. Click would expand patterns like --include too."""
+    arguments["inputs"] = [path for name in arguments["inputs"] for path in _as_a_shell_would(name)]
+    for key in ("original", "output", "report"):
+        if arguments.get(key):
+            arguments[key] = os.path.expanduser(arguments[key])
+
+
 def _run(command: str, arguments: dict[str, Any]) -> None:
     from tsvdcli.cli.running import run_command
+    from tsvdcli.pipeline.files import STREAM, descriptor
 
+    if _SHELL_LEAVES_PATTERNS:
+        _expand_paths(arguments)
+    if descriptor(arguments.get("output") or "") == 1:
+        arguments["output"] = STREAM
     sys.exit(run_command(command, arguments))
 
 
@@ -149,10 +173,11 @@ def _fail(message: str, status: int) -> None:
 def main() -> None:
     # Our own threads drive BLAS, so its pool would only cost time to start.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    atexit.register(gc.freeze)  # spares the exit a search for garbage
     if isinstance(sys.stdout, io.TextIOWrapper):  # a narrow encoding must not stop a report
         sys.stdout.reconfigure(errors="replace")
     try:
-        sys.exit(tsvd.main(prog_name="tsvd", standalone_mode=False))
+        sys.exit(tsvd.main(prog_name="tsvd", standalone_mode=False, windows_expand_args=False))
     except click.exceptions.NoArgsIsHelpError as error:
         error.show()
         sys.exit(2)

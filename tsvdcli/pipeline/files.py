@@ -4,46 +4,61 @@ from __future__ import annotations
 
 import errno
 import os
+import re
 import shutil
 import sys
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import IO
 
 from tsvdcli.errors import OutputError
+from tsvdcli.pipeline.publishing import check_not_in_store, publish
 
 STREAM = "-"
 
+MARK = os.urandom(4).hex()
+"""Tells this process's unfinished outputs from those of others."""
 
-def _is_special(name: str) -> bool:
+_DESCRIPTOR = re.compile(r"/dev/(stdout|stderr)|/(?:dev|proc/self)/fd/(\d+)")
+
+
+def descriptor(name: str) -> int | None:
+    """The open file that an output such as /dev/stdout names, be it a pipe or a file on disk."""
+    if found := _DESCRIPTOR.fullmatch(name):
+        return int(found[2]) if found[2] else 1 + (found[1] == "stderr")
+    return 1 if name == STREAM else None
+
+
+def _is_stream(name: str) -> bool:
     """A pipe or a device, such as /dev/null or the shell's <(...)."""
     return name == STREAM or (
         os.path.exists(name) and not (os.path.isfile(name) or os.path.isdir(name))
     )
 
 
-def _open_stream(name: str, mode: str) -> IO[bytes]:
-    return open(int("w" in mode), mode, closefd=False) if name == STREAM else open(name, mode)
+def is_special(name: str) -> bool:
+    """Whether an output is sent, and not put in place."""
+    return descriptor(name) is not None or _is_stream(name)
 
 
 @contextmanager
 def readable(name: str) -> Iterator[Path]:
     """The input as a file that can be read in any order. A stream is spooled to disk."""
-    if not _is_special(name):
+    if not _is_stream(name):
         yield Path(name)
         return
     with tempfile.TemporaryDirectory(prefix="tsvd-") as folder:
         spool = Path(folder, "stdin")
-        with spool.open("wb") as out, _open_stream(name, "rb") as stream:
+        source = 0 if name == STREAM else name
+        with spool.open("wb") as out, open(source, "rb", closefd=name != STREAM) as stream:
             shutil.copyfileobj(stream, out)
         yield spool
 
 
 def is_taken(name: str) -> bool:
     """Whether writing there would replace something. An empty folder is nothing."""
-    if _is_special(name):
+    if is_special(name):
         return False
     return any(Path(name).iterdir()) if os.path.isdir(name) else os.path.lexists(name)
 
@@ -54,7 +69,9 @@ def check_output(
     """Refuse, before any work, an output that could not or must not be written."""
     if name == STREAM and sys.stdout.isatty():
         raise OutputError("binary data is not written to a terminal; redirect it, or give -o FILE")
-    if _is_special(name):
+    if is_special(name):
+        if is_folder:
+            raise OutputError(f"a folder cannot be sent to {name}; name one with {flag}")
         return
     target, advice = Path(os.path.realpath(name)), f"choose another name with {flag}"
     read_from = "/dev/stdin" if source == STREAM else source
@@ -68,47 +85,13 @@ def check_output(
         raise OutputError(f"{name} exists; replace it with --force, or {advice}")
     if not target.parent.is_dir():
         raise OutputError(f"there is no folder {Path(name).parent}; create it first")
-
-
-def _sync(path: Path) -> None:
-    with path.open("r+b") as file:
-        os.fsync(file.fileno())
-
-
-def _merge(staged: Path, target: Path, act: bool) -> None:
-    """Move a tree into a folder. Namesakes are replaced, and nothing else is touched."""
-    for entry in sorted(staged.iterdir()):
-        place = target / entry.name
-        is_folder, was_folder = (p.is_dir() and not p.is_symlink() for p in (entry, place))
-        if is_folder and was_folder:
-            _merge(entry, place, act)
-        elif is_folder != was_folder and os.path.lexists(place):
-            raise OutputError(f"{place} is in the way; move it, or choose another folder with -o")
-        elif act:
-            entry.replace(place)
-
-
-def _publish(staged: Path, target: Path, force: bool) -> None:
-    if staged.is_dir():
-        if target.is_dir():
-            _merge(staged, target, act=False)
-            _merge(staged, target, act=True)
-        else:
-            staged.rename(target)
-        return
-    _sync(staged)
-    if not force:
-        try:
-            os.link(staged, target)  # unlike a rename, this fails if the name was taken meanwhile
-            return
-        except OSError:
-            if os.path.lexists(target):
-                raise OutputError(f"{target} exists; replace it with --force") from None
-    staged.replace(target)
+    check_not_in_store(read_from, target)
 
 
 def _send(staged: Path, name: str) -> None:
-    with staged.open("rb") as file, _open_stream(name, "wb") as out:
+    number = descriptor(name)  # opening it anew would lose the shell's >>
+    place = name if number is None else number
+    with staged.open("rb") as file, open(place, "wb", closefd=number is None) as out:
         shutil.copyfileobj(file, out)
 
 
@@ -122,20 +105,33 @@ def _way_out(error: OSError) -> str:
     )
 
 
-@contextmanager
-def writable(name: str, force: bool) -> Iterator[Path]:
-    """A path to build the output at, which takes the output's name only if all goes well."""
-    special = _is_special(name)
+def _staging_place(name: str) -> Path:
+    if is_special(name):
+        return Path(tempfile.gettempdir())
     target = Path(os.path.realpath(name))
-    beside = None if special else target if target.is_dir() else target.parent
+    return target if target.is_dir() else target.parent
+
+
+def remove_unfinished(name: str, mark: str) -> None:
+    """Remove what a killed process, whose `MARK` this was, had written of an output."""
+    for folder in _staging_place(name).glob(f".tsvd-{mark}*.partial"):
+        shutil.rmtree(folder, ignore_errors=True)
+
+
+@contextmanager
+def writable(name: str, force: bool, is_part: bool = False) -> Iterator[Path]:
+    """A path to build the output at, which takes the output's name only if all goes well.
+
+    `is_part` says that only some files of a folder are written, so no Zarr store is replaced.
+    """
     try:
-        with tempfile.TemporaryDirectory(".partial", ".tsvd-", beside) as folder:
-            staged = Path(folder, "output")
+        with tempfile.TemporaryDirectory(".partial", f".tsvd-{MARK}", _staging_place(name)) as top:
+            staged = Path(top, "output")
             yield staged
-            if special:
+            if is_special(name):
                 _send(staged, name)
             else:
-                _publish(staged, target, force)
+                publish(staged, Path(os.path.realpath(name)), force, is_part)
     except OSError as error:
         cause = os.strerror(error.errno) if error.errno else str(error).splitlines()[0]
         where = "standard output" if name == STREAM else name
