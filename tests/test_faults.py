@@ -14,10 +14,15 @@ from signal import signal as set_handler
 import h5py
 import numpy as np
 import pytest
+from click.utils import _expand_args
 
 import tsvdcli
 from tests.fuzzing import rezip
 from tests.helpers import ROOT, smooth, tree_listing
+from tsvdcli.cli import commands
+from tsvdcli.pipeline import batch
+from tsvdcli.pipeline.files import writable
+from tsvdcli.pipeline.jobs import Job, Outcome
 
 COMMAND = [sys.executable, "-m", "tsvdcli"]
 GOLDEN = ROOT / "tests/golden/v1"
@@ -190,3 +195,36 @@ def test_a_closed_pipe_is_no_traceback(words):
     os.close(writing)
     assert done.returncode == 1
     assert len(done.stderr.splitlines()) <= 1
+
+
+def test_on_windows_inputs_are_expanded_and_patterns_are_not(tsvd, monkeypatch):
+    seen, click_main = {}, commands.tsvd.main
+
+    def main_on_windows(windows_expand_args=True, **settings):
+        words = sys.argv[1:]
+        return click_main(_expand_args(words) if windows_expand_args else words, **settings)
+
+    monkeypatch.setattr(commands.tsvd, "main", main_on_windows)
+    monkeypatch.setattr(commands, "_SHELL_LEAVES_PATTERNS", True)
+    monkeypatch.setattr("tsvdcli.cli.running.run_command", lambda _, given: seen.update(given))
+    for name in ("a.npy", "b.npy", "c[1].h5", "c1.h5", "stray.png"):
+        Path(name).touch()
+    tsvd("compress", "*.npy", "c[1].h5", "--include", "*.png")
+    assert (seen["inputs"], seen["include"]) == (["a.npy", "b.npy", "c[1].h5"], ("*.png",))
+
+
+def write_or_die(job, progress):
+    with writable(job.other, False) as staged:
+        staged.write_text(job.input)
+        if job.input.startswith("fatal"):
+            os.kill(os.getpid(), signal.SIGKILL)
+    return Outcome({"process": os.getpid()})
+
+
+def test_a_killed_process_fails_its_own_input_alone_and_leaves_nothing(tmp_path):
+    names = ["a", "fatal1", "b", "c", "fatal2", "d"]
+    jobs = [Job(name, str(tmp_path / name), None) for name in names]
+    reports = [outcome.report for outcome in batch.run_in_processes(write_or_die, jobs, 2, 1)]
+    killed = ["killed by signal 9" in report.get("error", "") for report in reports]
+    assert killed == [name.startswith("fatal") for name in names]
+    assert tree_listing(tmp_path) == ["a", "b", "c", "d"]

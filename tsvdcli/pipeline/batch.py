@@ -2,17 +2,15 @@
 
 from __future__ import annotations
 
-import multiprocessing
 import os
 import signal
-import threading
 import time
 from collections.abc import Callable, Generator
-from concurrent.futures import ProcessPoolExecutor
-from concurrent.futures.process import BrokenProcessPool
 from dataclasses import replace
+from functools import partial
 
 from tsvdcli.errors import OptionError, TsvdError
+from tsvdcli.pipeline.files import remove_unfinished
 from tsvdcli.pipeline.jobs import Job, Outcome
 from tsvdcli.threads import available_cores
 
@@ -60,24 +58,17 @@ def stop_on_termination() -> None:
             signal.signal(getattr(signal, name), leave)
 
 
-def _start_worker() -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent hears Ctrl-C and stops the workers
-    stop_on_termination()
-
-    def leave_with_parent() -> None:
-        parent = multiprocessing.parent_process()
-        if parent:
-            parent.join()
-            os.kill(os.getpid(), signal.SIGTERM)
-
-    threading.Thread(target=leave_with_parent, daemon=True).start()
-
-
 def _run_in_worker(command: Command, job: Job) -> Outcome:
-    try:
-        return run_job(command, job)
-    except SystemExit:  # the pool would swallow it and start the next job
-        os._exit(1)
+    stop_on_termination()
+    return run_job(command, job)
+
+
+def _lost(job: Job, mark: str | None, status: int) -> Outcome:
+    if mark and job.other:
+        remove_unfinished(job.other, mark)
+    how = f"was killed by signal {-status}" if status < 0 else f"ended with status {status}"
+    advice = "if memory ran out, lower --jobs or --memory; resume with --skip-existing"
+    return failure(f"its process {how}; {advice}")
 
 
 def share_cores(jobs: int, threads: int | None, inputs: int) -> tuple[int, int]:
@@ -91,19 +82,7 @@ def run_in_processes(
     command: Command, jobs: list[Job], processes: int, threads: int
 ) -> Generator[Outcome, None, None]:
     """Outcomes in the order of the jobs. Each process starts once and takes many jobs."""
-    pool = ProcessPoolExecutor(processes, multiprocessing.get_context("spawn"), _start_worker)
-    try:
-        limited = [replace(job, options=replace(job.options, threads=threads)) for job in jobs]
-        for future in [pool.submit(_run_in_worker, command, job) for job in limited]:
-            try:
-                yield future.result()
-            except BrokenProcessPool:
-                yield failure(
-                    "its process was killed; lower --jobs, and resume with --skip-existing"
-                )
-    except BaseException:
-        for child in multiprocessing.active_children():
-            child.terminate()
-        raise
-    finally:
-        pool.shutdown(cancel_futures=True)
+    from tsvdcli.pipeline.processes import process_map
+
+    limited = [replace(job, options=replace(job.options, threads=threads)) for job in jobs]
+    yield from process_map(partial(_run_in_worker, command), limited, processes, _lost)
