@@ -1,0 +1,127 @@
+"""Proof, before an archive is put in place, that the file around its arrays can be rebuilt.
+
+The format's writer runs on the archive's own structure and side data, with the original's values
+for the arrays. It is stopped after a few megabytes. If it finishes sooner, what it wrote is read
+back and compared.
+"""
+
+from __future__ import annotations
+
+import math
+import tempfile
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from tsvdcli.archive.container import Archive
+from tsvdcli.arrays import Array, DType, Region, Shape, grid, pieces, region_shape, whole
+from tsvdcli.errors import InputError
+from tsvdcli.formats.protocol import Attachment, Contents, Source, Variable
+from tsvdcli.formats.registry import load_format
+from tsvdcli.measures import same_bits
+from tsvdcli.pipeline.reading import read_region
+from tsvdcli.pipeline.side_data import open_original
+
+_MOST_BYTES = 8 << 20
+_BYTES_PER_READ = 1 << 16
+"""What starting a read counts as, so that thousands of tiny arrays end the rehearsal as well."""
+
+
+class _Enough(BaseException):
+    """Stops the writer, which must not take it for an error of its own."""
+
+
+class _Budget:
+    def __init__(self) -> None:
+        self._left = _MOST_BYTES
+
+    def spend(self, size: int) -> None:
+        self._left -= size
+        if self._left < 0:
+            raise _Enough
+
+    def metered(self, attachment: Attachment) -> Iterator[bytes]:
+        for piece in attachment():
+            self.spend(len(piece))
+            yield piece
+
+
+@dataclass(frozen=True)
+class _StandIn:
+    """An array of the original, in the place of the archive's."""
+
+    name: str
+    shape: Shape
+    dtype: DType
+    fills: tuple[float, ...]
+    variable: Variable
+    budget: _Budget
+
+    @property
+    def tile_shape(self) -> Shape:
+        sides = tuple(max(size, 1) for size in self.shape)
+        return region_shape(pieces(sides, _MOST_BYTES // 8 // max(self.dtype.itemsize, 1) + 1)[0])
+
+    def read(self, region: Region | None = None) -> Array:
+        region = region or whole(self.shape)
+        shape = region_shape(region)
+        self.budget.spend(max(math.prod(shape) * self.dtype.itemsize, _BYTES_PER_READ))
+        if not math.prod(shape) * self.dtype.itemsize:
+            return np.zeros(shape, self.dtype)
+        return read_region(self.variable, region).reshape(shape).astype(self.dtype, copy=False)
+
+    def blocks(self) -> Iterator[tuple[Region, Array]]:
+        return ((region, self.read(region)) for region in grid(self.shape, self.tile_shape))
+
+
+def _lost_array(rebuilt: Source, variables: list[Variable]) -> str | None:
+    named = {variable.name: variable for variable in rebuilt.variables}
+    for variable in variables:
+        found, everything = named.get(variable.name), whole(variable.shape)
+        if not found or found.shape != variable.shape:
+            return variable.name
+        if math.prod(variable.shape) * variable.dtype.itemsize and not same_bits(
+            read_region(variable, everything), read_region(found, everything)
+        ):
+            return variable.name
+    return None
+
+
+def _rehearse(archive: Archive, source: Source, path: Path) -> str | None:
+    manifest, budget = archive.manifest, _Budget()
+    arrays = [
+        _StandIn(entry.name, entry.shape, entry.dtype, entry.fills, variable, budget)
+        for entry, variable in zip(manifest.arrays, source.variables, strict=True)
+    ]
+    attachments = [partial(budget.metered, attachment) for attachment in archive.attachments]
+    load_format(manifest.format).write(
+        path, Contents(arrays, manifest.structure or None, attachments)
+    )
+    chosen = manifest.selection
+    if manifest.format == "folder" and (manifest.structure["renamed"] or chosen.dataset):
+        return None  # new names, or fewer files, may make other arrays
+    name = _lost_array(open_original(path, manifest, chosen), source.variables)
+    return name and f"{name} would not come back as it is"
+
+
+def check_rebuild(archive: Archive, source: Source, folder: Path) -> None:
+    """`folder` is where scratch files may go."""
+    if not (source.structure or source.attachments):
+        return
+    with tempfile.TemporaryDirectory(dir=folder) as scratch:
+        try:
+            fault = _rehearse(archive, source, Path(scratch, "rebuilt" + archive.manifest.suffix))
+        except _Enough:
+            return
+        except Exception as error:
+            if isinstance(error, MemoryError) or (isinstance(error, OSError) and error.errno):
+                raise
+            fault = (str(error).partition(";")[0].splitlines() or [type(error).__name__])[0][:200]
+    if fault:
+        raise InputError(
+            f"tsvd could not restore it from its archive ({fault}); "
+            "keep the file, or save its arrays as .npy and compress those"
+        )
