@@ -8,6 +8,11 @@ import pytest
 from tsvdcli.cli.commands import main
 
 
+def pytest_configure(config):
+    """Most tests push bounds further than a user should. Those of the warnings ask for them."""
+    config.addinivalue_line("filterwarnings", "ignore::tsvdcli.TsvdWarning")
+
+
 @dataclass
 class Run:
     status: int

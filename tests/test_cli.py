@@ -143,7 +143,7 @@ def test_the_input_is_never_the_output(fails, link):
 
 def test_an_error_that_drowns_the_signal_is_warned_of(tsvd):
     np.save("warm.npy", 280 + FIELD)
-    (warning,) = tsvd("compress", "warm.npy", "--json").report["warnings"]
+    (warning,) = tsvd("compress", "warm.npy", "--tol", 0.01, "--json").report["warnings"]
     assert "--rmse" in warning
     assert "--psnr" in warning
     assert not tsvd("compress", "warm.npy", "-f", "--psnr", 50, "--json").report["warnings"]

@@ -14,6 +14,7 @@ from tsvdcli.errors import (
     OutputError,
     TargetError,
     TsvdError,
+    TsvdWarning,
 )
 
 if TYPE_CHECKING:
@@ -27,8 +28,8 @@ __version__ = "1.0.0"
 
 __all__ = [
     "ArchiveError", "ClusterError", "Factors", "InputError", "LazyArray", "MissingExtraError",
-    "OptionError", "OutputError", "TargetError", "TsvdError", "compress", "decompress", "open",
-    "teye", "tprod", "tqr", "tsvd", "ttranspose", "tubal_rank",
+    "OptionError", "OutputError", "TargetError", "TsvdError", "TsvdWarning", "compress",
+    "decompress", "open", "teye", "tprod", "tqr", "tsvd", "ttranspose", "tubal_rank",
 ]  # fmt: skip
 
 # These load on first use, so that `tsvd --help` does not wait for NumPy.

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+
 
 class TsvdError(Exception):
     """Base of every error that tsvdcli raises on purpose. Its message is one line."""
@@ -43,6 +45,17 @@ class MissingExtraError(TsvdError, ImportError):
 
     def __reduce__(self) -> tuple[type[MissingExtraError], tuple[str, str]]:
         return type(self), self._arguments
+
+
+class TsvdWarning(UserWarning):
+    """The result meets its target, and yet may not be what was wanted."""
+
+
+def listing(names: Iterable[str], most: int = 3) -> str:
+    """Names for a message of one line."""
+    listed = list(names)
+    more = f" and {len(listed) - most:,} more" if len(listed) > most else ""
+    return ", ".join(listed[:most]) + more or "(there are none)"
 
 
 def damaged(detail: str) -> ArchiveError:

@@ -6,7 +6,7 @@ import math
 import operator
 import re
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 from tsvdcli.errors import OptionError
@@ -14,7 +14,9 @@ from tsvdcli.errors import OptionError
 METHODS = ("adaptive", "truncated", "randomized")
 EFFORTS = ("fast", "default", "best")
 TRANSFORMS = ("auto", "fft", "dct", "wavelet", "learned")
+_TARGETS = ("tol", "rmse", "psnr", "max_error", "rank", "ratio")
 DEFAULT_TOLERANCE = 0.01
+DEFAULT_SHARE_OF_DEVIATION = 0.05
 DEFAULT_MEMORY = 2 << 30
 
 
@@ -102,7 +104,10 @@ def _check_whole(owner: object, **least: int) -> None:
 
 @dataclass(frozen=True)
 class Target:
-    """An error bound, a rank or a size. `max_error` may join one of the first three."""
+    """An error bound, a rank or a size. `max_error` may join one of the first three.
+
+    With none given it `is_default`: the default `tol`, and a share of the standard deviation.
+    """
 
     tol: float | None = None
     rmse: float | None = None
@@ -110,6 +115,7 @@ class Target:
     max_error: float | None = None
     rank: int | None = None
     ratio: float | None = None
+    is_default: bool = field(default=False, init=False)
 
     def __post_init__(self) -> None:
         _check_whole(self, rank=1)
@@ -128,9 +134,15 @@ class Target:
             raise OptionError(f"{' and '.join(map(_flag, rivals))} are rival targets; give one")
         if not given:
             object.__setattr__(self, "tol", DEFAULT_TOLERANCE)
+            object.__setattr__(self, "is_default", True)
 
     def as_dict(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if value is not None}
+        named = ((name, getattr(self, name)) for name in _TARGETS)
+        return {name: value for name, value in named if value is not None}
+
+    @property
+    def is_bound(self) -> bool:
+        return self.rank is None and self.ratio is None
 
     @property
     def is_exact(self) -> bool:
@@ -147,12 +159,16 @@ class Target:
 
 @dataclass(frozen=True)
 class Rule:
-    """What the arrays or files that match `pattern` get. What it leaves unset, the options give."""
+    """What the arrays or files that match `pattern` get. What it leaves unset, the options give.
+
+    In a batch, a rule that `matches_an_input` by its name need not match in the other inputs.
+    """
 
     pattern: str
     target: Target | None = None
     per: str | int | None = None
     keep: tuple[float, ...] = ()
+    matches_an_input: bool = False
 
     @classmethod
     def parse(cls, text: str) -> Rule:
@@ -162,7 +178,7 @@ class Rule:
             raise OptionError(f"{text!r} is not a rule; write it like 't2m:rmse=0.05,keep=0'")
         settings: dict[str, Any] = {}
         keep = []
-        known = [*(field.name for field in fields(Target)), "per", "keep"]
+        known = [*_TARGETS, "per", "keep"]
         for item in filter(str.strip, found[2].split(",")):
             key, _, value = map(str.strip, item.partition("="))
             name = key.lower().lstrip("-").replace("-", "_")
@@ -238,6 +254,10 @@ class Options:
         object.__setattr__(self, "keep", parse_kept(self.keep))
         if self.per is not None:
             object.__setattr__(self, "per", parse_axis(self.per))
+        if self.per is not None and not self.target.is_bound:
+            raise OptionError("--per shares out an error bound; give one, not --rank or --ratio")
+        for rule in self.rules:
+            self.under(rule)
         _check_whole(self, threads=1)
         object.__setattr__(self, "memory", parse_bytes(self.memory))
         if self.reshape is not None:
@@ -251,6 +271,19 @@ class Options:
         if self.method.method == "randomized" and self.target.rank is None:
             raise OptionError("--method randomized works at a fixed rank; give --rank as well")
 
+    def under(self, rule: Rule) -> Options:
+        """The options for what a rule matches."""
+        target = rule.target or self.target
+        inherited = self.per if target.is_bound else None
+        return replace(
+            self,
+            target=target,
+            method=self.method if rule.is_lossy else Method(),
+            per=inherited if rule.per is None else rule.per,
+            keep=self.keep + rule.keep,
+            rules=(),
+        )
+
     @property
     def demands_factors(self) -> bool:
         """Whoever names the tensor, its rank or the decomposition gets factors, paying or not."""
@@ -262,9 +295,9 @@ class Options:
         named = {name: value for name, value in named.items() if value is not None}
 
         def take(kind: type) -> dict[str, Any]:
-            return {f.name: named.pop(f.name) for f in fields(kind) if f.name in named}
+            return {f.name: named.pop(f.name) for f in fields(kind) if f.init and f.name in named}
 
         target, method = Target(**take(Target)), Method(**take(Method))
-        if unknown := set(named) - {field.name for field in fields(cls)[2:]}:
+        if unknown := set(named) - {f.name for f in fields(cls)[2:]}:
             raise OptionError(f"there is no option {min(unknown)!r}; see docs/python.md")
         return cls(target, method, **named)

@@ -44,3 +44,8 @@ def matches(pattern: str, name: str) -> bool:
     path = PurePosixPath(name)
     forms = map(str, (path, *path.parts, *path.parents[:-1]))
     return any(map(_compiled(pattern).fullmatch, forms))
+
+
+def matches_file(pattern: str, path: str) -> bool:
+    """For a path as the user gave it, whose folders count only if the pattern has some."""
+    return matches(pattern, path if "/" in pattern else PurePosixPath(path).name)

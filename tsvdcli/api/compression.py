@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 import io
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tsvdcli.errors import InputError
+from tsvdcli.errors import InputError, TsvdWarning
 from tsvdcli.formats.protocol import Selection, Source, Variable
 from tsvdcli.options import Options
+from tsvdcli.pipeline.cautions import on_records
 from tsvdcli.pipeline.pack import pack_source
 from tsvdcli.threads import using_threads
 
@@ -23,6 +27,8 @@ def compress(
     max_error: float | None = None,
     rank: int | None = None,
     ratio: float | None = None,
+    per: int | str | None = None,
+    keep: float | Sequence[float] | None = None,
     effort: str = "default",
     reshape: str | tuple[int, int, int] | None = None,
     transform: str = "auto",
@@ -37,8 +43,9 @@ def compress(
 ) -> bytes:
     """An array of any shape and type as the bytes of a .tsvd file.
 
-    The options are those of `tsvd compress`; with no target, `tol` is 0.01. The bound is
-    measured on what the bytes decode to before they are returned.
+    The options are those of `tsvd compress`. With no target, `tol` is 0.01 and the RMSE is also
+    at most 5% of the standard deviation. The bound is measured on what the bytes decode to
+    before they are returned. The command's warnings are issued as `TsvdWarning`.
     """
     named = dict(locals())
     del named["array"]
@@ -49,8 +56,13 @@ def compress(
         values = np.asarray(array)
     except ValueError as error:
         raise InputError("the rows of the array differ in length; pass a regular one") from error
-    source = Source("npy", [Variable.in_memory("data", values)], suffix=".npy")
+    dims = tuple(map(str, getattr(array, "dims", ())))  # as xarray names them
+    variable = replace(Variable.in_memory("data", values), dims=dims)
     buffer = io.BytesIO()
     with using_threads(options.threads):
-        pack_source(source, buffer, Selection(), options)
+        written = pack_source(
+            Source("npy", [variable], suffix=".npy"), buffer, Selection(), options
+        )
+    for warning in on_records(written.entries) + written.warnings:
+        warnings.warn(warning, TsvdWarning, stacklevel=2)
     return buffer.getvalue()

@@ -9,6 +9,7 @@ from typing import Any
 
 from tsvdcli.errors import InputError, OptionError
 from tsvdcli.formats.protocol import Selection
+from tsvdcli.patterns import matches_file
 from tsvdcli.pipeline.files import STREAM, readable
 
 
@@ -44,6 +45,10 @@ def chosen_inputs(
     selection = Selection(**{name: arguments.pop(name) for name in names if name in arguments})
     if rules := arguments.get("rules"):
         selection = replace(selection, rules=[(rule.pattern, rule.is_lossy) for rule in rules])
+        arguments["rules"] = tuple(
+            replace(rule, matches_an_input=any(matches_file(rule.pattern, name) for name in inputs))
+            for rule in rules
+        )
     if list_name := arguments.pop("files_from", None):
         if command != "verify" and any(os.path.isfile(name) or name == STREAM for name in inputs):
             raise OptionError("--files-from chooses among the files of a folder; give that folder")

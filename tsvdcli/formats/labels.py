@@ -24,6 +24,7 @@ _LEAST_JOINED = 0.25
 _MOST_CONTOURS = 0.75
 
 
+@np.errstate(invalid="ignore")  # of signalling NaNs
 def looks_like_labels(values: Array, fills: Sequence[float] = ()) -> bool:
     """Judged on a few windows of a frame, or of an array of any order. A constant is no label."""
     if values.dtype.kind not in "biuf" or not _is_whole(values.flat[:64], fills):

@@ -13,7 +13,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from tsvdcli.arrays import Array, DType, Region, Shape, grid, is_numeric, part_of
-from tsvdcli.errors import InputError, OutputError
+from tsvdcli.errors import InputError, OutputError, listing
 from tsvdcli.patterns import matches
 
 MOST_FILLS = 16
@@ -71,14 +71,14 @@ class Selection:
 
     def pick(self, names: Sequence[str]) -> list[str]:
         """The names chosen among those of a file's arrays."""
-        listing = ", ".join(names[:20]) + (", ..." if len(names) > 20 else "") or "(there are none)"
+        choices = listing(names, 20)
         wanted = [name.strip("/") for name in self.dataset]
         for name in wanted:
             if name not in names:
-                raise InputError(f"it has no dataset {name!r}; choose from: {listing}")
+                raise InputError(f"it has no dataset {name!r}; choose from: {choices}")
         picked = [name for name in dict.fromkeys(wanted or names) if self.admits(name)]
         if self.is_partial and not picked:
-            raise InputError(f"--include and --exclude leave no dataset; choose from: {listing}")
+            raise InputError(f"--include and --exclude leave no dataset; choose from: {choices}")
         return picked
 
 
@@ -115,6 +115,10 @@ class Variable:
                 "save it as a numeric array, or in a file of several --exclude it"
             )
 
+    @property
+    def nbytes(self) -> int:
+        return math.prod(self.shape) * self.dtype.itemsize
+
     @classmethod
     def in_memory(cls, name: str, array: Array, exact: bool = False) -> Variable:
         return cls(name, array.shape, array.dtype, partial(part_of, array), exact=exact)
@@ -122,19 +126,22 @@ class Variable:
 
 @dataclass(frozen=True)
 class KeptArray:
-    """An array that stays among a source's side data, and the `reason` as in `Variable`."""
+    """An array that stays among a source's side data. `reason` and `files` are as in `Variable`."""
 
     name: str
     shape: Shape
     dtype: str
     reason: str
+    files: tuple[str, ...] = ()
 
 
 @dataclass
 class Source:
     """An input taken apart. `structure` is JSON that the format's writer needs to rebuild it.
 
-    `suffix` and `size` are the path's own unless the format sets them.
+    `suffix` and `size` are the path's own unless the format sets them. A rule may also match
+    its `name`, which is the path as the user gave it, or `files`, those of a folder that stay as
+    they are.
     """
 
     format: str
@@ -145,6 +152,12 @@ class Source:
     suffix: str | None = None
     size: int | None = None
     kept: list[KeptArray] = field(default_factory=list)
+    name: str = ""
+    files: Sequence[str] = ()
+
+    @property
+    def array_count(self) -> int:
+        return len(self.variables) + len(self.kept)
 
 
 class StoredArray(Protocol):
@@ -202,16 +215,16 @@ def is_tensor(shape: Shape, dtype: DType) -> bool:
 def fill_values(dtype: DType, candidates: Iterable[Any]) -> tuple[float, ...]:
     """Those of the attribute values `candidates` that an array of `dtype` can hold."""
     fills: list[float] = []
-    for candidate in candidates if dtype.kind in "iuf" else ():
+    for candidate in candidates if is_numeric(dtype) else ():
         for value in np.ravel(candidate).tolist():
             try:
                 number = value if isinstance(value, int) else float(value)
                 with np.errstate(over="ignore"):
-                    held = np.array(number, dtype).item()
+                    held = np.array(number, dtype).real.item()
             except (TypeError, ValueError, OverflowError):
                 continue
-            if np.isfinite(float(held)) and (dtype.kind == "f" or held == number):
-                fills.append(float(held) if dtype.kind == "f" else held)
+            if np.isfinite(float(held)) and (dtype.kind in "fc" or held == number):
+                fills.append(float(held) if dtype.kind in "fc" else held)
     return tuple(dict.fromkeys(fills))[:MOST_FILLS]
 
 

@@ -15,6 +15,7 @@ from tsvdcli.pipeline.files import check_output, readable, writable
 from tsvdcli.pipeline.jobs import Job, Outcome
 from tsvdcli.pipeline.pack import pack_source
 from tsvdcli.pipeline.runners import open_runner
+from tsvdcli.pipeline.stages import announce
 from tsvdcli.pipeline.summary import archive_report
 
 
@@ -36,20 +37,27 @@ def compress_file(job: Job, progress: Progress) -> Outcome:
     for name in job.selection.paths_in(job.input):
         check_output(job.other, name, job.force)
     with readable(job.input) as path, open_runner(job.scheduler, job.options.threads) as run:
+        announce("reading")
         source = open_source(path, job.selection)
+        source.name = job.input
+        job.heed(source.warnings)
         with writable(job.other, job.force) as staged:
             if is_hdf5 is None:
                 with staged.open("w+b") as file:
-                    pack_source(source, file, job.selection, job.options, run, progress)
+                    written = pack_source(source, file, job.selection, job.options, run, progress)
             else:
-                factor_source(source, staged, is_hdf5, job.selection, job.options, progress)
+                written = factor_source(
+                    source, staged, is_hdf5, job.selection, job.options, progress
+                )
+            announce("checking")
             # The report comes from reading the file back, which tests its checksums too.
             with open_archive(staged) as archive:
                 archive.check_attachments()
-                outcome = Outcome(archive_report(archive, staged.stat().st_size))
-                if job.with_figures:
-                    outcome.figures = draw_figures(archive, source.variables)
-    report = outcome.report
-    report["source_bytes"] = source.size
-    report["warnings"] += source.warnings + _size_warnings(report, is_hdf5 is not None)
-    return outcome
+                report = archive_report(
+                    archive, staged.stat().st_size, written.entries, source.size
+                )
+                report["warnings"] += written.warnings + source.warnings
+                report["warnings"] += _size_warnings(report, is_hdf5 is not None)
+                job.heed(report["warnings"])
+                figures = draw_figures(archive, source.variables) if job.with_figures else {}
+    return Outcome(report, figures)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -15,18 +15,22 @@ from tsvdcli.archive.factor_file import PlainArray, as_member, member_name, writ
 from tsvdcli.archive.manifest import MOST_TILE_BYTES, MOST_TILE_VALUES, ArrayEntry
 from tsvdcli.arrays import Array, DType, Shape, whole
 from tsvdcli.errors import InputError, TargetError
-from tsvdcli.formats.protocol import Selection, Source, Variable
+from tsvdcli.formats.protocol import Selection, Source
 from tsvdcli.layout import Layout
-from tsvdcli.measures import Errors, Fills, Statistics, find_gaps
+from tsvdcli.measures import Errors, Statistics, find_gaps, pooled
 from tsvdcli.options import DEFAULT_TOLERANCE, Options
 from tsvdcli.packing.gaps import Gaps, fill_smoothly
 from tsvdcli.packing.restoring import rounding_slack
 from tsvdcli.packing.scaling import Scaling
 from tsvdcli.packing.tile import store_exactly
 from tsvdcli.packing.tile_format import part_type
-from tsvdcli.pipeline.pack import finished_entry, manifest_for
+from tsvdcli.pipeline import cautions
+from tsvdcli.pipeline.assigning import Assignment, assign
+from tsvdcli.pipeline.examining import Findings, examine, held_in_memory
 from tsvdcli.pipeline.plain_layout import choose_layout, resolve_transform
-from tsvdcli.pipeline.reading import guarded, read_region, statistics_with_fills
+from tsvdcli.pipeline.reading import guarded, read_region
+from tsvdcli.pipeline.records import Written, entry_for, finished_entry, manifest_for
+from tsvdcli.pipeline.stages import announce
 from tsvdcli.pipeline.tiling import room_for_data
 
 _FILE_OVERHEAD = 6000
@@ -55,27 +59,50 @@ def without_gaps(values: Array, mask: Array | None, data: Statistics) -> Array:
     return np.asarray(filled * unit)
 
 
+def _exact_part(shape: Shape, gaps: Array | None, found: Findings) -> Array | None:
+    """No factors give a value exactly, so alpha and indices that allow no error join the gaps."""
+    bound, each = found.assignment.bound, found.limits.each or ()
+    parts = [bound.alpha, (bound.per, [index for index, limit in enumerate(each) if not limit])]
+    for axis, indices in filter(None, parts):
+        if axis is not None and indices:
+            gaps = np.zeros(shape, bool) if gaps is None else gaps.copy()
+            np.moveaxis(gaps, axis, 0)[list(indices)] = True
+    return gaps
+
+
+@dataclass(frozen=True)
+class _Attempt:
+    """`worst` is what the errors could be on another machine."""
+
+    plain: PlainArray
+    errors: Errors
+    worst: Errors
+    by_index: list[Errors]
+
+
 class _Factoriser:
     """Factors of one array, measured on the values that they restore."""
 
     def __init__(
         self,
         values: Array,
-        fills: Fills,
-        data: Statistics,
-        options: Options,
+        found: Findings,
         progress: Progress = ignore_progress,
         setting: tuple[Layout, Array | None] | None = None,
     ) -> None:
+        assignment, data, limits = found.assignment, found.census.data, found.limits
+        fills, options = assignment.variable.fills, assignment.options
         self._values, self._fills, self._options, self._progress = values, fills, options, progress
-        target = options.target
+        self._limits, self._axis = limits, assignment.axis
         mask = find_gaps(values, fills) if data.count < values.size else None
         filled = without_gaps(values, mask, data)
-        self._gaps = b"" if mask is None else Gaps.encode(values, mask)
+        exact = _exact_part(values.shape, mask, found)
+        self._gaps = b"" if exact is None else Gaps.encode(values, exact)
         self._scaling = Scaling.fit(part_type(values.dtype), data, 0.0, fills)
 
-        self._rmse = target.allowed_rmse(data.rms, data.half_range)
-        aims = [bound for bound in (self._rmse, target.max_error) if bound is not None]
+        counts = (part.count for part in found.census.by_index.values())
+        rmse = pooled(zip(counts, limits.each, strict=True)) if limits.each else limits.rmse
+        aims = [bound for bound in (rmse, limits.max_error) if bound is not None]
         rms = data.rms if mask is None else Statistics.of(filled).rms
         self._tol = min(min(aims) / rms, 0.999) if aims and rms else DEFAULT_TOLERANCE
         self._layout = setting[0] if setting else choose_layout(filled, self._tol, options)
@@ -84,40 +111,47 @@ class _Factoriser:
             setting[1] if setting else resolve_transform(self._tensor, options.transform)
         )
 
-    def attempt(self, tol: float, rank: int | None) -> tuple[PlainArray, Errors, Errors]:
+    def attempt(self, tol: float, rank: int | None) -> _Attempt:
         method, values = self._options.method, self._values
         factors = factorise(self._tensor, method, tol, rank, self._transform, self._progress)
         plain = PlainArray(factors, self._layout, self._scaling, self._gaps)
         restoration = plain.restoration(values.shape, values.dtype)
         slack = rounding_slack(restoration.working.dtype)
-        everywhere = self._options.target.max_error is not None
-        return plain, *restoration.measure(values, self._fills, slack, everywhere)
+        everywhere = self._limits.max_error is not None
+        errors, worst = restoration.measure(values, self._fills, slack, everywhere)
+        if self._axis is None:
+            return _Attempt(plain, errors, worst, [])
+        by_index = Errors.along(values, restoration.values(), self._fills, self._axis)
+        return _Attempt(plain, errors, worst, by_index)
 
-    def within_bound(self) -> tuple[PlainArray, Errors]:
-        """Rounding to the user's type can add error, so the tolerance tightens until it fits."""
-        tol, max_error = self._tol, self._options.target.max_error
+    def within_bound(self) -> _Attempt:
+        """Rounding or a weak index can break the bound, so the tolerance tightens to fit."""
+        tol, limits = self._tol, self._limits
         for tries in range(16):
-            plain, errors, worst = self.attempt(tol, None)
-            if worst.within(self._rmse, max_error):
-                return plain, errors
+            made = self.attempt(tol, None)
+            margin = made.worst.rmse - made.errors.rmse
+            pairs = [(made.worst.rmse, limits.rmse), (made.worst.max_error, limits.max_error)]
+            each = zip(made.by_index, limits.each or (), strict=False)
+            pairs += [(errors.rmse + margin, limit) for errors, limit in each if errors.rmse]
+            shares = [limit / error for error, limit in pairs if limit is not None and error]
+            if min(shares, default=1) >= 1:
+                return made
             if not tol:
                 break
-            limits = ((worst.rmse, self._rmse), (worst.max_error, max_error))
-            share = min(limit / error for error, limit in limits if limit is not None and error)
-            reached = min(plain.factors.relative_error or 0.0, tol)
-            tol = reached * min(share, 0.999) ** (1 + tries / 2) if tries < 14 else 0.0
+            reached = min(made.plain.factors.relative_error or 0.0, tol)
+            tol = reached * min(*shares, 0.999) ** (1 + tries / 2) if tries < 14 else 0.0
         raise TargetError("plain factors cannot meet this bound; write a .tsvd file, which can")
 
-    def within_size(self, size: float) -> tuple[PlainArray, Errors]:
+    def within_size(self, size: float) -> _Attempt:
         rows, columns, length = self._layout.tensor_shape
-        width = self.attempt(0.0, 1)[0].factors.Q.itemsize
+        width = self.attempt(0.0, 1).plain.factors.Q.itemsize
         numbers = (size - len(self._gaps)) / width / length - (self._transform_is_stored * length)
         rank = int((math.sqrt((rows + columns) ** 2 + 4 * max(numbers, 0)) - rows - columns) / 2)
         if rank < 1:
             raise TargetError(
                 "plain factors of rank 1 are too large for this --ratio; write a .tsvd file"
             )
-        return self.attempt(0.0, rank)[:2]
+        return self.attempt(0.0, rank)
 
     @property
     def _transform_is_stored(self) -> int:
@@ -126,35 +160,36 @@ class _Factoriser:
 
 
 def _factor_array(
-    variable: Variable,
-    options: Options,
+    assignment: Assignment,
     size: float,
     progress: Progress,
     setting: tuple[Layout, Array | None] | None,
+    notes: cautions.Cautions,
 ) -> tuple[ArrayEntry, dict[str, Array]]:
-    tile = tuple(max(side, 1) for side in variable.shape)
-    entry = ArrayEntry(
-        variable.name, variable.shape, variable.dtype, tile, variable.fills, variable.exact
-    )
-    if not entry.nbytes:
-        return entry, {}
-    values = read_region(variable, whole(variable.shape))
-    variable, data = statistics_with_fills(variable, lambda v: Statistics.of(values, v.fills))
-    entry = replace(entry, fills=variable.fills, exact=variable.exact)
-    if variable.exact or not data.count:
+    shape, target = assignment.variable.shape, assignment.bound.target
+    tile = tuple(max(side, 1) for side in shape)
+    if not assignment.variable.nbytes:
+        return entry_for(assignment, tile), {}
+    found = examine(held_in_memory(assignment, whole(shape)), [whole(shape)])
+    variable, data = found.assignment.variable, found.census.data
+    values = read_region(variable, whole(shape))
+    # A tight bound can leave no room beside a reader's own rounding.
+    allows_none = found.assignment.is_lossy and 0 in (found.limits.rmse, found.limits.max_error)
+    if variable.exact or not data.count or (allows_none and data.deviation):
         stored = store_exactly(values, data.count)
-        entry = finished_entry(entry, data, stored.errors, None, options)
+        by_index = [Errors(part.count) for part in found.census.by_index.values()]
+        entry = finished_entry(found, tile, stored.errors, by_index, None)
         return entry, {"tsvd_exact": as_member(stored.data)}
 
-    factoriser = _Factoriser(values, entry.fills, data, options, progress, setting)
-    if options.target.rank:
-        plain, errors, _ = factoriser.attempt(0.0, options.target.rank)
+    announce("factorising")
+    factoriser = _Factoriser(values, found, progress, setting)
+    if target.rank:
+        made = factoriser.attempt(0.0, target.rank)
     else:
-        plain, errors = (
-            factoriser.within_size(size) if options.target.ratio else factoriser.within_bound()
-        )
-    entry = finished_entry(entry, data, errors, plain.factors.tubal_rank, options)
-    return entry, plain.members(variable.shape, variable.dtype)
+        made = factoriser.within_size(size) if target.ratio else factoriser.within_bound()
+    entry = finished_entry(found, tile, made.errors, made.by_index, made.plain.factors.tubal_rank)
+    notes.add(cautions.on_values(found, entry))
+    return entry, made.plain.members(shape, variable.dtype)
 
 
 def factor_source(
@@ -165,10 +200,13 @@ def factor_source(
     options: Options,
     progress: Progress = ignore_progress,
     settings: list[tuple[Layout, Array | None] | None] | None = None,
-) -> None:
+) -> Written:
     """`settings`, for an archive's export, fixes the layout and tube transform of each array."""
     for variable in source.variables:
         check_fits(variable.shape, variable.dtype, options.memory)
+    exported = Selection(dataset=[variable.name for variable in source.variables])
+    assignments, warnings = assign(source, selection if settings is None else exported, options)
+    notes = cautions.Cautions()
     members: dict[str, Array] = {}
     sizes, entries = [], []
     for index, attachment in enumerate(source.attachments):
@@ -176,17 +214,19 @@ def factor_source(
         members[member_name("tsvd_side", index)] = as_member(b"".join(deflater))
         sizes.append(deflater.size)
 
-    nbytes = [math.prod(variable.shape) * variable.dtype.itemsize for variable in source.variables]
+    nbytes = [variable.nbytes for variable in source.variables]
     limit = sum(nbytes) / (options.target.ratio or 1)
     budget = limit - _FILE_OVERHEAD * len(nbytes) - sum(part.size for part in members.values())
-    for index, variable in enumerate(source.variables):
-        share = budget * nbytes[index] / max(sum(nbytes), 1)
-        entry, found = _factor_array(
-            variable, options, share, progress, settings[index] if settings else None
-        )
+    for index, assignment in enumerate(assignments):
+        share, own = budget * nbytes[index] / max(sum(nbytes), 1), assignment.bound.target
+        if own.ratio and own is not options.target:
+            share = nbytes[index] / own.ratio
+        setting = settings[index] if settings else None
+        entry, found = _factor_array(assignment, share, progress, setting, notes)
         entries.append(entry)
         members |= {member_name(name, index): member for name, member in found.items()}
     manifest = manifest_for(source, selection, options, entries, sizes)
     write_plain(path, is_hdf5, members, replace(manifest, exported=settings is not None))
     if options.target.ratio and path.stat().st_size > limit:
         raise TargetError("plain factors cannot reach this --ratio; write a .tsvd file, which can")
+    return Written(entries, warnings + notes.warnings())

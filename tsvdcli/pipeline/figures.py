@@ -16,6 +16,7 @@ from tsvdcli.measures import Fills, Statistics, distance, find_gaps
 from tsvdcli.pipeline.decoding import open_windows
 from tsvdcli.pipeline.factorising import without_gaps
 from tsvdcli.pipeline.reading import read_region
+from tsvdcli.pipeline.stages import announce
 
 _MOST_ARRAYS = 6
 _LONGEST_SIDE = 384
@@ -119,6 +120,7 @@ def _draw(archive: Archive, index: int, variable: Variable, window: Window) -> F
 
 def draw_figures(archive: Archive, variables: list[Variable]) -> dict[int, Figures]:
     """Figures for the largest compressed arrays, whose originals are `variables`."""
+    announce("drawing")
     entries, windows = archive.manifest.arrays, open_windows(archive)
     drawable = [
         k

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
+from tsvdcli.errors import TargetError
 from tsvdcli.options import Cut, Options
 
 if TYPE_CHECKING:
@@ -27,6 +28,11 @@ class Job:
     with_figures: bool = False
     cut: Cut = Cut()
     strict: bool = False
+
+    def heed(self, warnings: list[str]) -> None:
+        """Call before an output is put in place."""
+        if self.strict and warnings:
+            raise TargetError("--strict stops at a warning: " + "; and ".join(warnings))
 
 
 @dataclass

@@ -4,96 +4,73 @@ from __future__ import annotations
 
 import math
 from contextlib import closing
-from dataclasses import asdict, dataclass, replace
-from typing import IO, Any
+from dataclasses import dataclass, replace
+from typing import IO
 
 from tsvdcli.algebra.decompose import Progress, ignore_progress
-from tsvdcli.archive.manifest import ArrayEntry, Manifest
+from tsvdcli.archive.manifest import ArrayEntry
 from tsvdcli.archive.packed import BYTES_PER_ENTRY, PackedWriter
-from tsvdcli.arrays import Region, is_numeric, region_shape
+from tsvdcli.arrays import Region
+from tsvdcli.bounds import merged_by_index, within
 from tsvdcli.errors import TargetError
-from tsvdcli.formats.protocol import Selection, Source, Variable
+from tsvdcli.formats.protocol import Selection, Source
 from tsvdcli.measures import Errors, Statistics
-from tsvdcli.options import Method, Options
+from tsvdcli.options import Options
 from tsvdcli.packing.checker import PackedTile
 from tsvdcli.packing.goal import EXACT, Goal
-from tsvdcli.packing.survey import Survey, share_bytes, share_error, survey_tile
+from tsvdcli.packing.survey import share_bytes, share_error
 from tsvdcli.packing.tile import encode_tile
-from tsvdcli.pipeline.reading import guarded, read_region, with_more_fills
+from tsvdcli.pipeline import cautions
+from tsvdcli.pipeline.assigning import Assignment, assign
+from tsvdcli.pipeline.examining import Findings, examine, held_in_memory
+from tsvdcli.pipeline.reading import guarded, read_region
+from tsvdcli.pipeline.records import Written, entry_for, finished_entry, manifest_for
 from tsvdcli.pipeline.runners import Runner, run_here
+from tsvdcli.pipeline.stages import announce
 from tsvdcli.pipeline.tiling import tile_layout, tile_shape
 
-USUAL_OVERHEAD = 340
+USUAL_OVERHEAD = 300
+_SUMMING_MARGIN = 2e-6
+"""Left unused at each index, so that its bound holds however the user adds up the squares."""
 
 
 @dataclass(frozen=True)
 class TileJob:
     """All that a worker needs to read and pack one tile."""
 
-    variable: Variable
+    assignment: Assignment
     region: Region
-    options: Options
-    data: Statistics = Statistics()
-    goal: Goal = EXACT
+    data: Statistics
+    goal: Goal
     progress: Progress = ignore_progress
 
-    def survey(self) -> Survey:
-        variable, target = self.variable, self.options.target
-        shared = region_shape(self.region) != variable.shape and is_lossy(variable, self.options)
-        needs_curve = shared and not target.rank and set(target.as_dict()) != {"max_error"}
-        return survey_tile(read_region(variable, self.region), variable.fills, needs_curve)
-
     def pack(self) -> PackedTile:
-        variable, values = self.variable, read_region(self.variable, self.region)
-        lossy = is_lossy(variable, self.options)
-        layout = tile_layout(variable.shape or (1,), values.shape, self.options) if lossy else None
+        variable, options = self.assignment.variable, self.assignment.options
+        values, layout = read_region(variable, self.region), None
+        if self.assignment.is_lossy:
+            layout = tile_layout(variable.shape or (1,), values.shape, options)
         return encode_tile(
-            values, variable.fills, self.data, self.goal, self.options, layout, self.progress
+            values, variable.fills, self.data, self.goal, options, layout, self.progress
         )
 
 
-def is_lossy(variable: Variable, options: Options) -> bool:
-    return is_numeric(variable.dtype) and not (variable.exact or options.target.is_exact)
-
-
-def finished_entry(
-    entry: ArrayEntry, data: Statistics, errors: Errors, rank: int | None, options: Options
-) -> ArrayEntry:
-    """The manifest's record of an array, which exists only if the bound holds."""
-    target = options.target
-    if not errors.within(target.allowed_rmse(data.rms, data.half_range), target.max_error):
-        raise TargetError(f"the bound cannot be met on {entry.name}; keep it exactly with --tol 0")
-    scales = (data.rms, data.half_range, data.deviation)
-    return replace(entry, errors=errors, scales=scales, tubal_rank=rank)
-
-
-def manifest_for(
-    source: Source,
-    selection: Selection,
-    options: Options,
-    arrays: list[ArrayEntry],
-    sizes: list[int],
-) -> Manifest:
-    recorded = "reshape", "transform", "factored_only", "effort"
-    given = asdict(options.method) | {name: getattr(options, name) for name in recorded}
-    defaults: dict[str, Any] = vars(Options()) | asdict(Method())
-    return Manifest(
-        source.format, source.suffix or "", options.target, arrays, source.structure, sizes,
-        selection, {name: value for name, value in given.items() if value != defaults[name]},
-    )  # fmt: skip
-
-
-def _goals(variable: Variable, surveys: list[Survey], options: Options, size: float) -> list[Goal]:
-    target = options.target
-    if not is_lossy(variable, options):
-        return [EXACT] * len(surveys)
-    if target.ratio:
-        return [Goal(size=share) for share in share_bytes(surveys, size)]
-    data = Statistics.merge(survey.data for survey in surveys)
-    rmse = target.allowed_rmse(data.rms, data.half_range)
-    if rmse is None:
-        return [Goal(max_error=target.max_error)] * len(surveys)
-    return [Goal(share, target.max_error) for share in share_error(surveys, rmse)]
+def _goals(found: Findings, regions: list[Region], size: float) -> list[Goal]:
+    """Each tile's part of an array's bound or, under a ratio, of its `size`."""
+    assignment, limits = found.assignment, found.limits
+    if not assignment.is_lossy:
+        return [EXACT] * len(regions)
+    common = Goal(max_error=limits.max_error, axis=assignment.axis)
+    if assignment.bound.target.ratio:
+        goals = [replace(common, size=share) for share in share_bytes(found.surveys, size)]
+    elif limits.rmse is not None:
+        goals = [replace(common, rmse=share) for share in share_error(found.surveys, limits.rmse)]
+    elif limits.each is not None and common.axis is not None:
+        each = tuple(limit * (1 - _SUMMING_MARGIN) for limit in limits.each)
+        goals = [replace(common, each=each[region[common.axis]]) for region in regions]
+    else:
+        goals = [common] * len(regions)
+    alpha = assignment.bound.alpha
+    return [replace(g, exact=within(alpha, at)) for g, at in zip(goals, regions, strict=True)]
 
 
 class _Packer:
@@ -107,88 +84,111 @@ class _Packer:
     ) -> None:
         self._source, self._selection, self._options = source, selection, options
         self._run, self._progress = run, progress
-        self._entries = [
-            ArrayEntry(v.name, v.shape, v.dtype, tile_shape(v, options), v.fills, v.exact)
-            for v in source.variables
-        ]
+        self._assignments, self._warnings = assign(source, selection, options)
+        self._entries = [entry_for(a, tile_shape(a.variable, a.options)) for a in self._assignments]
         self.input_bytes = sum(entry.nbytes for entry in self._entries)
         self.tile_count = sum(entry.tile_count for entry in self._entries)
-        self._lossy_bytes = sum(
-            entry.nbytes
-            for entry, variable in zip(self._entries, source.variables, strict=True)
-            if is_lossy(variable, options)
+        self._done_bytes = 0.0
+
+        # A ratio is shared among the arrays that prove lossy, and takes several attempts.
+        self._found: dict[int, Findings] = {}
+        for index, (assignment, entry) in enumerate(
+            zip(self._assignments, self._entries, strict=True)
+        ):
+            if options.target.ratio and assignment.bound.target is options.target and entry.nbytes:
+                self._found[index] = examine(assignment, entry.tiles(), run)
+        self.shared_bytes = sum(
+            self._entries[index].nbytes
+            for index, found in self._found.items()
+            if found.assignment.is_lossy
         )
 
-    def _survey(self, variable: Variable, regions: list[Region]) -> tuple[Variable, list[Survey]]:
-        jobs = [TileJob(variable, region, self._options) for region in regions]
-        surveys = list(self._run(TileJob.survey, jobs))
-        if found := with_more_fills(variable, Statistics.merge(s.data for s in surveys)):
-            return self._survey(found, regions)
-        return variable, surveys
+    def _examined(self, index: int, regions: list[Region]) -> Findings:
+        if index in self._found:
+            return self._found[index]
+        announce("reading")
+        assignment = self._assignments[index]
+        if self._run is run_here and len(regions) == 1:
+            assignment = held_in_memory(assignment, regions[0])
+        return examine(assignment, regions, self._run)
 
-    def _pack_array(self, index: int, writer: PackedWriter, budget: float) -> ArrayEntry:
-        variable, entry = self._source.variables[index], self._entries[index]
-        regions = entry.tiles()
-        if not regions:
+    def _pack_array(
+        self, index: int, writer: PackedWriter, budget: float, notes: cautions.Cautions
+    ) -> ArrayEntry:
+        entry = self._entries[index]
+        if not (regions := entry.tiles()):
             return entry
-        local = self._run is run_here
-        if local and len(regions) == 1:  # read it once, not once for each pass
-            held = Variable.in_memory("", read_region(variable, regions[0]).reshape(variable.shape))
-            variable = replace(variable, read=held.read)
-        variable, surveys = self._survey(variable, regions)
-        size = budget * entry.nbytes / max(self._lossy_bytes, 1)
-        goals = _goals(variable, surveys, self._options, size)
-        before = sum(earlier.nbytes for earlier in self._entries[:index])
-        errors: list[Errors] = []
-        ranks = []
+        found = self._examined(index, regions)
+        assignment, ratio = found.assignment, entry.bound.target.ratio
+        has_own_ratio = bool(ratio) and index not in self._found and assignment.is_lossy
+        size = entry.nbytes * (
+            1 / ratio if ratio and has_own_ratio else budget / max(self.shared_bytes, 1)
+        )
+        tile_bytes = entry.nbytes / len(regions)
 
         def report(share: float) -> None:
-            done = entry.nbytes * (len(errors) + share) / len(regions)
-            self._progress((before + done) / self.input_bytes)
+            self._progress((self._done_bytes + share * tile_bytes) / self.input_bytes)
 
+        announce("compressing")
+        progress = report if self._run is run_here else ignore_progress
         jobs = (
-            TileJob(
-                variable,
-                region,
-                self._options,
-                survey.data,
-                goal,
-                report if local else ignore_progress,
+            TileJob(assignment, region, survey.data, goal, progress)
+            for region, survey, goal in zip(
+                regions, found.surveys, _goals(found, regions, size), strict=True
             )
-            for region, survey, goal in zip(regions, surveys, goals, strict=True)
         )
+        tiles, written = [], 0
         for number, tile in enumerate(self._run(TileJob.pack, jobs)):
             writer.add_tile(index, number, tile.data)
-            errors.append(tile.errors)
-            ranks.append(tile.tubal_rank or 0)
+            tiles.append(replace(tile, data=b""))
+            written += tile.size
+            self._done_bytes += tile_bytes
             report(0)
-        data = Statistics.merge(survey.data for survey in surveys)
-        entry = replace(entry, fills=variable.fills, exact=variable.exact)
-        return finished_entry(entry, data, Errors.merge(errors), max(ranks) or None, self._options)
+        if has_own_ratio and written > size:
+            raise TargetError(
+                f"ratio={ratio:g} allows {entry.name} {int(size):,} bytes and it needs "
+                f"{written:,}; lower it"
+            )
+        axis = assignment.axis
+        starts = [] if axis is None else [region[axis].start for region in regions]
+        entry = finished_entry(
+            found,
+            entry.tile_shape,
+            Errors.merge(tile.errors for tile in tiles),
+            merged_by_index(zip(starts, (tile.by_index for tile in tiles), strict=False)),
+            max(tile.tubal_rank or 0 for tile in tiles) or None,
+        )
+        notes.add(cautions.on_values(found, entry))
+        return entry
 
-    def write(self, file: IO[bytes], budget: float = 0) -> int:
-        """Write the archive, its lossy tiles within `budget` under --ratio; returns its size."""
+    def write(self, file: IO[bytes], budget: float = 0) -> Written:
+        """Write the archive. Under --ratio, the tiles that share it keep within `budget`."""
         file.seek(0)
         file.truncate()
+        self._done_bytes, notes = 0, cautions.Cautions()
         with closing(PackedWriter(file)) as writer:
             attachments = enumerate(map(guarded, self._source.attachments))
             sizes = [writer.add_attachment(index, attachment) for index, attachment in attachments]
-            entries = [self._pack_array(k, writer, budget) for k in range(len(self._entries))]
+            entries = [
+                self._pack_array(k, writer, budget, notes) for k in range(len(self._entries))
+            ]
             writer.add_manifest(
                 manifest_for(self._source, self._selection, self._options, entries, sizes)
             )
-        return file.tell()
+        return Written(entries, self._warnings + notes.warnings())
 
 
-def _write_within(packer: _Packer, file: IO[bytes], ratio: float) -> None:
+def _write_within(packer: _Packer, file: IO[bytes], ratio: float) -> Written:
     """What the container and the exact parts take is known only once they are written."""
+    if not packer.shared_bytes:
+        raise TargetError("--ratio finds no array to compress; name a numeric one with --dataset")
     limit = math.floor(packer.input_bytes / ratio)
     budget = limit - USUAL_OVERHEAD - BYTES_PER_ENTRY * packer.tile_count
     safe = previous = None
     for attempt in range(8):
-        size = packer.write(file, budget)
+        written, size = packer.write(file, budget), file.tell()
         if size <= limit and (size >= 0.975 * limit or size == previous or attempt >= 3):
-            return
+            return written
         if size > limit and budget <= 0:
             break
         safe, previous = (budget if size <= limit else safe), size
@@ -197,7 +197,7 @@ def _write_within(packer: _Packer, file: IO[bytes], ratio: float) -> None:
         raise TargetError(
             f"--ratio {ratio:g} allows {limit:,} bytes and the archive needs {size:,}; lower it"
         )
-    packer.write(file, safe)
+    return packer.write(file, safe)
 
 
 def pack_source(
@@ -207,11 +207,7 @@ def pack_source(
     options: Options,
     run: Runner = run_here,
     progress: Progress = ignore_progress,
-) -> None:
+) -> Written:
     packer = _Packer(source, selection, options, run, progress)
-    if options.target.ratio and not any(is_lossy(v, options) for v in source.variables):
-        raise TargetError("--ratio finds no array to compress; name a numeric one with --dataset")
-    if options.target.ratio:
-        _write_within(packer, file, options.target.ratio)
-    else:
-        packer.write(file)
+    ratio = options.target.ratio
+    return _write_within(packer, file, ratio) if ratio else packer.write(file)

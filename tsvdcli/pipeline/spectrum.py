@@ -13,7 +13,7 @@ from tsvdcli.algebra.factors import parameter_ratio
 from tsvdcli.algebra.rank_curve import error_by_rank
 from tsvdcli.archive.manifest import ArrayEntry
 from tsvdcli.archive.packed import BYTES_PER_ENTRY
-from tsvdcli.arrays import Array, is_numeric
+from tsvdcli.arrays import Array
 from tsvdcli.errors import InputError
 from tsvdcli.formats.protocol import Variable
 from tsvdcli.formats.registry import open_source
@@ -21,12 +21,14 @@ from tsvdcli.measures import Statistics, find_gaps
 from tsvdcli.options import Options
 from tsvdcli.packing.goal import Goal
 from tsvdcli.packing.tile import encode_tile
+from tsvdcli.pipeline.assigning import Assignment, assign
+from tsvdcli.pipeline.examining import examine
 from tsvdcli.pipeline.factorising import without_gaps
 from tsvdcli.pipeline.files import readable
 from tsvdcli.pipeline.jobs import Job, Outcome
 from tsvdcli.pipeline.pack import USUAL_OVERHEAD
 from tsvdcli.pipeline.plain_layout import choose_layout, resolve_transform
-from tsvdcli.pipeline.reading import read_region, statistics_with_fills
+from tsvdcli.pipeline.reading import read_region
 from tsvdcli.pipeline.summary import Report
 from tsvdcli.pipeline.tiling import tile_layout, tile_shape
 from tsvdcli.threads import using_threads
@@ -81,14 +83,15 @@ def _bytes_each(
 
 
 def _array_spectrum(
-    variable: Variable, tolerances: list[float], options: Options, tick: Callable[[], None]
-) -> Report:
+    assignment: Assignment, tolerances: list[float], tick: Callable[[], None]
+) -> Report | None:
+    variable, options = assignment.variable, assignment.options
     entry = ArrayEntry(variable.name, variable.shape, variable.dtype, tile_shape(variable, options))
     regions = entry.tiles()
-    variable, data = statistics_with_fills(
-        variable,
-        lambda v: Statistics.merge(Statistics.of(read_region(v, at), v.fills) for at in regions),
-    )
+    found = examine(assignment, regions)
+    variable, data = found.assignment.variable, found.census.data
+    if variable.exact:
+        return None
     count = min(len(regions), _MOST_TILES)
     sampled = [regions[int((k + 0.5) * len(regions) / count)] for k in range(count)]
     sizes = np.zeros(len(tolerances))
@@ -141,21 +144,19 @@ def _array_spectrum(
 def spectrum_file(job: Job, progress: Progress) -> Outcome:
     with readable(job.input) as path, using_threads(job.options.threads):
         source = open_source(path, job.selection)
-        variables = [
-            v for v in source.variables if is_numeric(v.dtype) and not v.exact and 0 not in v.shape
-        ]
-        if not variables:
-            raise InputError("it has no numeric array to compress; choose one with --dataset")
+        assignments, warnings = assign(source, job.selection, job.options)
+        lossy = [assignment for assignment in assignments if assignment.is_lossy]
         tolerances = sorted(set(job.tolerances or TOLERANCES), reverse=True)
         ticks = itertools.count(1)
 
         def tick() -> None:
-            progress(min(next(ticks) / (len(tolerances) * len(variables) + 1), 0.99))
+            progress(min(next(ticks) / (len(tolerances) * len(lossy) + 1), 0.99))
 
-        arrays = [
-            _array_spectrum(variable, tolerances, job.options, tick) for variable in variables
-        ]
+        arrays = [array for a in lossy if (array := _array_spectrum(a, tolerances, tick))]
+    if not arrays:
+        raise InputError("it has no numeric array to compress; choose one with --dataset")
     report = {"input": None, **(arrays[0] if len(arrays) == 1 else {"arrays": arrays})}
     return Outcome(
-        report | {"source_bytes": source.size, "seconds": None, "warnings": source.warnings}
+        report
+        | {"source_bytes": source.size, "seconds": None, "warnings": source.warnings + warnings}
     )

@@ -7,16 +7,16 @@ from typing import Any
 
 from tsvdcli.algebra.factors import parameter_ratio
 from tsvdcli.archive.container import Archive, reading_archive
-from tsvdcli.archive.manifest import ArrayEntry
+from tsvdcli.archive.manifest import ArrayEntry, IndexRecord
+from tsvdcli.bounds import UNSCALED
+from tsvdcli.pipeline.cautions import on_records
 
 Report = dict[str, Any]
 
-_LOUD_ERROR = 0.25
-"""The share of the standard deviation from which an error gets a warning."""
-
 _OF_ONE_ARRAY = (
     "shape", "dtype", "tensor_shape", "parameter_ratio", "coding", "layout", "transform", "bases",
-    "stored_ranks", "slices_multiplied_out", "tiles", "tile_shape",
+    "stored_ranks", "slices_multiplied_out", "tiles", "tile_shape", "physical", "decided_by", "per",
+    "by_index",
 )  # fmt: skip
 
 
@@ -24,17 +24,56 @@ def _finite(number: float) -> float | None:
     return number if math.isfinite(number) else None
 
 
+def _share(error: float, scale: float) -> float | None:
+    return _finite(error / scale) if scale else None if error else 0.0
+
+
 def error_figures(entry: ArrayEntry) -> Report:
-    rms, half_range, _ = entry.scales
+    rms, half_range = entry.scales[:2]
     rmse = entry.errors.rmse
     measurable = half_range and 0 < rmse < math.inf
     return {
-        "relative_error": _finite(rmse / rms) if rms else None if rmse else 0.0,
+        "relative_error": _share(rmse, rms),
         "max_error": _finite(entry.errors.max_error),
         "rmse": _finite(rmse),
         "psnr": 20 * (math.log10(half_range) + math.log10(2) - math.log10(rmse))
         if measurable
         else None,
+    }
+
+
+def _as_a_reader_sees(entry: ArrayEntry) -> Report | None:
+    if entry.exact or entry.bound.scaling == UNSCALED:
+        return None
+    (scale, offset), errors = entry.bound.scaling, entry.errors
+    return {
+        "scale": scale,
+        "offset": offset,
+        "relative_error": _share(errors.rmse, entry.scales[3]),
+        "max_error": _finite(errors.max_error * abs(scale)),
+        "rmse": _finite(errors.rmse * abs(scale)),
+    }
+
+
+def _index_report(record: IndexRecord) -> Report:
+    return {
+        "relative_error": _share(record.errors.rmse, record.data.rms),
+        "max_error": _finite(record.errors.max_error),
+        "rmse": _finite(record.errors.rmse),
+        "allowed_rmse": record.allowed,
+        "standard_deviation": record.data.deviation,
+    }
+
+
+def _terms(entry: ArrayEntry) -> Report:
+    """What the array was held to."""
+    bound, is_lossy = entry.bound, not entry.exact
+    return {
+        "exact": entry.exact,
+        "reason": entry.reason or None,
+        "target": bound.target.as_dict() if is_lossy else {"tol": 0.0},
+        "decided_by": entry.decided_by if is_lossy else None,
+        "per": None if bound.per is None else entry.axis_name or bound.per,
     }
 
 
@@ -57,6 +96,9 @@ def _array_report(archive: Archive, index: int, entry: ArrayEntry) -> Report:
         "tensor_shape": tensor_shape,
         "tubal_rank": rank,
         **error_figures(entry),
+        "physical": _as_a_reader_sees(entry),
+        "by_index": list(map(_index_report, entry.by_index)) or None,
+        **_terms(entry),
         "input_bytes": entry.nbytes,
         "output_bytes": size,
         "compression_ratio": entry.nbytes / size if size else None,
@@ -70,30 +112,23 @@ def _array_report(archive: Archive, index: int, entry: ArrayEntry) -> Report:
     }
 
 
-def _warnings(entries: list[ArrayEntry], arrays: list[Report], has_rank: bool) -> list[str]:
-    notes = []
-    for entry, array in zip(entries, arrays, strict=True):
-        subject = f"the error in {entry.name}" if len(entries) > 1 else "the error"
-        deviation = entry.scales[2]
-        if deviation and entry.errors.rmse > _LOUD_ERROR * deviation:
-            notes.append(
-                f"{subject} is {entry.errors.rmse / deviation:.0%} of the data's standard "
-                "deviation, so much of its variation is lost; to keep more, bound it with "
-                "--rmse or --psnr, which ignore the mean"
-            )
-        if has_rank and array["tiles"] > 1:
-            notes.append(f"--rank holds for each of the {array['tiles']} tiles of {entry.name}")
-    return notes
-
-
-def archive_report(archive: Archive, size: int, entries: list[ArrayEntry] | None = None) -> Report:
-    """`entries` stand in for the manifest's where the errors have been measured anew."""
+def archive_report(
+    archive: Archive,
+    size: int,
+    entries: list[ArrayEntry] | None = None,
+    source_bytes: int | None = None,
+) -> Report:
+    """`entries` and `source_bytes` stand in for the manifest's where the original is at hand."""
     manifest = archive.manifest
     entries = manifest.arrays if entries is None else entries
     arrays = [_array_report(archive, index, entry) for index, entry in enumerate(entries)]
     lossy = [array for array, entry in zip(arrays, entries, strict=True) if not entry.exact]
     only = (lossy or arrays)[0] if len(lossy or arrays) == 1 else {}
     input_bytes = sum(entry.nbytes for entry in entries)
+    source_bytes = manifest.source_bytes if source_bytes is None else source_bytes
+    is_estimate = manifest.options.get("effort") == "fast" and any(
+        array["tubal_rank"] and array["coding"] != "plain" for array in arrays
+    )
 
     def worst(key: str) -> float | None:
         values = [array[key] for array in arrays]
@@ -107,19 +142,23 @@ def archive_report(archive: Archive, size: int, entries: list[ArrayEntry] | None
         "output": None,
         **{key: only.get(key) for key in _OF_ONE_ARRAY[:3]},
         "tubal_rank": max(present("tubal_rank"), default=None),
+        "tubal_rank_is_estimate": is_estimate,
         **{key: worst(key) for key in ("relative_error", "max_error", "rmse")},
         "psnr": min(present("psnr"), default=None),
         "input_bytes": input_bytes,
-        "source_bytes": None,
+        "source_bytes": source_bytes,
         "output_bytes": size,
         "compression_ratio": input_bytes / size,
+        "source_ratio": None if source_bytes is None else source_bytes / size,
+        "partial": manifest.selection.is_partial and manifest.format != "folder",
         **{key: only.get(key) for key in _OF_ONE_ARRAY[3:]},
         "target": manifest.target.as_dict(),
+        "target_is_default": manifest.target.is_default,
         "options": manifest.options,
         "source_format": manifest.format,
         "format_version": manifest.version,
         "seconds": None,
-        "warnings": _warnings(entries, arrays, bool(manifest.target.rank)),
+        "warnings": on_records(entries),
     }
     if manifest.exported:
         report["warnings"].append(
@@ -132,6 +171,13 @@ def archive_report(archive: Archive, size: int, entries: list[ArrayEntry] | None
             report["images"] = sum(len(group["paths"]) for group in structure["images"])
             report["other_files"] = len(structure["files"]) + len(structure["links"])
             report["empty_folders"] = len(structure["folders"])
-    if len(arrays) > 1:
+    if len(arrays) > 1 or manifest.kept:
+        main = max(lossy or arrays, key=lambda array: array["input_bytes"], default={})
+        report["main_array"] = main.get("name")
+        report["other_bytes"] = size - sum(array["output_bytes"] for array in arrays)
         report["arrays"] = arrays
+        report["kept_arrays"] = [
+            {"name": k.name, "shape": list(k.shape), "dtype": k.dtype, "reason": k.reason}
+            for k in manifest.kept
+        ]
     return report

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 from pathlib import Path
 
@@ -9,16 +10,17 @@ from tsvdcli.algebra.decompose import Progress
 from tsvdcli.archive.manifest import ArrayEntry, Manifest
 from tsvdcli.archive.opening import open_archive
 from tsvdcli.archive.window import Window
+from tsvdcli.bounds import Census, Limits, merged_by_index, within
 from tsvdcli.errors import InputError, TargetError
 from tsvdcli.formats.protocol import Selection, Source, Variable
 from tsvdcli.formats.registry import open_source
-from tsvdcli.measures import Errors, Statistics
-from tsvdcli.options import Target
+from tsvdcli.measures import Errors, same_bits
 from tsvdcli.pipeline.decoding import open_windows
 from tsvdcli.pipeline.figures import draw_figures
 from tsvdcli.pipeline.files import readable
 from tsvdcli.pipeline.jobs import Job, Outcome
 from tsvdcli.pipeline.reading import read_region
+from tsvdcli.pipeline.records import measured_entry
 from tsvdcli.pipeline.side_data import same_side_data
 from tsvdcli.pipeline.summary import archive_report
 from tsvdcli.threads import using_threads
@@ -31,10 +33,14 @@ def describe_file(job: Job, progress: Progress) -> Outcome:
 
 def _open_original(job: Job, path: Path, manifest: Manifest) -> Source:
     """The original, read with the choices that the archive was made with."""
+    given = {name: value for name, value in vars(job.selection).items() if value}
+    recorded = (
+        Selection(rules=manifest.selection.rules)
+        if job.selection.is_partial
+        else manifest.selection
+    )
     try:
-        return open_source(
-            path, job.selection if job.selection != Selection() else manifest.selection
-        )
+        return open_source(path, replace(recorded, **given))
     except InputError as error:
         raise InputError(f"its original {job.other}: {error}") from error
 
@@ -56,32 +62,38 @@ def _pair_up(source: Source, manifest: Manifest, original: str) -> list[Variable
     return [replace(named[entry.name], fills=entry.fills) for entry in manifest.arrays]
 
 
-def _measure(entry: ArrayEntry, variable: Variable, window: Window) -> ArrayEntry:
-    statistics, errors = [], []
+def _limits(recorded: ArrayEntry, census: Census) -> Limits:
+    if recorded.exact:
+        return Limits(0.0)
+    if recorded.bound.target.is_bound:
+        return recorded.bound.limits(census)
+    # No bound was asked for, so the record stands as one.
+    return Limits(1.01 * recorded.errors.rmse + 1e-5 * recorded.scales[1])
+
+
+def _measure(
+    entry: ArrayEntry, variable: Variable, window: Window
+) -> tuple[ArrayEntry, str | None]:
+    """The entry with its errors measured anew, and how they break its own bound, if they do."""
+    bound, fills = entry.bound, entry.fills
+    axis = None if entry.exact else variable.channel_axis if bound.per is None else bound.per
+    counts, parts, by_tile = [], [], []
     for region, restored in window.blocks():
         original = read_region(variable, region)
-        statistics.append(Statistics.of(original, entry.fills))
         restored = restored.reshape(original.shape).astype(original.dtype, copy=False)
-        errors.append(Errors.between(original, restored, entry.fills))
-    data = Statistics.merge(statistics)
-    scales = (data.rms, data.half_range, data.deviation)
-    return replace(entry, errors=Errors.merge(errors), scales=scales)
-
-
-def _broken_bound(measured: ArrayEntry, recorded: ArrayEntry, target: Target) -> str | None:
-    rmse = target.allowed_rmse(*measured.scales[:2])
-    if recorded.exact:
-        rmse = 0.0
-    elif target.rank or target.ratio:  # no bound was asked for, so the record stands as one
-        rmse = 1.01 * recorded.errors.rmse + 1e-5 * recorded.scales[1]
-    errors = measured.errors
-    if errors.within(rmse, target.max_error):
-        return None
-    if errors.max_error == float("inf"):
-        return f"values of {measured.name} that must be exact differ"
-    if not errors.within(rmse, None):
-        return f"the RMSE of {measured.name} is {errors.rmse:.6g}, over the {rmse:.6g} allowed"
-    return f"{measured.name} is off by {errors.max_error:.6g}, over the {target.max_error} allowed"
+        counts.append(Census.of(original, region, fills, axis, bound.alpha))
+        if axis is None:
+            parts.append(Errors.between(original, restored, fills))
+        else:
+            by_tile.append((region[axis].start, Errors.along(original, restored, fills, axis)))
+            parts += by_tile[-1][1]
+        alpha = within(bound.alpha, region)
+        if alpha and not same_bits(*(v.take(alpha[1], alpha[0]) for v in (original, restored))):
+            parts.append(Errors(1, math.inf, math.inf))
+    census, errors, by_index = Census.merge(counts), Errors.merge(parts), merged_by_index(by_tile)
+    limits = _limits(entry, census)
+    measured = measured_entry(entry, census, limits, errors, by_index)
+    return measured, limits.fault(entry.name, errors, by_index)
 
 
 def verify_file(job: Job, progress: Progress) -> Outcome:
@@ -102,16 +114,11 @@ def verify_file(job: Job, progress: Progress) -> Outcome:
         with readable(job.other) as original:
             source = _open_original(job, original, manifest)
             variables = _pair_up(source, manifest, job.other)
-            measured = list(map(_measure, manifest.arrays, variables, windows))
-            faults = [
-                _broken_bound(*pair, manifest.target)
-                for pair in zip(measured, manifest.arrays, strict=True)
-            ]
+            results = list(map(_measure, manifest.arrays, variables, windows))
+            measured, faults = [entry for entry, _ in results], [fault for _, fault in results]
             if not same_side_data(archive, source):
                 faults.append("the files, names or metadata beside the arrays differ")
-            outcome = Outcome(
-                archive_report(archive, size, measured) | {"source_bytes": source.size}
-            )
+            outcome = Outcome(archive_report(archive, size, measured, source.size))
             if job.with_figures:
                 outcome.figures = draw_figures(archive, variables)
     if fault := next(filter(None, faults), None):

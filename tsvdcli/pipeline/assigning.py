@@ -1,0 +1,215 @@
+"""What each array of an input is held to: its rule, its axis, and whether it stays exact."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from tsvdcli.arrays import Shape, is_numeric
+from tsvdcli.bounds import UNSCALED, Bound
+from tsvdcli.errors import InputError, listing
+from tsvdcli.formats.protocol import MOST_FILLS, KeptArray, Selection, Source, Variable, fill_values
+from tsvdcli.layout import requested_layout
+from tsvdcli.options import Options, Rule, resolve_sizes
+from tsvdcli.patterns import matches, matches_file
+
+_LEAST_BYTES = 1024
+"""A smaller array would save less than its share of an archive's overhead."""
+
+
+@dataclass(frozen=True)
+class Assignment:
+    """An array with the options that hold for it. The user has chosen it if it `is_named`."""
+
+    variable: Variable
+    options: Options
+    bound: Bound
+    is_named: bool = False
+    is_alone: bool = True
+
+    @property
+    def is_lossy(self) -> bool:
+        variable = self.variable
+        has_numbers = is_numeric(variable.dtype) and 0 not in variable.shape
+        return has_numbers and not (variable.exact or self.bound.target.is_exact)
+
+    @property
+    def axis(self) -> int | None:
+        """The axis for each index of which the errors are measured."""
+        if not self.is_lossy:
+            return None
+        return self.variable.channel_axis if self.bound.per is None else self.bound.per
+
+    def kept_exactly(self, reason: str) -> Assignment:
+        variable = replace(self.variable, exact=True, reason=reason)
+        return replace(self, variable=variable, bound=Bound(self.bound.target))
+
+
+def _described(variable: Variable) -> str:
+    example = next((f", such as {file}" for file in variable.files if file), "")
+    shape = "x".join(map(str, variable.shape))
+    return f"{variable.name} ({shape}, {math.prod(variable.shape):,} values{example})"
+
+
+def _matches_any(rule: Rule, names: Iterable[str]) -> bool:
+    return any(matches(rule.pattern, name) for name in names if name)
+
+
+def _names_the_input(rule: Rule, source: Source) -> bool:
+    """For a file of several arrays it must end like the file, lest a mistyped name match all."""
+    is_meant = source.array_count == 1 or rule.pattern.endswith(Path(source.name).suffix or "/")
+    return is_meant and matches_file(rule.pattern, source.name)
+
+
+def _rules_of(source: Source, rules: Sequence[Rule]) -> list[tuple[Rule | None, bool]]:
+    """The last rule that matches each array, and whether by a name inside the input."""
+    found: list[tuple[Rule | None, bool]] = [(None, False)] * len(source.variables)
+    for rule in rules:
+        is_for_another = rule.matches_an_input and not matches_file(rule.pattern, source.name)
+        named = [_matches_any(rule, (v.name, *v.files)) for v in source.variables]
+        if any(named) or any(_matches_any(rule, (k.name, *k.files)) for k in source.kept):
+            found = [(rule, True) if hit else old for old, hit in zip(found, named, strict=True)]
+        elif _names_the_input(rule, source):
+            found = [(rule, False)] * len(found)
+        elif not (is_for_another or (not rule.is_lossy and _matches_any(rule, source.files))):
+            names = [v.name for v in source.variables] + [kept.name for kept in source.kept]
+            files = [next(filter(None, v.files)) for v in source.variables if any(v.files)]
+            raise InputError(
+                f"the rule for {rule.pattern!r} matches nothing; choose from: "
+                + listing([*names, *files], 20)
+            )
+    return found
+
+
+def _axis_of(variable: Variable, per: str | int | None) -> int | None:
+    order = len(variable.shape)
+    if isinstance(per, int):
+        return per % order if -order <= per < order else None
+    for spelling in (str, str.lower):
+        names = [spelling(name) for name in variable.dims]
+        if per and spelling(per) in names:
+            return names.index(spelling(per))
+    return None
+
+
+def _with_kept_values(variable: Variable, keep: Sequence[float]) -> Variable:
+    """A value is kept both as it is stored, and as a reader sees it after scale and offset."""
+    scale, offset = variable.scaling
+    unscaled = [(value - offset) / scale for value in keep if variable.scaling != UNSCALED]
+    if variable.dtype.kind in "iu":
+        unscaled = [round(value) for value in unscaled if math.isfinite(value)]
+    wanted = {
+        *variable.fills,
+        *(f for v in (*keep, *unscaled) for f in fill_values(variable.dtype, [v])),
+    }
+    if len(wanted) > MOST_FILLS:
+        return replace(variable, exact=True, reason=f"over {MOST_FILLS} values to keep")
+    return replace(variable, fills=tuple(sorted(wanted)))
+
+
+def _assignment(
+    variable: Variable, options: Options, rule: Rule | None, is_named: bool, is_alone: bool
+) -> Assignment:
+    scale, offset = variable.scaling
+    if not (scale and math.isfinite(scale) and math.isfinite(offset / scale)):
+        variable = replace(variable, scaling=UNSCALED)
+    plain = Assignment(variable, options, Bound(options.target), is_named, is_alone)
+    if not plain.is_lossy:
+        is_asked = rule and not rule.is_lossy and not variable.reason
+        return plain.kept_exactly("asked for") if is_asked else plain
+    if not (is_named or is_alone) and variable.nbytes < _LEAST_BYTES:
+        return plain.kept_exactly("too small to gain")
+    if options.keep:
+        variable = _with_kept_values(variable, options.keep)
+    per = _axis_of(variable, options.per)
+    if per is None and options.target.is_default:
+        per = variable.channel_axis
+    is_physical = options.physical and variable.scaling != UNSCALED
+    bound = Bound(options.target, per, variable.alpha, variable.scaling, is_physical)
+    return replace(plain, variable=variable, bound=bound)
+
+
+def _check_axes(assignments: Sequence[Assignment]) -> None:
+    """An array need not have the axis of --per, as a surface field has no level; but one must."""
+    for per in dict.fromkeys(a.options.per for a in assignments if a.options.per is not None):
+        asked = [a.variable for a in assignments if a.options.per == per and a.is_lossy]
+        if asked and all(_axis_of(variable, per) is None for variable in asked):
+            names = dict.fromkeys(name for variable in asked for name in variable.dims if name)
+            last = max(len(variable.shape) for variable in asked) - 1
+            choices = f", or one of: {listing(names, 20)}" if names else ""
+            raise InputError(
+                f"there is no axis {per!r} in {listing(v.name for v in asked)}; "
+                f"give per a number from 0 to {last}{choices}"
+            )
+
+
+def _fit(shape: Shape, reshape: Shape) -> int:
+    """0 if the sizes cannot hold the array, and 1 if they may do so by chance, through a -1."""
+    if resolve_sizes(reshape, math.prod(shape)) is None:
+        return 0
+    return 2 if -1 not in reshape or requested_layout(shape, reshape).shape == shape else 1
+
+
+def _where_reshape_fits(
+    assignments: list[Assignment], reshape: Shape
+) -> tuple[list[Assignment], list[str]]:
+    lossy = [a.variable for a in assignments if a.is_lossy]
+    fits = {shape: _fit(shape, reshape) for shape in {variable.shape for variable in lossy}}
+    best, option = max(fits.values(), default=2), "--reshape " + "x".join(map(str, reshape))
+    if not best:
+        raise InputError(
+            f"{option} does not fit {listing(map(_described, lossy), 10)}; "
+            "give sizes whose product is the number of values, or one -1"
+        )
+    others = [_described(variable) for variable in lossy if fits[variable.shape] < best]
+    warning = f"{option} does not fit {listing(others)}, so the layout is chosen by trial there"
+    return [
+        a
+        if fits.get(a.variable.shape) == best
+        else replace(a, options=replace(a.options, reshape=None))
+        for a in assignments
+    ], [warning] * bool(others)
+
+
+def _idle_rules(
+    source: Source, assignments: Sequence[Assignment], rules: Sequence[Rule]
+) -> list[str]:
+    """Warnings of the rules that ask to compress only what cannot be."""
+    exact: list[Variable | KeptArray] = [a.variable for a in assignments if a.variable.exact]
+    warnings = []
+    for number, rule in enumerate(rules):
+        if not rule.is_lossy or any(
+            a.is_lossy and _matches_any(rule, (a.variable.name, *a.variable.files))
+            for a in assignments
+        ):
+            continue
+        stuck = [
+            f"{array.name} ({array.reason or 'not numbers'})"
+            for array in (*exact, *source.kept)
+            if _matches_any(rule, [array.name])
+            and not any(_matches_any(later, [array.name]) for later in rules[number + 1 :])
+        ]
+        if stuck:
+            warnings.append(f"the rule for {rule.pattern!r} cannot compress {listing(stuck)}")
+    return warnings
+
+
+def assign(
+    source: Source, selection: Selection, options: Options
+) -> tuple[list[Assignment], list[str]]:
+    """An assignment for each array of the source, and warnings."""
+    ruled = {rule: options.under(rule) for rule in options.rules}
+    is_alone = source.array_count == 1
+    chosen = {name.strip("/") for name in selection.dataset}
+    assignments = [
+        _assignment(v, ruled[rule] if rule else options, rule, named or v.name in chosen, is_alone)
+        for v, (rule, named) in zip(source.variables, _rules_of(source, options.rules), strict=True)
+    ]
+    _check_axes(assignments)
+    warnings = _idle_rules(source, assignments, options.rules)
+    if not options.reshape:
+        return assignments, warnings
+    assignments, misfits = _where_reshape_fits(assignments, options.reshape)
+    return assignments, warnings + misfits

@@ -1,0 +1,91 @@
+"""Warnings of results that meet their target, and yet may not be what the user wants."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+
+from tsvdcli.archive.manifest import ArrayEntry
+from tsvdcli.errors import listing
+from tsvdcli.pipeline.examining import Findings
+
+# Shares of the standard deviation from which an error gets a warning.
+_LOUD_ERROR = 0.25
+_LOST_CHANNEL = 0.5
+
+_FINE_SCALE = 0.8
+"""Under a smaller scale, a bound on the stored numbers is much tighter than a reader needs."""
+
+
+@dataclass
+class Cautions:
+    """The same warning of many arrays is given once. `{}` in a text stands for their names."""
+
+    _subjects: dict[str, list[str]] = field(default_factory=dict)
+
+    def add(self, notes: Iterable[tuple[str, str]]) -> None:
+        for text, subject in notes:
+            self._subjects.setdefault(text, []).append(subject)
+
+    def warnings(self) -> list[str]:
+        return [text.replace("{}", listing(names), 1) for text, names in self._subjects.items()]
+
+
+def on_values(found: Findings, entry: ArrayEntry) -> Iterator[tuple[str, str]]:
+    """The notes for `Cautions` that only the original values can give."""
+    assignment, bound, target = found.assignment, entry.bound, entry.bound.target
+    if not assignment.is_lossy:
+        return
+    name = "the array" if assignment.is_alone else entry.name
+    if found.is_labels and entry.errors.rmse:
+        yield "{} looks like labels or a mask, and some have changed; --tol 0 keeps them", name
+    elif found.ruling_value is not None and entry.errors.rmse and (target.tol or target.psnr):
+        value = str(entry.native_type.type(found.ruling_value))
+        text = (
+            f"the repeated value {value} makes up most of the norm of {{}}, which loosens the "
+            f"bound on the rest; if it marks missing data, give --keep {value}"
+        )
+        yield text, name
+    if (
+        (target.rmse or target.max_error)
+        and not bound.physical
+        and abs(bound.scaling[0]) < _FINE_SCALE
+    ):
+        text = (
+            "a scale factor makes the bound tighter than a reader of {} needs, since it also "
+            "holds on the stored numbers; give --physical to save bytes"
+        )
+        yield text, name
+    lost = [
+        str(index)
+        for index, record in enumerate(entry.by_index)
+        if record.errors.rmse > _LOST_CHANNEL * record.data.deviation > 0
+    ]
+    if lost and assignment.axis == assignment.variable.channel_axis and not _is_loud(entry):
+        advice = f"--per {entry.axis_name or assignment.axis}"
+        advice += "" if target.tol and bound.per is None else " with --psnr"
+        kind = "channel or level" if len(lost) == 1 else "channels or levels"
+        text = f"most of the variation is lost in {{}}; {advice} bounds each by itself"
+        yield text, f"{kind} {listing(lost, 8)} of {name}"
+
+
+def _is_loud(entry: ArrayEntry) -> bool:
+    return entry.errors.rmse > _LOUD_ERROR * entry.scales[2] > 0
+
+
+def on_records(entries: Sequence[ArrayEntry]) -> list[str]:
+    """The warnings that follow from an archive's manifest."""
+    warnings = []
+    if loud := [entry for entry in entries if _is_loud(entry)]:
+        share = max(entry.errors.rmse / entry.scales[2] for entry in loud)
+        where = f" in {listing(entry.name for entry in loud)}" if len(entries) > 1 else ""
+        warnings.append(
+            f"the error{where} is {'up to ' * (len(loud) > 1)}{share:.0%} of the data's standard "
+            "deviation, so much of its variation is lost; to keep more, bound it with "
+            "--rmse or --psnr, which ignore the mean"
+        )
+    return warnings + [
+        f"--rank holds for each of the {entry.tile_count} tiles of {entry.name}"
+        for entry in entries
+        if entry.bound.target.rank and entry.tile_count > 1 and not entry.exact
+    ]

@@ -1,0 +1,87 @@
+"""The first look at an array's values: its statistics, its gaps, and whether it holds labels."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+from tsvdcli.arrays import Region, part_of, region_shape
+from tsvdcli.bounds import Census, Limits
+from tsvdcli.formats.labels import looks_like_labels
+from tsvdcli.formats.protocol import fill_values
+from tsvdcli.packing.survey import Survey, survey_tile
+from tsvdcli.pipeline.assigning import Assignment
+from tsvdcli.pipeline.markers import Extremes, new_gaps, ruling_value
+from tsvdcli.pipeline.reading import read_region
+from tsvdcli.pipeline.runners import Runner, run_here
+
+
+@dataclass(frozen=True)
+class _Look:
+    """At one tile. A constant one has no say in whether the array holds labels."""
+
+    survey: Survey
+    census: Census
+    extremes: Extremes
+    is_labels: bool | None = None
+
+
+@dataclass(frozen=True)
+class Findings:
+    """`assignment` has the gaps that were found, and is exact if the values call for that."""
+
+    assignment: Assignment
+    surveys: list[Survey]
+    census: Census
+    limits: Limits
+    is_labels: bool = False
+    ruling_value: float | None = None
+
+
+def _look(assignment: Assignment, is_shared: bool, region: Region) -> _Look:
+    variable, bound, axis = assignment.variable, assignment.bound, assignment.axis
+    values, fills = read_region(variable, region), variable.fills
+    survey = survey_tile(values, fills, True) if is_shared else None
+    if survey and axis is None and not bound.alpha:
+        census = Census(survey.data)
+    else:
+        census = Census.of(values, region, fills, axis, bound.alpha)
+    data = census.data
+    look = _Look(survey or Survey(data), census, Extremes((data.low, data.high)))
+    if not assignment.is_lossy:
+        return look
+    has_say = data.deviation and not assignment.is_named
+    is_labels = looks_like_labels(values, fills) if has_say else None
+    return replace(look, extremes=Extremes.of(values, fills, data), is_labels=is_labels)
+
+
+def held_in_memory(assignment: Assignment, region: Region) -> Assignment:
+    """For an array that is one tile, which is then read once and not once for each pass."""
+    values = read_region(assignment.variable, region).reshape(region_shape(region))
+    return replace(assignment, variable=replace(assignment.variable, read=partial(part_of, values)))
+
+
+def examine(assignment: Assignment, regions: Sequence[Region], run: Runner = run_here) -> Findings:
+    """One pass over the tiles, and another whenever an end of the range proves to be a gap."""
+    variable, bound, target = assignment.variable, assignment.bound, assignment.bound.target
+    has_budget = target.ratio or (target.allowed_rmse(1, 1) is not None and bound.per is None)
+    is_shared = bool(len(regions) > 1 and assignment.is_lossy and has_budget)
+    looks = list(run(partial(_look, assignment, is_shared), regions))
+    census = Census.merge([look.census for look in looks])
+    exact = Findings(assignment, [look.survey for look in looks], census, Limits(0.0))
+    if not assignment.is_lossy:
+        return exact
+
+    votes = [look.is_labels for look in looks if look.is_labels is not None]
+    is_labels = 2 * sum(votes) > len(votes)
+    if is_labels and not assignment.is_alone:
+        return replace(exact, assignment=assignment.kept_exactly("evidently labels"))
+    extremes = [look.extremes for look in looks]
+    if gaps := new_gaps(variable, census.data, extremes):
+        fills = fill_values(variable.dtype, [*variable.fills, *gaps])
+        if fills == variable.fills:
+            return replace(exact, assignment=assignment.kept_exactly("too many marks of gaps"))
+        return examine(replace(assignment, variable=replace(variable, fills=fills)), regions, run)
+    ruling = None if bound.alpha else ruling_value(census.data, extremes)
+    return replace(exact, limits=bound.limits(census), is_labels=is_labels, ruling_value=ruling)

@@ -1,0 +1,97 @@
+"""The manifest's record of each array, and of how the archive was made."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, replace
+from decimal import ROUND_CEILING, ROUND_FLOOR, Context
+from typing import Any
+
+from tsvdcli.archive.manifest import ArrayEntry, IndexRecord, Manifest
+from tsvdcli.arrays import Shape
+from tsvdcli.bounds import UNSCALED, Census, Limits
+from tsvdcli.errors import TargetError
+from tsvdcli.formats.protocol import Selection, Source
+from tsvdcli.measures import Errors
+from tsvdcli.options import Method, Options
+from tsvdcli.pipeline.assigning import Assignment
+from tsvdcli.pipeline.examining import Findings
+
+_DIGITS = 8
+"""Rounding to these stays inside the margin that the encoder leaves under a bound."""
+
+_UP, _DOWN = Context(_DIGITS, ROUND_CEILING), Context(_DIGITS, ROUND_FLOOR)
+_RECORDED_OPTIONS = "reshape", "transform", "factored_only", "effort", "per", "keep", "physical"
+
+
+@dataclass(frozen=True)
+class Written:
+    """What making an archive has shown. The entries have their errors by index, too."""
+
+    entries: list[ArrayEntry]
+    warnings: list[str]
+
+
+def _rounded(number: float, way: Context) -> float:
+    rounded = float(way.create_decimal(repr(float(number))))
+    return rounded if math.isfinite(rounded) else number
+
+
+def entry_for(assignment: Assignment, tile_shape: Shape) -> ArrayEntry:
+    variable, bound = assignment.variable, assignment.bound
+    axis = assignment.axis
+    return ArrayEntry(
+        variable.name, variable.shape, variable.dtype, tile_shape, variable.fills, variable.exact,
+        bound=bound, reason=variable.reason if variable.exact else "",
+        axis_name="" if axis is None else "".join(variable.dims[axis : axis + 1]),
+    )  # fmt: skip
+
+
+def measured_entry(
+    entry: ArrayEntry, census: Census, limits: Limits, errors: Errors, by_index: Sequence[Errors]
+) -> ArrayEntry:
+    """Figures are cut short in the direction that makes an error look larger."""
+    data, bound = census.data, entry.bound
+    scales = [data.rms, data.half_range, data.deviation]
+    scales += [bound.seen_rms(data)] if bound.scaling != UNSCALED else []
+
+    def rounded_up(error: float, limit: float | None) -> float:
+        return max(min(_rounded(error, _UP), math.inf if limit is None else limit), error)
+
+    rmse = rounded_up(errors.rmse, limits.rmse)
+    allowed = limits.each or [None] * len(by_index)
+    return replace(
+        entry,
+        errors=Errors(errors.count, rmse, rounded_up(errors.max_error, limits.max_error)),
+        scales=tuple(_rounded(scale, _DOWN) for scale in scales),
+        decided_by=limits.decided_by,
+        by_index=tuple(map(IndexRecord, census.by_index.values(), by_index, allowed)),
+    )
+
+
+def finished_entry(
+    found: Findings, tile_shape: Shape, errors: Errors, by_index: Sequence[Errors], rank: int | None
+) -> ArrayEntry:
+    """The record of an array, which exists only if its bound holds."""
+    entry = replace(entry_for(found.assignment, tile_shape), tubal_rank=rank)
+    if found.limits.fault(entry.name, errors, by_index):
+        raise TargetError(f"the bound cannot be met on {entry.name}; keep it exactly with --tol 0")
+    return measured_entry(entry, found.census, found.limits, errors, by_index)
+
+
+def manifest_for(
+    source: Source,
+    selection: Selection,
+    options: Options,
+    arrays: list[ArrayEntry],
+    sizes: list[int],
+) -> Manifest:
+    given = asdict(options.method) | {name: getattr(options, name) for name in _RECORDED_OPTIONS}
+    defaults: dict[str, Any] = vars(Options()) | asdict(Method())
+    is_bare = len(arrays) == 1 and not sizes  # then the values tell its size well enough
+    return Manifest(
+        source.format, source.suffix or "", options.target, arrays, source.structure, sizes,
+        selection, {name: value for name, value in given.items() if value != defaults[name]},
+        kept=source.kept, source_bytes=None if is_bare else source.size,
+    )  # fmt: skip
