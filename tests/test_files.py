@@ -281,7 +281,6 @@ def test_content_outranks_a_misleading_suffix(tsvd):
 @pytest.mark.parametrize(
     ("content", "named"),
     [
-        (b"CDF\x01" + bytes(40), "classic netCDF"),
         (b"version https://git-lfs.github.com/spec/v1\noid sha256:0\n", "Git LFS pointer"),
         (gzip.compress(b"x", mtime=0), "gzip"),
         (pickle.dumps([1]), "pickle"),

@@ -10,9 +10,8 @@ from typing import IO
 import numpy as np
 
 from tsvdcli.arrays import DType, Shape
-from tsvdcli.errors import InputError
 from tsvdcli.formats.protocol import Contents, Selection, Source, Variable
-from tsvdcli.formats.raw import RawReader, write_values
+from tsvdcli.formats.raw import RawReader, check_length, write_values
 from tsvdcli.formats.skeleton import file_pieces
 
 _LONGEST_HEADER = 1 << 20
@@ -51,8 +50,7 @@ def read(path: Path, selection: Selection) -> Source:
         offset = file.tell()
     variable = Variable("data", shape, dtype, RawReader(path, offset, shape, dtype, fortran))
     end, size = offset + math.prod(shape) * dtype.itemsize, path.stat().st_size
-    if size < end:
-        raise InputError(f"it is cut short, at {size:,} of {end:,} bytes; copy it again in full")
+    check_length(size, end)
     source = Source("npy", [variable], {"fortran": True} if fortran else {})
     if size > end:  # np.save onto an open file appends further arrays
         source.attachments.append(lambda: file_pieces(path, end, size))

@@ -6,16 +6,20 @@ import importlib
 import re
 import zipfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import cast
 
 from tsvdcli.errors import InputError, TsvdError
+from tsvdcli.formats import gzipped, pairs
+from tsvdcli.formats.envi_header import is_envi
 from tsvdcli.formats.protocol import Format, Selection, Source
+from tsvdcli.formats.refusals import refusal
 
 _MODULES = {
     "npy": "npy", "npz": "npz", "hdf5": "hdf5", "mat73": "hdf5", "mat": "mat", "tiff": "tiff",
     "image": "image", "raw": "raw", "folder": "folder", "zarr": "zarr_store",
+    "netcdf": "netcdf", "envi": "envi", "nifti": "nifti",
 }  # fmt: skip
 FORMATS = frozenset(_MODULES)
 FOLDER_FORMATS = frozenset({"folder", "zarr"})
@@ -24,35 +28,20 @@ BY_SUFFIX = {
     ".nc4": "hdf5", ".mat": "mat", ".tif": "tiff", ".tiff": "tiff", ".png": "image",
     ".raw": "raw", ".bin": "raw", ".dat": "raw", ".zarr": "zarr",
 }  # fmt: skip
-_USUAL_SUFFIX = {name: suffix for suffix, name in reversed(BY_SUFFIX.items())}
+_USUAL_SUFFIX = {name: suffix for suffix, name in reversed(BY_SUFFIX.items())} | {"netcdf": ".nc"}
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _SIGNATURES = {
     rb"\x93NUMPY": "npy",
     rb"II[*+]\0|MM\0[*+]": "tiff",
-    rb"\x89PNG|\xff\xd8\xff|BM.{4}\0{4}|P[2356]\s": "image",
+    rb"\x89PNG|\xff\xd8\xff|BM.{4}\0{4}|P[1-7Ff]\s+(\d|#|WIDTH)": "image",
+    rb"CDF[\x01\x02\x05]": "netcdf",
     rb"MATLAB 7\.3": "hdf5",
     rb".{124}(\0\x01IM|\x01\0MI)": "mat",
 }
-_REFUSED = {
-    rb"CDF[\x01\x02\x05]": "classic netCDF; convert it with `nccopy -k nc4 IN OUT`",
-    rb"version https://git-lfs": "a Git LFS pointer, not the data; fetch that with `git lfs pull`",
-    rb"\x0e\x03\x13\x01": "HDF4; convert it with `h4toh5`",
-    rb"\x1f\x8b": "compressed with gzip; unpack it first",
-    rb"BZh\d": "compressed with bzip2; unpack it first",
-    rb"\xfd7zXZ": "compressed with xz; unpack it first",
-    rb"\x28\xb5\x2f\xfd": "compressed with zstd; unpack it first",
-    rb".{257}ustar": "a tar archive; unpack it first",
-    rb"\x80[\x02-\x05]": "a Python pickle, which is unsafe to load; save the array with np.save",
-    rb"GRIB": "GRIB; convert it to netCDF-4",
-    rb"SIMPLE  =": "FITS; save its array as .npy",
-    rb".{128}DICM": "DICOM; save its array as .npy",
-    rb".{344}n\+1\0": "NIfTI; save its array as .npy",
-    rb"GIF8": "a GIF; save its frames as a folder of PNG files",
-    rb".{4}ftyp|RIFF|\x1aE\xdf\xa3": "a video or WebP file; save its frames as PNG files",
-    rb"(?i)\s*<(!doctype|html)": "a web page, perhaps from a failed download; fetch the data again",
-    rb"[\t\n\r -~\xef\xbb\xbf]+\Z": "text, such as CSV; load it and save it with np.save",
-}
+_NIFTI = rb"(\x5c\x01\0\0|\0\0\x01\x5c).{340}n\+1\0|(\x1c\x02\0\0|\0\0\x02\x1c)n\+2\0"
+_NIFTI_HEADERS = (b"\x5c\x01\0\0", b"\0\0\x01\x5c", b"\x1c\x02\0\0", b"\0\0\x02\x1c")
+_HEAD = 512
 
 
 def load_format(name: str) -> Format:
@@ -69,27 +58,62 @@ def _zip_format(path: Path) -> str:
     return "npz"
 
 
-def detect(path: Path) -> str:
-    if path.is_dir():
-        marks = ("zarr.json", ".zarray", ".zgroup")
-        return "zarr" if any((path / mark).is_file() for mark in marks) else "folder"
+def _head(path: Path) -> bytes:
     with path.open("rb") as file:
-        head = file.read(512)
-        for pattern, name in _SIGNATURES.items():
-            if re.match(pattern, head, re.DOTALL):
-                return name
-        if head.startswith(b"PK\3\4"):
-            return _zip_format(path)
+        return file.read(_HEAD)
+
+
+def _marked_format(path: Path, head: bytes) -> str | None:
+    for pattern, name in _SIGNATURES.items():
+        if re.match(pattern, head, re.DOTALL):
+            return name
+    if head.startswith(b"PK\3\4"):
+        return _zip_format(path)
+    if re.match(_NIFTI, gzipped.plain_head(path, _HEAD), re.DOTALL):
+        return "nifti"
+    with path.open("rb") as file:
         for offset in (0, *(512 << power for power in range(16))):  # after any user block
             file.seek(offset)
             if file.read(8) == _HDF5:
                 return "hdf5"
-    if not head:
-        raise InputError("it is empty; check the step that wrote it")
-    for pattern, refusal in _REFUSED.items():
-        if re.match(pattern, head, re.DOTALL):
-            raise InputError(f"it is {refusal}")
-    raise InputError("its format is unknown; if it is raw binary, give --shape and --dtype")
+    return None
+
+
+def _header_format(head: bytes) -> str | None:
+    return "nifti" if head.startswith(_NIFTI_HEADERS) else "envi" if is_envi(head) else None
+
+
+def _paired_format(path: Path, is_marked: bool) -> str | None:
+    """The format of a header beside the file, if the file is the one that it describes.
+
+    Raw values can begin like any format by chance, and any file can share a header's name.
+    """
+    header = pairs.header_beside(path)
+    name = _header_format(_head(header)) if header else None
+    if not header or not name:
+        return None
+    is_usual = path.suffix.lower() in pairs.DATA_SUFFIXES or header.stem == path.name
+    if is_usual != is_marked:
+        return name if is_usual else None
+    with suppress(InputError):
+        if cast(pairs.PairedFormat, load_format(name)).data_size(header) == path.stat().st_size:
+            return name
+    return None
+
+
+def detect(path: Path) -> str:
+    if path.is_dir():
+        marks = ("zarr.json", ".zarray", ".zgroup")
+        return "zarr" if any((path / mark).is_file() for mark in marks) else "folder"
+    head = _head(path)
+    if pairs.is_header(path) and (name := _header_format(head)):
+        return name
+    marked = _marked_format(path, head)
+    if name := _paired_format(path, bool(marked)) or marked:
+        return name
+    if is_envi(head):
+        raise InputError("it is an ENVI header; name it like its data file, but ending in .hdr")
+    raise InputError(refusal(path, head))
 
 
 @contextmanager
@@ -106,7 +130,11 @@ def reading_input() -> Iterator[None]:
                 f"cannot read {where}: {error.strerror}; check the path and its permissions"
             ) from error
         detail = (str(error).splitlines() or [type(error).__name__])[0][:200]
-        raise InputError(f"it cannot be read ({detail}); check that the file is whole") from error
+        if isinstance(error, EOFError) or re.search("truncated|cut short", detail):
+            raise InputError(f"it ends early ({detail}); copy it again in full") from error
+        raise InputError(
+            f"tsvd cannot read it ({detail}); if another program can, save its arrays as .npy"
+        ) from error
 
 
 def open_source(path: Path, selection: Selection) -> Source:
@@ -116,9 +144,14 @@ def open_source(path: Path, selection: Selection) -> Source:
             with path.open("rb") as file:  # a real header outranks flags meant for other inputs
                 is_raw = not file.read(8).startswith((b"\x93NUMPY", _HDF5))
         name = "raw" if is_raw else detect(path)
-        if selection.is_partial and name in ("npy", "raw", "tiff", "image"):
-            raise InputError("it has no parts to choose; drop --dataset, --include and --exclude")
         source = load_format(name).read(path.absolute(), selection)
+        if selection.is_partial and name in ("npy", "raw", "tiff", "image"):
+            names = [variable.name for variable in source.variables]
+            if len(selection.pick(names)) < len(names):
+                raise InputError(
+                    "it is compressed whole; drop --dataset, --include and --exclude, "
+                    "or keep a part exactly with --exact"
+                )
         if source.suffix is None:
             source.suffix = path.suffix or _USUAL_SUFFIX.get(source.format, "")
         if source.size is None:

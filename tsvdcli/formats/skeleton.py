@@ -45,22 +45,24 @@ class PieceReader:
         require(not self._held and not any(self._pieces), "side data is too long")
 
 
-def cut(path: Path, holes: Iterable[tuple[int, int]]) -> tuple[list[int], Attachment]:
-    """Lengths of kept and left-out stretches in turn, and the kept bytes.
-
-    `holes` are (offset, length) pairs.
-    """
-    size = path.stat().st_size
+def alternating_lengths(size: int, holes: Iterable[tuple[int, int]]) -> list[int]:
+    """Lengths of kept and left-out stretches in turn. `holes` are (offset, length) pairs."""
     edges = [0]
     for start, length in sorted(holes):
         if start == edges[-1] and len(edges) > 1:
             edges[-1] += length
         else:
             edges += [start, start + length]
-    edges.append(size)
-    lengths = [after - before for before, after in itertools.pairwise(edges)]
+    lengths = [after - before for before, after in itertools.pairwise([*edges, size])]
     if min(lengths) < 0:
         raise ValueError("its data overlaps, or lies beyond its end")
+    return lengths
+
+
+def cut(path: Path, holes: Iterable[tuple[int, int]]) -> tuple[list[int], Attachment]:
+    """A file's `alternating_lengths`, and its kept bytes."""
+    lengths = alternating_lengths(path.stat().st_size, holes)
+    edges = list(itertools.accumulate(lengths, initial=0))
 
     def kept() -> Iterator[bytes]:
         for start, stop in zip(edges[::2], edges[1::2], strict=True):

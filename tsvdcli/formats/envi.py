@@ -1,0 +1,120 @@
+"""ENVI: a text header beside a file of raw values.
+
+Whatever the interleave, the array is lines × samples × bands.
+"""
+
+from __future__ import annotations
+
+import math
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from tsvdcli.arrays import part_of
+from tsvdcli.errors import InputError
+from tsvdcli.formats import one_array, pairs
+from tsvdcli.formats.envi_header import Header
+from tsvdcli.formats.members import Member
+from tsvdcli.formats.one_array import Declared
+from tsvdcli.formats.protocol import Contents, Selection, Source, fill_values
+from tsvdcli.formats.raw import Placement
+
+_TYPES = {
+    1: "u1", 2: "i2", 3: "i4", 4: "f4", 5: "f8", 6: "c8", 9: "c16", 12: "u2", 13: "u4", 14: "i8",
+    15: "u8",
+}  # fmt: skip
+_ORDERS = {"bsq": (2, 0, 1), "bil": (0, 2, 1), "bip": (0, 1, 2)}
+_DIMS = ("line", "sample", "band")
+_MOST_CHANNELS = 16
+"""More bands than this sample one spectrum, where the faint ones hold little but noise."""
+_OWN_GAINS = (
+    "its bands differ in gain or offset, so --tol and --psnr hold on the stored numbers only; "
+    "--rmse and --max-error also hold after the gains"
+)
+
+
+def _scalings(header: Header) -> set[tuple[float, float]]:
+    """The gains with the offsets. Without gains, readers divide by the reflectance factor."""
+    gains = header.numbers("data gain values") or [1.0]
+    offsets = header.numbers("data offset values") or [0.0]
+    if set(gains) == {1} and any(factor := header.numbers("reflectance scale factor", 1)):
+        gains = [1 / factor[0]]
+    found = {(float(gain), float(offset)) for gain in set(gains) for offset in set(offsets)}
+    return {pair for pair in found if pair[0] and math.isfinite(sum(pair))} or {(1.0, 0.0)}
+
+
+def _placement(header: Header) -> Placement:
+    shape = header.whole("lines"), header.whole("samples"), header.whole("bands")
+    order = _ORDERS.get(header.word("interleave") or ("bsq" if shape[2] == 1 else ""))
+    if order is None:
+        raise header.fault("interleave", "bsq, bil or bip")
+    dtype = np.dtype(_TYPES[header.whole("data type")])
+    byte_order = header.whole("byte order", 0)
+    if byte_order > 1:
+        raise header.fault("byte order", "0 for little-endian or 1 for big-endian")
+    offset = header.whole("header offset", 0)
+    return Placement(offset, shape, np.dtype("<>"[byte_order] + dtype.str[1:]), order)
+
+
+def _declared(header: Header) -> Declared | str:
+    if header.whole("data type") not in _TYPES:
+        return f"ENVI data type {header.whole('data type')} holds no numbers"
+    if any(header.numbers("major frame offsets") + header.numbers("minor frame offsets")):
+        return "other bytes lie between its frames"
+    place = _placement(header)
+    fills = fill_values(place.dtype, header.numbers("data ignore value", 1))
+    scalings = _scalings(header)
+    scaling = max(scalings, key=lambda pair: abs(pair[0]))
+    attrs: dict[str, Any] = header.attributes()
+    if fills:
+        attrs["missing_value"] = place.dtype.type(fills[0])
+    warnings = []
+    if len(scalings) == 1:
+        attrs |= one_array.scaling_attributes(scaling)
+    else:
+        scaling = scaling[0], 0.0
+        warnings.append(_OWN_GAINS)
+    if place.dtype.itemsize > 1 and not header.word("byte order"):
+        warnings.append("its header has no 'byte order', so it is read as little-endian")
+    meaning: dict[str, Any] = {"dims": _DIMS, "fills": fills, "scaling": scaling}
+    meaning["channel_axis"] = 2 if 1 < place.shape[2] <= _MOST_CHANNELS else None
+    is_labels = "classification" in header.word("file type")
+    return Declared(place, meaning, attrs, "its file type declares labels" * is_labels, warnings)
+
+
+def data_size(header: Path) -> int | None:
+    declared = _declared(Header(header.read_bytes()))
+    return None if isinstance(declared, str) else declared.end
+
+
+def read(path: Path, selection: Selection) -> Source:
+    pair = pairs.pair_of(path, data_size)
+    header = Header(pair.header.read_bytes())
+    kind = header.word("file type")
+    if kind in ("tiff", "geotiff") or kind.startswith(("hdf", "jpeg", "png", "bmp", "nitf")):
+        raise InputError(
+            f"its header describes a {kind.upper()} file, not raw values; name that file instead"
+        )
+    is_gzip = bool(header.whole("file compression", 0))
+    return one_array.take_apart("envi", pair, is_gzip, _declared(header), selection)
+
+
+write = one_array.write
+
+
+def outline(path: Path, contents: Contents) -> list[Member]:
+    header = Header(b"".join(contents.attachments[-1]()))
+    members = one_array.members(_declared(header), contents)
+    with suppress(InputError):
+        if members and (found := header.numbers("wavelength", members[0].shape[2])):
+            values, cube = np.array(found, float), members[0]
+            read = partial(part_of, values)
+            return [
+                replace(cube, attrs={**cube.attrs, "coordinates": "wavelength"}),
+                Member("wavelength", values.shape, values.dtype, read, dims=_DIMS[2:]),
+            ]
+    return members

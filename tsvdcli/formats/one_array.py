@@ -1,0 +1,108 @@
+"""What ENVI and NIfTI share: one raw array in a skeleton, with its header there or beside it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from tsvdcli.arrays import Array, Region
+from tsvdcli.errors import require
+from tsvdcli.formats import gzipped, skeleton
+from tsvdcli.formats.members import Member
+from tsvdcli.formats.pairs import Pair
+from tsvdcli.formats.protocol import Contents, Selection, Source, Variable
+from tsvdcli.formats.raw import Placement, check_length
+
+NAME = "data"
+
+
+@dataclass(frozen=True)
+class Declared:
+    """What a header says. `meaning` has fields of `Variable`, and `attrs` those of `Member`.
+
+    `spared` says why the array is kept exactly unless the user asks for it.
+    """
+
+    placement: Placement
+    meaning: dict[str, Any]
+    attrs: dict[str, Any]
+    spared: str = ""
+    warnings: list[str] = field(default_factory=list)
+
+    @property
+    def end(self) -> int:
+        return self.placement.offset + self.placement.nbytes
+
+
+def _read_region(data: gzipped.Unwrapped, placement: Placement, region: Region) -> Array:
+    return placement.read(data.path, region)
+
+
+def take_apart(
+    name: str, files: Path | Pair, is_gzip: bool, declared: Declared | str, selection: Selection
+) -> Source:
+    """In place of what is `declared`, a text says why all is kept byte for byte."""
+    path = files.data if isinstance(files, Pair) else files
+    data = gzipped.Unwrapped(path, is_gzip)
+    source, holes = Source(name, [], size=path.stat().st_size), []
+    selection.pick([] if isinstance(declared, str) else [NAME])
+    if isinstance(declared, str):
+        source.warnings.append(f"all is kept exactly, since {declared}")
+    else:
+        place, subject = declared.placement, path.name if isinstance(files, Pair) else "it"
+        check_length(data.path.stat().st_size, declared.end, subject)
+        holes.append((place.offset, place.nbytes))
+        reason = "" if selection.compresses(NAME) else declared.spared
+        reader = partial(_read_region, data, place)
+        fields: dict[str, Any] = declared.meaning | {"exact": bool(reason), "reason": reason}
+        source.variables.append(Variable(NAME, place.shape, place.dtype, reader, **fields))
+        source.structure["order"] = list(place.order)
+        source.warnings += declared.warnings
+        if surplus := data.path.stat().st_size - declared.end:
+            source.warnings.append(f"{surplus:,} bytes follow the array; they are kept exactly")
+
+    def kept() -> Iterator[bytes]:  # refers to `data`, so that its temporary file stays
+        yield from skeleton.cut(data.path, holes)[1]()
+
+    source.structure["lengths"] = skeleton.cut(data.path, holes)[0]
+    source.attachments.append(kept)
+    if is_gzip:
+        source.structure["gzip"] = gzipped.stamp_of(path)
+    if isinstance(files, Pair):
+        size = files.header.stat().st_size
+        source.attachments.append(partial(skeleton.file_pieces, files.header, 0, size))
+        source.structure["pair"] = files.naming()
+        source.suffix, source.size = path.suffix, path.stat().st_size + size
+    return source
+
+
+def write(path: Path, contents: Contents) -> None:
+    """Write the file that holds the values. A header beside it is the last attachment, as it is."""
+    structure = contents.structure or {}
+    plain = path.with_name("plain") if "gzip" in structure else path
+    with plain.open("wb") as file:
+        lengths = structure["lengths"]
+        skeleton.rebuild(file, lengths, contents.attachments[0])
+        for array in contents.arrays:
+            place = Placement(lengths[0], array.shape, array.dtype, tuple(structure["order"]))
+            fits = sorted(place.order) == list(range(len(array.shape)))
+            require(fits and place.nbytes == lengths[1], "an array does not fit its place")
+            place.write(file, array.blocks())
+    if "gzip" in structure:
+        gzipped.wrap(plain, path, structure["gzip"])
+        plain.unlink()
+
+
+def members(declared: Declared | str, contents: Contents) -> list[Member]:
+    if isinstance(declared, str):
+        return []
+    array, dims = contents.only_array(), declared.meaning["dims"]
+    return [Member(array.name, array.shape, array.dtype, array.read, declared.attrs, dims)]
+
+
+def scaling_attributes(scaling: tuple[float, float]) -> dict[str, float]:
+    """A scale and an offset under the names that xarray applies."""
+    return {} if scaling == (1, 0) else {"scale_factor": scaling[0], "add_offset": scaling[1]}
