@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import pytest
 
+from tsvdcli.archive.packed import PackedArchive
 from tsvdcli.cli.commands import main
 
 
@@ -63,3 +64,13 @@ def fails(tsvd, tmp_path):
         return line
 
     return run
+
+
+@pytest.fixture
+def decoded(monkeypatch):
+    """The numbers of the tiles that get decoded."""
+    numbers, decode = [], PackedArchive.decode
+    monkeypatch.setattr(
+        PackedArchive, "decode", lambda self, a, t: numbers.append(t) or decode(self, a, t)
+    )
+    return numbers

@@ -2,40 +2,34 @@
 
 from __future__ import annotations
 
+import copy
+import math
 import os
-from pathlib import Path
+from contextlib import closing
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from tsvdcli.archive.container import Archive
+from tsvdcli.api.handle import DEFAULT_CACHE, Handle, read_window
+from tsvdcli.api.indexing import split_index
 from tsvdcli.archive.opening import open_archive
 from tsvdcli.archive.window import Window
 from tsvdcli.arrays import Array, DType, Shape
-from tsvdcli.errors import InputError, OptionError
+from tsvdcli.errors import OptionError
 from tsvdcli.formats.protocol import Selection
 from tsvdcli.pipeline.decoding import open_windows
-from tsvdcli.threads import using_threads
+from tsvdcli.pipeline.inventory import Inventory
 
 
-def _window(archive: Archive, dataset: str | None) -> Window:
-    windows = {window.name: window for window in open_windows(archive)}
-    lossy = [entry.name for entry in archive.manifest.arrays if not entry.exact]
-    names = Selection([dataset]).pick(list(windows)) if dataset else lossy or list(windows)
+def _window(inventory: Inventory, dataset: str | None) -> Window:
+    if dataset:
+        return inventory.chosen_by(Selection([dataset]))[0]
+    lossy = [entry.name for entry in inventory.manifest.arrays if not entry.exact]
+    names = lossy or list(inventory.tiled) or inventory.names()
     if len(names) != 1:
         raise OptionError(f"the archive holds {len(names)} arrays; pass dataset=, one of {names}")
-    return windows[names[0]]
-
-
-def _read(window: Window, threads: int | None) -> Array:
-    try:
-        with using_threads(threads):
-            return window.read()
-    except MemoryError as error:
-        raise InputError(
-            f"an array of shape {window.shape} does not fit in memory; read parts with open()"
-        ) from error
+    return inventory.window(names[0])
 
 
 def decompress(
@@ -47,25 +41,41 @@ def decompress(
     """
     if not isinstance(data, bytes | bytearray | memoryview):
         raise OptionError("decompress() takes bytes; for a path, use tsvdcli.open(path)[...]")
-    with open_archive(bytes(data)) as archive:
-        return _read(_window(archive, dataset), threads)
+    with (
+        open_archive(bytes(data)) as archive,
+        closing(Inventory(archive, open_windows(archive))) as inventory,
+    ):
+        return read_window(_window(inventory, dataset), threads)
 
 
 class LazyArray:
-    """An array in an archive. Indexing it decodes only the tiles that are needed."""
+    """An array in an archive. Indexing it decodes only the tiles that are needed.
 
-    def __init__(self, archive: Archive, window: Window, threads: int | None) -> None:
-        self._archive, self._window, self._threads = archive, window, threads
+    `chunks` is the shape of a tile. Threads can share it, and a pickle holds only its path.
+    """
+
+    def __init__(self, handle: Handle, window: Window) -> None:
+        self._handle, self._name = handle, window.name
         self.shape: Shape = window.shape
         self.dtype: DType = window.dtype
+        self.chunks: Shape = window.tile_shape
         self.ndim = len(window.shape)
+        self.size = math.prod(window.shape)
+        self.nbytes = self.size * window.dtype.itemsize
+
+    @property
+    def attrs(self) -> dict[str, Any]:
+        """Its attributes in the original file. Any scale and offset in them are not applied."""
+        member = self._handle.inventory.members().get(self._name)
+        return copy.deepcopy(dict(member.attrs)) if member else {}
 
     def __getitem__(self, key: Any) -> Any:
-        """Takes integers, slices and an Ellipsis, with NumPy's meaning."""
-        return _read(self._window.select(key), self._threads)[()]
+        """Takes integers, slices, lists, an Ellipsis and None, with NumPy's meaning."""
+        to_read, rest = split_index(key, self.shape)
+        return self._handle.read(self._name, to_read)[rest]
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Array:
-        return np.asarray(_read(self._window, self._threads), dtype)
+        return np.asarray(self._handle.read(self._name, ...), dtype)
 
     def __len__(self) -> int:
         return len(np.broadcast_to(0, self.shape))
@@ -74,7 +84,8 @@ class LazyArray:
         return f"LazyArray(shape={self.shape}, dtype={self.dtype})"
 
     def close(self) -> None:
-        self._archive.close()
+        """Let go of the file and of the tiles that are kept."""
+        self._handle.close()
 
     def __enter__(self) -> Self:
         return self
@@ -84,12 +95,20 @@ class LazyArray:
 
 
 def open(
-    path: str | os.PathLike[str], dataset: str | None = None, *, threads: int | None = None
+    path: str | os.PathLike[str],
+    dataset: str | None = None,
+    *,
+    threads: int | None = None,
+    cache: int | str = DEFAULT_CACHE,
 ) -> LazyArray:
-    """The array in an archive on disk, read lazily: `tsvdcli.open(path)[10:20, :, 5]`."""
-    archive = open_archive(Path(path))
+    """The array in an archive on disk, read lazily: `tsvdcli.open(path)[10:20, :, 5]`.
+
+    Tiles that were read in part are kept for the next read, up to `cache` bytes, or a size like
+    "256M". With 0, none are.
+    """
+    handle = Handle(path, threads, cache)
     try:
-        return LazyArray(archive, _window(archive, dataset), threads)
+        return LazyArray(handle, _window(handle.inventory, dataset))
     except BaseException:
-        archive.close()
+        handle.close()
         raise

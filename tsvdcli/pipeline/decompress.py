@@ -5,79 +5,52 @@ from __future__ import annotations
 import math
 import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager
-from pathlib import Path
+from contextlib import closing, contextmanager
 
 from tsvdcli.algebra.decompose import Progress
 from tsvdcli.archive.container import Archive, reading_archive
-from tsvdcli.archive.manifest import Manifest
 from tsvdcli.archive.opening import open_archive
-from tsvdcli.archive.window import Window
-from tsvdcli.errors import OptionError, OutputError
+from tsvdcli.errors import OptionError, OutputError, require
 from tsvdcli.formats.protocol import Contents
-from tsvdcli.formats.registry import BY_SUFFIX, FOLDER_FORMATS, load_format
+from tsvdcli.formats.registry import FOLDER_FORMATS, load_format
 from tsvdcli.pipeline.decoding import open_windows
-from tsvdcli.pipeline.files import STREAM, check_output, readable, writable
+from tsvdcli.pipeline.destination import Destination, destination_of
+from tsvdcli.pipeline.files import check_output, readable, writable
+from tsvdcli.pipeline.inventory import Inventory
 from tsvdcli.pipeline.jobs import Job, Outcome
 from tsvdcli.pipeline.runners import open_runner
 from tsvdcli.pipeline.summary import archive_report
 
 _ONLY_VALUES = "only array values were written; with no other option the whole original comes back"
-_SAME_FAMILY = {"mat73": "mat"}
-_NOT_WRITTEN = {".csv", ".txt", ".gif", ".jpg", ".jpeg", ".bmp", ".pgm", ".ppm", ".tsvd"}
+_NO_HEADER = "only the data file was written; with -o FILE its header comes back too"
+_ONE_ARRAY = ("npy", "raw", "tiff", "image")
 
 
-def default_name(name: str, manifest: Manifest, is_part: bool) -> str:
-    """`a.npy.tsvd`, `a.tsvd` and `a.npz` all come back as `a.npy`, if that is what went in."""
-    stem = Path(name).stem if Path(name).suffix else Path(name).name + ".restored"
-    suffix = manifest.suffix
-    stem = stem[: -len(suffix)] if suffix and stem.lower().endswith(suffix.lower()) else stem
-    if is_part:
-        return stem + ".slice.npy"
-    return stem + ".restored" * (stem + suffix == Path(name).name) + suffix
-
-
-def _output_format(job: Job, manifest: Manifest) -> tuple[str, bool]:
-    """The format that the output's suffix names, or else the input's; and whether it is that."""
-    own, suffix = manifest.format, Path(job.other).suffix.lower()
-    if job.other.endswith("/") and own in FOLDER_FORMATS:
-        suffix = ""
-    named = BY_SUFFIX.get(suffix)
-    if not named and suffix in _NOT_WRITTEN and suffix != manifest.suffix.lower():
-        raise OptionError(f"it cannot be restored as {suffix}; leave out -o, or write .npy or .png")
-    if job.index is not None or (job.other == STREAM and own in FOLDER_FORMATS):
-        return named or "npy", False
-    if not named or suffix == manifest.suffix.lower() or named == _SAME_FAMILY.get(own):
-        return own, True
-    return named, named == own != "image"
-
-
-def _contents(
-    job: Job, archive: Archive, windows: list[Window], name: str, is_own: bool
-) -> Contents:
-    manifest, selection = archive.manifest, job.selection
-    if manifest.format == "folder" and name == "folder":
-        if selection.dataset:
-            raise OptionError("--dataset picks an array; write it to .npy, or use --include")
-        return Contents(windows, manifest.structure, archive.attachments, selection)
-    if manifest.format == "folder" and (selection.include or selection.exclude):
+def _contents(job: Job, archive: Archive, inventory: Inventory, to: Destination) -> Contents:
+    manifest, selection, windows = archive.manifest, job.selection, list(inventory.tiled.values())
+    everything = Contents(windows, to.structure or None, archive.attachments, selection)
+    if manifest.format == "folder" and not to.is_own and (selection.include or selection.exclude):
         raise OptionError("--include and --exclude restore files; give a folder as the output")
-    if is_own and not selection.is_partial:
-        return Contents(windows, manifest.structure or None, archive.attachments)
-    names = selection.pick([window.name for window in windows])
-    chosen = [window for window in windows if window.name in names]
-    if not selection.is_partial and (
-        job.index is not None or name in ("npy", "raw", "tiff", "image")
-    ):
-        lossy = [w for w, entry in zip(windows, manifest.arrays, strict=True) if not entry.exact]
+    if to.is_own and (not selection.is_partial or to.format in ("folder", "netcdf")):
+        return everything
+    chosen = inventory.chosen_by(selection)
+    if to.is_own and to.format in ("hdf5", "mat73"):  # the writer adds the dimension scales
+        return Contents(chosen, to.structure, archive.attachments, selection)
+    if to.is_own and to.format in ("envi", "nifti"):
+        if chosen != windows:
+            raise OptionError(f"{chosen[-1].name} is part of the header; write it with -o FILE.npy")
+        return everything
+    if not selection.is_partial and (job.index is not None or to.format in _ONE_ARRAY):
+        lossy = [inventory.tiled[entry.name] for entry in manifest.arrays if not entry.exact]
         chosen = lossy or chosen
+    if not chosen:
+        raise OutputError(
+            "it holds no compressed array; name one with --dataset, "
+            "or leave out -o to restore the whole file"
+        )
     if job.index is not None:
         Contents(chosen).only_array()
         chosen = [chosen[0].select(job.index)]
-    if not chosen:
-        raise OutputError("it holds no array of its own; leave out -o to restore the whole file")
-    if is_own and name in ("hdf5", "mat73"):  # the chosen datasets keep their attributes
-        return Contents(chosen, manifest.structure, archive.attachments, selection)
     return Contents(chosen)
 
 
@@ -93,26 +66,45 @@ def _writing_stored_structure(own: bool) -> Iterator[None]:
             raise
 
 
+def _header_to_write(job: Job, archive: Archive, to: Destination) -> bytes | None:
+    """The header of a pair, unless it is in place already."""
+    if to.header is None:
+        return None
+    require(len(archive.attachments) == 2, "its header is missing")
+    header = b"".join(archive.attachments[-1]())
+    is_there = to.header.is_file() and to.header.stat().st_size == len(header)
+    if is_there and to.header.read_bytes() == header:
+        return None
+    check_output(str(to.header), job.input, job.force)
+    return header
+
+
 def decompress_file(job: Job, progress: Progress) -> Outcome:
     with (
         readable(job.input) as path,
         open_archive(path) as archive,
         open_runner(job.scheduler, job.options.threads) as run,
+        closing(Inventory(archive, open_windows(archive, path, run, progress))) as inventory,
     ):
         manifest = archive.manifest
-        name, is_own = _output_format(job, manifest)
-        check_output(job.other, job.input, job.force, name in FOLDER_FORMATS)
-        contents = _contents(job, archive, open_windows(archive, path, run, progress), name, is_own)
-        with writable(job.other, job.force) as staged:
+        to = destination_of(job, manifest)
+        check_output(to.path, job.input, job.force, to.format in FOLDER_FORMATS)
+        header = _header_to_write(job, archive, to)
+        contents = _contents(job, archive, inventory, to)
+        with writable(to.path, job.force) as staged:
             size = sum(math.prod(array.shape) * array.dtype.itemsize for array in contents.arrays)
-            if name in ("npy", "npz", "raw") and size > shutil.disk_usage(staged.parent).free:
+            if to.format in ("npy", "npz", "raw") and size > shutil.disk_usage(staged.parent).free:
                 raise OutputError(
                     f"its {size:,} bytes do not fit on the disk; choose another with -o"
                 )
             with _writing_stored_structure(contents.structure is not None):
-                load_format(name).write(staged, contents)
+                load_format(to.format).write(staged, contents)
+            if header is not None:  # first, so that a data file never stands without it
+                with writable(str(to.header), job.force) as staged_header:
+                    staged_header.write_bytes(header)
         report = archive_report(archive, path.stat().st_size)
     lacks_arrays = len(contents.arrays) < len(manifest.arrays) and not job.selection.is_partial
     lacks_side_data = any(manifest.attachments) and not contents.attachments
     is_bare = lacks_side_data or (lacks_arrays and job.index is None)
-    return Outcome(report | {"warnings": [_ONLY_VALUES] * is_bare})
+    lacks_header = "pair" in (to.structure or {}) and to.header is None
+    return Outcome(report | {"warnings": [_ONLY_VALUES] * is_bare + [_NO_HEADER] * lacks_header})

@@ -1,0 +1,207 @@
+"""An archive as xarray's undecoded variables.
+
+xarray's own reader opens the outline of a netCDF file or a Zarr store, so dimensions and attributes
+are those of the restored file. Only the values of the tiled arrays come from here.
+"""
+
+from __future__ import annotations
+
+import importlib.util
+import os
+import posixpath
+import threading
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from xarray import Variable, backends
+from xarray.core import indexing
+
+from tsvdcli.api.handle import Handle
+from tsvdcli.arrays import Array, DType, Shape
+from tsvdcli.errors import InputError
+
+# netCDF-4 puts this before the name of a variable that is named like a dimension not its own.
+_NOT_A_COORDINATE = "_nc4_non_coord_"
+
+
+def _open_outline(source_format: str, path: Path, group: str) -> Any:
+    """The store that xarray would choose for the restored file."""
+    stores: Any = backends
+    if source_format == "zarr":
+        return stores.ZarrStore.open_group(str(path), mode="r", group=group or None)
+    if importlib.util.find_spec("netCDF4"):
+        return stores.NetCDF4DataStore.open(str(path), group=group or None)
+    if source_format == "hdf5":
+        return stores.H5NetCDFStore.open(str(path), group=group or None, phony_dims="access")
+    if group:
+        raise ValueError("classic netCDF has no groups")
+    return stores.ScipyDataStore(str(path))
+
+
+@dataclass(frozen=True)
+class _Outline:
+    store: Any
+    variables: dict[str, Variable]
+    attrs: dict[str, Any]
+    process: int
+
+
+@dataclass(eq=False)
+class _Values(backends.BackendArray):
+    """`name` is the array's in the archive, or else `label` is the variable's in the outline.
+
+    A netCDF-4 variable may be shorter than its unlimited dimension, and reads as `beyond` there.
+    """
+
+    store: ArchiveStore
+    shape: Shape
+    dtype: DType  # type: ignore[assignment]
+    name: str = ""
+    label: str = ""
+    beyond: Any = None
+
+    def __getitem__(self, key: Any) -> Any:
+        support = indexing.IndexingSupport.OUTER
+        return indexing.explicit_indexing_adapter(key, self.shape, support, self._read)
+
+    def _stored(self, key: tuple[Any, ...]) -> Array:
+        values = self.store.handle.read(self.name, key)
+        # The archive has the sign that `_Unsigned` gives, which xarray applies by itself.
+        native = values.astype(values.dtype.newbyteorder("="), copy=False)
+        return native.view(self.dtype.newbyteorder("=")).astype(self.dtype, copy=False)
+
+    def _read(self, key: tuple[Any, ...]) -> Array:
+        if self.label:
+            return np.array(self.store.variable_in_outline(self.label)[key].values)
+        if self.beyond is None:
+            return self._stored(key)
+        picks = [np.arange(size)[part] for size, part in zip(self.shape, key, strict=True)]
+        sizes = self.store.handle.window(self.name).shape
+        inside = [np.ravel(pick)[np.ravel(pick) < n] for pick, n in zip(picks, sizes, strict=True)]
+        values = np.full([pick.size for pick in picks], self.beyond, self.dtype)
+        values[tuple(slice(len(part)) for part in inside)] = self._stored(tuple(inside))
+        return values.reshape([pick.size for pick in picks if pick.ndim])
+
+
+class ArchiveStore(backends.AbstractDataStore):
+    """One group of an archive."""
+
+    def __init__(self, handle: Handle, group: str) -> None:
+        self.handle, self._group = handle, group
+        self._lock = threading.Lock()
+        self._opened: _Outline | None = None
+
+    def __reduce__(self) -> tuple[type[ArchiveStore], tuple[Handle, str]]:
+        return ArchiveStore, (self.handle, self._group)
+
+    def _outline(self, path: Path) -> _Outline:
+        with self._lock:
+            if self._opened is None or self._opened.process != os.getpid():
+                store = _open_outline(self.handle.inventory.manifest.format, path, self._group)
+                try:
+                    variables, attrs = store.load()
+                except BaseException:
+                    store.close()
+                    raise
+                self._opened = _Outline(store, dict(variables), dict(attrs), os.getpid())
+            return self._opened
+
+    def variable_in_outline(self, label: str) -> Variable:
+        return self._outline(self.handle.inventory.outline() or Path()).variables[label]
+
+    def _names(self) -> dict[str, str]:
+        """The arrays of this group: the name of each in the archive, by its label in xarray."""
+        return {
+            posixpath.basename(name).removeprefix(_NOT_A_COORDINATE): name
+            for name in sorted(self.handle.inventory.names(), key=lambda n: _NOT_A_COORDINATE in n)
+            if posixpath.dirname(name) == self._group
+        }
+
+    def _lazy(self, values: _Values, dims: Any, attrs: Any, encoding: Any) -> Variable:
+        encoding = dict(encoding) | {"source": str(self.handle.path)}
+        if values.name:
+            tile = self.handle.window(values.name).tile_shape
+            encoding["preferred_chunks"] = dict(zip(dims, tile, strict=True))
+            for key in ("chunks", "shards"):  # to_zarr would refuse chunks that cut across these
+                encoding.pop(key, None)
+        return Variable(dims, indexing.LazilyIndexedArray(values), dict(attrs), encoding)
+
+    def _like(self, label: str, name: str, model: Variable) -> Variable:
+        values = _Values(self, model.shape, model.dtype, label=label)
+        if window := self.handle.inventory.tiled.get(name):
+            last = (-1,) * model.ndim
+            beyond = None if window.shape == model.shape else model[last].values
+            values = _Values(self, model.shape, model.dtype, name, beyond=beyond)
+        return self._lazy(values, model.dims, model.attrs, model.encoding)
+
+    def _described_by_outline(self, names: dict[str, str]) -> _Outline | None:
+        """None where xarray could not show the arrays of the restored file."""
+        inventory = self.handle.inventory
+        path = inventory.outline()
+        if not path or inventory.manifest.format not in ("hdf5", "netcdf", "zarr"):
+            return None
+        try:
+            outline = self._outline(path)
+        except Exception:  # each reader has its own ways to refuse a file that is not netCDF's kind
+            return None
+        tiled = {label for label, name in names.items() if name in inventory.tiled}
+        return outline if tiled <= set(outline.variables) else None
+
+    def _plain_variables(self, names: dict[str, str]) -> dict[str, Variable]:
+        members, variables = self.handle.inventory.members(), {}
+        sizes: dict[str, int] = {}
+        inside = (name.startswith(self._group + "/") for name in self.handle.inventory.names())
+        if self._group and not any(inside):
+            raise InputError(f"{self.handle.path} has no group {self._group!r}; leave it out")
+        for label, name in names.items():
+            try:
+                window, member = self.handle.window(name), members.get(name)
+            except InputError as error:
+                warnings.warn(str(error), stacklevel=2)
+                continue
+            dims, shape = member.dims if member else (), window.shape
+            fits = len(set(filter(None, dims))) == len(shape) and all(
+                sizes.setdefault(dim, size) == size for dim, size in zip(dims, shape, strict=True)
+            )
+            if not fits:
+                prefix = f"{label}_" * (len(names) > 1)
+                dims = tuple(f"{prefix}dim_{axis}" for axis in range(len(shape)))
+            is_alike = member and member.dtype.itemsize == window.dtype.itemsize
+            dtype = (
+                member.dtype if member and is_alike and window.dtype.kind in "iu" else window.dtype
+            )
+            values = _Values(self, shape, dtype, name)
+            variables[label] = self._lazy(values, dims, member.attrs if member else {}, {})
+        return variables
+
+    def load(self) -> Any:
+        names = self._names()
+        outline = self._described_by_outline(names)
+        if outline is None:
+            return self._plain_variables(names), {}
+        if unlisted := [label for label in outline.variables if label not in names]:
+            warnings.warn(
+                f"{', '.join(unlisted)} left out, being links or stored elsewhere; "
+                "restore the file to read them",
+                stacklevel=2,
+            )
+        variables = {
+            label: self._like(label, names[label], model)
+            for label, model in outline.variables.items()
+            if label in names
+        }
+        return variables, outline.attrs
+
+    def get_encoding(self) -> Any:
+        return dict(self._opened.store.get_encoding()) if self._opened else {}
+
+    def close(self) -> None:
+        with self._lock:
+            opened, self._opened = self._opened, None
+        if opened and opened.process == os.getpid():
+            opened.variables.clear()  # SciPy cannot close a file while arrays are mapped from it
+            opened.store.close()
+        self.handle.close()

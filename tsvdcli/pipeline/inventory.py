@@ -1,0 +1,93 @@
+"""Every array of an archive by name: those in tiles, and those that stayed in its side data."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Iterator, Sequence
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from tsvdcli.archive.container import Archive, reading_archive
+from tsvdcli.archive.manifest import ArrayEntry
+from tsvdcli.archive.window import Window
+from tsvdcli.arrays import Array, Region, part_of, pieces, region_shape, whole
+from tsvdcli.errors import InputError
+from tsvdcli.formats.members import Member
+from tsvdcli.formats.protocol import Contents, Selection
+from tsvdcli.formats.registry import load_format
+from tsvdcli.scratch import Scratch
+
+_KEPT_TILE_VALUES = 1 << 22
+
+
+def _with_plain_text(member: Member) -> Member:
+    """Text of varying length as NumPy's text of one length, which any format can hold."""
+    with reading_archive():
+        values = np.asarray(member.read(whole(member.shape)), object)
+    if not all(isinstance(item, str | bytes) for item in values.flat):
+        raise InputError(f"{member.name} holds neither numbers nor text; restore the whole file")
+    text = np.array(values.tolist() if values.size else values.astype(str))
+    return Member(member.name, text.shape, text.dtype, partial(part_of, text))
+
+
+def _read_tiles(member: Member, regions: list[Region], numbers: list[int]) -> Iterator[Array]:
+    for number in numbers:
+        with reading_archive():
+            tile = np.array(member.read(regions[number])).reshape(region_shape(regions[number]))
+        yield tile
+
+
+def _window_onto(member: Member) -> Window:
+    member = _with_plain_text(member) if member.dtype.hasobject else member
+    regions = pieces(member.shape, _KEPT_TILE_VALUES)
+    tile_shape = region_shape(regions[0]) if regions else (1,) * len(member.shape)
+    entry = ArrayEntry(member.name, member.shape, member.dtype, tile_shape, exact=True)
+    return Window(entry, partial(_read_tiles, member, regions))
+
+
+class Inventory:
+    """The side data is unpacked only when something is asked of it, into a temporary folder."""
+
+    def __init__(self, archive: Archive, windows: Sequence[Window]) -> None:
+        self.manifest, self._attachments = archive.manifest, archive.attachments
+        self.tiled = {window.name: window for window in windows}
+        self._lock = threading.Lock()
+        self._scratch: Scratch | None = None
+        self._members: dict[str, Member] = {}
+
+    def outline(self) -> Path | None:
+        """The input without the values of its tiled arrays, if its format can write that."""
+        write = getattr(load_format(self.manifest.format), "outline", None)
+        if write is None:
+            return None
+        with self._lock:
+            if self._scratch is None:
+                scratch, tiled = Scratch(), list(self.tiled.values())
+                contents = Contents(tiled, self.manifest.structure, self._attachments)
+                with reading_archive(), scratch.writing():
+                    members = write(scratch.folder / "outline", contents)
+                self._scratch, self._members = scratch, {member.name: member for member in members}
+            return self._scratch.folder / "outline"
+
+    def members(self) -> dict[str, Member]:
+        self.outline()
+        return self._members
+
+    def names(self) -> list[str]:
+        return list(self.tiled | self.members())
+
+    def chosen_by(self, selection: Selection) -> list[Window]:
+        """In the archive's order. An array of the side data is chosen only by its name."""
+        others = {name.strip("/") for name in selection.dataset} - set(self.tiled)
+        names = self.names() if others else list(self.tiled)
+        picked = set(selection.pick(names))
+        return [self.window(name) for name in names if name in picked]
+
+    def window(self, name: str) -> Window:
+        return self.tiled[name] if name in self.tiled else _window_onto(self.members()[name])
+
+    def close(self) -> None:
+        if self._scratch:
+            self._scratch.remove()
