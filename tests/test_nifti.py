@@ -71,15 +71,17 @@ def test_declared_labels_are_exact_unless_a_rule_says_otherwise(tsvd):
     assert 0 < relative_error(VOLUME, tsvdcli.open("a.nii.tsvd")[...]) <= 0.05
 
 
-def test_colours_are_a_last_axis_and_alpha_is_exact(tsvd):
-    values = picture((*SHAPE, 4))
-    records = values.view([(name, "u1") for name in "RGBA"])[..., 0]
+@pytest.mark.parametrize("colours", ["RGB", "RGBA"])
+def test_colours_are_a_last_axis_and_alpha_is_exact(tsvd, colours):
+    values = picture((*SHAPE, len(colours)))
+    records = values.view([(name, "u1") for name in colours])[..., 0]
     nibabel.save(nibabel.Nifti1Image(records, np.eye(4)), "a.nii")
     tsvd("compress", "a.nii", "--tol", 0.05)
     tsvd("decompress", "a.nii.tsvd", "-o", "b.nii")
-    back = np.stack([load("b.nii")[name] for name in "RGBA"], -1)
-    assert 0 < relative_error(values, back) <= 0.05
-    np.testing.assert_array_equal(back[..., 3], values[..., 3])
+    back = np.stack([load("b.nii")[name] for name in colours], -1)
+    assert relative_error(values, back) <= 0.05
+    np.testing.assert_array_equal(tsvdcli.open("a.nii.tsvd")[...], back)
+    np.testing.assert_array_equal(back[..., 3:], values[..., 3:])
 
 
 @pytest.mark.parametrize("kind", [nibabel.Nifti1Pair, nibabel.Nifti2Pair, nibabel.AnalyzeImage])

@@ -16,7 +16,7 @@ from tsvdcli.api.indexing import split_index
 from tsvdcli.archive.opening import open_archive
 from tsvdcli.archive.window import Window
 from tsvdcli.arrays import Array, DType, Shape
-from tsvdcli.errors import OptionError
+from tsvdcli.errors import OptionError, listing
 from tsvdcli.formats.protocol import Selection
 from tsvdcli.pipeline.decoding import open_windows
 from tsvdcli.pipeline.inventory import Inventory
@@ -28,7 +28,9 @@ def _window(inventory: Inventory, dataset: str | None) -> Window:
     lossy = [entry.name for entry in inventory.manifest.arrays if not entry.exact]
     names = lossy or list(inventory.tiled) or inventory.names()
     if len(names) != 1:
-        raise OptionError(f"the archive holds {len(names)} arrays; pass dataset=, one of {names}")
+        raise OptionError(
+            f"the archive holds {len(names)} arrays; pass dataset=, one of: {listing(names, 20)}"
+        )
     return inventory.window(names[0])
 
 

@@ -11,7 +11,7 @@ from tsvdcli.archive.container import Archive
 from tsvdcli.archive.opening import open_archive
 from tsvdcli.archive.window import Window
 from tsvdcli.arrays import Array
-from tsvdcli.pipeline.runners import Runner, run_here
+from tsvdcli.pipeline.runners import Runner, check_memory, run_here
 
 
 def _decode_from(path: Path, array: int, tile: int) -> Array:
@@ -27,6 +27,7 @@ def open_windows(
 ) -> list[Window]:
     """A cluster's workers read their tiles from `path`."""
     entries = archive.manifest.arrays
+    check_memory(run, entries, restoring=True)
     total, done = sum(entry.tile_count for entry in entries), 0
 
     def decode(array: int, tiles: list[int]) -> Iterator[Array]:

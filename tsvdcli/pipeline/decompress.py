@@ -9,6 +9,7 @@ from contextlib import closing, contextmanager
 
 from tsvdcli.algebra.decompose import Progress
 from tsvdcli.archive.container import Archive, reading_archive
+from tsvdcli.archive.manifest import Manifest
 from tsvdcli.archive.opening import open_archive
 from tsvdcli.errors import OptionError, OutputError, require
 from tsvdcli.formats.protocol import Contents
@@ -79,6 +80,14 @@ def _header_to_write(job: Job, archive: Archive, to: Destination) -> bytes | Non
     return header
 
 
+def _warnings(job: Job, manifest: Manifest, to: Destination, contents: Contents) -> list[str]:
+    lacks_arrays = len(contents.arrays) < len(manifest.arrays) and not job.selection.is_partial
+    lacks_side_data = any(manifest.attachments) and not contents.attachments
+    is_bare = lacks_side_data or (lacks_arrays and job.index is None)
+    lacks_header = "pair" in (to.structure or {}) and to.header is None
+    return [_ONLY_VALUES] * is_bare + [_NO_HEADER] * lacks_header
+
+
 def decompress_file(job: Job, progress: Progress) -> Outcome:
     with (
         readable(job.input) as path,
@@ -91,7 +100,11 @@ def decompress_file(job: Job, progress: Progress) -> Outcome:
         check_output(to.path, job.input, job.force, to.format in FOLDER_FORMATS)
         header = _header_to_write(job, archive, to)
         contents = _contents(job, archive, inventory, to)
-        with writable(to.path, job.force) as staged:
+        warnings = _warnings(job, manifest, to, contents)
+        job.heed(warnings)
+        with writable(
+            to.path, job.force, is_part=job.selection.is_partial and to.format == "folder"
+        ) as staged:
             size = sum(math.prod(array.shape) * array.dtype.itemsize for array in contents.arrays)
             if to.format in ("npy", "npz", "raw") and size > shutil.disk_usage(staged.parent).free:
                 raise OutputError(
@@ -102,9 +115,4 @@ def decompress_file(job: Job, progress: Progress) -> Outcome:
             if header is not None:  # first, so that a data file never stands without it
                 with writable(str(to.header), job.force) as staged_header:
                     staged_header.write_bytes(header)
-        report = archive_report(archive, path.stat().st_size)
-    lacks_arrays = len(contents.arrays) < len(manifest.arrays) and not job.selection.is_partial
-    lacks_side_data = any(manifest.attachments) and not contents.attachments
-    is_bare = lacks_side_data or (lacks_arrays and job.index is None)
-    lacks_header = "pair" in (to.structure or {}) and to.header is None
-    return Outcome(report | {"warnings": [_ONLY_VALUES] * is_bare + [_NO_HEADER] * lacks_header})
+        return Outcome(archive_report(archive, path.stat().st_size) | {"warnings": warnings})

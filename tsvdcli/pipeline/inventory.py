@@ -82,6 +82,8 @@ class Inventory:
         """In the archive's order. An array of the side data is chosen only by its name."""
         others = {name.strip("/") for name in selection.dataset} - set(self.tiled)
         names = self.names() if others else list(self.tiled)
+        if unread := [kept.name for kept in self.manifest.kept if kept.name in others - set(names)]:
+            raise InputError(f"{unread[0]} cannot be read by itself; restore the whole file")
         picked = set(selection.pick(names))
         return [self.window(name) for name in names if name in picked]
 
