@@ -49,7 +49,14 @@ def compress(
     """
     named = dict(locals())
     del named["array"]
-    options = Options.from_names(**named)
+    data, notes = packed(array, Options.from_names(**named))
+    for note in notes:
+        warnings.warn(note, TsvdWarning, stacklevel=2)
+    return data
+
+
+def packed(array: ArrayLike, options: Options) -> tuple[bytes, list[str]]:
+    """The archive, and its warnings."""
     if np.ma.is_masked(array):
         raise InputError("a masked array would lose its mask; pass array.filled(np.nan) instead")
     try:
@@ -63,6 +70,4 @@ def compress(
         written = pack_source(
             Source("npy", [variable], suffix=".npy"), buffer, Selection(), options
         )
-    for warning in on_records(written.entries) + written.warnings:
-        warnings.warn(warning, TsvdWarning, stacklevel=2)
-    return buffer.getvalue()
+    return buffer.getvalue(), on_records(written.entries) + written.warnings

@@ -25,7 +25,7 @@ from tsvdcli.pipeline.assigning import Assignment, assign
 from tsvdcli.pipeline.examining import Findings, examine, held_in_memory
 from tsvdcli.pipeline.reading import guarded, read_region
 from tsvdcli.pipeline.records import Written, entry_for, finished_entry, manifest_for
-from tsvdcli.pipeline.runners import Runner, run_here
+from tsvdcli.pipeline.runners import Runner, check_memory, run_here
 from tsvdcli.pipeline.stages import announce
 from tsvdcli.pipeline.tiling import tile_layout, tile_shape
 
@@ -86,6 +86,7 @@ class _Packer:
         self._run, self._progress = run, progress
         self._assignments, self._warnings = assign(source, selection, options)
         self._entries = [entry_for(a, tile_shape(a.variable, a.options)) for a in self._assignments]
+        check_memory(run, self._entries)
         self.input_bytes = sum(entry.nbytes for entry in self._entries)
         self.tile_count = sum(entry.tile_count for entry in self._entries)
         self._done_bytes = 0.0
