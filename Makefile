@@ -28,7 +28,8 @@ lowest-check:
 
 # With DATA, a folder of .npy files, the figures go into docs/; without it, into build/bench/.
 bench: $(VENV)/.bench
-	$(BIN)/python -m benchmarks $(if $(DATA),--data "$(DATA)") $(ONLY)
+	$(BIN)/python -m benchmarks $(if $(DATA),--data "$(DATA)") \
+		$(if $(HELD_OUT),--held-out "$(HELD_OUT)") $(if $(CACHE),--cache "$(CACHE)") $(ONLY)
 
 sample-data: $(VENV)/.base
 	$(BIN)/pip install -q tensorly

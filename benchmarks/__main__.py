@@ -6,21 +6,28 @@ import os
 import platform
 import re
 import tempfile
+import time
+import traceback
 from collections.abc import Callable
 from importlib import metadata
 from pathlib import Path
 
 import click
+from threadpoolctl import threadpool_limits
 
-from benchmarks import commands, paper, race, stages
-from benchmarks.corpus import ROOT, Corpus, generated
+from benchmarks import commands, decomposition, paper, race_tables, stages, summary, targets, video
+from benchmarks.corpus import ROOT, Corpus, trial_arrays, usual_case
+from benchmarks.measuring import THREADS
+from benchmarks.peers import PEERS, find_setting
+
+_FOLDER = click.Path(exists=True, file_okay=False, resolve_path=True, path_type=Path)
 
 
 def machine(corpus: Corpus) -> str:
     cpuinfo = Path("/proc/cpuinfo")
     named = re.search(r"model name\s*: (.*)", cpuinfo.read_text()) if cpuinfo.exists() else None
     memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / 2**30
-    packages = ("numpy", "scipy", "numba", "imagecodecs", "mprod-package")
+    packages = ("numpy", "scipy", "numba", "imagecodecs", "pysz", "imageio-ffmpeg", "mprod-package")
     return (
         f"{named[1] if named else platform.machine()}, {os.cpu_count()} cores, {memory:.0f} GiB; "
         f"{platform.system()}, Python {platform.python_version()}, "
@@ -29,18 +36,33 @@ def machine(corpus: Corpus) -> str:
     )
 
 
+def searches(corpus: Corpus) -> None:
+    """Fill the cache with what needs no quiet machine. The parts would do so as they go."""
+    for case in (*corpus.cases(), *corpus.cases("max_error"), *map(usual_case, corpus.held_out)):
+        print(case, {name: find_setting(corpus, name, case) for name in PEERS}, flush=True)
+    find_setting(corpus, "SZ3", corpus.field_case())
+    video.search_all(corpus)
+
+
+# A part returns its table, or several by the names of their markers.
 PARTS: dict[str, Callable[[Corpus], str | dict[str, str] | None]] = {
     "machine": machine,
-    "race": race.race,
-    "stages": stages.stage_shares,
-    "decomposition": stages.decomposition,
-    "large": commands.large_arrays,
+    "searches": searches,
+    "race": race_tables.race,
+    "field": race_tables.field,
+    "held-out": race_tables.held_out,
+    "summary": summary.summary,
     "start-up": commands.start_up,
-    "targets": commands.other_targets,
+    "decomposition": decomposition.decomposition,
+    "max-error": race_tables.max_error,
+    "video": video.video,
+    "memory": commands.memory_limit,
+    "stages": stages.stage_shares,
+    "targets": targets.other_targets,
+    "curves": targets.curves,
+    "picture": targets.picture,
     "example-one": paper.example_one,
     "examples": paper.other_examples,
-    "curves": race.curves,
-    "picture": commands.picture,
 }
 
 
@@ -51,26 +73,55 @@ def _fill(page: Path, marker: str, text: str) -> None:
     print(text, end="\n\n", flush=True)
 
 
+def _arrays(folder: Path) -> list[Path]:
+    if not (paths := sorted(folder.glob("*.npy"))):
+        raise click.UsageError(f"{folder} holds no .npy file")
+    return paths
+
+
+def _run(name: str, corpus: Corpus, page: Path) -> bool:
+    """Whether the part succeeds. One that fails does not cost the others their run."""
+    start = time.perf_counter()
+    try:
+        result = PARTS[name](corpus) or {}
+    except Exception:
+        traceback.print_exc()
+        return False
+    for marker, text in ({name: result} if isinstance(result, str) else result).items():
+        _fill(page, marker, text)
+    print(f"{name} took {time.perf_counter() - start:.0f} s\n", flush=True)
+    return True
+
+
 @click.command()
-@click.option("--data", type=click.Path(exists=True, file_okay=False, path_type=Path))
+@click.option("--data", type=_FOLDER, help="A folder of .npy files.")
+@click.option("--held-out", type=_FOLDER, help="A folder of .npy files that nobody tunes on.")
+@click.option(
+    "--cache",
+    type=click.Path(file_okay=False, resolve_path=True, path_type=Path),
+    default=ROOT / "build/bench-cache",
+    help="Where searched settings, the field and the released commit are kept.",
+)
 @click.argument("parts", nargs=-1, type=click.Choice(list(PARTS)))
-def main(data: Path | None, parts: tuple[str, ...]) -> None:
-    """Run PARTS, or all, on a folder of .npy files or else on small generated data."""
+def main(data: Path | None, held_out: Path | None, cache: Path, parts: tuple[str, ...]) -> None:
+    """Run PARTS, or all, on --data into docs/, or else as a trial into build/bench/."""
     out = ROOT / ("docs" if data else "build/bench")
     page = out / "benchmarks.md"
-    with tempfile.TemporaryDirectory() as folder:
-        paths = sorted(data.resolve().glob("*.npy")) if data else generated(Path(folder))
-        if not paths:
-            raise click.UsageError(f"{data} holds no .npy file")
-        if not data:
-            out.mkdir(parents=True, exist_ok=True)
-            markers = re.findall(r"<!-- ([\w-]+) -->", (ROOT / "docs/benchmarks.md").read_text())
-            page.write_text("".join(f"## {m}\n\n<!-- {m} -->\n<!-- /{m} -->\n\n" for m in markers))
-        for name in parts or PARTS:
-            result = PARTS[name](Corpus(paths, out, bool(data))) or {}
-            for marker, text in ({name: result} if isinstance(result, str) else result).items():
-                _fill(page, marker, text)
+    if not data:
+        out.mkdir(parents=True, exist_ok=True)
+        markers = re.findall(r"<!-- ([\w-]+) -->", (ROOT / "docs/benchmarks.md").read_text())
+        kept = page.read_text() if page.exists() else ""
+        missing = (m for m in markers if f"<!-- {m} -->" not in kept)
+        page.write_text(
+            kept + "".join(f"## {m}\n\n<!-- {m} -->\n<!-- /{m} -->\n\n" for m in missing)
+        )
+    with tempfile.TemporaryDirectory() as folder, threadpool_limits(THREADS):
+        paths = _arrays(data) if data else trial_arrays(Path(folder))
+        corpus = Corpus(paths, _arrays(held_out) if held_out else [], out, cache, bool(data))
+        failed = [name for name in parts or PARTS if not _run(name, corpus, page)]
     print(f"Wrote {page}")
+    if failed:
+        raise click.ClickException(f"these parts failed: {' '.join(failed)}")
 
 
 if __name__ == "__main__":

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Iterator
 
 import numpy as np
@@ -10,7 +11,7 @@ import scipy.linalg
 
 import tsvdcli
 from benchmarks.corpus import Corpus
-from benchmarks.measuring import THREADS, relative_error, seconds, table
+from benchmarks.measuring import THREADS, relative_error, seconds, table, timed
 from benchmarks.plots import plot_times
 from tsvdcli.algebra.factors import parameter_ratio
 
@@ -27,12 +28,12 @@ PRINTED = {
         0.001: (6, 7.9713e-4, 44.32 / 11.2),
     },
     "2, case II with fifth powers": dict.fromkeys((0.1, 0.01, 0.001), (None, None, None)),
-    "3, Yale B": {
+    "3, yale": {
         0.05: (32, 0.0499, 26.16 / 7.7945),
         0.04: (46, 0.0395, 39.33 / 9.0678),
         0.03: (57, 0.0285, 52.405 / 11.205),
     },
-    "4, COIL-100": {
+    "4, coil": {
         0.1: (39, 0.099, 28.08 / 4.265),
         0.09: (45, None, 7.5),
         0.07: (64, 0.0697, 66.16 / 8.31),
@@ -85,18 +86,16 @@ def first_example(n: int, case: str) -> np.ndarray:
 
 
 def example_one(corpus: Corpus) -> str:
-    sizes = range(100, 501, 50) if corpus.full else (100, 150)
+    sizes = (100, 150, 200, 250, 300) if corpus.full else (40, 60)
     times: dict[str, list[float]] = {}
     rows = []
     for n in sizes:
         for case in ("I", "II", "III"):
             tensor = first_example(n, case)
-            (taken,) = seconds(lambda X=tensor: tsvdcli.tsvd(X, 0.01), runs=2)
+            taken = seconds(lambda X=tensor: tsvdcli.tsvd(X, 0.01, threads=THREADS), runs=2)
             times.setdefault(f"adaptive, case {case}", []).append(taken)
             if case == "I":
-                slow = seconds(
-                    lambda X=tensor: truncated_single(X), lambda X=tensor: baseline(X), runs=1
-                )
+                slow = [timed(functools.partial(f, tensor)) for f in (truncated_single, baseline)]
                 for name, value in zip(
                     ("truncated, single", "truncated, float64"), slow, strict=True
                 ):
@@ -122,34 +121,35 @@ def example_one(corpus: Corpus) -> str:
 
 
 def _tensors(corpus: Corpus) -> Iterator[tuple[str, np.ndarray]]:
-    n = 500 if corpus.full else 120
+    n = 500 if corpus.full else 40
     i, j, k = (axis.astype(float) for axis in np.ogrid[1 : n + 1, 1 : n + 1, 1 : n + 1])
     yield "2, case I", 1 / (i + j + k)
     yield "2, case II", 1 / (i**0.5 + j**0.5 + k**0.5) ** 2
     yield "2, case II with fifth powers", 1 / (i**5 + j**5 + k**5) ** 0.2
+    for name, tensor in real_tensors(corpus).items():
+        yield f"{3 if name == 'yale' else 4}, {name}", tensor
+
+
+def real_tensors(corpus: Corpus) -> dict[str, np.ndarray]:
+    """The faces and the objects, in the paper's shapes."""
+    tensors = {}
     if (faces := corpus.load("yale")) is not None:
-        yield "3, Yale B", faces_tensor(faces)
+        tensors["yale"] = np.ascontiguousarray(faces.transpose(2, 0, 1, 3)).reshape(192, 1140, 168)
     if (views := corpus.load("coil")) is not None:
-        yield "4, COIL-100", views.reshape(384, 384, 300)
-
-
-def faces_tensor(faces: np.ndarray) -> np.ndarray:
-    return np.ascontiguousarray(faces.transpose(2, 0, 1, 3)).reshape(192, 1140, 168)
+        tensors["coil"] = views.reshape(384, 384, 300)
+    return tensors
 
 
 def other_examples(corpus: Corpus) -> str:
-    rows = []
+    rows, single = [], {}
     for name, tensor in _tensors(corpus):
         curves: list[np.ndarray] = []
-        runs = 3 if tensor.size < 50e6 else 1
-        slow = seconds(
-            lambda X=tensor: truncated_single(X),
-            lambda X=tensor, found=curves: found.append(baseline(X)),
-            runs=runs,
-        )
+        if tensor.shape not in single:
+            single[tensor.shape] = timed(functools.partial(truncated_single, tensor))
+        slow = single[tensor.shape], timed(lambda X=tensor, c=curves: c.append(baseline(X)))
         for tol, (rank, error, speed) in PRINTED[name].items():
-            (taken,) = seconds(lambda X=tensor, tol=tol: tsvdcli.tsvd(X, tol), runs=3)
-            factors = tsvdcli.tsvd(tensor, tol)
+            factorise = functools.partial(tsvdcli.tsvd, tensor, tol, threads=THREADS)
+            factors, taken = factorise(), timed(factorise)
 
             def beside(ours: str, theirs: float | None, form: str) -> str:
                 return ours if theirs is None else f"{ours} ({theirs:{form}})"

@@ -32,12 +32,12 @@ def plot_times(sizes: Sequence[int], times: dict[str, list[float]], path: Path) 
 
 
 def plot_curves(panels: dict[str, dict[str, Points]], path: Path) -> None:
-    columns = min(len(panels), 3)
+    columns = min(len(panels), 2)
     rows = -(-len(panels) // columns)
-    figure, all_axes = _figure(rows, columns, (4 * columns, 3.7 * rows + 0.4))
+    figure, all_axes = _figure(rows, columns, (4.5 * columns, 3.4 * rows + 0.4))
     for axes, (title, lines) in zip(all_axes, panels.items(), strict=False):
         for name, points in lines.items():
-            style = "o-" if name.startswith("tsvd") else "x:" if name.startswith("plain") else "s--"
+            style = "o-" if name == "tsvd" else "s--"
             axes.loglog(
                 *zip(*points, strict=True),
                 style,

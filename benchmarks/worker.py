@@ -1,0 +1,105 @@
+"""One contender in a process of its own, which runs a step whenever it is asked.
+
+That keeps each one's memory apart, and lets the released commit take turns with this one.
+"""
+
+from __future__ import annotations
+
+import io
+import json
+import os
+import pkgutil
+import re
+import resource
+import subprocess
+import sys
+import tarfile
+import time
+from pathlib import Path
+from typing import Any, Self
+
+from benchmarks.corpus import ROOT, Corpus
+from benchmarks.measuring import THREADS
+
+RELEASED = "c7db0fa"
+
+
+def code_folder(corpus: Corpus, released: bool) -> Path:
+    """Where `python -m` finds this checkout's package, or the released commit's."""
+    if not released:
+        return ROOT
+    folder = corpus.cache / RELEASED
+    if not folder.exists():
+        command = ["git", "archive", RELEASED, "tsvdcli"]
+        packed = subprocess.run(command, cwd=ROOT, check=True, stdout=subprocess.PIPE).stdout
+        with tarfile.open(fileobj=io.BytesIO(packed)) as files:
+            files.extractall(folder, filter="data")
+    return folder
+
+
+def environment(kernels: Path) -> dict[str, str]:
+    """This one's, with compiled code kept in `kernels`, and no limit on BLAS but the program's."""
+    inherited = {name: value for name, value in os.environ.items() if "_NUM_THREADS" not in name}
+    return inherited | {"NUMBA_CACHE_DIR": str(kernels), "PYTHONPATH": str(ROOT)}
+
+
+class Worker:
+    """The object `maker(*arguments)` in another process, whose methods are called by name."""
+
+    def __init__(self, corpus: Corpus, maker: str, *arguments: Any, released: bool = False) -> None:
+        self._process = subprocess.Popen(
+            [sys.executable, "-m", "benchmarks.worker", maker, json.dumps(arguments)],
+            cwd=code_folder(corpus, released),
+            env=environment(corpus.cache / "kernels") | {"OPENBLAS_NUM_THREADS": str(THREADS)},
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            text=True,
+        )
+        self._reply()  # it is ready, and takes no time from another's run
+
+    def _reply(self) -> Any:
+        if not (line := self._process.stdout.readline()):
+            raise RuntimeError(f"{self._process.args[3:]} failed")
+        return json.loads(line)
+
+    def _ask(self, method: str) -> Any:
+        print(method, file=self._process.stdin, flush=True)
+        return self._reply()
+
+    def seconds(self, method: str) -> float:
+        return self._ask(method)[0]
+
+    def result(self, method: str) -> Any:
+        return self._ask(method)[1]
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._process.communicate()
+
+
+def peak_megabytes() -> float:
+    """This process's peak resident size. On Linux, `getrusage` would include its parent's."""
+    status = Path("/proc/self/status")
+    if status.exists():
+        return int(re.search(r"VmHWM:\s*(\d+)", status.read_text())[1]) * 1024 / 1e6
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+
+
+def _serve(maker: str, arguments: str) -> None:
+    replies = os.fdopen(os.dup(1), "w", buffering=1)
+    os.dup2(2, 1)  # whatever a library prints stays out of the replies
+    contender = pkgutil.resolve_name(maker)(*json.loads(arguments))
+    package = sys.modules.get("tsvdcli")
+    if package and Path(package.__file__).parent.parent != Path.cwd():
+        raise RuntimeError(f"{package.__file__} was imported in place of {Path.cwd()}'s")
+    print("null", file=replies)
+    for method in sys.stdin:
+        start = time.perf_counter()
+        result = getattr(contender, method.strip())()
+        print(json.dumps([time.perf_counter() - start, result]), file=replies)
+
+
+if __name__ == "__main__":
+    _serve(*sys.argv[1:])
