@@ -22,7 +22,8 @@ from tsvdcli.jit.sources import HELPER_SETTINGS, Function, with_helpers
 
 _NEEDLESS_PASSES = {
     "with_lifting", "literal_unroll", "find_literally", "LiteralPropagation", "nopython_rewrites",
-    "Rewrite dynamic raises", "inline_inlinables", "dump_parfor_diagnostics",
+    "Rewrite dynamic raises", "inline_inlinables", "inline_closure_likes",
+    "dump_parfor_diagnostics",
 }  # fmt: skip
 """Numba's passes for features that kernels do without, or for work that LLVM does anyway."""
 
