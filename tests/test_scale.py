@@ -5,6 +5,7 @@ import socket
 import subprocess
 import sys
 import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -15,20 +16,9 @@ from PIL import Image
 
 import tsvdcli
 from tests.helpers import picture, relative_error, smooth, tree_listing
-from tsvdcli.archive.packed import PackedArchive
 from tsvdcli.pipeline import batch
 
 FIELD = smooth((50, 60, 70)).astype(np.float32)
-
-
-@pytest.fixture
-def decoded(monkeypatch):
-    """The numbers of the tiles that get decoded."""
-    numbers, decode = [], PackedArchive.decode
-    monkeypatch.setattr(
-        PackedArchive, "decode", lambda self, a, t: numbers.append(t) or decode(self, a, t)
-    )
-    return numbers
 
 
 @pytest.mark.parametrize("jobs", [1, 2])
@@ -135,26 +125,56 @@ def free_port():
 
 @pytest.fixture
 def cluster(tmp_path_factory):
-    """A scheduler's address and its two worker processes, all on loopback."""
-    port, folder = free_port(), tmp_path_factory.mktemp("dask")
+    """A scheduler's address, and a function that starts a worker, all on loopback."""
+    port, folder, processes = free_port(), tmp_path_factory.mktemp("dask"), []
     address = f"tcp://127.0.0.1:{port}"
 
-    def start(*words):
+    def start(*words, **names):
         command = [sys.executable, "-m", "dask", *words, "--host", "127.0.0.1", "--no-dashboard"]
-        return subprocess.Popen(command, cwd=folder, stderr=subprocess.DEVNULL)
+        command += ["--dashboard-address", "127.0.0.1:0"]
+        env = os.environ | names
+        processes.append(subprocess.Popen(command, cwd=folder, env=env, stderr=subprocess.DEVNULL))
+        return processes[-1]
 
-    processes = [start("scheduler", "--port", str(port), "--dashboard-address", "127.0.0.1:0")]
-    processes += [start("worker", address, "--nthreads", "1", "--no-nanny") for _ in range(2)]
-    yield address, processes[1:]
+    start("scheduler", "--port", str(port))
+    yield address, partial(start, "worker", address, "--nthreads", "1", "--no-nanny")
     for process in processes:
         process.kill()
         process.wait()
 
 
+def test_a_worker_with_too_little_memory_is_named_before_any_work(tsvd, fails, cluster):
+    address, start_worker = cluster
+    start_worker("--memory-limit", "400MiB")
+    np.lib.format.open_memmap("big.npy", "w+", np.uint8, (300, 300, 300))
+    line = fails("compress", "big.npy", "--scheduler", address)
+    assert "has 380 MB for each tile" in line
+    assert "--memory-limit" in line
+    tsvd("compress", "big.npy")
+    assert "--memory-limit" in fails(
+        "decompress", "big.npy.tsvd", "-o", "b.npy", "--scheduler", address
+    )
+    tsvd("compress", "big.npy", "-f", "--scheduler", address, "--memory", "380M")
+
+
+@pytest.mark.parametrize(
+    ("source", "said"),
+    [("__version__ = '0.1'", "another version"), ("raise ImportError", "no tsvd")],
+)
+def test_a_worker_with_another_tsvd_is_named(fails, cluster, tmp_path_factory, source, said):
+    address, start_worker = cluster
+    other = tmp_path_factory.mktemp("other")
+    (other / "tsvdcli.py").write_text(source)
+    start_worker(PYTHONPATH=str(other))
+    np.save("a.npy", FIELD[:2])
+    assert said in fails("compress", "a.npy", "--scheduler", address)
+
+
 def test_a_cluster_writes_the_same_archive_even_if_a_worker_dies(tsvd, cluster):
     from distributed import Client
 
-    address, workers = cluster
+    address, start_worker = cluster
+    workers = [start_worker("--memory-limit", "1GiB") for _ in range(2)]
     np.save("a.npy", smooth((120, 100, 70)).astype(np.float32))
     tsvd("compress", "a.npy", "--memory", "1M", "-o", "local.tsvd")
     command = [sys.executable, "-m", "tsvdcli", "compress", "a.npy", "-q", "--memory", "1M"]
