@@ -2,23 +2,79 @@
 
 from __future__ import annotations
 
+import inspect
+import threading
+import warnings
+from dataclasses import replace
 from typing import Any
 
-import tsvdcli
+import numpy as np
+
+from tsvdcli.api.compression import compress, packed
+from tsvdcli.api.reading import decompress
 from tsvdcli.arrays import Array
+from tsvdcli.codecs import padding
+from tsvdcli.errors import OptionError, TsvdWarning
 from tsvdcli.options import Options
+
+_warned: set[str] = set()
+_lock = threading.Lock()
+
+
+def _plain(value: Any) -> Any:
+    """The value as JSON holds it, with tuples for lists."""
+    if isinstance(value, np.generic | np.ndarray):
+        value = value.tolist()
+    return tuple(map(_plain, value)) if isinstance(value, list | tuple | set | range) else value
 
 
 def checked(configuration: dict[str, Any]) -> dict[str, Any]:
-    """The options that are set, once they are known to be valid."""
-    Options.from_names(**configuration)
-    return {name: value for name, value in configuration.items() if value is not None}
+    """The options that are set, once they are known to be valid, fit for a store's metadata."""
+    given = {name: _plain(value) for name, value in configuration.items() if value is not None}
+    if unknown := set(given) - set(list(inspect.signature(compress).parameters)[1:]):
+        raise OptionError(f"there is no option {min(unknown)!r}; see docs/python.md")
+    options = Options.from_names(**given)
+    if isinstance(options.per, str):
+        raise OptionError("a codec sees no names of dimensions; give `per` as an axis's number")
+    return given | {name: getattr(options, name) for name in ("per", "keep") if name in given}
+
+
+def is_exact(configuration: dict[str, Any]) -> bool:
+    return Options.from_names(**configuration).target.is_exact
+
+
+def after_filter(name: str) -> OptionError:
+    return OptionError(
+        f"the bound of tsvd would hold on the output of {name}, not on the array's values; "
+        "create the array with filters=None"
+    )
+
+
+def warn_once(configuration: dict[str, Any], message: str) -> None:
+    """A store's chunks are alike, so only the first one under these options speaks."""
+    key = repr(sorted(configuration.items()))
+    with _lock:
+        if key in _warned:
+            return
+        _warned.add(key)
+    warnings.warn(f"a Zarr chunk: {message} (other chunks may too)", TsvdWarning, stacklevel=2)
 
 
 def encode_chunk(chunk: Array, configuration: dict[str, Any]) -> bytes:
     # The caller runs chunks side by side, so more threads would only oversubscribe the cores.
-    return tsvdcli.compress(chunk, **{"threads": 1, **configuration})
+    options = Options.from_names(**{"threads": 1, **configuration})
+    header = b""
+    if not (options.target.rank or options.target.ratio):
+        header, chunk = padding.split(chunk)
+    if header and options.reshape:  # which was meant for the whole chunk
+        options = replace(options, reshape=None, factored_only=True)
+    archive, cautions = packed(chunk, options)
+    if cautions:
+        warn_once(configuration, "; ".join(cautions))
+    return header + archive
 
 
 def decode_chunk(data: bytes) -> Array:
-    return tsvdcli.decompress(data, threads=1)
+    body, archive = padding.take_header(data)
+    values = decompress(archive, threads=1)
+    return padding.padded(values, body) if body else values

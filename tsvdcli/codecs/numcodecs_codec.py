@@ -8,7 +8,12 @@ import numpy as np
 from numcodecs.abc import Codec
 from numcodecs.compat import ensure_bytes, ensure_ndarray, ndarray_copy
 
-from tsvdcli.codecs.chunks import checked, decode_chunk, encode_chunk
+from tsvdcli.codecs import chunks
+
+_FLAT = (
+    "it has one axis, as any has after a filter such as Delta or Shuffle, so it is stored "
+    "exactly; use filters=None, or Zarr format 3 for an array of one axis"
+)
 
 
 class TsvdCodec(Codec):  # type: ignore[misc]
@@ -17,16 +22,24 @@ class TsvdCodec(Codec):  # type: ignore[misc]
     codec_id = "tsvd"
 
     def __init__(self, **options: Any) -> None:
-        self.options = checked(options)
+        self.options = chunks.checked(options)
 
     def get_config(self) -> dict[str, Any]:
         return {"id": self.codec_id, **self.options}
 
     def encode(self, buf: Any) -> bytes:
-        chunk = ensure_ndarray(buf)
+        chunk, options = ensure_ndarray(buf), self.options
+        if chunk.ndim == 1 and not chunks.is_exact(options):
+            if not isinstance(buf, np.ndarray):
+                raise chunks.after_filter("a filter that gives bytes")
+            chunks.warn_once(options, _FLAT)
+            options = {"tol": 0}
         # Readers take the result as bytes in memory order, so that order has to come back.
-        in_fortran_order = chunk.flags.f_contiguous and not chunk.flags.c_contiguous
-        return encode_chunk(chunk.T if in_fortran_order else chunk, self.options)
+        if chunk.flags.f_contiguous and not chunk.flags.c_contiguous:
+            chunk = chunk.T
+            if "per" in options:
+                options = options | {"per": -1 - options["per"]}
+        return chunks.encode_chunk(chunk, options)
 
     def decode(self, buf: Any, out: Any = None) -> Any:
-        return ndarray_copy(np.ascontiguousarray(decode_chunk(ensure_bytes(buf))), out)
+        return ndarray_copy(np.ascontiguousarray(chunks.decode_chunk(ensure_bytes(buf))), out)

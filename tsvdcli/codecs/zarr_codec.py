@@ -3,12 +3,29 @@
 from __future__ import annotations
 
 import asyncio
+import inspect
 from dataclasses import dataclass
+from itertools import takewhile
 from typing import Any, Self
 
-from zarr.abc.codec import ArrayBytesCodec
+from zarr.abc.codec import ArrayBytesCodec, BaseCodec
+from zarr.codecs import ShardingCodec
 
-from tsvdcli.codecs.chunks import checked, decode_chunk, encode_chunk
+from tsvdcli.codecs.chunks import after_filter, checked, decode_chunk, encode_chunk, is_exact
+
+
+def _filters_before(codec: ArrayBytesCodec) -> tuple[str, ...]:
+    """Zarr tells a codec nothing of its neighbours, but the caller that sets it up holds them."""
+    frame = inspect.currentframe()
+    while frame := frame and frame.f_back:
+        if frame.f_globals.get("__name__", "").startswith("zarr."):
+            for value in frame.f_locals.values():
+                chain = value.codecs if isinstance(value, ShardingCodec) else value
+                is_chain = isinstance(chain, tuple) and all(isinstance(c, BaseCodec) for c in chain)
+                if is_chain and any(item is codec for item in chain):
+                    before = takewhile(lambda item: item is not codec, chain)
+                    return tuple(str(item.to_dict()["name"]) for item in before)
+    return ()
 
 
 @dataclass(frozen=True)
@@ -16,6 +33,7 @@ class TsvdCodec(ArrayBytesCodec):
     """Takes the options of `tsvdcli.compress`. The bound holds for each chunk."""
 
     options: tuple[tuple[str, Any], ...]
+    filters: tuple[str, ...] = ()
     is_fixed_size = False
 
     def __init__(self, **options: Any) -> None:
@@ -28,10 +46,17 @@ class TsvdCodec(ArrayBytesCodec):
     def to_dict(self) -> dict[str, Any]:
         return {"name": "tsvd", "configuration": dict(self.options)}
 
+    def evolve_from_array_spec(self, array_spec: Any) -> Self:
+        evolved = type(self)(**dict(self.options))
+        object.__setattr__(evolved, "filters", _filters_before(self) or self.filters)
+        return evolved
+
     async def _encode_single(self, chunk_data: Any, chunk_spec: Any) -> Any:
-        data = await asyncio.to_thread(
-            encode_chunk, chunk_data.as_numpy_array(), dict(self.options)
-        )
+        options = dict(self.options)
+        for name in self.filters:  # refused only here, so that old stores still open
+            if (name != "transpose" or "per" in options) and not is_exact(options):
+                raise after_filter(name)
+        data = await asyncio.to_thread(encode_chunk, chunk_data.as_numpy_array(), options)
         return chunk_spec.prototype.buffer.from_bytes(data)
 
     async def _decode_single(self, chunk_data: Any, chunk_spec: Any) -> Any:
