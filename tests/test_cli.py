@@ -11,6 +11,7 @@ import pytest
 
 import tsvdcli
 from tests.helpers import relative_error, smooth
+from tsvdcli.cli.progress import Status
 
 COMMAND = [sys.executable, "-m", "tsvdcli"]
 FIELD = smooth((12, 20, 30)).astype(np.float32)
@@ -120,9 +121,27 @@ def test_wrong_usage_is_one_line_and_status_2(fails, options):
 def test_bad_paths_are_named(fails):
     assert "nothing.npy" in fails("compress", "nothing.npy")
     assert "nothing.tsvd" in fails("decompress", "nothing.tsvd")
+    assert "no such file" in fails("compress", "nowhere/a.npy")
+    assert "did you mean a.npy?" in fails("compress", "aa.npy")
     assert "no folder nowhere" in fails("compress", "a.npy", "-o", "nowhere/a.tsvd")
     assert "7,200 values" in fails("compress", "a.npy", "--reshape", "7x7x7")
     assert "tsvd compress" in fails("decompress", "a.npy", "-o", "b.npy")
+
+
+def test_a_colon_names_an_array_of_a_file(tsvd, fails):
+    np.savez("b:1.npz", x=FIELD, y=FIELD, z=FIELD)
+    report = tsvd("compress", "b:1.npz:/x", "b:1.npz:z", "--json").report
+    assert [array["name"] for array in report["arrays"]] == ["x", "z"]
+    tsvd("decompress", "b:1.npz.tsvd:/z", "-o", "z.npy")
+    assert relative_error(FIELD, np.load("z.npy")) <= 0.01
+    assert "x, y, z" in fails("compress", "b:1.npz:/w", "-o", "w.tsvd")
+
+
+def test_help_is_whole_at_80_columns(tsvd, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "80")
+    overview = tsvd("--help").out
+    assert "...\n" not in overview[overview.index("Commands:") :]
+    assert max(map(len, (overview + tsvd("compress", "--help").out).splitlines())) <= 80
 
 
 def test_nothing_is_replaced_without_force(tsvd, fails):
@@ -176,7 +195,31 @@ def test_streams(tsvd):
 def test_a_terminal_gets_a_progress_bar_and_no_binary_data():
     assert on_terminal("compress", "a.npy", "-o", "-", stream="stdout") == (1, "")
     status, shown = on_terminal("compress", "a.npy", stream="stderr")
-    assert (status, "━" in shown) == (0, True)
+    assert (status, "━" in shown, "100%" in shown, "checking" in shown) == (0, True, True, True)
+
+
+def test_the_time_left_does_not_count_compiling():
+    now = 0
+    status = Status("reading", lambda: now)
+    status.compile()
+    assert str(status).startswith("compiling")
+    now = 100
+    status.advance(0.1)
+    assert str(status) == "reading"
+    status.enter("compressing")
+    now = 120
+    status.advance(0.3)
+    now = 125
+    assert str(status) == "compressing, 1:05 left"
+
+
+def test_a_terminal_gets_warnings_that_break_between_words(monkeypatch):
+    monkeypatch.setenv("COLUMNS", "60")
+    np.save("warm.npy", 280 + FIELD)
+    _, shown = on_terminal("compress", "warm.npy", "--tol", "0.01", "--json", stream="stderr")
+    lines = shown[shown.index("tsvd: ") :].splitlines()
+    assert max(map(len, lines)) <= 60 < len("".join(lines))
+    assert {"deviation,", "variation", "--psnr,"} <= set(" ".join(lines).split())
 
 
 def test_no_color_is_respected(monkeypatch):

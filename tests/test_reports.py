@@ -2,17 +2,67 @@
 
 import csv
 import json
+import re
 import shutil
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pytest
 
 from tests.helpers import picture, smooth
 from tests.test_algebra import least_errors
+from tsvdcli.reports.lines import report_lines
 
 FIELD = smooth((20, 40, 50), noise=0.03).astype(np.float32)
 AWKWARD = ["<b>x<.npy", "[red]y.npy", "=1+1.npy", "\x1b[31mz.npy", "é.npy"]
+
+
+LONG_NAME = "forecast/surface_downwelling_shortwave_flux_in_air"
+
+
+@pytest.fixture
+def several(tsvd):
+    with h5py.File("a.h5", "w") as file:
+        file["noise"] = np.random.default_rng(0).normal(size=(3, 30, 30))
+        file[LONG_NAME], file["photo"], file["pose"] = FIELD, smooth((300, 300)), FIELD[:1, :3, :3]
+
+
+def test_a_long_list_of_arrays_is_cut_short_and_still_adds_up(tsvd):
+    np.savez("a.npz", **{f"x{k}": FIELD[:1, :k] for k in range(1, 41)})
+    table = tsvd("compress", "a.npz", "--tol", 0).err.split("╯")[1]
+    *parts, total = (
+        int(n.replace(",", "")) for n in re.findall(r" ([\d,]+)$", table, re.MULTILINE)
+    )
+    assert ("10 more" in table, sum(parts)) == (True, total)
+    assert len(re.findall(r"^ x\d+ ", tsvd("info", "a.npz.tsvd").out, re.MULTILINE)) == 40
+
+
+def test_the_method_shows_only_when_asked_for(tsvd):
+    np.save("a.npy", FIELD)
+    words = "Axis bases", "as rows", "Parameter ratio"
+    plain, verbose = (tsvd("compress", "a.npy", "-f", "--tol", 0.1, *v).err for v in ([], ["-v"]))
+    assert not any(word in plain for word in words)
+    assert all(w in text for w in words for text in (verbose, tsvd("info", "a.npy.tsvd").out))
+    fast = tsvd("compress", "a.npy", "-f", "--tol", 0.1, "--effort", "fast").err
+    assert "estimated" in fast
+    assert "estimated" not in plain
+    assert tsvd("info", "a.npy.tsvd", "--json").report["tubal_rank_is_estimate"]
+
+
+@pytest.mark.parametrize(
+    ("ranks", "whole", "words"),
+    [
+        ([10, 20], 0, "t-SVD factors; slices keep rank 15 of 30 on average"),
+        ([30, 30], 2, "transformed values, since factors would not be smaller"),
+        ([10, 30], 1, "t-SVD factors in 1 of 2 slices, and transformed values in the others"),
+    ],
+)
+def test_only_factors_are_called_factors(tsvd, ranks, whole, words):
+    np.save("a.npy", FIELD)
+    report = tsvd("compress", "a.npy", "--tol", 0.1, "--json").report
+    report |= {"tensor_shape": [30, 99, 2], "stored_ranks": ranks, "slices_multiplied_out": whole}
+    assert words in [line.text for line in report_lines(report)]
 
 
 def test_a_spectrum_foretells_ranks_and_sizes_and_writes_nothing(tsvd):
@@ -74,7 +124,7 @@ def test_every_kind_of_array_gets_a_page(tsvd, values):
     assert "Error against tubal rank" in Path("s.html").read_text()
 
 
-def test_the_page_in_a_browser(tsvd):
+def test_the_page_in_a_browser(tsvd, several):
     browser_path = next(
         filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None
     )
@@ -87,6 +137,7 @@ def test_the_page_in_a_browser(tsvd):
     Path("<b>x<").mkdir()
     np.save("<b>x</b>.npy", values)
     tsvd("compress", "<b>x</b>.npy", "--tol", 0.15, "--report", "r.html")
+    tsvd("compress", "a.h5", "--rule", "forecast:tol=0.1,per=0", "--report", "s.html")
     with sync_playwright() as driver:
         flags = ["--disable-background-networking", "--disable-component-update", "--disable-sync"]
         page = driver.chromium.launch(executable_path=browser_path, args=flags).new_page()
@@ -97,8 +148,14 @@ def test_the_page_in_a_browser(tsvd):
         assert page.locator("h2").inner_text().startswith("<b>x</b>.npy")
         assert page.locator("b").count() == 0
         assert page.locator(".frame p").first.inner_text().startswith("Worst frame [13, :, :]")
-        assert page.locator("svg").count() == 3
+        assert page.locator("svg").count() == page.locator("figcaption .hint").count() >= 2
         assert page.evaluate("[...document.images].map(image => image.naturalWidth)") == [50] * 12
         for width in (1300, 340):
             page.set_viewport_size({"width": width, "height": 800})
             assert page.evaluate("document.documentElement.scrollWidth") <= width
+
+        page.goto(Path("s.html").resolve().as_uri())
+        titles = page.locator("figcaption strong").all_inner_texts()
+        assert {"Error by array", "Error by index of axis 0"} <= set(titles)
+        edges = "cells => cells.map(cell => cell.getBoundingClientRect().right)"
+        assert 0 < max(page.locator("td").evaluate_all(edges)) <= 340

@@ -55,7 +55,7 @@ def _run(command: str, arguments: dict[str, Any]) -> None:
         "tsvd compress cube.npy --tol 0.02      writes cube.npy.tsvd",
         "tsvd verify cube.npy.tsvd cube.npy     measures the error anew",
         "tsvd decompress cube.npy.tsvd -o back.npy",
-        'eval "$(_TSVD_COMPLETE=bash_source tsvd)"   turns on completion; also zsh, fish',
+        'eval "$(_TSVD_COMPLETE=bash_source tsvd)"   turns on completion',
     ),
 )
 @click.version_option(__version__, prog_name="tsvd", message="%(prog)s %(version)s")
@@ -69,19 +69,20 @@ def tsvd() -> None:
         "tsvd compress cube.npy --tol 5%",
         "tsvd compress photos/ --psnr 40 --report photos.html",
         "tsvd compress weather.nc --rmse 0.05 --max-error 0.5",
+        "tsvd compress weather.nc --rule 'q:per=level' --rule 'rain:keep=0'",
         "tsvd compress faces.npy --reshape 192x1140x168 -o faces.npz",
         "tsvd compress runs/*.npy -o out/ --jobs 2 --json",
     ),
 )
 @click.argument("inputs", metavar="INPUT...", nargs=-1, required=True, type=p.PATH)
 @p.output("A .tsvd file, plain factors in .npz or .h5, or a folder.  [default: INPUT.tsvd]")
-@p.together(p.targets, p.effort, p.report, p.as_json, p.force, p.quiet, p.choices, p.raw)
-@p.together(p.batch, p.threads, p.memory, p.layout, p.method)
+@p.together(p.targets, p.effort, p.report, p.as_json, p.force, p.verbose, p.quiet)
+@p.together(p.choices, p.raw, p.batch, p.threads, p.memory, p.layout, p.method)
 def compress(**arguments: Any) -> None:
     """Compress arrays, files of arrays, or folders of images.
 
-    INPUT is .npy, .npz, HDF5, netCDF-4, .mat, TIFF, Zarr, raw binary, an image, a folder of
-    images, or - for stdin. It is never changed or removed.
+    INPUT is .npy, .npz, HDF5, netCDF, .mat, TIFF, Zarr, ENVI, NIfTI, raw binary, an image, a
+    folder, or - for stdin. FILE:/NAME is one array of a file. No input is changed or removed.
     """
     _run("compress", arguments)
 
@@ -115,7 +116,7 @@ def decompress(**arguments: Any) -> None:
 @click.argument("inputs", metavar="FILE...", nargs=-1, required=True, type=p.PATH)
 @p.together(p.report, p.as_json, p.force, p.quiet)
 def info(**arguments: Any) -> None:
-    """Show what an archive holds, how it was made, and its recorded error."""
+    """Show what an archive holds, and how it was made."""
     _run("info", arguments)
 
 
@@ -149,7 +150,7 @@ def verify(file: str, **arguments: Any) -> None:
 @p.output("A .npz or .h5 file.", required=True)
 @p.together(p.export, p.as_json, p.force, p.quiet, p.dataset, p.threads, p.memory)
 def factors(file: str, **arguments: Any) -> None:
-    """Write Q, S, V and the tube transform of an archive for NumPy or MATLAB."""
+    """Write an archive's t-SVD factors for NumPy or MATLAB."""
     _run("factors", arguments | {"inputs": [file]})
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
@@ -37,9 +38,27 @@ def _stacked(inputs: list[str]) -> tuple[str, tuple[str, ...]]:
     return shown, tuple(dict.fromkeys(path.relative_to(folder).as_posix() for path in paths))
 
 
+def _with_datasets(inputs: list[str], selection: Selection) -> list[tuple[str, Selection]]:
+    """`file.h5:/t2m` is `file.h5 --dataset t2m`. Several arrays of one file make one input."""
+    chosen: list[tuple[str, Selection]] = []
+    places: dict[str, int] = {}
+    for name in inputs:
+        colons = [] if os.path.lexists(name) else re.finditer(":+", name)
+        colon = next((c for c in colons if os.path.exists(name[: c.start()])), None)
+        if not colon or not name[colon.end() :].strip("/"):
+            chosen.append((name, selection))
+            continue
+        path = name[: colon.start()]
+        if (place := places.setdefault(path, len(chosen))) == len(chosen):
+            chosen.append((path, selection))
+        datasets = (*chosen[place][1].dataset, name[colon.end() :].strip("/"))
+        chosen[place] = path, replace(selection, dataset=datasets)
+    return chosen
+
+
 def chosen_inputs(
     command: str, inputs: list[str], arguments: dict[str, Any]
-) -> tuple[list[str], Selection]:
+) -> list[tuple[str, Selection]]:
     """Takes from `arguments` the options that choose. Files to stack become one folder."""
     names = [field.name for field in fields(Selection) if field.name != "rules"]
     selection = Selection(**{name: arguments.pop(name) for name in names if name in arguments})
@@ -59,5 +78,5 @@ def chosen_inputs(
         and not (len(inputs) == 1 and os.path.isdir(inputs[0]))
     ):
         folder, listed = _stacked(inputs)
-        return [folder], replace(selection, listed=listed)
-    return inputs, selection
+        return [(folder, replace(selection, listed=listed))]
+    return _with_datasets(inputs, selection)

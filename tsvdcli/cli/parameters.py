@@ -99,7 +99,11 @@ def output(text: str, required: bool = False) -> Decorator:
 
 # fmt: off
 force = _option(0, "-f", "--force", is_flag=True, help="Replace an output that exists.")
-quiet = _option(0, "-q", "--quiet", is_flag=True, help="Print only errors.")
+quiet = together(
+    _option(0, "-q", "--quiet", is_flag=True, help="Print only errors."),
+    _option(0, "--strict", is_flag=True, help="Fail on any warning, and write nothing."),
+)
+verbose = _option(0, "-v", "--verbose", is_flag=True, help="Also show how the data is stored.")
 as_json = _option(0, "--json", "as_json", is_flag=True,
                   help="Print the report on stdout, one JSON line for each input.")
 report = _option(0, "--report", type=PATH, metavar="FILE",
@@ -109,7 +113,7 @@ tolerances = _option(0, "--tol", "tolerances", type=_NUMBER, multiple=True, meta
 region = _option(0, "--slice", "index", type=_Parsed("slice", parse_index), metavar="INDEX",
                  help="Only this region, in NumPy's syntax: '0:10,:,5'.")
 effort = _option(0, "--effort", type=click.Choice(options.EFFORTS, case_sensitive=False),
-                 help="Time against bytes.  [default: default]")
+                 help="fast saves time, and best saves bytes.  [default: default]")
 export = together(
     _option(0, "--stored", is_flag=True, help="The archive's own factors, at their stored rank."),
     _option(0, "--rank", type=int, metavar="R", help="Cut the t-SVD of the restored array at R."),
@@ -117,7 +121,8 @@ export = together(
 )
 targets = together(
     _option(0, "--tol", type=_NUMBER, metavar="E",
-            help="Relative error bound, like 0.05 or 5%. 0 is exact.  [default: 0.01]"),
+            help="Relative error bound, like 0.05 or 5%. 0 is exact.  [default: 0.01, and an RMSE "
+                 "of at most 5% of the standard deviation]"),
     _option(1, "--rmse", type=_NUMBER, metavar="A", help="Bound the root mean square error."),
     _option(1, "--psnr", type=_amount("psnr"), metavar="DB",
             help="Keep at least this PSNR; the peak is the data's range."),
@@ -138,7 +143,6 @@ targets = together(
             help="This value comes back exactly and in place. May repeat."),
     _option(1, "--physical", is_flag=True,
             help="--rmse and --max-error are in the units after scale and offset."),
-    _option(0, "--strict", is_flag=True, help="Fail on any warning, and write nothing."),
 )
 dataset = _option(2, "--dataset", multiple=True, metavar="NAME",
                   help="Only this array of a file. May repeat.")
@@ -171,7 +175,7 @@ layout = together(
             help="The third-order shape, like 192x1140x168.  [default: by trial]"),
     _option(4, "--transform", type=click.Choice(options.TRANSFORMS, case_sensitive=False),
             help="The transform along the tubes.  [default: auto]"),
-    _option(4, "--factored-only", is_flag=True, help="Store no slice multiplied out."),
+    _option(4, "--factored-only", is_flag=True, help="Store factors even if they take more bytes."),
 )
 method = together(
     _option(4, "--method", type=click.Choice(options.METHODS, case_sensitive=False),

@@ -6,26 +6,30 @@ import importlib
 import sys
 from collections.abc import Generator
 from contextlib import closing
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from tsvdcli.cli import display, outputs
 from tsvdcli.cli.inputs import chosen_inputs
+from tsvdcli.cli.progress import progress_bar
 from tsvdcli.errors import OptionError
 from tsvdcli.options import Cut, Options, Target
 from tsvdcli.pipeline import batch
 from tsvdcli.pipeline.files import STREAM, check_output, is_taken, writable
-from tsvdcli.pipeline.jobs import Job, Outcome
+from tsvdcli.pipeline.jobs import Job, Outcome, run_checked
 from tsvdcli.reports.tables import to_csv, to_json
 
-_FUNCTIONS = {
-    "compress": ("compress", "compress_file"),
-    "factors": ("export", "export_factors"),
-    "decompress": ("decompress", "decompress_file"),
-    "info": ("verify", "describe_file"),
-    "verify": ("verify", "verify_file"),
-    "spectrum": ("spectrum", "spectrum_file"),
+_COMMANDS = {
+    "compress": ("compress", "compress_file", "reading"),
+    "factors": ("export", "export_factors", "factorising"),
+    "decompress": ("decompress", "decompress_file", "restoring"),
+    "info": ("verify", "describe_file", "reading"),
+    "verify": ("verify", "verify_file", "checking"),
+    "spectrum": ("spectrum", "spectrum_file", "trying tolerances"),
 }
+"""The module and function of each, and the stage that its progress bar starts with."""
+
 _REPORT_SUFFIXES = (".html", ".htm", ".csv", ".json")
 _MOST_INPUTS_DRAWN = 20
 
@@ -68,13 +72,14 @@ def _write_report(name: str, command: str, outcomes: list[Outcome], force: bool)
 def _outcomes(
     command: str, jobs: list[Job], processes: int, quiet: bool
 ) -> Generator[Outcome, None, None]:
-    module, name = _FUNCTIONS[command]
-    function = getattr(importlib.import_module(f"tsvdcli.pipeline.{module}"), name)
+    module, name, stage = _COMMANDS[command]
+    work = getattr(importlib.import_module(f"tsvdcli.pipeline.{module}"), name)
+    function = partial(run_checked, work)
     processes, threads = batch.share_cores(processes, jobs[0].options.threads, len(jobs))
     with closing(batch.run_in_processes(function, jobs, processes, threads)) as results:
         for number, job in enumerate(jobs, 1):
             count = f"{number}/{len(jobs)} " if len(jobs) > 1 else ""
-            with display.progress_bar(count + Path(job.input).name, not quiet) as progress:
+            with progress_bar(count + Path(job.input).name, stage, not quiet) as progress:
                 outcome = next(results) if processes > 1 else batch.run_job(function, job, progress)
             yield outcome
 
@@ -87,10 +92,10 @@ def run_command(command: str, arguments: dict[str, Any]) -> int:
     processes, scheduler = take("jobs", 1), take("scheduler", None)
     index, tolerances = take("index", None), take("tolerances", ())
     cut = Cut(take("stored"), take("rank"), take("tol")) if command == "factors" else Cut()
-    strict = take("strict", False)
-    inputs, selection = chosen_inputs(command, inputs, arguments)
-    options = Options.from_names(**arguments)
-    if command == "compress" and selection.stack and selection.listed and not output:
+    strict, verbose = take("strict"), take("verbose", False)
+    chosen = chosen_inputs(command, inputs, arguments)
+    inputs, options = [name for name, _ in chosen], Options.from_names(**arguments)
+    if command == "compress" and chosen[0][1].stack and chosen[0][1].listed and not output:
         output = outputs.stack_name(inputs[0])
     for tol in tolerances:
         Target(tol=tol)
@@ -105,7 +110,7 @@ def run_command(command: str, arguments: dict[str, Any]) -> int:
     if folder:
         outputs.make_folder(folder)
     if report:
-        sources = [path for name in inputs for path in selection.paths_in(name)]
+        sources = [path for name, selection in chosen for path in selection.paths_in(name)]
         _check_report(report, [*sources, original], force or resume)
 
     drawn = _MOST_INPUTS_DRAWN if report and Path(report).suffix.lower().startswith(".htm") else 0
@@ -123,7 +128,7 @@ def run_command(command: str, arguments: dict[str, Any]) -> int:
             cut,
             strict,
         )
-        for k, (source, name) in enumerate(zip(inputs, names, strict=True))
+        for k, ((source, selection), name) in enumerate(zip(chosen, names, strict=True))
     ]
     skipped = [resume and bool(name) and is_taken(name) for name in names]
     todo = [job for job, skip in zip(jobs, skipped, strict=True) if not skip]
@@ -137,7 +142,7 @@ def run_command(command: str, arguments: dict[str, Any]) -> int:
                 else next(results)
             )
             outcome.report |= {"input": source} | ({"output": name} if name else {})
-            display.show(command, outcome.report, as_json, quiet, len(inputs) > 1)
+            display.show(command, outcome.report, as_json, quiet, len(inputs) > 1, verbose)
             outcomes.append(outcome)
     failed = [outcome for outcome in outcomes if outcome.report.get("error")]
     if report and (len(outcomes) > 1 or not failed or "target" in failed[0].report):

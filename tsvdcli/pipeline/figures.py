@@ -25,17 +25,18 @@ _FRAMES = 4
 
 @dataclass(frozen=True)
 class Frame:
-    """Float values, NaN in the gaps. `index` is in NumPy's syntax."""
+    """Float values, NaN in the gaps. `name` is its file's, or its index in NumPy's syntax."""
 
-    index: str
+    name: str
     original: Array
     restored: Array
     rmse: float
-    is_worst: bool
 
 
 @dataclass
 class Figures:
+    """The first of the frames is the worst."""
+
     frames: list[Frame] = field(default_factory=list)
     frame_errors: Array | None = None
     error_by_rank: Array | None = None
@@ -52,6 +53,24 @@ def _picture_axes(shape: Shape) -> list[int]:
         if abs(first - second) < abs(second - third) - 0.3:
             return long[:2]
     return long[-2:]
+
+
+def _file_axes(variable: Variable) -> int:
+    """How many leading axes count the files that a picture's frames come from; 0 if none do."""
+    counts = range(1, len(variable.shape) - 1) if variable.files else ()
+    return next((n for n in counts if math.prod(variable.shape[:n]) == len(variable.files)), 0)
+
+
+def _frame_name(variable: Variable, picture: list[int], place: list[int]) -> str:
+    """Empty for a hole in a grid of files."""
+    lead = _file_axes(variable)
+    parts = [":" if axis in picture else str(at) for axis, at in enumerate(place)][lead:]
+    index = f"[{', '.join(parts)}]"
+    if not lead:
+        return variable.files[0] if len(variable.files) == 1 else index
+    file = variable.files[int(np.ravel_multi_index(place[:lead], variable.shape[:lead]))]
+    is_whole = all(a in picture or n == 1 for a, n in list(enumerate(variable.shape))[lead:])
+    return file if is_whole or not file else f"{file} {index}"
 
 
 def _for_display(values: Array, fills: Fills) -> Array:
@@ -94,19 +113,23 @@ def _frame(
         _for_display(np.atleast_2d(values.reshape(sizes))[step, step], variable.fills)
         for values in (read_region(variable, region), window.read(region))
     )
-    index = ", ".join(":" if axis in picture else str(at) for axis, at in enumerate(place))
-    return Frame(
-        f"[{index}]", original, restored, float(errors.flat[number]), number == errors.argmax()
-    )
+    name = _frame_name(variable, picture, list(map(int, place)))
+    return Frame(name, original, restored, float(errors.flat[number]))
 
 
 def _draw(archive: Archive, index: int, variable: Variable, window: Window) -> Figures:
     entry = archive.manifest.arrays[index]
     variable, figures = replace(variable, fills=entry.fills), Figures()
-    picture = _picture_axes(entry.shape)
+    lead = _file_axes(variable)
+    picture = [lead + axis for axis in _picture_axes(entry.shape[lead:])]
     errors = _frame_errors(variable, window, picture, entry.errors.max_error or 1.0)
-    spread = ((np.arange(_FRAMES - 1) + 0.5) / (_FRAMES - 1) * errors.size).astype(int).tolist()
-    numbers = dict.fromkeys([int(errors.argmax()), *spread])
+    is_real = np.ones(errors.shape, bool)
+    if lead:
+        is_real.reshape(len(variable.files), -1)[[not file for file in variable.files]] = False
+    errors[~is_real] = 0
+    real = np.flatnonzero(is_real)
+    spread = real[((np.arange(_FRAMES - 1) + 0.5) / (_FRAMES - 1) * real.size).astype(int)]
+    numbers = dict.fromkeys([int(real[errors.flat[real].argmax()]), *spread.tolist()])
     figures.frames = [_frame(variable, window, picture, errors, number) for number in numbers]
     figures.frame_errors = errors.ravel()
     if setting := archive.tube_setting(index):

@@ -2,15 +2,22 @@
 
 from __future__ import annotations
 
+import difflib
+import os
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
-from tsvdcli.errors import TargetError
+from tsvdcli.errors import InputError, TargetError
 from tsvdcli.options import Cut, Options
+from tsvdcli.pipeline.files import STREAM
 
 if TYPE_CHECKING:
     from tsvdcli.formats.protocol import Selection
     from tsvdcli.pipeline.figures import Figures
+
+_LEAST_LIKENESS = 0.8
 
 
 @dataclass(frozen=True)
@@ -42,3 +49,29 @@ class Outcome:
     report: dict[str, Any]
     figures: dict[int, Figures] = field(default_factory=dict)
     wrong_usage: bool = False
+
+
+def _check_present(name: str) -> None:
+    try:
+        if name != STREAM:
+            os.lstat(name)
+    except (FileNotFoundError, NotADirectoryError):
+        folder, base = os.path.split(name.rstrip("/"))
+        near: list[str] = []
+        with suppress(OSError):
+            near = difflib.get_close_matches(base, os.listdir(folder or "."), 1, _LEAST_LIKENESS)
+        advice = f"did you mean {os.path.join(folder, near[0])}?" if near else "check the path"
+        raise InputError(f"there is no such file or folder; {advice}") from None
+
+
+def run_checked(
+    command: Callable[[Job, Callable[[float], None]], Outcome],
+    job: Job,
+    progress: Callable[[float], None],
+) -> Outcome:
+    """A command with what all have in common: an input that exists, and --strict."""
+    _check_present(job.input)
+    outcome = command(job, progress)
+    if not outcome.report.get("error"):
+        job.heed(outcome.report["warnings"])
+    return outcome

@@ -147,6 +147,7 @@ def archive_report(
         "psnr": min(present("psnr"), default=None),
         "input_bytes": input_bytes,
         "source_bytes": source_bytes,
+        "side_data_bytes": sum(manifest.attachments),
         "output_bytes": size,
         "compression_ratio": input_bytes / size,
         "source_ratio": None if source_bytes is None else source_bytes / size,
@@ -172,7 +173,7 @@ def archive_report(
             report["other_files"] = len(structure["files"]) + len(structure["links"])
             report["empty_folders"] = len(structure["folders"])
     if len(arrays) > 1 or manifest.kept:
-        main = max(lossy or arrays, key=lambda array: array["input_bytes"], default={})
+        main = max(lossy, key=lambda array: array["input_bytes"], default={})
         report["main_array"] = main.get("name")
         report["other_bytes"] = size - sum(array["output_bytes"] for array in arrays)
         report["arrays"] = arrays

@@ -79,9 +79,8 @@ def chart(
         f'<text x="{x(last / 2)}" y="{_HEIGHT - 5}" text-anchor="middle">{escape(x_label)}</text>'
     )
     return (
-        f'<figure class="chart"><figcaption>{escape(title)}</figcaption><svg role="img" '
-        f'aria-label="{escape(title)}" viewBox="0 0 {_WIDTH} {_HEIGHT}">'
-        f"{''.join(parts)}</svg></figure>"
+        f'<svg role="img" aria-label="{escape(title)}" viewBox="0 0 {_WIDTH} {_HEIGHT}">'
+        f"{''.join(parts)}</svg>"
     )
 
 

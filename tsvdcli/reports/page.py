@@ -8,11 +8,15 @@ from importlib import resources
 
 import numpy as np
 
+from tsvdcli.arrays import Array
 from tsvdcli.pipeline.figures import Figures, Frame
 from tsvdcli.pipeline.jobs import Outcome
-from tsvdcli.reports import wording
+from tsvdcli.reports import lines, rows, wording
 from tsvdcli.reports.charts import chart, pictures
 from tsvdcli.reports.wording import Report, number
+
+_MOST_BARS = 24
+_MOST_ARRAYS_CHARTED = 12
 
 
 def _tag(name: str, text: object, kind: str = "") -> str:
@@ -25,18 +29,46 @@ def _box(kind: str, parts: Iterable[str]) -> str:
     return f'<div class="{kind}">{"".join(parts)}</div>'
 
 
-def _table(columns: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
-    lines = [
-        [_tag("th", name) for name in columns],
-        *([_tag("td", c) for c in row] for row in rows),
-    ]
-    return _box("scroll", ["<table>", *(f"<tr>{''.join(line)}</tr>" for line in lines), "</table>"])
+def _cell(column: str, text: str, span: int = 1) -> str:
+    """A narrow page has no room for columns, and shows each cell under the name in it."""
+    label = _tag("small", column) if column and text else ""
+    return f'<td colspan="{span}">{label}{_tag("span", text)}</td>'
 
 
-def _frame(frame: Frame) -> str:
+def _table(kind: str, columns: Sequence[str], body: Iterable[Iterable[str]]) -> str:
+    head = "".join(_tag("th", name) for name in columns)
+    rest = "".join(f"<tr>{''.join(cells)}</tr>" for cells in body)
+    return f'<table class="{kind}"><thead><tr>{head}</tr></thead><tbody>{rest}</tbody></table>'
+
+
+def _array_cells(row: rows.ArrayRow) -> list[str]:
+    _, shape, *figures, size = rows.ARRAY_COLUMNS
+    middle = list(map(_cell, figures, row.figures)) or [_cell("", row.remark, len(figures))]
+    target = _tag("p", row.remark, "hint") if row.figures and row.remark else ""
+    name = f"<td>{_tag('strong', row.name)}{target}</td>"
+    return [name, _cell(shape, row.shape), *middle, _cell(size, row.size)]
+
+
+def _figure(title: str, drawing: str, note: str) -> str:
+    caption = f"<figcaption>{_tag('strong', title)}{_tag('span', note, 'hint')}</figcaption>"
+    return f'<figure class="chart">{caption}{drawing}</figure>'
+
+
+def _bars(items: Sequence[tuple[str, float | None]]) -> str:
+    top = max(value or 0 for _, value in items) or 1
+    return _box(
+        "barlist",
+        (
+            f'{_tag("span", name)}<span><i style="width:{100 * ((value or 0) / top):.1f}%"></i>'
+            f"</span>{_tag('span', number(value, 3))}"
+            for name, value in items
+        ),
+    )
+
+
+def _frame(frame: Frame, is_worst: bool) -> str:
     addresses, reach = pictures(frame.original, frame.restored)
-    label = "Worst frame" if frame.is_worst else "Frame"
-    title = f"{label} {frame.index}: RMSE {number(frame.rmse, 3)}"
+    title = f"{'Worst frame' if is_worst else 'Frame'} {frame.name}: RMSE {number(frame.rmse, 3)}"
     captions = ("Original", "Restored", f"Difference, ±{number(reach, 3)}")
     figures = (
         f'<figure><img src="{address}" alt="{caption}">{_tag("figcaption", caption)}</figure>'
@@ -45,56 +77,128 @@ def _frame(frame: Frame) -> str:
     return _box("frame", [_tag("p", title), *figures])
 
 
+def _rank_chart(curve: Array, rank: int | None = None, title_end: str = "") -> str:
+    title, mark = "Error against tubal rank" + title_end, None
+    if rank is not None:
+        mark = min(rank, len(curve) - 1), f"needed: {rank}"
+    note = "The relative error of a t-SVD cut at each rank. Where it flattens, noise is left."
+    return _figure(title, chart(title, "tubal rank", curve, mark, True), note)
+
+
+def _channel_chart(array: Report) -> str:
+    per = array["per"]
+    axis = "channel" if per is None else f"index of axis {per}" if isinstance(per, int) else per
+    key, name = "relative_error", "relative error"
+    if not {"tol", "psnr"} & set(array["target"]):
+        key, name = "rmse", "RMSE"
+    errors, title = [index[key] for index in array["by_index"]], f"Error by {axis}"
+    if len(errors) <= _MOST_BARS:
+        drawing = _bars([(str(index), error) for index, error in enumerate(errors)])
+    else:
+        drawing = chart(title, "index", np.array([error or 0 for error in errors]))
+    held = "They share one bound, so a weak one can be far worse."
+    held = held if per is None else "Each meets the bound by itself."
+    return _figure(title, drawing, f"The {name} of each channel, level or index. {held}")
+
+
 def _charts(array: Report, figures: Figures | None) -> Iterator[str]:
+    if array["by_index"]:
+        yield _channel_chart(array)
     if figures and figures.frame_errors is not None and len(figures.frame_errors) > 1:
-        worst = int(figures.frame_errors.argmax())
-        yield chart("Error by frame (RMSE)", "frame", figures.frame_errors, (worst, "worst"))
+        title, worst = "Error by frame", int(figures.frame_errors.argmax())
+        drawing = chart(title, "frame", figures.frame_errors, (worst, "worst"))
+        yield _figure(title, drawing, "The RMSE of each picture in the stack, in order.")
     if figures and figures.error_by_rank is not None:
-        rank = min(array["tubal_rank"] or 0, len(figures.error_by_rank) - 1)
-        title = "Error against tubal rank" + " (first tile)" * (array["tiles"] > 1)
-        yield chart(title, "tubal rank", figures.error_by_rank, (rank, f"chosen: {rank}"), True)
-    if array["stored_ranks"]:
-        label = "slice" + " (full rank: multiplied out)" * bool(array["slices_multiplied_out"])
-        yield chart("Stored rank by slice", label, np.array(array["stored_ranks"]), bars=True)
+        part = " (first part)" * (array["tiles"] > 1)
+        yield _rank_chart(figures.error_by_rank, array["tubal_rank"] or 0, part)
+    ranks, whole = array["stored_ranks"], array["slices_multiplied_out"]
+    if whole < len(ranks):
+        title, note = "Stored rank by slice", "How many columns each slice's factors keep."
+        note += " A slice that is stored whole shows its full rank." * bool(whole)
+        yield _figure(title, chart(title, "slice", np.array(ranks), bars=True), note)
+
+
+def _headline(report: Report) -> str:
+    cards = [(wording.times(lines.ratio(report)), "ratio", "the input's size over the archive's")]
+    if array := lines.main_array(report):
+        seen, of = lines.as_seen(array), f" of {array['name']}" if "arrays" in report else ""
+        rank = "~" * report["tubal_rank_is_estimate"] + str(array["tubal_rank"])
+        cards += [
+            (
+                number(seen["relative_error"]),
+                "relative error",
+                f"the error's norm over that{of or ' of the data'}",
+            ),
+            (number(seen["max_error"]), "largest error", f"of any one value{of}"),
+        ]
+        cards += [(rank, "tubal rank", f"what a t-SVD{of} needs for this error")] * bool(
+            array["tubal_rank"]
+        )
+    return _box(
+        "headline",
+        (_box("card", map(_tag, ("strong", "span", "small"), card)) for card in cards),
+    )
+
+
+def _definitions(listed: Iterable[lines.Line]) -> str:
+    terms = (
+        f"{_tag('dt', line.label)}<dd>{_tag('span', line.text)}{_tag('small', line.note)}</dd>"
+        for line in listed
+    )
+    return f"<dl>{''.join(terms)}</dl>"
+
+
+def _all_arrays(report: Report) -> Iterator[str]:
+    yield _table("arrays", rows.ARRAY_COLUMNS, map(_array_cells, rows.array_rows(report)))
+    yield _tag("p", "Rank is the tubal rank. The bytes of the rows add up to the archive.", "hint")
+    errors = [
+        (a["name"], lines.as_seen(a)["relative_error"]) for a in report["arrays"] if not a["exact"]
+    ]
+    if len(errors) > 1:
+        worst = sorted(errors, key=lambda pair: -(pair[1] or 0))[:_MOST_BARS]
+        note = "The relative error of each compressed array, the worst first."
+        yield _box("wide", [_figure("Error by array", _bars(worst), note)])
 
 
 def _archive_section(outcome: Outcome) -> Iterator[str]:
     report = outcome.report
-    headline = {
-        "compression ratio": wording.times(report["compression_ratio"]),
-        "relative error": number(report["relative_error"]),
-        "largest error": number(report["max_error"]),
-        "tubal rank": report["tubal_rank"] or "n/a",
-    }
-    yield _box("headline", (f"<div>{_tag('strong', v)}{k}</div>" for k, v in headline.items()))
-    lines = wording.report_lines(report)
-    yield f"<dl>{''.join(_tag('dt', label) + _tag('dd', value) for label, value in lines)}</dl>"
-    arrays = report.get("arrays") or [report] * (report["shape"] is not None)
+    listed = lines.report_lines(report)
+    yield _headline(report)
+    yield _definitions(line for line in listed if not line.is_detail)
+    details = _definitions(line for line in listed if line.is_detail)
+    yield f"<details>{_tag('summary', 'How it is stored')}{details}</details>"
     if "arrays" in report:
-        yield _table(wording.ARRAY_COLUMNS, map(wording.array_row, arrays))
-    if report.get("verified") == "archive":
-        yield _tag("p", "Errors are as recorded. Give the original too, to see its frames.", "hint")
-    for index, array in enumerate(arrays):
+        yield from _all_arrays(report)
+    if not outcome.figures and not report["output"] and report.get("verified") != "bound":
+        hint = "Errors are as recorded. For frames, run tsvd verify with the original."
+        yield _tag("p", hint, "hint")
+    arrays = report.get("arrays", [report] * (report["shape"] is not None))
+    lossy = [pair for pair in enumerate(arrays) if not pair[1].get("exact")]
+    for index, array in sorted(lossy, key=lambda pair: -pair[1]["input_bytes"])[
+        :_MOST_ARRAYS_CHARTED
+    ]:
         figures = outcome.figures.get(index)
         charts = list(_charts(array, figures))
-        if "arrays" in report and charts:
+        if "arrays" in report and (charts or figures):
             yield _tag("h3", array["name"])
         yield _box("charts", charts)
         if figures and figures.frames:
-            yield _box("frames", map(_frame, figures.frames))
+            yield _box("frames", (_frame(f, k == 0) for k, f in enumerate(figures.frames)))
             hint = (
                 "Differences are magnified: red is too high, blue too low. Gaps are sand-coloured."
             )
-            yield _tag("p", hint, "hint")
+            yield _tag(
+                "p", hint + " Values are before scale and offset." * bool(array["physical"]), "hint"
+            )
 
 
 def _spectrum_section(report: Report) -> Iterator[str]:
     for array in report.get("arrays", [report]):
         yield _tag("h3", f"{array['name']}: {wording.sizes(array['shape'])} {array['dtype']}")
-        yield _table(wording.SPECTRUM_COLUMNS, map(wording.spectrum_row, array["spectrum"]))
-        yield _tag("p", wording.spectrum_note(array), "hint")
-        curve = np.array(array["error_by_rank"])
-        yield _box("charts", [chart("Error against tubal rank", "tubal rank", curve, None, True)])
+        body = (map(_cell, rows.SPECTRUM_COLUMNS, rows.spectrum_row(r)) for r in array["spectrum"])
+        yield _table("spectrum", rows.SPECTRUM_COLUMNS, body)
+        yield _tag("p", rows.spectrum_note(array), "hint")
+        yield _box("charts", [_rank_chart(np.array(array["error_by_rank"]))])
 
 
 def _section(outcome: Outcome) -> str:

@@ -3,50 +3,83 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator
 
 from rich import box
+from rich.cells import cell_len
 from rich.console import Console
 from rich.table import Column, Table
 from rich.text import Text
 
-from tsvdcli.reports import wording
-from tsvdcli.reports.wording import Report, printable
+from tsvdcli.reports import rows, wording
+from tsvdcli.reports.lines import report_lines
+from tsvdcli.reports.wording import Report, printable, wrapped
 
 _CURVE_HEIGHT = 12
 _MOST_ARRAYS = 30
+_GAP = "  "
+_REMARK_WIDTHS = 22, 34
+"""The least and the most room for a remark that stands in place of a row's figures."""
 
 
 def _text(value: object, style: str = "") -> Text:
     return Text(printable(value), style)
 
 
-def _table(columns: Sequence[str], rows: Iterable[Sequence[str]]) -> Table:
-    headers = [
-        Column(name, justify="right" if k else "left", overflow="fold")
-        for k, name in enumerate(columns)
-    ]
-    table = Table(*headers, box=box.SIMPLE_HEAD, show_edge=False)
-    for row in rows:
-        table.add_row(*map(_text, row))
-    return table
+def _padded(text: str, width: int, is_right: bool = False) -> str:
+    spare = " " * (width - cell_len(text))
+    return spare + text if is_right else text + spare
 
 
-def print_report(console: Console, title: str, report: Report) -> None:
-    table = Table(
-        Column(style="bold", no_wrap=True),
-        Column(overflow="fold"),
-        box=box.ROUNDED,
-        show_header=False,
-    )
-    for label, value in wording.report_lines(report):
-        table.add_row(label, _text(value))
-    console.print(_text(title, "bold"), soft_wrap=True)
+def _array_table(listed: list[rows.ArrayRow], width: int) -> Iterator[str]:
+    """Rich would cut a long name into pieces. Here it gets a line to itself."""
+    name, shape, *figures, size = rows.ARRAY_COLUMNS
+    table = [rows.ArrayRow(name, shape, size, tuple(figures))]
+    table += [r._replace(name=printable(r.name), remark=printable(r.remark)) for r in listed]
+    cells = zip(*(row.figures for row in table if row.figures), strict=True)
+    widths = [max(map(len, column)) for column in cells]
+    shapes, sizes = (max(len(row[k]) for row in table) for k in (1, 2))
+    middle = max(sum(widths) + len(_GAP) * (len(widths) - 1), _REMARK_WIDTHS[0])
+    spare = width - 1 - shapes - middle - sizes - 3 * len(_GAP)
+    names = max([len(name), *(cell_len(row.name) for row in table if cell_len(row.name) <= spare)])
+    longest = max((len(row.remark) for row in table if not row.figures), default=0)
+    middle = max(middle, min(longest, middle + spare - names, _REMARK_WIDTHS[1]))
+    rule = " " + "─" * (names + shapes + middle + sizes + 3 * len(_GAP))
+
+    for row in table:
+        if row is table[-1] or row is table[1]:
+            yield rule
+        is_apart = cell_len(row.name) > names
+        if is_apart:
+            yield from wrapped(row.name, width, " ", " ")
+        figures_text = _GAP.join(map(str.rjust, row.figures, widths)).rjust(middle)
+        first, *more = [figures_text] if row.figures else wrapped(row.remark, middle) or [""]
+        left = " " + _padded("" if is_apart else row.name, names) + _GAP + row.shape.rjust(shapes)
+        yield _GAP.join([left, _padded(first, middle), row.size.rjust(sizes)])
+        yield from (" " * cell_len(left) + _GAP + line for line in more)
+        if row.figures and row.remark:
+            yield from wrapped(row.remark, width, "   target: ", "     ")
+
+
+def _print_lines(console: Console, lines: Iterable[str], style: str = "") -> None:
+    console.print(Text("\n".join(lines), style), soft_wrap=True)
+
+
+def print_report(console: Console, title: str, report: Report, verbose: bool) -> None:
+    lines = [line for line in report_lines(report) if verbose or not line.is_detail]
+    room = console.width - max(len(line.label) for line in lines) - len("│  │  │")
+    columns = Column(style="bold", no_wrap=True), Column(overflow="fold")
+    table = Table(*columns, box=box.ROUNDED, show_header=False)
+    for line in lines:
+        text = Text("\n".join(wrapped(printable(line.text), room)))
+        if line.is_detail and line.note:
+            text.append("\n" + "\n".join(wrapped(f"({line.note})", room)), "dim")
+        table.add_row(line.label, text)
+    _print_lines(console, wrapped(printable(title), console.width), "bold")
     console.print(table)
-    if arrays := report.get("arrays"):
-        console.print(_table(wording.ARRAY_COLUMNS, map(wording.array_row, arrays[:_MOST_ARRAYS])))
-        if len(arrays) > _MOST_ARRAYS:
-            console.print(f" and {len(arrays) - _MOST_ARRAYS} more; --json lists them all")
+    if "arrays" in report:
+        listed = rows.array_rows(report, None if verbose else _MOST_ARRAYS)
+        _print_lines(console, _array_table(listed, console.width))
 
 
 def _curve(errors: list[float], width: int) -> Iterable[str]:
@@ -73,10 +106,12 @@ def print_spectrum(console: Console, report: Report) -> None:
     for array in report.get("arrays", [report]):
         name = f" {array['name']}" if "arrays" in report else ""
         title = f"{report['input']}{name}: {wording.sizes(array['shape'])} {array['dtype']}"
-        console.print(_text(title, "bold"), soft_wrap=True)
-        console.print(
-            _table(wording.SPECTRUM_COLUMNS, map(wording.spectrum_row, array["spectrum"]))
-        )
-        console.print(_text(wording.spectrum_note(array)), end="\n\n")
+        _print_lines(console, wrapped(printable(title), console.width), "bold")
+        columns = (Column(name, justify="right") for name in rows.SPECTRUM_COLUMNS)
+        table = Table(*columns, box=box.SIMPLE_HEAD, show_edge=False)
+        for row in array["spectrum"]:
+            table.add_row(*map(_text, rows.spectrum_row(row)))
+        console.print(table)
+        console.print(_text(rows.spectrum_note(array)), end="\n\n")
         for line in _curve(array["error_by_rank"], max(min(console.width - 12, 64), 24)):
             console.print(_text(line), soft_wrap=True)

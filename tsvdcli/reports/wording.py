@@ -1,10 +1,14 @@
-"""A report's figures as labelled text, for the terminal and the page alike."""
+"""A report's numbers, names and targets in words."""
 
 from __future__ import annotations
 
+import re
+import textwrap
 import unicodedata
 from collections.abc import Sequence
 from typing import Any
+
+from tsvdcli.options import DEFAULT_SHARE_OF_DEVIATION, DEFAULT_TOLERANCE
 
 Report = dict[str, Any]
 
@@ -17,6 +21,27 @@ def printable(text: object) -> str:
         return turns_text or unicodedata.category(character) in ("Cc", "Cs", "Zl", "Zp")
 
     return "".join(ascii(c)[1:-1] if is_unsafe(c) else c for c in str(text))
+
+
+def wrapped(text: str, width: int, first: str = "", rest: str = "") -> list[str]:
+    """Lines that break at spaces. A path too long for a line also breaks after a slash."""
+    room = max(width - len(rest), 1)
+
+    def in_parts(path: re.Match[str]) -> str:
+        lines = [""]
+        for part in re.split(r"(?<=/)", path[0]):
+            lines += [""] * (bool(lines[-1]) and len(lines[-1] + part) > room)
+            lines[-1] += part
+        return " ".join(lines)
+
+    return textwrap.wrap(
+        re.sub(rf"\S{{{room + 1},}}", in_parts, text),
+        max(width, 1),
+        initial_indent=first,
+        subsequent_indent=rest,
+        break_long_words=False,
+        break_on_hyphens=False,
+    )
 
 
 def number(value: float | None, digits: int = 4) -> str:
@@ -33,98 +58,46 @@ def sizes(shape: Sequence[int]) -> str:
 
 def flags(options: dict[str, Any]) -> str:
     def spell(name: str, value: Any) -> str:
-        text = (
-            f"{value:g}"
-            if isinstance(value, float)
-            else sizes(value)
-            if isinstance(value, list)
-            else value
-        )
-        return "--" + name.replace("_", "-") + ("" if value is True else f" {text}")
+        flag = "--" + name.replace("_", "-")
+        if name == "reshape":
+            return f"{flag} {sizes(value)}"
+        if isinstance(value, list | tuple):
+            return " ".join(spell(name, item) for item in value)
+        return flag if value is True else f"{flag} {str(value).removesuffix('.0')}"
 
     return " ".join(spell(name, value) for name, value in options.items())
 
 
-def _storage(array: Report) -> str:
-    ranks, dense = array["stored_ranks"], array["slices_multiplied_out"]
-    plain_words = {"tsvd": "packed t-SVD", "plain": "plain factors", "lattice": "rounded values"}
-    text = " + ".join(plain_words.get(word, word) for word in array["coding"].split(" + "))
-    if ranks and array["coding"] != "plain":
-        text += f": {len(ranks) - dense} slices as factors, {dense} multiplied out"
-    return text + (f", in {array['tiles']} tiles" if array["tiles"] > 1 else "")
+_PROMISES = {
+    "tol": "relative error at most {:g}",
+    "rmse": "RMSE at most {:g}",
+    "psnr": "PSNR at least {:g} dB",
+    "max_error": "every value within {:g}",
+    "rank": "tubal rank {}, at any error",
+    "ratio": "{:g}× smaller than the values, at any error",
+}
+_BY_TOL = _PROMISES["tol"].format(DEFAULT_TOLERANCE)
+_BY_DEVIATION = f"RMSE at most {DEFAULT_SHARE_OF_DEVIATION:.0%} of the standard deviation"
+_DEFAULTS = {
+    "tol": (_BY_TOL, f"; tighter here than {_BY_DEVIATION.replace('at most', 'at')}"),
+    "deviation": (_BY_DEVIATION, f"; tighter here than relative error {DEFAULT_TOLERANCE}"),
+    "both": (f"{_BY_TOL} and {_BY_DEVIATION}", ""),
+}
+"""For each half of the default target that may decide: its words, and those for the other."""
 
 
-def array_lines(array: Report) -> list[tuple[str, str]]:
-    lines = [("Array", f"{sizes(array['shape'])} {array['dtype']}")]
-    if array["layout"]:
-        lines.append(("Tensor", f"{sizes(array['tensor_shape'])} ({array['layout']})"))
-        lines.append(("Tube transform", array["transform"]))
-    if array["bases"]:
-        lines.append(("Axis bases", ", ".join(array["bases"])))
-    lines.append(("Stored as", _storage(array)))
-    if array["tubal_rank"]:
-        ratio = number(array["parameter_ratio"], 3)
-        lines.append(("Tubal rank", f"{array['tubal_rank']} (parameter ratio {ratio})"))
-    return lines
-
-
-def report_lines(report: Report) -> list[tuple[str, str]]:
-    """The label and text of everything that holds for the input as a whole."""
-    lines = [("Target", flags(report["target"] | report["options"]))]
-    if "images" in report:
-        kept = f"{report['other_files']:,} other files, {report['empty_folders']} empty folders"
-        lines.append(("Folder", f"{report['images']:,} images; kept exactly: {kept}"))
-    if report["shape"] is not None:
-        lines += array_lines(report)
-    worst = " (worst array)" if report["shape"] is None and "arrays" in report else ""
-    psnr = f", PSNR {report['psnr']:.1f} dB" if report["psnr"] is not None else ""
-    lines += [
-        ("Relative error", number(report["relative_error"]) + worst),
-        ("Other errors", f"max {number(report['max_error'])}, RMSE {number(report['rmse'])}{psnr}"),
-        ("Size", f"{report['input_bytes']:,} → {report['output_bytes']:,} bytes"),
-        ("Ratio", times(report["compression_ratio"])),
-    ]
-    return lines
-
-
-ARRAY_COLUMNS = ("Array", "Shape", "Type", "Rank", "Error", "Bytes")
-SPECTRUM_COLUMNS = (
-    "Tolerance",
-    "RMSE",
-    "Tubal rank",
-    "Parameter ratio",
-    "Estimated bytes",
-    "Estimated ratio",
-)
-
-
-def array_row(array: Report) -> tuple[str, ...]:
-    error = "exact" if array["coding"] == "exact" else number(array["relative_error"])
-    rank = str(array["tubal_rank"] or "")
-    return (
-        array["name"],
-        sizes(array["shape"]),
-        array["dtype"],
-        rank,
-        error,
-        f"{array['output_bytes']:,}",
-    )
-
-
-def spectrum_row(row: Report) -> tuple[str, ...]:
-    return (
-        f"{row['tolerance']:g}",
-        number(row["rmse"], 3),
-        str(row["tubal_rank"]),
-        number(row["parameter_ratio"], 3),
-        f"~{float(number(row['estimated_bytes'], 3)):,.0f}",
-        "~" + times(row["estimated_compression_ratio"]),
-    )
-
-
-def spectrum_note(array: Report) -> str:
-    return (
-        f"Ranks are for plain factors of {sizes(array['tensor_shape'])} under "
-        f"{array['transform']}. Bytes are estimates for a .tsvd file. "
-        f"The data's standard deviation is {number(array['standard_deviation'], 3)}."
-    )
+def promise(array: Report, is_physical: bool, with_origin: bool = False) -> str:
+    """What an array was held to, and if wanted the options or the default behind that."""
+    target, per = array["target"], array["per"]
+    text = " and ".join(_PROMISES[name].format(value) for name, value in target.items())
+    origin = flags(target)
+    if array["decided_by"]:
+        text, other = _DEFAULTS[array["decided_by"]]
+        origin = "the default" + other
+    if 0 in (target.get(name) for name in ("tol", "rmse", "max_error")):
+        text = "exact"
+    if per is not None:
+        text += f", for each index of {'axis ' * isinstance(per, int)}{per}"
+    if array.get("physical") and {"rmse", "max_error"} & set(target):
+        text += f", {'' if is_physical else 'before and '}after scale and offset"
+    return f"{text} ({origin})" if with_origin else text

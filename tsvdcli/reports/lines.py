@@ -1,0 +1,178 @@
+"""A report as labelled lines, for the terminal and the page alike."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from tsvdcli.reports.wording import Report, flags, number, promise, sizes, times
+
+_MUCH_LARGER = 1.05
+
+
+class Line(NamedTuple):
+    """`note` explains the line. One that `is_detail` is left out of the default table."""
+
+    label: str
+    text: str
+    note: str = ""
+    is_detail: bool = False
+
+
+_NO_ERROR = Line("Error", "none: every value comes back exactly")
+
+
+def main_array(report: Report) -> Report | None:
+    """The compressed array that holds the most data."""
+    if "arrays" not in report:
+        return None if report["shape"] is None else report
+    return next((a for a in report["arrays"] if a["name"] == report["main_array"]), None)
+
+
+def as_seen(array: Report) -> Report:
+    """The array's errors on the values that its reader returns."""
+    return array | (array["physical"] or {})
+
+
+def size_before(report: Report) -> tuple[int, str]:
+    """What the archive stands in for, and what those bytes are. A part has no size on disk."""
+    if report["source_bytes"] is not None and not report["partial"]:
+        return report["source_bytes"], "on disk"
+    side = report["side_data_bytes"]
+    return report["input_bytes"] + side, "of values and metadata" if side else "of values"
+
+
+def ratio(report: Report) -> float:
+    return float(size_before(report)[0] / report["output_bytes"])
+
+
+def _sizes(report: Report) -> Iterator[Line]:
+    before, kind = size_before(report)
+    yield Line("Size", f"{before:,} bytes {kind} → {report['output_bytes']:,}")
+    text = times(ratio(report)) + (" smaller" if ratio(report) >= 1 else ", so it has grown")
+    if report["input_bytes"] > _MUCH_LARGER * before:
+        text += f"; {times(report['compression_ratio'])} against the raw values"
+    yield Line("Ratio", text)
+
+
+def _storage(array: Report) -> str:
+    ranks, whole = array["stored_ranks"], array["slices_multiplied_out"]
+    words = {
+        "tsvd": "transformed values, since factors would not be smaller",
+        "plain": "plain t-SVD factors Q, S and V",
+        "lattice": "rounded values, since factors would not be smaller",
+        "constant": "one constant, which meets the target",
+        "exact": "an exact copy",
+    }
+    if ranks and array["coding"] != "plain" and whole < len(ranks):
+        words["tsvd"] = (
+            f"t-SVD factors in {len(ranks) - whole:,} of {len(ranks):,} slices, "
+            "and transformed values in the others"
+            if whole
+            else f"t-SVD factors; slices keep rank {_mean(ranks)} of "
+            f"{min(array['tensor_shape'][:2])} on average"
+        )
+    parts = [words.get(coding, coding) for coding in array["coding"].split(" + ")[::-1]]
+    return "; elsewhere ".join(parts)
+
+
+def _mean(ranks: list[int]) -> str:
+    mean = sum(ranks) / len(ranks)
+    return f"{mean:.0f}" if mean >= 10 else f"{mean:.2g}"
+
+
+def _tensor(array: Report, is_estimate: bool) -> Iterator[Line]:
+    is_tiled = array["tiles"] > 1
+    if array["layout"]:
+        rows, columns, count = array["tensor_shape"]
+        text = f"{sizes(array['tensor_shape'])}, that is {count:,} slice{'s' * (count > 1)}"
+        text += f" of {rows}×{columns}" + f", in the first of {array['tiles']} parts" * is_tiled
+        yield Line("Tensor", text, "the values arranged as a stack of matrices, its slices")
+    if rank := array["tubal_rank"]:
+        text = f"about {rank} (estimated)" if is_estimate else str(rank)
+        if not array["target"].get("rank"):
+            text += ", the rank that a t-SVD needs for this error"
+        text += "; the highest of the parts" * is_tiled
+        yield Line("Tubal rank", text, "the lower it is, the more the data repeats itself")
+    yield Line("Stored as", _storage(array))
+
+
+def _errors(array: Report) -> Iterator[Line]:
+    if not array["max_error"] and array["max_error"] is not None:
+        yield _NO_ERROR
+        return
+    seen = as_seen(array)
+    meaning = "after scale and offset" if array["physical"] else "the error's norm over the data's"
+    yield Line("Relative error", f"{number(seen['relative_error'])}, {meaning}")
+    psnr = f", PSNR {array['psnr']:.1f} dB" if array["psnr"] is not None else ""
+    yield Line(
+        "Other errors",
+        f"largest {number(seen['max_error'])}, RMSE {number(seen['rmse'])}{psnr}",
+        "RMSE is the root mean square error; PSNR compares it with the range of the values",
+    )
+
+
+def _details(array: Report) -> Iterator[Line]:
+    details = [
+        (
+            "Stored errors",
+            array["physical"]
+            and f"relative {number(array['relative_error'])}, largest "
+            f"{number(array['max_error'])}, RMSE {number(array['rmse'])}",
+            "of the numbers in the file, before scale and offset",
+        ),
+        (
+            "Layout",
+            array["layout"],
+            "how the array's axes make the tensor; + merges axes, and tubes run across the slices",
+        ),
+        ("Tube transform", array["transform"], "what mixes the slices before each is factored"),
+        (
+            "Axis bases",
+            ", ".join(array["bases"] or ()),
+            "the transform along each axis; a wavelet's number is how often it halves the axis, "
+            "and a learned one is fitted to this data",
+        ),
+        (
+            "Parameter ratio",
+            array["parameter_ratio"] and number(array["parameter_ratio"], 3),
+            "the count of values over that of the numbers in Q, S and V at the tubal rank",
+        ),
+        (
+            "Parts",
+            array["tiles"] > 1 and f"{array['tiles']:,} tiles of {sizes(array['tile_shape'])}",
+            "each is compressed and read by itself, to fit in memory",
+        ),
+    ]
+    return (Line(label, text, note, True) for label, text, note in details if text)
+
+
+def report_lines(report: Report) -> list[Line]:
+    lines, array = list(_sizes(report)), main_array(report)
+    if "images" in report:
+        kept = [(report["other_files"], "other file"), (report["empty_folders"], "empty folder")]
+        others = " and ".join(
+            f"{count:,} {word}{'s' * (count > 1)}" for count, word in kept if count
+        )
+        text = f"{report['images']:,} frame{'s' * (report['images'] != 1)}"
+        lines.append(Line("Folder", text + (others and f"; kept exactly: {others}")))
+    if array:
+        what = f"{sizes(array['shape'])} {array['dtype']}"
+        if "arrays" in report:
+            note = "the compressed array with the most data; the next lines are about it"
+            lines.append(Line("Main array", f"{array['name']}, {what}", note))
+        else:
+            lines.append(Line("Array", what))
+        terms = promise(array, report["options"].get("physical", False), with_origin=True)
+        lines += [Line("Target", terms), *_errors(array)]
+        lines += _tensor(array, report["tubal_rank_is_estimate"])
+    else:
+        lines.append(_NO_ERROR)
+    if report["seconds"] is not None and report["output"]:
+        lines.append(Line("Time", f"{report['seconds']:.1f} s"))
+    if array:
+        lines += _details(array)
+    if report["options"]:
+        lines.append(Line("Options", flags(report["options"]), "", True))
+    origin = f"version {report['format_version']}, made from {report['source_format']}"
+    return [*lines, Line("Format", origin, "", True)]
