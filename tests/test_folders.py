@@ -126,13 +126,13 @@ def test_a_twelve_bit_pgm_is_not_rescaled(tsvd, magic):
     assert np.abs(restored.astype(int) - values.ravel()).max() <= 3
 
 
-@pytest.mark.parametrize(("name", "mode"), [("a.png", "RGB"), ("a.png", "RGBA"), ("a.bmp", "RGB")])
-def test_a_palette_is_compressed_as_its_colours(tsvd, name, mode):
+@pytest.mark.parametrize("mode", ["RGB", "RGBA"])
+def test_under_a_rule_a_palette_is_compressed_as_its_colours(tsvd, mode):
     Path("in").mkdir()
     paletted = Image.fromarray(picture((30, 30, 3))).quantize(16)
-    paletted.save(f"in/{name}", **({"transparency": 3} if mode == "RGBA" else {}))
-    assert any("paletted" in warning for warning in round_trip(tsvd)["warnings"])
-    assert relative_error(load(f"in/{name}", mode), load(f"out/{name}")) <= 0.01
+    paletted.save("in/a.png", **({"transparency": 3} if mode == "RGBA" else {}))
+    assert "full colour" in " ".join(round_trip(tsvd, "--rule", "*.png:tol=0.01")["warnings"])
+    assert relative_error(load("in/a.png", mode), load("out/a.png")) <= 0.01
 
 
 def test_jpeg_comes_back_as_png_with_its_exif(tsvd):

@@ -15,6 +15,7 @@ from tsvdcli.bounds import UNSCALED, Bound
 from tsvdcli.errors import ArchiveError, InputError, damaged, require
 from tsvdcli.formats.protocol import KeptArray, Selection, fill_values
 from tsvdcli.formats.registry import FORMATS
+from tsvdcli.holes import Holes
 from tsvdcli.measures import Errors, Statistics
 from tsvdcli.options import Target
 
@@ -74,6 +75,14 @@ def _read_bound(fields: dict[str, Any], shape: Shape, common: Target) -> Bound:
     )
 
 
+def _read_holes(cells: Any, shape: Shape) -> Holes:
+    holes = tuple(dict.fromkeys(_sizes(cell, 0) for cell in cells))
+    for hole in holes:
+        is_inside = all(index < size for index, size in zip(hole, shape, strict=False))
+        require(is_inside and 0 < len(hole) == len(holes[0]) < len(shape), "a hole is out of range")
+    return holes
+
+
 @dataclass(frozen=True)
 class IndexRecord:
     """One index of an axis. `allowed` is its RMSE at most, if it has a bound of its own."""
@@ -104,10 +113,12 @@ class ArrayEntry:
     axis_name: str = ""
     decided_by: str | None = None
     by_index: tuple[IndexRecord, ...] = ()
+    holes: Holes = ()
 
     @property
     def nbytes(self) -> int:
-        return math.prod(self.shape) * self.dtype.itemsize
+        absent = len(self.holes) * math.prod(self.shape[len(self.holes[0]) :]) if self.holes else 0
+        return (math.prod(self.shape) - absent) * self.dtype.itemsize
 
     @property
     def native_type(self) -> DType:
@@ -144,6 +155,7 @@ class ArrayEntry:
             "alpha": bound.alpha,
             "scaling": is_lossy and bound.scaling != UNSCALED and bound.scaling,
             "physical": bound.physical,
+            "holes": self.holes,
         }
         return (
             {"name": self.name, "shape": self.shape, "dtype": _type_text(self.dtype)}
@@ -174,6 +186,7 @@ class ArrayEntry:
             _text(fields["name"]), shape, dtype, tile, fill_values(dtype, fields.get("fills", ())),
             bool(fields.get("exact")), Errors(math.prod(shape), rmse, max_error), scales, rank,
             bound, _text(fields.get("reason", "")), _text(fields.get("per_name", "")), decided_by,
+            holes=_read_holes(fields.get("holes", ()), shape),
         )  # fmt: skip
         require(entry.tile_count <= MOST_TILES, "an array is beyond the limit of 2^22 tiles")
         return entry

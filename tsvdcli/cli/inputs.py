@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from tsvdcli.errors import InputError, OptionError
+from tsvdcli.formats.listing import read_list
 from tsvdcli.formats.protocol import Selection
 from tsvdcli.patterns import matches_file
 from tsvdcli.pipeline.files import STREAM, readable
@@ -17,7 +18,7 @@ from tsvdcli.pipeline.files import STREAM, readable
 def _listed(name: str) -> tuple[str, ...]:
     try:
         with readable(name) as path:
-            lines = tuple(filter(None, path.read_text().splitlines()))
+            lines = read_list(path.read_bytes())
     except OSError as error:
         raise InputError(f"cannot read the list {name}: {error.strerror}; check its path") from None
     if not lines:

@@ -14,6 +14,7 @@ import numpy as np
 
 from tsvdcli.arrays import Array, DType, Region, Shape, grid, is_numeric, part_of
 from tsvdcli.errors import InputError, OutputError, listing
+from tsvdcli.holes import Holes
 from tsvdcli.patterns import matches
 
 MOST_FILLS = 16
@@ -90,7 +91,7 @@ class Variable:
     `reason` says why it is `exact`, in words that follow "kept exactly:". `dims` names its axes,
     and `channel_axis` is the one that the file declares as channels or vertical levels. `alpha`
     is an axis and its indices that are transparency. A reader sees value·scale + offset, given
-    as `scaling`. `files` has the path of each frame, if they come from a folder.
+    as `scaling`. `files` has the path of each frame, if they come from a folder; "" is a hole.
     """
 
     name: str
@@ -118,6 +119,11 @@ class Variable:
     @property
     def nbytes(self) -> int:
         return math.prod(self.shape) * self.dtype.itemsize
+
+    @property
+    def holes(self) -> Holes:
+        cells = np.ndindex(self.shape[: len(self.shape) - self.frame_axes]) if self.files else ()
+        return tuple(cell for cell, file in zip(cells, self.files, strict=False) if not file)
 
     @classmethod
     def in_memory(cls, name: str, array: Array, exact: bool = False) -> Variable:

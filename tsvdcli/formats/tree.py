@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import stat
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path, PurePosixPath
 from typing import Any
@@ -26,8 +26,10 @@ class Tree:
     left_out: int = 0
 
     @classmethod
-    def scan(cls, root: Path, selection: Selection) -> Tree:
-        tree, pending = cls(root), [""]
+    def scan(cls, root: Path, selection: Selection, only: Sequence[str] = ()) -> Tree:
+        """With `only`, just those files and folders are looked at, through links as well."""
+        tree = cls(root, [n for n in filter(selection.admits, only) if (root / n).is_file()])
+        pending = [name + "/" for name in only if not (root / name).is_file()] if only else [""]
         while pending:
             prefix = pending.pop()
             for entry in sorted(os.scandir(root / prefix), key=lambda entry: entry.name):
@@ -45,14 +47,24 @@ class Tree:
                     tree.files.append(name)
                 else:
                     raise InputError(f"{name} is a pipe, socket or device; --exclude it")
-        tree.files.sort(key=natural_key)
+        tree.files = sorted(set(tree.files), key=natural_key)
         return tree
+
+    @property
+    def paths(self) -> list[str]:
+        return [*self.files, *self.links, *self.empty_folders]
+
+    def narrow(self, chosen: set[str]) -> None:
+        self.left_out += len(set(self.paths) - chosen)
+        self.files = [name for name in self.files if name in chosen]
+        self.links = {name: target for name, target in self.links.items() if name in chosen}
+        self.empty_folders = [name for name in self.empty_folders if name in chosen]
 
     @property
     def size(self) -> int:
         return sum((self.root / name).stat().st_size for name in self.files)
 
-    def keep(self, names: list[str]) -> tuple[dict[str, Any], Attachment]:
+    def keep(self, names: Sequence[str]) -> tuple[dict[str, Any], Attachment]:
         """The structure and the bytes that bring back these files, the links and the folders."""
         found = [(name, (self.root / name).stat()) for name in names]
         files = [[name, info.st_size, bool(info.st_mode & stat.S_IXUSR)] for name, info in found]
@@ -98,6 +110,11 @@ def place_inside(root: Path, name: Any) -> Path:
     return place
 
 
+def make_executable(path: Path) -> None:
+    mode = path.stat().st_mode
+    path.chmod(mode | (mode & 0o444) >> 2)
+
+
 def restore_files(
     root: Path, structure: dict[str, Any], kept: Attachment, selection: Selection
 ) -> None:
@@ -109,8 +126,7 @@ def restore_files(
             with place.open("xb") as file:
                 file.writelines(pieces)
             if executable:
-                mode = place.stat().st_mode
-                place.chmod(mode | (mode & 0o444) >> 2)
+                make_executable(place)
         for _ in pieces:
             pass
     reader.finish()

@@ -9,11 +9,13 @@ from tsvdcli.archive.factor_file import PLAIN_SUFFIXES
 from tsvdcli.archive.opening import open_archive
 from tsvdcli.errors import OptionError
 from tsvdcli.formats.registry import open_source
+from tsvdcli.options import Options
 from tsvdcli.pipeline.factorising import factor_source
 from tsvdcli.pipeline.figures import draw_figures
 from tsvdcli.pipeline.files import check_output, readable, writable
 from tsvdcli.pipeline.jobs import Job, Outcome
 from tsvdcli.pipeline.pack import pack_source
+from tsvdcli.pipeline.rehearsal import check_rebuild
 from tsvdcli.pipeline.runners import open_runner
 from tsvdcli.pipeline.stages import announce
 from tsvdcli.pipeline.summary import archive_report
@@ -30,6 +32,11 @@ def _size_warnings(report: dict[str, int], is_plain: bool) -> list[str]:
     return []
 
 
+def _admits_holes(options: Options) -> bool:
+    """A tensor or a rank that the user names is that of the real frames."""
+    return not (options.reshape or options.target.rank or options.target.is_exact)
+
+
 def compress_file(job: Job, progress: Progress) -> Outcome:
     is_hdf5 = PLAIN_SUFFIXES.get(Path(job.other).suffix.lower())
     if is_hdf5 is not None and job.scheduler:
@@ -40,6 +47,10 @@ def compress_file(job: Job, progress: Progress) -> Outcome:
         announce("reading")
         source = open_source(path, job.selection)
         source.name = job.input
+        if source.format == "folder" and is_hdf5 is None and _admits_holes(job.options):
+            from tsvdcli.formats.folder.grids import on_grids
+
+            source = on_grids(source)
         job.heed(source.warnings)
         with writable(job.other, job.force) as staged:
             if is_hdf5 is None:
@@ -53,6 +64,7 @@ def compress_file(job: Job, progress: Progress) -> Outcome:
             # The report comes from reading the file back, which tests its checksums too.
             with open_archive(staged) as archive:
                 archive.check_attachments()
+                check_rebuild(archive, source, staged.parent)
                 report = archive_report(
                     archive, staged.stat().st_size, written.entries, source.size
                 )

@@ -6,17 +6,27 @@ from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
+import numpy as np
+
 from tsvdcli.algebra.decompose import Progress, ignore_progress
 from tsvdcli.archive.container import Archive
 from tsvdcli.archive.opening import open_archive
 from tsvdcli.archive.window import Window
-from tsvdcli.arrays import Array
+from tsvdcli.arrays import Array, Region
+from tsvdcli.holes import Holes, hole_mask
 from tsvdcli.pipeline.runners import Runner, check_memory, run_here
 
 
 def _decode_from(path: Path, array: int, tile: int) -> Array:
     with open_archive(path) as archive:
         return archive.decode(array, tile)
+
+
+def _emptied(tile: Array, holes: Holes, region: Region) -> Array:
+    """What the encoder put in the holes is no data."""
+    tile = np.require(tile, requirements="W")
+    tile[hole_mask(holes, region)] = 0
+    return tile
 
 
 def open_windows(
@@ -38,9 +48,11 @@ def open_windows(
             else partial(_decode_from, path.absolute())
         )
         results = run(partial(one, array), tiles)
-        for _ in tiles:
+        holes = entries[array].holes
+        regions = entries[array].tiles() if holes else []
+        for number in tiles:
             done += 1
-            yield next(results)
+            yield _emptied(next(results), holes, regions[number]) if holes else next(results)
             progress(min(done / total, 1.0))
 
     return [Window(entry, partial(decode, index)) for index, entry in enumerate(entries)]

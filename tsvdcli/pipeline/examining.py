@@ -10,11 +10,13 @@ from tsvdcli.arrays import Region, part_of, region_shape
 from tsvdcli.bounds import Census, Limits
 from tsvdcli.formats.labels import looks_like_labels
 from tsvdcli.formats.protocol import fill_values
+from tsvdcli.holes import around_holes
 from tsvdcli.packing.survey import Survey, survey_tile
 from tsvdcli.pipeline.assigning import Assignment
 from tsvdcli.pipeline.markers import Extremes, new_gaps, ruling_value
 from tsvdcli.pipeline.reading import read_region
 from tsvdcli.pipeline.runners import Runner, run_here
+from tsvdcli.pipeline.stand_ins import with_stand_ins
 
 
 @dataclass(frozen=True)
@@ -42,8 +44,13 @@ class Findings:
 def _look(assignment: Assignment, is_shared: bool, region: Region) -> _Look:
     variable, bound, axis = assignment.variable, assignment.bound, assignment.axis
     values, fills = read_region(variable, region), variable.fills
+    values = with_stand_ins(values, variable, region)
     survey = survey_tile(values, fills, True) if is_shared else None
-    if survey and axis is None and not bound.alpha:
+    if holes := variable.holes:
+        parts = around_holes(holes, region)
+        census = Census.merge([Census.of(values[a], b, fills, axis, bound.alpha) for a, b in parts])
+        survey = survey and replace(survey, data=census.data)
+    elif survey and axis is None and not bound.alpha:
         census = Census(survey.data)
     else:
         census = Census.of(values, region, fills, axis, bound.alpha)

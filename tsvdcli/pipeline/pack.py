@@ -10,7 +10,7 @@ from typing import IO
 from tsvdcli.algebra.decompose import Progress, ignore_progress
 from tsvdcli.archive.manifest import ArrayEntry
 from tsvdcli.archive.packed import BYTES_PER_ENTRY, PackedWriter
-from tsvdcli.arrays import Region
+from tsvdcli.arrays import Array, Region
 from tsvdcli.bounds import merged_by_index, within
 from tsvdcli.errors import TargetError
 from tsvdcli.formats.protocol import Selection, Source
@@ -27,6 +27,7 @@ from tsvdcli.pipeline.reading import guarded, read_region
 from tsvdcli.pipeline.records import Written, entry_for, finished_entry, manifest_for
 from tsvdcli.pipeline.runners import Runner, check_memory, run_here
 from tsvdcli.pipeline.stages import announce
+from tsvdcli.pipeline.stand_ins import pack_with_holes
 from tsvdcli.pipeline.tiling import tile_layout, tile_shape
 
 USUAL_OVERHEAD = 300
@@ -49,9 +50,13 @@ class TileJob:
         values, layout = read_region(variable, self.region), None
         if self.assignment.is_lossy:
             layout = tile_layout(variable.shape or (1,), values.shape, options)
-        return encode_tile(
-            values, variable.fills, self.data, self.goal, options, layout, self.progress
-        )
+
+        def encode(values: Array, data: Statistics, goal: Goal) -> PackedTile:
+            return encode_tile(values, variable.fills, data, goal, options, layout, self.progress)
+
+        if variable.holes:
+            return pack_with_holes(values, variable, self.region, self.goal, encode)
+        return encode(values, self.data, self.goal)
 
 
 def _goals(found: Findings, regions: list[Region], size: float) -> list[Goal]:

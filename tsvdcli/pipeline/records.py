@@ -45,6 +45,7 @@ def entry_for(assignment: Assignment, tile_shape: Shape) -> ArrayEntry:
         variable.name, variable.shape, variable.dtype, tile_shape, variable.fills, variable.exact,
         bound=bound, reason=variable.reason if variable.exact else "",
         axis_name="" if axis is None else "".join(variable.dims[axis : axis + 1]),
+        holes=variable.holes,
     )  # fmt: skip
 
 

@@ -17,11 +17,21 @@ from pathlib import Path
 import numpy as np
 
 from tsvdcli.archive.container import Archive
-from tsvdcli.arrays import Array, DType, Region, Shape, grid, pieces, region_shape, whole
+from tsvdcli.arrays import (
+    Array,
+    DType,
+    Region,
+    Shape,
+    grid,
+    is_numeric,
+    pieces,
+    region_shape,
+    whole,
+)
 from tsvdcli.errors import InputError
+from tsvdcli.formats.pairs import Pair
 from tsvdcli.formats.protocol import Attachment, Contents, Source, Variable
 from tsvdcli.formats.registry import load_format
-from tsvdcli.measures import same_bits
 from tsvdcli.pipeline.reading import read_region
 from tsvdcli.pipeline.side_data import open_original
 
@@ -83,9 +93,10 @@ def _lost_array(rebuilt: Source, variables: list[Variable]) -> str | None:
         found, everything = named.get(variable.name), whole(variable.shape)
         if not found or found.shape != variable.shape:
             return variable.name
-        if math.prod(variable.shape) * variable.dtype.itemsize and not same_bits(
-            read_region(variable, everything), read_region(found, everything)
-        ):
+        if not (variable.nbytes and is_numeric(variable.dtype)):
+            continue
+        before, after = (read_region(one, everything) for one in (variable, found))
+        if not np.array_equal(before, after, equal_nan=True):
             return variable.name
     return None
 
@@ -100,6 +111,8 @@ def _rehearse(archive: Archive, source: Source, path: Path) -> str | None:
     load_format(manifest.format).write(
         path, Contents(arrays, manifest.structure or None, attachments)
     )
+    if "pair" in manifest.structure:
+        Pair.named(path, manifest.structure["pair"]).header.write_bytes(b"".join(attachments[-1]()))
     chosen = manifest.selection
     if manifest.format == "folder" and (manifest.structure["renamed"] or chosen.dataset):
         return None  # new names, or fewer files, may make other arrays

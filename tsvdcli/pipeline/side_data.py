@@ -9,16 +9,27 @@ from typing import Any
 
 from tsvdcli.archive.container import Archive, reading_archive
 from tsvdcli.archive.manifest import Manifest
+from tsvdcli.formats.legacy.originals import READERS
 from tsvdcli.formats.protocol import Attachment, Selection, Source
-from tsvdcli.formats.registry import open_source
+from tsvdcli.formats.registry import detect, open_source, reading_input
 from tsvdcli.pipeline.reading import guarded
 
 
 def open_original(path: Path, manifest: Manifest, selection: Selection) -> Source:
     """The original, taken apart as it was for the archive."""
-    if manifest.format == "folder" and selection.listed and selection is manifest.selection:
+    if manifest.version == 1 and manifest.format in READERS and _has_format(path, manifest.format):
+        with reading_input():
+            read = READERS[manifest.format]
+            source = read(path.absolute(), selection, manifest.structure, manifest.arrays)
+            return replace(source, size=source.size or path.stat().st_size)
+    if manifest.format == "folder" and selection.listed and selection == manifest.selection:
         selection = replace(selection, listed=_chosen_paths(manifest.structure))
-    return open_source(path, selection)
+    source = open_source(path, selection)
+    if source.format == "folder" and any(entry.holes for entry in manifest.arrays):
+        from tsvdcli.formats.folder.grids import on_grids
+
+        return on_grids(source)
+    return source
 
 
 def _chosen_paths(structure: dict[str, Any]) -> list[str]:
@@ -27,6 +38,11 @@ def _chosen_paths(structure: dict[str, Any]) -> list[str]:
     with reading_archive():
         frames = [structure["renamed"].get(name, name) for paths in images for name in paths]
         return [*(name for name, _ in files), *frames, *links, *folders]
+
+
+def _has_format(path: Path, name: str) -> bool:
+    with reading_input():
+        return detect(path) == name.replace("mat73", "hdf5")
 
 
 def _digest(attachment: Attachment) -> bytes:

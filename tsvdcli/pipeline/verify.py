@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
@@ -10,10 +11,11 @@ from tsvdcli.algebra.decompose import Progress
 from tsvdcli.archive.manifest import ArrayEntry, Manifest
 from tsvdcli.archive.opening import open_archive
 from tsvdcli.archive.window import Window
+from tsvdcli.arrays import Array, Region
 from tsvdcli.bounds import Census, Limits, merged_by_index, within
 from tsvdcli.errors import InputError, TargetError
 from tsvdcli.formats.protocol import Selection, Source, Variable
-from tsvdcli.formats.registry import open_source
+from tsvdcli.holes import around_holes
 from tsvdcli.measures import Errors, same_bits
 from tsvdcli.pipeline.decoding import open_windows
 from tsvdcli.pipeline.figures import draw_figures
@@ -21,7 +23,7 @@ from tsvdcli.pipeline.files import readable
 from tsvdcli.pipeline.jobs import Job, Outcome
 from tsvdcli.pipeline.reading import read_region
 from tsvdcli.pipeline.records import measured_entry
-from tsvdcli.pipeline.side_data import same_side_data
+from tsvdcli.pipeline.side_data import open_original, same_side_data
 from tsvdcli.pipeline.summary import archive_report
 from tsvdcli.threads import using_threads
 
@@ -40,7 +42,7 @@ def _open_original(job: Job, path: Path, manifest: Manifest) -> Source:
         else manifest.selection
     )
     try:
-        return open_source(path, replace(recorded, **given))
+        return open_original(path, manifest, replace(recorded, **given))
     except InputError as error:
         raise InputError(f"its original {job.other}: {error}") from error
 
@@ -71,6 +73,15 @@ def _limits(recorded: ArrayEntry, census: Census) -> Limits:
     return Limits(1.01 * recorded.errors.rmse + 1e-5 * recorded.scales[1])
 
 
+def _blocks(variable: Variable, window: Window) -> Iterator[tuple[Region, Array, Array]]:
+    """Regions that leave out only the holes, with their original and restored values."""
+    holes = variable.holes
+    for region, restored in window.blocks():
+        original = read_region(variable, region)
+        restored = restored.reshape(original.shape).astype(original.dtype, copy=False)
+        yield from ((part, original[at], restored[at]) for at, part in around_holes(holes, region))
+
+
 def _measure(
     entry: ArrayEntry, variable: Variable, window: Window
 ) -> tuple[ArrayEntry, str | None]:
@@ -78,9 +89,7 @@ def _measure(
     bound, fills = entry.bound, entry.fills
     axis = None if entry.exact else variable.channel_axis if bound.per is None else bound.per
     counts, parts, by_tile = [], [], []
-    for region, restored in window.blocks():
-        original = read_region(variable, region)
-        restored = restored.reshape(original.shape).astype(original.dtype, copy=False)
+    for region, original, restored in _blocks(variable, window):
         counts.append(Census.of(original, region, fills, axis, bound.alpha))
         if axis is None:
             parts.append(Errors.between(original, restored, fills))

@@ -1,0 +1,326 @@
+"""TIFF files as GDAL, libtiff and tifffile write them, judged by those libraries."""
+
+import shutil
+import struct
+from pathlib import Path
+
+import numpy as np
+import pytest
+import rasterio
+import tifffile
+from PIL import Image
+
+import tsvdcli
+from tests.helpers import picture, relative_error, smooth
+from tsvdcli.formats import tiff
+from tsvdcli.formats.protocol import Selection
+
+pytestmark = pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")
+LOCATING_TAGS = {273, 279, 324, 325}
+
+
+def round_trip(tsvd, *options):
+    report = tsvd("compress", "a.tif", "--json", *(options or ["--tol", 0.02])).report
+    tsvd("decompress", "a.tif.tsvd", "-o", "b.tif")
+    tsvd("verify", "a.tif.tsvd", "a.tif")
+    return report
+
+
+def variables(**choices):
+    return tiff.read(Path("a.tif").absolute(), Selection(**choices)).variables
+
+
+def all_tags(name):
+    """Where each tag is and the bytes of its value, but for those that locate the pixels."""
+    data = Path(name).read_bytes()
+    with tifffile.TiffFile(name) as file:
+        pages = [page.aspage() for top in file.pages for page in (top, *(top.pages or ()))]
+        return [
+            (tag.code, tag.offset, data[tag.valueoffset :][: tag.valuebytecount])
+            for tag in (tag for page in pages for tag in page.tags.values())
+            if tag.code not in LOCATING_TAGS
+        ]
+
+
+def assert_only_the_bound_differs(before, after):
+    assert before.dtype == after.dtype
+    valid = np.isfinite(before)
+    np.testing.assert_array_equal(np.isfinite(after), valid)
+    assert 0 < relative_error(before[valid], after[valid]) <= 0.02
+    assert all_tags("a.tif") == all_tags("b.tif")
+
+
+def write_raster(values, driver="GTiff", **options):
+    bands, height, width = values.shape
+    with rasterio.open(
+        "a.tif", "w", driver, width, height, bands, dtype=values.dtype, **options
+    ) as file:
+        file.write(values)
+
+
+def read_raster(name, **options):
+    with rasterio.open(name, **options) as file:
+        return file.read()
+
+
+def scene(shape, dtype, seed=0):
+    return (120 + 100 * smooth(shape, seed)).astype(dtype)
+
+
+def pick(rng, *choices):
+    return choices[rng.integers(len(choices))]
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_what_gdal_writes(tsvd, seed):
+    rng = np.random.default_rng(seed)
+    dtype = pick(rng, "u1", "i2", "u2", "i4", "u4", "f4", "f8")
+    codec = ["none", "lzw", "deflate", "packbits", "zstd", "lzma"][seed % 6]
+    options = {
+        "compress": codec,
+        "interleave": pick(rng, "pixel", "band"),
+        "endianness": pick(rng, "little", "big"),
+        "bigtiff": pick(rng, "yes", "no"),
+        **pick(rng, {}, {"blockysize": 7}, {"tiled": True, "blockxsize": 16, "blockysize": 32}),
+    }
+    if codec in ("lzw", "deflate", "zstd"):
+        is_little_float = dtype[0] == "f" and options["endianness"] == "little"
+        options["predictor"] = pick(rng, 1, 2, 3 if is_little_float else 2)
+    values = scene((pick(rng, 1, 2, 3, 5), 37, 43), dtype, seed)
+    write_raster(values, crs="EPSG:32633", transform=rasterio.Affine.scale(30, -30), **options)
+    round_trip(tsvd)
+    assert_only_the_bound_differs(values, read_raster("b.tif"))
+    assert 0 < relative_error(tifffile.imread("a.tif"), tifffile.imread("b.tif")) <= 0.02
+
+
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+@pytest.mark.parametrize("predictor", [2, 3])
+def test_predictors_on_floats(tsvd, dtype, predictor):
+    values = scene((2, 20, 23), dtype)
+    write_raster(values, compress="deflate", predictor=predictor)
+    round_trip(tsvd)
+    assert_only_the_bound_differs(values, read_raster("b.tif"))
+
+
+@pytest.mark.parametrize("mode", ["L", "LA", "RGB", "RGBA", "CMYK", "I;16", "F"])
+@pytest.mark.parametrize("codec", ["raw", "tiff_lzw", "packbits"])
+def test_what_pillow_writes_keeps_its_exif_and_alpha(tsvd, mode, codec):
+    channels = () if mode in ("L", "I;16", "F") else (len(mode),)
+    values = scene((30, 33, *channels), {"I;16": "u2", "F": "f4"}.get(mode, "u1"))
+    exif = Image.Exif()
+    exif[286], exif[271] = 12.5, "a camera"
+    if codec == "raw":
+        exif[34665] = {33434: 0.125}
+    Image.frombytes(mode, (33, 30), values.tobytes()).save(
+        "a.tif", compression=codec, exif=exif.tobytes()
+    )
+    round_trip(tsvd)
+    with Image.open("b.tif") as image:
+        restored, tags = np.asarray(image), image.getexif()
+        assert (image.mode, tags[286]) == (mode, 12.5)
+        assert codec != "raw" or tags.get_ifd(34665) == {33434: 0.125}
+    assert all_tags("a.tif") == all_tags("b.tif")
+    if mode.endswith("A"):
+        np.testing.assert_array_equal(restored[..., -1], values[..., -1])
+        values, restored = values[..., :-1], restored[..., :-1]
+    assert relative_error(values, restored) <= 0.02
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"truncate": True},
+        {"truncate": True, "imagej": True},
+        {"compression": "zlib", "rowsperstrip": 5, "byteorder": ">", "predictor": True},
+        {"volumetric": True, "tile": (4, 16, 16), "compression": "zstd"},
+        {"volumetric": True},
+        {"planarconfig": "separate", "tile": (16, 16)},
+    ],
+    ids=str,
+)
+def test_what_tifffile_writes_in_little_memory(tsvd, options):
+    values = scene((6, 70, 50), "u2")
+    tifffile.imwrite("a.tif", values, photometric="minisblack", **options)
+    assert round_trip(tsvd, "--tol", 0.02, "--memory", "1M")["tiles"] > 1
+    assert_only_the_bound_differs(values, tifffile.imread("b.tif"))
+
+
+@pytest.mark.parametrize("dtype", ["f2", "i1", "u8", "c8"])
+def test_rare_types_come_back_to_the_bit(tsvd, dtype):
+    values = scene((20, 23), "f8").astype("u1").astype(dtype)
+    tifffile.imwrite("a.tif", values, compression="zlib")
+    assert round_trip(tsvd, "--tol", 0)["shape"] == [20, 23]
+    np.testing.assert_array_equal(tifffile.imread("b.tif"), values, strict=True)
+
+
+def test_a_tall_raster_is_written_in_bands(tsvd):
+    values = scene((2, 300, 90), "u2")
+    write_raster(values, compress="lzw", interleave="band", blockysize=13)
+    assert round_trip(tsvd, "--tol", 0.02, "--memory", "1M")["tile_shape"][1] < 300
+    assert_only_the_bound_differs(values, read_raster("b.tif"))
+
+
+def test_series_of_every_kind_in_one_file(tsvd):
+    series = [
+        (scene((9, 20, 24), "f4"), {}),
+        (scene((32, 32, 3), "u1"), {"compression": "jpeg"}),
+        (scene((2, 30, 30), "u2"), {"compression": "lzw"}),
+        (scene((16, 16), "u1") > 120, {}),
+        (scene((5, 20, 24), "f4", 1), {"truncate": True}),
+    ]
+    with tifffile.TiffWriter("a.tif") as file:
+        for values, options in series:
+            file.write(values, **options)
+    before = [tifffile.imread("a.tif", series=k) for k in range(5)]
+    warnings = " ".join(round_trip(tsvd)["warnings"])
+    assert "JPEG compression" in warnings
+    assert "1-bit" in warnings
+    for k in (0, 2, 4):
+        assert_only_the_bound_differs(before[k], tifffile.imread("b.tif", series=k))
+    for k in (1, 3):
+        np.testing.assert_array_equal(tifffile.imread("b.tif", series=k), before[k])
+
+
+@pytest.mark.parametrize("compression", [None, "zlib"])
+def test_a_pyramid_keeps_its_levels(tsvd, compression):
+    values = scene((2, 64, 64), "u2")
+    with tifffile.TiffWriter("a.tif", ome=True) as file:
+        file.write(values, subifds=1, compression=compression, metadata={"axes": "CYX"})
+        file.write(values[:, ::2, ::2], subfiletype=1, compression=compression)
+    round_trip(tsvd)
+    assert_only_the_bound_differs(values, tifffile.imread("b.tif"))
+    error = relative_error(values[:, ::2, ::2], tifffile.imread("b.tif", level=1))
+    assert 0 < error <= 0.02 if compression else error == 0
+
+
+def test_a_cloud_optimised_geotiff_stays_one(tsvd):
+    values = scene((1, 300, 280), "f4")
+    values[:, :40] = -9999
+    write_raster(values, "COG", compress="deflate", blocksize=128, nodata=-9999)
+    round_trip(tsvd)
+    for level in ({}, {"overview_level": 0}, {"overview_level": 1}):
+        before, after = (read_raster(name, **level) for name in ("a.tif", "b.tif"))
+        np.testing.assert_array_equal(after == -9999, before == -9999)
+        assert_only_the_bound_differs(before[before > 0], after[before > 0])
+    with rasterio.open("b.tif") as file:
+        assert file.tags(ns="IMAGE_STRUCTURE")["LAYOUT"] == "COG"
+    data = Path("b.tif").read_bytes()
+    with tifffile.TiffFile("b.tif") as file:
+        pages = list(file.pages)[::-1]
+        blocks = [b for p in pages for b in zip(p.dataoffsets, p.databytecounts, strict=True)]
+    assert blocks == sorted(blocks)
+    for offset, count in blocks:
+        assert data[offset - 4 : offset] == struct.pack("<I", count)
+        assert data[offset + count - 4 :][:4] == data[offset + count :][:4]
+
+
+@pytest.mark.parametrize("nodata", [np.nan, -32767, None])
+@pytest.mark.parametrize("codec", ["none", "lzw"])
+def test_sparse_blocks_stay_sparse(tsvd, nodata, codec):
+    values = scene((1, 48, 48), "f4")
+    values[:, :16] = nodata or 0
+    options = {"tiled": True, "blockxsize": 16, "blockysize": 16, "sparse_ok": True}
+    write_raster(values, compress=codec, nodata=nodata, **options)
+    round_trip(tsvd)
+    restored = read_raster("b.tif")
+    np.testing.assert_array_equal(restored[:, :16], values[:, :16])
+    assert_only_the_bound_differs(values[:, 16:], restored[:, 16:])
+    with tifffile.TiffFile("b.tif") as file:
+        assert file.pages.first.databytecounts[:3] == (0, 0, 0)
+
+
+def test_strips_that_outgrow_their_place_and_their_count(tsvd):
+    steps = np.random.default_rng(0).integers(0, 9, 200) * 1000.0
+    values = (np.add.outer(steps, steps) + 100 * smooth((200, 200), noise=0).round(1)) / 7
+    with tifffile.TiffWriter("a.tif") as file:
+        for page in (values, values.T):
+            file.write(page, compression="zlib", rowsperstrip=100, metadata=None)
+    with tifffile.TiffFile("a.tif", mode="r+b") as file:
+        for tag in (page.tags[279] for page in file.pages):
+            tag.overwrite(tag.value, dtype="H")
+    round_trip(tsvd, "--rank", 1)
+    with tifffile.TiffFile("b.tif") as file:
+        assert max(file.pages.first.databytecounts) >= 1 << 16
+    stored = tsvdcli.open("a.tif.tsvd")[...]
+    np.testing.assert_array_equal(tifffile.imread("b.tif"), stored)
+    np.testing.assert_array_equal(read_raster("b.tif")[0], stored[0])
+
+
+def test_bytes_that_no_known_tag_accounts_for_stay_in_place(tsvd):
+    tifffile.imwrite("a.tif", picture((30, 30)), compression="lzw")
+    data = Path("a.tif").read_bytes()
+    Path("a.tif").write_bytes(data + b"a maker's calibration")
+    round_trip(tsvd)
+    assert Path("b.tif").read_bytes()[len(data) :].startswith(b"a maker's calibration")
+
+
+def share_strips():
+    tifffile.imwrite("a.tif", picture((16, 16)), rowsperstrip=8)
+    with tifffile.TiffFile("a.tif", mode="r+b") as file:
+        tag = file.pages.first.tags[273]
+        tag.overwrite(tag.value[:1] * 2)
+
+
+UNPROVEN = {
+    "LERC": lambda: write_raster(scene((4, 32, 32), "u1"), compress="lerc", alpha="yes"),
+    "JPEG": lambda: write_raster(scene((3, 32, 32), "u1"), compress="jpeg", interleave="band"),
+    "WEBP": lambda: write_raster(scene((3, 32, 32), "u1"), compress="webp"),
+    "12-bit": lambda: write_raster(scene((1, 32, 32), "u2"), nbits=12),
+    "4-bit": lambda: write_raster(scene((1, 32, 32), "u1") // 16, nbits=4, compress="lzw"),
+    "CCITT": lambda: Image.fromarray(picture((32, 32)) > 99).save("a.tif", compression="group4"),
+    "YCBCR": lambda: Image.fromarray(picture((9, 9, 3))).convert("YCbCr").save("a.tif"),
+    "CIELAB": lambda: Image.new("LAB", (9, 9), (50, 1, 255)).save("a.tif"),
+    "predictor": lambda: write_raster(
+        scene((1, 9, 9), "f4"), compress="lzw", predictor=3, endianness="big"
+    ),
+    "share their bytes": share_strips,
+    "palette": lambda: Image.fromarray(picture((30, 30, 3))).quantize(40).save("a.tif"),
+    "premultiplied": lambda: tifffile.imwrite("a.tif", picture((9, 9, 4)), extrasamples=[1]),
+}
+
+
+@pytest.mark.parametrize("why", UNPROVEN)
+def test_other_variants_are_kept_byte_for_byte_alone_and_in_a_folder(tsvd, why):
+    UNPROVEN[why]()
+    assert why in " ".join(round_trip(tsvd)["warnings"])
+    assert Path("b.tif").read_bytes() == Path("a.tif").read_bytes()
+    Path("in").mkdir()
+    shutil.copy("a.tif", "in")
+    assert why in tsvd("compress", "in").err
+    tsvd("decompress", "in.tsvd", "-o", "out")
+    assert Path("out/a.tif").read_bytes() == Path("a.tif").read_bytes()
+
+
+def test_a_file_that_might_outgrow_its_offsets_is_kept(tsvd, monkeypatch):
+    tifffile.imwrite("a.tif", picture((40, 40)), compression="lzw")
+    monkeypatch.setattr(tiff, "_CLASSIC_LIMIT", Path("a.tif").stat().st_size + 2000)
+    assert "BigTIFF" in " ".join(round_trip(tsvd)["warnings"])
+    assert Path("b.tif").read_bytes() == Path("a.tif").read_bytes()
+
+
+@pytest.mark.parametrize(
+    ("shape", "options", "dims", "channels"),
+    [
+        ((5, 2, 9, 9), {"imagej": True, "metadata": {"axes": "ZCYX"}}, "ZCYX", 1),
+        ((2, 5, 9, 9), {"ome": True, "metadata": {"axes": "CZYX"}, "compression": 8}, "CZYX", 0),
+        ((5, 9, 9), {"planarconfig": "separate", "metadata": None}, "SYX", 0),
+        ((9, 9, 6), {"planarconfig": "contig", "metadata": None}, "YXS", 2),
+        ((9, 9, 3), {"photometric": "rgb", "metadata": None}, "YXS", None),
+        ((5, 9, 9), {}, "", None),
+    ],
+)
+def test_declared_channels(tsvd, shape, options, dims, channels):
+    tifffile.imwrite("a.tif", picture(shape), **{"photometric": "minisblack"} | options)
+    (variable,) = variables()
+    assert (variable.shape, variable.dims, variable.channel_axis) == (shape, tuple(dims), channels)
+
+
+def test_scale_and_offset_of_a_geotiff(tsvd):
+    write_raster(scene((2, 9, 9), "i2"))
+    with rasterio.open("a.tif", "r+") as file:
+        file.scales, file.offsets = (0.5, 0.5), (-60, -60)
+    assert [(v.scaling, v.exact) for v in variables()] == [((0.5, -60), False)]
+    with rasterio.open("a.tif", "r+") as file:
+        file.scales = (0.5, 4)
+    assert [v.reason for v in variables()] == ["bands of different scales"]
+    assert [v.exact for v in variables(rules=[("data", True)])] == [False]

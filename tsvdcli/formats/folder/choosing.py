@@ -1,0 +1,78 @@
+"""Which files of a folder are taken, and which of those are opened as frames."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import replace
+from pathlib import Path
+
+from tsvdcli.formats.folder.frames import IMAGE_SUFFIXES, Frame, Misfit, Opening, inspect
+from tsvdcli.formats.listing import listed_paths
+from tsvdcli.formats.protocol import Selection
+from tsvdcli.formats.tree import Tree, is_hidden
+from tsvdcli.threads import thread_map
+
+BESIDE_IMAGES = "beside images"
+_QUICK_SUFFIXES = (*IMAGE_SUFFIXES, ".npy")
+_RAW_SUFFIXES = (".raw", ".bin", ".dat")
+_CONTAINER_SUFFIXES = (
+    ".npz", ".h5", ".hdf5", ".hdf", ".nc", ".nc4", ".mat", ".nii", ".nii.gz", ".btf", ".tf8",
+    ".lsm", ".stk",
+)  # fmt: skip
+
+
+def _is_inside(root: Path, name: str) -> bool:
+    is_plain = all(part not in ("", ".", "..") for part in name.split("/"))
+    return is_plain and not os.path.isabs(name) and os.path.exists(root / name)
+
+
+def chosen_tree(root: Path, selection: Selection) -> Tree:
+    """Files that are named to be stacked may lie in a huge folder, which is then not walked."""
+    listed = selection.listed
+    if selection.stack and listed and all(_is_inside(root, name) for name in listed):
+        return Tree.scan(root, selection, only=listed)
+    tree = Tree.scan(root, selection)
+    if listed:
+        everything = Tree.scan(root, Selection()) if tree.left_out else tree
+        tree.narrow(listed_paths(listed, everything.paths, root))
+    return tree
+
+
+def _sparing_link_targets(files: list[Frame | Misfit], tree: Tree) -> list[Frame | Misfit]:
+    """A JPEG would come back under another name, and leave a link to it dangling."""
+    targets = {os.path.realpath(tree.root / name) for name in tree.links}
+    return [
+        Misfit(file.path, "JPEG that a link leads to", True)
+        if isinstance(file, Frame)
+        and file.was == "jpeg"
+        and os.path.realpath(tree.root / file.path) in targets
+        else file
+        for file in files
+    ]
+
+
+def inspect_files(tree: Tree, selection: Selection) -> list[Frame | Misfit]:
+    """Files that may be slow to open are opened only if they would be compressed."""
+    named = set(selection.listed) if selection.stack else set()
+    visible = [name for name in tree.files if name in named or not is_hidden(name)]
+    is_raw = bool(selection.shape and selection.dtype)
+
+    def look(name: str) -> Frame | Misfit:
+        opening = Opening(name, is_forced=bool(selection.compresses(name)))
+        if is_raw and not name.lower().endswith(_QUICK_SUFFIXES + _CONTAINER_SUFFIXES):
+            shape = tuple(selection.shape or ())
+            opening = replace(opening, raw_shape=shape, raw_type=selection.dtype)
+        return inspect(tree.root, opening)
+
+    quick = [name for name in visible if name.lower().endswith(_QUICK_SUFFIXES)]
+    found = dict(zip(quick, thread_map(look, quick), strict=True))
+    takes_all = selection.stack or not any(file.is_picture for file in found.values())
+    for name in visible:
+        is_known = name.lower().endswith(_CONTAINER_SUFFIXES + _RAW_SUFFIXES * is_raw)
+        is_asked = name in named or selection.compresses(name) or (is_raw and selection.stack)
+        if name in found or not (is_known or is_asked):
+            continue
+        file = look(name) if takes_all or is_asked else Misfit(name, BESIDE_IMAGES)
+        if is_known or name in named or isinstance(file, Frame):
+            found[name] = file
+    return _sparing_link_targets([found[name] for name in visible if name in found], tree)

@@ -1,0 +1,179 @@
+"""The files of a folder that hold one array each, called frames. Their own formats read them."""
+
+from __future__ import annotations
+
+import json
+import math
+import stat
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from tsvdcli.arrays import Array, DType, Region, Shape, is_numeric, region_shape
+from tsvdcli.errors import InputError, MissingExtraError, TsvdError
+from tsvdcli.formats.labels import looks_like_labels
+from tsvdcli.formats.protocol import Attachment, Selection, Source, Variable
+from tsvdcli.formats.registry import open_source, reading_input
+from tsvdcli.threads import thread_map
+
+FRAME_FORMATS = {"image", "tiff", "npy", "npz", "hdf5", "mat", "mat73", "netcdf", "nifti", "raw"}
+_JPEG_SUFFIXES = (".jpg", ".jpeg", ".jpe")
+IMAGE_SUFFIXES = (".png", ".pgm", ".ppm", ".pnm", ".bmp", ".tif", ".tiff", *_JPEG_SUFFIXES)
+_MOST_INSPECTED = 1 << 24
+
+
+@dataclass(frozen=True)
+class Opening:
+    """How to open one file. With `is_forced`, its format compresses what it would pass over."""
+
+    path: str
+    is_forced: bool = False
+    raw_shape: Shape | None = None
+    raw_type: str | None = None
+
+    def source(self, root: Path) -> Source:
+        rules = [("*", True)] * self.is_forced
+        return open_source(
+            root / self.path, Selection(shape=self.raw_shape, dtype=self.raw_type, rules=rules)
+        )
+
+
+@dataclass(frozen=True)
+class Frame:
+    """`declared` is its array, without the values. `style` is JSON for writing it again.
+
+    A picture is an ordinary single image: what a folder compresses without being asked.
+    """
+
+    opening: Opening
+    declared: Variable
+    style: str
+    attachments: list[Attachment]
+    is_picture: bool
+    maximum: int | None
+    was: str | None
+    is_labels: bool
+    is_blank: bool
+
+    @property
+    def path(self) -> str:
+        return self.opening.path
+
+
+@dataclass(frozen=True)
+class Misfit:
+    """A file that cannot be a frame. `reason` follows "kept exactly:"."""
+
+    path: str
+    reason: str
+    is_picture: bool = False
+
+
+def _sample(variable: Variable) -> Array:
+    """All of a frame of ordinary size, which also proves that it decodes; else its middle."""
+    sizes = list(variable.shape)
+    while math.prod(sizes) > _MOST_INSPECTED:
+        sizes[sizes.index(max(sizes))] = max(sizes) // 2
+    starts = [(size - part) // 2 for size, part in zip(variable.shape, sizes, strict=True)]
+    with reading_input():
+        return variable.read(tuple(slice(a, a + n) for a, n in zip(starts, sizes, strict=True)))
+
+
+def _is_picture(source: Source, path: Path) -> bool:
+    if not path.name.lower().endswith(IMAGE_SUFFIXES) or source.format not in ("image", "tiff"):
+        return False
+    if source.format == "tiff":
+        from tsvdcli.formats.tiff import is_one_picture
+
+        with reading_input():
+            return is_one_picture(path)
+    return not (source.structure["kind"] == "pnm" and "trailer" in source.structure)
+
+
+def _why_not(source: Source, path: str) -> str:
+    if source.format not in FRAME_FORMATS or "pair" in source.structure:
+        return "a format that cannot be stacked"
+    if len(source.variables) > 1 or (len(source.kept) > 1 and not source.variables):
+        return "several arrays in one file"
+    if not source.variables:
+        return source.kept[0].reason if source.kept else "no array to compress"
+    (variable,) = source.variables
+    if variable.exact or not (is_numeric(variable.dtype) and min(variable.shape, default=0)):
+        return variable.reason or "no array to compress"
+    is_named_so = path.lower().endswith((".png", *_JPEG_SUFFIXES))
+    is_jpeg = source.structure.get("was") == "jpeg"
+    return "JPEG under another suffix" if is_jpeg and not is_named_so else ""
+
+
+def _style(source: Source, path: Path) -> str:
+    (variable,) = source.variables
+    optional = {
+        "structure": source.structure,
+        "sizes": [sum(map(len, attachment())) for attachment in source.attachments],
+        "name": variable.name != "data" and variable.name,
+        "order": not variable.dtype.isnative and variable.dtype.str[0],
+        "executable": bool(path.stat().st_mode & stat.S_IXUSR),
+    }
+    return json.dumps({"format": source.format} | {k: v for k, v in optional.items() if v})
+
+
+def inspect(root: Path, opening: Opening) -> Frame | Misfit:
+    path = root / opening.path
+    path.open("rb").close()  # an unreadable file is an error, and a broken one is not
+    try:
+        # Forcing is for a file's one array, such as a matrix in HDF5, and not for its coordinates.
+        source = replace(opening, is_forced=False).source(root)
+        may_force = opening.is_forced or source.format not in ("image", "tiff")
+        is_alone = len(source.variables) + len(source.kept) == 1
+        is_forced = bool(may_force and is_alone and _why_not(source, opening.path))
+        opening = replace(opening, is_forced=is_forced)
+        source = opening.source(root) if is_forced else source
+        is_picture = _is_picture(source, path)
+        if reason := _why_not(source, opening.path):
+            return Misfit(opening.path, reason, is_picture)
+        (variable,) = source.variables
+        values = _sample(variable)
+    except MissingExtraError:
+        return Misfit(opening.path, "a reader that is not installed")
+    except TsvdError:
+        return Misfit(opening.path, "damage, or an unknown format")
+    native = variable.dtype.newbyteorder("=")
+    declared = replace(variable, name="", dtype=native, read=np.asarray, frame_axes=0)
+    if variable.alpha and values.shape[variable.alpha[0]] == variable.shape[variable.alpha[0]]:
+        values = np.delete(values, variable.alpha[1], variable.alpha[0])
+    about = source.structure if source.format == "image" else {}
+    return Frame(
+        opening, declared, _style(source, path), source.attachments,
+        is_picture, about.get("maximum"), about.get("was"),
+        looks_like_labels(values, variable.fills), bool((values == values.flat[0]).all()),
+    )  # fmt: skip
+
+
+@dataclass(frozen=True)
+class FrameReader:
+    """A cell of the stack that has no opening is a hole."""
+
+    root: Path
+    openings: Sequence[Opening | None]
+    stack: Shape
+    frame: Shape
+    dtype: DType
+
+    def __call__(self, region: Region) -> Array:
+        front, back = region[: len(self.stack)], region[len(self.stack) :]
+        wanted = np.arange(len(self.openings)).reshape(self.stack)[front]
+        values = np.zeros(region_shape(region), self.dtype)
+
+        def load(found: tuple[Shape, Any]) -> None:
+            if not (opening := self.openings[found[1]]):
+                return
+            variables = opening.source(self.root).variables
+            if [variable.shape for variable in variables] != [self.frame]:
+                raise InputError(f"{opening.path} changed while it was being read; try again")
+            values[found[0]] = variables[0].read(back)
+
+        thread_map(load, np.ndenumerate(wanted))
+        return values
