@@ -9,7 +9,8 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 
-from tsvdcli.arrays import Array, DType, Region, Shape, is_numeric
+from tsvdcli.arrays import Array, DType, Region
+from tsvdcli.formats.choice import reason_to_keep
 from tsvdcli.formats.conventions import values
 from tsvdcli.formats.conventions.channels import named_axes
 from tsvdcli.formats.conventions.header import Attributes, Header, text_of
@@ -17,23 +18,6 @@ from tsvdcli.formats.conventions.roles import find_roles
 from tsvdcli.formats.protocol import KeptArray, Selection, Variable
 
 __all__ = ["Attributes", "Header", "Meaning", "interpret", "reason_to_keep", "text_of"]
-
-NOT_NUMBERS = "its values are not numbers"
-FEW_AXES = "it has fewer than three axes"
-
-
-def reason_to_keep(
-    name: str, shape: Shape, dtype: DType, selection: Selection, habit: str = ""
-) -> str:
-    """Why an array in a file of many stays exact, or ''. A rule or --dataset overrides `habit`."""
-    if not is_numeric(dtype):
-        return NOT_NUMBERS
-    if 0 in shape:
-        return "it is empty"
-    wanted = selection.compresses(name)
-    if wanted is None:
-        return habit or FEW_AXES * (len(shape) < 3)
-    return "" if wanted else "a rule asks for it"
 
 
 def _viewed(read: Callable[[Region], Array], dtype: DType, region: Region) -> Array:

@@ -35,7 +35,9 @@ class Header:
 def _items(value: Any) -> list[Any]:
     if isinstance(value, np.ndarray | np.generic):
         return np.ravel(value).tolist()
-    return list(value) if isinstance(value, list | tuple) else [value]
+    if isinstance(value, list | tuple):
+        return [item for part in value for item in _items(part)]
+    return [value]
 
 
 def text_of(attributes: Attributes, key: str) -> str:

@@ -9,8 +9,8 @@ from dataclasses import replace
 
 from tsvdcli.formats.conventions.header import Attributes, Header, text_of
 
-COORDINATES = "it holds coordinates or geometry"
-LABELS = "it holds labels, flags or a mask"
+COORDINATES = "coordinates or geometry"
+LABELS = "declared labels or a mask"
 
 # Attributes that name other arrays, in CF, UGRID and NeXus.
 _REFERENCE = re.compile(

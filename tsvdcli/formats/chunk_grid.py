@@ -1,0 +1,76 @@
+"""Chunked arrays in which some chunks were never written, and must stay so."""
+
+from __future__ import annotations
+
+import bisect
+import itertools
+import math
+from collections.abc import Collection, Iterable, Iterator
+
+from tsvdcli.arrays import Array, Region, Shape, part_of
+from tsvdcli.formats.stretch import relative_to
+
+Runs = list[int]
+"""How many chunks, in C order, are in turn absent and present. Any after those are absent."""
+
+MOSTLY_UNWRITTEN = "nearly all of it is unwritten"
+# Compressing takes time for every value, so past these limits the chunks are left alone.
+_MANY_VALUES = 1 << 26
+_FEW_WRITTEN = 1 / 64
+
+
+def chunk_counts(shape: Shape, chunk: Shape) -> Shape:
+    return tuple(-(-size // side) for size, side in zip(shape, chunk, strict=True))
+
+
+def is_mostly_unwritten(shape: Shape, chunk: Shape, written: int) -> bool:
+    few = written < _FEW_WRITTEN * math.prod(chunk_counts(shape, chunk))
+    return few and math.prod(shape) > _MANY_VALUES
+
+
+def _number(index: Iterable[int], counts: Shape) -> int:
+    number = 0
+    for place, count in zip(index, counts, strict=True):
+        number = number * count + place
+    return number
+
+
+def runs_of(written: Collection[Shape], counts: Shape) -> Runs | None:
+    """From the indices of the chunks that were written. None if that is all of them."""
+    if len(written) == math.prod(counts):
+        return None
+    edges = [0]
+    for number in sorted(_number(index, counts) for index in written):
+        if len(edges) > 1 and edges[-1] == number:
+            edges[-1] += 1
+        else:
+            edges += [number, number + 1]
+    return [after - before for before, after in itertools.pairwise(edges)]
+
+
+def _cells(region: Region, chunk: Shape) -> Iterator[tuple[Shape, Region]]:
+    """The index of each chunk that a region touches, and what they share."""
+    spans = (range(p.start // n, -(-p.stop // n)) for p, n in zip(region, chunk, strict=True))
+    for index in itertools.product(*spans):
+        sides = zip(index, chunk, region, strict=True)
+        yield index, tuple(slice(max(k * n, p.start), min(k * n + n, p.stop)) for k, n, p in sides)
+
+
+def written_parts(
+    blocks: Iterable[tuple[Region, Array]], shape: Shape, chunk: Shape, runs: Runs | None
+) -> Iterator[tuple[Region, Array]]:
+    """The blocks without what lies in absent chunks."""
+    if runs is None:
+        yield from blocks
+        return
+    edges, counts = list(itertools.accumulate(runs)), chunk_counts(shape, chunk)
+
+    def is_present(index: Shape) -> bool:
+        run = bisect.bisect_right(edges, _number(index, counts))
+        return run % 2 == 1 and run < len(edges)
+
+    for region, block in blocks:
+        cells = list(_cells(region, chunk))
+        places = [place for index, place in cells if is_present(index)]
+        for place in [region] if len(places) == len(cells) else places:
+            yield place, part_of(block, relative_to(place, region))

@@ -1,0 +1,135 @@
+"""A stretch of a file, perhaps deflated, that is read at any place without being held in memory."""
+
+from __future__ import annotations
+
+import bisect
+import math
+import zlib
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from tsvdcli.arrays import Array, DType, Region, Shape, pieces, region_shape
+from tsvdcli.formats.skeleton import file_pieces
+
+ZLIB, RAW_DEFLATE = zlib.MAX_WBITS, -zlib.MAX_WBITS
+_PIECE = 1 << 22
+_INPUT_PIECE = 1 << 16
+_BOOKMARK_EVERY = 1 << 24
+_LITTLE_LEFT = 16
+"""So near the end no array follows, and an inflater is not worth its memory."""
+
+
+@dataclass
+class _Cursor:
+    """An inflater that has given `given` bytes, and takes its next ones at `taken` in the file."""
+
+    given: int
+    taken: int
+    inflater: Any
+
+    def copy(self) -> _Cursor:
+        return replace(self, inflater=self.inflater.copy())
+
+
+@dataclass(eq=False)
+class Stretch:
+    """`wrapping` is ZLIB, RAW_DEFLATE, or 0 where the bytes are stored as they are.
+
+    Inflating resumes where the last read ended, or else at a bookmark, so that neither many
+    tiles nor many arrays in one stream take quadratic time.
+    """
+
+    path: Path
+    start: int
+    stop: int
+    wrapping: int = 0
+    _bookmarks: list[_Cursor] = field(default_factory=list, init=False)
+    _last: list[_Cursor] = field(default_factory=list, init=False)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.path, self.start, self.stop, self.wrapping)
+
+    def _cursor_before(self, offset: int) -> _Cursor:
+        found = bisect.bisect_right(self._bookmarks, offset, key=lambda mark: mark.given)
+        first = _Cursor(0, self.start, zlib.decompressobj(self.wrapping))
+        cursor = self._bookmarks[found - 1].copy() if found else first
+        last, self._last = self._last, []
+        return last[0].copy() if last and cursor.given <= last[0].given <= offset else cursor
+
+    def _inflate(self, offset: int, end: float) -> Iterator[bytes]:
+        cursor = self._cursor_before(offset)
+        with self.path.open("rb") as file:
+            while cursor.given < end and not cursor.inflater.eof:
+                file.seek(cursor.taken)
+                data = file.read(min(_INPUT_PIECE, self.stop - cursor.taken))
+                wanted = (offset if cursor.given < offset else end) - cursor.given
+                piece = cursor.inflater.decompress(data, int(min(wanted, _PIECE)))
+                if not (piece or data):
+                    break
+                cursor.taken += len(data) - len(cursor.inflater.unconsumed_tail)
+                cursor.given += len(piece)
+                if cursor.given >= _BOOKMARK_EVERY * (len(self._bookmarks) + 1):
+                    self._bookmarks.append(cursor.copy())
+                if cursor.given > offset:
+                    yield piece
+        if self.stop - cursor.taken > _LITTLE_LEFT:
+            self._last = [cursor]
+
+    def measure(self) -> int:
+        """Its length once inflated. This reads it all, and so tests a zlib stream's checksum."""
+        if not self.wrapping:
+            return self.stop - self.start
+        return sum(map(len, self._inflate(0, math.inf)))
+
+    def pieces(self, offset: int, size: int) -> Iterator[bytes]:
+        if self.wrapping:
+            found = self._inflate(offset, offset + size)
+        else:
+            start = min(self.start + offset, self.stop)
+            found = file_pieces(self.path, start, min(start + size, self.stop))
+        for piece in found if size else ():
+            size -= len(piece)
+            yield piece
+        if size:
+            raise EOFError("an array is cut short")
+
+    def read(self, offset: int, size: int) -> bytes:
+        return b"".join(self.pieces(offset, size))
+
+
+@dataclass(frozen=True)
+class StreamedReader:
+    """The values at `offset` among the bytes that `read(offset, size)` returns, read in order."""
+
+    read: Callable[[int, int], bytes]
+    offset: int
+    shape: Shape
+    dtype: DType
+    fortran: bool
+
+    def __call__(self, region: Region) -> Array:
+        way, width = -1 if self.fortran else 1, self.dtype.itemsize
+        shape, region = self.shape[::way], region[::way]
+        values, offset = np.empty(region_shape(region), self.dtype), self.offset
+        for piece in pieces(shape, max(_PIECE // width, 1)) if values.nbytes else ():
+            size = math.prod(region_shape(piece)) * width
+            shared = tuple(
+                slice(max(a.start, b.start), min(a.stop, b.stop))
+                for a, b in zip(piece, region, strict=True)
+            )
+            if all(part.start < part.stop for part in shared):
+                found = np.ndarray(region_shape(piece), self.dtype, self.read(offset, size))
+                values[relative_to(shared, region)] = found[relative_to(shared, piece)]
+            offset += size
+        return values.T if self.fortran else values
+
+
+def relative_to(inner: Region, outer: Region) -> Region:
+    return tuple(
+        slice(part.start - around.start, part.stop - around.start)
+        for part, around in zip(inner, outer, strict=True)
+    )
