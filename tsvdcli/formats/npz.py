@@ -1,93 +1,212 @@
-"""NumPy's .npz files."""
+"""NumPy's .npz files. Each member keeps its place, its ZIP entry and all bytes but its values."""
 
 from __future__ import annotations
 
+import math
 import shutil
+import struct
+import tempfile
+import warnings
 import zipfile
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+from typing import IO, Any, BinaryIO, cast
 
-import numpy as np
-
-from tsvdcli.arrays import Array, Region, region_shape, spans
+from tsvdcli.arrays import DType, Shape
+from tsvdcli.errors import InputError, require
 from tsvdcli.formats import npy
+from tsvdcli.formats.choice import all_exact_warnings, obstacle_warnings, reason_to_keep
 from tsvdcli.formats.protocol import (
-    NO_TENSOR,
     ONLY_CHOSEN,
     Contents,
+    KeptArray,
     Selection,
     Source,
+    StoredArray,
     Variable,
-    is_tensor,
 )
+from tsvdcli.formats.raw import RawReader, write_values
+from tsvdcli.formats.skeleton import PieceReader, file_pieces
+from tsvdcli.formats.stretch import RAW_DEFLATE, StreamedReader, Stretch
 
-_PIECE = 1 << 24
+_PIECE = 1 << 22
+_METHODS = {zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED, zipfile.ZIP_BZIP2, zipfile.ZIP_LZMA}
+_ENCRYPTED = 1
+_LOCAL_HEADER = struct.Struct("<26xHH")
+_PICKLED = "pickled objects"
 
 
 @dataclass(frozen=True)
-class _MemberReader:
-    """A member may be deflated, so it is read in order, a few leading rows at a time."""
+class _Values:
+    """Where an array lies in its member."""
 
-    path: Path
-    member: str
+    offset: int
+    shape: Shape
+    fortran: bool
+    dtype: DType
 
-    def __call__(self, region: Region) -> Array:
-        with zipfile.ZipFile(self.path) as archive, archive.open(self.member) as file:
-            shape, fortran, dtype = npy.read_header(file)
-            if not shape:
-                return np.frombuffer(file.read(), dtype).reshape(())
-            if fortran:
-                shape, region = shape[::-1], region[::-1]
-            values = np.empty(region_shape(region), dtype)
-            row = int(np.prod(shape[1:])) * dtype.itemsize
-            file.seek(region[0].start * row, 1)
-            for part in spans(len(values), _PIECE // row):
-                rows = np.frombuffer(file.read((part.stop - part.start) * row), dtype)
-                values[part] = rows.reshape(-1, *shape[1:])[(slice(None), *region[1:])]
-        return values.T if fortran else values
+    @property
+    def end(self) -> int:
+        return self.offset + math.prod(self.shape) * self.dtype.itemsize
 
 
-def _member_pieces(path: Path, member: str) -> list[bytes]:
+def _find_values(archive: zipfile.ZipFile, info: zipfile.ZipInfo) -> _Values | None:
+    """None unless the member is an array. It is read to its end, which tests its checksum."""
+    with archive.open(info) as file:
+        try:
+            header = npy.read_header(file)
+            values = _Values(file.tell(), *header)
+        except (ValueError, SyntaxError, KeyError):
+            values = None
+        while file.read(_PIECE):
+            pass
+    if values and not values.dtype.hasobject and values.end > info.file_size:
+        raise InputError(f"its member {info.filename} is cut short; save the file again")
+    return values
+
+
+def _read_by_zipfile(path: Path, info: zipfile.ZipInfo, offset: int, size: int) -> bytes:
+    with zipfile.ZipFile(path) as archive, archive.open(info) as file:
+        file.seek(offset)
+        return file.read(size)
+
+
+def _data_start(path: Path, info: zipfile.ZipInfo) -> int:
+    end = info.header_offset + _LOCAL_HEADER.size
+    return end + sum(_LOCAL_HEADER.unpack(b"".join(file_pieces(path, info.header_offset, end))))
+
+
+def _variable(path: Path, info: zipfile.ZipInfo, name: str, at: _Values, reason: str) -> Variable:
+    start, layout = _data_start(path, info), (at.shape, at.dtype, at.fortran)
+    reader: Callable[..., Any]
+    if info.compress_type == zipfile.ZIP_STORED:
+        reader = RawReader(path, start + at.offset, *layout)
+    elif info.compress_type == zipfile.ZIP_DEFLATED:
+        stretch = Stretch(path, start, start + info.compress_size, RAW_DEFLATE)
+        reader = StreamedReader(stretch.read, at.offset, *layout)
+    else:
+        reader = StreamedReader(partial(_read_by_zipfile, path, info), at.offset, *layout)
+    return Variable(name, at.shape, at.dtype, reader, exact=bool(reason), reason=reason)
+
+
+def _kept_bytes(
+    path: Path, members: list[tuple[zipfile.ZipInfo, _Values | None]]
+) -> Iterator[bytes]:
     with zipfile.ZipFile(path) as archive:
-        return [archive.read(member)]
+        for info, values in members:
+            with archive.open(info) as file:
+                if values:
+                    yield file.read(values.offset)
+                    if values.end == info.file_size:
+                        continue
+                    file.seek(values.end)
+                yield from iter(partial(file.read, _PIECE), b"")
+
+
+def _describe(info: zipfile.ZipInfo, values: _Values | None) -> dict[str, Any]:
+    entry = [info.filename, info.date_time, info.compress_type, info.external_attr]
+    member: dict[str, Any] = {"entry": [*entry, info.create_system, info.comment.hex()]}
+    if not values:
+        return member | {"lengths": [info.file_size]}
+    return member | {
+        "lengths": [values.offset, info.file_size - values.end],
+        "fortran": values.fortran,
+    }
+
+
+def _unopened(path: Path, selection: Selection) -> Source:
+    obstacle = "a member is encrypted, or packed by a method that Python lacks"
+    if selection.is_partial:
+        raise InputError(f"{obstacle}; unpack it with a ZIP tool")
+    size = path.stat().st_size
+    notes = obstacle_warnings({"the file": obstacle}, "unpack it to compress its arrays")
+    return Source("npz", [], {"whole": True}, [partial(file_pieces, path, 0, size)], notes)
 
 
 def read(path: Path, selection: Selection) -> Source:
-    source = Source("npz", [], {"fortran": [], "others": []})
     with zipfile.ZipFile(path) as archive:
-        members = archive.namelist()
-        source.structure["deflated"] = any(info.compress_type for info in archive.infolist())
-        names = [member.removesuffix(".npy") for member in members if member.endswith(".npy")]
-        for name in selection.pick(names):
-            with archive.open(name + ".npy") as file:
-                shape, fortran, dtype = npy.read_header(file)
-            exact = not (selection.dataset or is_tensor(shape, dtype))
-            reader = _MemberReader(path, name + ".npy")
-            source.variables.append(Variable(name, shape, dtype, reader, exact=exact))
-            source.structure["fortran"].append(fortran)
-    if selection.is_partial:
-        source.warnings += [ONLY_CHOSEN] * (len(source.variables) < len(members))
-    else:
-        others = source.structure["others"] = [m for m in members if not m.endswith(".npy")]
-        source.attachments = [partial(_member_pieces, path, member) for member in others]
-    source.warnings += [NO_TENSOR] * all(variable.exact for variable in source.variables)
+        infos, comment = archive.infolist(), archive.comment
+        if any(info.flag_bits & _ENCRYPTED or info.compress_type not in _METHODS for info in infos):
+            return _unopened(path, selection)
+        # Of members with one name, NumPy reads the last.
+        named = {i.filename.removesuffix(".npy"): i for i in infos if i.filename.endswith(".npy")}
+        found = {name: _find_values(archive, named[name]) for name in selection.pick(list(named))}
+    source, cut = Source("npz", []), {}
+    for name, values in sorted(found.items(), key=lambda item: named[item[0]].header_offset):
+        if values and values.dtype.hasobject:
+            source.kept.append(KeptArray(name, values.shape, "object", _PICKLED))
+        elif values:
+            reason = reason_to_keep(name, values.shape, values.dtype, selection)
+            source.variables.append(_variable(path, named[name], name, values, reason))
+            cut[named[name]] = values
+    if source.kept and not source.variables:
+        raise InputError(
+            f"{source.kept[0].name} holds pickled Python objects, which are unsafe to load; "
+            "save it as a numeric array"
+        )
+    chosen = {named[name] for name in found} if selection.is_partial else set(infos)
+    members = [(info, cut.get(info)) for info in infos if info in chosen]
+    source.structure = {"members": [_describe(*m) for m in members], "comment": comment.hex()}
+    source.attachments = [partial(_kept_bytes, path, members)]
+    source.warnings += [ONLY_CHOSEN] * (len(members) < len(infos)) + all_exact_warnings(source)
+    source.warnings += obstacle_warnings({array.name: _PICKLED for array in source.kept})
     return source
 
 
-def write(path: Path, contents: Contents) -> None:
+def _entry(member: dict[str, Any]) -> zipfile.ZipInfo:
+    name, time, method, attributes, system, comment = member["entry"]
+    info = zipfile.ZipInfo(name)
+    info.date_time, info.compress_type, info.create_system = tuple(time), method, system
+    info.external_attr, info.comment = attributes, bytes.fromhex(comment)
+    return info
+
+
+def _copy_values(array: StoredArray, fortran: bool, scratch: IO[bytes], out: IO[bytes]) -> None:
+    """Tiles do not arrive in the order of the values, so they go through a file."""
+    scratch.truncate(0)
+    write_values(cast(BinaryIO, scratch), 0, array, fortran)
+    scratch.seek(0)
+    shutil.copyfileobj(scratch, out, _PIECE)
+
+
+def _write_original(archive: zipfile.ZipFile, contents: Contents, scratch: IO[bytes]) -> None:
+    structure, kept = contents.structure or {}, PieceReader(contents.attachments[0])
+    arrays = {array.name + ".npy": array for array in contents.arrays}
+    archive.comment = bytes.fromhex(structure["comment"])
+    for member in structure["members"]:
+        info, (before, *after) = _entry(member), member["lengths"]
+        with archive.open(info, "w", force_zip64=True) as out:
+            out.writelines(kept.take(before))
+            if after:
+                _copy_values(arrays.pop(info.filename), member["fortran"], scratch, out)
+                out.writelines(kept.take(*after))
+    require(not arrays, "an array has no member")
+    kept.finish()
+
+
+def _write_new(archive: zipfile.ZipFile, contents: Contents, scratch: IO[bytes]) -> None:
+    """From arrays alone, or from the little more that format 1 kept."""
     structure = contents.structure or {"fortran": [False] * len(contents.arrays), "others": []}
-    method = zipfile.ZIP_DEFLATED if structure.get("deflated") else zipfile.ZIP_STORED
-    # Tiles do not arrive in the order of the values, so each member goes through a file.
-    member = path.with_name("member")
-    with zipfile.ZipFile(path, "w", method) as archive:
-        for array, fortran in zip(contents.arrays, structure["fortran"], strict=True):
-            npy.write(member, Contents([array], {"fortran": fortran}))
-            with (
-                member.open("rb") as values,
-                archive.open(array.name + ".npy", "w", force_zip64=True) as out,
-            ):
-                shutil.copyfileobj(values, out, _PIECE)
-        for name, attachment in zip(structure["others"], contents.attachments, strict=True):
-            with archive.open(name, "w", force_zip64=True) as out:
-                out.writelines(attachment())
+    archive.compression = zipfile.ZIP_DEFLATED if structure.get("deflated") else zipfile.ZIP_STORED
+    for array, fortran in zip(contents.arrays, structure["fortran"], strict=True):
+        with archive.open(array.name + ".npy", "w", force_zip64=True) as out:
+            npy.write_header(out, array.shape, fortran, array.dtype)
+            _copy_values(array, fortran, scratch, out)
+    for name, attachment in zip(structure["others"], contents.attachments, strict=True):
+        with archive.open(name, "w", force_zip64=True) as out:
+            out.writelines(attachment())
+
+
+def write(path: Path, contents: Contents) -> None:
+    structure = contents.structure or {}
+    if structure.get("whole"):
+        with path.open("wb") as file:
+            return file.writelines(contents.attachments[0]())
+    with (
+        zipfile.ZipFile(path, "w") as archive,
+        tempfile.TemporaryFile(dir=path.parent) as scratch,
+        warnings.catch_warnings(action="ignore", category=UserWarning),  # of a name used twice
+    ):
+        (_write_original if "members" in structure else _write_new)(archive, contents, scratch)

@@ -17,6 +17,7 @@ import numpy as np
 from tsvdcli.arrays import Array, DType, Region, Shape, region_shape
 from tsvdcli.errors import InputError
 from tsvdcli.formats import skeleton
+from tsvdcli.formats.legacy import containers
 from tsvdcli.formats.protocol import Selection, Source, Variable
 from tsvdcli.formats.raw import RawReader
 from tsvdcli.formats.tree import Tree
@@ -117,5 +118,10 @@ READERS: dict[str, Callable[[Path, Selection, Structure, Sequence[Any]], Source]
     "image": _read_image,
     "tiff": _read_tiff,
     "folder": _read_folder,
+    "hdf5": containers.read_hdf5,
+    "mat73": containers.read_hdf5,
+    "mat": containers.read_mat,
+    "npz": containers.read_npz,
+    "zarr": containers.read_zarr,
 }
 """By format. Each takes the archive's structure, and its arrays' names, shapes and types."""

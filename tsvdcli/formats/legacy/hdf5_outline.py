@@ -1,4 +1,4 @@
-"""A new HDF5 file with room for some datasets of another."""
+"""The outline that format 1 made of an HDF5 file under --dataset, for `verify`. Frozen."""
 
 from __future__ import annotations
 

@@ -1,0 +1,126 @@
+"""An HDF5 file taken apart: whole, as a skeleton with holes, or in part, as an extract."""
+
+from __future__ import annotations
+
+import errno
+from functools import partial
+from pathlib import Path
+
+import h5py
+
+from tsvdcli.errors import InputError
+from tsvdcli.formats import skeleton
+from tsvdcli.formats.choice import NOT_CHOSEN, RULED, all_exact_warnings, obstacle_warnings
+from tsvdcli.formats.hdf5 import storage
+from tsvdcli.formats.hdf5.catalogue import Catalogue
+from tsvdcli.formats.hdf5.extract import Extract
+from tsvdcli.formats.protocol import ONLY_CHOSEN, Selection, Source
+from tsvdcli.formats.shared_file import SharedFile
+
+
+def _open(path: Path) -> h5py.File:
+    try:
+        return h5py.File(path, "r")
+    except OSError as error:
+        if error.errno == errno.EAGAIN or "already open for write" in str(error):
+            raise InputError(
+                "a program has it open for writing; close that, or after a crash run `h5clear -s`"
+            ) from error
+        raise
+
+
+class _Reader:
+    def __init__(self, path: Path, file: h5py.File, selection: Selection, source: Source) -> None:
+        self._path, self._file, self._selection, self._source = path, file, selection, source
+        self._catalogue = Catalogue.of(file, source.format == "mat73")
+        self._entries = self._catalogue.entries
+        for name in (name.strip("/") for name in selection.dataset):  # it may be a link
+            if name not in self._entries and isinstance(linked := file.get(name), h5py.Dataset):
+                self._catalogue.add(name, name.encode(), linked.id)
+        self._meanings = self._catalogue.meanings()
+        self._reasons = {
+            name: entry.barrier or self._meanings[name].reason(selection, entry.habit)
+            for name, entry in self._entries.items()
+        }
+        for alias, name in self._catalogue.aliases.items():  # exact under any name is exact
+            if self._reasons.get(name) == "" and selection.compresses(alias) is False:
+                self._reasons[name] = "" if selection.compresses(name) else RULED
+        self._shared = SharedFile(partial(_open, path))
+
+    def _take(self, name: str) -> h5py.Dataset:
+        """Make a variable of it."""
+        path = self._entries[name].path
+        dataset = h5py.Dataset(h5py.h5d.open(self._file.id, path), readonly=True)
+        storage.load_filters(dataset)
+        reader = storage.DatasetReader(self._shared, path, self._catalogue.matlab)
+        self._source.variables.append(self._meanings[name].variable(reader, self._reasons[name]))
+        return dataset
+
+    def whole(self) -> None:
+        source, reasons = self._source, self._reasons
+        blocked = {
+            name: entry.obstacle
+            for name, entry in self._entries.items()
+            if entry.obstacle and not reasons[name]
+        }
+        # Our own lossless coding beats deflate, which matters where little else is compressed.
+        only_matrices = all(reasons.values())
+        holes: list[tuple[int, int]] = []
+        user_block = self._file.userblock_size
+        for name, entry in self._entries.items():
+            axes = len(entry.header.shape)
+            is_bulk = (only_matrices and axes == 2) or (reasons[name] == RULED and axes >= 3)
+            can_cut = not (entry.barrier or entry.obstacle or entry.habit or entry.needs_plugin)
+            if name not in blocked and (not reasons[name] or (is_bulk and can_cut)):
+                holes += storage.data_extents(self._path, self._take(name), user_block)
+            else:
+                is_away = entry.obstacle == storage.ELSEWHERE
+                reason = entry.obstacle if is_away or name in blocked else reasons[name]
+                source.kept.append(self._meanings[name].kept(reason))
+        source.structure["lengths"], kept = skeleton.cut(self._path, holes)
+        source.attachments = [kept]
+        source.warnings += obstacle_warnings(blocked, "--dataset compresses one in a new file")
+        unreadable, external = self._catalogue.unreadable, self._catalogue.external
+        source.warnings += obstacle_warnings(dict.fromkeys(unreadable, "h5py cannot read it"))
+        if external:
+            source.warnings.append(
+                f"{len(external)} link(s) such as {external[0]} lead to other files; "
+                "they are kept, but their targets are not"
+            )
+
+    def part(self) -> None:
+        source, entries = self._source, self._entries
+        chosen = self._selection.pick([name for name in entries if entries[name].is_readable])
+        taken = [
+            name
+            for name in chosen
+            if not entries[name].barrier and not (entries[name].habit and self._reasons[name])
+        ]
+        runs = {name: storage.written_runs(self._take(name)) for name in taken}
+        extract = Extract(self._file, self._catalogue, [entries[name].path for name in chosen])
+        left_empty = {entries[name].path for name in taken}
+        outline = extract.to_bytes(self._path, left_empty)
+        source.kept = [
+            self._meanings[name].kept(self._reasons[name] or NOT_CHOSEN)
+            for name, entry in entries.items()
+            if entry.path in extract.datasets and entry.path not in left_empty
+        ]
+        source.structure["lengths"] = [len(outline)]
+        if any(runs.values()):
+            source.structure["chunks"] = {name: found for name, found in runs.items() if found}
+        source.attachments = [lambda: [outline]]
+        source.warnings += [ONLY_CHOSEN] * (not extract.is_everything)
+
+
+def read(path: Path, selection: Selection) -> Source:
+    with path.open("rb") as raw:
+        matlab = raw.read(10) == b"MATLAB 7.3"
+    source = Source("mat73" if matlab else "hdf5", [], {"matlab": True} if matlab else {})
+    with _open(path) as file:
+        reader = _Reader(path, file, selection, source)
+        if selection.is_partial:
+            reader.part()
+        else:
+            reader.whole()
+    source.warnings += all_exact_warnings(source)
+    return source

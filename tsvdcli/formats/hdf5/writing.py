@@ -1,0 +1,127 @@
+"""An HDF5 file from an archive: the original, an extract of it, or a new one."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from tsvdcli.arrays import is_numeric
+from tsvdcli.errors import OutputError, require
+from tsvdcli.formats import skeleton
+from tsvdcli.formats.chunk_grid import Runs
+from tsvdcli.formats.conventions import Header, text_of
+from tsvdcli.formats.hdf5 import storage
+from tsvdcli.formats.hdf5.catalogue import DIMENSION_ID, DIMENSION_IDS, Catalogue, Link, links_of
+from tsvdcli.formats.hdf5.extract import Extract
+from tsvdcli.formats.members import Member
+from tsvdcli.formats.protocol import Contents, StoredArray
+from tsvdcli.formats.shared_file import SharedFile
+
+
+def _write_skeleton(path: Path, contents: Contents) -> dict[str, Any]:
+    structure = contents.structure or {}
+    with path.open("wb") as raw:
+        skeleton.rebuild(raw, structure["lengths"], contents.attachments[0])
+    return structure
+
+
+def _own_dataset(file: h5py.File, links: Mapping[str, Link], name: str) -> h5py.Dataset:
+    """The dataset, provided that writing to it cannot reach another file."""
+    link = links.get(name)
+    require(link and link.address is not None, "a dataset is missing, or behind a link")
+    dataset = h5py.Dataset(h5py.h5d.open(file.id, links[name].path))
+    require(storage.is_stored_here(dataset), "a dataset is stored elsewhere")
+    return dataset
+
+
+def _reduce_to_chosen(
+    path: Path, contents: Contents, matlab: bool
+) -> tuple[list[StoredArray], dict[str, Runs | None]]:
+    """Replace the skeleton by an extract. Returns the arrays that it lacks, and their chunks."""
+    with h5py.File(path, "r") as file:
+        catalogue = Catalogue.of(file, matlab)
+        links = catalogue.links
+        chosen = contents.selection.pick([array.name for array in contents.arrays])
+        for name in chosen:
+            _own_dataset(file, links, name)
+        extract = Extract(file, catalogue, [links[name].path for name in chosen])
+        arrays = [
+            array
+            for array in contents.arrays
+            if is_numeric(array.dtype) and links[array.name].path in extract.datasets
+        ]
+        paths = {array.name: links[array.name].path for array in arrays}
+        runs = {name: storage.written_runs(extract.datasets[paths[name]]) for name in paths}
+        data = extract.to_bytes(path, set(paths.values()))
+    path.write_bytes(data)
+    return arrays, runs
+
+
+def _write_new(path: Path, arrays: Sequence[StoredArray]) -> None:
+    with storage.open_for_writing(path, "w") as file:
+        for array in arrays:
+            if array.dtype.kind in "UMm":
+                raise OutputError(f"HDF5 has no type for {array.dtype}; write .npy or .npz instead")
+            dtype = h5py.string_dtype() if array.dtype.hasobject else array.dtype
+            dataset = file.create_dataset(array.name, array.shape, dtype)
+            for key, fills in (("_FillValue", array.fills[:1]), ("missing_value", array.fills[1:])):
+                if fills:
+                    dataset.attrs[key] = np.array(fills, array.dtype)
+            for region, block in array.blocks():
+                dataset[region] = block
+
+
+def write(path: Path, contents: Contents) -> None:
+    if contents.structure is None:
+        return _write_new(path, contents.arrays)
+    structure, arrays = _write_skeleton(path, contents), contents.arrays
+    matlab = bool(structure.get("matlab"))
+    extracted: dict[str, Runs | None] = {}
+    if contents.selection.is_partial:
+        arrays, extracted = _reduce_to_chosen(path, contents, matlab)
+    known = extracted | structure.get("chunks", {})
+    if arrays:
+        with storage.open_for_writing(path, "r+") as file:
+            links = links_of(file)
+            for array in arrays:
+                dataset = _own_dataset(file, links, array.name)
+                runs = known.get(array.name) or storage.written_runs(dataset)
+                storage.write_dataset(dataset, array, matlab, runs)
+
+
+def _shown_attributes(header: Header, netcdf: bool) -> dict[str, Any]:
+    """With text as str, and in netCDF as its own library shows them."""
+    hidden: tuple[str, ...] = (DIMENSION_ID, DIMENSION_IDS)
+    if header.text("CLASS") == "DIMENSION_SCALE":
+        hidden += ("CLASS", "NAME")
+    shown = {}
+    for key, value in header.attributes.items():
+        if netcdf and np.size(value) == 1:
+            value = np.ravel(value)[0]
+        if not (netcdf and key in hidden):
+            shown[key] = text_of({key: value}, key) if isinstance(value, bytes) else value
+    return shown
+
+
+def outline(path: Path, contents: Contents) -> list[Member]:
+    matlab = bool(_write_skeleton(path, contents).get("matlab"))
+    with h5py.File(path, "r") as file:
+        catalogue = Catalogue.of(file, matlab)
+    shared, meanings = SharedFile(partial(h5py.File, path, "r")), catalogue.meanings()
+    return [
+        Member(
+            name,
+            entry.header.shape,
+            entry.header.dtype,
+            storage.DatasetReader(shared, entry.path, matlab),
+            _shown_attributes(entry.header, catalogue.is_netcdf),
+            meanings[name].dims,
+        )
+        for name, entry in catalogue.entries.items()
+        if entry.is_readable and entry.obstacle != storage.ELSEWHERE
+    ]

@@ -1,0 +1,107 @@
+"""A Zarr store from an archive: the original, or a new one."""
+
+from __future__ import annotations
+
+import json
+import posixpath
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from tsvdcli.arrays import Array, Region
+from tsvdcli.errors import require
+from tsvdcli.formats.chunk_grid import Runs, written_parts
+from tsvdcli.formats.members import Member
+from tsvdcli.formats.protocol import Contents, Selection, StoredArray
+from tsvdcli.formats.tree import restore_files, restore_links
+from tsvdcli.formats.zarr_store.metadata import Node, import_zarr, load_json
+from tsvdcli.formats.zarr_store.reading import ROOT_ARRAY, load_nodes, read_values
+
+
+def _write_chunks(
+    root: Path, folder: str, array: StoredArray, runs: Runs | None, keeps_blanks: bool
+) -> None:
+    inside = (root / folder).resolve().is_relative_to(root.resolve())
+    require(inside, "a path leads outside the store")
+    node = Node.load(root / folder, "r+")
+    require(not node.obstacle, "an array's metadata is not valid")
+    target = node.array
+    same_type = target.dtype.str[1:].replace("u", "i") == array.dtype.str[1:].replace("u", "i")
+    require(same_type and target.shape == array.shape, "an array does not match its metadata")
+    # By default zarr drops a chunk that holds only the fill value, as it still may inside a shard.
+    if not target.shards and (keeps_blanks or target.fill_value is None):
+        zarr = import_zarr()
+        settings = {"write_empty_chunks": True}
+        target = zarr.Array(zarr.AsyncArray(target.metadata, target.store_path, settings))
+    for region, block in written_parts(array.blocks(), array.shape, node.chunk_shape, runs):
+        target[region] = block.view(target.dtype.newbyteorder(block.dtype.byteorder))
+
+
+def _forget_absent_nodes(file: Path) -> None:
+    """Consolidated metadata lists what was not chosen as well."""
+    fields = load_json(file)
+    is_newer = file.name == "zarr.json"
+    holder = fields.get("consolidated_metadata") if is_newer else fields
+    if holder and holder.get("metadata"):
+        holder["metadata"] = {
+            key: node for key, node in holder["metadata"].items() if (file.parent / key).exists()
+        }
+        file.write_text(json.dumps(fields, indent=2))
+
+
+def _restore_kept(path: Path, contents: Contents) -> list[str]:
+    """Returns the files."""
+    structure = contents.structure or {}
+    path.mkdir()
+    restore_files(path, structure, contents.attachments[0], Selection())
+    files = [name for name, *_ in structure["files"]]
+    for file in files if structure["partial"] else ():
+        if posixpath.basename(file) in (".zmetadata", "zarr.json"):
+            _forget_absent_nodes(path / file)
+    return files
+
+
+def _write_new(path: Path, contents: Contents) -> None:
+    zarr = import_zarr()
+    path.mkdir()
+    for array in contents.arrays:
+        name = array.name if len(contents.arrays) > 1 else None
+        dtype = str if array.dtype.hasobject else array.dtype.newbyteorder("=")
+        target = zarr.create_array(path, name=name, shape=array.shape, dtype=dtype)
+        if array.fills:
+            target.attrs["missing_value"] = list(array.fills)
+        for region, block in array.blocks():
+            target[region] = block
+
+
+def write(path: Path, contents: Contents) -> None:
+    structure = contents.structure
+    if structure is None:
+        return _write_new(path, contents)
+    _restore_kept(path, contents)
+    runs = structure.get("chunks", [None] * len(contents.arrays))
+    for folder, array, written in zip(structure["arrays"], contents.arrays, runs, strict=True):
+        _write_chunks(path, folder, array, written, "chunks" in structure)  # format 1 lacks it
+    restore_links(path, structure, Selection())
+
+
+def _read_member(array: Any, region: Region) -> Array:
+    values = read_values(array, region)
+    return values.astype(object) if values.dtype.kind == "T" else values
+
+
+def outline(path: Path, contents: Contents) -> list[Member]:
+    return [
+        Member(
+            folder or ROOT_ARRAY,
+            node.array.shape,
+            np.dtype(object) if node.array.dtype.kind == "T" else node.array.dtype,
+            partial(_read_member, node.array),
+            {key: value for key, value in node.attributes.items() if key != "_ARRAY_DIMENSIONS"},
+            node.dims if all(node.dims) else (),
+        )
+        for folder, node in load_nodes(path, _restore_kept(path, contents)).items()
+        if node.array is not None
+    ]
