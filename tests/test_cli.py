@@ -137,6 +137,19 @@ def test_a_colon_names_an_array_of_a_file(tsvd, fails):
     assert "x, y, z" in fails("compress", "b:1.npz:/w", "-o", "w.tsvd")
 
 
+def test_stacked_files_make_one_archive_that_verifies_against_them(tsvd, fails):
+    names = [f"f{k}.npy" for k in range(len(FIELD))]
+    for name, frame in zip(names, FIELD, strict=True):
+        np.save(name, frame)
+    report = tsvd("compress", "--stack", *names, "--json").report
+    assert (report["shape"], report["output"]) == ([12, 20, 30], f"{Path.cwd().name}.tsvd")
+    tsvd("verify", report["output"], *names)
+    np.save(names[3], FIELD[4])
+    assert "allowed" in fails("verify", report["output"], *names)
+    os.link(names[1], "alias.tsvd")
+    assert "input itself" in fails("compress", "--stack", *names, "-o", "alias.tsvd", "-f")
+
+
 def test_help_is_whole_at_80_columns(tsvd, monkeypatch):
     monkeypatch.setenv("COLUMNS", "80")
     overview = tsvd("--help").out

@@ -2,6 +2,7 @@
 
 import csv
 import json
+import os
 import re
 import shutil
 from pathlib import Path
@@ -9,6 +10,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
+from PIL import Image
 
 from tests.helpers import picture, smooth
 from tests.test_algebra import least_errors
@@ -63,6 +65,35 @@ def test_only_factors_are_called_factors(tsvd, ranks, whole, words):
     report = tsvd("compress", "a.npy", "--tol", 0.1, "--json").report
     report |= {"tensor_shape": [30, 99, 2], "stored_ranks": ranks, "slices_multiplied_out": whole}
     assert words in [line.text for line in report_lines(report)]
+
+
+def test_the_rows_name_every_array_and_add_up_to_the_archive(tsvd, several, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "80")
+    shown = tsvd("compress", "a.h5", "--tol", 0.1).err
+    sizes = [os.path.getsize(name) for name in ("a.h5", "a.h5.tsvd")]
+    for text in (shown, tsvd("info", "a.h5.tsvd").out):
+        assert "{:,} bytes on disk → {:,}".format(*sizes) in text
+        assert f"{sizes[0] / sizes[1]:.2f}× smaller" in text
+        assert max(map(len, text.splitlines())) <= 80
+    box, table = shown.split("╯")
+    assert re.search(rf"Main array +│ {LONG_NAME}", box)
+    assert re.search(r"pose .*exact: too small", table)
+    assert re.search(r"photo +300×300 +exact: \w", table)
+    assert LONG_NAME in table.split()
+    *parts, total = (
+        int(n.replace(",", "")) for n in re.findall(r" ([\d,]+)$", table, re.MULTILINE)
+    )
+    assert sum(parts) == total == sizes[1]
+
+
+def test_the_worst_frame_of_a_folder_is_named_by_its_file(tsvd):
+    Path("in").mkdir()
+    frames = picture((8, 40, 50))
+    frames[5] += np.random.default_rng(0).integers(0, 12, (40, 50), "u1")
+    for number, frame in enumerate(frames):
+        Image.fromarray(frame).save(f"in/<{number}>.png")
+    tsvd("compress", "in", "--tol", 0.03, "--report", "r.html")
+    assert "Worst frame &lt;5&gt;.png:" in Path("r.html").read_text()
 
 
 def test_a_spectrum_foretells_ranks_and_sizes_and_writes_nothing(tsvd):

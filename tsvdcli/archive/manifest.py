@@ -160,7 +160,11 @@ class ArrayEntry:
         return (
             {"name": self.name, "shape": self.shape, "dtype": _type_text(self.dtype)}
             | {key: value for key, value in optional.items() if value}
-            | ({} if bound.target == common else {"target": _target_fields(bound.target)})
+            | (
+                {}
+                if self.exact or bound.target == common
+                else {"target": _target_fields(bound.target)}
+            )
             | ({} if bound.per is None else {"per": bound.per})
         )
 

@@ -129,12 +129,13 @@ def info(**arguments: Any) -> None:
     ),
 )
 @click.argument("file", type=p.PATH)
-@click.argument("original", required=False, type=p.PATH)
+@click.argument("originals", metavar="[ORIGINAL]...", nargs=-1, type=p.PATH)
 @p.together(p.report, p.as_json, p.force, p.quiet, p.choices, p.raw, p.threads, p.memory)
 def verify(file: str, **arguments: Any) -> None:
     """Check an archive; with ORIGINAL, measure its error anew.
 
-    The status is 1 if the archive is damaged or the bound is broken.
+    Several originals are the files of a --stack. The status is 1 if the archive is damaged or
+    the bound is broken.
     """
     _run("verify", arguments | {"inputs": [file]})
 

@@ -26,7 +26,7 @@ def _listed(name: str) -> tuple[str, ...]:
     return lines
 
 
-def _stacked(inputs: list[str]) -> tuple[str, tuple[str, ...]]:
+def stacked(inputs: list[str]) -> tuple[str, tuple[str, ...]]:
     """The folder that holds all the inputs, and their paths in it."""
     for name in inputs:
         if name == STREAM:
@@ -78,6 +78,6 @@ def chosen_inputs(
         and command != "verify"
         and not (len(inputs) == 1 and os.path.isdir(inputs[0]))
     ):
-        folder, listed = _stacked(inputs)
+        folder, listed = stacked(inputs)
         return [(folder, replace(selection, listed=listed))]
     return _with_datasets(inputs, selection)

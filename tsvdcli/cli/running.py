@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from tsvdcli.cli import display, outputs
-from tsvdcli.cli.inputs import chosen_inputs
+from tsvdcli.cli.inputs import chosen_inputs, stacked
 from tsvdcli.cli.progress import progress_bar
 from tsvdcli.errors import OptionError
 from tsvdcli.options import Cut, Options, Target
@@ -50,7 +50,7 @@ def _check_streams(
 def _check_report(name: str, sources: list[str], force: bool) -> None:
     if Path(name).suffix.lower() not in _REPORT_SUFFIXES:
         raise OptionError(f"--report {name} must end in .html, .csv or .json")
-    for source in filter(None, sources):
+    for source in sources:
         check_output(name, source, force, flag="--report")
 
 
@@ -86,7 +86,10 @@ def _outcomes(
 
 def run_command(command: str, arguments: dict[str, Any]) -> int:
     take = arguments.pop
-    inputs, output, original = list(take("inputs")), take("output", None), take("original", None)
+    inputs, output, originals = list(take("inputs")), take("output", None), take("originals", ())
+    original = originals[0] if originals else None
+    if len(originals) > 1:
+        original, arguments["listed"] = stacked(originals)
     report, as_json, quiet = take("report", None), take("as_json"), take("quiet")
     force, resume = take("force"), take("skip_existing", False)
     processes, scheduler = take("jobs", 1), take("scheduler", None)
@@ -111,7 +114,7 @@ def run_command(command: str, arguments: dict[str, Any]) -> int:
         outputs.make_folder(folder)
     if report:
         sources = [path for name, selection in chosen for path in selection.paths_in(name)]
-        _check_report(report, [*sources, original], force or resume)
+        _check_report(report, [*sources, *originals], force or resume)
 
     drawn = _MOST_INPUTS_DRAWN if report and Path(report).suffix.lower().startswith(".htm") else 0
     jobs = [

@@ -188,8 +188,8 @@ def _idle_rules(
         stuck = [
             f"{array.name} ({array.reason or 'not numbers'})"
             for array in (*exact, *source.kept)
-            if _matches_any(rule, [array.name])
-            and not any(_matches_any(later, [array.name]) for later in rules[number + 1 :])
+            if _matches_any(rule, (array.name, *array.files))
+            and not any(_matches_any(r, (array.name, *array.files)) for r in rules[number + 1 :])
         ]
         if stuck:
             warnings.append(f"the rule for {rule.pattern!r} cannot compress {listing(stuck)}")

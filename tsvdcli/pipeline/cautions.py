@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 
@@ -70,7 +71,7 @@ def on_values(found: Findings, entry: ArrayEntry) -> Iterator[tuple[str, str]]:
 
 
 def _is_loud(entry: ArrayEntry) -> bool:
-    return entry.errors.rmse > _LOUD_ERROR * entry.scales[2] > 0
+    return math.inf > entry.errors.rmse > _LOUD_ERROR * entry.scales[2] > 0
 
 
 def on_records(entries: Sequence[ArrayEntry]) -> list[str]:

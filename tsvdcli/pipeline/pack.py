@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
 import math
+from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass, replace
 from typing import IO
@@ -78,6 +80,40 @@ def _goals(found: Findings, regions: list[Region], size: float) -> list[Goal]:
     return [replace(g, exact=within(alpha, at)) for g, at in zip(goals, regions, strict=True)]
 
 
+def _pack_tiles(
+    found: Findings,
+    entry: ArrayEntry,
+    size: float,
+    run: Runner,
+    store: Callable[[int, bytes], None],
+    progress: Progress,
+) -> ArrayEntry:
+    """Hands each tile of an array to `store`, with its number. `progress` is of this array."""
+    assignment, regions = found.assignment, entry.tiles()
+    tiles: list[PackedTile] = []
+
+    def report(share: float) -> None:
+        progress((len(tiles) + share) / len(regions))
+
+    goals, watch = _goals(found, regions, size), report if run is run_here else ignore_progress
+    jobs = (
+        TileJob(assignment, region, survey.data, goal, watch)
+        for region, survey, goal in zip(regions, found.surveys, goals, strict=True)
+    )
+    for tile in run(TileJob.pack, jobs):
+        store(len(tiles), tile.data)
+        tiles.append(replace(tile, data=b""))
+        report(0)
+    starts = [] if assignment.axis is None else [at[assignment.axis].start for at in regions]
+    return finished_entry(
+        found,
+        entry.tile_shape,
+        Errors.merge(tile.errors for tile in tiles),
+        merged_by_index(zip(starts, (tile.by_index for tile in tiles), strict=False)),
+        max(tile.tubal_rank or 0 for tile in tiles) or None,
+    )
+
+
 class _Packer:
     def __init__(
         self,
@@ -94,26 +130,23 @@ class _Packer:
         check_memory(run, self._entries)
         self.input_bytes = sum(entry.nbytes for entry in self._entries)
         self.tile_count = sum(entry.tile_count for entry in self._entries)
-        self._done_bytes = 0.0
+        self._starts = [0, *itertools.accumulate(entry.nbytes for entry in self._entries)]
 
-        # A ratio is shared among the arrays that prove lossy, and takes several attempts.
-        self._found: dict[int, Findings] = {}
-        for index, (assignment, entry) in enumerate(
-            zip(self._assignments, self._entries, strict=True)
-        ):
-            if options.target.ratio and assignment.bound.target is options.target and entry.nbytes:
-                self._found[index] = examine(assignment, entry.tiles(), run)
+        # --ratio is shared among the arrays that prove lossy, and takes several attempts.
+        self._sharing = {
+            index: examine(self._assignments[index], entry.tiles(), run)
+            for index, entry in enumerate(self._entries)
+            if options.target.ratio and entry.bound.target is options.target and entry.nbytes
+        }
         self.shared_bytes = sum(
             self._entries[index].nbytes
-            for index, found in self._found.items()
+            for index, found in self._sharing.items()
             if found.assignment.is_lossy
         )
 
-    def _examined(self, index: int, regions: list[Region]) -> Findings:
-        if index in self._found:
-            return self._found[index]
+    def _examined(self, index: int) -> Findings:
         announce("reading")
-        assignment = self._assignments[index]
+        assignment, regions = self._assignments[index], self._entries[index].tiles()
         if self._run is run_here and len(regions) == 1:
             assignment = held_in_memory(assignment, regions[0])
         return examine(assignment, regions, self._run)
@@ -121,57 +154,36 @@ class _Packer:
     def _pack_array(
         self, index: int, writer: PackedWriter, budget: float, notes: cautions.Cautions
     ) -> ArrayEntry:
-        entry = self._entries[index]
-        if not (regions := entry.tiles()):
+        entry, written = self._entries[index], 0
+        if not entry.nbytes:
             return entry
-        found = self._examined(index, regions)
-        assignment, ratio = found.assignment, entry.bound.target.ratio
-        has_own_ratio = bool(ratio) and index not in self._found and assignment.is_lossy
-        size = entry.nbytes * (
-            1 / ratio if ratio and has_own_ratio else budget / max(self.shared_bytes, 1)
-        )
-        tile_bytes = entry.nbytes / len(regions)
+        found = self._sharing.get(index) or self._examined(index)
+        own_ratio = None if index in self._sharing else entry.bound.target.ratio
+        size = entry.nbytes * (1 / own_ratio if own_ratio else budget / max(self.shared_bytes, 1))
+
+        def store(number: int, data: bytes) -> None:
+            nonlocal written
+            writer.add_tile(index, number, data)
+            written += len(data)
 
         def report(share: float) -> None:
-            self._progress((self._done_bytes + share * tile_bytes) / self.input_bytes)
+            self._progress((self._starts[index] + share * entry.nbytes) / self.input_bytes)
 
         announce("compressing")
-        progress = report if self._run is run_here else ignore_progress
-        jobs = (
-            TileJob(assignment, region, survey.data, goal, progress)
-            for region, survey, goal in zip(
-                regions, found.surveys, _goals(found, regions, size), strict=True
-            )
-        )
-        tiles, written = [], 0
-        for number, tile in enumerate(self._run(TileJob.pack, jobs)):
-            writer.add_tile(index, number, tile.data)
-            tiles.append(replace(tile, data=b""))
-            written += tile.size
-            self._done_bytes += tile_bytes
-            report(0)
-        if has_own_ratio and written > size:
+        finished = _pack_tiles(found, entry, size, self._run, store, report)
+        if own_ratio and found.assignment.is_lossy and written > size:
             raise TargetError(
-                f"ratio={ratio:g} allows {entry.name} {int(size):,} bytes and it needs "
+                f"ratio={own_ratio:g} allows {entry.name} {int(size):,} bytes and it needs "
                 f"{written:,}; lower it"
             )
-        axis = assignment.axis
-        starts = [] if axis is None else [region[axis].start for region in regions]
-        entry = finished_entry(
-            found,
-            entry.tile_shape,
-            Errors.merge(tile.errors for tile in tiles),
-            merged_by_index(zip(starts, (tile.by_index for tile in tiles), strict=False)),
-            max(tile.tubal_rank or 0 for tile in tiles) or None,
-        )
-        notes.add(cautions.on_values(found, entry))
-        return entry
+        notes.add(cautions.on_values(found, finished))
+        return finished
 
     def write(self, file: IO[bytes], budget: float = 0) -> Written:
         """Write the archive. Under --ratio, the tiles that share it keep within `budget`."""
         file.seek(0)
         file.truncate()
-        self._done_bytes, notes = 0, cautions.Cautions()
+        notes = cautions.Cautions()
         with closing(PackedWriter(file)) as writer:
             attachments = enumerate(map(guarded, self._source.attachments))
             sizes = [writer.add_attachment(index, attachment) for index, attachment in attachments]

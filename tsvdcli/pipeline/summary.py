@@ -173,7 +173,7 @@ def archive_report(
             report["other_files"] = len(structure["files"]) + len(structure["links"])
             report["empty_folders"] = len(structure["folders"])
     if len(arrays) > 1 or manifest.kept:
-        main = max(lossy, key=lambda array: array["input_bytes"], default={})
+        main = max(lossy, key=lambda a: (a["target"] != {"tol": 0}, a["input_bytes"]), default={})
         report["main_array"] = main.get("name")
         report["other_bytes"] = size - sum(array["output_bytes"] for array in arrays)
         report["arrays"] = arrays

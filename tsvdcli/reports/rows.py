@@ -46,10 +46,10 @@ def array_rows(report: Report, most: int | None = None) -> list[ArrayRow]:
     if hidden := arrays[len(rows) :]:
         size = sum(array["output_bytes"] for array in hidden)
         rows.append(ArrayRow(f"{len(hidden):,} more", "", f"{size:,}", (), "--verbose lists them"))
-    rows += [
-        ArrayRow(array["name"], sizes(array["shape"]), "in rest", (), _exactly(array["reason"]))
-        for array in kept[:most]
-    ]
+    for array in kept[:most]:
+        is_files = "images" in report and len(array["shape"]) == 1  # its shape counts their bytes
+        shape = "" if is_files else sizes(array["shape"])
+        rows.append(ArrayRow(array["name"], shape, "in rest", (), _exactly(array["reason"])))
     if hidden := kept[most or len(kept) :]:
         rows.append(ArrayRow(f"{len(hidden):,} more", "", "in rest", (), "exact; see --verbose"))
     rest = "other files, names" if "images" in report else "metadata"
