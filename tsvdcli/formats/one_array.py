@@ -83,13 +83,14 @@ def write(path: Path, contents: Contents) -> None:
     """Write the file that holds the values. A header beside it is the last attachment, as it is."""
     structure = contents.structure or {}
     plain = path.with_name("plain") if "gzip" in structure else path
+    lengths, order = structure["lengths"], tuple(structure.get("order", ()))
+    places = [Placement(lengths[0], array.shape, array.dtype, order) for array in contents.arrays]
+    fits = all(sorted(order) == list(range(len(place.shape))) for place in places)
+    holes = [place.nbytes for place in places]
+    require(fits and len(holes) <= 1 and holes == lengths[1::2], "its array does not fit its place")
     with plain.open("wb") as file:
-        lengths = structure["lengths"]
         skeleton.rebuild(file, lengths, contents.attachments[0])
-        for array in contents.arrays:
-            place = Placement(lengths[0], array.shape, array.dtype, tuple(structure["order"]))
-            fits = sorted(place.order) == list(range(len(array.shape)))
-            require(fits and place.nbytes == lengths[1], "an array does not fit its place")
+        for place, array in zip(places, contents.arrays, strict=True):
             place.write(file, array.blocks())
     if "gzip" in structure:
         gzipped.wrap(plain, path, structure["gzip"])

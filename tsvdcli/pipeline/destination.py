@@ -40,7 +40,7 @@ def default_name(name: str, manifest: Manifest, is_part: bool) -> str:
     """`a.npy.tsvd`, `a.tsvd` and `a.npz` all come back as `a.npy`, if that is what went in."""
     stem = Path(name).stem if Path(name).suffix else Path(name).name + ".restored"
     if "pair" in manifest.structure and is_header(Path(stem)):
-        stem = Pair.named(Path(stem), manifest.structure["pair"]).data.name
+        stem = Path(stem).stem  # it is named for the data file, and the header follows
     suffix = manifest.suffix
     stem = stem[: -len(suffix)] if suffix and stem.lower().endswith(suffix.lower()) else stem
     if is_part:
