@@ -36,7 +36,8 @@ def _contents(job: Job, archive: Archive, inventory: Inventory, to: Destination)
         return everything
     chosen = inventory.chosen_by(selection)
     if to.is_own and to.format in ("hdf5", "mat73"):  # the writer adds the dimension scales
-        return Contents(chosen, to.structure, archive.attachments, selection)
+        kept = [window for window in chosen if window.name not in inventory.tiled]
+        return Contents(windows + kept, to.structure, archive.attachments, selection)
     if to.is_own and to.format in ("envi", "nifti"):
         if chosen != windows:
             raise OptionError(f"{chosen[-1].name} is part of the header; write it with -o FILE.npy")
