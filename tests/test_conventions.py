@@ -148,6 +148,8 @@ def test_a_role_reaches_an_array_through_a_link():
         ("kty", {"units": "hPa"}, 0),
         ("tky", {"units": "m"}, None),
         ("zyx", {}, None),
+        ("cyx", {}, 0),
+        ("abc", {}, None),
         (("Time", "bottom_top", "x"), {}, 1),
         (("y", "x", "band"), {}, 2),
         (("height", "width", "n"), {}, None),

@@ -16,6 +16,8 @@ import xarray
 
 import tsvdcli
 from tests.helpers import picture, relative_error, smooth
+from tsvdcli.formats.protocol import Selection
+from tsvdcli.formats.registry import open_source
 
 FIELD = smooth((12, 20, 30)).astype(np.float32)
 
@@ -370,3 +372,12 @@ def test_one_variable_of_a_netcdf_file_keeps_its_coordinates_and_scale(tsvd, whe
     assert (
         "only array values" in tsvd("decompress", "a.nc.tsvd", "--dataset", "v", "-o", "v.npy").err
     )
+
+
+@pytest.mark.parametrize("name", ["a.h5", "a.mat", "a.npz", "a.zarr"])
+def test_a_reader_that_has_been_used_can_be_sent_to_a_worker(tsvd, name):
+    Path("a.tsvd").write_bytes(tsvdcli.compress(FIELD, tol=0))
+    tsvd("decompress", "a.tsvd", "-o", name)
+    (variable,), region = open_source(Path(name), Selection()).variables, np.s_[2:5, 0:20, 1:9]
+    np.testing.assert_array_equal(variable.read(region), FIELD[region])
+    np.testing.assert_array_equal(pickle.loads(pickle.dumps(variable)).read(region), FIELD[region])

@@ -335,3 +335,14 @@ def test_a_rule_to_keep_a_dataset_exact_may_use_any_of_its_names(tsvd):
     assert any("far" in line for line in there_and_back(tsvd, "a.h5", "--exact", "raw")["warnings"])
     with h5py.File("back.h5") as after, h5py.File("a.h5", "r+"):  # nothing holds it open
         np.testing.assert_array_equal(after["raw/a"], FIELD)
+
+
+def test_a_coordinate_that_netcdf_stores_under_another_name_is_found(tsvd):
+    with netCDF4.Dataset("a.nc", "w") as file:
+        dims = [file.createDimension(*dim) for dim in zip("tyx", FIELD.shape, strict=True)]
+        for name in "vx":
+            file.createVariable(name, "f4", dims)[:] = FIELD
+        file["v"].coordinates = "x"
+    there_and_back(tsvd, "a.nc")
+    with netCDF4.Dataset("back.nc") as file:
+        np.testing.assert_array_equal(file["x"][:], FIELD)

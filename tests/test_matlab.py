@@ -178,3 +178,14 @@ def test_a_crowded_cell_is_listed_as_one_and_its_cube_is_found(tsvd):
     after = scipy.io.loadmat("b.mat", squeeze_me=True)["c"]
     assert 0 < relative_error(FIELD, after[1200]) <= 0.01
     assert after[1201:].tolist() == list(range(1201, 1500))
+
+
+def test_a_cell_grows_with_the_narrow_complex_array_in_it(tsvd):
+    part = (100 + 90 * FIELD[1:, 1:, 1:]).astype("u1")
+    head = struct.pack("<4I2I2i2I8s", 6, 8, 1, 0, 5, 8, 1, 2, 1, 1, b"c")
+    body = head + by_hand(b"", [part, part]) + by_hand(b"", [FIELD[0]])
+    save(struct.pack("<II", 14, len(body)) + body, by_hand(b"after", [FIELD[1]]))
+    there_and_back(tsvd, "--rule", "c/1:tol=0.01")
+    found = scipy.io.loadmat("b.mat")
+    assert 0 < relative_error(part * (1 + 1j), found["c"][0, 0]) <= 0.01
+    np.testing.assert_array_equal([found["c"][0, 1], found["after"]], FIELD[:2])

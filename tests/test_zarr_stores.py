@@ -173,3 +173,16 @@ def test_kept_arrays_are_read_in_place_and_a_part_opens_in_xarray(tsvd, version)
     xarray.testing.assert_identical(
         xarray.open_zarr("b.zarr", consolidated=True), data.drop_vars("v")
     )
+
+
+@pytest.mark.parametrize("place", ["start", "end"])
+def test_chunks_that_a_shard_lacks_stay_absent(tsvd, place):
+    shards = {"shape": (16, 20, 30), "index_location": place}
+    for name, written in {"full": np.s_[:], "a": np.s_[:8]}.items():
+        array = zarr.create_array(
+            f"{name}.zarr", shape=FIELD.shape, dtype="f8", chunks=(4, 10, 30), shards=shards
+        )
+        array[written] = FIELD[written]
+    assert zarr_store.read(Path("full.zarr"), Selection()).variables[0].fills == ()
+    there_and_back(tsvd)
+    assert not zarr.open_array("b.zarr")[8:].any()

@@ -9,7 +9,7 @@ from collections.abc import Mapping
 from tsvdcli.formats.conventions.header import Attributes, Header
 from tsvdcli.formats.conventions.roles import enclosing_groups, ome_attributes
 
-_CHANNEL_DIMS = re.compile(r"(n_?|num_)?(channel|chan|band)s?|c|rgba?", re.I)
+_CHANNEL_DIMS = re.compile(r"(n_?|num_)?(channel|chan|band)s?|rgba?", re.I)
 _LEVEL_DIMS = re.compile(
     r"(\w+_|[inmp])?(lev|level|lvl|layer)s?(_stag)?|bottom_top(_stag)?|(isobaric|lv_)\w*"
     r"|(depth|height)[tuvw\d]|depth|altitude|pressure|pfull|phalf|s_rho|s_w",
@@ -19,6 +19,11 @@ _PRESSURE_UNITS = re.compile(r"[hk]?Pa|(m|milli|d|deci)?bars?|mb|atm")
 _VERTICAL_STANDARD_NAMES = re.compile(
     r"air_pressure|altitude|(height|depth)\w*|model_level_number|(atmosphere|ocean)_\w+_coordinate"
 )
+
+
+def _names_channels(dim: str, dims: tuple[str, ...]) -> bool:
+    as_in_microscopy = dim in ("c", "C") and {"x", "y"} <= {name.lower() for name in dims}
+    return as_in_microscopy or bool(_CHANNEL_DIMS.fullmatch(dim))
 
 
 def _is_vertical(coordinate: Header) -> bool:
@@ -78,7 +83,7 @@ def named_axes(
     declared = [
         _picture_axis(header),
         *(axis for axis, (_, is_channel) in enumerate(ome) if is_channel),
-        *(axis for axis, dim in enumerate(dims) if _CHANNEL_DIMS.fullmatch(dim) and not ome),
+        *(axis for axis, dim in enumerate(dims) if _names_channels(dim, dims) and not ome),
         *(axis for axis, dim in enumerate(dims) if has_vertical_coordinate(dim)),
         *(axis for axis, dim in enumerate(dims) if _LEVEL_DIMS.fullmatch(dim)),
     ]

@@ -23,6 +23,7 @@ HDF5_ERRORS = (OSError, RuntimeError, KeyError, TypeError, ValueError)
 
 DIMENSION_ID, DIMENSION_IDS = "_Netcdf4Dimid", "_Netcdf4Coordinates"
 _BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
+_NAMED_LIKE_A_DIMENSION = "_nc4_non_coord_"
 _MATLAB_OBJECTS = "#subsystem#"
 
 
@@ -72,7 +73,8 @@ def scales_of(dataset: h5py.Dataset) -> list[list[h5d.DatasetID]]:
     with contextlib.suppress(*HDF5_ERRORS):
         if h5a.exists(dataset.id, b"DIMENSION_LIST"):
             axes = dataset.attrs["DIMENSION_LIST"]
-            return [[h5r.dereference(scale, dataset.id) for scale in axis] for axis in axes]
+            found = ([h5r.dereference(scale, dataset.id) for scale in axis] for axis in axes)
+            return [[one for one in axis if isinstance(one, h5d.DatasetID)] for axis in found]
     return []
 
 
@@ -168,6 +170,8 @@ class Catalogue:
             for number in np.ravel(attributes.get(DIMENSION_ID, ())).tolist():
                 if "CLASS" in attributes:
                     self.dimension_ids[number] = path
+            if _NAMED_LIKE_A_DIMENSION in name:
+                self.aliases[name.replace(_NAMED_LIKE_A_DIMENSION, "")] = name
             if not text_of(attributes, "NAME").startswith(_BARE_DIMENSION):
                 self.entries[name] = self._entry(name, path, dataset, attributes)
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import base64
 import contextlib
 import json
+import math
 import re
 import warnings
 from collections.abc import Iterator
@@ -123,6 +124,16 @@ class Node:
         index = tuple(map(int, re.findall(r"[0-9]+", key)))[: len(counts)]
         inside = len(index) == len(counts) and all(map(int.__lt__, index, counts))
         return index if inside and self.array.metadata.encode_chunk_key(index) == key else None
+
+    def count_in_shard(self, file: Path) -> int:
+        """How many chunks a shard holds. Its index marks an absent one with 16 bytes of ones."""
+        settings = dict(self.codecs)["sharding_indexed"]
+        size = 16 * math.prod(chunk_counts(self.array.shards, self.array.chunks))
+        checksum = 4 * ("crc32c" in dict(_codecs(settings.get("index_codecs"))))
+        at_start = settings.get("index_location") == "start"
+        start = 0 if at_start else max(file.stat().st_size - size - checksum, 0)
+        offsets = np.fromfile(file, np.int64, size // 8, offset=start)[::2]
+        return int(np.count_nonzero(offsets != -1))
 
     def _is_lossless(self, name: str, settings: dict[str, Any]) -> bool:
         if name != "delta":

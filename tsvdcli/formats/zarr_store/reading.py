@@ -14,7 +14,7 @@ import numpy as np
 
 from tsvdcli.arrays import Array, Region, Shape
 from tsvdcli.formats.choice import FEW_AXES, RULED, all_exact_warnings, obstacle_warnings
-from tsvdcli.formats.chunk_grid import MOSTLY_UNWRITTEN, is_mostly_unwritten, runs_of
+from tsvdcli.formats.chunk_grid import MOSTLY_UNWRITTEN, chunk_counts, is_mostly_unwritten, runs_of
 from tsvdcli.formats.conventions import Header, Meaning, interpret
 from tsvdcli.formats.conventions.roles import enclosing_groups
 from tsvdcli.formats.protocol import ONLY_CHOSEN, KeptArray, Selection, Source
@@ -75,7 +75,7 @@ def load_nodes(root: Path, files: Iterable[str]) -> dict[str, Node]:
 
 class _Store:
     def __init__(self, root: Path, tree: Tree) -> None:
-        self.nodes = load_nodes(root, tree.files)
+        self._root, self.nodes = root, load_nodes(root, tree.files)
         self.arrays = {f or ROOT_ARRAY: f for f, node in self.nodes.items() if node.is_array}
         self.owners: dict[str, str] = {}
         self.chunks: dict[str, dict[str, Shape]] = defaultdict(dict)
@@ -87,16 +87,22 @@ class _Store:
                 if index is not None:
                     self.chunks[owner][file] = index
 
+    def _lacks_chunks(self, folder: str) -> bool:
+        node, files = self.nodes[folder], self.chunks[folder]
+        held = (
+            node.count_in_shard(self._root / file) if node.array.shards else 1 for file in files
+        )
+        return sum(held) < math.prod(chunk_counts(node.array.shape, node.array.chunks))
+
     def _header(self, name: str, folder: str) -> Header:
         node = self.nodes[folder]
         if node.array is None:
             shape = tuple(node.fields["shape"])
             return Header(name, shape, np.dtype(float), node.dims, node.attributes)
         fill = node.array.fill_value if node.array.dtype.kind in "iuf" else None
-        if len(self.chunks[folder]) < math.prod(node.chunk_counts):
-            fill = fill or 0
-        elif not fill and "_ARRAY_DIMENSIONS" not in node.attributes:  # else xarray hides it
-            fill = None
+        if not fill:  # zero is a gap only where it stands for absent chunks, or xarray hides it
+            is_hidden = fill is not None and "_ARRAY_DIMENSIONS" in node.attributes
+            fill = 0 if is_hidden or self._lacks_chunks(folder) else None
         return Header(name, node.array.shape, node.array.dtype, node.dims, node.attributes, fill)
 
     def meanings(self) -> dict[str, Meaning]:
