@@ -8,6 +8,7 @@ import re
 import tempfile
 import time
 import traceback
+import warnings
 from collections.abc import Callable
 from importlib import metadata
 from pathlib import Path
@@ -105,6 +106,7 @@ def _run(name: str, corpus: Corpus, page: Path) -> bool:
 @click.argument("parts", nargs=-1, type=click.Choice(list(PARTS)))
 def main(data: Path | None, held_out: Path | None, cache: Path, parts: tuple[str, ...]) -> None:
     """Run PARTS, or all, on --data into docs/, or else as a trial into build/bench/."""
+    warnings.filterwarnings("ignore", "the error is")  # loose bounds are meant
     out = ROOT / ("docs" if data else "build/bench")
     page = out / "benchmarks.md"
     if not data:

@@ -7,7 +7,7 @@ import json
 import subprocess
 import sys
 import tempfile
-from collections.abc import Callable
+import time
 from pathlib import Path
 
 import h5py
@@ -49,30 +49,26 @@ def _write_datasets(path: Path, count: int) -> None:
 
 
 def start_up(corpus: Corpus) -> str:
-    count = 2000 if corpus.full else 20
+    count, archives = 2000 if corpus.full else 20, ("ours.tsvd", "released.tsvd")
     with tempfile.TemporaryDirectory() as folder:
         small, few, many = (Path(folder, name) for name in ("small.npy", "few.h5", "many.h5"))
         np.save(small, turbulence((16, 24, 24)))
         _write_datasets(few, 3)
         _write_datasets(many, count)
 
-        def compress(source: Path, released: bool, cold: bool) -> None:
-            words = "compress", source, "-fqo", Path(folder, f"{released}.tsvd")
-            _python(corpus, "-m", "tsvdcli", *words, released=released, cold=cold)
+        def compress(source: Path, name: str, cold: bool = False) -> float:
+            words = "-m", "tsvdcli", "compress", source, "--tol", 0.01, "-fqo", Path(folder, name)
+            released = name == "released.tsvd"
+            return timed(lambda: _python(corpus, *words, released=released, cold=cold))
 
         def row(label: str, source: Path, runs: int, cold: bool = False) -> list[str]:
-            timers: dict[str, Callable[[], float]] = {
-                str(released): functools.partial(
-                    timed, functools.partial(compress, source, released, cold)
-                )
-                for released in (False, True)
-            }
+            timers = {name: functools.partial(compress, source, name, cold) for name in archives}
             ours, theirs = in_turns(timers, runs, enough=15).values()
-            sizes = [f"{Path(folder, f'{name}.tsvd').stat().st_size:,}" for name in timers]
+            sizes = [f"{Path(folder, name).stat().st_size:,}" for name in timers]
             return [label, f"{ours:.2f}", f"{theirs:.2f}", f"{ours / theirs:.2f}", *sizes]
 
-        for released in (False, True):  # so that the warm runs have nothing to compile
-            compress(few, released, cold=False)
+        for name in archives:  # so that the warm runs have nothing to compile
+            compress(few, name)
         rows = [
             row("one file of 37 kB", small, runs=7),
             row("the same, with nothing compiled yet", small, 2 if corpus.full else 1, cold=True),
@@ -83,17 +79,20 @@ def start_up(corpus: Corpus) -> str:
 
 def memory_limit(corpus: Corpus) -> str:
     """The field from file to file, under a limit that is less than its size."""
-    source, rows = corpus.field_case().path, []
+    case, rows = corpus.field_case(), []
     with tempfile.TemporaryDirectory() as folder:
         archive, back = Path(folder, "field.tsvd"), Path(folder, "back.npy")
-        for command, given, made in (("compress", source, archive), ("decompress", archive, back)):
-            words = command, given, "-qo", made, "--memory", "256M", "--threads", THREADS
-            peaks: list[str] = []
-            taken = timed(lambda w=words, p=peaks: p.append(_python(corpus, "-c", _WITH_PEAK, *w)))
-            rows.append([f"`tsvd {command}`", f"{taken:.1f}", f"{float(peaks[0]):.0f}"])
-        error = relative_error(np.load(source, "r"), np.load(back, "r"))
+        for command, arguments in (
+            ("compress", (case.path, "--tol", case.bound, "-qo", archive)),
+            ("decompress", (archive, "-qo", back)),
+        ):
+            words = command, *arguments, "--memory", "256M", "--threads", THREADS
+            start = time.perf_counter()
+            peak = float(_python(corpus, "-c", _WITH_PEAK, *words))
+            rows.append([f"`tsvd {command}`", f"{time.perf_counter() - start:.1f}", f"{peak:.0f}"])
+        error = relative_error(np.load(case.path, "r"), np.load(back, "r"))
         tiles, size = tsvd_report(corpus, "info", archive)["tiles"], archive.stat().st_size
     return (
         table(["Command", "Seconds", "Peak MB"], rows)
-        + f"\n\nThe archive has {tiles} tiles and {size:,} bytes, at an error of {error:.5f}."
+        + f"\n\nTiles: {tiles}. Bytes: {size:,}. Relative error: {error:.5f}."
     )
