@@ -99,18 +99,31 @@ def test_a_group(tsvd, kind):
         xarray.open_dataset("archive.tsvd", group="two")
 
 
-@pytest.mark.parametrize(("kind", "engine"), [("netcdf4", "h5netcdf"), ("classic", "scipy")])
-def test_without_the_netcdf_library(tsvd, monkeypatch, kind, engine):
-    WRITERS[kind](weather())
-    restored, find = round_trip(tsvd), importlib.util.find_spec
+def hide_netcdf4(monkeypatch):
+    find = importlib.util.find_spec
     monkeypatch.setattr(
         importlib.util, "find_spec", lambda name, *_: name != "netCDF4" and find(name)
     )
+
+
+@pytest.mark.parametrize(("kind", "engine"), [("netcdf4", "h5netcdf"), ("classic", "scipy")])
+def test_without_the_netcdf_library(tsvd, monkeypatch, kind, engine):
+    WRITERS[kind](weather())
+    restored = round_trip(tsvd)
+    hide_netcdf4(monkeypatch)
     with (
         xarray.open_dataset("archive.tsvd") as ours,
         xarray.open_dataset(restored, engine=engine) as theirs,
     ):
         assert_identical(ours, theirs)
+
+
+def test_cdf_5_without_the_netcdf_library_lacks_only_the_files_attributes(tsvd, monkeypatch):
+    WRITERS["cdf5"](weather())
+    theirs = xarray.load_dataset(round_trip(tsvd))
+    hide_netcdf4(monkeypatch)
+    with pytest.warns(tsvdcli.TsvdWarning, match="pip install netCDF4"):
+        assert_identical(xarray.load_dataset("archive.tsvd"), theirs.drop_attrs(deep=False))
 
 
 @pytest.mark.parametrize("kind", ["netcdf4", "classic", "zarr2"])
@@ -151,12 +164,13 @@ def test_a_streamed_count_of_records(tsvd):
     assert_same(restored)
 
 
-def test_another_name_for_a_compressed_dataset_never_shows_its_hole(tsvd):
+@pytest.mark.parametrize("is_soft", [True, False])
+def test_another_name_for_a_compressed_dataset_never_shows_its_hole(tsvd, is_soft):
     with h5py.File("a.h5", "w") as file:
         file["cube"] = FIELD
-        file["link"] = h5py.SoftLink("/cube")
+        file["link"] = h5py.SoftLink("/cube") if is_soft else file["cube"]
     restored = round_trip(tsvd)
-    with pytest.warns(UserWarning, match="link left out"):
+    with pytest.warns(tsvdcli.TsvdWarning, match="link left out"):
         ours = xarray.open_dataset("archive.tsvd")
     with ours, xarray.open_dataset(restored) as theirs:
         assert_identical(ours, theirs[["cube"]])

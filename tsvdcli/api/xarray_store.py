@@ -21,10 +21,11 @@ from xarray.core import indexing
 
 from tsvdcli.api.handle import Handle
 from tsvdcli.arrays import Array, DType, Shape
-from tsvdcli.errors import InputError
+from tsvdcli.errors import InputError, TsvdWarning
 
 # netCDF-4 puts this before the name of a variable that is named like a dimension not its own.
 _NOT_A_COORDINATE = "_nc4_non_coord_"
+_NO_READER = "the file's own attributes are left out; pip install netCDF4 (the 'xarray' extra)"
 
 
 def _open_outline(source_format: str, path: Path, group: str) -> Any:
@@ -145,7 +146,9 @@ class ArchiveStore(backends.AbstractDataStore):
             return None
         try:
             outline = self._outline(path)
-        except Exception:  # each reader has its own ways to refuse a file that is not netCDF's kind
+        except Exception:  # each reader has its own way to refuse a file that is not of its kind
+            if inventory.manifest.format != "zarr" and not importlib.util.find_spec("netCDF4"):
+                warnings.warn(_NO_READER, TsvdWarning, stacklevel=2)
             return None
         tiled = {label for label, name in names.items() if name in inventory.tiled}
         return outline if tiled <= set(outline.variables) else None
@@ -160,7 +163,7 @@ class ArchiveStore(backends.AbstractDataStore):
             try:
                 window, member = self.handle.window(name), members.get(name)
             except InputError as error:
-                warnings.warn(str(error), stacklevel=2)
+                warnings.warn(str(error), TsvdWarning, stacklevel=2)
                 continue
             dims, shape = member.dims if member else (), window.shape
             fits = len(set(filter(None, dims))) == len(shape) and all(
@@ -169,11 +172,10 @@ class ArchiveStore(backends.AbstractDataStore):
             if not fits:
                 prefix = f"{label}_" * (len(names) > 1)
                 dims = tuple(f"{prefix}dim_{axis}" for axis in range(len(shape)))
-            is_alike = member and member.dtype.itemsize == window.dtype.itemsize
-            dtype = (
-                member.dtype if member and is_alike and window.dtype.kind in "iu" else window.dtype
+            is_recast = member and "_Unsigned" in member.attrs and window.dtype.kind in "iu"
+            values = _Values(
+                self, shape, member.dtype if member and is_recast else window.dtype, name
             )
-            values = _Values(self, shape, dtype, name)
             variables[label] = self._lazy(values, dims, member.attrs if member else {}, {})
         return variables
 
@@ -184,8 +186,9 @@ class ArchiveStore(backends.AbstractDataStore):
             return self._plain_variables(names), {}
         if unlisted := [label for label in outline.variables if label not in names]:
             warnings.warn(
-                f"{', '.join(unlisted)} left out, being links or stored elsewhere; "
+                f"{', '.join(unlisted)} left out, being ragged, links or stored elsewhere; "
                 "restore the file to read them",
+                TsvdWarning,
                 stacklevel=2,
             )
         variables = {

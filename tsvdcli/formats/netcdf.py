@@ -11,10 +11,10 @@ from typing import BinaryIO
 from tsvdcli.arrays import pieces
 from tsvdcli.errors import require
 from tsvdcli.formats import conventions, records, skeleton
+from tsvdcli.formats.choice import NOT_CHOSEN, all_exact_warnings
 from tsvdcli.formats.members import Member
 from tsvdcli.formats.netcdf_header import Entry, Header, read_header
 from tsvdcli.formats.protocol import (
-    NO_TENSOR,
     ONLY_CHOSEN,
     Contents,
     Selection,
@@ -74,7 +74,7 @@ def read(path: Path, selection: Selection) -> Source:
     picked = selection.pick(list(header.entries))
     obstacle = _OVERLAP * (_overlaps(header) and not selection.is_partial)
     for name in _with_coordinates(header, picked):
-        reason = meanings[name].reason(selection, "" if name in picked else "a coordinate")
+        reason = meanings[name].reason(selection, "" if name in picked else NOT_CHOSEN)
         if obstacle or (reason and not selection.is_partial):
             source.kept.append(meanings[name].kept(reason or obstacle))
         else:
@@ -89,7 +89,7 @@ def read(path: Path, selection: Selection) -> Source:
     else:
         _cut(path, header, [header.entries[name] for name in names], source)
         advice = f"all is kept exactly, since {obstacle}; --dataset compresses a variable"
-        source.warnings += [advice if obstacle else NO_TENSOR] * (not names)
+        source.warnings += [advice] if obstacle else all_exact_warnings(source)
     return source
 
 

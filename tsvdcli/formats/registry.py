@@ -42,6 +42,7 @@ _SIGNATURES = {
 _NIFTI = rb"(\x5c\x01\0\0|\0\0\x01\x5c).{340}n\+1\0|(\x1c\x02\0\0|\0\0\x02\x1c)n\+2\0"
 _NIFTI_HEADERS = (b"\x5c\x01\0\0", b"\0\0\x01\x5c", b"\x1c\x02\0\0", b"\0\0\x02\x1c")
 _HEAD = 512
+_TAKEN_WHOLE = "it cannot be cut, so the arrays that are not chosen are in the archive too"
 
 
 def load_format(name: str) -> Format:
@@ -147,11 +148,8 @@ def open_source(path: Path, selection: Selection) -> Source:
         source = load_format(name).read(path.absolute(), selection)
         if selection.is_partial and name in ("npy", "raw", "tiff", "image"):
             names = [variable.name for variable in source.variables]
-            if len(selection.pick(names)) < len(names):
-                raise InputError(
-                    "it is compressed whole; drop --dataset, --include and --exclude, "
-                    "or keep a part exactly with --exact"
-                )
+            names += [kept.name for kept in source.kept]
+            source.warnings += [_TAKEN_WHOLE] * (len(selection.pick(names)) < len(names))
         if source.suffix is None:
             source.suffix = path.suffix or _USUAL_SUFFIX.get(source.format, "")
         if source.size is None:
