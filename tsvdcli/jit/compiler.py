@@ -9,6 +9,8 @@ from __future__ import annotations
 import functools
 import gc
 import inspect
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import llvmlite.binding as llvm  # type: ignore[import-untyped]
@@ -115,6 +117,7 @@ def _machine_code(module: Any) -> bytes:
     generator = cpu_target.target_context.codegen()
     tuning = llvm.create_pipeline_tuning_options(speed_level=3)
     tuning.loop_vectorization, tuning.slp_vectorization = True, False
+    tuning.loop_unrolling = False  # slow to compile, and no kernel is faster for it
     passes = llvm.create_pass_builder(generator._tm, tuning)
     passes.getModulePassManager().run(module, passes)
     module.verify()
@@ -123,14 +126,48 @@ def _machine_code(module: Any) -> bytes:
     return " ".join(needed).encode() + b"\n" + generator._tm.emit_object(module)
 
 
-def compile_kernel(function: Function, arguments: tuple[Any, ...], name: str) -> bytes:
-    """What `loader.load` takes, for arguments like these."""
+@contextmanager
+def _without_collecting() -> Iterator[None]:
+    """Compiling makes millions of objects and frees few, so looking for garbage is wasted."""
     collecting = gc.isenabled()
-    gc.disable()  # compiling makes millions of objects, and frees few
+    gc.disable()
     try:
-        with compiler_lock.global_compiler_lock:
-            compiled = _lower(function, tuple(map(type_of, arguments)), False)
-            return _machine_code(_link(compiled, name))
+        yield
     finally:
+        if not gc.get_freeze_count():  # makes them old without a look at each
+            gc.freeze()
+            gc.unfreeze()
         if collecting:
             gc.enable()
+
+
+_resolved: dict[tuple[Any, ...], Any] = {}
+
+
+@contextmanager
+def _remembering_types(context: Any) -> Iterator[None]:
+    """Numba would work out the type of `int64 + int64` anew each of the thousand times."""
+    resolve = context.resolve_function_type
+
+    def remembered(function: Any, kinds: Any, named: Any) -> Any:
+        key = function, tuple(kinds), tuple(dict(named).items())
+        if _resolved.get(key) is None:
+            _resolved[key] = resolve(function, kinds, named)
+        return _resolved[key]
+
+    context.resolve_function_type = remembered
+    try:
+        yield
+    finally:
+        del context.resolve_function_type
+
+
+def compile_kernel(function: Function, arguments: tuple[Any, ...], name: str) -> bytes:
+    """What `loader.load` takes, for arguments like these."""
+    with (
+        compiler_lock.global_compiler_lock,
+        _without_collecting(),
+        _remembering_types(cpu_target.typing_context),
+    ):
+        compiled = _lower(function, tuple(map(type_of, arguments)), False)
+        return _machine_code(_link(compiled, name))
