@@ -12,7 +12,7 @@ import pytest
 import tifffile
 
 import tsvdcli
-from tests.helpers import picture, relative_error, smooth
+from tests.helpers import assert_bound, picture, relative_error, smooth
 from tsvdcli.options import Rule, Target
 from tsvdcli.patterns import matches
 
@@ -277,8 +277,9 @@ def test_a_types_last_numbers_are_gaps_when_far_from_the_rest(dtype, memory):
     assert 0 < relative_error(counts[real], restored[real]) <= 0.05
 
 
-def test_saturated_pixels_are_no_gaps_and_no_cause_for_a_warning(tsvd):
-    np.save("a.npy", (230 + 300 * smooth(SHAPE)).clip(0, 255).astype("u1"))
+@pytest.mark.parametrize("brightness", [230, -2400])
+def test_saturated_pixels_are_no_gaps_and_no_cause_for_a_warning(tsvd, brightness):
+    np.save("a.npy", (brightness + 4000 * smooth(SHAPE)).clip(0, 255).astype("u1"))
     assert not tsvd("compress", "a.npy", "--tol", 0.02, "--json").report["warnings"]
     (array,) = json.loads(zipfile.ZipFile("a.npy.tsvd").read("manifest"))["arrays"]
     assert "fills" not in array
@@ -303,3 +304,26 @@ def test_reshape_applies_where_it_fits(tsvd, fails):
     refusal = fails("compress", "a.npz", "--reshape", "7x7x-1")
     assert "faces (3x4x20x16" in refusal
     assert "strays" in refusal
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_any_target_holds_at_each_index_beside_kept_values(seed):
+    rng = np.random.default_rng(seed)
+    shape, dtype = (
+        tuple(rng.integers(1, 9, rng.integers(1, 5))),
+        rng.choice(["f2", "f8", "u1", "i8"]),
+    )
+    axis = int(rng.integers(len(shape)))
+    values = np.moveaxis(
+        np.moveaxis(abs(smooth(shape, seed)), axis, -1) * rng.choice([0, 2, 200], shape[axis]),
+        -1,
+        axis,
+    )
+    values = np.where(rng.random(shape) < rng.choice([0, 0.3, 1]), 7, values).astype(dtype)
+    target = [{"tol": 0.1}, {"psnr": 30}, {"rmse": 0.5, "max_error": 1}, {}][seed % 4]
+    restored = tsvdcli.decompress(tsvdcli.compress(values, per=axis, keep=7, **target))
+    np.testing.assert_array_equal(restored == 7, values == 7)
+    for before, after in zip(
+        *(np.moveaxis(v, axis, 0)[..., None] for v in (values, restored)), strict=True
+    ):
+        assert_bound(before[before != 7], after[before != 7], **(target or {"tol": 0.01}))

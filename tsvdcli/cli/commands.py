@@ -76,7 +76,7 @@ def tsvd() -> None:
 )
 @click.argument("inputs", metavar="INPUT...", nargs=-1, required=True, type=p.PATH)
 @p.output("A .tsvd file, plain factors in .npz or .h5, or a folder.  [default: INPUT.tsvd]")
-@p.together(p.targets, p.effort, p.report, p.as_json, p.force, p.verbose, p.quiet)
+@p.together(p.targets, p.effort, p.report, p.as_json, p.force, p.verbose, p.quiet, p.strict)
 @p.together(p.choices, p.raw, p.batch, p.threads, p.memory, p.layout, p.method)
 def compress(**arguments: Any) -> None:
     """Compress arrays, files of arrays, or folders of images.
@@ -99,7 +99,16 @@ def compress(**arguments: Any) -> None:
 @click.argument("inputs", metavar="FILE...", nargs=-1, required=True, type=p.PATH)
 @p.output("A file, whose suffix picks its format, or a folder.  [default: FILE without .tsvd]")
 @p.together(
-    p.region, p.report, p.as_json, p.force, p.quiet, p.choices, p.batch, p.threads, p.memory
+    p.region,
+    p.report,
+    p.as_json,
+    p.force,
+    p.quiet,
+    p.strict,
+    p.choices,
+    p.batch,
+    p.threads,
+    p.memory,
 )
 def decompress(**arguments: Any) -> None:
     """Restore what was compressed, or a part of it.
@@ -130,7 +139,7 @@ def info(**arguments: Any) -> None:
 )
 @click.argument("file", type=p.PATH)
 @click.argument("originals", metavar="[ORIGINAL]...", nargs=-1, type=p.PATH)
-@p.together(p.report, p.as_json, p.force, p.quiet, p.choices, p.raw, p.threads, p.memory)
+@p.together(p.report, p.as_json, p.force, p.quiet, p.strict, p.choices, p.raw, p.threads, p.memory)
 def verify(file: str, **arguments: Any) -> None:
     """Check an archive; with ORIGINAL, measure its error anew.
 
@@ -160,7 +169,9 @@ def factors(file: str, **arguments: Any) -> None:
     epilog=_examples("tsvd spectrum cube.npy", "tsvd spectrum photos/ --tol 0.1 --tol 0.05 --json"),
 )
 @click.argument("file", metavar="INPUT", type=p.PATH)
-@p.together(p.tolerances, p.effort, p.report, p.as_json, p.force, p.quiet, p.choices, p.raw)
+@p.together(
+    p.tolerances, p.effort, p.report, p.as_json, p.force, p.quiet, p.strict, p.choices, p.raw
+)
 @p.together(p.threads, p.memory, p.layout)
 def spectrum(file: str, **arguments: Any) -> None:
     """Show the rank and estimated size at a range of tolerances."""

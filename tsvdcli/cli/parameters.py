@@ -99,10 +99,8 @@ def output(text: str, required: bool = False) -> Decorator:
 
 # fmt: off
 force = _option(0, "-f", "--force", is_flag=True, help="Replace an output that exists.")
-quiet = together(
-    _option(0, "-q", "--quiet", is_flag=True, help="Print only errors."),
-    _option(0, "--strict", is_flag=True, help="Fail on any warning, and write nothing."),
-)
+quiet = _option(0, "-q", "--quiet", is_flag=True, help="Print only errors.")
+strict = _option(0, "--strict", is_flag=True, help="Fail on any warning, and write nothing.")
 verbose = _option(0, "-v", "--verbose", is_flag=True, help="Also show how the data is stored.")
 as_json = _option(0, "--json", "as_json", is_flag=True,
                   help="Print the report on stdout, one JSON line for each input.")

@@ -95,7 +95,7 @@ def run_command(command: str, arguments: dict[str, Any]) -> int:
     processes, scheduler = take("jobs", 1), take("scheduler", None)
     index, tolerances = take("index", None), take("tolerances", ())
     cut = Cut(take("stored"), take("rank"), take("tol")) if command == "factors" else Cut()
-    strict, verbose = take("strict"), take("verbose", False)
+    strict, verbose = take("strict", False), take("verbose", False)
     chosen = chosen_inputs(command, inputs, arguments)
     inputs, options = [name for name, _ in chosen], Options.from_names(**arguments)
     if command == "compress" and chosen[0][1].stack and chosen[0][1].listed and not output:

@@ -34,10 +34,12 @@ def looks_like_labels(values: Array, fills: Sequence[float] = ()) -> bool:
         return False
     for plane in dict.fromkeys([tuple(sides[-2:]), tuple(sides[:2])]):
         varied = (w for w in _windows(np.moveaxis(values, plane, (-2, -1))) if _varies(w))
-        windows = list(itertools.islice(varied, _WINDOWS))
-        if not windows or not _is_whole(sample := np.stack(windows), fills):
+        if (first := next(varied, None)) is None or not _is_whole(first, fills):
             return False
-        if _are_ids(sample, fills):
+        if _is_grainy(first):  # most measurements end here
+            continue
+        sample = np.stack([first, *itertools.islice(varied, _WINDOWS - 1)])
+        if _is_whole(sample, fills) and _are_ids(sample, fills):
             return True
     return False
 
@@ -74,6 +76,31 @@ def _in_flat_square(sample: Array) -> Array:
     return flat
 
 
+def _ranked(sample: Array) -> tuple[Array, Array, Array]:
+    """The distinct values, the rank of each pixel's among them, and how often each occurs."""
+    if sample.dtype.kind not in "iu" or sample.itemsize > 2:
+        return np.unique(sample, return_inverse=True, return_counts=True)
+    least = int(sample.min())  # counting is many times as fast as sorting
+    shifted = np.subtract(sample, least, dtype=np.intp)
+    counts = np.bincount(shifted.ravel())
+    present = np.flatnonzero(counts)
+    return present + least, (np.cumsum(counts > 0) - 1)[shifted], counts[present]
+
+
+def _flatness(flat: Array, ids: Array, counts: Array) -> Array:
+    """For each id, the share of its pixels that lie in flat regions."""
+    return np.asarray(np.bincount(ids[flat], minlength=len(counts)) / counts)
+
+
+def _is_grainy(window: Array) -> bool:
+    """Whether it is mostly not flat, or has many values of which few fill a region."""
+    flat = _in_flat_square(window[None])
+    if np.count_nonzero(flat) < _LEAST_FLAT / 2 * flat.size:
+        return True
+    _, ids, counts = _ranked(window[None])
+    return len(counts) > _FEW_IDS and bool(_flatness(flat, ids, counts).mean() < _LEAST_FLAT / 2)
+
+
 def _neighbours(ids: Array) -> tuple[Array, Array]:
     first = np.concatenate([ids[:, :-1].ravel(), ids[:, :, :-1].ravel()])
     return first, np.concatenate([ids[:, 1:].ravel(), ids[:, :, 1:].ravel()])
@@ -82,21 +109,18 @@ def _neighbours(ids: Array) -> tuple[Array, Array]:
 def _are_ids(sample: Array, fills: Sequence[float]) -> bool:
     if sample.dtype.kind == "f":
         sample = np.where(np.isnan(sample), -np.inf, sample)
-    flat = _in_flat_square(sample)
-    if flat.mean() < _LEAST_FLAT / 2:  # most measurements end here, before the sort
-        return False
-    levels, ids, counts = np.unique(sample, return_inverse=True, return_counts=True)
+    levels, ids, counts = _ranked(sample)
     is_backdrop = np.isin(levels, [levels[counts.argmax()], -np.inf, *fills])
-    first, second = _neighbours(ids)
     if len(levels) == 2:  # a mask may be made of thin lines, but not of scattered counts
-        rare = counts.argmin()
+        (first, second), rare = _neighbours(ids), counts.argmin()
         return bool((first == second)[(first == rare) | (second == rare)].mean() >= _LEAST_JOINED)
     # Each id has one vote, so that a flat background does not speak for the rest.
-    flatness = (np.bincount(ids.ravel(), flat.ravel()) / counts)[~is_backdrop]
+    flatness = _flatness(_in_flat_square(sample), ids, counts)[~is_backdrop]
     if not flatness.size or flatness.mean() < _LEAST_FLAT:
         return False
     if len(levels) <= _FEW_IDS:
         return True
+    first, second = _neighbours(ids)
     is_edge = first != second
     first, second = first[is_edge], second[is_edge]
     steps = np.abs(first - second)[~(is_backdrop[first] | is_backdrop[second])]

@@ -213,11 +213,6 @@ def slabs(array: StoredArray, frame_axes: int) -> list[Region]:
     return grid(array.shape, array.tile_shape[:front] + array.shape[front:])
 
 
-def is_tensor(shape: Shape, dtype: DType) -> bool:
-    """Whether an array in a file of many is compressed without being asked for by name."""
-    return is_numeric(dtype) and len(shape) >= 3 and 0 not in shape
-
-
 def fill_values(dtype: DType, candidates: Iterable[Any]) -> tuple[float, ...]:
     """Those of the attribute values `candidates` that an array of `dtype` can hold."""
     fills: list[float] = []
@@ -234,5 +229,7 @@ def fill_values(dtype: DType, candidates: Iterable[Any]) -> tuple[float, ...]:
     return tuple(dict.fromkeys(fills))[:MOST_FILLS]
 
 
-NO_TENSOR = "no array has three or more axes, so all is kept exactly; --dataset compresses one"
+NO_TENSOR = (
+    "no array has three or more axes, so all is kept exactly; --dataset or --rule changes that"
+)
 ONLY_CHOSEN = "only the chosen datasets are in the archive; keep the original for the rest"

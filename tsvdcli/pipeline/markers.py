@@ -19,12 +19,16 @@ _USUAL_FILLS = (9.969209968386869e36, 9.96921e36, 1e20, -9999, -999)
 _FLAGS = 4
 """Detectors and packed files flag pixels with the last few numbers of their type."""
 
+_RULING = 0.5
 _SAMPLE = 1 << 15
 _RARE = 30
 """A value this many times the root mean square can rule the norm, yet be absent from a sample."""
 
 _APART = 4
 """A marker is this many times the root mean square of the others; a white background is not."""
+
+_SATURATING = 0.9
+"""Other values come within this share of saturated pixels, and not of a marker."""
 
 Range = tuple[float, float]
 
@@ -70,12 +74,17 @@ def _far_flags(dtype: DType, data: Statistics, others: Range) -> list[float]:
     return [end for end, is_flag, gap in ends if is_flag and gap > max(high - low, 2 * _FLAGS)]
 
 
+def _share_of_norm(value: float, repeats: float, data: Statistics) -> float:
+    """Of the sum of squares."""
+    return repeats / data.count * (value / data.rms) ** 2
+
+
 @dataclass(frozen=True)
 class Extremes:
     """What a tile shows of the ends of its range.
 
     `others` is the range of its values that are no flags. About `repeats` of them equal `peak`,
-    the one of the largest magnitude, if that stands apart.
+    the one of the largest magnitude, if that weighs much and stands apart.
     """
 
     others: Range
@@ -86,7 +95,7 @@ class Extremes:
     def of(cls, values: Array, fills: Fills, data: Statistics) -> Extremes:
         """A sample tells, unless it hints at a marker."""
         others, (least, most) = (data.low, data.high), _ordinary(values.dtype)
-        if not data.count or values.dtype.kind == "c":
+        if not data.rms or values.dtype.kind == "c":
             return cls(others)
         sample = _sample(values)
         if data.low < least or data.high > most:
@@ -96,9 +105,13 @@ class Extremes:
         peak = max(data.high, data.low, key=abs)
         counted = values if abs(peak) > _RARE * data.rms else sample
         repeats = int(np.count_nonzero(counted == peak)) * values.size / counted.size
-        if repeats < 2 or Statistics.of(sample, (*fills, peak)).rms > abs(peak) / _APART:
+        if repeats < 2 or _share_of_norm(peak, repeats, data) < _RULING / 2:
             return cls(others)
-        return cls(others, peak, repeats)
+        if Statistics.of(sample, (*fills, peak)).rms > abs(peak) / _APART:
+            return cls(others)
+        rest = Statistics.of(values, (*fills, peak))
+        nearest = rest.high if peak > 0 else rest.low
+        return cls(others) if nearest / peak > _SATURATING else cls(others, peak, repeats)
 
 
 def new_gaps(variable: Variable, data: Statistics, tiles: Sequence[Extremes]) -> list[float]:
@@ -118,6 +131,5 @@ def ruling_value(data: Statistics, tiles: Sequence[Extremes]) -> float | None:
     """A repeated end of the range that makes up most of an array's norm, if there is one."""
     peak = max(data.high, data.low, key=abs)
     repeats = sum(tile.repeats for tile in tiles if tile.peak == peak)
-    if not (repeats and data.deviation):
-        return None
-    return peak if math.sqrt(repeats / data.count) * abs(peak) > math.sqrt(0.5) * data.rms else None
+    is_ruling = repeats and data.deviation and _share_of_norm(peak, repeats, data) > _RULING
+    return peak if is_ruling else None

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from tsvdcli.reports.wording import Report, flags, number, promise, sizes, times
+from tsvdcli.reports.wording import Report, flags, number, promise, sizes, times, type_name
 
 _MUCH_LARGER = 1.05
 
@@ -157,7 +157,7 @@ def report_lines(report: Report) -> list[Line]:
         text = f"{report['images']:,} frame{'s' * (report['images'] != 1)}"
         lines.append(Line("Folder", text + (others and f"; kept exactly: {others}")))
     if array:
-        what = f"{sizes(array['shape'])} {array['dtype']}"
+        what = f"{sizes(array['shape'])} {type_name(array['dtype'])}"
         if "arrays" in report:
             note = "the compressed array with the most data; the next lines are about it"
             lines.append(Line("Main array", f"{array['name']}, {what}", note))

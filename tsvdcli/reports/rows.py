@@ -52,7 +52,7 @@ def array_rows(report: Report, most: int | None = None) -> list[ArrayRow]:
         rows.append(ArrayRow(array["name"], shape, "in rest", (), _exactly(array["reason"])))
     if hidden := kept[most or len(kept) :]:
         rows.append(ArrayRow(f"{len(hidden):,} more", "", "in rest", (), "exact; see --verbose"))
-    rest = "other files, names" if "images" in report else "metadata"
+    rest = "other files" if "images" in report else "metadata"
     return [
         *rows,
         ArrayRow("The rest", "", f"{report['other_bytes']:,}", (), f"{rest}, index"),

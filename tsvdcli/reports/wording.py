@@ -56,6 +56,13 @@ def sizes(shape: Sequence[int]) -> str:
     return "×".join(map(str, shape)) or "one value"
 
 
+def type_name(dtype: str) -> str:
+    """`>f4` as `float32`: the byte order is of no interest to a reader."""
+    kinds = {"i": "int", "u": "uint", "f": "float", "c": "complex"}
+    found = re.fullmatch(r"[<>]([iufc])(\d+)", dtype)
+    return f"{kinds[found[1]]}{8 * int(found[2])}" if found else dtype
+
+
 def flags(options: dict[str, Any]) -> str:
     def spell(name: str, value: Any) -> str:
         flag = "--" + name.replace("_", "-")
