@@ -239,11 +239,14 @@ def test_a_rule_reaches_matrices_and_coordinates(tsvd):
     write_netcdf()
     rules = ["--rule", "map:tol=0.05", "--rule", "height:tol=0.05", "--rule", "x:tol=0.05"]
     there_and_back(tsvd, "a.nc", *rules, "--exact", "v")
-    before, after = map(xarray.load_dataset, ("a.nc", "back.nc"))
+    tsvd("decompress", "a.nc.tsvd", "--dataset", "v", "-o", "part.nc")
+    before, after, part = map(xarray.load_dataset, ("a.nc", "back.nc", "part.nc"))
     for name in ("map", "height"):
         assert 0 < relative_error(before[name].values, after[name].values) <= 0.05
     assert relative_error(before.x.values, after.x.values) <= 0.05
     np.testing.assert_array_equal(after.v, before.v)
+    np.testing.assert_array_equal(part.x, after.x)
+    assert list(part.data_vars) == ["v"]
 
 
 def test_no_rule_reaches_the_inner_workings_of_a_matlab_file(tsvd):

@@ -67,8 +67,7 @@ def _write_new(path: Path, arrays: Sequence[StoredArray]) -> None:
         for array in arrays:
             if array.dtype.kind in "UMm":
                 raise OutputError(f"HDF5 has no type for {array.dtype}; write .npy or .npz instead")
-            dtype = h5py.string_dtype() if array.dtype.hasobject else array.dtype
-            dataset = file.create_dataset(array.name, array.shape, dtype)
+            dataset = file.create_dataset(array.name, array.shape, array.dtype)
             for key, fills in (("_FillValue", array.fills[:1]), ("missing_value", array.fills[1:])):
                 if fills:
                     dataset.attrs[key] = np.array(fills, array.dtype)

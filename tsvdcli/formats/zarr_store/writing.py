@@ -68,7 +68,7 @@ def _write_new(path: Path, contents: Contents) -> None:
     path.mkdir()
     for array in contents.arrays:
         name = array.name if len(contents.arrays) > 1 else None
-        dtype = str if array.dtype.hasobject else array.dtype.newbyteorder("=")
+        dtype = array.dtype.newbyteorder("=")
         target = zarr.create_array(path, name=name, shape=array.shape, dtype=dtype)
         if array.fills:
             target.attrs["missing_value"] = list(array.fills)
