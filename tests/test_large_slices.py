@@ -41,6 +41,14 @@ def test_the_routines_match_numpys(dtype, shape):
     np.testing.assert_allclose(L @ L.conj().mT, U * s[:, None] ** 2 @ U.conj().mT, **close)
 
 
+@pytest.mark.parametrize("lift", [0.5, 1e4])
+def test_a_constant_kept_apart_takes_no_digits(lift):
+    X, lifts = random((3, 50, 20)).astype("f4"), np.array([lift, 0, 1e-9]).reshape(3, 1, 1)
+    expected = np.linalg.svd(X + lifts, compute_uv=False) ** 2
+    found = squared_singular_values(X, 1e-5, lifts)
+    np.testing.assert_allclose(found, expected, rtol=1e-6, atol=1e-5 * np.sum(X[0] ** 2))
+
+
 @real_and_complex
 @pytest.mark.parametrize("shape", [(50, 55, 6), (45, 100, 5), (100, 45, 5)])
 @pytest.mark.parametrize(("tol", "rate"), [(0.05, 0.95), (0.02, 0.8), (1e-5, 0.6)])

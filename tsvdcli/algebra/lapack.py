@@ -97,11 +97,12 @@ def _tridiagonal(G: Array) -> tuple[Array, Array, Array]:
 
 
 def eigenvalues(hermitian: Array) -> Array:
-    """The eigenvalues of one matrix in its own precision, smallest first."""
-    diagonal, beside, _ = _tridiagonal(np.array(hermitian, order="C"))
-    diagonal, beside = diagonal.astype(np.float64), beside.astype(np.float64)
-    _solve("sterf", diagonal.dtype, len(diagonal), diagonal, beside)
-    return diagonal
+    """The eigenvalues of each slice, smallest first, as good as its own precision."""
+    values = np.empty(hermitian.shape[:2])
+    for row, matrix in zip(values, hermitian, strict=True):
+        row[:], beside, _ = _tridiagonal(np.array(matrix, order="C"))
+        _solve("sterf", row.dtype, len(row), row, beside.astype(row.dtype))
+    return values
 
 
 class GramEigenproblem:

@@ -112,12 +112,16 @@ def squared_singular_values(slices: Array, resolution: float, lifts: Array | flo
     if resolution < 1e-6:
         wide = wide.astype(double, copy=False)
     squared = gram(wide)
-    if np.any(lifts):
+    # Single precision halves the time, but is too coarse once a lift outweighs its slice.
+    single = (
+        squared.dtype != double
+        and lapack.worth_loading(squared.shape[1], squared.size)
+        and (np.ravel(lifts) ** 2 * wide[0].size <= np.einsum("kii->k", squared).real).all()
+    )
+    if not single:
         squared = squared.astype(double, copy=False)
+    if np.any(lifts):
         sums = (wide @ np.ones((wide.shape[2], 1), wide.dtype)).astype(double)
         squared += lifts * (sums + adjoint(sums) + lifts * wide.shape[2])
-    if squared.dtype != double and lapack.worth_loading(squared.shape[1], squared.size):
-        squares = np.array([lapack.eigenvalues(matrix) for matrix in squared])
-    else:
-        squares = np.linalg.eigvalsh(squared.astype(double, copy=False))
+    squares = lapack.eigenvalues(squared) if single else np.linalg.eigvalsh(squared)
     return np.asarray(np.maximum(squares[:, ::-1], 0))
