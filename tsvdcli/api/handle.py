@@ -16,7 +16,7 @@ from tsvdcli.archive.window import Window
 from tsvdcli.arrays import Array
 from tsvdcli.errors import ArchiveError, InputError, OptionError
 from tsvdcli.formats.protocol import Selection
-from tsvdcli.options import parse_bytes
+from tsvdcli.parsing import parse_bytes
 from tsvdcli.pipeline.decoding import open_windows
 from tsvdcli.pipeline.inventory import Inventory
 from tsvdcli.threads import using_threads

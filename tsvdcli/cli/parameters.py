@@ -8,7 +8,7 @@ from typing import Any
 
 import click
 
-from tsvdcli import options
+from tsvdcli import options, parsing
 from tsvdcli.errors import OptionError
 
 Decorator = Callable[[Any], Any]
@@ -70,14 +70,14 @@ _GROUPS = (
     "Everyday options", "Other targets", "Choosing the input", "Batches and resources",
     "Layout and method",
 )  # fmt: skip
-_NUMBER = _Parsed("number", options.parse_fraction)
-_SIZES = _Parsed("sizes", options.parse_sizes)
+_NUMBER = _Parsed("number", parsing.parse_fraction)
+_SIZES = _Parsed("sizes", parsing.parse_sizes)
 _COUNT = click.IntRange(1)
 PATH = click.Path(allow_dash=True, readable=False)
 
 
 def _amount(name: str) -> _Parsed:
-    return _Parsed("number", partial(options.parse_amount, name))
+    return _Parsed("number", partial(parsing.parse_amount, name))
 
 
 def _option(group: int, *names: str, **settings: Any) -> Decorator:
@@ -161,7 +161,7 @@ raw = together(
 )
 threads = _option(3, "--threads", type=int, metavar="N",
                   help="Threads for each input.  [default: all cores]")
-memory = _option(3, "--memory", type=_Parsed("size", options.parse_bytes),
+memory = _option(3, "--memory", type=_Parsed("size", parsing.parse_bytes),
                  help="Memory for each input; larger arrays go tile by tile.  [default: 2G]")
 batch = together(
     _option(3, "--jobs", type=_COUNT, default=1, metavar="N", help="Inputs to work on at once."),

@@ -121,7 +121,7 @@ def _charts(array: Report, figures: Figures | None) -> Iterator[str]:
 def _headline(report: Report) -> str:
     cards = [(wording.times(lines.ratio(report)), "ratio", "the input's size over the archive's")]
     if array := lines.main_array(report):
-        seen, of = lines.as_seen(array), f" of {array['name']}" if "arrays" in report else ""
+        seen, of = lines.as_seen(array), " of the main array" * ("arrays" in report)
         rank = "~" * report["tubal_rank_is_estimate"] + str(array["tubal_rank"])
         cards += [
             (
