@@ -117,7 +117,6 @@ def _machine_code(module: Any) -> bytes:
     generator = cpu_target.target_context.codegen()
     tuning = llvm.create_pipeline_tuning_options(speed_level=3)
     tuning.loop_vectorization, tuning.slp_vectorization = True, False
-    tuning.loop_unrolling = False  # slow to compile, and no kernel is faster for it
     passes = llvm.create_pass_builder(generator._tm, tuning)
     passes.getModulePassManager().run(module, passes)
     module.verify()
