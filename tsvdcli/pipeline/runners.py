@@ -27,7 +27,7 @@ _USABLE_SHARE = 0.95
 """Dask ends a worker that passes this share of its memory limit."""
 
 _RESTORING_SHARE = 0.5
-"""Restoring a tile takes about this share of the memory that compressing it does."""
+"""Restoring a tile takes less than this share of the memory that compressing it may."""
 
 _VERSIONS = ("tsvdcli:__version__", "tsvdcli.archive.manifest:FORMAT_VERSION")
 
