@@ -154,3 +154,9 @@ def test_other_variants_are_kept_byte_for_byte_alone_and_in_a_folder(tsvd, suffi
 def test_an_image_that_is_cut_short_is_refused(fails, kind):
     Path("a").write_bytes(saved(picture((60, 60, 3)), kind)[:-90])
     assert any(words in fails("compress", "a") for words in ("cut short", "truncated"))
+
+
+def test_the_labels_of_a_paletted_image_can_be_read_in_place(tsvd):
+    round_trip(tsvd, "a.png", saved(PALETTED, "png"))
+    tsvd("decompress", "x.tsvd", "--dataset", "data", "-o", "labels.npy")
+    np.testing.assert_array_equal(np.load("labels.npy"), np.asarray(PALETTED))

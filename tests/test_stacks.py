@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 import scipy.io
 import tifffile
+import xarray
 
 import tsvdcli
 from tests.helpers import picture, relative_error, smooth, tree_listing
@@ -79,6 +80,8 @@ def test_arrays_beside_images_are_exact_until_a_rule_reaches_them(tsvd):
     scipy.io.savemat("in/field.mat", {"x": FIELDS[0]})
     report = round_trip(tsvd, "--tol", 0.05)
     assert "arrays_11x12x14_float32" in str(report)
+    with tsvdcli.open("in.tsvd", "arrays_11x12x14_float32") as kept:
+        np.testing.assert_array_equal(kept[3], FIELDS[3])
     names = ("field.npy", "pages.tif", "field.mat")
     assert all(Path("out", n).read_bytes() == Path("in", n).read_bytes() for n in names)
     tsvd("compress", "in", "-f", "--rule", "*.{npy,tif,mat}:tol=0.05")
@@ -212,3 +215,21 @@ def test_files_from_chooses_and_the_folder_may_move(tsvd, fails, tmp_path):
     tsvd("verify", "in.tsvd", "moved")
     Path("list").write_text("2.png\n12.png\n")
     assert "'12.png'" in fails("compress", "moved", "--files-from", "list")
+
+
+def test_netcdf_maps_are_stacked_around_their_coordinates_and_flags_are_not(tsvd):
+    Path("in").mkdir()
+    for k, field in enumerate(FIELDS):
+        coordinates = {"x": np.linspace(0, k + 1, 14)}
+        maps = {
+            "t": (field, {}),
+            "kind": (FRAMES[k, :12, :14].astype("i2"), {"flag_masks": [1, 2]}),
+        }
+        for name, (values, attributes) in maps.items():
+            data = xarray.Dataset({name: (("y", "x"), values, attributes)}, coordinates)
+            data.to_netcdf(f"in/{name}{k}.nc", format="NETCDF3_CLASSIC" if k % 2 else "NETCDF4")
+    assert round_trip(tsvd, "--tol", 0.05)["shape"] == [11, 12, 14]
+    restored = [xarray.load_dataset(f"out/t{k}.nc") for k in range(11)]
+    assert 0 < relative_error(FIELDS, [data.t for data in restored]) <= 0.05
+    assert [float(data.x[-1]) for data in restored] == list(range(1, 12))
+    assert Path("out/kind3.nc").read_bytes() == Path("in/kind3.nc").read_bytes()

@@ -1,5 +1,6 @@
 """TIFF files as GDAL, libtiff and tifffile write them, judged by those libraries."""
 
+import os
 import shutil
 import struct
 from pathlib import Path
@@ -7,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import rasterio
+import rasterio.shutil
 import tifffile
 from PIL import Image
 
@@ -231,19 +233,18 @@ def test_sparse_blocks_stay_sparse(tsvd, nodata, codec):
 
 def test_strips_that_outgrow_their_place_and_their_count(tsvd):
     steps = np.random.default_rng(0).integers(0, 9, 200) * 1000.0
-    values = (np.add.outer(steps, steps) + 100 * smooth((200, 200), noise=0).round(1)) / 7
-    with tifffile.TiffWriter("a.tif") as file:
-        for page in (values, values.T):
-            file.write(page, compression="zlib", rowsperstrip=100, metadata=None)
-    with tifffile.TiffFile("a.tif", mode="r+b") as file:
-        for tag in (page.tags[279] for page in file.pages):
-            tag.overwrite(tag.value, dtype="H")
+    values = np.add.outer(steps[:180], steps) / 7 + 10 * smooth((180, 200), noise=0).round(1)
+    tifffile.imwrite("a.tif", values, compression="zlib", rowsperstrip=60, metadata=None)
+    with tifffile.TiffFile("a.tif", mode="r+b") as file:  # 16-bit counts, at the very end
+        tag = file.pages.first.tags[279]
+        end = tag.overwrite(tag.value, dtype="Q").overwrite(tag.value, dtype="H").valueoffset + 6
+    os.truncate("a.tif", end)
     round_trip(tsvd, "--rank", 1)
     with tifffile.TiffFile("b.tif") as file:
         assert max(file.pages.first.databytecounts) >= 1 << 16
     stored = tsvdcli.open("a.tif.tsvd")[...]
     np.testing.assert_array_equal(tifffile.imread("b.tif"), stored)
-    np.testing.assert_array_equal(read_raster("b.tif")[0], stored[0])
+    np.testing.assert_array_equal(read_raster("b.tif")[0], stored)
 
 
 def test_bytes_that_no_known_tag_accounts_for_stay_in_place(tsvd):
@@ -324,3 +325,26 @@ def test_scale_and_offset_of_a_geotiff(tsvd):
         file.scales = (0.5, 4)
     assert [v.reason for v in variables()] == ["bands of different scales"]
     assert [v.exact for v in variables(rules=[("data", True)])] == [False]
+
+
+def test_a_page_that_was_kept_can_be_read_in_place(tsvd):
+    with tifffile.TiffWriter("a.tif") as file:
+        file.write(picture((32, 32)))
+        file.write(picture((16, 16, 3)), compression="jpeg")
+    round_trip(tsvd)
+    with tsvdcli.open("a.tif.tsvd", "pages1") as kept:
+        np.testing.assert_array_equal(kept[2:], tifffile.imread("a.tif", key=1)[2:])
+
+
+def test_a_masked_cloud_optimised_geotiff_says_that_its_order_is_disturbed(tsvd):
+    write_raster(scene((3, 300, 280), "u1"))
+    valid = picture((300, 280)) > 99
+    with rasterio.Env(GDAL_TIFF_INTERNAL_MASK=True), rasterio.open("a.tif", "r+") as file:
+        file.write_mask(valid)
+    rasterio.shutil.copy("a.tif", "cloud.tif", "COG", blocksize=128)
+    shutil.move("cloud.tif", "a.tif")
+    round_trip(tsvd)
+    assert b"KNOWN_INCOMPATIBLE_EDITION=YES\n" in Path("b.tif").read_bytes()[:300]
+    assert_only_the_bound_differs(read_raster("a.tif"), read_raster("b.tif"))
+    with rasterio.open("b.tif") as file:
+        np.testing.assert_array_equal(file.dataset_mask() > 0, valid)

@@ -47,7 +47,8 @@ def _spellings(line: str) -> Iterator[str]:
         yield bare
         yield bare.replace("\\", "/")
         yield re.sub(r"\\(\W)", r"\1", bare)  # as a shell escapes spaces
-        yield bare.encode(errors="surrogateescape").decode("cp1252", "replace").replace("\\", "/")
+        data = bare.replace("\\", "/").encode(errors="surrogateescape")
+        yield from (os.fsdecode(data), data.decode("cp1252", "replace"))
 
 
 def _relative_forms(path: str, root: Path) -> Iterator[str]:

@@ -35,7 +35,7 @@ from tsvdcli.formats.registry import load_format
 from tsvdcli.pipeline.reading import read_region
 from tsvdcli.pipeline.side_data import open_original
 
-_MOST_BYTES = 8 << 20
+_MOST_BYTES = 4 << 20
 _BYTES_PER_READ = 1 << 16
 """What starting a read counts as, so that thousands of tiny arrays end the rehearsal as well."""
 

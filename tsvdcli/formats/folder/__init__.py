@@ -1,6 +1,38 @@
 """A folder. Its files of one size and type make an array; all else is kept byte for byte."""
 
+from __future__ import annotations
+
+from pathlib import Path
+from typing import cast
+
+from tsvdcli.formats.folder.frames import Frame, Opening, inspect
+from tsvdcli.formats.folder.grouping import Group
 from tsvdcli.formats.folder.reading import read
 from tsvdcli.formats.folder.writing import write
+from tsvdcli.formats.members import Member
+from tsvdcli.formats.protocol import Contents, Selection
+from tsvdcli.formats.registry import detect
+from tsvdcli.formats.tree import restore_files
 
-__all__ = ["read", "write"]
+__all__ = ["outline", "read", "write"]
+
+
+def outline(path: Path, contents: Contents) -> list[Member]:
+    """The arrays that the images and .npy files among the kept files would have made.
+
+    Other files stay shut, as they come from an archive and might refer to files outside it.
+    """
+    structure, members = contents.structure or {}, []
+    if "kept" not in structure:
+        return []
+    path.mkdir()
+    restore_files(path, structure, contents.attachments[0], Selection())
+    for name, numbers in structure["kept"].items():
+        paths = [structure["files"][number][0] for number in numbers]
+        if not all(detect(path / file) in ("npy", "image", "tiff") for file in paths):
+            continue
+        frames = [inspect(path, Opening(file), False) for file in paths]
+        if all(isinstance(frame, Frame) for frame in frames):
+            array = Group(name, cast(list[Frame], frames), False).variable(path, "")
+            members.append(Member(name, array.shape, array.dtype, array.read, dims=array.dims))
+    return members

@@ -58,11 +58,11 @@ def inspect_files(tree: Tree, selection: Selection) -> list[Frame | Misfit]:
     is_raw = bool(selection.shape and selection.dtype)
 
     def look(name: str) -> Frame | Misfit:
-        opening = Opening(name, is_forced=bool(selection.compresses(name)))
+        opening = Opening(name)
         if is_raw and not name.lower().endswith(_QUICK_SUFFIXES + _CONTAINER_SUFFIXES):
             shape = tuple(selection.shape or ())
             opening = replace(opening, raw_shape=shape, raw_type=selection.dtype)
-        return inspect(tree.root, opening)
+        return inspect(tree.root, opening, bool(selection.compresses(name)))
 
     quick = [name for name in visible if name.lower().endswith(_QUICK_SUFFIXES)]
     found = dict(zip(quick, thread_map(look, quick), strict=True))

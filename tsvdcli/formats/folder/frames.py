@@ -14,6 +14,7 @@ import numpy as np
 
 from tsvdcli.arrays import Array, DType, Region, Shape, is_numeric, region_shape
 from tsvdcli.errors import InputError, MissingExtraError, TsvdError
+from tsvdcli.formats.choice import FEW_AXES
 from tsvdcli.formats.labels import looks_like_labels
 from tsvdcli.formats.protocol import Attachment, Selection, Source, Variable
 from tsvdcli.formats.registry import open_source, reading_input
@@ -27,15 +28,15 @@ _MOST_INSPECTED = 1 << 24
 
 @dataclass(frozen=True)
 class Opening:
-    """How to open one file. With `is_forced`, its format compresses what it would pass over."""
+    """How to open one file. `forced` names an array that its format would pass over."""
 
     path: str
-    is_forced: bool = False
+    forced: str = ""
     raw_shape: Shape | None = None
     raw_type: str | None = None
 
     def source(self, root: Path) -> Source:
-        rules = [("*", True)] * self.is_forced
+        rules = [(self.forced, True)] if self.forced else []
         return open_source(
             root / self.path, Selection(shape=self.raw_shape, dtype=self.raw_type, rules=rules)
         )
@@ -70,6 +71,7 @@ class Misfit:
     path: str
     reason: str
     is_picture: bool = False
+    has_one_array: bool = False
 
 
 def _sample(variable: Variable) -> Array:
@@ -120,20 +122,28 @@ def _style(source: Source, path: Path) -> str:
     return json.dumps({"format": source.format} | {k: v for k, v in optional.items() if v})
 
 
-def inspect(root: Path, opening: Opening) -> Frame | Misfit:
+def _passed_over(source: Source, has_rule: bool) -> str:
+    """The name of the file's one array, if it is exact only for being a matrix, or has a rule.
+
+    Vectors beside it, such as its coordinates, do not count.
+    """
+    exact: list[Any] = [*source.kept, *(array for array in source.variables if array.exact)]
+    arrays = [array for array in exact if len(array.shape) > 1 or len(exact) == 1]
+    is_alone = len(arrays) == 1 and len(exact) == source.array_count
+    return arrays[0].name if is_alone and (has_rule or arrays[0].reason == FEW_AXES) else ""
+
+
+def inspect(root: Path, opening: Opening, has_rule: bool) -> Frame | Misfit:
     path = root / opening.path
     path.open("rb").close()  # an unreadable file is an error, and a broken one is not
     try:
-        # Forcing is for a file's one array, such as a matrix in HDF5, and not for its coordinates.
-        source = replace(opening, is_forced=False).source(root)
-        may_force = opening.is_forced or source.format not in ("image", "tiff")
-        is_alone = len(source.variables) + len(source.kept) == 1
-        is_forced = bool(may_force and is_alone and _why_not(source, opening.path))
-        opening = replace(opening, is_forced=is_forced)
-        source = opening.source(root) if is_forced else source
+        source = opening.source(root)
+        if name := _passed_over(source, has_rule):
+            opening = replace(opening, forced=name)
+            source = opening.source(root)
         is_picture = _is_picture(source, path)
         if reason := _why_not(source, opening.path):
-            return Misfit(opening.path, reason, is_picture)
+            return Misfit(opening.path, reason, is_picture, source.array_count == 1)
         (variable,) = source.variables
         values = _sample(variable)
     except MissingExtraError:

@@ -77,7 +77,7 @@ def _note_misfits(source: Source, misfits: list[Misfit], root: Path) -> None:
 def _nothing_to_compress(tree: Tree, misfits: list[Misfit]) -> InputError:
     if misfits:
         return InputError(
-            f"its files are no frames of a stack ({misfits[0].path} has {misfits[0].reason}); "
+            f"its files are no frames of a stack ({misfits[0].path}: {misfits[0].reason}); "
             "to compress them one by one, name them without --stack, as in FOLDER/*"
         )
     if tree.left_out:
@@ -104,7 +104,7 @@ def read(path: Path, selection: Selection) -> Source:
     has_pictures = any(file.is_picture for file in files)
     groups = group_frames([file for file in files if isinstance(file, Frame)], selection)
     misfits = [file for file in files if isinstance(file, Misfit)]
-    if not (groups or has_pictures):
+    if not (groups or has_pictures or any(misfit.has_one_array for misfit in misfits)):
         raise _nothing_to_compress(tree, misfits)
     if selection.dataset:
         names = Selection(dataset=selection.dataset).pick([group.name for group in groups])
@@ -124,6 +124,9 @@ def read(path: Path, selection: Selection) -> Source:
             kept = KeptArray(array.name, array.shape, array.dtype.name, reason, array.files)
             source.kept.append(kept)
     _record(source, taken, tree)
+    numbers = {name: number for number, name in enumerate(source.files)}
+    if source.kept:
+        source.structure["kept"] = {k.name: [numbers[f] for f in k.files] for k in source.kept}
     _note_misfits(source, misfits, path)
     source.warnings += _surprises(source, taken, selection)
     return source

@@ -103,22 +103,18 @@ def _cut(path: Path, source: Source, stacks: list[Stack]) -> None:
     with path.open("rb") as file:
         frame = 4 if cloud_mark(file) else 0
     holes: list[Extent] = []
-    free: list[Extent] = []
     for page in (page for stack in stacks for page in stack.pages):
         if page.segments and page.segments.is_compressed:
-            free += [(offset - frame, length + 2 * frame) for offset, length in page.pixels]
+            holes += [(offset - frame, length + 2 * frame) for offset, length in page.pixels]
             holes += page.tables if all(page.segments.counts) else []
         else:
             holes += page.pixels
-    room: list[list[int]] = []
-    for offset, length in sorted(free):
-        if room and sum(room[-1]) == offset:
-            room[-1][1] += length
-        else:
-            room.append([offset, length])
-    lengths, kept = skeleton.cut(path, holes + free)
-    places = [stack.offset or [page.directory for page in stack.pages] for stack in stacks]
-    source.structure |= {"lengths": lengths, "arrays": places} | ({"room": room} if room else {})
+    lengths, kept = skeleton.cut(path, holes)
+    places = [
+        stack.offset or np.diff([page.directory for page in stack.pages], prepend=0).tolist()
+        for stack in stacks
+    ]
+    source.structure |= {"lengths": lengths, "arrays": places}
     source.attachments = [kept]
 
 
@@ -129,7 +125,7 @@ def _survey(path: Path) -> tuple[list[Stack], bool, str]:
             if dialect := _dialect(file):
                 return [], False, dialect
             stacks = _within_limit(find_stacks(file, read_pages(file)), file)
-            return stacks, len(file.series) == 1 and stacks[0].offset is not None, ""
+            return stacks, len(file.series) == 1 and file.series[0].dataoffset is not None, ""
         except (InputError, MemoryError, OSError, tifffile.TiffFileError):
             raise
         except Exception:  # a tag can have any type and any count
@@ -152,7 +148,9 @@ def read(path: Path, selection: Selection) -> Source:
             continue
         reason = "" if selection.compresses(name) else stack.meaning.reason
         if reason:
-            source.warnings.append(f"{subject} has {reason}, so it is kept exactly")
+            source.warnings.append(
+                f"{subject} has {reason}, so it is kept exactly; a --rule for {name} compresses it"
+            )
         elif is_plain and not (is_main or selection.compresses(name)):
             reason = "an overview"
         source.variables.append(stack.variable(name, path, reason))
@@ -212,4 +210,4 @@ def write(path: Path, contents: Contents) -> None:
         with path.open("wb") as file:
             skeleton.rebuild(file, structure["lengths"], contents.attachments[0])
         if contents.arrays:
-            fill_skeleton(path, structure, list(contents.arrays))
+            fill_skeleton(path, structure, contents.arrays)

@@ -103,9 +103,8 @@ def _obstacle(page: Any) -> str:
         return "an unusual layout"
     needed = [1] * segments.number if segments.is_compressed else segments.sizes()
     found = zip(segments.offsets, segments.counts, needed, strict=True)
-    if any(count and (count < least or not offset) for offset, count, least in found):
-        return "an unusual layout"
-    return ""
+    is_short = any(count and (count < least or not offset) for offset, count, least in found)
+    return "an unusual layout" if is_short or segments.has_huge_tiles else ""
 
 
 def _number(text: str, otherwise: float) -> float:

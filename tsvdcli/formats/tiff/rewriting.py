@@ -6,8 +6,10 @@ first free stretch that has room, or at the end, and the two tags that locate th
 
 from __future__ import annotations
 
+import itertools
 import math
 import re
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -18,14 +20,15 @@ from tsvdcli.arrays import Region, spans, whole
 from tsvdcli.errors import require
 from tsvdcli.formats.protocol import StoredArray, slabs
 from tsvdcli.formats.raw import write_values
-from tsvdcli.formats.tiff.pages import location_tags
+from tsvdcli.formats.tiff.pages import Extent, location_tags
 from tsvdcli.formats.tiff.segments import Segments
 
 PLAIN_TAGS: dict[str, Any] = {"is_lsm": False, "is_ndpi": False, "is_scanimage": False}
 """Keeps tifffile from correcting what the tags say."""
 
 _CLOUD_LAYOUT = re.compile(rb"GDAL_STRUCTURAL_METADATA_SIZE=.*?KNOWN_INCOMPATIBLE_EDITION=", re.S)
-_SHORT, _LONG, _LONG8 = 3, 4, 16
+_WIDTHS = {3: 16, 4: 32, 16: 64}
+"""The bits of the types SHORT, LONG and LONG8."""
 
 
 def cloud_mark(file: BinaryIO) -> int | None:
@@ -45,16 +48,25 @@ def page_at(file: tifffile.TiffFile, directory: int) -> Any:
     return tifffile.TiffPage(file, 0)
 
 
+def _free_stretches(lengths: list[int], fixed: list[Extent]) -> Iterator[Extent]:
+    """What is left of a skeleton's holes beside the stretches that are `fixed`."""
+    edges = [0, *itertools.accumulate(lengths)]
+    reach = 0
+    for offset, length in sorted([*zip(edges[::2], lengths[::2], strict=True), *fixed]):
+        if offset > reach:
+            yield reach, offset - reach
+        reach = max(reach, offset + length)
+
+
 class _Room:
     """The free stretches of the file. The last one has no end."""
 
-    def __init__(self, file: BinaryIO, stretches: list[list[int]]) -> None:
+    def __init__(self, file: BinaryIO, stretches: list[Extent]) -> None:
         self._file, self.mark = file, cloud_mark(file)
-        self.size = size = file.seek(0, 2)
-        require(all(0 < at <= at + n <= size for at, n in stretches), "free room is out of range")
-        inner = [[at, length] for at, length in stretches if at + length < size]
+        size = file.seek(0, 2)
+        inner = [(at, length) for at, length in stretches if at + length < size]
         end = min((at for at, length in stretches if at + length == size), default=size)
-        self._starts, self._lengths = np.array([*inner, [end, 1 << 62]], np.int64).T.copy()
+        self._starts, self._lengths = np.array([*inner, (end, 1 << 62)], np.int64).T.copy()
         self.is_in_one_piece = not inner
 
     @property
@@ -76,12 +88,18 @@ class _Room:
 class _PageWriter:
     def __init__(self, page: Any, array: StoredArray) -> None:
         self.segments = segments = Segments.of(page)
-        self._tags = location_tags(page)
+        self._directory = page.offset
+        self._tables = [(tag.valueoffset, tag.valuebytecount) for tag in location_tags(page)]
         frame = segments.shape
         fits = array.shape[-len(frame) :] == frame and array.dtype.name == segments.dtype.name
-        require(fits and len(segments.counts) == segments.number, "a page does not fit its array")
+        is_sound = len(segments.counts) == segments.number and not segments.has_huge_tiles
+        require(fits and is_sound, "a page does not fit its array")
         self._offsets, self._counts = list(segments.offsets), list(segments.counts)
-        self._has_lost_counts = not any(segments.counts)
+        self._has_lost_counts = segments.is_compressed and not any(segments.counts)
+
+    def fixed(self) -> list[Extent]:
+        """The stretches that must not be given to other segments."""
+        return self._tables if self.segments.is_compressed else self.segments.extents()
 
     def write(self, file: BinaryIO, room: _Room, coded: dict[int, bytes]) -> None:
         for number, data in coded.items():
@@ -90,16 +108,15 @@ class _PageWriter:
             if self.segments.is_compressed:
                 self._offsets[number], self._counts[number] = room.put(data), len(data)
             else:
-                require(0 < self._offsets[number] <= room.size - len(data), "a strip is misplaced")
                 file.seek(self._offsets[number])
                 file.write(data)
 
-    def locate(self) -> None:
-        for tag, numbers in zip(self._tags, (self._offsets, self._counts), strict=True):
-            needed = _SHORT if max(numbers) < 1 << 16 else _LONG if max(numbers) < 1 << 32 else 0
-            if self.segments.is_compressed:
-                is_wide = tag.dtype == _LONG8 or needed in (_SHORT, tag.dtype)
-                tag.overwrite(numbers, dtype=tag.dtype if is_wide else needed or _LONG8)
+    def locate(self, tiff: tifffile.TiffFile) -> None:
+        tags = location_tags(page_at(tiff, self._directory))
+        for tag, numbers in zip(tags, (self._offsets, self._counts), strict=True):
+            needed = next(kind for kind, bits in _WIDTHS.items() if max(numbers) < 1 << bits)
+            is_wide = _WIDTHS.get(tag.dtype, 0) >= _WIDTHS[needed]
+            tag.overwrite(numbers, dtype=tag.dtype if is_wide else needed)
 
 
 def _bands(array: StoredArray, segments: Segments) -> list[Region]:
@@ -123,26 +140,33 @@ def _write_pages(file: BinaryIO, room: _Room, array: StoredArray, pages: list[_P
                 page.write(file, room, page.segments.encode(values[place], band))
 
 
-def fill_skeleton(path: Path, structure: dict[str, Any], arrays: list[StoredArray]) -> None:
-    with path.open("r+b") as file:
-        room = _Room(file, structure.get("room", []))
-        file.seek(0)
-        with tifffile.TiffFile(file, **PLAIN_TAGS) as tiff:
-            paged = []
-            for array, place in zip(arrays, structure["arrays"], strict=True):
-                if isinstance(place, list):
-                    paged.append((array, [_PageWriter(page_at(tiff, at), array) for at in place]))
-                    continue
-                size = math.prod(array.shape) * array.dtype.itemsize
-                require(0 < place <= room.size - size, "an array lies outside its file")
-                write_values(file, place, array)
-            for array, pages in paged[:: -1 if room.mark else 1]:  # there, overviews come first
-                _write_pages(file, room, array, pages)
-            is_in_order = all(len(p) == p[0].segments.solid[0] == 1 for _, p in paged)
-            if room.mark and structure.get("room") and not (room.is_in_one_piece and is_in_order):
-                file.seek(room.mark)
-                file.write(b"YES\n")
-            file.truncate(room.end)
-            for _, pages in paged:
-                for page in pages:
-                    page.locate()
+def fill_skeleton(path: Path, structure: dict[str, Any], arrays: Sequence[StoredArray]) -> None:
+    with path.open("r+b") as file, tifffile.TiffFile(file, **PLAIN_TAGS) as tiff:
+        runs, paged, fixed = [], [], []
+        for array, place in zip(arrays, structure["arrays"], strict=True):
+            if isinstance(place, list):
+                pages = [
+                    _PageWriter(page_at(tiff, at), array) for at in itertools.accumulate(place)
+                ]
+                paged.append((array, pages))
+                fixed += [extent for page in pages for extent in page.fixed()]
+            else:
+                runs.append((place, array))
+                fixed.append((place, math.prod(array.shape) * array.dtype.itemsize))
+        size = sum(structure["lengths"])
+        require(all(0 < at <= size - n for at, n in fixed), "pixels lie outside their file")
+        room = _Room(file, list(_free_stretches(structure["lengths"], fixed)))
+        for place, array in runs:
+            write_values(file, place, array)
+        for array, pages in paged[:: -1 if room.mark else 1]:  # there, overviews come first
+            _write_pages(file, room, array, pages)
+        moved = [pages for _, pages in paged if pages[0].segments.is_compressed]
+        is_in_order = all(len(pages) == pages[0].segments.solid[0] == 1 for pages in moved)
+        if room.mark and moved and not (room.is_in_one_piece and is_in_order):
+            file.seek(room.mark)
+            file.write(b"YES\n")
+        file.truncate(room.end)
+    # Opened anew, since a table that grows must go beyond the file's new end.
+    with tifffile.TiffFile(path, mode="r+b", **PLAIN_TAGS) as tiff:
+        for page in (page for _, pages in paged for page in pages if page.segments.is_compressed):
+            page.locate(tiff)

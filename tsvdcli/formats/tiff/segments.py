@@ -18,6 +18,7 @@ CODECS = {
 
 NO_PREDICTOR, DIFFERENCES, FLOATING_POINT = 1, 2, 3
 _ROWS = 2
+_MOST_TILE_VALUES = 1 << 28
 
 
 @dataclass(frozen=True)
@@ -68,6 +69,10 @@ class Segments:
     @property
     def is_compressed(self) -> bool:
         return self.compression != UNCOMPRESSED
+
+    @property
+    def has_huge_tiles(self) -> bool:
+        return self.is_tiled and math.prod(self.cell) > _MOST_TILE_VALUES
 
     def _stored_shape(self, place: Region) -> Shape:
         """Tiles are padded at the edges, and the last strip is not."""
