@@ -5,12 +5,11 @@ from __future__ import annotations
 import io
 import re
 import struct
-import warnings
 import zlib
 from typing import Any
 
 import numpy as np
-from PIL import Image, UnidentifiedImageError
+from PIL.JpegImagePlugin import JpegImageFile
 
 from tsvdcli.formats.image.picture import Picture, UnprovenError
 
@@ -30,7 +29,7 @@ def _length(data: bytes) -> int:
 def _check(image: Any, data: bytes) -> None:
     if image.mode not in ("L", "RGB"):
         raise UnprovenError(f"{image.mode} colours")
-    if image.format != "JPEG" or data[_length(data) :].strip(b"\0"):
+    if data[_length(data) :].strip(b"\0"):
         raise UnprovenError("further pictures, or other data after its end")
     kinds = [
         name if name == "COM" else next(filter(segment.startswith, _CARRIED), None)
@@ -63,10 +62,9 @@ def _chunks(about: dict[Any, Any]) -> list[str]:
 
 def decode(data: bytes, as_colours: bool) -> Picture:
     try:
-        with warnings.catch_warnings(action="ignore"):
-            image = Image.open(io.BytesIO(data))
-    except (Image.DecompressionBombError, UnidentifiedImageError) as error:
-        raise UnprovenError("a size or coding that Pillow does not read") from error
+        image = JpegImageFile(io.BytesIO(data))
+    except SyntaxError as error:
+        raise UnprovenError("a coding that Pillow does not read") from error
     with image:
         _check(image, data)
         style = {"kind": "png", "chunks": _chunks(image.info), "was": "jpeg"}

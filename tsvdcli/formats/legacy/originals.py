@@ -5,7 +5,6 @@ Today's readers may group or keep its parts otherwise, so `verify` cannot use th
 
 from __future__ import annotations
 
-import io
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -69,7 +68,7 @@ def _image(path: Path) -> Array:
         return png.pixels(data)
     if data.startswith(b"P"):
         return pnm.pixels(data)[1]
-    with Image.open(io.BytesIO(data)) as image:
+    with Image.open(path) as image:
         return np.asarray(
             image.convert(image.palette.mode) if image.palette and image.mode == "P" else image
         )

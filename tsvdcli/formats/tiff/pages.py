@@ -11,6 +11,7 @@ import numpy as np
 
 from tsvdcli.arrays import Shape
 from tsvdcli.errors import InputError
+from tsvdcli.formats.image.picture import PALETTE
 from tsvdcli.formats.protocol import fill_values
 from tsvdcli.formats.tiff.segments import (
     CODECS,
@@ -22,7 +23,6 @@ from tsvdcli.formats.tiff.segments import (
 )
 
 CUT_SHORT = "it is a TIFF file that is cut short or damaged; copy it again in full"
-PALETTE_REASON = "labels with a palette"
 
 _WHITE_IS_ZERO, _BLACK_IS_ZERO, _RGB, _PALETTE, _CMYK = 0, 1, 2, 3, 5
 _PREMULTIPLIED, _ALPHA = 1, 2
@@ -159,7 +159,7 @@ def _meaning(page: Any, first: Any) -> Meaning:
         scalings = {(-1.0, float(np.iinfo(page.dtype).max))}
     is_plain = len(scalings) == 1 and np.isfinite(min(scalings)).all() and min(scalings)[0]
     reasons = {
-        PALETTE_REASON: page.photometric == _PALETTE,
+        PALETTE: page.photometric == _PALETTE,
         "premultiplied alpha": _PREMULTIPLIED in extras.values(),
         "bands of different scales": not is_plain,
     }

@@ -167,6 +167,6 @@ def fill_skeleton(path: Path, structure: dict[str, Any], arrays: Sequence[Stored
             file.write(b"YES\n")
         file.truncate(room.end)
     # Opened anew, since a table that grows must go beyond the file's new end.
-    with tifffile.TiffFile(path, mode="r+b", **PLAIN_TAGS) as tiff:
+    with tifffile.TiffFile(path, mode="r+", **PLAIN_TAGS) as tiff:
         for page in (page for _, pages in paged for page in pages if page.segments.is_compressed):
             page.locate(tiff)
