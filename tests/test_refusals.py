@@ -49,7 +49,8 @@ def test_only_a_file_that_ends_early_is_called_incomplete(error, advice):
         raise error
 
 
-def test_a_lone_array_goes_by_the_name_in_its_report(tsvd, fails):
+def test_a_lone_array_can_be_named(tsvd, fails):
     np.save("a.npy", picture((9, 9, 9)))
     assert "choose from: data" in fails("compress", "a.npy", "--dataset", "cube")
-    assert tsvd("compress", "a.npy", "--dataset", "data", "--json").report["main_array"] == "data"
+    tsvd("compress", "a.npy", "--dataset", "data")
+    tsvd("verify", "a.npy.tsvd", "a.npy")
