@@ -348,3 +348,12 @@ def test_a_masked_cloud_optimised_geotiff_says_that_its_order_is_disturbed(tsvd)
     assert_only_the_bound_differs(read_raster("a.tif"), read_raster("b.tif"))
     with rasterio.open("b.tif") as file:
         np.testing.assert_array_equal(file.dataset_mask() > 0, valid)
+
+
+def test_the_bound_holds_whether_or_not_a_reader_inverts_white_is_zero(tsvd):
+    values = 255 - picture((30, 30)) // 4
+    tifffile.imwrite("a.tif", values, photometric="miniswhite")
+    round_trip(tsvd)
+    assert_only_the_bound_differs(values, tifffile.imread("b.tif"))
+    with Image.open("b.tif") as image:
+        assert relative_error(255 - values, np.asarray(image)) <= 0.02

@@ -69,9 +69,8 @@ def _note_misfits(source: Source, misfits: list[Misfit], root: Path) -> None:
         size = sum((root / path).stat().st_size for path in paths)
         source.kept.append(KeptArray(name, (size,), "uint8", reason, tuple(paths)))
         if reason != BESIDE_IMAGES:
-            source.warnings.append(
-                f"{len(paths)} file(s) such as {paths[0]} are kept byte for byte: {reason}"
-            )
+            verb = "are" if paths[1:] else "is"
+            source.warnings.append(f"{name} {verb} kept byte for byte ({reason})")
 
 
 def _nothing_to_compress(tree: Tree, misfits: list[Misfit]) -> InputError:

@@ -155,8 +155,8 @@ def _meaning(page: Any, first: Any) -> Meaning:
     calibration = page.parent.imagej_metadata or {}
     if calibration.get("cf") == 0:  # a straight line, as for signed 16-bit images
         scalings = {(float(calibration.get("c1", 1)), float(calibration.get("c0", 0)))}
-    if page.photometric == _WHITE_IS_ZERO and page.dtype.kind == "u" and scalings == {(1, 0)}:
-        scalings = {(-1.0, float(np.iinfo(page.dtype).max))}
+    if page.photometric == _WHITE_IS_ZERO and page.dtype == np.uint8 and scalings == {(1, 0)}:
+        scalings = {(-1.0, 255.0)}  # Pillow inverts these
     is_plain = len(scalings) == 1 and np.isfinite(min(scalings)).all() and min(scalings)[0]
     reasons = {
         PALETTE: page.photometric == _PALETTE,
