@@ -19,6 +19,10 @@ features_seen = set()
 """The rules that have been used, so that a test can tell that its files cover them all."""
 
 
+def note(**features):
+    features_seen.update(name for name, seen in features.items() if seen)
+
+
 class Fields(io.BytesIO):
     def count(self):
         byte = self.read(1)[0]
@@ -85,10 +89,11 @@ class RangeDecoder:
         return value
 
 
-def five_axes(shape):
+def five_axes(shape, front=()):
     dims = [size for size in shape if size != 1] or [1]
     while len(dims) > 1 and dims[-1] < 16:
         dims = [*dims[:-2], dims[-2] * dims[-1]]
+    dims = [size for size in front if size != 1] + dims
     while len(dims) > 5:
         dims = [dims[0] * dims[1], *dims[2:]]
     return [1] * (5 - len(dims)) + dims
@@ -125,10 +130,10 @@ def read_index(coder, odd, k, s, first):
     return (n << s) + coder.raw(s)
 
 
-def read_stream(coder, box, trellis, weights):
-    """Fills `box`, a five-axis view."""
+def read_stream(coder, box, stored, trellis, weights, sign_axes):
+    """Fills the rows of `box`, a five-axis view, that are `stored`."""
     (a1, a2, a3), columns = weights[:3], box.shape[4]
-    for place in np.ndindex(box.shape[:4]):
+    for place in zip(*np.nonzero(stored), strict=True):
 
         def earlier(back, place=place):
             at = tuple(p - b for p, b in zip(place, back, strict=True))
@@ -149,7 +154,7 @@ def read_stream(coder, box, trellis, weights):
             continue
         beside = [
             np.zeros(columns) if row is None else np.sign(row)
-            for row in map(earlier, [(0, 0, 0, 1), (0, 0, 1, 0)])
+            for row in map(earlier, np.eye(4, dtype=int)[sign_axes])
         ]
         v, state, used = [0] * (columns + 4), 0, 2  # v[-1] to v[-4] are the zeros left of the row
         for start in range(0, columns, 16):
@@ -171,8 +176,8 @@ def read_stream(coder, box, trellis, weights):
         box[place] = v[:columns]
 
 
-def read_block(fields, shape):
-    dims = five_axes(shape)
+def read_block(fields, shape, dims=None, stored_rows=True):
+    dims = dims or five_axes(shape)
     block = np.zeros(dims, np.int64)
     if not block.size:
         return block.reshape(shape)
@@ -186,12 +191,12 @@ def read_block(fields, shape):
             )
             weights += fields.counts(2) if stored else [0, 0]
         axis, cuts = fields.count(), fields.counts(fields.count())
-    features_seen.update(
-        name for name, seen in [("wide", flags & 2), ("fitted", flags & 4), ("cuts", cuts)] if seen
-    )
+    sign_axes = fields.counts(2) if flags & 8 else [3, 2]
+    note(wide=flags & 2, fitted=flags & 4, signs=flags & 8, cuts=cuts)
     streams = [fields.blob().read() for _ in cuts] + [fields.read()]
-    for data, box in zip(streams, np.split(block, cuts, axis), strict=True):
-        read_stream(RangeDecoder(data), box, flags & 1, weights)
+    boxes = (np.split(a, cuts, axis) for a in (block, np.broadcast_to(stored_rows, dims[:4])))
+    for data, box, stored in zip(streams, *boxes, strict=True):
+        read_stream(RangeDecoder(data), box, stored, flags & 1, weights, sign_axes)
     return block.reshape(shape)
 
 
@@ -266,31 +271,47 @@ def read_basis(fields, n):
     )
     if kind == 5:
         count = fields.count()
-        for row, u in enumerate(np.triu(read_block(fields.blob(), (count, n))).astype(float)):
-            if u.any():
-                u /= np.linalg.norm(u)
-                u[row] += -1 if u[row] < 0 else 1
-                u /= np.linalg.norm(u)
-                M -= 2 * np.outer(u, u @ M)
+        M = reflect(M, read_block(fields.blob(), (count, n)))
     return M
 
 
-def read_tsvd_body(fields, tile_shape):
+def reflect(M, vectors):
+    for j, u in enumerate(np.triu(vectors) * 1.0):
+        if u.any():
+            u /= np.linalg.norm(u)
+            u[j] += u[j] / abs(u[j]) if u[j] else 1
+            u /= np.linalg.norm(u)
+            M = M - 2 * np.outer(u, u.conj() @ M)
+    return M
+
+
+def read_header(fields, tile_shape):
+    """The shape, the axes of tubes, rows and columns, and the kind and matrix of each basis."""
     reshaped = fields.count() & 2
+    note(reshaped=reshaped)
     shape = fields.counts(fields.count()) if reshaped else tile_shape
-    tube_axes, row_axes = fields.counts(2)
-    order = fields.counts(len(shape))
-    sizes = [shape[axis] for axis in order]
-    tubes, rows, columns = (
-        part.tolist() for part in np.split(np.array(sizes), [tube_axes, tube_axes + row_axes])
-    )
+    t, r = fields.counts(2)
+    order, kinds, bases = fields.counts(len(shape)), {}, {}
+    for axis in order:
+        kinds[axis] = fields.getvalue()[fields.tell()]
+        bases[axis] = read_basis(fields, shape[axis])
+    return shape, (order[:t], order[t : t + r], order[t + r :]), kinds, bases
+
+
+def undo_bases(w, order, bases):
+    for place, axis in enumerate(order):
+        w = np.moveaxis(np.tensordot(np.linalg.inv(bases[axis]), w, (1, place)), 0, place)
+    return w
+
+
+def read_version_1_body(fields, tile_shape):
+    shape, groups, _, bases = read_header(fields, tile_shape)
+    tubes, rows, columns = ([shape[axis] for axis in group] for group in groups)
     I3, I1, I2 = map(math.prod, (tubes, rows, columns))
-    bases, step, coded = [read_basis(fields, n) for n in sizes], fields.double(), fields.blob()
+    step, coded = fields.double(), fields.blob()
     ranks = (read_block(coded, (I3,)) if coded else np.zeros(I3, int)) - 1
     F, R = np.count_nonzero(ranks >= 0), max(ranks.max(), 0)
-    features_seen.update(
-        name for name, seen in [("reshaped", reshaped), ("mixed", 0 < F < I3)] if seen
-    )
+    note(mixed=0 < F < I3)
 
     slices = np.zeros((I3, I1, I2))
     stack = [I3 - F] if F else tubes
@@ -300,10 +321,72 @@ def read_tsvd_body(fields, tile_shape):
     for place, index in enumerate(np.flatnonzero(ranks >= 0)):
         for q, b in zip(left[place, : ranks[index]], right[place], strict=False):
             slices[index] += np.outer(q / (np.linalg.norm(q) or 1), b)
-    w = (slices * step).reshape(sizes)
-    for axis, M in enumerate(bases):
-        w = np.moveaxis(np.tensordot(np.linalg.inv(M), w, (1, axis)), 0, axis)
+    order = [axis for group in groups for axis in group]
+    w = undo_bases((slices * step).reshape(tubes + rows + columns), order, bases)
     return w.transpose(np.argsort(order)).reshape(tile_shape)
+
+
+def in_steps(levels):
+    return np.where(abs(levels) == 1, 1.125 * levels, levels)
+
+
+def read_factored(left, block, tubes, n, right, is_complex):
+    """The slices Q·B, in steps."""
+    I3, N = math.prod(tubes), math.prod(right)
+    grid = [I3 // 2 + 1] if is_complex else tubes or [1]
+    ranks = read_differences(left.blob(), grid).ravel()
+    along = [read_differences(left.blob(), [size]) for size in grid]
+    counts, k = [numbers[-1] + 1 for numbers in along], left.count()
+    parts = read_block(left, (math.prod(counts), k, 1 + is_complex, n))
+    vectors = parts[:, :, 0] + 1j * parts[:, :, 1] if is_complex else parts[:, :, 0]
+    owners = (np.arange(I3) + 1) // 2 if is_complex else np.arange(I3)
+    dims = five_axes(right, [*tubes, n])
+    stored = np.repeat(np.arange(n) < ranks[owners, None], N // dims[4]).reshape(dims[:4])
+    slices = in_steps(read_block(block, (I3, n, N), dims, stored))
+    note(reflected=k, paired=is_complex and k, order_p=len(grid) > 1 and math.prod(counts) > 1)
+    for number, place in enumerate(np.ndindex(*grid)):
+        run = np.ravel_multi_index([a[i] for a, i in zip(along, place, strict=True)], counts)
+        own = np.flatnonzero(owners == number)
+        B = slices[own[0]] + (1j * slices[own[1]] if len(own) > 1 else 0)
+        X = reflect(np.eye(n), vectors[run]).conj().T @ B
+        slices[own] = [X.real, X.imag][: len(own)]
+    return slices
+
+
+def apply_filter(fields, flat, step):
+    clip, filtered = fields.count() * step / 4096, flat.copy()
+    for distance, *folded in [fields.counts(3) for _ in range(fields.count())]:
+        near, far = ((z // 2 if z % 2 == 0 else -(z + 1) // 2) / 1024 for z in folded)
+        for shift in (distance, -distance):
+            i = np.arange(max(-shift, 0), min(flat.size - shift, flat.size))
+            d = flat[i + shift] - flat[i]
+            filtered[i] += near * d.clip(-clip, clip) + far * d.clip(-4 * clip, 4 * clip)
+    return filtered
+
+
+def read_tsvd_body(fields, tile_shape):
+    shape, (tubes, rows, columns), kinds, bases = read_header(fields, tile_shape)
+    order, step = fields.counts(len(shape)), fields.double()
+    left, restoring, gains = fields.blob(), fields.blob(), fields.blob()
+    sizes = [shape[axis] for axis in order]
+    if left:
+        if order != tubes + rows + columns or not columns:
+            features_seen.add("transposed")
+            rows, columns = columns, rows
+        is_complex = [kinds[axis] for axis in tubes if shape[axis] > 1] == [2]
+        n, right = math.prod(shape[axis] for axis in rows), [shape[axis] for axis in columns]
+        w = read_factored(left, fields, sizes[: len(tubes)], n, right, is_complex)
+    else:
+        w = in_steps(read_block(fields, sizes))
+    w = undo_bases(w.reshape(sizes) * step, order, bases)
+    if restoring:
+        w = apply_filter(restoring, w.ravel(), step).reshape(sizes)
+    w = w.transpose(np.argsort(order)).reshape(tile_shape)
+    if gains:
+        along = np.moveaxis(w, gains.count(), -1)
+        along *= 2 ** (read_differences(gains, along.shape[-1:]) / 16)
+    note(unfactored=not left, filter=restoring, gains=gains)
+    return w
 
 
 def read_exact(fields, shape, dtype):
@@ -333,6 +416,14 @@ def read_tile(fields, shape, dtype):
     features_seen.add(f"coding {coding}")
     if coding == 0:
         return read_exact(fields, shape, dtype)
+    if coding == 5:
+        axis, values = fields.count(), np.zeros(shape, dtype)
+        bits = np.frombuffer(fields.read(-(-shape[axis] // 8)), np.uint8)
+        marked = np.unpackbits(bits)[: shape[axis]] == 1
+        for chosen, part in ((marked, fields.blob()), (~marked, fields)):
+            at = (*[slice(None)] * axis, chosen)
+            values[at] = read_tile(part, values[at].shape, dtype)
+        return values
     real = np.zeros(0, dtype).real.dtype
     real_shape = (*shape, 2) if dtype.kind == "c" else shape
     e, k = fields.count() - 1100, fields.count()
@@ -340,18 +431,14 @@ def read_tile(fields, shape, dtype):
         3 + k, real if real.itemsize <= 8 else np.dtype("f8")
     ).tolist()
     gaps, corrections = fields.blob(), fields.blob()
-    features_seen.update(
-        name
-        for name, seen in [("gaps", gaps), ("corrections", corrections), ("avoided", k)]
-        if seen
-    )
+    note(gaps=gaps, corrections=corrections, avoided=k)
 
     w = np.zeros(real_shape)
     if coding == 2:
         step, anchor = fields.double(), fields.double()
         w = read_differences(fields, real_shape) * step + anchor
-    elif coding == 3:
-        w = read_tsvd_body(fields, real_shape)
+    elif coding > 2:
+        w = (read_version_1_body if coding == 3 else read_tsvd_body)(fields, real_shape)
     if corrections:
         w += corrections.double() * read_block(corrections, real_shape)
     offsets = np.ldexp(w, e)
@@ -387,5 +474,7 @@ def decode(path):
                     tuple(slice(at, at + side) for at, side in zip(corner, tile, strict=True))
                 ]
                 part[...] = read_tile(Fields(archive.read(f"{number}.{index}")), part.shape, dtype)
+            for hole in entry.get("holes", []):
+                values[tuple(hole)] = 0
             arrays[entry["name"]] = values.reshape(entry["shape"])
     return arrays

@@ -13,7 +13,7 @@ from tests.make_golden import GOLDEN, arrays
 
 ARCHIVES = sorted(path for path in GOLDEN.glob("v*/*") if path.name != "originals.tar.xz")
 FEATURES = {
-    *(f"coding {k}" for k in range(4)),
+    *(f"coding {k}" for k in (0, 1, 2, 3)),
     *(f"exact {k}" for k in range(5)),
     *(f"basis {k}" for k in range(6)),
     *("escape", "wide", "fitted", "cuts", "long palette", "reshaped", "mixed"),

@@ -7,8 +7,10 @@ import scipy.ndimage
 
 import tsvdcli
 from tests.helpers import low_tubal_rank, picture, relative_error, smooth
-from tsvdcli.coding import blocks
+from tsvdcli.bitstream.entropy.blocks import decode_block, dequantise
 from tsvdcli.layout import requested_layout
+from tsvdcli.packing.entropy.block_writer import encode_integers, encode_reals
+from tsvdcli.packing.entropy.modelling import fit_modelling
 
 
 def packed(tsvd, values, *options):
@@ -33,21 +35,19 @@ def multiply_out(path):
 @pytest.mark.parametrize("scale", [0.2, 3, 1e4, 1e11])
 def test_blocks_of_integers_come_back(shape, scale):
     levels = np.random.default_rng(0).laplace(0, scale, shape).astype(np.int64)
-    np.testing.assert_array_equal(
-        blocks.decode_block(blocks.encode_integers(levels), shape), levels
-    )
+    np.testing.assert_array_equal(decode_block(encode_integers(levels), shape), levels)
 
 
 def test_the_coder_comes_near_the_entropy():
     levels = np.rint(np.random.default_rng(0).normal(0, 10, (300, 400))).astype(int)
     entropy = np.log2(10 * np.sqrt(2 * np.pi * np.e))
-    assert entropy < 8 * len(blocks.encode_integers(levels)) / levels.size < entropy + 0.05
+    assert entropy < 8 * len(encode_integers(levels)) / levels.size < entropy + 0.05
 
 
 def test_the_trellis_beats_any_scalar_quantiser_on_normal_values():
-    values = np.random.default_rng(0).normal(0, 1, (300, 400))
-    data, levels = blocks.encode_reals(values, 0.1, 10, blocks.Tuning.fit(values, 0.1))
-    shannon = -0.5 * np.log2(np.mean((values - 0.1 * levels) ** 2))
+    values = np.random.default_rng(0).normal(0, 1, (1, 1, 1, 300, 400))
+    data, levels = encode_reals(values, abs(values).max(-1), 0.1, fit_modelling(values, 0.1, 1.3))
+    shannon = -0.5 * np.log2(np.mean((values - dequantise(levels, 0.1, values.dtype)) ** 2))
     assert 0 < 8 * len(data) / values.size - shannon < 0.15  # a scalar one stays 0.25 above
 
 
@@ -61,24 +61,14 @@ def test_low_tubal_rank_is_found_along_any_axis(tsvd, tubes):
     assert relative_error(values, restored) <= 0.01
 
 
-def test_each_slice_is_stored_in_the_form_that_suits_it(tsvd):
+def test_each_slice_has_a_rank_of_its_own(tsvd):
     rng = np.random.default_rng(0)
     spectra = rng.standard_normal((6, 80, 2)) @ rng.standard_normal((6, 2, 90))
     spectra[[1, 4]] = rng.standard_normal((2, 80, 90))
     values = scipy.fft.idct(np.moveaxis(spectra, 0, 2), norm="ortho")
-    options = "--reshape", "80x90x6", "--transform", "dct"
-    mixed, _ = packed(tsvd, values, *options)
-    assert [rank == 80 for rank in mixed["stored_ranks"]] == [
-        False,
-        True,
-        False,
-        False,
-        True,
-        False,
-    ]
-    factored, restored = packed(tsvd, values, *options, "--factored-only")
-    assert factored["slices_multiplied_out"] == 0
-    assert factored["output_bytes"] > 1.2 * mixed["output_bytes"]
+    report, restored = packed(tsvd, values, "--reshape", "80x90x6", "--transform", "dct")
+    assert report["stored_ranks"] == [2, 80, 2, 2, 80, 2]
+    assert report["slices_multiplied_out"] == 0
     assert relative_error(values, restored) <= 0.01
 
 
@@ -89,13 +79,11 @@ def test_a_basis_is_learned_for_an_axis_of_mixtures(tsvd):
     assert report["bases"][2] == "learned"
 
 
-def test_a_sample_that_misses_the_empty_margins_does_not_mislead_the_planner(monkeypatch):
+def test_empty_margins_cost_little():
     noise = np.random.default_rng(0).standard_normal((8, 80, 80))
-    texture = 1 + 3 * scipy.ndimage.gaussian_filter(noise, (0, 3, 3))
-    values = np.pad(texture, ((0, 0), (24, 24), (24, 24)))
-    seen_whole = len(tsvdcli.compress(values, tol=0.02))
-    monkeypatch.setattr("tsvdcli.packing.planner._SAMPLE_VALUES", 8 * 64 * 64)
-    assert len(tsvdcli.compress(values, tol=0.02)) < 1.25 * seen_whole
+    texture = 1 + 3 * scipy.ndimage.gaussian_filter(noise, (0, 3, 3)) + 0.03 * noise
+    narrow, wide = (np.pad(texture, ((0, 0), (n, n), (n, n))) for n in (8, 120))
+    assert len(tsvdcli.compress(wide, tol=0.02)) < 1.5 * len(tsvdcli.compress(narrow, tol=0.02))
 
 
 def test_flat_regions_are_stored_without_a_transform(tsvd):

@@ -42,6 +42,11 @@ def around_axis(array: Array, axis: int) -> Array:
     return array.reshape(math.prod(shape[:axis]), shape[axis], math.prod(shape[axis + 1 :]))
 
 
+def adjoint(matrices: Array) -> Array:
+    """The conjugate transpose of each matrix."""
+    return (matrices.conj() if matrices.dtype.kind == "c" else matrices).swapaxes(-1, -2)
+
+
 def real_parts(array: Array) -> Array:
     """A complex array as a real one with a last axis of 2; any other as it is."""
     if array.dtype.kind != "c":
@@ -68,6 +73,14 @@ def pieces(shape: Shape, size: int | None = None) -> list[Region]:
         steps.append(max(min(length, size), 1))
         size //= max(length, 1)
     return grid(shape, tuple(reversed(steps)))
+
+
+def channel_pieces(shape: Shape) -> list[Region]:
+    """Like `pieces`, but a short last axis is taken an index at a time: NumPy is slow on it."""
+    if len(shape) < 2 or shape[-1] > 4:
+        return pieces(shape)
+    channels = [slice(index, index + 1) for index in range(shape[-1])]
+    return [(*at, channel) for at in pieces(shape[:-1]) for channel in channels]
 
 
 def grid(shape: Shape, cell: Shape) -> list[Region]:

@@ -43,6 +43,9 @@ class Layout:
         """The axis order in which each frontal slice is contiguous."""
         return self.tubes + self.rows + self.columns
 
+    def transposed(self) -> Layout:
+        return Layout(self.shape, self.columns, self.rows, self.tubes)
+
     def to_tensor(self, array: Array) -> Array:
         return array.reshape(self.shape).transpose(self.order).reshape(self.tensor_shape)
 
@@ -82,21 +85,3 @@ def requested_layout(shape: Shape, reshape: Shape) -> Layout:
         key=lambda groups: sum(a > b for a, b in itertools.combinations(groups, 2)),
     )
     return Layout(shape, *(tuple(a for a, g in enumerate(best) if g == k) for k in range(3)))
-
-
-def candidate_layouts(shape: Shape) -> list[Layout]:
-    """The layouts worth a trial: one axis as tubes, one as rows, and the rest as columns."""
-    long = [axis for axis, size in enumerate(shape) if size > 1]
-
-    def layout(rows: Axes, tubes: Axes) -> Layout:
-        rest = tuple(axis for axis in range(len(shape)) if axis not in rows + tubes)
-        return Layout(shape, rows, rest, tubes)
-
-    if len(long) < 3:
-        return [layout(tuple(long[:1]), ())]
-    longest = sorted(sorted(long, key=lambda axis: -shape[axis])[:5])
-    return [
-        layout((row,), (tube,))
-        for tube in longest[::-1]
-        for row in [axis for axis in longest if axis != tube][: 1 if len(long) == 3 else None]
-    ]

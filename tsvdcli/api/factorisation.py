@@ -17,7 +17,7 @@ def _resolved(tensor: Array, axis: int, transform: str | Array | None) -> str | 
     """The matrix that "wavelet" or "learned" means along this axis; anything else as it is."""
     if not isinstance(transform, str) or transform not in ("wavelet", "learned"):
         return transform
-    from tsvdcli.pipeline.plain_layout import resolve_transform  # slow to import
+    from tsvdcli.packing.planning.tube_matrix import resolve_transform  # slow import
 
     fibres = np.moveaxis(tensor, axis, -1).reshape(len(tensor), -1, tensor.shape[axis])
     return resolve_transform(fibres, transform)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import IO, Any
@@ -16,14 +16,14 @@ from tsvdcli.algebra.factors import Factors
 from tsvdcli.archive.container import Archive, reading_archive
 from tsvdcli.archive.manifest import MOST_MANIFEST_BYTES, Manifest
 from tsvdcli.arrays import Array, DType, Shape, real_parts
-from tsvdcli.coding.wire import Reader, Writer
+from tsvdcli.bitstream.palette import Gaps
+from tsvdcli.bitstream.restoring import Restoration, rounding_slack
+from tsvdcli.bitstream.scaling import Scaling, part_type
+from tsvdcli.bitstream.tile import decode_tile
+from tsvdcli.bitstream.wire import Reader, Writer
 from tsvdcli.errors import ArchiveError, require
 from tsvdcli.formats.npy import read_header
 from tsvdcli.layout import Layout
-from tsvdcli.packing.gaps import Gaps
-from tsvdcli.packing.restoring import Restoration
-from tsvdcli.packing.scaling import Scaling
-from tsvdcli.packing.tile_format import decode_tile, part_type
 
 MANIFEST = "tsvd_manifest"
 PLAIN_SUFFIXES = {".npz": False, ".h5": True, ".hdf5": True}
@@ -53,8 +53,10 @@ class PlainArray:
         parts = real_parts(tensor)
         self.scaling.shrink(parts)
         values = self.layout.from_tensor(tensor).reshape(shape)
-        gaps = Gaps.decode(self.gaps, shape, dtype) if self.gaps else None
-        return Restoration(real_parts(values), self.scaling, dtype, gaps)
+        gaps = Gaps.read(self.gaps, shape, dtype)
+        return Restoration(
+            real_parts(values), self.scaling, dtype, gaps, rounding_slack(parts.dtype)
+        )
 
     def members(self, shape: Shape, dtype: DType) -> dict[str, Array]:
         layout, factors, finish = self.layout, self.factors, Writer()
@@ -77,22 +79,25 @@ def _checksum(member: Array) -> int:
     return zlib.crc32(np.ascontiguousarray(member).data, zlib.crc32(repr(member.shape).encode()))
 
 
-def write_plain(path: Path, is_hdf5: bool, members: dict[str, Array], manifest: Manifest) -> None:
-    checksums = {name: _checksum(member) for name, member in members.items()}
-    text = replace(manifest, checksums=checksums).to_bytes()
-    members = members | {MANIFEST: as_member(zlib.compress(text))}
+def write_members(path: Path, is_hdf5: bool, members: Iterable[tuple[str, Array]]) -> None:
     if is_hdf5:
         from tsvdcli.formats.hdf5 import open_for_writing
 
         # This is the oldest layout with checksums on its metadata, and MATLAB reads it.
         with open_for_writing(path, "w", libver=("v108", "v108")) as file:
-            for name, member in members.items():
+            for name, member in members:
                 file.create_dataset(name, data=member, track_times=False)
     else:
         with zipfile.ZipFile(path, "w") as archive:  # np.savez can leave it open on a full disk
-            for name, member in members.items():
+            for name, member in members:
                 with archive.open(name + ".npy", "w", force_zip64=True) as out:
                     np.lib.format.write_array(out, member, allow_pickle=False)
+
+
+def write_plain(path: Path, is_hdf5: bool, members: dict[str, Array], manifest: Manifest) -> None:
+    checksums = {name: _checksum(member) for name, member in members.items()}
+    text = replace(manifest, checksums=checksums).to_bytes()
+    write_members(path, is_hdf5, [*members.items(), (MANIFEST, as_member(zlib.compress(text)))])
 
 
 class _NpzMembers:

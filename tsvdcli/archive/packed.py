@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import zipfile
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import IO, Any
 
 import numpy as np
@@ -11,12 +12,11 @@ import numpy as np
 from tsvdcli.archive.container import Archive, Deflater, reading_archive
 from tsvdcli.archive.manifest import MOST_MANIFEST_BYTES, Manifest
 from tsvdcli.arrays import Array, DType, Shape
-from tsvdcli.bases.basis import LONGEST_MATRIX
+from tsvdcli.bitstream.bases.basis import LONGEST_MATRIX, Kind, is_fourier
+from tsvdcli.bitstream.tile import Coding, LossyTile, coding_of, decode_tile, describe_tile
 from tsvdcli.errors import require
 from tsvdcli.formats.protocol import Attachment
 from tsvdcli.layout import Layout
-from tsvdcli.packing.tile_format import decode_tile, describe_tile, read_header
-from tsvdcli.packing.tubes import is_fourier
 
 MANIFEST = "manifest"
 BYTES_PER_ENTRY = 86
@@ -63,7 +63,7 @@ class PackedArchive(Archive):
     def close(self) -> None:
         self._zip.close()
 
-    def _tile(self, array: int, tile: int) -> tuple[bytes, Shape, DType]:
+    def tile(self, array: int, tile: int) -> tuple[bytes, Shape, DType]:
         entry = self.manifest.arrays[array]
         return (
             self._zip.read(f"{array}.{tile}"),
@@ -73,27 +73,30 @@ class PackedArchive(Archive):
 
     def decode(self, array: int, tile: int) -> Array:
         with reading_archive():
-            values = decode_tile(*self._tile(array, tile))
+            values = decode_tile(*self.tile(array, tile))
         return values.reshape(self.manifest.arrays[array].shape_of_tile(tile))
 
     def describe(self, array: int, tile: int) -> dict[str, Any]:
         with reading_archive():
-            data, shape, dtype = self._tile(array, tile)
+            data, shape, dtype = self.tile(array, tile)
             return describe_tile(data, shape, dtype) | {"bytes": len(data)}
 
     def tube_setting(self, array: int) -> tuple[Layout, Array | None] | None:
         with reading_archive():
-            data, shape, dtype = self._tile(array, 0)
-            found = read_header(data, shape, dtype)
-        if not found or dtype.kind == "c":
+            data, shape, dtype = self.tile(array, 0)
+            is_whole = coding_of(data) in (Coding.TSVD, Coding.TSVD_VERSION_1)
+            body = LossyTile.read(data, dtype).transformed(shape, dtype) if is_whole else None
+        if not body or dtype.kind == "c":
             return None
-        header = found[0]
-        if header.layout.tensor_shape[2] > 4 * LONGEST_MATRIX:
-            return None
+        layout = body.header.layout
+        tubes = body.header.bases_of(layout.tubes)
+        if is_fourier(tubes) or layout.tensor_shape[2] > 4 * LONGEST_MATRIX:
+            return layout, None
         matrix: Array = np.eye(1)
-        for basis in header.tube_bases:
-            matrix = np.kron(matrix, basis.matrix)
-        return header.layout, None if is_fourier(header.tube_bases) else matrix
+        for basis in tubes:  # plain factors need an orthogonal transform
+            kind = Kind.ORTHOGONAL_WAVELET if basis.kind == Kind.WAVELET else basis.kind
+            matrix = np.kron(matrix, replace(basis, kind=kind).matrix)
+        return layout, matrix
 
     def _deflated(self, index: int) -> Iterator[bytes]:
         with self._zip.open(f"a{index}") as file:

@@ -1,1 +1,1 @@
-"""One tile to bytes and back."""
+"""The encoder: one tile to the fewest bytes. Every choice in here may change between releases."""

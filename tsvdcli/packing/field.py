@@ -2,42 +2,68 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tsvdcli.arrays import Array, DType, Region, Shape, pieces, real_parts
+from tsvdcli.arrays import Array, DType, Region, Shape, channel_pieces, real_parts
+from tsvdcli.bitstream.scaling import LARGEST_OFFSET, Scaling, header_type, part_type
+from tsvdcli.layout import Axes
+from tsvdcli.measures import Fills, Statistics
 from tsvdcli.packing.gaps import fill_smoothly
-from tsvdcli.packing.scaling import Scaling
 from tsvdcli.threads import thread_map
 
 
-def channel_pieces(shape: Shape) -> list[Region]:
-    """Like `pieces`, but a short last axis is taken an index at a time: NumPy is slow on it."""
-    if len(shape) < 2 or shape[-1] > 4:
-        return pieces(shape)
-    channels = [slice(index, index + 1) for index in range(shape[-1])]
-    return [(*at, channel) for at in pieces(shape[:-1]) for channel in channels]
+def fit_scaling(dtype: DType, data: Statistics, origin: float, fills: Fills) -> Scaling:
+    """The scaling of values of this type, with an origin as near to `origin` as it allows."""
+    dtype = part_type(dtype)
+    if dtype.kind == "f":
+        origin = float(header_type(dtype).type(origin))
+        half_reach = max(data.high / 2 - origin / 2, origin / 2 - data.low / 2)
+    else:
+        nearest = min(max(round(origin), data.low), data.high) if origin else 0
+        if max(data.high - nearest, nearest - data.low) > LARGEST_OFFSET:
+            nearest = (data.low + data.high) // 2
+        origin = nearest
+        half_reach = max(data.high - origin, origin - data.low) / 2
+    avoided = tuple(fill for fill in fills if data.low < fill < data.high)
+    return Scaling(dtype, data.low, data.high, origin, math.frexp(half_reach)[1] + 1, avoided)
 
 
 @dataclass(frozen=True)
 class Field:
     """`convert` turns any part of `values` into new working values of type `dtype`.
 
-    `offset` is the origin in working units.
+    `offset` is the origin in working units. The last axis of a complex field holds the two parts.
     """
 
     values: Array
     convert: Callable[[Array], Array]
     dtype: DType
-    offset: float
+    offset: float = 0.0
+    is_complex: bool = False
+
+    @classmethod
+    def holding(cls, working: Array) -> Field:
+        return cls(working, lambda part: part.astype(working.dtype, order="C"), working.dtype)
 
     @property
     def shape(self) -> Shape:
         return self.values.shape
 
-    def load(self, order: tuple[int, ...]) -> Array:
+    @property
+    def long_axes(self) -> list[int]:
+        """The axes that can be tubes, or a side of the slices by themselves."""
+        return [
+            a for a, size in enumerate(self.shape[: -1 if self.is_complex else None]) if size > 1
+        ]
+
+    def reshaped(self, shape: Shape) -> Field:
+        return replace(self, values=self.values.reshape(shape))
+
+    def load(self, order: Axes) -> Array:
         """All working values, contiguous with their axes in `order`."""
         loaded = np.empty([self.shape[axis] for axis in order], self.dtype)
         view = loaded.transpose(np.argsort(order))
@@ -50,16 +76,26 @@ class Field:
 
 
 def make_field(
-    values: Array, mask: Array | None, scaling: Scaling, dtype: DType, smooth: bool = True
+    values: Array,
+    mask: Array | None,
+    scaling: Scaling,
+    dtype: DType,
+    smooth: bool = True,
+    gains: Array | None = None,
 ) -> Field:
-    """The tile in working values of type `dtype`. Gaps under `mask` are smoothed over, or flat."""
-    offset = scaling.to_working_units(scaling.origin)
-    field = Field(real_parts(values), lambda part: scaling.to_working(part, dtype), dtype, offset)
-    if mask is None:
+    """The tile in working values, over any `gains`. Gaps under `mask` are smoothed or flat."""
+    offset, is_complex = scaling.to_working_units(scaling.origin), values.dtype.kind == "c"
+    field = Field(
+        real_parts(values), lambda part: scaling.to_working(part, dtype), dtype, offset, is_complex
+    )
+    if mask is None and gains is None:
         return field
     with np.errstate(all="ignore"):
         filled = field.load(tuple(range(len(field.shape))))
-    filled[mask] = 0
-    if smooth:
-        fill_smoothly(filled, np.stack([mask, mask], -1) if values.dtype.kind == "c" else mask)
-    return Field(filled, lambda part: part.astype(dtype, order="C"), dtype, offset)
+        if gains is not None:
+            filled /= gains.astype(dtype)
+    if mask is not None:
+        filled[mask] = 0
+        if smooth:
+            fill_smoothly(filled, np.stack([mask, mask], -1) if is_complex else mask)
+    return replace(Field.holding(filled), offset=offset, is_complex=is_complex)

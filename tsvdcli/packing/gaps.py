@@ -2,38 +2,20 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
 
-from tsvdcli.arrays import Array, DType, Shape
-from tsvdcli.packing.palette import bit_patterns, decode_palette, encode_palette, find_palette
+from tsvdcli.arrays import Array
+from tsvdcli.packing.direct.palette import bit_patterns, encode_palette, find_palette
 
 
-@dataclass(frozen=True)
-class Gaps:
-    """`labels` is 0 at a valid value, and k where the value is `palette[k - 1]`."""
-
-    palette: Array
-    labels: Array
-
-    @staticmethod
-    def encode(values: Array, mask: Array) -> bytes:
-        found = find_palette(bit_patterns(values[mask]), values.size)
-        assert found
-        labels = np.zeros(values.shape, found[1].dtype)
-        labels[mask] = found[1] + 1
-        return encode_palette(found[0], labels)
-
-    @classmethod
-    def decode(cls, data: bytes, shape: Shape, dtype: DType) -> Gaps:
-        return cls(*decode_palette(data, shape, dtype))
-
-    def put_back(self, values: Array, at: tuple[slice, ...]) -> None:
-        """Restore the gaps of region `at` in `values`, which holds that region."""
-        labels = self.labels[at]
-        mask = labels != 0
-        values[mask] = self.palette[labels[mask] - 1]
+def encode_gaps(values: Array, mask: Array | None) -> bytes:
+    if mask is None:
+        return b""
+    found = find_palette(bit_patterns(values[mask]), values.size)
+    assert found
+    labels = np.zeros(values.shape, found[1].dtype)
+    labels[mask] = found[1] + 1
+    return encode_palette(found[0], labels)
 
 
 def _halve(array: Array, axes: list[int]) -> Array:

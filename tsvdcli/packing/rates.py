@@ -1,4 +1,7 @@
-"""Cheap estimates of what the quantiser loses and the coder spends. Sizes are in steps."""
+"""Cheap estimates of what the quantiser loses and the coder spends. Sizes are in steps.
+
+Every number here was fitted to the coder's results on images and simulation fields.
+"""
 
 from __future__ import annotations
 
@@ -8,15 +11,26 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tsvdcli.arrays import CHUNK, Array, pieces
-from tsvdcli.coding.streams import BIT_PRICE
-from tsvdcli.threads import thread_map
+from tsvdcli.arrays import Array
 
-# Squared error against magnitude, measured on images and simulation fields.
-_MAGNITUDES = (0.0, 0.125, 0.25, 0.375, 0.5, 0.625, 0.875, 1.125, 1.375, 1.625, 1.875)
-_LOSSES = (0.0, 0.0156, 0.0625, 0.14, 0.245, 0.355, 0.6, 0.74, 0.64, 0.41, 0.29)
+BIT_PRICE = 0.35
+"""The squared error, in squared steps, that is worth one bit."""
+
+WORTH_CODING = 1.3
+"""A segment with no value above this many steps is left at zero without a search."""
+
 FINE_LOSS = 0.35
 """The squared error for each value well above the step, with a little to spare."""
+
+# Squared error against magnitude.
+_MAGNITUDES = np.array([0.0, 0.125, 0.25, 0.375, 0.5, 0.625, 0.875, 1.125, 1.375, 1.625, 1.875])
+_LOSSES = np.array([0.0, 0.0156, 0.0625, 0.14, 0.245, 0.355, 0.6, 0.74, 0.64, 0.41, 0.29])
+
+_LONE_VALUE_BITS = 4
+"""What it costs to say that a value among zeros is not one, and its sign."""
+_MAGNITUDE_ONLY_SHARE = 0.6
+"""`bits` leaves out the zeros, and so comes to about this share of the real size."""
+_SIGNIFICANCE_BITS, _SIGNIFICANCE_KNEE = 1.1, 4
 
 
 def loss(sizes: Array) -> Array:
@@ -25,14 +39,20 @@ def loss(sizes: Array) -> Array:
 
 def bits(sizes: Array) -> Array:
     fourth = np.square(sizes, dtype=np.float64) ** 2
-    sparse = 1.1 * fourth / (4 + fourth)
-    return np.asarray(0.25 * np.log2(1 + fourth) + sparse)
+    significance = _SIGNIFICANCE_BITS * fourth / (_SIGNIFICANCE_KNEE + fourth)
+    return np.asarray(0.25 * np.log2(1 + fourth) + significance)
 
 
 def cost(sizes: Array) -> Array:
     """Bits spent plus error left, the error counted in bits at its price."""
+    if sizes.dtype.kind == "c":
+        return np.asarray(cost(sizes.real) + cost(sizes.imag))
     squares = np.square(sizes)
-    return np.asarray(np.minimum(squares / BIT_PRICE, 4 + 0.5 * np.log2(1 + squares)))
+    kept = np.log2(squares + 1)
+    kept *= 0.5
+    kept += _LONE_VALUE_BITS
+    squares *= 1 / BIT_PRICE
+    return np.asarray(np.minimum(squares, kept, out=kept))
 
 
 def gaussian_cost(variance: Array) -> Array:
@@ -43,49 +63,45 @@ def gaussian_cost(variance: Array) -> Array:
     )
 
 
-def solve_step(rising: Callable[[float], float], goal: float) -> float:
-    """The step at which a rising function of it reaches `goal`."""
-    low, high = -64.0, 16.0
-    for _ in range(20):
-        middle = (low + high) / 2
-        low, high = (low, middle) if rising(2.0**middle) > goal else (middle, high)
-    return float(2.0**low)
+def solve_step(rising: Callable[[Array], Array], goal: float) -> float:
+    """The step at which a rising function of steps reaches `goal`."""
+    low, width = -64.0, 80.0
+    for points in (20, 16, 32):
+        width /= points
+        beyond = rising(np.exp2(low + width * np.arange(1, points + 1))) > goal
+        low += width * (int(np.argmax(beyond)) if beyond.any() else points - 1)
+    return float(2.0 ** (low + width / 2))
 
 
 @dataclass(frozen=True)
 class Histogram:
-    """Magnitudes of coefficients, in eighths of an octave."""
+    """Magnitudes of coefficients, in eighths of an octave. Its methods take one step or many."""
 
     sizes: Array
     counts: Array
 
     @classmethod
-    def of(cls, coefficients: Array, most: int = 1 << 21) -> Histogram:
-        """From every value, or from an even spread of about `most` of them."""
-        flat = coefficients.reshape(-1)
-        stride = max(flat.size // most, 1)
-        while math.gcd(stride, flat.size) > 1:
-            stride += 1
-        sample = flat[::stride]
-
-        def count(at: tuple[slice, ...]) -> Array:
-            exponents = (sample[at].astype(np.float32).view(np.int32) >> 20) & 2047
-            return np.bincount(exponents, minlength=2048)
-
-        counts = np.sum(thread_map(count, pieces(sample.shape, CHUNK)), axis=0)
+    def of(cls, sample: Array, total: int) -> Histogram:
+        """From a fair sample of `total` coefficients."""
+        exponents = (np.ascontiguousarray(sample, np.float32).view(np.int32) >> 20) & 2047
+        counts = np.bincount(exponents.reshape(-1), minlength=2048)
         used = np.flatnonzero(counts)
         sizes = (used << 20 | 1 << 19).astype(np.int32).view(np.float32).astype(np.float64)
-        return cls(sizes, counts[used] * (flat.size / sample.size))
+        return cls(sizes, counts[used] * (total / sample.size))
 
-    def squared_error(self, step: float) -> float:
-        return float(loss(self.sizes / step) @ self.counts) * step**2
+    def squared_error(self, step: Array | float) -> Array:
+        return np.asarray(loss(self.sizes / np.asarray(step)[..., None]) @ self.counts * step**2)
 
-    def bytes(self, step: float) -> float:
-        return float(bits(self.sizes / step) @ self.counts) / 8
+    def bytes(self, step: Array | float) -> Array:
+        ideal = bits(self.sizes / np.asarray(step)[..., None]) @ self.counts
+        return np.asarray(ideal / (8 * _MAGNITUDE_ONLY_SHARE))
+
+    def busy_share(self, step: float) -> float:
+        return float(self.counts[self.sizes > step].sum() / self.counts.sum())
 
     def step_for_error(self, squared_error: float) -> float:
         step = solve_step(self.squared_error, squared_error)
         return min(step, max(float(self.sizes[-1]), 2.0**-60))
 
     def step_for_bytes(self, size: float) -> float:
-        return solve_step(lambda step: -self.bytes(step), -0.6 * size)  # `bits` runs low
+        return solve_step(lambda steps: -self.bytes(steps), -size)

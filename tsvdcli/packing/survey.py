@@ -8,12 +8,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from tsvdcli.arrays import Array
+from tsvdcli.bitstream.bases.basis import apply_bases
 from tsvdcli.measures import Fills, Statistics, find_gaps
 from tsvdcli.packing import rates
-from tsvdcli.packing.field import make_field
-from tsvdcli.packing.planner import default_basis
-from tsvdcli.packing.scaling import Scaling
-from tsvdcli.packing.tile_format import part_type
+from tsvdcli.packing.field import fit_scaling, make_field
+from tsvdcli.packing.planning.axis_bases import default_basis
+from tsvdcli.packing.planning.plan import quick_order
+from tsvdcli.packing.planning.sample import sample_places
 
 _BYTES_FOR_ANY_TILE = 80
 
@@ -31,15 +32,14 @@ def survey_tile(values: Array, fills: Fills, with_histogram: bool) -> Survey:
     data = Statistics.of(values, fills)
     if not (with_histogram and 0 < data.deviation < math.inf):
         return Survey(data)
-    scaling = Scaling.fit(part_type(values.dtype), data, data.mean.real, ())
+    scaling = fit_scaling(values.dtype, data, data.mean.real, ())
     mask = find_gaps(values, fills) if data.count < values.size else None
     field = make_field(values, mask, scaling, np.dtype(np.float32))
-    work = field.load(tuple(range(len(field.shape))))
-    for axis, length in enumerate(work.shape):
-        default_basis(length).apply(work, axis)
-    found = rates.Histogram.of(work)
-    valid = rates.Histogram(found.sizes, found.counts * (data.count / values.size))
-    return Survey(data, valid, scaling.exponent)
+    work = field.load(quick_order(field.shape))
+    apply_bases(work, 0, list(map(default_basis, work.shape)))
+    sample = work.reshape(-1).take(sample_places(work.size))
+    valid = work.size // values.size * data.count
+    return Survey(data, rates.Histogram.of(sample, valid), scaling.exponent)
 
 
 def _in_common_units(surveys: list[Survey]) -> tuple[list[rates.Histogram], rates.Histogram, int]:
@@ -69,9 +69,8 @@ def share_error(surveys: list[Survey], rmse: float) -> list[float]:
     with np.errstate(over="ignore"):
         allowed = float(np.ldexp(rmse, -exponent) ** 2 * counts.sum())
     step = rates.solve_step(together.squared_error, allowed)
-    squares = np.array([histogram.squared_error(step) for histogram in each]) / np.maximum(
-        counts, 1
-    )
+    squares = np.array([histogram.squared_error(step) for histogram in each])
+    squares /= np.maximum(counts, 1)
     squares += 1e-6 * squares.max() or 1.0
     return list(map(float, rmse * np.sqrt(squares / np.average(squares, weights=counts))))
 

@@ -9,45 +9,141 @@ import numpy as np
 
 from tsvdcli.algebra.decompose import Progress, ignore_progress
 from tsvdcli.arrays import Array, is_numeric
+from tsvdcli.bitstream.tile import Coding, PartedTile, decode_tile
 from tsvdcli.layout import Layout
 from tsvdcli.measures import Errors, Fills, Statistics, same_bits
 from tsvdcli.options import Options
-from tsvdcli.packing import exact, lattice, search
 from tsvdcli.packing.checker import Checker, PackedTile
+from tsvdcli.packing.direct.exact import encode_exact, estimate_exact
+from tsvdcli.packing.direct.lattice import on_lattice
+from tsvdcli.packing.efforts import EFFORTS
 from tsvdcli.packing.goal import Goal
-from tsvdcli.packing.tile_format import Coding, decode_tile, exact_tile
-from tsvdcli.packing.transform_search import TransformSearch
+from tsvdcli.packing.planning.factor_choice import natural_layout
+from tsvdcli.packing.planning.plan import Plan
+from tsvdcli.packing.planning.planner import Planner
+from tsvdcli.packing.transform.gains import Gains
+from tsvdcli.packing.transform.step_search import StepSearch, step_rule_for
+
+# Fitted to the histogram's estimate over the real size, on images, fields, CT and counts.
+_WORTH_A_TRY = 1.25
+"""A direct coding is tried unless it looks this much larger than the transform's rough size."""
+_CLEAR_WIN = 0.8
+"""If it comes to less than this share of that size, the transform is not coded at all."""
+_EXACT_NEVER_WINS = 500
+"""Beyond this ratio."""
 
 
 def store_exactly(values: Array, count: int) -> PackedTile:
     """`count` is the number of valid values."""
-    data = exact_tile(values)
+    data = bytes([Coding.EXACT]) + encode_exact(values)
     error = 0.0 if same_bits(values, decode_tile(data, values.shape, values.dtype)) else math.inf
     return PackedTile(data, Errors(count, error, error))
 
 
-def _on_lattice(checker: Checker, rival: float) -> PackedTile | None:
-    """The tile without a transform, if a sample says that it beats `rival` bytes."""
-    encoder = lattice.LatticeEncoder(checker.field(np.dtype(np.float64), smooth=False))
-    widest = max(2 * (checker.reach - checker.spacing), checker.reach) * (1 - 1e-9)
-    coarsest = min(widest, 4.0)
-    first = min(encoder.step_for_error(min(checker.rmse, 1.0)), coarsest)
-    if first < lattice.FINEST_STEP or encoder.estimate(first) + len(checker.gap_data) > rival:
-        return None
-
-    def attempt(step: float) -> tuple[float, float]:
-        return checker.glance(encoder.rounded(step), True), step
-
-    step = search.land(attempt, first, 1.0, max(lattice.FINEST_STEP, first / 64), coarsest)
-    if step is None:
-        return None
-    share, packed = checker.check(checker.tile(Coding.LATTICE, encoder.encode(step)))
-    return packed if share <= 1 else None
-
-
-def _with_parts_axis(layout: Layout) -> Layout:
+def _with_parts_axis(layout: Layout | None, values: Array) -> Layout | None:
     """The real and imaginary parts of complex values go side by side in the columns."""
+    if not layout or values.dtype.kind != "c":
+        return layout
     return replace(layout, shape=(*layout.shape, 2), columns=(len(layout.shape), *layout.columns))
+
+
+def _checker(
+    values: Array, fills: Fills, data: Statistics, goal: Goal, options: Options
+) -> tuple[Checker, Gains | None]:
+    # Taking the mean off would add one to a fixed rank.
+    origin = 0.0 if options.target.rank else data.mean.real
+    if goal.each is None or goal.axis is None:
+        return Checker(values, fills, data, goal, origin), None
+    parts = Statistics.along(values, fills, goal.axis)
+    # The index with the tightest bound needs its digits most.
+    tightest = min(
+        range(len(parts)), key=lambda index: (not parts[index].count, (goal.each or ())[index])
+    )
+    checker = Checker(values, fills, data, goal, parts[tightest].mean.real)
+    return checker, Gains.first(checker, parts)
+
+
+def _planned(
+    checker: Checker,
+    gains: Gains | None,
+    options: Options,
+    layout: Layout | None,
+    hint: Plan | None,
+) -> StepSearch:
+    """With gains, trials show which indices have error to spare."""
+    search = StepSearch(checker, options, layout, hint, gains)
+    for _ in range(2 * EFFORTS[options.effort].second_looks if gains else 0):
+        assert gains
+        if (
+            not (gains := gains.balanced(search.probe()))
+            or not step_rule_for(checker, options, gains).is_feasible
+        ):
+            break
+        hint = search.plan
+        del search
+        search = StepSearch(checker, options, layout, hint, gains)
+    return search
+
+
+def _smallest(
+    values: Array,
+    fills: Fills,
+    data: Statistics,
+    goal: Goal,
+    options: Options,
+    layout: Layout | None,
+    hint: Plan | None,
+    progress: Progress,
+) -> PackedTile:
+    measurable = is_numeric(values.dtype) and data.count and math.isfinite(data.rms)
+    if goal.is_exact or not measurable:
+        return store_exactly(values, data.count)
+    checker, gains = _checker(values, fills, data, goal, options)
+    if constant := checker.constant():
+        is_tiny = constant.size > values.nbytes
+        return replace(store_exactly(values, data.count) if is_tiny else constant, tubal_rank=1)
+
+    search = None
+    if step_rule_for(checker, options, gains).is_feasible:
+        search = _planned(checker, gains, options, _with_parts_axis(layout, values), hint)
+    progress(0.4)
+
+    found: list[PackedTile] = []
+    rough = search.rough_size if search else math.inf
+    rival = goal.size or _WORTH_A_TRY * rough
+    if not (
+        search and (search.is_trusted or options.demands_factors) and rival < 0.9 * values.nbytes
+    ):
+        if goal.is_bound and not (
+            search and (options.demands_factors or options.transform != "auto")
+        ):
+            found += filter(None, [on_lattice(checker, rival)])
+        rival = min([rival, *(tile.size for tile in found)])
+        worth_a_look = rival > values.nbytes / _EXACT_NEVER_WINS
+        if rival > 0.9 * values.nbytes or (worth_a_look and estimate_exact(values) < rival):
+            found.append(store_exactly(values, data.count))
+    enough = _CLEAR_WIN * rough if goal.size is None else goal.size
+    if search and (options.demands_factors or all(tile.size > enough for tile in found)):
+        found += filter(None, [search.finish()])
+    if not found or min(tile.size for tile in found) > values.nbytes:
+        found.append(store_exactly(values, data.count))
+    progress(0.85)
+
+    # Factors that were asked for give way only to keep a tile from outgrowing its values.
+    asked = [
+        t
+        for t in found
+        if options.demands_factors and t.data[0] == Coding.TSVD and t.size <= values.nbytes
+    ]
+    best = min(asked or found, key=lambda tile: tile.size)
+    return replace(best, tubal_rank=search.tubal_rank(best.errors.rmse) if search else None)
+
+
+def _exact_indices(goal: Goal) -> tuple[int, tuple[int, ...]] | None:
+    if goal.exact and goal.exact[1]:
+        return goal.exact
+    indices = tuple(index for index, limit in enumerate(goal.each or ()) if not limit)
+    return (goal.axis, indices) if indices and goal.axis is not None else None
 
 
 def encode_tile(
@@ -58,54 +154,54 @@ def encode_tile(
     options: Options,
     layout: Layout | None = None,
     progress: Progress = ignore_progress,
+    hint: Plan | None = None,
 ) -> PackedTile:
     """Pack a tile with one axis or more, whose statistics are `data`.
 
-    The errors returned are measured on what the bytes decode to.
+    The errors returned are measured on what the bytes decode to. `hint` is the plan of a like tile.
     """
-    if goal.exact and goal.exact[1]:
-        goal = Goal(0.0, axis=goal.axis)
-    if goal.axis is not None:
-        limits = [limit for limit in (goal.rmse, *(goal.each or ())) if limit is not None]
-        plain = Goal(min(limits, default=None), goal.max_error, goal.size)
-        for _ in range(40):
-            tile = encode_tile(values, fills, data, plain, options, layout, progress)
-            restored = decode_tile(tile.data, values.shape, values.dtype)
-            errors = Errors.along(values, restored, fills, goal.axis)
-            if all(e.rmse <= limit for e, limit in zip(errors, goal.each or (), strict=False)):
-                break
-            plain = replace(plain, rmse=0.7 * (plain.rmse or 0))
-        return replace(tile, by_index=tuple(errors))
-    measurable = is_numeric(values.dtype) and data.count and math.isfinite(data.rms)
-    if goal.is_exact or not measurable:
-        return store_exactly(values, data.count)
-    # Taking the mean off would add one to a fixed rank.
-    checker = Checker(values, fills, data, goal, centred=not options.target.rank)
-    if constant := checker.constant():
-        is_tiny = constant.size > values.nbytes
-        return replace(store_exactly(values, data.count) if is_tiny else constant, tubal_rank=1)
+    exact = _exact_indices(goal)
+    if not exact or len(exact[1]) == values.shape[exact[0]]:
+        goal = replace(goal, rmse=0.0) if exact else goal
+        tile = _smallest(values, fills, data, goal, options, layout, hint, progress)
+        if goal.axis is None or tile.by_index:
+            return tile
+        counts = [part.count for part in Statistics.along(values, fills, goal.axis)]
+        return replace(tile, by_index=tuple(replace(tile.errors, count=n) for n in counts))
 
-    transform, forecast = TransformSearch(checker, options), math.inf
-    if transform.is_feasible:
-        is_complex = values.dtype.kind == "c"
-        forecast = transform.forecast(_with_parts_axis(layout) if layout and is_complex else layout)
-    progress(0.6)
+    axis, is_exact = exact[0], np.isin(np.arange(values.shape[exact[0]]), exact[1])
+    others = values.compress(~is_exact, axis)
+    theirs, kept = Statistics.of(others, fills), store_exactly(values.compress(is_exact, axis), 0)
+    rest = replace(
+        goal,
+        rmse=goal.rmse and goal.rmse * math.sqrt(data.count / max(theirs.count, 1)),
+        size=goal.size and goal.size - kept.size - len(is_exact) // 8 - 8,
+        each=tuple(np.compress(~is_exact, goal.each).tolist())
+        if goal.each and axis == goal.axis
+        else goal.each,
+        exact=None,
+    )
+    layout = (
+        replace(layout, shape=others.shape) if layout and layout.shape == values.shape else None
+    )
+    tile = encode_tile(others, fills, theirs, rest, options, layout, progress, hint)
+    parted = PartedTile(axis, is_exact, kept.data, tile.data).to_bytes()
+    restored = decode_tile(parted, values.shape, values.dtype)
+    by_index = () if goal.axis is None else tuple(Errors.along(values, restored, fills, goal.axis))
+    errors = Errors.merge(by_index) if by_index else Errors.between(values, restored, fills)
+    return replace(tile, data=parted, errors=Errors.merge([errors, kept.errors]), by_index=by_index)
 
-    found: list[PackedTile] = []
-    rival = max(forecast, goal.size or 0)
-    worth_a_look = rival > values.nbytes / 500 and not options.target.rank
-    if rival > 0.9 * values.nbytes or (worth_a_look and exact.estimate(values) < rival):
-        found.append(store_exactly(values, data.count))
-        rival = min(rival, found[0].size)
-    wants_tsvd = options.factored_only or layout or options.transform != "auto"
-    if goal.is_bound and not (wants_tsvd and transform.is_feasible):
-        found += filter(None, [_on_lattice(checker, rival)])
-    fits_exactly = goal.size is not None and found and found[0].size <= goal.size
-    if not fits_exactly and forecast < 1.03 * min((tile.size for tile in found), default=math.inf):
-        found += filter(None, [transform.finish()])
-    if not found or min(tile.size for tile in found) > values.nbytes:
-        found.append(store_exactly(values, data.count))
 
-    best = min(found, key=lambda tile: tile.size)
-    rank = transform.tubal_rank(best.errors.rmse) if transform.is_feasible else None
-    return replace(best, tubal_rank=rank)
+def choose_layout(
+    values: Array, fills: Fills, data: Statistics, goal: Goal, options: Options
+) -> Layout:
+    """The layout that `encode_tile` would give these values, for plain factors to share."""
+    if not (data.deviation > 0 and math.isfinite(data.rms)):
+        return natural_layout(values.shape, [a for a, size in enumerate(values.shape) if size > 1])
+    checker, _ = _checker(values, fills, data, goal, options)
+    rule = step_rule_for(checker, options)
+    layout = Planner(checker.field(rule.dtype), None, options, rule, None).factorings[0].layout
+    rows, columns = (
+        tuple(a for a in side if a < values.ndim) for side in (layout.rows, layout.columns)
+    )
+    return Layout(values.shape, rows, columns, layout.tubes)

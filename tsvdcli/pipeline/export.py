@@ -2,13 +2,20 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+
 from tsvdcli.algebra.decompose import Progress
-from tsvdcli.archive.factor_file import PLAIN_SUFFIXES
+from tsvdcli.archive.container import Archive, reading_archive
+from tsvdcli.archive.factor_file import PLAIN_SUFFIXES, member_name, write_members
 from tsvdcli.archive.opening import open_archive
-from tsvdcli.arrays import is_numeric
+from tsvdcli.archive.packed import PackedArchive
+from tsvdcli.archive.stored_factors import StoredFactors
+from tsvdcli.arrays import Array, is_numeric
 from tsvdcli.errors import InputError, OptionError
 from tsvdcli.formats.protocol import Selection, Source, Variable
 from tsvdcli.options import Target
@@ -16,52 +23,121 @@ from tsvdcli.pipeline.decoding import open_windows
 from tsvdcli.pipeline.factorising import factor_source
 from tsvdcli.pipeline.files import check_output, readable, writable
 from tsvdcli.pipeline.jobs import Job, Outcome
-from tsvdcli.pipeline.summary import archive_report
+from tsvdcli.pipeline.summary import Report, archive_report
+from tsvdcli.pipeline.tiling import room_for_data
 from tsvdcli.threads import using_threads
 
 _EXPORT_TOLERANCE = 1e-6
+_COPIES_HELD = 3
+"""Of a set of stored factors, while it is made."""
+
+
+def _chosen_arrays(archive: Archive, selection: Selection) -> list[int]:
+    entries = archive.manifest.arrays
+    names = selection.pick([entry.name for entry in entries])
+    chosen = [
+        index
+        for index, entry in enumerate(entries)
+        if entry.name in names and is_numeric(entry.dtype) and entry.nbytes
+        and (selection.dataset or not entry.exact)
+    ]  # fmt: skip
+    if not chosen:
+        raise InputError("it holds no compressed array; `tsvd info` lists what it does hold")
+    return chosen
+
+
+def _write_decomposed(
+    archive: Archive, job: Job, staged: Path, is_hdf5: bool, progress: Progress
+) -> Report:
+    """The t-SVD of what the archive restores, under its layout and tube transform."""
+    entries, windows = archive.manifest.arrays, open_windows(archive)
+    chosen, cut = _chosen_arrays(archive, job.selection), job.cut
+    variables = [
+        Variable(w.name, w.shape, w.dtype, w.read, w.fills)
+        for w in map(windows.__getitem__, chosen)
+    ]
+    settings = [archive.tube_setting(k) if entries[k].tile_count == 1 else None for k in chosen]
+    errors = [entries[k].errors.rmse / (entries[k].scales[0] or 1) for k in chosen]
+    tol = min([_EXPORT_TOLERANCE, *(max(error / 100, 1e-12) for error in errors if error)])
+    is_cut = cut.rank or cut.tol
+    options = replace(
+        job.options, target=Target(tol=cut.tol, rank=cut.rank) if is_cut else Target(tol=tol)
+    )
+    kind = "npz" if len(chosen) > 1 else "npy"
+    source = Source(kind, variables, suffix=f".{kind}")
+    factor_source(source, staged, is_hdf5, Selection(), options, progress, settings)
+    with open_archive(staged) as written:
+        report = archive_report(written, staged.stat().st_size)
+    if not is_cut and report["output_bytes"] > report["input_bytes"]:
+        report["warnings"].append(
+            "these factors give the restored array to its last digits, and are larger than it; "
+            "--stored writes the archive's own, and --rank or --tol fewer"
+        )
+    return report
+
+
+def _write_stored(
+    archive: Archive, job: Job, staged: Path, is_hdf5: bool, progress: Progress
+) -> Report:
+    """A set of members for each tile. One without factors has its values instead."""
+    if not isinstance(archive, PackedArchive):
+        raise InputError("it holds plain factors already; load it with NumPy or h5py")
+    entries = archive.manifest.arrays
+    tiles = [
+        (k, number, region)
+        for k in _chosen_arrays(archive, job.selection)
+        for number, region in enumerate(entries[k].tiles())
+    ]
+
+    def factors_of(array: int, tile: int) -> StoredFactors | None:
+        return StoredFactors.of_tile(*archive.tile(array, tile))
+
+    with reading_archive():
+        sizes = [(found.rank, found.nbytes) for tile in tiles if (found := factors_of(*tile[:2]))]
+    if not sizes:
+        raise InputError(
+            "it holds no factors, since they would not have been smaller; "
+            "--rank or --tol decomposes what it restores"
+        )
+    rank, largest = map(max, zip(*sizes, strict=True))
+    if _COPIES_HELD * largest > room_for_data(job.options.memory):
+        more = math.ceil(_COPIES_HELD * largest / 2**30 + 0.3)
+        raise InputError(f"a set of its factors takes {largest:,} bytes; give --memory {more}G")
+
+    def members() -> Iterator[tuple[str, Array]]:
+        for place, (array, number, region) in enumerate(tiles):
+            with reading_archive(), np.errstate(all="ignore"):
+                found = factors_of(array, number)
+                named = found.members() if found else {"X": archive.decode(array, number)}
+            named["name"] = np.array(entries[array].name.encode(errors="surrogateescape"))
+            for axis, part in enumerate(region):
+                along = np.arange(part.start, part.stop)
+                named[f"along{axis}"] = along[found.indices[axis]] if found else along
+            yield from ((member_name(name, place), member) for name, member in named.items())
+            progress((place + 1) / len(tiles))
+
+    write_members(staged, is_hdf5, members())
+    report = archive_report(archive, staged.stat().st_size)
+    report |= {"tubal_rank": rank, "sets": len(tiles), "warnings": []}
+    if bare := len(tiles) - len(sizes):
+        report["warnings"].append(
+            f"{bare} of its {len(tiles)} tiles hold no factors; their sets have the values, as X"
+        )
+    return report
 
 
 def export_factors(job: Job, progress: Progress) -> Outcome:
-    """The t-SVD of what an archive restores, under the archive's layout and tube transform."""
     is_hdf5 = PLAIN_SUFFIXES.get(Path(job.other).suffix.lower())
     if is_hdf5 is None:
         raise OptionError("factors are written to .npz or .h5; name the output so")
     check_output(job.other, job.input, job.force)
+    write = _write_stored if job.cut.stored else _write_decomposed
     with (
         readable(job.input) as path,
         open_archive(path) as archive,
         using_threads(job.options.threads),
+        writable(job.other, job.force) as staged,
     ):
-        entries, windows = archive.manifest.arrays, open_windows(archive)
-        names = job.selection.pick([entry.name for entry in entries])
-        chosen = [
-            index
-            for index, entry in enumerate(entries)
-            if entry.name in names and is_numeric(entry.dtype) and entry.nbytes
-            and (job.selection.dataset or not entry.exact)
-        ]  # fmt: skip
-        if not chosen:
-            raise InputError("it holds no compressed array; `tsvd info` lists what it does hold")
-        variables = [
-            Variable(w.name, w.shape, w.dtype, w.read, w.fills)
-            for w in map(windows.__getitem__, chosen)
-        ]
-        settings = [archive.tube_setting(k) if entries[k].tile_count == 1 else None for k in chosen]
-        errors = [entries[k].errors.rmse / (entries[k].scales[0] or 1) for k in chosen]
-        tol = min([_EXPORT_TOLERANCE, *(max(error / 100, 1e-12) for error in errors if error)])
-        options = replace(
-            job.options,
-            target=Target(tol=job.cut.tol, rank=job.cut.rank)
-            if job.cut.rank or job.cut.tol is not None
-            else Target(tol=tol),
-        )
-        source = Source(
-            "npz" if len(chosen) > 1 else "npy",
-            variables,
-            suffix=".npz" if len(chosen) > 1 else ".npy",
-        )
-        with writable(job.other, job.force) as staged:
-            factor_source(source, staged, is_hdf5, Selection(), options, progress, settings)
-            with open_archive(staged) as written:
-                return Outcome(archive_report(written, staged.stat().st_size))
+        report = write(archive, job, staged, is_hdf5, progress)
+        job.heed(report["warnings"])
+    return Outcome(report)

@@ -19,19 +19,19 @@ from tsvdcli.formats.protocol import Selection, Source
 from tsvdcli.layout import Layout
 from tsvdcli.measures import Errors, Statistics, find_gaps, pooled
 from tsvdcli.options import DEFAULT_TOLERANCE, Options
-from tsvdcli.packing.gaps import Gaps, fill_smoothly
-from tsvdcli.packing.restoring import rounding_slack
-from tsvdcli.packing.scaling import Scaling
-from tsvdcli.packing.tile import store_exactly
-from tsvdcli.packing.tile_format import part_type
+from tsvdcli.packing.field import fit_scaling
+from tsvdcli.packing.gaps import encode_gaps, fill_smoothly
+from tsvdcli.packing.goal import Goal
+from tsvdcli.packing.measuring import measure
+from tsvdcli.packing.planning.tube_matrix import resolve_transform
+from tsvdcli.packing.tile import choose_layout, store_exactly
 from tsvdcli.pipeline import cautions
 from tsvdcli.pipeline.assigning import Assignment, assign
 from tsvdcli.pipeline.examining import Findings, examine, held_in_memory
-from tsvdcli.pipeline.plain_layout import choose_layout, resolve_transform
 from tsvdcli.pipeline.reading import guarded, read_region
 from tsvdcli.pipeline.records import Written, entry_for, finished_entry, manifest_for
 from tsvdcli.pipeline.stages import announce
-from tsvdcli.pipeline.tiling import room_for_data
+from tsvdcli.pipeline.tiling import room_for_data, tile_layout
 
 _FILE_OVERHEAD = 6000
 
@@ -97,15 +97,19 @@ class _Factoriser:
         mask = find_gaps(values, fills) if data.count < values.size else None
         filled = without_gaps(values, mask, data)
         exact = _exact_part(values.shape, mask, found)
-        self._gaps = b"" if exact is None else Gaps.encode(values, exact)
-        self._scaling = Scaling.fit(part_type(values.dtype), data, 0.0, fills)
+        self._gaps = encode_gaps(values, exact)
+        self._scaling = fit_scaling(values.dtype, data, 0.0, fills)
 
         counts = (part.count for part in found.census.by_index.values())
         rmse = pooled(zip(counts, limits.each, strict=True)) if limits.each else limits.rmse
         aims = [bound for bound in (rmse, limits.max_error) if bound is not None]
         rms = data.rms if mask is None else Statistics.of(filled).rms
         self._tol = min(min(aims) / rms, 0.999) if aims and rms else DEFAULT_TOLERANCE
-        self._layout = setting[0] if setting else choose_layout(filled, self._tol, options)
+        named = setting[0] if setting else tile_layout(values.shape, values.shape, options)
+        goal = Goal(rmse, limits.max_error)
+        if not (goal.is_bound or options.target.rank):
+            goal = Goal(DEFAULT_TOLERANCE * data.rms)
+        self._layout = named or choose_layout(values, fills, data, goal, options)
         self._tensor = self._layout.to_tensor(filled)
         self._transform = (
             setting[1] if setting else resolve_transform(self._tensor, options.transform)
@@ -116,9 +120,8 @@ class _Factoriser:
         factors = factorise(self._tensor, method, tol, rank, self._transform, self._progress)
         plain = PlainArray(factors, self._layout, self._scaling, self._gaps)
         restoration = plain.restoration(values.shape, values.dtype)
-        slack = rounding_slack(restoration.working.dtype)
         everywhere = self._limits.max_error is not None
-        errors, worst = restoration.measure(values, self._fills, slack, everywhere)
+        errors, worst = measure(restoration, values, self._fills, whole(values.shape), everywhere)
         if self._axis is None:
             return _Attempt(plain, errors, worst, [])
         by_index = Errors.along(values, restoration.values(), self._fills, self._axis)

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 
 from tsvdcli import __version__
 from tsvdcli.errors import ClusterError, MissingExtraError, TsvdError
-from tsvdcli.pipeline.tiling import _most_values
+from tsvdcli.pipeline.tiling import most_tile_values
 from tsvdcli.threads import using_threads
 
 if TYPE_CHECKING:
@@ -98,7 +98,7 @@ class _Cluster:
                 room = int(
                     _USABLE_SHARE * limit / max(min(worker["nthreads"], entry.tile_count), 1)
                 )
-                most = _most_values(entry.dtype, room) / (_RESTORING_SHARE if restoring else 1)
+                most = most_tile_values(entry.dtype, room) / (_RESTORING_SHARE if restoring else 1)
                 if math.prod(entry.tile_shape) > most:
                     lower = "" if restoring else f", or give --memory {max(room >> 20, 1)}M"
                     raise ClusterError(

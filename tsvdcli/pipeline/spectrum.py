@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 import math
 from collections.abc import Callable, Iterator
@@ -17,17 +18,18 @@ from tsvdcli.arrays import Array
 from tsvdcli.errors import InputError
 from tsvdcli.formats.protocol import Variable
 from tsvdcli.formats.registry import open_source
+from tsvdcli.layout import Layout
 from tsvdcli.measures import Statistics, find_gaps
 from tsvdcli.options import Options
 from tsvdcli.packing.goal import Goal
-from tsvdcli.packing.tile import encode_tile
+from tsvdcli.packing.planning.tube_matrix import resolve_transform
+from tsvdcli.packing.tile import choose_layout, encode_tile
 from tsvdcli.pipeline.assigning import Assignment, assign
 from tsvdcli.pipeline.examining import examine
 from tsvdcli.pipeline.factorising import without_gaps
 from tsvdcli.pipeline.files import readable
 from tsvdcli.pipeline.jobs import Job, Outcome
 from tsvdcli.pipeline.pack import USUAL_OVERHEAD
-from tsvdcli.pipeline.plain_layout import choose_layout, resolve_transform
 from tsvdcli.pipeline.reading import read_region
 from tsvdcli.pipeline.summary import Report
 from tsvdcli.pipeline.tiling import tile_layout, tile_shape
@@ -104,29 +106,38 @@ def _array_spectrum(
             tick()
 
     tile = read_region(variable, sampled[count // 2])
-    filled = without_gaps(
-        tile, find_gaps(tile, variable.fills), Statistics.of(tile, variable.fills)
+    own, named = (
+        Statistics.of(tile, variable.fills),
+        tile_layout(variable.shape or (1,), tile.shape, options),
     )
-    layout = tile_layout(variable.shape or (1,), tile.shape, options) or choose_layout(
-        filled, 0.05, options
-    )
-    tensor = layout.to_tensor(filled)
-    curve = error_by_rank(tensor, resolve_transform(tensor, options.transform))
+    filled = without_gaps(tile, find_gaps(tile, variable.fills), own)
+    layouts = [
+        named or choose_layout(tile, variable.fills, own, Goal(tol * data.rms), options)
+        for tol in tolerances
+    ]
+
+    @functools.cache
+    def curve_of(layout: Layout) -> Array:
+        tensor = layout.to_tensor(filled)
+        return error_by_rank(tensor, resolve_transform(tensor, options.transform))
+
+    sizes += USUAL_OVERHEAD + BYTES_PER_ENTRY * len(regions)
     rows = []
-    for tol, size in zip(
-        tolerances, sizes + USUAL_OVERHEAD + BYTES_PER_ENTRY * len(regions), strict=True
-    ):
-        rank = max(int(np.count_nonzero(curve > tol)), 1)
+    for tol, size, layout in zip(tolerances, sizes, layouts, strict=True):
+        rank = max(int(np.count_nonzero(curve_of(layout) > tol)), 1)
         rows.append(
             {
                 "tolerance": tol,
                 "rmse": tol * data.rms,
+                "tensor_shape": list(layout.tensor_shape),
+                "layout": layout.describe(tile.shape),
                 "tubal_rank": rank,
                 "parameter_ratio": parameter_ratio(layout.tensor_shape, rank),
                 "estimated_bytes": round(size),
                 "estimated_compression_ratio": entry.nbytes / size,
             }
         )
+    layout = max(layouts, key=layouts.count)
     return {
         "name": variable.name,
         "shape": list(variable.shape),
@@ -137,7 +148,7 @@ def _array_spectrum(
         "input_bytes": entry.nbytes,
         "standard_deviation": data.deviation,
         "spectrum": rows,
-        "error_by_rank": curve.tolist(),
+        "error_by_rank": curve_of(layout).tolist(),
     }
 
 

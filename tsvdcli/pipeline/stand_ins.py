@@ -9,13 +9,13 @@ from dataclasses import replace
 import numpy as np
 
 from tsvdcli.arrays import Array, Region, spread, whole
+from tsvdcli.bitstream.tile import decode_tile
 from tsvdcli.bounds import Census
 from tsvdcli.formats.protocol import Variable
 from tsvdcli.holes import around_holes, hole_mask
 from tsvdcli.measures import Errors, Statistics, find_gaps
 from tsvdcli.packing.checker import PackedTile
 from tsvdcli.packing.goal import Goal
-from tsvdcli.packing.tile_format import decode_tile
 
 _NEIGHBOURS, _ROWS, _VALUES = 32, 64, 256
 """A stand-in mixes so many frames, by weights fitted to so many rows and values of a frame."""

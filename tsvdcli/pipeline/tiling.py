@@ -17,12 +17,15 @@ _LONGEST_AXIS = 1 << 20
 _WIDEST_SLICE = 2048
 """Singular values cost the cube of a slice's shorter side."""
 
+_MOST_PARTS_OF_A_FRAME = 4
+"""A grid's frames share more than a frame's rows, which pays for reading each this often."""
+
 
 def room_for_data(memory: int) -> int:
     return max(memory - _PROGRAM_BYTES, memory // 2)
 
 
-def _most_values(dtype: DType, memory: int) -> int:
+def most_tile_values(dtype: DType, memory: int) -> int:
     """Each real value needs its own bytes twice, and up to 30 more in working arrays."""
     each = 2 * dtype.itemsize + (60 if dtype.kind == "c" else 30)
     by_format = min(MOST_TILE_VALUES, MOST_TILE_BYTES // max(dtype.itemsize, 1))
@@ -34,7 +37,7 @@ def tile_shape(variable: Variable, options: Options) -> Shape:
     shape = tuple(max(size, 1) for size in variable.shape)
     if len(shape) > MOST_AXES:
         raise InputError(f"{variable.name} has over {MOST_AXES} axes; merge some of them")
-    most = _most_values(variable.dtype, options.memory)
+    most = most_tile_values(variable.dtype, options.memory)
     if (options.reshape or options.target.rank) and math.prod(shape) <= most:
         return shape
     reluctance = [1] * len(shape)
@@ -43,6 +46,9 @@ def tile_shape(variable: Variable, options: Options) -> Shape:
     tile = [_even(size, _LONGEST_AXIS) for size in shape]
     for axis in sorted(range(len(shape)), key=lambda axis: -shape[axis])[1:]:
         tile[axis] = _even(shape[axis], _WIDEST_SLICE)
+    parts, rows = -(-math.prod(tile) // most), len(shape) - variable.frame_axes
+    if variable.frame_axes and rows > 1 and parts <= _MOST_PARTS_OF_A_FRAME:
+        tile[rows] = _even(shape[rows], max(tile[rows] // parts, 1))
     while math.prod(tile) > most:
         splittable = (axis for axis, side in enumerate(tile) if side > 1)
         axis = max(splittable, key=lambda axis: tile[axis] / reluctance[axis])

@@ -1,0 +1,125 @@
+"""The factors that a tile holds, as Q, S and V, with all that NumPy needs to multiply them out."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from tsvdcli.algebra.transforms import tube_transform
+from tsvdcli.arrays import Array, DType, Shape, adjoint, real_parts
+from tsvdcli.bitstream import version1
+from tsvdcli.bitstream.bases.basis import Basis, apply_bases, is_fourier
+from tsvdcli.bitstream.body import Body, decode_gains
+from tsvdcli.bitstream.filter import WEIGHT_UNIT, Filter
+from tsvdcli.bitstream.scaling import Scaling
+from tsvdcli.bitstream.tile import Coding, LossyTile, coding_of, main_part
+from tsvdcli.threads import thread_map
+
+_ORDINARY_EXPONENT = 60
+"""Beyond this power of two, S is kept in double precision."""
+
+
+def _diagonalised(left: Array, right: Array, rank: int) -> tuple[Array, Array, Array]:
+    """U, S and V of one product, from the small matrix between its factors' QR decompositions."""
+    dtype = left.dtype
+    if dtype.kind == "c" and not (left.imag.any() or right.imag.any()):
+        left, right = left.real, right.real  # a real slice must keep real factors
+    (U, first), (V, second) = np.linalg.qr(left), np.linalg.qr(adjoint(right))
+    turn, s, back = np.linalg.svd(first @ adjoint(second))
+    U, V = U @ turn[:, :rank], V @ adjoint(back[:rank])
+    return U.astype(dtype), np.diag(s[:rank]).astype(dtype), V.astype(dtype)
+
+
+def _as_tensor(matrices: Array, tubes: list[Basis]) -> Array:
+    """(rows, columns, tube sizes), from matrices under the tube bases."""
+    sizes = [basis.length for basis in tubes]
+    if matrices.dtype.kind == "c":
+        return tube_transform("fft", math.prod(sizes), False).inverse(matrices)
+    work = matrices.reshape(*sizes, *matrices.shape[1:])
+    apply_bases(work, 0, tubes, inverse=True)
+    work = work.reshape(*[size for size in sizes if size > 1] or [1], *matrices.shape[1:])
+    return np.ascontiguousarray(np.moveaxis(work, (-2, -1), (0, 1)))
+
+
+def _finishing(body: Body | version1.Body, scaling: Scaling) -> dict[str, Any]:
+    """What the decoder does between the product and the rounding."""
+    members: dict[str, Any] = {
+        "filter_order": (2, 0, 1), "filter_clip": 0.0, "filter_distances": np.zeros(0, np.int64),
+        "filter_weights": np.zeros((0, 2)), "gains": 1.0, "offset": float(scaling.origin),
+    }  # fmt: skip
+    if isinstance(body, Body) and body.filter:
+        restoring = Filter.read(body.filter, math.prod(body.shape))
+        members |= {
+            "filter_order": (2, 0, 1)
+            if body.order == body.header.layout.slice_order
+            else (2, 1, 0),
+            "filter_clip": np.ldexp(restoring.limit(body.step), scaling.exponent),
+            "filter_distances": restoring.distances,
+            "filter_weights": restoring.weights / WEIGHT_UNIT,
+        }
+    if isinstance(body, Body) and body.gains:
+        members["gains"] = decode_gains(body.gains, body.shape)
+    return members
+
+
+class StoredFactors:
+    """Those of one tile. `indices` are the tile's that they cover, along each axis."""
+
+    def __init__(
+        self, body: Body | version1.Body, scaling: Scaling, indices: tuple[Array, ...]
+    ) -> None:
+        self._body, self._scaling, self.indices = body, scaling, indices
+        self._tubes = body.header.bases_of(body.header.layout.tubes)
+        self._ranks = body.ranks()[0]
+        self.rank = max(int(self._ranks.max()), 1)
+
+    @classmethod
+    def of_tile(cls, data: bytes, shape: Shape, dtype: DType) -> StoredFactors | None:
+        data, shape, indices = main_part(data, shape)
+        if coding_of(data) == Coding.EXACT:
+            return None
+        tile = LossyTile.read(data, dtype)
+        body = tile.transformed(shape, dtype)
+        return cls(body, tile.scaling, indices) if body and body.has_factors else None
+
+    @property
+    def nbytes(self) -> int:
+        rows, columns, count = self._body.header.layout.tensor_shape
+        matrices = 0 if is_fourier(self._tubes) else sum(b.length**2 for b in self._tubes)
+        numbers = self.rank * (rows + columns + self.rank) * count
+        return numbers * self._body.header.dtype.itemsize + 8 * matrices
+
+    def members(self) -> dict[str, Array]:
+        body, layout, tubes = self._body, self._body.header.layout, self._tubes
+        left, right = body.slice_factors()
+        if not left.shape[2]:  # every slice is zero
+            left, right = (
+                np.pad(f, pad)
+                for f, pad in ((left, [(0, 0), (0, 0), (0, 1)]), (right, [(0, 0), (0, 1), (0, 0)]))
+            )
+        if left.dtype.kind == "c":  # from the orthonormal real DFT to the paper's FFT
+            count = layout.tensor_shape[2]
+            is_paired = (np.arange(len(right)) > 0) & (2 * np.arange(len(right)) < count)
+            real_parts(right)[:] *= np.sqrt(count / (1 + is_paired))[:, None, None, None]
+        parts = thread_map(
+            lambda pair: _diagonalised(*pair, self.rank), zip(left, right, strict=True)
+        )
+        del left, right
+        Q, S, V = (_as_tensor(np.stack(factor), tubes) for factor in zip(*parts, strict=True))
+        is_ordinary = abs(self._scaling.exponent) < _ORDINARY_EXPONENT
+        with np.errstate(over="ignore"):
+            S = np.ldexp(S if is_ordinary else S.astype(np.float64), self._scaling.exponent)
+        long = [
+            basis
+            for basis in tubes
+            if basis.length > 1 and not (is_fourier(tubes) and isinstance(body, Body))
+        ]
+        members = {
+            "Q": Q, "S": S, "V": V,
+            **{"M" + str(axis) * (axis > 2): basis.matrix for axis, basis in enumerate(long, 2)},
+            "ranks": self._ranks, "shape": body.shape, "axis_order": layout.order,
+            "axis_sizes": layout.sizes(layout.order), **_finishing(body, self._scaling),
+        }  # fmt: skip
+        return {name: np.asarray(member) for name, member in members.items()}

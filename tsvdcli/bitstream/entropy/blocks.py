@@ -1,0 +1,180 @@
+"""Blocks: arrays of integers, coded row by row in one stream or several."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from tsvdcli.arrays import CHUNK, Array, DType, Shape, spans
+from tsvdcli.bitstream.entropy import contexts, rangecoder
+from tsvdcli.bitstream.entropy.rangecoder import begin, code_bit
+from tsvdcli.bitstream.entropy.rows import (
+    Rows,
+    Stream,
+    code_row,
+    expect_sizes,
+    look_around,
+    next_row,
+)
+from tsvdcli.bitstream.wire import Reader, Writer
+from tsvdcli.errors import require
+from tsvdcli.jit import kernel
+from tsvdcli.threads import thread_map
+
+LARGEST_LEVEL = 1 << 42
+NARROW_LEVEL = 1 << 20
+MOST_STREAMS = 64
+_TRELLIS, _WIDE, _FITTED, _SIGN_AXES = 1, 2, 4, 8
+_USUAL_SIGN_AXES = (3, 2)
+_LEAST_LEVEL = 1.125
+"""What a level of 1 stands for, in steps. Its cell reaches further up than down."""
+
+
+def five_axes(shape: Shape, apart: int = 0) -> Shape:
+    """The shape as the coder sees it: no short rows, and surplus axes merged into the first.
+
+    The first `apart` axes are never merged into the last.
+    """
+    front, back = ([size for size in part if size != 1] for part in (shape[:apart], shape[apart:]))
+    back = back or [1]
+    while len(back) > 1 and back[-1] < 16:
+        back[-2:] = [back[-2] * back[-1]]
+    dims = front + back
+    if len(dims) > 5:
+        dims[:-4] = [math.prod(dims[:-4])]
+    return (*[1] * (5 - len(dims)), *dims)
+
+
+@dataclass(frozen=True)
+class Modelling:
+    """A block's context weights, the axes that predict its signs, and where streams are cut."""
+
+    weights: Array | None = None
+    axis: int = 3
+    cuts: tuple[int, ...] = ()
+    sign_axes: tuple[int, int] = _USUAL_SIGN_AXES
+
+
+@dataclass(frozen=True)
+class BlockHeader:
+    dims: Shape
+    trellis: bool
+    wide: bool
+    modelling: Modelling
+
+    def write(self) -> Writer:
+        model = self.modelling
+        has_signs = model.sign_axes != _USUAL_SIGN_AXES
+        flags = _TRELLIS * self.trellis | _WIDE * self.wide | _SIGN_AXES * has_signs
+        out = Writer().count(flags | _FITTED * (model.weights is not None))
+        if model.weights is not None:
+            out.count(*model.weights[contexts.stored_weights(self.dims)])
+            out.count(model.axis, len(model.cuts), *model.cuts)
+        return out.count(*model.sign_axes) if has_signs else out
+
+    @classmethod
+    def read(cls, source: Reader, dims: Shape) -> BlockHeader:
+        flags = source.count(_TRELLIS | _WIDE | _FITTED | _SIGN_AXES)
+        weights, axis, cuts = None, 3, []
+        if flags & _FITTED:
+            stored = contexts.stored_weights(dims)
+            weights = np.zeros(contexts.WEIGHTS, np.int64)
+            weights[stored] = [source.count(255) for _ in range(stored.sum())]
+            require(
+                weights @ contexts.USES <= contexts.MOST_WEIGHT, "context weights are too large"
+            )
+            axis = source.count(3)
+            cuts = [source.count(dims[axis] - 1, 1) for _ in range(source.count(MOST_STREAMS - 1))]
+            require(cuts == sorted(set(cuts)), "streams overlap")
+        signs = (source.count(3), source.count(3)) if flags & _SIGN_AXES else _USUAL_SIGN_AXES
+        modelling = Modelling(weights, axis, tuple(cuts), signs)
+        return cls(dims, bool(flags & _TRELLIS), bool(flags & _WIDE), modelling)
+
+    def rows(self, levels: Array | None = None, coded: Array | None = None) -> Rows:
+        """The coder's view of `levels`, which are zeros by default."""
+        dims, model, count = self.dims, self.modelling, math.prod(self.dims[:4])
+        whole = np.int64 if self.wide else np.int32
+        levels = np.zeros(dims, whole) if levels is None else np.ascontiguousarray(levels, whole)
+        weights = contexts.DEFAULT_WEIGHTS if model.weights is None else model.weights
+        mass, extents = np.zeros((2, count), np.int32)
+        return Rows(
+            levels.reshape(count, dims[4]),
+            np.ones(count, np.bool_) if coded is None else coded,
+            mass,
+            extents,
+            np.array([math.prod(dims[axis + 1 : 4]) for axis in range(4)]),
+            contexts.active_taps(weights, dims),
+            (int(weights[0]), int(weights[1]), int(weights[2])),
+            model.sign_axes,
+            int(self.trellis),
+        )
+
+    def streams(self, rows: Rows) -> list[Stream]:
+        axis, found = self.modelling.axis, []
+        for start, stop in itertools.pairwise([0, *self.modelling.cuts, self.dims[axis]]):
+            corner, sizes = np.zeros(4, np.int64), np.array(self.dims[:4])
+            corner[axis], sizes[axis] = start, stop - start
+            found.append(Stream.of_box(rows, corner, sizes))
+        return found
+
+
+@kernel
+def _read_stream(words: Array, rows: Rows, stream: Stream) -> None:
+    state = begin(words, False)
+    while True:
+        row = next_row(rows, stream)
+        if row < 0:
+            return
+        count, scale, flag = look_around(rows, stream, row)
+        state, used = code_bit(state, words, False, stream.models, flag, False)
+        if used:
+            expect_sizes(rows, stream, row, count, scale)
+            state = code_row(state, words, False, rows, stream, row, scale)
+
+
+def read_rows(data: bytes, dims: Shape, coded: Array | None = None) -> Rows:
+    """A block of five axes. Only the rows that are `coded` are in the data."""
+    source = Reader(data)
+    header = BlockHeader.read(source, dims)
+    parts = [*(source.blob() for _ in header.modelling.cuts), source.rest()]
+    rows = header.rows(coded=coded)
+    thread_map(
+        lambda pair: _read_stream(rangecoder.to_words(pair[0]), rows, pair[1]),
+        zip(parts, header.streams(rows), strict=True),
+    )
+    return rows
+
+
+def decode_block(data: bytes, shape: Shape) -> Array:
+    if not math.prod(shape):
+        return np.zeros(shape, np.int32)
+    return read_rows(data, five_axes(shape)).levels.reshape(shape)
+
+
+@kernel
+def _scale_rows(levels: Array, extents: Array, step: float, line: Array, out: Array) -> None:
+    """`out` may share the memory of `levels`, so each row goes through `line`."""
+    unit, least = out.dtype.type(step), out.dtype.type(_LEAST_LEVEL * step)
+    for row in range(levels.shape[0]):
+        whole, real = levels[row], out[row]
+        for column in range(extents[row]):
+            level = out.dtype.type(whole[column])
+            line[column] = level * (least if abs(level) == 1 else unit)
+        for column in range(extents[row]):
+            real[column] = line[column]
+
+
+def dequantise(rows: Rows, step: float, dtype: DType) -> Array:
+    """The values that the levels stand for. They may take over the levels' memory."""
+    levels = rows.levels
+    out = levels.view(dtype) if levels.itemsize == dtype.itemsize else np.zeros(levels.shape, dtype)
+
+    def scale(part: slice) -> None:
+        line = np.empty(levels.shape[1], dtype)
+        _scale_rows(levels[part], rows.extents[part], step, line, out[part])
+
+    thread_map(scale, spans(len(levels), 16 * CHUNK // levels.shape[1]))
+    return out

@@ -1,0 +1,19 @@
+"""Integers that were differenced along some axes before they were coded."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from tsvdcli.arrays import Array, Shape
+from tsvdcli.bitstream.entropy.blocks import decode_block, five_axes
+from tsvdcli.bitstream.wire import Reader
+
+
+def decode_differences(data: bytes, shape: Shape) -> Array:
+    source = Reader(data)
+    mask = source.count(31)
+    levels = decode_block(source.rest(), five_axes(shape)).astype(np.int64, copy=False)
+    for axis in range(5):
+        if mask >> axis & 1:
+            np.cumsum(levels, axis, out=levels)
+    return levels.reshape(shape)

@@ -1,0 +1,104 @@
+"""The restoring filter: it pulls each value towards its neighbours, or pushes it from them.
+
+Differences are clipped, so ripples from quantisation are smoothed while edges stay.
+"""
+
+from __future__ import annotations
+
+import collections
+from dataclasses import dataclass
+
+import numpy as np
+
+from tsvdcli.arrays import CHUNK, Array, spans
+from tsvdcli.bitstream.wire import Reader, Writer
+from tsvdcli.jit import helper, kernel
+from tsvdcli.threads import thread_map
+
+MOST_TAPS = 64
+WEIGHT_UNIT = 1024
+CLIP_UNIT = 4096
+OUTER_CLIP = 4
+"""The second weight of a tap is for differences clipped at this many times the first limit."""
+
+_STRETCH = 2048
+_PIECES_AT_ONCE = 8
+
+
+@helper
+def clipped(difference: float, limit: float) -> float:
+    below = difference if difference < limit else limit
+    return below if below > -limit else -limit
+
+
+@kernel
+def _filtered(
+    flat: Array, start: int, shifts: Array, weights: Array, clip: float, out: Array
+) -> None:
+    """The filtered values from `start` on, in stretches that stay in the first cache."""
+    inner, outer = flat.dtype.type(clip), flat.dtype.type(OUTER_CLIP * clip)
+    for first in range(start, start + out.size, _STRETCH):
+        stop = min(first + _STRETCH, start + out.size)
+        here, sums = flat[first:stop], out[first - start : stop - start]
+        for index in range(here.size):
+            sums[index] = here[index]
+        for tap in range(shifts.size):
+            shift, near, far = shifts[tap], weights[tap, 0], weights[tap, 1]
+            low, high = max(first, -shift), min(stop, flat.size - shift)
+            here, there, sums = flat[low:], flat[low + shift :], out[low - start :]
+            for index in range(high - low):
+                change = clipped(there[index] - here[index], outer)
+                sums[index] += near * clipped(change, inner) + far * change
+
+
+@dataclass(frozen=True)
+class Filter:
+    """Each tap has a distance in the flat array, and two weights in 1/`WEIGHT_UNIT`.
+
+    `clip` is in 1/`CLIP_UNIT` of the quantiser's step.
+    """
+
+    clip: int
+    distances: Array
+    weights: Array
+
+    def to_bytes(self) -> bytes:
+        folded = 2 * np.abs(self.weights) - (self.weights < 0)
+        taps = np.column_stack([self.distances, folded])
+        return Writer().count(self.clip, len(taps), *taps.ravel()).finish()
+
+    @classmethod
+    def read(cls, data: bytes, size: int) -> Filter:
+        source = Reader(data)
+        clip, count = source.count(1 << 32, 1), source.count(MOST_TAPS, 1)
+        limits = (size - 1, 1), (2 * WEIGHT_UNIT, 0), (2 * WEIGHT_UNIT, 0)
+        taps = np.array([[source.count(*ends) for ends in limits] for _ in range(count)])
+        folded = taps[:, 1:]
+        return cls(clip, taps[:, 0], np.where(folded & 1, -(folded + 1) // 2, folded // 2))
+
+    @property
+    def amplification(self) -> float:
+        """The most that it can multiply a rounding error by."""
+        return 1 + 4 * float(np.abs(self.weights).sum()) / WEIGHT_UNIT
+
+    def limit(self, step: float) -> float:
+        return self.clip * step / CLIP_UNIT
+
+    def apply(self, flat: Array, step: float) -> None:
+        """Filter in place. A result is held back until no other needs the values under it."""
+        shifts = np.concatenate([self.distances, -self.distances])
+        weights = (np.tile(self.weights, (2, 1)) / WEIGHT_UNIT).astype(flat.dtype)
+        held: collections.deque[tuple[slice, Array]] = collections.deque()
+
+        def filtered(part: slice) -> tuple[slice, Array]:
+            out = np.empty(part.stop - part.start, flat.dtype)
+            _filtered(flat, part.start, shifts, weights, self.limit(step), out)
+            return part, out
+
+        parts = spans(flat.size, min(2 * CHUNK, flat.size // 2 + 1))
+        for wave in spans(len(parts), _PIECES_AT_ONCE):
+            held.extend(thread_map(filtered, parts[wave]))
+            done = parts[wave][-1].stop
+            free = done if done == flat.size else done - shifts.max()
+            ready = [held.popleft() for _ in range(sum(part.stop <= free for part, _ in held))]
+            thread_map(lambda result: np.copyto(flat[result[0]], result[1]), ready)

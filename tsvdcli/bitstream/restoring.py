@@ -1,0 +1,68 @@
+"""The last steps of decoding: from working values to the user's."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tsvdcli.arrays import Array, DType, Region, channel_pieces
+from tsvdcli.bitstream.entropy.blocks import decode_block
+from tsvdcli.bitstream.palette import Gaps
+from tsvdcli.bitstream.scaling import Scaling
+from tsvdcli.bitstream.wire import Reader
+from tsvdcli.threads import thread_map
+
+
+def rounding_slack(dtype: DType) -> float:
+    """How far another machine's working values may stray from this one's."""
+    return 2.0**-18 if dtype.itemsize == 4 else 2.0**-45
+
+
+@dataclass(frozen=True)
+class Restoration:
+    """Decoded working values on their way to the user. Complex ones have a last axis of 2.
+
+    Another machine's working values may stray from these by `slack`.
+    """
+
+    working: Array
+    scaling: Scaling
+    dtype: DType
+    gaps: Gaps | None
+    slack: Array | float = 0.0
+
+    @property
+    def pieces(self) -> list[Region]:
+        return channel_pieces(self.working.shape[: -1 if self.dtype.kind == "c" else None])
+
+    def finish(self, working: Array, at: Region) -> Array:
+        values = self.scaling.to_values(working)
+        if self.dtype.kind == "c":
+            values = np.ascontiguousarray(values).view(self.dtype)[..., 0]
+        if self.gaps:
+            self.gaps.put_back(values, at)
+        return values
+
+    def values(self) -> Array:
+        restored = np.empty(
+            self.working.shape[: -1 if self.dtype.kind == "c" else None], self.dtype
+        )
+
+        def fill(at: Region) -> None:
+            restored[at] = self.finish(self.working[at], at)
+
+        thread_map(fill, self.pieces)
+        return restored
+
+    def apply_corrections(self, data: bytes) -> None:
+        if data:
+            source = Reader(data)
+            step = source.double()
+            levels = decode_block(source.rest(), self.working.shape)
+
+            def add(at: Region) -> None:
+                with np.errstate(all="ignore"):
+                    self.working[at] += levels[at] * step
+
+            thread_map(add, self.pieces)

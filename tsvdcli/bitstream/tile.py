@@ -1,0 +1,170 @@
+"""The bytes of a tile, and the way from them back to values."""
+
+from __future__ import annotations
+
+import enum
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from tsvdcli.arrays import Array, DType, Shape, is_numeric, pieces
+from tsvdcli.bitstream import version1
+from tsvdcli.bitstream.body import Body
+from tsvdcli.bitstream.entropy.differences import decode_differences
+from tsvdcli.bitstream.exact import decode_exact
+from tsvdcli.bitstream.header import read_step
+from tsvdcli.bitstream.palette import Gaps
+from tsvdcli.bitstream.restoring import Restoration
+from tsvdcli.bitstream.scaling import Scaling, part_type
+from tsvdcli.bitstream.wire import Reader, Writer
+from tsvdcli.errors import require
+
+_MOST_PARTINGS = 2
+
+
+class Coding(enum.IntEnum):
+    EXACT = 0
+    CONSTANT = 1
+    LATTICE = 2
+    TSVD_VERSION_1 = 3
+    TSVD = 4
+    PARTED = 5
+
+
+def coding_of(data: bytes) -> Coding:
+    return Coding(Reader(data).count(max(Coding)))
+
+
+def working_shape(shape: Shape, dtype: DType) -> Shape:
+    return (*shape, 2) if dtype.kind == "c" else shape
+
+
+def _decode_lattice(body: bytes, shape: Shape) -> Array:
+    source = Reader(body)
+    step, anchor = read_step(source), source.double()
+    levels = decode_differences(source.rest(), shape)
+    working = levels.view(np.float64)
+    for at in pieces(shape):
+        working[at] = levels[at] * step + anchor
+    return working
+
+
+@dataclass(frozen=True)
+class LossyTile:
+    coding: Coding
+    scaling: Scaling
+    gaps: bytes
+    corrections: bytes
+    body: bytes
+
+    def to_bytes(self) -> bytes:
+        out = Writer().count(self.coding)
+        self.scaling.write(out)
+        return out.blob(self.gaps).blob(self.corrections).raw(self.body).finish()
+
+    @classmethod
+    def read(cls, data: bytes, dtype: DType) -> LossyTile:
+        require(is_numeric(dtype), "a tile's coding does not suit its type")
+        source = Reader(data)
+        coding = Coding(source.count(Coding.TSVD, Coding.CONSTANT))
+        scaling = Scaling.read(source, part_type(dtype))
+        return cls(coding, scaling, source.blob(), source.blob(), source.rest())
+
+    def transformed(self, shape: Shape, dtype: DType) -> Body | version1.Body | None:
+        """The body, if it is one of transformed values."""
+        if self.coding == Coding.TSVD_VERSION_1:
+            return version1.Body.read(self.body, working_shape(shape, dtype))
+        return (
+            Body.read(self.body, working_shape(shape, dtype))
+            if self.coding == Coding.TSVD
+            else None
+        )
+
+    def restoration(self, shape: Shape, dtype: DType) -> Restoration:
+        """All that the tile decodes to, short of its corrections."""
+        slack: Array | float = 0.0
+        with np.errstate(all="ignore"):
+            if body := self.transformed(shape, dtype):
+                working, slack = body.decode()
+            elif self.coding == Coding.LATTICE:
+                working = _decode_lattice(self.body, working_shape(shape, dtype))
+            else:
+                require(not self.corrections and not self.body, "a constant tile has a body")
+                working = np.broadcast_to(0.0, working_shape(shape, dtype))
+        return Restoration(working, self.scaling, dtype, Gaps.read(self.gaps, shape, dtype), slack)
+
+
+@dataclass(frozen=True)
+class PartedTile:
+    """Some indices of an axis as an exact tile, and the others as any tile."""
+
+    axis: int
+    is_exact: Array
+    exact: bytes
+    others: bytes
+
+    def to_bytes(self) -> bytes:
+        out = Writer().count(Coding.PARTED, self.axis).raw(np.packbits(self.is_exact).tobytes())
+        return out.blob(self.exact).raw(self.others).finish()
+
+    @classmethod
+    def read(cls, data: bytes, shape: Shape) -> PartedTile:
+        source = Reader(data[1:])
+        axis = source.count(len(shape) - 1)
+        bits = np.frombuffer(source.raw(-(-shape[axis] // 8)), np.uint8)
+        is_exact = np.unpackbits(bits, count=shape[axis]).astype(bool)
+        require(is_exact.any() and not is_exact.all(), "a part of a tile is empty")
+        return cls(axis, is_exact, source.blob(), source.rest())
+
+    def shape_of(self, shape: Shape, chosen: Array) -> Shape:
+        return (*shape[: self.axis], int(chosen.sum()), *shape[self.axis + 1 :])
+
+
+def decode_tile(data: bytes, shape: Shape, dtype: DType, partings: int = 0) -> Array:
+    """The values of a tile. A numeric `dtype` is in this machine's byte order."""
+    coding = coding_of(data)
+    if coding == Coding.EXACT:
+        return decode_exact(data[1:], shape, dtype)
+    if coding == Coding.PARTED:
+        require(partings < _MOST_PARTINGS, "a tile is parted too often")
+        parted, values = PartedTile.read(data, shape), np.empty(shape, dtype)
+        for chosen, part in ((parted.is_exact, parted.exact), (~parted.is_exact, parted.others)):
+            at: tuple[Any, ...] = (*[slice(None)] * parted.axis, chosen)
+            values[at] = decode_tile(part, parted.shape_of(shape, chosen), dtype, partings + 1)
+        return values
+    tile = LossyTile.read(data, dtype)
+    restoration = tile.restoration(shape, dtype)
+    restoration.apply_corrections(tile.corrections)
+    return restoration.values()
+
+
+def main_part(data: bytes, shape: Shape) -> tuple[bytes, Shape, tuple[Array, ...]]:
+    """A tile less its exact parts: the bytes, the shape, and its indices along each axis."""
+    indices = [np.arange(size) for size in shape]
+    for _ in range(_MOST_PARTINGS):
+        if coding_of(data) == Coding.PARTED:
+            parted = PartedTile.read(data, shape)
+            data, shape = parted.others, parted.shape_of(shape, ~parted.is_exact)
+            indices[parted.axis] = indices[parted.axis][~parted.is_exact]
+    return data, shape, tuple(indices)
+
+
+def describe_tile(data: bytes, shape: Shape, dtype: DType) -> dict[str, Any]:
+    """What the encoder chose, under the names of the report."""
+    data, shape, _ = main_part(data, shape)
+    coding = coding_of(data)
+    if coding == Coding.EXACT or not (
+        body := LossyTile.read(data, dtype).transformed(shape, dtype)
+    ):
+        return {"coding": coding.name.lower()}
+    header, layout, (ranks, multiplied_out) = body.header, body.header.layout, body.ranks()
+    return {
+        "coding": "tsvd",
+        "tensor_shape": list(layout.tensor_shape),
+        "layout": layout.describe(shape),
+        "transform": " × ".join(map(str, header.bases_of(layout.tubes))) or "identity",
+        "bases": list(map(str, header.bases)),
+        "stored_ranks": ranks.tolist(),
+        "slices_multiplied_out": multiplied_out,
+    }

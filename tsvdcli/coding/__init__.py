@@ -1,1 +1,0 @@
-"""Quantisation and entropy coding of blocks of numbers."""

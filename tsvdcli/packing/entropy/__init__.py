@@ -1,0 +1,1 @@
+"""Quantises blocks of numbers, and writes them as `bitstream.entropy` reads them."""

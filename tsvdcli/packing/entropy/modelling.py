@@ -1,0 +1,67 @@
+"""Chooses how a block is modelled: its context weights, its sign axes, and its streams."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from tsvdcli.arrays import Array, spread
+from tsvdcli.bitstream.entropy.blocks import MOST_STREAMS, Modelling
+from tsvdcli.bitstream.entropy.contexts import WEIGHTS
+from tsvdcli.packing.entropy.weights import fit_weights
+
+_VALUES_WORTH_FITTING = 20_000
+_VALUES_PER_DRAW = 300
+_SIGN_VALUES = 30_000
+_IDLE_WORK = 0.01
+"""The time that a value near zero takes, against one that is coded."""
+_WORK_FOR_TWO_STREAMS = 250_000
+"""A stream learns its models anew, so their count grows only as the root of the work."""
+
+_NEAREST_WEIGHTS = np.zeros(WEIGHTS, np.int64)
+_NEAREST_WEIGHTS[[0, 1, 2, 3, 4, 9, 10, 19, 20, 29, 30]] = 12, 5, 3, 12, 4, 12, 4, 12, 4, 12, 4
+"""Only the nearest row along each axis counts, which is quick to code."""
+
+
+def _cuts(block: Array, drawn: Array, least: float) -> tuple[int, tuple[int, ...]]:
+    """An axis, and cuts along it that give each stream the same work."""
+    axis = int(np.argmax(block.shape[:4]))
+    length, busy = block.shape[axis], np.abs(block.reshape(-1)[drawn]) > least
+    along = drawn // math.prod(block.shape[axis + 1 :]) % length
+    work = np.cumsum(np.bincount(along, busy + _IDLE_WORK, length)) * block.size / drawn.size
+    pairs = int(
+        min(math.sqrt(work[-1] / _WORK_FOR_TWO_STREAMS) + 0.7, MOST_STREAMS / 8, length / 16)
+    )
+    marks = np.searchsorted(work, work[-1] * np.arange(1, 2 * pairs) / max(2 * pairs, 1)) + 1
+    return axis, tuple(int(cut) for cut in np.unique(marks) if cut < length)
+
+
+def _sign_axes(block: Array, drawn: Array, least: float) -> tuple[int, int]:
+    """The two axes along which the signs of large values agree, or disagree, most."""
+    rows = block.reshape(-1, block.shape[4])
+    busy = drawn[np.abs(block.reshape(-1)[drawn]) > least] // rows.shape[1]
+    busy = np.unique(busy[:: len(busy) * rows.shape[1] // _SIGN_VALUES + 1])
+
+    def signs(numbers: Array) -> Array:
+        values = rows[numbers, :_SIGN_VALUES]
+        return (values > least).view(np.int8) - (values < -least).view(np.int8)
+
+    here, scores = signs(busy), []
+    for axis in range(4):
+        both = here * signs(np.maximum(busy - math.prod(block.shape[axis + 1 : 4]), 0))
+        score = int(both.sum()) ** 2 / (np.count_nonzero(both) + 1)
+        scores.append(score if block.shape[axis] > 1 else -1)
+    best = sorted(range(4), key=lambda axis: (scores[axis], axis))[2:]
+    return max(best), min(best)
+
+
+def fit_modelling(block: Array, step: float, least: float, fits_weights: bool = True) -> Modelling:
+    """For a block of five axes, whose values up to `least` steps will mostly become zero."""
+    if block.size < _VALUES_WORTH_FITTING:
+        return Modelling()
+    drawn = spread(block.size, max(block.size // _VALUES_PER_DRAW, _VALUES_WORTH_FITTING))
+    weights = fit_weights(block, drawn, step, least) if fits_weights else _NEAREST_WEIGHTS
+    return Modelling(
+        weights, *_cuts(block, drawn, least * step), _sign_axes(block, drawn, least * step)
+    )

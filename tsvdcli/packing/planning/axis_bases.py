@@ -1,0 +1,205 @@
+"""Chooses the basis of each axis, by trials on fibres of the tile as it stands transformed."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from tsvdcli.arrays import Array, around_axis
+from tsvdcli.bitstream.bases.basis import Basis, Kind, apply_bases
+from tsvdcli.bitstream.bases.matrices import apply_matrix
+from tsvdcli.bitstream.bases.wavelet import most_levels
+from tsvdcli.layout import Axes
+from tsvdcli.packing import rates
+from tsvdcli.packing.efforts import Effort
+from tsvdcli.packing.field import Field
+from tsvdcli.packing.planning.learned import (
+    axis_gram,
+    budget_vectors,
+    can_learn,
+    eigenbasis,
+    learned_basis,
+)
+from tsvdcli.packing.planning.sample import Sample, StepRule, sample_places
+
+_SHORT_AXIS = 64
+"""Up to this length an axis starts with no basis, and a learned one is always tried."""
+_TRIAL_VALUES, _VALUES_PER_TRIAL_VALUE, _FEWEST_FIBRES = 40_000, 300, 48
+_TRIAL_GRAM_FIBRES, _GRAM_FIBRES = 12, 200
+"""For each index of the axis."""
+_LEAST_GRAM_FIBRES = 2000
+_SCREEN_RANK, _SCREEN_FIBRES = 12, 128
+
+# These were fitted to the coded sizes of faces, turning objects, and hyperspectral, CT, turbulence
+# and climate arrays.
+_HANDICAPS = {Kind.LEARNED: 1.02, Kind.DCT: 1.0, Kind.IDENTITY: 1.0, Kind.WAVELET: 1.0}
+"""Bases that span an axis leave the contexts less to find than the estimate assumes."""
+_WORTH_A_CHANGE = 0.997
+_SIDE_DATA_FACTOR, _SIDE_DATA_BITS = 1.2, 100
+_SCREEN_GAIN = 0.8
+
+
+def default_basis(length: int) -> Basis:
+    """A fair guess for data that nothing is known about."""
+    if length <= 8:
+        return Basis(Kind.DCT if length > 1 else Kind.IDENTITY, length)
+    return Basis(Kind.WAVELET, length, min(most_levels(length) - 3, 5))
+
+
+class _Verdict(NamedTuple):
+    """The best basis for an axis, and the tile's cost under it as a share of the present one."""
+
+    share: float
+    axis: int
+    basis: Basis
+
+
+def _has_own_directions(fibres: Array, cosines: Array) -> bool:
+    """Whether a few directions learned from half the fibres beat any few cosines on the others."""
+    chosen = slice(None, None, max(fibres.shape[1] // (2 * _SCREEN_FIBRES), 1))
+    lengths = np.linalg.norm(fibres[:, chosen], axis=0) + 1e-9
+    fitted, unseen = (fibres[:, chosen] / lengths)[:, ::2], (fibres[:, chosen] / lengths)[:, 1::2]
+    rank = min(_SCREEN_RANK, fitted.shape[1] // 4)
+    directions = np.linalg.qr(
+        fitted @ (fitted.T @ fitted[:, :: max(fitted.shape[1] // max(rank, 1), 1)][:, :rank])
+    )[0]
+    total = float(np.square(unseen).sum())
+    learned = total - float(np.square(directions.T @ unseen).sum())
+    fixed = total - float(
+        np.sort(np.square(cosines[:, chosen] / lengths)[:, 1::2].sum(axis=1))[::-1][:rank].sum()
+    )
+    return learned < _SCREEN_GAIN * fixed
+
+
+class Transformed:
+    """A tile under one basis for each axis, any of which can be changed.
+
+    `work` has the axes in `order`. `learnability` has, for the axes where it was tried, the cost
+    under a learned basis over that under the best other one.
+    """
+
+    def __init__(
+        self,
+        field: Field,
+        order: Axes,
+        step_rule: StepRule,
+        effort: Effort,
+        first: Sequence[Basis | None],
+    ) -> None:
+        """`first` has the basis to start each axis with, where one is known."""
+        self.field, self.order, self._step_rule, self._effort = field, order, step_rule, effort
+        self.work = field.load(order)
+        self.learnability: dict[int, float] = {}
+        self._places = sample_places(self.work.size, effort.sampling)
+        self._spectra: dict[int, tuple[Array, Array] | None] = {}
+        guesses = [
+            basis or (default_basis(n) if n > _SHORT_AXIS else Basis(Kind.IDENTITY, n))
+            for basis, n in zip(first, field.shape, strict=True)
+        ]
+        self.bases = [
+            Basis(Kind.IDENTITY, b.length) if b.kind == Kind.LEARNED else b for b in guesses
+        ]
+        apply_bases(self.work, 0, [self.bases[axis] for axis in order])
+        self._resample()
+        for axis, basis in enumerate(guesses):
+            self.change(axis, basis)
+
+    def release(self) -> None:
+        """Let go of the coefficients, so that their last user decides when they are freed."""
+        del self.work, self.sample
+
+    def _resample(self) -> None:
+        self.sample = Sample(self.work, self._places, self._step_rule)
+
+    def change(self, axis: int, basis: Basis) -> None:
+        """Put an axis under another basis. A learned one is fitted here."""
+        old, place, length = self.bases[axis], self.order.index(axis), basis.length
+        if (old.kind, old.levels) == (basis.kind, basis.levels):
+            return
+        view = around_axis(self.work, place)
+        if basis.kind == Kind.LEARNED:
+            count = self._effort.sampling * _GRAM_FIBRES * max(length, _GRAM_FIBRES)
+            gram = axis_gram(self.field, axis, int(count))
+            basis = learned_basis(gram, self.work.size // length, self.sample.step)
+        if old.kind == basis.kind == Kind.WAVELET:  # the finer levels stay as they are
+            common = min(old.levels, basis.levels)
+            coarse = view[:, : -(-length // 2**common)].copy()
+            deeper = Basis(Kind.WAVELET, coarse.shape[1], abs(old.levels - basis.levels))
+            deeper.apply(coarse, 1, inverse=old.levels > basis.levels)
+            view[:, : coarse.shape[1]] = coarse
+        elif basis.is_applied_as_matrix:
+            undone = np.eye(length)
+            old.apply(undone, 0, inverse=True)
+            apply_matrix(view, basis.matrix @ undone)
+        else:
+            old.apply(self.work, place, inverse=True)
+            basis.apply(self.work, place)
+        self.bases[axis] = basis
+        self._resample()
+
+    def _spectrum(self, axis: int, fibres: Array, cosines: Array) -> tuple[Array, Array] | None:
+        """The energies and eigenvectors of an axis, if they are worth finding."""
+        if axis not in self._spectra:
+            length, found = len(fibres), None
+            feasible = can_learn(self.field.shape, axis)
+            if feasible and (length <= _SHORT_AXIS or _has_own_directions(fibres, cosines)):
+                count = max(_LEAST_GRAM_FIBRES, _TRIAL_GRAM_FIBRES * length)
+                found = eigenbasis(axis_gram(self.field, axis, count))
+            self._spectra[axis] = found
+        return self._spectra[axis]
+
+    def _judge(self, axis: int) -> _Verdict:
+        present, sample = self.bases[axis], self.sample
+        length = present.length
+        values = self._effort.sampling * max(
+            _TRIAL_VALUES, self.work.size // _VALUES_PER_TRIAL_VALUE
+        )
+        count = max(int(values) // length, min(_FEWEST_FIBRES, 16 * int(values) // length), 1)
+        fibres, weights, _ = sample.fibres(self.order.index(axis), count)
+        present.apply(fibres, 0, inverse=True)
+
+        def share(coefficients: Array) -> float:
+            return float(rates.cost(coefficients).sum(axis=0) @ weights)
+
+        cosines, waves = fibres.copy(), fibres.copy()
+        Basis(Kind.DCT, length).apply(cosines, 0)
+        shares = {(Kind.IDENTITY, 0): share(fibres), (Kind.DCT, 0): share(cosines)}
+        coarse, total = length, shares[Kind.IDENTITY, 0]
+        for levels in range(1, most_levels(length) - 1):
+            before = total if levels == 1 else share(waves[:coarse])
+            Basis(Kind.WAVELET, coarse, 1).apply(waves[:coarse], 0)
+            gain = before - share(waves[:coarse])
+            if gain < 0 and levels > 1:
+                break
+            shares[Kind.WAVELET, levels] = total = total - gain
+            coarse = -(-coarse // 2)
+        shares = {key: value * _HANDICAPS[key[0]] for key, value in shares.items()}
+        if spectrum := self._spectrum(axis, fibres, cosines):
+            _, stored = budget_vectors(spectrum[0] / sample.step**2, self.work.size // length)
+            price = _SIDE_DATA_FACTOR * (stored + _SIDE_DATA_BITS) / sample.cost
+            learned = (
+                _HANDICAPS[Kind.LEARNED] * share(spectrum[1].astype(fibres.dtype) @ fibres) + price
+            )
+            self.learnability[axis] = learned / min(shares.values())
+            shares[Kind.LEARNED, 0] = learned
+        kind, levels = min(shares, key=shares.__getitem__)
+        now = shares.get((present.kind, present.levels), math.inf)
+        return _Verdict(shares[kind, levels] / (now + 1e-12), axis, Basis(kind, length, levels))
+
+    def improve(self, axes: Sequence[int]) -> None:
+        """Change the axis that gains most, and judge the others again, until none gains."""
+        looks = {axis: 1 + self._effort.second_looks for axis in axes if self.field.shape[axis] > 1}
+        waiting = list(looks)
+        while waiting:
+            gaining = sorted(v for v in map(self._judge, waiting) if v.share < _WORTH_A_CHANGE)
+            of_kind = [v for v in gaining if v.basis.kind != self.bases[v.axis].kind]
+            for verdict in of_kind[:1] or gaining:
+                self.change(verdict.axis, verdict.basis)
+            if not of_kind:
+                return
+            for axis in waiting:  # one that is about to change keeps its turn
+                looks[axis] -= axis == of_kind[0].axis or all(v.axis != axis for v in gaining)
+            waiting = [axis for axis, left in looks.items() if left > 0 and axis != of_kind[0].axis]

@@ -1,0 +1,196 @@
+"""Chooses the layout of a tile, and whether factors pay in it, by estimates from a few runs."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from tsvdcli.arrays import Array, Shape, spread
+from tsvdcli.bitstream.bases.basis import Kind
+from tsvdcli.bitstream.factors import LEFT_ROOM
+from tsvdcli.layout import Axes, Layout
+from tsvdcli.packing import rates
+from tsvdcli.packing.efforts import Effort
+from tsvdcli.packing.planning.axis_bases import Transformed
+from tsvdcli.packing.planning.learned import precision_of
+from tsvdcli.packing.planning.plan import WHOLE_BANDS, Factoring, number_runs_along, quick_order
+from tsvdcli.packing.transform.reflectors import reflector_bits
+
+FACTORS_ALLOWED = True
+"""The benchmark turns this off, to show what the factors earn."""
+
+MEANINGFUL_SIDE = 16
+"""The rank of a slice with a shorter side says little."""
+
+_FEWEST_VALUES = 1 << 14
+_LEFT_AXES_TRIED = 2
+_ROWS_TRIED = 48
+_POOL_FIBRES, _RUNS_TRIED, _FIBRES_IN_A_RUN, _MOST_RUN_VALUES = 2000, 6, 192, 1 << 18
+_MIDDLE_RUN_LENGTHS = (4, 16)
+
+# Shares of the tile's cost, fitted to the coded sizes of faces, turning objects, and hyperspectral,
+# turbulence and climate arrays.
+_LEARNABLE = 1.25
+"""An axis can be Q's side if a learned basis costs at most this much more than its best."""
+_WORTH_FACTORS = 0.02
+_SHORT_SIDE_HANDICAP = 0.03
+_RANK_BITS = 1.5
+_LOW_RANK = 0.75
+"""Under a learned basis, slices that use no more than this share of their rows are factors."""
+
+
+class _Estimate(NamedTuple):
+    gain: float
+    factoring: Factoring
+
+
+def layout_of(shape: Shape, rows: Axes, tubes: Axes) -> Layout:
+    columns = tuple(axis for axis in quick_order(shape) if axis not in rows + tubes)
+    return Layout(shape, rows, columns, tubes)
+
+
+def natural_layout(shape: Shape, long: list[int]) -> Layout:
+    """Where no factors pay: the shortest axis as tubes, which leaves the fewest, largest slices."""
+    tubes = (min(long[::-1], key=shape.__getitem__),) if len(long) > 2 else ()
+    sides = [axis for axis in long if axis not in tubes]
+    return layout_of(shape, tuple(sides[:-1] or sides), tubes)
+
+
+def _run_gain(fibres: Array, weights: Array, gram: Array, count: float) -> float:
+    """The bits that a run's own Q saves, net of its reflectors.
+
+    The run has `count` fibres and this Gram matrix. Weighted, `fibres` stand for them all.
+    """
+    energies, vectors = np.linalg.eigh(gram)
+    energies, vectors = np.maximum(energies[::-1], 0), vectors[:, ::-1].T
+    change = rates.cost(fibres) - rates.cost(vectors.astype(fibres.dtype) @ fibres)
+    precision = precision_of(energies, energies[len(energies) // 2] / count)
+    prices = reflector_bits(np.triu(vectors * precision[:, None]))
+    worthy = energies / rates.BIT_PRICE > 4 * prices
+    return max(float(change.sum(axis=0) @ weights) - float(prices[worthy].sum()), 0.0)
+
+
+class _Side:
+    """Estimates for layouts with one axis as Q's side, from its most energetic rows."""
+
+    def __init__(self, tile: Transformed, axis: int, effort: Effort) -> None:
+        self._tile, self.axis, self._runs_tried = (
+            tile,
+            axis,
+            math.ceil(_RUNS_TRIED * effort.sampling**0.5),
+        )
+        sample, count = tile.sample, int(_POOL_FIBRES * effort.sampling**0.5)
+        fibres, weights, starts = sample.fibres(tile.order.index(axis), count)
+        self._weights = weights * sample.cost
+        self._rows = np.sort(np.argsort(np.square(fibres) @ -self._weights)[:_ROWS_TRIED])
+        self._fibres = fibres[self._rows]
+        self._indices = dict(
+            zip(tile.order, np.unravel_index(starts, tile.work.shape), strict=True)
+        )
+        self._shares = rates.cost(fibres).sum(axis=0) * weights
+        large = (np.abs(fibres) > rates.WORTH_CODING) @ self._weights
+        self.rows_in_use = float(np.mean(large > 0))
+
+    def _runs(self, axis: int, run_length: int) -> Array:
+        basis = self._tile.bases[axis]
+        return number_runs_along(basis, basis.length, run_length)
+
+    def _band_gain(self, tubes: Axes) -> float:
+        """Each band holds enough of the drawn fibres to be judged by them."""
+        bands = np.zeros(len(self._weights), np.int64)
+        for axis in tubes:
+            bands = bands * 64 + self._runs(axis, WHOLE_BANDS)[self._indices[axis]]
+        saved = 0.0
+        for band in np.unique(bands):
+            fibres, weights = self._fibres[:, bands == band], self._weights[bands == band]
+            if fibres.shape[1] > 2 * len(fibres):
+                saved += _run_gain(fibres, weights, (fibres * weights) @ fibres.T, weights.sum())
+        return saved / self._tile.sample.cost
+
+    def _short_run_gain(self, tubes: int, run_length: int) -> float:
+        """The mean over a few runs that are drawn by their cost, and read whole."""
+        tile, runs = self._tile, self._runs(tubes, run_length)
+        running = np.cumsum(np.bincount(runs[self._indices[tubes]], self._shares, runs[-1] + 1))
+        marks = (np.arange(self._runs_tried) + 0.5) / self._runs_tried * running[-1]
+        stack = np.moveaxis(
+            tile.work, (tile.order.index(self.axis), tile.order.index(tubes)), (0, 1)
+        )
+        gain = 0.0
+        for run, times in zip(
+            *np.unique(np.searchsorted(running, marks), return_counts=True), strict=True
+        ):
+            first, stop = np.searchsorted(runs, [run, run + 1])
+            matrix = stack[:, first:stop].reshape(len(stack), -1)
+            energies = np.einsum("ij,ij->j", matrix, matrix) / tile.sample.step**2
+            worth = np.cumsum(np.log1p(energies) + 1e-9, dtype=np.float64)
+            drawn = np.searchsorted(
+                worth, spread(1 << 30, _FIBRES_IN_A_RUN) * (worth[-1] / (1 << 30))
+            )
+            weights = worth[-1] / _FIBRES_IN_A_RUN / (np.log1p(energies[drawn]) + 1e-9)
+            fibres, rows = matrix[:, drawn] / tile.sample.step, matrix[self._rows]
+            gram = (rows @ rows.T).astype(np.float64) / tile.sample.step**2
+            saved = _run_gain(fibres[self._rows], weights, gram, matrix.shape[1])
+            gain += times * saved / (rates.cost(fibres).sum(axis=0) @ weights + 1e-9)
+        return float(gain) / self._runs_tried
+
+    def estimate(self, tubes: Axes, run_length: int) -> _Estimate | None:
+        layout = layout_of(self._tile.field.shape, (self.axis,), tubes)
+        rows, columns, count = layout.tensor_shape
+        is_short = run_length < WHOLE_BANDS
+        too_large = is_short and rows * columns * run_length > _MOST_RUN_VALUES * (
+            16 if run_length == 1 else 1
+        )
+        if rows > LEFT_ROOM // 2 * columns or too_large:
+            return None
+        gain = self._short_run_gain(tubes[0], run_length) if is_short else self._band_gain(tubes)
+        gain -= _RANK_BITS * count / self._tile.sample.cost
+        gain -= _SHORT_SIDE_HANDICAP * (min(rows, columns) < MEANINGFUL_SIDE)
+        return _Estimate(gain, Factoring(layout, run_length))
+
+
+def _best_first(estimates: list[_Estimate | None]) -> list[_Estimate]:
+    return sorted(filter(None, estimates), key=lambda estimate: -estimate.gain)
+
+
+def promising_factorings(tile: Transformed, effort: Effort) -> list[Factoring]:
+    """Ways to lay out the tile, best first. The one without factors stands where it ranks."""
+    shape, long = tile.field.shape, tile.field.long_axes
+    without = _Estimate(_WORTH_FACTORS, Factoring(natural_layout(shape, long)))
+    learnable = [a for a in long if tile.learnability.get(a, math.inf) < _LEARNABLE]
+    if not FACTORS_ALLOWED or tile.work.size < _FEWEST_VALUES or not learnable:
+        return [without.factoring]
+    learnable.sort(key=tile.learnability.__getitem__)
+    sides = {axis: _Side(tile, axis, effort) for axis in learnable[:_LEFT_AXES_TRIED]}
+    trials: list[_Estimate | None] = []
+    for side in sides.values():
+        others = [axis for axis in long if axis != side.axis]
+        if len(others) < 2:
+            trials.append(side.estimate((), WHOLE_BANDS))
+            continue
+        trials += [side.estimate((axis,), length) for axis in others for length in (WHOLE_BANDS, 1)]
+        if effort.plans_coded > 1 and len(others) > 2:  # many small slices are slow to code
+            trials += [
+                side.estimate(pair, WHOLE_BANDS) for pair in itertools.combinations(others, 2)
+            ]
+    ranked = _best_first(trials)
+    if ranked and effort.second_looks and len(tubes := ranked[0].factoring.layout.tubes) == 1:
+        side = sides[ranked[0].factoring.layout.rows[0]]
+        ranked = _best_first([*ranked, *(side.estimate(tubes, n) for n in _MIDDLE_RUN_LENGTHS)])
+
+    def is_shared_factor(estimate: _Estimate) -> bool:
+        layout = estimate.factoring.layout
+        axis, is_large = layout.rows[0], min(layout.tensor_shape[:2]) >= MEANINGFUL_SIDE
+        return (
+            is_large
+            and tile.bases[axis].kind == Kind.LEARNED
+            and sides[axis].rows_in_use <= _LOW_RANK
+        )
+
+    # Where one learned Q serves all slices already, storing their ranks costs next to nothing.
+    ranked = [
+        e._replace(gain=e.gain + 2 * _WORTH_FACTORS) if is_shared_factor(e) else e for e in ranked
+    ]
+    return [estimate.factoring for estimate in _best_first([without, *ranked])]

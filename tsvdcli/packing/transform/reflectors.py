@@ -1,0 +1,200 @@
+"""Finds each run's Q by the paper's decomposition, and rounds it to the reflectors that pay."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from tsvdcli.algebra.decompose import decompose
+from tsvdcli.algebra.slice_svd import gram
+from tsvdcli.algebra.transforms import Batch, batch_spans
+from tsvdcli.arrays import Array, energy, real_parts
+from tsvdcli.bitstream.bases.matrices import compact_form, mirrors
+from tsvdcli.bitstream.factors import Slices
+from tsvdcli.options import Method
+from tsvdcli.packing import rates
+from tsvdcli.packing.planning.learned import precision_of, round_to_reflectors
+from tsvdcli.threads import thread_map
+
+_USUAL_MOST_REFLECTIONS = 64
+_SAMPLE_VALUES, _FEWEST_FIBRES, _MOST_FIBRES = 250_000, 48, 1024
+_MOST_FIBRES_WEIGHED = 1 << 20
+_LADDER_RATIO = 1.4
+
+# Fitted to the coded reflectors of faces, and of hyperspectral and climate arrays.
+_ENTRY_SLOPE, _ENTRY_BITS = 2.5, 0.2
+_BUDGET_SHARE = 0.25
+"""Components stop paying for their direction once those after them hold this share of the error."""
+
+
+def reflector_bits(reflectors: Array) -> Array:
+    """About what each reflector of (..., count, length) costs."""
+    sizes = np.abs(real_parts(reflectors)).reshape(
+        *reflectors.shape[:-1], reflectors.shape[-1] * (1 + (reflectors.dtype.kind == "c"))
+    )
+    entries = sizes.shape[-1] * (1 - np.arange(sizes.shape[-2]) / reflectors.shape[-1])
+    return np.asarray(
+        np.log2(1 + _ENTRY_SLOPE * sizes).sum(axis=-1) + _ENTRY_BITS * entries * sizes.any(axis=-1)
+    )
+
+
+def _square_roots(grams: Array) -> Array:
+    """L with L·Lᴴ = G: a run's left singular vectors and values, in a small square matrix."""
+    diagonal = np.einsum("kii->ki", grams)
+    lift = diagonal.real.sum(axis=1, keepdims=True) * 1e-15 + 1e-300
+    while True:  # a Gram matrix that was added up in single precision needs more
+        diagonal += lift
+        try:
+            return np.linalg.cholesky(grams)
+        except np.linalg.LinAlgError:
+            lift *= 1000
+
+
+@dataclass(frozen=True)
+class Runs:
+    """The slices of a tile in `stored`, (slices, rows, columns), and the run of each matrix."""
+
+    slices: Slices
+    stored: Array
+    numbers: Array
+
+    def matrices(self, part: slice) -> Array:
+        return self.slices.to_matrices(self.stored[self.slices.span(part)], part)
+
+    @property
+    def widths(self) -> Array:
+        """The count of real numbers in a row of each run."""
+        return np.bincount(self.numbers) * self.slices.shape[2] * (1 + self.slices.is_complex)
+
+    def stand_ins(self) -> Array:
+        """For each run, a matrix with the left singular vectors and values of its slices."""
+        count, (_, length, width) = int(self.numbers[-1]) + 1, self.slices.shape
+        if count == len(self.numbers) and width <= 2 * length:
+            return self.matrices(slice(0, count))
+
+        def partial(part: slice) -> list[tuple[int, Array]]:
+            grams, numbers = gram(self.matrices(part)), self.numbers[part]
+            return [(run, grams[numbers == run].sum(axis=0)) for run in np.unique(numbers)]
+
+        grams = np.zeros((count, length, length), complex if self.slices.is_complex else float)
+        for sums in thread_map(partial, self.slices.parts()):
+            for run, summed in sums:
+                grams[run] += summed
+        return _square_roots(grams)
+
+    def sample(self, step: float) -> tuple[Array, Array]:
+        """Columns of each run drawn by their cost, (runs, rows, count) in steps, and weights."""
+        (slices, length, width), runs = self.slices.shape, int(self.numbers[-1]) + 1
+        count = int(np.clip(_SAMPLE_VALUES // (runs * length), _FEWEST_FIBRES, _MOST_FIBRES))
+        stride = min(slices * width // _MOST_FIBRES_WEIGHED + 1, max(width // (4 * count), 1))
+        while math.gcd(stride, width) > 1:
+            stride += 1
+        everything = slice(0, len(self.numbers))
+        thinned = self.slices.to_matrices(self.stored[:, :, ::stride], everything)
+        energies = np.einsum("kij,kij->kj", thinned, thinned.conj()).real / step**2
+        by_run = np.argsort(self.numbers, kind="stable")
+        worth = np.log1p(energies[by_run].reshape(-1)) + 1e-6
+        running = np.cumsum(worth, dtype=np.float64)
+        ends = running[np.cumsum(np.bincount(self.numbers)) * thinned.shape[2] - 1]
+        totals = np.diff(ends, prepend=0)[:, None]
+        drawn = np.searchsorted(running, ends[:, None] - totals * (np.arange(count) + 0.5) / count)
+        matrix, column = np.divmod(drawn, thinned.shape[2])
+        weights = totals / count / worth[drawn] * (width / thinned.shape[2])
+        return np.multiply(
+            thinned[by_run[matrix], :, column].swapaxes(1, 2), 1 / step, order="C"
+        ), weights
+
+
+@dataclass(frozen=True)
+class Directions:
+    """Each run's leading left singular vectors as rows, their σ², and the σ² after them."""
+
+    vectors: Array
+    energies: Array
+    rest: Array
+
+    @classmethod
+    def find(cls, runs: Runs, method: Method, squared_error: float, rank: int | None) -> Directions:
+        """Up to `rank` or, without one, by the fixed-precision algorithm."""
+        matrices = runs.stand_ins()
+        length = matrices.shape[1]
+        most = min(rank or max(_USUAL_MOST_REFLECTIONS, length // 4), *matrices.shape[1:])
+        batches = (
+            [Batch(matrices[part]) for part in batch_spans(matrices)]
+            if matrices.size > 1 << 16
+            else [Batch(matrices)]
+        )
+        svds, _ = decompose(batches, method, 0.0 if rank else _BUDGET_SHARE * squared_error, most)
+        energies = np.concatenate([svd.s for svd in svds]).astype(np.float64) ** 2
+        rest = np.maximum([energy(matrix) for matrix in matrices] - energies.sum(axis=1), 0)
+        return cls(np.concatenate([svd.U for svd in svds]).swapaxes(1, 2), energies, rest)
+
+    def step_for_error(self, runs: Runs, squared_error: float) -> float:
+        """The step that the factors would need if they had no structure."""
+        numbers = (runs.widths + runs.slices.shape[1] * (1 + runs.slices.is_complex))[:, None]
+
+        def errors(steps: Array) -> Array:
+            noise = numbers * rates.FINE_LOSS * steps[:, None, None] ** 2
+            left = np.minimum(
+                self.rest,
+                runs.widths * runs.slices.shape[1] * rates.FINE_LOSS * steps[:, None] ** 2,
+            )
+            return np.asarray(np.minimum(self.energies, noise).sum(axis=(1, 2)) + left.sum(axis=1))
+
+        return rates.solve_step(
+            errors, min(squared_error, 0.5 * (self.energies.sum() + self.rest.sum()))
+        )
+
+    def reflectors(self, runs: Runs, step: float, is_cut: bool) -> Array:
+        """All that there are. Under `is_cut` the rows after them are dropped, so leaks are lost."""
+        _, count, length = self.vectors.shape
+        middle = (np.arange(count) + length) // 2
+        later = np.where(
+            middle < count,
+            self.energies[:, np.minimum(middle, count - 1)],
+            self.rest[:, None] / max(length - count, 1),
+        )
+        typical = 0.0 if is_cut else later / runs.widths[:, None] / step**2
+        precision = precision_of(self.energies / step**2, typical)
+        return round_to_reflectors(self.vectors[:, : length - 1], precision)
+
+
+def keep_paying(reflectors: Array, runs: Runs, step: float, least: int) -> Array:
+    """The reflectors, with zeros from the count on that leaves each run's cost lowest."""
+    fibres, weights = runs.sample(step)
+    normals, prices = mirrors(reflectors), np.cumsum(reflector_bits(reflectors), axis=1)
+
+    def cost() -> Array:
+        return np.asarray((rates.cost(fibres).sum(axis=1) * weights).sum(axis=1))
+
+    counts, costs = [0], [cost() + (np.inf if least else 0)]
+    while counts[-1] < reflectors.shape[1]:
+        start = counts[-1]
+        stop = min(max(int(start * _LADDER_RATIO), start + 1), reflectors.shape[1])
+        A, U = (part.astype(fibres.dtype) for part in compact_form(normals[:, start:stop, start:]))
+        fibres[:, start:] -= A @ (U @ fibres[:, start:])
+        counts.append(stop)
+        costs.append(cost() + prices[:, stop - 1])
+    best = np.take(counts, np.argmin(costs, axis=0))
+    kept = reflectors * (np.arange(reflectors.shape[1]) < best[:, None])[:, :, None]
+    return np.asarray(kept[:, : len(np.trim_zeros(kept.any(axis=(0, 2)), "b"))])
+
+
+def reflect(runs: Runs, reflectors: Array) -> None:
+    """Turn each slice X into B = Qᴴ·X, in place."""
+    stored = runs.stored
+    dtype = np.result_type(stored, np.complex64) if runs.slices.is_complex else stored.dtype
+    A, U = (part.astype(dtype) for part in compact_form(mirrors(reflectors)))
+    counts = (reflectors.any(axis=2) * np.arange(1, reflectors.shape[1] + 1)).max(axis=1, initial=0)
+
+    def turn(part: slice) -> None:
+        numbers = runs.numbers[part]
+        if count := counts[numbers].max():
+            matrices = runs.matrices(part)
+            matrices -= A[numbers, :, :count] @ (U[numbers, :count] @ matrices)
+            if runs.slices.is_complex:
+                runs.slices.put(stored, part, matrices)
+
+    thread_map(turn, runs.slices.parts())

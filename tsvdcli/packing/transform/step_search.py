@@ -1,0 +1,196 @@
+"""Plans a tile, and finds the quantiser step at which its coefficients meet the goal."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+from tsvdcli.arrays import energy
+from tsvdcli.bitstream.bases.basis import Basis, Kind
+from tsvdcli.bitstream.body import Body
+from tsvdcli.bitstream.entropy.blocks import dequantise
+from tsvdcli.bitstream.tile import Coding, LossyTile, working_shape
+from tsvdcli.layout import Layout
+from tsvdcli.measures import Errors
+from tsvdcli.options import Options
+from tsvdcli.packing import landing, rates
+from tsvdcli.packing.checker import Checker, PackedTile
+from tsvdcli.packing.efforts import EFFORTS
+from tsvdcli.packing.planning.plan import Plan
+from tsvdcli.packing.planning.planner import Planner
+from tsvdcli.packing.transform.coefficients import Coefficients
+from tsvdcli.packing.transform.filter_fit import fit_filter
+from tsvdcli.packing.transform.gains import Gains
+from tsvdcli.packing.transform.step_rule import StepRule
+from tsvdcli.packing.tubal_rank import estimate_tubal_rank, tubal_rank
+
+_ERROR_PER_BIT = 0.5
+"""Squared steps. What a coarser step really trades, as measured on images and spectra."""
+_SLACK_PER_BYTE, _MOST_SLACK = 4, 0.02
+"""The more bytes a value takes, the less of the size an unused percent of error costs."""
+_FOLLOWER_SLACK = 2.2
+"""A tile that starts from another's step may land this much less closely, and so at once."""
+
+
+def step_rule_for(checker: Checker, options: Options, gains: Gains | None = None) -> StepRule:
+    aim = gains.aim if gains else checker.aim
+    precision = 1e-9 if checker.values.itemsize > 4 else max(1e-7, aim.unit / 4)
+    return StepRule(
+        aim, checker.count, checker.goal.size, precision if options.target.rank else None
+    )
+
+
+class StepSearch:
+    def __init__(
+        self,
+        checker: Checker,
+        options: Options,
+        layout: Layout | None,
+        hint: Plan | None,
+        gains: Gains | None,
+    ) -> None:
+        self._checker, self._options, self._effort = checker, options, EFFORTS[options.effort]
+        self._rule = rule = step_rule_for(checker, options, gains)
+        self._shape = working_shape(checker.values.shape, checker.values.dtype)
+        self._gains = gains.to_bytes() if gains else b""
+        field = checker.field(rule.dtype, gains=gains.factors(self._shape) if gains else None)
+        planner = Planner(field, layout, options, rule, hint)
+        self._field, self.is_trusted = planner.tile.field, planner.is_trusted
+        kinds = tuple(Basis(basis.kind, basis.length, basis.levels) for basis in planner.tile.bases)
+        cost, self._coefficients = planner.cost, self._best_coefficients(planner)
+        self.plan = Plan(kinds, self._coefficients.factoring, cost)
+
+        histogram = self._coefficients.histogram
+        wavelets = sum(basis.kind == Kind.WAVELET for basis in kinds)
+        self._guess = self._coefficients.fixed_step or rule.corrected(histogram, wavelets)
+        self._step, self._filter = self._guess, b""
+        self._last: Body | None = None
+        self._is_calibrated = self._follows = False
+        if hint and hint.step_factor and self.plan.is_like(hint):
+            self._step, self._filter = (
+                rule.limited(self._guess * hint.step_factor),
+                hint.filter or b"",
+            )
+            self._is_calibrated = self._follows = self.is_trusted or hint.filter is not None
+        self.rough_size = float(histogram.bytes(self._step)) + len(checker.gap_data)
+        self._slope = rule.slope(histogram, self._step) if rule.squared_error else 1.0
+
+    def _best_coefficients(self, planner: Planner) -> Coefficients:
+        """Where there are several plans, each is coded at one step to find out."""
+        rule, step, best = self._rule, 0.0, None
+        finest = max(rule.finest, rule.precision / 2 / math.sqrt(rates.FINE_LOSS))
+        for factoring in planner.factorings:
+            is_last = factoring is planner.factorings[-1]
+            made = Coefficients(planner.tile, factoring, self._shape, self._options, is_last)
+            made.take_out_factors(rule.squared_error, finest)
+            if len(planner.factorings) == 1:
+                return made
+            step = step or rule(made.histogram)
+            body, levels = made.encode(step)
+            missing = dequantise(levels, step, rule.dtype).reshape(made.block.shape)
+            missing -= made.block
+            bits = 8 * len(body.to_bytes()) + energy(missing) / step**2 / _ERROR_PER_BIT
+            best = (bits, made) if best is None or bits < best[0] else best
+            del made, levels, missing
+        assert best
+        return best[1]
+
+    @property
+    def _slack(self) -> float:
+        effort, bytes_each = self._effort, self.rough_size / self._checker.count
+        slack = (
+            effort.slack
+            * (1 + _SLACK_PER_BYTE * bytes_each)
+            * (_FOLLOWER_SLACK if self._follows else 1)
+        )
+        return max(min(slack, _MOST_SLACK), effort.slack)
+
+    def probe(self) -> list[Errors]:
+        """Fit the filter and correct the step, by a trial that skips the entropy decoder."""
+        step, effort = self._step, self._effort
+        body, levels = self._coefficients.encode(step)
+        work = body.synthesise(levels)
+        del levels
+        if not self._options.target.rank:
+            error_bits = (
+                float(self._coefficients.histogram.squared_error(step)) / step**2 / _ERROR_PER_BIT
+            )
+            self._filter = fit_filter(
+                work, body, self._field, effort.filter_taps, error_bits, effort.sampling
+            )
+        self._last, self._is_calibrated = body, True
+        working, _ = replace(body, filter=self._filter, gains=self._gains).finish(work)
+        if not self._rule.squared_error:
+            return []
+        share, errors = self._checker.glance(working, False)
+        if not 1 - self._slack < share < 0.999:
+            self._step = self._rule.limited(
+                step * math.exp(landing.correction(share, self._slope, self._slack))
+            )
+        return errors
+
+    def _coded(self, step: float) -> LossyTile:
+        body = (
+            self._last
+            if self._last and self._last.step == step
+            else self._coefficients.encode(step)[0]
+        )
+        return self._checker.tile(
+            Coding.TSVD, replace(body, filter=self._filter, gains=self._gains).to_bytes()
+        )
+
+    def _attempt(self, step: float) -> tuple[float, PackedTile | None]:
+        share, packed = self._checker.check(self._coded(step))
+        ideal = (
+            step * math.exp(landing.correction(share, self._slope, 0.0))
+            if self._rule.squared_error
+            else step
+        )
+        plan = replace(self.plan, step_factor=ideal / self._guess, filter=self._filter)
+        return share, packed and replace(packed, plan=plan)
+
+    def finish(self) -> PackedTile | None:
+        rule, size = self._rule, self._checker.goal.size
+        if self._effort.probes and not self._is_calibrated and not self._options.target.rank:
+            self.probe()
+        if size is not None:
+            return self._land_on_size(size)
+        if not rule.squared_error:
+            return self._attempt(self._step)[1]
+        step = self._step
+        if self._follows or not self._is_calibrated:
+            step *= math.exp(landing.correction(1.0, self._slope, self._slack))
+        coarsest = rule.for_reach(self._coefficients.histogram)
+        return landing.land(self._attempt, step, self._slope, rule.finest, coarsest, self._slack)
+
+    def _land_on_size(self, size: int) -> PackedTile | None:
+        def attempt(step: float) -> tuple[float, LossyTile]:
+            tile = self._coded(step)
+            return len(tile.to_bytes()) / max(size, 1), tile
+
+        slope = -min(1.5, 0.25 * self._checker.count / max(size, 1))
+        tile = landing.land(attempt, self._step, slope, self._rule.finest, self._rule.coarsest)
+        return self._checker.check(tile or self._checker.tile(Coding.CONSTANT))[1]
+
+    def tubal_rank(self, reached: float) -> int:
+        """The least rank within the bound on the RMSE or, if there is none, within `reached`.
+
+        This ends the search, whose memory it needs.
+        """
+        checker, made = self._checker, self._coefficients
+        header, rank = made.header, self._options.target.rank
+        if rank:
+            return min(rank, *header.layout.tensor_shape[:2])
+        rmse = min(checker.in_working_units(checker.goal.rmse or reached), 1e100)
+        if not self._effort.exact_rank:
+            allowed = self._rule.squared_error if self._gains else None
+            return estimate_tubal_rank(
+                made.block, made.order, header, allowed or rmse**2 * checker.count
+            )
+        del made, self._coefficients
+        field = (
+            checker.field(header.dtype).reshaped(header.layout.shape)
+            if self._gains
+            else self._field
+        )
+        return tubal_rank(field, header, rmse**2 * checker.count)
