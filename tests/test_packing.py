@@ -62,12 +62,12 @@ def test_low_tubal_rank_is_found_along_any_axis(tsvd, tubes):
 
 
 def test_each_slice_has_a_rank_of_its_own(tsvd):
-    rng = np.random.default_rng(0)
-    spectra = rng.standard_normal((6, 80, 2)) @ rng.standard_normal((6, 2, 90))
-    spectra[[1, 4]] = rng.standard_normal((2, 80, 90))
-    values = scipy.fft.idct(np.moveaxis(spectra, 0, 2), norm="ortho")
+    rng, ranks = np.random.default_rng(0), [3, 9, 2, 1, 20, 5]
+    spectra = [rng.standard_normal((80, r)) @ rng.standard_normal((r, 90)) for r in ranks]
+    spectra[0] -= spectra[0].mean(axis=0)  # taking off a mean would add one to its rank
+    values = scipy.fft.idct(np.stack(spectra, 2), norm="ortho")
     report, restored = packed(tsvd, values, "--reshape", "80x90x6", "--transform", "dct")
-    assert report["stored_ranks"] == [2, 80, 2, 2, 80, 2]
+    assert report["stored_ranks"] == ranks
     assert report["slices_multiplied_out"] == 0
     assert relative_error(values, restored) <= 0.01
 

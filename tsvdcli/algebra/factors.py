@@ -12,8 +12,8 @@ import numpy as np
 from tsvdcli.algebra.decompose import Progress, decompose, ignore_progress
 from tsvdcli.algebra.products import float_type
 from tsvdcli.algebra.slice_svd import SliceSvd
-from tsvdcli.algebra.transforms import Transform, adjoint, batch_spans, tube_transform
-from tsvdcli.arrays import Array, Shape, energy, spans
+from tsvdcli.algebra.transforms import Transform, batch_spans, tube_transform
+from tsvdcli.arrays import Array, Shape, adjoint, energy, spans
 from tsvdcli.errors import InputError
 from tsvdcli.options import Method
 from tsvdcli.threads import thread_map

@@ -7,8 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tsvdcli.algebra import lapack
-from tsvdcli.algebra.transforms import adjoint
-from tsvdcli.arrays import CHUNK, Array
+from tsvdcli.arrays import CHUNK, Array, adjoint
 
 _COSINE_EPSILONS = 500
 """Singular vectors count as orthogonal where their cosines are within so many roundings."""

@@ -30,11 +30,6 @@ class Batch(NamedTuple):
     weight: float = 1.0
 
 
-def adjoint(slices: Array) -> Array:
-    """The conjugate transpose of each slice."""
-    return (slices.conj() if slices.dtype.kind == "c" else slices).swapaxes(-1, -2)
-
-
 def batch_spans(slices: Array) -> list[slice]:
     """Enough slices at a time to be worth a call, and few enough to stay in the cache."""
     return spans(len(slices), min((1 << 23) // max(slices[0].nbytes, 1), -(-len(slices) // 4)))

@@ -4,114 +4,28 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable
 from contextlib import closing
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import IO
 
 from tsvdcli.algebra.decompose import Progress, ignore_progress
 from tsvdcli.archive.manifest import ArrayEntry
 from tsvdcli.archive.packed import BYTES_PER_ENTRY, PackedWriter
-from tsvdcli.arrays import Array, Region
-from tsvdcli.bounds import merged_by_index, within
 from tsvdcli.errors import TargetError
 from tsvdcli.formats.protocol import Selection, Source
-from tsvdcli.measures import Errors, Statistics
 from tsvdcli.options import Options
-from tsvdcli.packing.checker import PackedTile
-from tsvdcli.packing.goal import EXACT, Goal
-from tsvdcli.packing.survey import share_bytes, share_error
-from tsvdcli.packing.tile import encode_tile
+from tsvdcli.packing.planning.plan import Plan
 from tsvdcli.pipeline import cautions
-from tsvdcli.pipeline.assigning import Assignment, assign
+from tsvdcli.pipeline.assigning import assign
 from tsvdcli.pipeline.examining import Findings, examine, held_in_memory
-from tsvdcli.pipeline.reading import guarded, read_region
-from tsvdcli.pipeline.records import Written, entry_for, finished_entry, manifest_for
+from tsvdcli.pipeline.pack_array import pack_tiles
+from tsvdcli.pipeline.reading import guarded
+from tsvdcli.pipeline.records import Written, entry_for, manifest_for
 from tsvdcli.pipeline.runners import Runner, check_memory, run_here
 from tsvdcli.pipeline.stages import announce
-from tsvdcli.pipeline.stand_ins import pack_with_holes
-from tsvdcli.pipeline.tiling import tile_layout, tile_shape
+from tsvdcli.pipeline.tiling import tile_shape
 
 USUAL_OVERHEAD = 300
-_SUMMING_MARGIN = 2e-6
-"""Left unused at each index, so that its bound holds however the user adds up the squares."""
-
-
-@dataclass(frozen=True)
-class TileJob:
-    """All that a worker needs to read and pack one tile."""
-
-    assignment: Assignment
-    region: Region
-    data: Statistics
-    goal: Goal
-    progress: Progress = ignore_progress
-
-    def pack(self) -> PackedTile:
-        variable, options = self.assignment.variable, self.assignment.options
-        values, layout = read_region(variable, self.region), None
-        if self.assignment.is_lossy:
-            layout = tile_layout(variable.shape or (1,), values.shape, options)
-
-        def encode(values: Array, data: Statistics, goal: Goal) -> PackedTile:
-            return encode_tile(values, variable.fills, data, goal, options, layout, self.progress)
-
-        if variable.holes:
-            return pack_with_holes(values, variable, self.region, self.goal, encode)
-        return encode(values, self.data, self.goal)
-
-
-def _goals(found: Findings, regions: list[Region], size: float) -> list[Goal]:
-    """Each tile's part of an array's bound or, under a ratio, of its `size`."""
-    assignment, limits = found.assignment, found.limits
-    if not assignment.is_lossy:
-        return [EXACT] * len(regions)
-    common = Goal(max_error=limits.max_error, axis=assignment.axis)
-    if assignment.bound.target.ratio:
-        goals = [replace(common, size=share) for share in share_bytes(found.surveys, size)]
-    elif limits.rmse is not None:
-        goals = [replace(common, rmse=share) for share in share_error(found.surveys, limits.rmse)]
-    elif limits.each is not None and common.axis is not None:
-        each = tuple(limit * (1 - _SUMMING_MARGIN) for limit in limits.each)
-        goals = [replace(common, each=each[region[common.axis]]) for region in regions]
-    else:
-        goals = [common] * len(regions)
-    alpha = assignment.bound.alpha
-    return [replace(g, exact=within(alpha, at)) for g, at in zip(goals, regions, strict=True)]
-
-
-def _pack_tiles(
-    found: Findings,
-    entry: ArrayEntry,
-    size: float,
-    run: Runner,
-    store: Callable[[int, bytes], None],
-    progress: Progress,
-) -> ArrayEntry:
-    """Hands each tile of an array to `store`, with its number. `progress` is of this array."""
-    assignment, regions = found.assignment, entry.tiles()
-    tiles: list[PackedTile] = []
-
-    def report(share: float) -> None:
-        progress((len(tiles) + share) / len(regions))
-
-    goals, watch = _goals(found, regions, size), report if run is run_here else ignore_progress
-    jobs = (
-        TileJob(assignment, region, survey.data, goal, watch)
-        for region, survey, goal in zip(regions, found.surveys, goals, strict=True)
-    )
-    for tile in run(TileJob.pack, jobs):
-        store(len(tiles), tile.data)
-        tiles.append(replace(tile, data=b""))
-        report(0)
-    starts = [] if assignment.axis is None else [at[assignment.axis].start for at in regions]
-    return finished_entry(
-        found,
-        entry.tile_shape,
-        Errors.merge(tile.errors for tile in tiles),
-        merged_by_index(zip(starts, (tile.by_index for tile in tiles), strict=False)),
-        max(tile.tubal_rank or 0 for tile in tiles) or None,
-    )
 
 
 class _Packer:
@@ -170,7 +84,12 @@ class _Packer:
             self._progress((self._starts[index] + share * entry.nbytes) / self.input_bytes)
 
         announce("compressing")
-        finished = _pack_tiles(found, entry, size, self._run, store, report)
+        kind = entry.tile_shape, entry.dtype, entry.bound.target, found.assignment.options.reshape
+        finished, plan = pack_tiles(
+            found, entry, size, self._run, store, report, self._plans.get(kind)
+        )
+        if plan:
+            self._plans[kind] = replace(plan, filter=None)
         if own_ratio and found.assignment.is_lossy and written > size:
             raise TargetError(
                 f"ratio={own_ratio:g} allows {entry.name} {int(size):,} bytes and it needs "
@@ -184,6 +103,7 @@ class _Packer:
         file.seek(0)
         file.truncate()
         notes = cautions.Cautions()
+        self._plans: dict[tuple[object, ...], Plan] = {}  # of the last array of each kind
         with closing(PackedWriter(file)) as writer:
             attachments = enumerate(map(guarded, self._source.attachments))
             sizes = [writer.add_attachment(index, attachment) for index, attachment in attachments]

@@ -28,8 +28,11 @@ from tsvdcli.packing.planning.sample import sample_places
 from tsvdcli.packing.transform.reflectors import Directions, Runs, keep_paying, reflect
 from tsvdcli.threads import thread_map
 
-_WORTH_A_ROW = 2.0
-"""Steps. A slice's rank ends at the last row with a larger value. Fitted to faces and spectra."""
+# Fitted to faces and spectra, where ranks fall by a tenth or more and sizes do not rise.
+_WORTH_A_ROW = 1.9
+"""Steps. A smaller value, alone in its row, does not repay its bits."""
+_RANK_PRICE = 0.7
+"""What a row within the rank must gain, in squared steps."""
 
 _MODELLING_HOLDS = 0.7, 4.0
 """Contexts are fitted anew once the step has changed by more than these factors."""
@@ -143,11 +146,11 @@ class Coefficients:
         count, length, _ = slices.shape
         if rank := self._options.target.rank:
             return np.full(slices.grid, min(rank, *slices.shape[1:]))
-        worthy = self.peaks.reshape(count, length, -1).max(axis=2) > _WORTH_A_ROW * step
+        sizes = np.minimum(self.peaks.reshape(count, length, -1) / step, 1e3)
+        gains = np.maximum(sizes**2 - _WORTH_A_ROW**2, 0).sum(axis=2) - _RANK_PRICE
+        best = np.cumsum(np.pad(gains, ((0, 0), (1, 0))), axis=1).argmax(axis=1)
         ranks = np.zeros(math.prod(slices.grid), np.int64)
-        np.maximum.at(
-            ranks, slices.matrix_of_slice, (worthy * np.arange(1, length + 1)).max(axis=1)
-        )
+        np.maximum.at(ranks, slices.matrix_of_slice, best)
         return ranks.reshape(slices.grid)
 
     def encode(self, step: float) -> tuple[Body, Rows]:
