@@ -12,7 +12,8 @@ from tsvdcli.pipeline.examining import Findings
 
 # Shares of the standard deviation from which an error gets a warning.
 _LOUD_ERROR = 0.25
-_LOST_CHANNEL = 0.5
+_WEAK_CHANNEL = 0.15
+"""A channel must also fare twice as badly as its array does as a whole."""
 
 _FINE_SCALE = 0.8
 """Under a smaller scale, a bound on the stored numbers is much tighter than a reader needs."""
@@ -57,16 +58,17 @@ def on_values(found: Findings, entry: ArrayEntry) -> Iterator[tuple[str, str]]:
             "holds on the stored numbers; give --physical to save bytes"
         )
         yield text, name
+    share = max(_WEAK_CHANNEL, 2 * entry.errors.rmse / (entry.scales[2] or math.inf))
     lost = [
         str(index)
         for index, record in enumerate(entry.by_index)
-        if record.errors.rmse > _LOST_CHANNEL * record.data.deviation > 0
+        if record.errors.rmse > share * record.data.deviation > 0
     ]
     if lost and assignment.axis == assignment.variable.channel_axis and not _is_loud(entry):
         advice = f"--per {entry.axis_name or assignment.axis}"
         advice += "" if target.tol and bound.per is None else " with --psnr"
         kind = "channel or level" if len(lost) == 1 else "channels or levels"
-        text = f"most of the variation is lost in {{}}; {advice} bounds each by itself"
+        text = f"much of the variation is lost in {{}}; {advice} bounds each by itself"
         yield text, f"{kind} {listing(lost, 8)} of {name}"
 
 
