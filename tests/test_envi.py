@@ -197,6 +197,12 @@ def test_a_header_that_cannot_be_trusted_is_refused(fails, old, new, named):
     assert named in fails("compress", "a.hdr")
 
 
+def test_the_archive_replaces_neither_file(fails):
+    save()
+    for named, other in (("a.hdr", "a.img"), ("a.img", "a.hdr")):
+        assert "the input itself" in fails("compress", named, "-o", other, "--force")
+
+
 def test_a_header_needs_one_data_file(fails):
     save()
     save(data="a.dat")

@@ -74,6 +74,7 @@ def take_apart(
     if isinstance(files, Pair):
         size = files.header.stat().st_size
         source.attachments.append(partial(skeleton.file_pieces, files.header, 0, size))
+        source.pair = files.header, files.data
         source.structure["pair"] = files.naming()
         source.suffix, source.size = path.suffix, path.stat().st_size + size
     return source

@@ -160,6 +160,7 @@ class Source:
     kept: list[KeptArray] = field(default_factory=list)
     name: str = ""
     files: Sequence[str] = ()
+    pair: tuple[Path, ...] = ()  # the header and the data file, if it is those two
 
     @property
     def array_count(self) -> int:

@@ -47,6 +47,8 @@ def compress_file(job: Job, progress: Progress) -> Outcome:
         announce("reading")
         source = open_source(path, job.selection)
         source.name = job.input
+        for partner in source.pair:
+            check_output(job.other, str(partner), job.force)
         if source.format == "folder" and is_hdf5 is None and _admits_holes(job.options):
             from tsvdcli.formats.folder.grids import on_grids
 
