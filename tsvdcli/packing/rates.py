@@ -28,8 +28,8 @@ _LOSSES = np.array([0.0, 0.0156, 0.0625, 0.14, 0.245, 0.355, 0.6, 0.74, 0.64, 0.
 
 _LONE_VALUE_BITS = 4
 """What it costs to say that a value among zeros is not one, and its sign."""
-_MAGNITUDE_ONLY_SHARE = 0.6
-"""`bits` leaves out the zeros, and so comes to about this share of the real size."""
+_PLACING_SHARE = 0.8
+"""Saying where the zeros are adds this share to `bits`, but no more than a bit for each value."""
 _SIGNIFICANCE_BITS, _SIGNIFICANCE_KNEE = 1.1, 4
 
 
@@ -94,7 +94,7 @@ class Histogram:
 
     def bytes(self, step: Array | float) -> Array:
         ideal = bits(self.sizes / np.asarray(step)[..., None]) @ self.counts
-        return np.asarray(ideal / (8 * _MAGNITUDE_ONLY_SHARE))
+        return np.asarray((ideal + np.minimum(_PLACING_SHARE * ideal, self.counts.sum())) / 8)
 
     def busy_share(self, step: float) -> float:
         return float(self.counts[self.sizes > step].sum() / self.counts.sum())

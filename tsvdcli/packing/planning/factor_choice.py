@@ -35,8 +35,12 @@ _MIDDLE_RUN_LENGTHS = (4, 16)
 # turbulence and climate arrays.
 _LEARNABLE = 1.25
 """An axis can be Q's side if a learned basis costs at most this much more than its best."""
-_WORTH_FACTORS = 0.02
-_SHORT_SIDE_HANDICAP = 0.03
+_PRICE_FACTOR, _GAIN_OVER_PRICE = 2.0, 3
+"""A reflector costs its bits, and as much again through its rounding and lost contexts."""
+_WORTH_FACTORS = 0.008
+_SHORT_SIDE_HANDICAP = 0.006
+_BUSY_HANDICAP = 0.02
+"""Among many coded values, contexts already find much of what a short run's Q would."""
 _RANK_BITS = 1.5
 _LOW_RANK = 0.75
 """Under a learned basis, slices that use no more than this share of their rows are factors."""
@@ -66,11 +70,13 @@ def _run_gain(fibres: Array, weights: Array, gram: Array, count: float) -> float
     """
     energies, vectors = np.linalg.eigh(gram)
     energies, vectors = np.maximum(energies[::-1], 0), vectors[:, ::-1].T
-    change = rates.cost(fibres) - rates.cost(vectors.astype(fibres.dtype) @ fibres)
     precision = precision_of(energies, energies[len(energies) // 2] / count)
-    prices = reflector_bits(np.triu(vectors * precision[:, None]))
-    worthy = energies / rates.BIT_PRICE > 4 * prices
-    return max(float(change.sum(axis=0) @ weights) - float(prices[worthy].sum()), 0.0)
+    prices = _PRICE_FACTOR * reflector_bits(np.triu(vectors * precision[:, None]))
+    worthy = int(np.count_nonzero(energies / rates.BIT_PRICE > _GAIN_OVER_PRICE * prices))
+    # A complete QR decomposition is made of the same reflections as the stored Q.
+    turned = np.linalg.qr(vectors[:worthy].T, "complete")[0].T.astype(fibres.dtype) @ fibres
+    change = rates.cost(fibres) - rates.cost(turned)
+    return max(float(change.sum(axis=0) @ weights) - float(prices[:worthy].sum()), 0.0)
 
 
 class _Side:
@@ -146,7 +152,9 @@ class _Side:
         if rows > LEFT_ROOM // 2 * columns or too_large:
             return None
         gain = self._short_run_gain(tubes[0], run_length) if is_short else self._band_gain(tubes)
-        gain -= _RANK_BITS * count / self._tile.sample.cost
+        sample = self._tile.sample
+        gain -= is_short * _BUSY_HANDICAP * math.sqrt(sample.histogram.busy_share(sample.step))
+        gain -= _RANK_BITS * count / sample.cost
         gain -= _SHORT_SIDE_HANDICAP * (min(rows, columns) < MEANINGFUL_SIDE)
         return _Estimate(gain, Factoring(layout, run_length))
 

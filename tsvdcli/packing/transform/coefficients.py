@@ -74,6 +74,22 @@ def _in_order(work: Array, old: Axes, new: Axes) -> Array:
     return copy
 
 
+class _LeftWriter:
+    """Writes what `LeftFactors` reads."""
+
+    def __init__(self, along: list[Array], runs: Array, reflectors: Array) -> None:
+        self._along, self._runs = list(map(encode_differences, along)), runs
+        is_complex = reflectors.dtype.kind == "c"
+        self._whole = (np.moveaxis(real_parts(reflectors), -1, 2) if is_complex else reflectors).astype(np.int64)
+
+    def write(self, ranks: Array) -> bytes:
+        out, needed = Writer().blob(encode_differences(ranks)), self._whole.copy()
+        for data in self._along:
+            out.blob(data)
+        needed[np.bincount(self._runs, ranks.reshape(-1)) == 0] = 0
+        return out.count(needed.shape[1]).raw(encode_integers(needed)).finish()
+
+
 class Coefficients:
     """A tile in one layout, with its Q's found and taken out if it is to have factors.
 
@@ -95,7 +111,8 @@ class Coefficients:
         self._slices = Slices.of(self.header, self.order) if factoring.run_length else None
         self.block = work.reshape(self._slices.dims if self._slices else five_axes(work.shape))
         self._modelling: tuple[float, Modelling] | None = None
-        self._left, self.fixed_step = b"", 0.0
+        self._left: _LeftWriter | None = None
+        self.fixed_step = 0.0
 
     def take_out_factors(self, squared_error: float | None, finest: float) -> None:
         """`squared_error` is what the tile may lose, if that is known."""
@@ -123,18 +140,10 @@ class Coefficients:
                     else step
                 )
                 is_shared = any(b.kind == Kind.LEARNED and b.reflections for b in slices.left)
-                least = self._options.demands_factors and not is_shared
-                reflectors = keep_paying(
-                    directions.reflectors(runs, step, False), runs, step, least
-                )
+                least = int(not is_shared)
+                reflectors = keep_paying(directions.reflectors(runs, step, False), runs, step, least)
             reflect(runs, reflectors)
-            out = Writer()
-            for numbers in along:
-                out.blob(encode_differences(numbers))
-            whole = np.moveaxis(real_parts(reflectors), -1, 2) if slices.is_complex else reflectors
-            self._left = (
-                out.count(reflectors.shape[1]).raw(encode_integers(whole.astype(np.int64))).finish()
-            )
+            self._left = _LeftWriter(along, runs.numbers, reflectors)
             sample = self.block.reshape(-1).take(
                 sample_places(self.block.size, self._effort.sampling)
             )
@@ -160,9 +169,9 @@ class Coefficients:
             fitted = fit_modelling(self.block, step, rates.WORTH_CODING, self._effort.fits_contexts)
             self._modelling = step, fitted
         left, coded = b"", None
-        if self._slices:
+        if self._slices and self._left:
             ranks = self._ranks(self._slices, step)
             coded = coded_rows(self._slices, ranks.reshape(-1)[self._slices.matrix_of_slice])
-            left = Writer().blob(encode_differences(ranks)).raw(self._left).finish()
+            left = self._left.write(ranks)
         data, levels = encode_reals(self.block, self.peaks, step, self._modelling[1], coded)
         return Body(self._shape, self.header, self.order, step, left, b"", b"", data), levels

@@ -158,6 +158,7 @@ class Directions:
         )
         typical = 0.0 if is_cut else later / runs.widths[:, None] / step**2
         precision = precision_of(self.energies / step**2, typical)
+        precision[:, 0] = np.maximum(precision[:, 0], 1 / np.abs(self.vectors[:, 0]).max(axis=1))
         return round_to_reflectors(self.vectors[:, : length - 1], precision)
 
 

@@ -102,7 +102,7 @@ class StepRule:
         ratio = min(reach / max(rmse, 1e-300), _MOST_REACH_RATIO)
         return self.limited(_REACH_FACTOR * step * ratio**_REACH_POWER)
 
-    def corrected(self, histogram: rates.Histogram, wavelets: int) -> float:
+    def corrected(self, histogram: rates.Histogram, wavelets: int = 2) -> float:
         """The guess, allowing for what the histogram leaves out of the error.
 
         A sparse tile loses more to zeroed coefficients, and their errors add up under

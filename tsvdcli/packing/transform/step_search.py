@@ -54,7 +54,7 @@ class StepSearch:
         self._shape = working_shape(checker.values.shape, checker.values.dtype)
         self._gains = gains.to_bytes() if gains else b""
         field = checker.field(rule.dtype, gains=gains.factors(self._shape) if gains else None)
-        planner = Planner(field, layout, options, rule, hint)
+        planner = Planner(field, layout, options, rule.corrected, hint)
         self._field, self.is_trusted = planner.tile.field, planner.is_trusted
         kinds = tuple(Basis(basis.kind, basis.length, basis.levels) for basis in planner.tile.bases)
         cost, self._coefficients = planner.cost, self._best_coefficients(planner)
