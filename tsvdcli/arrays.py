@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 import math
 from typing import Any, TypeAlias
@@ -104,7 +105,12 @@ def peak_of(values: Array) -> float:
     return max(float(values.max(initial=0)), -float(values.min(initial=0)))
 
 
+@functools.lru_cache(maxsize=32)
+def _jitter(bits: int) -> Array:
+    return np.random.default_rng(0).random(1 << bits)
+
+
 def spread(length: int, count: int) -> Array:
     """`count` rising indices below `length`: even over it, yet in step with no pattern in it."""
-    jitter = np.random.default_rng(0).random(count)
+    jitter = _jitter(max(count - 1, 1).bit_length())[:count]
     return np.minimum((np.arange(count) + jitter) * (length / count), length - 1).astype(np.int64)

@@ -13,10 +13,44 @@ from dataclasses import dataclass
 import numpy as np
 
 from tsvdcli.arrays import Array, energy, indices_of, is_numeric, pieces, real_parts
+from tsvdcli.jit import WORTH_COMPILING, kernel
 from tsvdcli.threads import thread_map
 
 Fills = Sequence[float]
 """Values that stand for "no data", such as netCDF's _FillValue."""
+
+
+_LANES = 256
+"""Floats may not be added in another order, so only separate sums can run side by side."""
+
+
+@kernel
+def _sum_up(first: Array, second: Array, period: int, lanes: Array) -> None:
+    """The sum, sum of squares and largest magnitude of first − second, in each of the lanes.
+
+    `second` has the same length, or with `period` 0 only that of the lanes.
+    """
+    sums, squares, peaks = lanes[0], lanes[1], lanes[2]
+    for start in range(0, first.size, sums.size):
+        ours, theirs = first[start : start + sums.size], second[start * period :]
+        for lane in range(ours.size):
+            difference = np.float64(ours[lane]) - np.float64(theirs[lane])
+            sums[lane] += difference
+            squares[lane] += difference * difference
+            peaks[lane] = abs(difference) if abs(difference) > peaks[lane] else peaks[lane]
+
+
+def _sums(values: Array, other: Array, fills: Fills) -> tuple[float, float, float] | None:
+    """`_sum_up` of values less an array or one value. None unless they are plain and finite."""
+    is_plain = values.dtype.kind in "iuf" and values.itemsize <= 4 and values.dtype.char != "e"
+    if fills or values.size < WORTH_COMPILING or not (is_plain and values.dtype.isnative):
+        return None
+    lanes = np.zeros((3, _LANES))
+    second = np.full(_LANES, other) if other.size == 1 else other
+    _sum_up(values, second, int(other.size > 1), lanes)
+    if not np.isfinite(lanes[1]).all():
+        return None
+    return float(lanes[0].sum()), float(lanes[1].sum()), float(lanes[2].max())
 
 
 def find_gaps(values: Array, fills: Fills) -> Array | None:
@@ -86,8 +120,13 @@ class Statistics:
 
     @classmethod
     def _of(cls, values: Array, fills: Fills) -> Statistics:
+        values = np.ravel(values)
+        if sums := _sums(values, values[:1], fills):
+            shift, squares = sums[0] / values.size, sums[1] / values.size
+            deviation = math.sqrt(max(squares - shift**2, 0))
+            return cls(values.size, values.min().item(), values.max().item(), complex(values[0].item() + shift), deviation)
         gaps = find_gaps(values, fills)
-        values = np.ravel(values) if gaps is None else values[~gaps]
+        values = values if gaps is None else values[~gaps]
         if not values.size:
             return cls()
         parts = real_parts(values).reshape(values.size, -1)
@@ -175,6 +214,8 @@ class Errors:
         broken = cls(before.size, math.inf, math.inf)
         if not is_numeric(before.dtype):
             return cls() if same_bits(before, after) else broken
+        if before.dtype == after.dtype and (sums := _sums(before, after, fills)):
+            return cls(before.size, math.sqrt(sums[1] / before.size), sums[2])
         gaps = find_gaps(before, fills)
         if gaps is not None:
             if not same_bits(before[gaps], after[gaps]):

@@ -21,34 +21,38 @@ CLIP_UNIT = 4096
 OUTER_CLIP = 4
 """The second weight of a tap is for differences clipped at this many times the first limit."""
 
-_STRETCH = 2048
+_STRETCH = 1024
 _PIECES_AT_ONCE = 8
 
 
 @helper
-def clipped(difference: float, limit: float) -> float:
+def _clipped(difference: float, limit: float) -> float:
     below = difference if difference < limit else limit
     return below if below > -limit else -limit
 
 
 @kernel
-def _filtered(
-    flat: Array, start: int, shifts: Array, weights: Array, clip: float, out: Array
-) -> None:
+def _filtered(flat: Array, start: int, distances: Array, weights: Array, clip: float, out: Array) -> None:
     """The filtered values from `start` on, in stretches that stay in the first cache."""
     inner, outer = flat.dtype.type(clip), flat.dtype.type(OUTER_CLIP * clip)
-    for first in range(start, start + out.size, _STRETCH):
+    first = start
+    while first < start + out.size:
         stop = min(first + _STRETCH, start + out.size)
-        here, sums = flat[first:stop], out[first - start : stop - start]
+        for distance in distances:  # a stretch ends where a neighbour comes or goes
+            stop = min(stop, distance) if first < distance else stop
+            stop = min(stop, flat.size - distance) if first < flat.size - distance else stop
+        here, sums = flat[first:stop], out[first - start :]
         for index in range(here.size):
             sums[index] = here[index]
-        for tap in range(shifts.size):
-            shift, near, far = shifts[tap], weights[tap, 0], weights[tap, 1]
-            low, high = max(first, -shift), min(stop, flat.size - shift)
-            here, there, sums = flat[low:], flat[low + shift :], out[low - start :]
-            for index in range(high - low):
-                change = clipped(there[index] - here[index], outer)
-                sums[index] += near * clipped(change, inner) + far * change
+        for tap in range(distances.size):
+            distance, near, far = distances[tap], weights[tap, 0], weights[tap, 1]
+            before = flat[first - distance * (first >= distance) :]
+            after = flat[first + distance * (first + distance < flat.size) :]
+            for index in range(here.size):
+                a = _clipped(before[index] - here[index], outer)
+                b = _clipped(after[index] - here[index], outer)
+                sums[index] += near * (_clipped(a, inner) + _clipped(b, inner)) + far * (a + b)
+        first = stop
 
 
 @dataclass(frozen=True)
@@ -86,19 +90,19 @@ class Filter:
 
     def apply(self, flat: Array, step: float) -> None:
         """Filter in place. A result is held back until no other needs the values under it."""
-        shifts = np.concatenate([self.distances, -self.distances])
-        weights = (np.tile(self.weights, (2, 1)) / WEIGHT_UNIT).astype(flat.dtype)
+        distances = np.ascontiguousarray(self.distances)
+        weights = (self.weights / WEIGHT_UNIT).astype(flat.dtype)
         held: collections.deque[tuple[slice, Array]] = collections.deque()
 
         def filtered(part: slice) -> tuple[slice, Array]:
             out = np.empty(part.stop - part.start, flat.dtype)
-            _filtered(flat, part.start, shifts, weights, self.limit(step), out)
+            _filtered(flat, part.start, distances, weights, self.limit(step), out)
             return part, out
 
         parts = spans(flat.size, min(2 * CHUNK, flat.size // 2 + 1))
         for wave in spans(len(parts), _PIECES_AT_ONCE):
             held.extend(thread_map(filtered, parts[wave]))
             done = parts[wave][-1].stop
-            free = done if done == flat.size else done - shifts.max()
+            free = done if done == flat.size else done - distances.max()
             ready = [held.popleft() for _ in range(sum(part.stop <= free for part, _ in held))]
             thread_map(lambda result: np.copyto(flat[result[0]], result[1]), ready)

@@ -10,6 +10,7 @@ import numpy as np
 from tsvdcli.arrays import Array, DType
 from tsvdcli.bitstream.wire import Reader, Writer
 from tsvdcli.errors import require
+from tsvdcli.jit import WORTH_COMPILING, kernel
 
 _EXPONENT_BIAS = 1100
 LARGEST_OFFSET = float(2**63 - 1024)
@@ -28,6 +29,17 @@ def _times_power(values: Array, exponent: int) -> None:
     """Multiply by 2**exponent in place, even where that number itself is out of range."""
     for part in (exponent,) if abs(exponent) < 1000 else (exponent // 2, -(-exponent // 2)):
         values *= 2.0**part
+
+
+@kernel
+def _to_values(working: Array, numbers: Array, is_whole: bool, out: Array) -> None:
+    """`Scaling.to_values` in one pass, for the types and scales that single precision holds."""
+    before, factor, after, low, high = numbers[0], numbers[1], numbers[2], numbers[3], numbers[4]
+    for index in range(working.size):
+        value = (working[index] + before) * factor
+        value = (np.rint(value) if is_whole else value) + after
+        value = value if value > low else low
+        out[index] = value if value < high else high
 
 
 @dataclass(frozen=True)
@@ -50,14 +62,19 @@ class Scaling:
         modest = abs(self.exponent) < 100 and math.frexp(self.origin)[1] - self.exponent < 100
         return working if modest and np.can_cast(self.dtype, np.float32) else np.dtype(np.float64)
 
-    def to_working(self, values: Array, working: DType) -> Array:
+    def to_working(self, values: Array, working: DType, out: Array | None = None) -> Array:
+        out = np.empty(values.shape, working) if out is None else out
         if self.dtype.kind != "f" and self.dtype.itemsize == 8:
-            result = np.asarray(values - self.dtype.type(self.origin)).view(np.int64).astype(float)
-            _times_power(result, -self.exponent)
+            wide = np.asarray(values - self.dtype.type(self.origin)).view(np.int64).astype(float)
+            _times_power(wide, -self.exponent)
         else:
-            result = values.astype(self._arithmetic(working), order="C")
-            self.shrink(result)
-        return result.astype(working, copy=False)
+            arithmetic = self._arithmetic(working)
+            wide = out if arithmetic == working and out.flags.c_contiguous else np.empty(values.shape, arithmetic)
+            wide[...] = values
+            self.shrink(wide)
+        if wide is not out:
+            out[...] = wide
+        return out
 
     def shrink(self, floats: Array) -> None:
         """Turn floats in the user's units into working values, in place."""
@@ -67,7 +84,9 @@ class Scaling:
     def to_values(self, working: Array) -> Array:
         with np.errstate(all="ignore"):
             arithmetic = self._arithmetic(working.dtype)
-            if self.dtype.kind == "f":
+            if arithmetic == np.float32 and self.dtype != np.float16 and working.size >= WORTH_COMPILING:
+                values = self._in_one_pass(np.ascontiguousarray(working))
+            elif self.dtype.kind == "f":
                 wide = np.add(working, math.ldexp(self.origin, -self.exponent), dtype=arithmetic)
                 _times_power(wide, self.exponent)
                 values = np.clip(wide, self.low, self.high, out=wide).astype(self.dtype, copy=False)
@@ -76,6 +95,13 @@ class Scaling:
                 values = self._to_integers(np.rint(wide, out=wide))
         for _ in self.avoided:
             self._step_off_fills(values, working)
+        return values
+
+    def _in_one_pass(self, working: Array) -> Array:
+        values, is_whole = np.empty(working.shape, self.dtype), self.dtype.kind != "f"
+        offsets = (0, self.origin) if is_whole else (math.ldexp(self.origin, -self.exponent), 0)
+        numbers = np.array([offsets[0], 2.0**self.exponent, offsets[1], self.low, self.high], "f4")
+        _to_values(working.reshape(-1), numbers, is_whole, values.reshape(-1))
         return values
 
     def _to_integers(self, offsets: Array) -> Array:

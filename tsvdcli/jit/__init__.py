@@ -26,6 +26,9 @@ int64: Any = np.int64
 unsigned: Any = np.uint64
 float32: Any = np.float32
 
+WORTH_COMPILING = 1 << 17
+"""Below this many values, work that NumPy can do too is left to it. A small run compiles less."""
+
 _NUMBA_SETTINGS = ("BOUNDSCHECK", "CPU_FEATURES", "CPU_NAME", "ENABLE_AVX", "OPT")
 """Whoever sets one of these, after `NUMBA_`, gets Numba's own way of compiling and calling."""
 

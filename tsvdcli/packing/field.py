@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tsvdcli.arrays import Array, DType, Region, Shape, channel_pieces, real_parts
+from tsvdcli.arrays import CHUNK, Array, DType, Shape, pieces, real_parts
 from tsvdcli.bitstream.scaling import LARGEST_OFFSET, Scaling, header_type, part_type
 from tsvdcli.layout import Axes
 from tsvdcli.measures import Fills, Statistics
@@ -34,20 +34,24 @@ def fit_scaling(dtype: DType, data: Statistics, origin: float, fills: Fills) -> 
 
 @dataclass(frozen=True)
 class Field:
-    """`convert` turns any part of `values` into new working values of type `dtype`.
+    """`values` are working values of type `dtype` already, or become such by `scaling`.
 
     `offset` is the origin in working units. The last axis of a complex field holds the two parts.
     """
 
     values: Array
-    convert: Callable[[Array], Array]
     dtype: DType
+    scaling: Scaling | None = None
     offset: float = 0.0
     is_complex: bool = False
 
-    @classmethod
-    def holding(cls, working: Array) -> Field:
-        return cls(working, lambda part: part.astype(working.dtype, order="C"), working.dtype)
+    def convert(self, part: Array, out: Array | None = None) -> Array:
+        """Any part of `values` as new working values."""
+        if self.scaling:
+            return self.scaling.to_working(part, self.dtype, out)
+        out = np.empty(part.shape, self.dtype) if out is None else out
+        out[...] = part
+        return out
 
     @property
     def shape(self) -> Shape:
@@ -66,12 +70,8 @@ class Field:
     def load(self, order: Axes) -> Array:
         """All working values, contiguous with their axes in `order`."""
         loaded = np.empty([self.shape[axis] for axis in order], self.dtype)
-        view = loaded.transpose(np.argsort(order))
-
-        def copy(at: Region) -> None:
-            view[at] = self.convert(self.values[at])
-
-        thread_map(copy, channel_pieces(self.shape))
+        view = self.values.transpose(order)
+        thread_map(lambda at: self.convert(view[at], loaded[at]), pieces(view.shape, 2 * CHUNK))
         return loaded
 
 
@@ -85,9 +85,7 @@ def make_field(
 ) -> Field:
     """The tile in working values, over any `gains`. Gaps under `mask` are smoothed or flat."""
     offset, is_complex = scaling.to_working_units(scaling.origin), values.dtype.kind == "c"
-    field = Field(
-        real_parts(values), lambda part: scaling.to_working(part, dtype), dtype, offset, is_complex
-    )
+    field = Field(real_parts(values), dtype, scaling, offset, is_complex)
     if mask is None and gains is None:
         return field
     with np.errstate(all="ignore"):
@@ -98,4 +96,4 @@ def make_field(
         filled[mask] = 0
         if smooth:
             fill_smoothly(filled, np.stack([mask, mask], -1) if is_complex else mask)
-    return replace(Field.holding(filled), offset=offset, is_complex=is_complex)
+    return replace(field, values=filled, scaling=None)

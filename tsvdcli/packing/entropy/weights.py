@@ -64,9 +64,10 @@ def fit_weights(values: Array, drawn: Array, step: float, least: float) -> Array
     places = np.column_stack(np.unravel_index(drawn[kept], values.shape))
     found = np.zeros((len(places), 2, WEIGHTS))
     rows = values.reshape(-1, values.shape[4])
+    rows = rows if rows.dtype.kind == "f" else rows.astype(np.float32)  # one kernel serves both
     dims = np.array(values.shape)
     thread_map(
-        lambda part: _neighbourhoods(rows, 1 / step, least, dims, places[part], found[part]),
+        lambda part: _neighbourhoods(rows, 1 / step, float(least), dims, places[part], found[part]),
         spans(len(places), 1000),
     )
     used = stored_weights(values.shape)

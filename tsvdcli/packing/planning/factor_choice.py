@@ -18,6 +18,7 @@ from tsvdcli.packing.planning.axis_bases import Transformed
 from tsvdcli.packing.planning.learned import precision_of
 from tsvdcli.packing.planning.plan import WHOLE_BANDS, Factoring, number_runs_along, quick_order
 from tsvdcli.packing.transform.reflectors import reflector_bits
+from tsvdcli.threads import thread_map
 
 FACTORS_ALLOWED = True
 """The benchmark turns this off, to show what the factors earn."""
@@ -28,13 +29,15 @@ MEANINGFUL_SIDE = 16
 _FEWEST_VALUES = 1 << 14
 _LEFT_AXES_TRIED = 2
 _ROWS_TRIED = 48
-_POOL_FIBRES, _RUNS_TRIED, _FIBRES_IN_A_RUN, _MOST_RUN_VALUES = 2000, 6, 192, 1 << 18
+_POOL_FIBRES, _RUNS_TRIED, _FIBRES_IN_A_RUN, _MOST_RUN_VALUES = 2000, 4, 192, 1 << 18
 _MIDDLE_RUN_LENGTHS = (4, 16)
 
 # Shares of the tile's cost, fitted to the coded sizes of faces, turning objects, and hyperspectral,
 # turbulence and climate arrays.
 _LEARNABLE = 1.25
 """An axis can be Q's side if a learned basis costs at most this much more than its best."""
+_AS_LEARNABLE = 0.1
+"""A second axis is tried if it comes this near to the first."""
 _PRICE_FACTOR, _GAIN_OVER_PRICE = 2.0, 3
 """A reflector costs its bits, and as much again through its rounding and lost contexts."""
 _WORTH_FACTORS = 0.008
@@ -171,22 +174,28 @@ def promising_factorings(tile: Transformed, effort: Effort) -> list[Factoring]:
     if not FACTORS_ALLOWED or tile.work.size < _FEWEST_VALUES or not learnable:
         return [without.factoring]
     learnable.sort(key=tile.learnability.__getitem__)
-    sides = {axis: _Side(tile, axis, effort) for axis in learnable[:_LEFT_AXES_TRIED]}
-    trials: list[_Estimate | None] = []
-    for side in sides.values():
-        others = [axis for axis in long if axis != side.axis]
+    limit = tile.learnability[learnable[0]] + _AS_LEARNABLE * effort.sampling
+    tried = [axis for axis in learnable[:_LEFT_AXES_TRIED] if tile.learnability[axis] <= limit]
+    sides = {axis: _Side(tile, axis, effort) for axis in tried}
+
+    def estimates(trials: list[tuple[int, Axes, int]]) -> list[_Estimate]:
+        return _best_first(thread_map(lambda trial: sides[trial[0]].estimate(*trial[1:]), trials))
+
+    trials: list[tuple[int, Axes, int]] = []
+    for axis in sides:
+        others = [other for other in long if other != axis]
         if len(others) < 2:
-            trials.append(side.estimate((), WHOLE_BANDS))
+            trials.append((axis, (), WHOLE_BANDS))
             continue
-        trials += [side.estimate((axis,), length) for axis in others for length in (WHOLE_BANDS, 1)]
+        trials += [(axis, (other,), length) for other in others for length in (WHOLE_BANDS, 1)]
         if effort.plans_coded > 1 and len(others) > 2:  # many small slices are slow to code
-            trials += [
-                side.estimate(pair, WHOLE_BANDS) for pair in itertools.combinations(others, 2)
-            ]
-    ranked = _best_first(trials)
-    if ranked and effort.second_looks and len(tubes := ranked[0].factoring.layout.tubes) == 1:
-        side = sides[ranked[0].factoring.layout.rows[0]]
-        ranked = _best_first([*ranked, *(side.estimate(tubes, n) for n in _MIDDLE_RUN_LENGTHS)])
+            trials += [(axis, pair, WHOLE_BANDS) for pair in itertools.combinations(others, 2)]
+    ranked = estimates(trials)
+    singles = [e for e in ranked if e.factoring.run_length == 1]
+    if singles and effort.second_looks and singles[0].gain > max(ranked[0].gain / 2, 0):
+        layout = singles[0].factoring.layout
+        middle = [(layout.rows[0], layout.tubes, length) for length in _MIDDLE_RUN_LENGTHS]
+        ranked = _best_first([*ranked, *estimates(middle)])
 
     def is_shared_factor(estimate: _Estimate) -> bool:
         layout = estimate.factoring.layout

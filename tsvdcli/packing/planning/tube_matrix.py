@@ -28,4 +28,4 @@ def resolve_transform(tensor: Array, transform: str | Array) -> str | Array:
         return orthogonal_wavelet(length, max(default_basis(length).levels, 1))
     sample = real_parts(tensor[:: max(min(tensor.size >> 22, rows // 8), 1)]).astype(np.float64)
     sample /= max(float(np.abs(sample).max()), 1e-300)
-    return eigenbasis(axis_gram(Field.holding(sample), 2, sample.size))[1]
+    return eigenbasis(axis_gram(Field(sample, sample.dtype), 2, sample.size))[1]

@@ -22,6 +22,8 @@ _RIDGE = 1e-4
 # Fitted to faces, turning objects, and hyperspectral, turbulence and climate arrays.
 _CLIP = 1.9
 """In units of the root mean square error."""
+_LEAST_TAP_GAIN = 0.016
+"""Over the count of taps allowed, the share of the squared error that one must remove."""
 _LEAST_GAIN = 0.006
 """The share of the squared error that a filter must remove to be worth its time."""
 
@@ -97,7 +99,7 @@ def fit_filter(
     aims = (features @ (missing / rmse).astype(np.float32)).astype(np.float64) / len(places)
     products += np.diag(_RIDGE * products.diagonal() + 1e-6)
     # Any two features remove about 2 / samples of the error by chance.
-    chosen = _choose_taps(products, aims, taps, least_gain + 4 / len(places))
+    chosen = _choose_taps(products, aims, taps, max(least_gain + 4 / len(places), _LEAST_TAP_GAIN / taps))
     used = (2 * np.array(chosen, np.int64)[:, None] + (0, 1)).reshape(-1)
     weights = np.linalg.solve(products[np.ix_(used, used)], aims[used])
     if weights @ aims[used] < _LEAST_GAIN + (_FILTER_BITS + _TAP_BITS * len(chosen)) / max(

@@ -194,7 +194,11 @@ def reflect(runs: Runs, reflectors: Array) -> None:
         numbers = runs.numbers[part]
         if count := counts[numbers].max():
             matrices = runs.matrices(part)
-            matrices -= A[numbers, :, :count] @ (U[numbers, :count] @ matrices)
+            left, right = A[numbers, :, :count], U[numbers, :count]
+            if 3 * count < A.shape[1]:
+                matrices -= left @ (right @ matrices)
+            else:
+                matrices[:] = (np.eye(A.shape[1], dtype=dtype) - left @ right) @ matrices
             if runs.slices.is_complex:
                 runs.slices.put(stored, part, matrices)
 
