@@ -114,6 +114,7 @@ GROUPS = [[(0, 0, 0, back) for back in backs] for backs in ([1], [2], [3, 4])] +
     for axis in (2, 1, 0)
     for backs, rows in (([1], [0]), ([1], [1, -1]), ([2], [0]), ([3, 4], [0]), (range(5, 11), [0]))
 ]
+AXES = np.eye(4, dtype=int)
 
 
 def read_index(coder, odd, k, s, first):
@@ -130,9 +131,9 @@ def read_index(coder, odd, k, s, first):
     return (n << s) + coder.raw(s)
 
 
-def read_stream(coder, box, stored, trellis, weights, sign_axes):
+def read_stream(coder, box, corner, stored, trellis, weights, sign_axes):
     """Fills the rows of `box`, a five-axis view, that are `stored`."""
-    (a1, a2, a3), columns = weights[:3], box.shape[4]
+    (a1, a2, a3), a4, columns = weights[:3], weights[-1], box.shape[4]
     for place in zip(*np.nonzero(stored), strict=True):
 
         def earlier(back, place=place):
@@ -143,8 +144,14 @@ def read_stream(coder, box, stored, trellis, weights, sign_axes):
                 else None
             )
 
-        total, mass, near = a1 + a2 + 2 * a3, 0, np.zeros(columns, np.int64)
-        for backs, centre, side in zip(GROUPS, weights[3::2], weights[4::2], strict=True):
+        total, mass, near = a1 + a2 + 2 * a3 + a4, 0, np.zeros(columns, np.int64)
+        indices = corner + place
+        parents = [
+            [unit * (i - i // 2)] if i else [] for unit, i in zip(AXES, indices, strict=True)
+        ]
+        for backs, centre, side in zip(
+            GROUPS + parents, weights[3:-1:2], weights[4::2], strict=True
+        ):
             for row in (np.abs(row) for row in map(earlier, backs) if row is not None):
                 total += centre + 2 * side
                 mass += (centre + 2 * side) * min(int(row.sum()), 2**20)
@@ -154,7 +161,7 @@ def read_stream(coder, box, stored, trellis, weights, sign_axes):
             continue
         beside = [
             np.zeros(columns) if row is None else np.sign(row)
-            for row in map(earlier, np.eye(4, dtype=int)[sign_axes])
+            for row in map(earlier, AXES[sign_axes])
         ]
         v, state, used = [0] * (columns + 4), 0, 2  # v[-1] to v[-4] are the zeros left of the row
         for start in range(0, columns, 16):
@@ -165,6 +172,7 @@ def read_stream(coder, box, stored, trellis, weights, sign_axes):
                 left = (
                     a1 * abs(v[x - 1]) + a2 * abs(v[x - 2]) + a3 * (abs(v[x - 3]) + abs(v[x - 4]))
                 )
+                left += a4 * abs(v[x // 2])
                 (k, s), odd, r = classify(((near[x] + left) * scale) >> 12), state & 1, stop - x
                 first = 14 + (r > 1) + (r > 4) + (r > 9) if k < 20 and not any(v[start:x]) else 0
                 if index := read_index(coder, odd, k, s, first):
@@ -182,7 +190,7 @@ def read_block(fields, shape, dims=None, stored_rows=True):
     if not block.size:
         return block.reshape(shape)
     flags, axis, cuts = fields.count(), 0, []
-    weights = [12, 5, 2, 12, 5, 5, 1, 1, 0] + [10, 2, 2, 0, 5, 0, 2, 0, 0, 0] * 3
+    weights = [12, 5, 2, 12, 5, 5, 1, 1, 0] + [10, 2, 2, 0, 5, 0, 2, 0, 0, 0] * 3 + [0] * 9
     if flags & 4:
         weights = fields.counts(3)
         for backs in GROUPS:
@@ -190,13 +198,18 @@ def read_block(fields, shape, dims=None, stored_rows=True):
                 all(abs(b) < size for b, size in zip(back, dims, strict=False)) for back in backs
             )
             weights += fields.counts(2) if stored else [0, 0]
+        for size in dims[:4]:
+            weights += fields.counts(2) if flags & 16 and size > 1 else [0, 0]
+        weights += fields.counts(1) if flags & 16 else [0]
         axis, cuts = fields.count(), fields.counts(fields.count())
     sign_axes = fields.counts(2) if flags & 8 else [3, 2]
-    note(wide=flags & 2, fitted=flags & 4, signs=flags & 8, cuts=cuts)
+    note(wide=flags & 2, fitted=flags & 4, signs=flags & 8, parents=flags & 16, cuts=cuts)
     streams = [fields.blob().read() for _ in cuts] + [fields.read()]
     boxes = (np.split(a, cuts, axis) for a in (block, np.broadcast_to(stored_rows, dims[:4])))
-    for data, box, stored in zip(streams, *boxes, strict=True):
-        read_stream(RangeDecoder(data), box, stored, flags & 1, weights, sign_axes)
+    for data, start, box, stored in zip(streams, [0, *cuts], *boxes, strict=True):
+        read_stream(
+            RangeDecoder(data), box, start * AXES[axis], stored, flags & 1, weights, sign_axes
+        )
     return block.reshape(shape)
 
 

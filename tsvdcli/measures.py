@@ -124,7 +124,13 @@ class Statistics:
         if sums := _sums(values, values[:1], fills):
             shift, squares = sums[0] / values.size, sums[1] / values.size
             deviation = math.sqrt(max(squares - shift**2, 0))
-            return cls(values.size, values.min().item(), values.max().item(), complex(values[0].item() + shift), deviation)
+            return cls(
+                values.size,
+                values.min().item(),
+                values.max().item(),
+                complex(values[0].item() + shift),
+                deviation,
+            )
         gaps = find_gaps(values, fills)
         values = values if gaps is None else values[~gaps]
         if not values.size:

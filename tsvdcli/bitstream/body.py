@@ -48,13 +48,11 @@ class Body:
     left: bytes
     filter: bytes
     gains: bytes
-    coefficients: bytes
+    block: bytes
 
     def to_bytes(self) -> bytes:
         out: Writer = self.header.write(self.shape).count(*self.order).double(self.step)
-        return (
-            out.blob(self.left).blob(self.filter).blob(self.gains).raw(self.coefficients).finish()
-        )
+        return out.blob(self.left).blob(self.filter).blob(self.gains).raw(self.block).finish()
 
     @classmethod
     def read(cls, data: bytes, shape: Shape) -> Body:
@@ -80,16 +78,18 @@ class Body:
 
     def levels(self) -> Rows:
         if not self.factors:
-            return read_rows(self.coefficients, five_axes(self.header.layout.sizes(self.order)))
+            return read_rows(self.block, five_axes(self.header.layout.sizes(self.order)))
         slices = self.factors.slices
-        return read_rows(
-            self.coefficients, slices.dims, coded_rows(slices, self.factors.slice_ranks)
-        )
+        return read_rows(self.block, slices.dims, coded_rows(slices, self.factors.slice_ranks))
 
-    def synthesise(self, levels: Rows) -> Array:
-        """The values before the filter, with their axes in `order`. `levels` is used up."""
+    def coefficients(self, levels: Rows) -> Array:
+        """With their axes in `order`. `levels` is used up."""
+        sizes = self.header.layout.sizes(self.order)
+        return dequantise(levels, self.step, self.header.dtype).reshape(sizes)
+
+    def synthesise(self, work: Array) -> Array:
+        """Turn the coefficients into the values before the filter, in place."""
         header = self.header
-        work = dequantise(levels, self.step, header.dtype).reshape(header.layout.sizes(self.order))
         if self.factors:
             self.factors.multiply_out(work.reshape(self.factors.slices.shape))
         remaining = header.layout.tubes if self.factors else self.order
@@ -111,7 +111,7 @@ class Body:
         return working, slack
 
     def decode(self) -> tuple[Array, Array | float]:
-        return self.finish(self.synthesise(self.levels()))
+        return self.finish(self.synthesise(self.coefficients(self.levels())))
 
     @property
     def has_factors(self) -> bool:
@@ -121,7 +121,7 @@ class Body:
         """Two factors of each matrix of the slices, whose product has only tubes transformed."""
         factors = self.factors
         assert factors
-        stored = dequantise(self.levels(), self.step, self.header.dtype)
+        stored = self.coefficients(self.levels())
         B = factors.right_factors(stored.reshape(factors.slices.shape), slice(0, len(factors.runs)))
         Q = factors.matrices(stored.dtype)[factors.runs]
         return (B.swapaxes(1, 2), Q.swapaxes(1, 2)) if factors.slices.is_transposed else (Q, B)

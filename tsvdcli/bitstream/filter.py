@@ -32,7 +32,9 @@ def _clipped(difference: float, limit: float) -> float:
 
 
 @kernel
-def _filtered(flat: Array, start: int, distances: Array, weights: Array, clip: float, out: Array) -> None:
+def _filtered(
+    flat: Array, start: int, distances: Array, weights: Array, clip: float, out: Array
+) -> None:
     """The filtered values from `start` on, in stretches that stay in the first cache."""
     inner, outer = flat.dtype.type(clip), flat.dtype.type(OUTER_CLIP * clip)
     first = start

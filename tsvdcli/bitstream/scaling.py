@@ -69,7 +69,11 @@ class Scaling:
             _times_power(wide, -self.exponent)
         else:
             arithmetic = self._arithmetic(working)
-            wide = out if arithmetic == working and out.flags.c_contiguous else np.empty(values.shape, arithmetic)
+            wide = (
+                out
+                if arithmetic == working and out.flags.c_contiguous
+                else np.empty(values.shape, arithmetic)
+            )
             wide[...] = values
             self.shrink(wide)
         if wide is not out:
@@ -84,7 +88,11 @@ class Scaling:
     def to_values(self, working: Array) -> Array:
         with np.errstate(all="ignore"):
             arithmetic = self._arithmetic(working.dtype)
-            if arithmetic == np.float32 and self.dtype != np.float16 and working.size >= WORTH_COMPILING:
+            if (
+                arithmetic == np.float32
+                and self.dtype != np.float16
+                and working.size >= WORTH_COMPILING
+            ):
                 values = self._in_one_pass(np.ascontiguousarray(working))
             elif self.dtype.kind == "f":
                 wide = np.add(working, math.ldexp(self.origin, -self.exponent), dtype=arithmetic)

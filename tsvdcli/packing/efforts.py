@@ -16,7 +16,8 @@ class Effort(NamedTuple):
     """How many of the most promising layouts are coded in full."""
     refits: int
     """Rounds of fitting Q to the values that survive quantisation."""
-    fits_contexts: bool
+    context_sampling: float
+    """The same as `sampling` for fitting the context weights, or 0 for fixed and quick ones."""
     filter_taps: int
     feedback_rounds: int
     """Rounds of moving the coefficients against the error that their last rounding left."""
@@ -30,8 +31,8 @@ class Effort(NamedTuple):
 # fmt: off
 EFFORTS = {
     #                  sampling looks trusted plans refits contexts taps feedback probes slack exact
-    "fast":    Effort(0.25,     0,    1 << 62, 1,   0,     False,   0,   0,       False, 0.15,  False),  # noqa: E501
-    "default": Effort(1,        1,    1 << 15, 1,   0,     True,    8,   0,       True,  0.009, True),  # noqa: E501
-    "best":    Effort(4,        2,    0,       4,   12,    True,    24,  3,       True,  0.002, True),  # noqa: E501
+    "fast":    Effort(0.25,     0,    1 << 62, 1,   0,     0,       0,   0,       False, 0.15,  False),  # noqa: E501
+    "default": Effort(1,        1,    1 << 15, 1,   0,     1,       8,   0,       True,  0.009, True),  # noqa: E501
+    "best":    Effort(4,        2,    0,       4,   12,    8,       24,  2,       True,  0.002, True),  # noqa: E501
 }
 # fmt: on

@@ -37,6 +37,7 @@ class Field:
     """`values` are working values of type `dtype` already, or become such by `scaling`.
 
     `offset` is the origin in working units. The last axis of a complex field holds the two parts.
+    The decoder clips to `range`, and replaces the values under `gaps`.
     """
 
     values: Array
@@ -44,6 +45,8 @@ class Field:
     scaling: Scaling | None = None
     offset: float = 0.0
     is_complex: bool = False
+    range: tuple[float, float] = (-math.inf, math.inf)
+    gaps: Array | None = None
 
     def convert(self, part: Array, out: Array | None = None) -> Array:
         """Any part of `values` as new working values."""
@@ -65,7 +68,8 @@ class Field:
         ]
 
     def reshaped(self, shape: Shape) -> Field:
-        return replace(self, values=self.values.reshape(shape))
+        gaps = None if self.gaps is None else self.gaps.reshape(shape)
+        return replace(self, values=self.values.reshape(shape), gaps=gaps)
 
     def load(self, order: Axes) -> Array:
         """All working values, contiguous with their axes in `order`."""
@@ -86,6 +90,12 @@ def make_field(
     """The tile in working values, over any `gains`. Gaps under `mask` are smoothed or flat."""
     offset, is_complex = scaling.to_working_units(scaling.origin), values.dtype.kind == "c"
     field = Field(real_parts(values), dtype, scaling, offset, is_complex)
+    if gains is None:
+        low, high = (
+            scaling.to_working_units(end / 2 - scaling.origin / 2) * 2
+            for end in (scaling.low, scaling.high)
+        )
+        field = replace(field, range=(low, high))
     if mask is None and gains is None:
         return field
     with np.errstate(all="ignore"):
@@ -93,7 +103,8 @@ def make_field(
         if gains is not None:
             filled /= gains.astype(dtype)
     if mask is not None:
+        mask = np.stack([mask, mask], -1) if is_complex else mask
         filled[mask] = 0
         if smooth:
-            fill_smoothly(filled, np.stack([mask, mask], -1) if is_complex else mask)
-    return replace(field, values=filled, scaling=None)
+            fill_smoothly(filled, mask)
+    return replace(field, values=filled, scaling=None, gaps=mask)

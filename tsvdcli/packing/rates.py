@@ -13,10 +13,10 @@ import numpy as np
 
 from tsvdcli.arrays import Array
 
-BIT_PRICE = 0.35
+BIT_PRICE = 0.33
 """The squared error, in squared steps, that is worth one bit."""
 
-WORTH_CODING = 1.3
+WORTH_CODING = 1.22
 """A segment with no value above this many steps is left at zero without a search."""
 
 FINE_LOSS = 0.35

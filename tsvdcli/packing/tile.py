@@ -200,7 +200,9 @@ def choose_layout(
         return natural_layout(values.shape, [a for a, size in enumerate(values.shape) if size > 1])
     checker, _ = _checker(values, fills, data, goal, options)
     rule = step_rule_for(checker, options)
-    layout = Planner(checker.field(rule.dtype), None, options, rule.corrected, None).factorings[0].layout
+    layout = (
+        Planner(checker.field(rule.dtype), None, options, rule.corrected, None).factorings[0].layout
+    )
     rows, columns = (
         tuple(a for a in side if a < values.ndim) for side in (layout.rows, layout.columns)
     )

@@ -27,7 +27,7 @@ from tsvdcli.threads import thread_map
 LARGEST_LEVEL = 1 << 42
 NARROW_LEVEL = 1 << 20
 MOST_STREAMS = 64
-_TRELLIS, _WIDE, _FITTED, _SIGN_AXES = 1, 2, 4, 8
+_TRELLIS, _WIDE, _FITTED, _SIGN_AXES, _PARENTS = 1, 2, 4, 8, 16
 _USUAL_SIGN_AXES = (3, 2)
 _LEAST_LEVEL = 1.125
 """What a level of 1 stands for, in steps. Its cell reaches further up than down."""
@@ -65,22 +65,28 @@ class BlockHeader:
     wide: bool
     modelling: Modelling
 
+    @property
+    def _weights(self) -> Array:
+        weights = self.modelling.weights
+        return contexts.DEFAULT_WEIGHTS if weights is None else weights
+
     def write(self) -> Writer:
         model = self.modelling
         has_signs = model.sign_axes != _USUAL_SIGN_AXES
         flags = _TRELLIS * self.trellis | _WIDE * self.wide | _SIGN_AXES * has_signs
-        out = Writer().count(flags | _FITTED * (model.weights is not None))
+        has_parents = bool(self._weights[contexts.FIRST_PARENT_WEIGHT :].any())
+        out = Writer().count(flags | _FITTED * (model.weights is not None) | _PARENTS * has_parents)
         if model.weights is not None:
-            out.count(*model.weights[contexts.stored_weights(self.dims)])
+            out.count(*model.weights[contexts.stored_weights(self.dims, has_parents)])
             out.count(model.axis, len(model.cuts), *model.cuts)
         return out.count(*model.sign_axes) if has_signs else out
 
     @classmethod
     def read(cls, source: Reader, dims: Shape) -> BlockHeader:
-        flags = source.count(_TRELLIS | _WIDE | _FITTED | _SIGN_AXES)
+        flags = source.count(_TRELLIS | _WIDE | _FITTED | _SIGN_AXES | _PARENTS)
         weights, axis, cuts = None, 3, []
         if flags & _FITTED:
-            stored = contexts.stored_weights(dims)
+            stored = contexts.stored_weights(dims, bool(flags & _PARENTS))
             weights = np.zeros(contexts.WEIGHTS, np.int64)
             weights[stored] = [source.count(255) for _ in range(stored.sum())]
             require(
@@ -98,7 +104,7 @@ class BlockHeader:
         dims, model, count = self.dims, self.modelling, math.prod(self.dims[:4])
         whole = np.int64 if self.wide else np.int32
         levels = np.zeros(dims, whole) if levels is None else np.ascontiguousarray(levels, whole)
-        weights = contexts.DEFAULT_WEIGHTS if model.weights is None else model.weights
+        weights = self._weights.tolist()
         mass, extents = np.zeros((2, count), np.int32)
         return Rows(
             levels.reshape(count, dims[4]),
@@ -106,18 +112,17 @@ class BlockHeader:
             mass,
             extents,
             np.array([math.prod(dims[axis + 1 : 4]) for axis in range(4)]),
-            contexts.active_taps(weights, dims),
-            (int(weights[0]), int(weights[1]), int(weights[2])),
+            (weights[0], weights[1], weights[2], weights[-1]),
             model.sign_axes,
             int(self.trellis),
         )
 
     def streams(self, rows: Rows) -> list[Stream]:
-        axis, found = self.modelling.axis, []
+        axis, taps, found = self.modelling.axis, contexts.active_taps(self._weights, self.dims), []
         for start, stop in itertools.pairwise([0, *self.modelling.cuts, self.dims[axis]]):
             corner, sizes = np.zeros(4, np.int64), np.array(self.dims[:4])
             corner[axis], sizes[axis] = start, stop - start
-            found.append(Stream.of_box(rows, corner, sizes))
+            found.append(Stream.of_box(rows, taps, corner, sizes))
         return found
 
 

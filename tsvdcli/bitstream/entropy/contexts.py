@@ -24,22 +24,45 @@ def _taps() -> Array:
         for back, rows, group in steps:
             outer = [back * (other == axis) for other in range(3)]
             taps.append((outer[0], outer[1], outer[2], rows, first + group))
+    taps += [
+        (int(axis == 0), int(axis == 1), int(axis == 2), int(axis == 3), 18 + axis)
+        for axis in range(4)
+    ]
     return np.array(taps, np.int64)
 
 
 TAPS = _taps()
-"""Earlier rows that count: the distance back along the first four axes, and a weight group."""
+"""Earlier rows that count: the distance back along the first four axes, and a weight group.
 
-GROUPS = 18
+The last four are *parents*. Their distance varies, as they lie at half the index along an axis,
+which in a wavelet is the same place in the next coarser band.
+"""
+
+PARENTS = 4
+GROUPS = 18 + PARENTS
 IN_ROW = 3
 """Weights 0 to 2 are for the columns 1, 2, and 3 with 4, to the left in the same row. Then
-each group has two: one for the same column, and one for the column on either side."""
+each group has two: one for the same column, and one for the column on either side. The last
+is for the parent within the row."""
 
-WEIGHTS = IN_ROW + 2 * GROUPS
+WEIGHTS = IN_ROW + 2 * GROUPS + 1
+FIRST_PARENT_WEIGHT = WEIGHTS - 2 * PARENTS - 1
 MOST_WEIGHT = 1023
-DEFAULT_WEIGHTS = np.array([12, 5, 2, 12, 5, 5, 1, 1, 0] + [10, 2, 2, 0, 5, 0, 2, 0, 0, 0] * 3)
+DEFAULT_WEIGHTS = np.zeros(WEIGHTS, np.int64)
+DEFAULT_WEIGHTS[:FIRST_PARENT_WEIGHT] = [12, 5, 2, 12, 5, 5, 1, 1, 0] + [
+    10,
+    2,
+    2,
+    0,
+    5,
+    0,
+    2,
+    0,
+    0,
+    0,
+] * 3
 
-USES = np.array([1, 1, 2] + [n * k for n in np.bincount(TAPS[:, 4]) for k in (1, 2)])
+USES = np.array([1, 1, 2] + [n * k for n in np.bincount(TAPS[:, 4]) for k in (1, 2)] + [1])
 """How many neighbours each weight multiplies."""
 
 PLAIN_CLASSES = 34
@@ -55,20 +78,22 @@ CLASS_OF = np.array([max(_quarter_octaves(mean + 2) - 2, 0) for mean in range(10
 CLASS_OF = np.minimum(CLASS_OF, PLAIN_CLASSES - 1)
 
 
-def stored_weights(dims: Shape) -> Array:
+def stored_weights(dims: Shape, with_parents: bool = True) -> Array:
     """Which weights can matter for a block of these five sizes."""
     used = np.zeros(WEIGHTS, bool)
     used[:IN_ROW] = True
     groups = TAPS[(np.abs(TAPS[:, :4]) < dims[:4]).all(axis=1), 4]
-    used[IN_ROW + 2 * groups] = used[IN_ROW + 2 * groups + 1] = True
+    used[IN_ROW + 2 * groups] = used[IN_ROW + 2 * groups + 1] = used[-1] = True
+    used[FIRST_PARENT_WEIGHT:] &= with_parents
     return used
 
 
 def active_taps(weights: Array, dims: Shape) -> Array:
-    """Rows of (four distances, distance in rows, centre weight, side weight)."""
-    pairs = weights[IN_ROW:].reshape(GROUPS, 2)[TAPS[:, 4]]
+    """Rows of (four distances, distance in rows, centre and side weight, a parent's axis or -1)."""
+    pairs = weights[IN_ROW:-1].reshape(GROUPS, 2)[TAPS[:, 4]]
     strides = [dims[1] * dims[2] * dims[3], dims[2] * dims[3], dims[3], 1]
-    taps = np.column_stack([TAPS[:, :4], TAPS[:, :4] @ strides, pairs])
+    parents = np.maximum(TAPS[:, 4] - (GROUPS - PARENTS), -1)
+    taps = np.column_stack([TAPS[:, :4], TAPS[:, :4] @ strides, pairs, parents])
     return taps[pairs.any(axis=1) & (np.abs(TAPS[:, :4]) < dims[:4]).all(axis=1)].astype(np.int64)
 
 

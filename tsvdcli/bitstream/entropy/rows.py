@@ -45,8 +45,7 @@ class Rows(NamedTuple):
     mass: Array
     extents: Array
     strides: Array
-    taps: Array
-    in_row: tuple[int, int, int]
+    in_row: tuple[int, int, int, int]
     sign_axes: tuple[int, int]
     trellis: int
 
@@ -57,6 +56,7 @@ class Stream(NamedTuple):
     corner: Array
     sizes: Array
     place: Array
+    taps: Array
     models: Array
     found: Array
     sums: Array
@@ -65,12 +65,13 @@ class Stream(NamedTuple):
     zeros: Array
 
     @classmethod
-    def of_box(cls, rows: Rows, corner: Array, sizes: Array) -> Stream:
+    def of_box(cls, rows: Rows, taps: Array, corner: Array, sizes: Array) -> Stream:
         columns, dtype = rows.levels.shape[1], rows.levels.dtype
         return cls(
             corner,
             sizes,
             np.array([0, 0, 0, -1]),
+            taps.copy(),
             INITIAL_MODELS.copy(),
             np.zeros(len(TAPS), np.int64),
             np.zeros(columns, dtype),
@@ -103,11 +104,17 @@ def next_row(rows: Rows, stream: Stream) -> int:
 def look_around(rows: Rows, stream: Stream, row: int) -> tuple[int, int, int]:
     """The count of a row's non-zero neighbours, the scale of its means, and its flag's model."""
     place = stream.place[0], stream.place[1], stream.place[2], stream.place[3]
+    taps, tap = stream.taps, len(stream.taps) - 1
+    while tap >= 0 and taps[tap, 7] >= 0:
+        axis = taps[tap, 7]
+        taps[tap, axis] = max((stream.corner[axis] + stream.place[axis] + 1) >> 1, 1)
+        taps[tap, 4] = taps[tap, axis] * rows.strides[axis]
+        tap -= 1
     rows_left = stream.sizes[3] - 1 - place[3]
     count, weight, weighted = find_neighbours(
-        rows.taps, place, rows_left, row, rows.mass, stream.found
+        stream.taps, place, rows_left, row, rows.mass, stream.found
     )
-    weight += rows.in_row[0] + rows.in_row[1] + 2 * rows.in_row[2]
+    weight += rows.in_row[0] + rows.in_row[1] + 2 * rows.in_row[2] + rows.in_row[3]
     scale = (1 << (20 - rows.trellis)) // max(weight, 1)
     return count, scale, ROW_FLAGS + classify((weighted * scale) >> 15)[0]
 
@@ -125,7 +132,7 @@ def expect_sizes(rows: Rows, stream: Stream, row: int, count: int, scale: int) -
     """Set the stream's `sums` and `segment_means` from the neighbours that `look_around` found."""
     found = stream.found[:count]
     extent = sum_neighbours(
-        rows.levels, rows.extents, row, rows.taps, found, stream.sums, stream.sides
+        rows.levels, rows.extents, row, stream.taps, found, stream.sums, stream.sides
     )
     for segment in range(stream.segment_means.size):
         part = stream.sums[segment * SEGMENT : min(segment * SEGMENT + SEGMENT, extent)]
@@ -189,6 +196,7 @@ def code_row(
         for column in range(start, stop):
             at = unsigned(column)
             near = in_row[0] * left1 + in_row[1] * left2 + in_row[2] * (left3 + left4)
+            near += in_row[3] * abs(levels[unsigned(column >> 1)]) * (column > 0)
             kind, shift = classify(((sums[at] + near) * scale) >> 12)
             odd = machine & 1
             table = (odd * CLASSES + kind) * PER_CLASS

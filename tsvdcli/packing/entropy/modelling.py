@@ -8,12 +8,15 @@ import numpy as np
 
 from tsvdcli.arrays import Array, spread
 from tsvdcli.bitstream.entropy.blocks import MOST_STREAMS, Modelling
-from tsvdcli.bitstream.entropy.contexts import WEIGHTS
+from tsvdcli.bitstream.entropy.contexts import FIRST_PARENT_WEIGHT, MOST_WEIGHT, WEIGHTS
 from tsvdcli.packing.entropy.weights import fit_weights
 
 _VALUES_WORTH_FITTING = 20_000
 _VALUES_PER_DRAW = 300
 _SIGN_VALUES = 30_000
+_LEAST_BOX = 8
+_NEIGHBOURS_CUT = 1000
+"""The context weight that cuts lose, times the length of their axis. Fitted to faces and fields."""
 _IDLE_WORK = 0.01
 """The time that a value near zero takes, against one that is coded."""
 _WORK_FOR_TWO_STREAMS = 250_000
@@ -24,14 +27,25 @@ _NEAREST_WEIGHTS[[0, 1, 2, 3, 4, 9, 10, 19, 20, 29, 30]] = 12, 5, 3, 12, 4, 12, 
 """Only the nearest row along each axis counts, which is quick to code."""
 
 
-def _cuts(block: Array, drawn: Array, least: float) -> tuple[int, tuple[int, ...]]:
+def _cuts(block: Array, drawn: Array, least: float, weights: Array) -> tuple[int, tuple[int, ...]]:
     """An axis, and cuts along it that give each stream the same work."""
-    axis = int(np.argmax(block.shape[:4]))
+    # A cut parts a row from its neighbours, and most rows from their parents.
+    parents = weights[FIRST_PARENT_WEIGHT:-1].reshape(-1, 2) @ (1, 2)
+    lengths = np.array(block.shape[:4])
+    axis = int(
+        np.argmin(
+            np.where(lengths >= 2 * _LEAST_BOX, parents, MOST_WEIGHT) + _NEIGHBOURS_CUT / lengths
+        )
+    )
     length, busy = block.shape[axis], np.abs(block.reshape(-1)[drawn]) > least
     along = drawn // math.prod(block.shape[axis + 1 :]) % length
     work = np.cumsum(np.bincount(along, busy + _IDLE_WORK, length)) * block.size / drawn.size
     pairs = int(
-        min(math.sqrt(work[-1] / _WORK_FOR_TWO_STREAMS) + 0.7, MOST_STREAMS / 8, length / 16)
+        min(
+            math.sqrt(work[-1] / _WORK_FOR_TWO_STREAMS) + 0.7,
+            MOST_STREAMS / 8,
+            length / (2 * _LEAST_BOX),
+        )
     )
     marks = np.searchsorted(work, work[-1] * np.arange(1, 2 * pairs) / max(2 * pairs, 1)) + 1
     return axis, tuple(int(cut) for cut in np.unique(marks) if cut < length)
@@ -56,12 +70,15 @@ def _sign_axes(block: Array, drawn: Array, least: float) -> tuple[int, int]:
     return max(best), min(best)
 
 
-def fit_modelling(block: Array, step: float, least: float, fits_weights: bool = True) -> Modelling:
-    """For a block of five axes, whose values up to `least` steps will mostly become zero."""
+def fit_modelling(block: Array, step: float, least: float, sampling: float = 1.0) -> Modelling:
+    """For a block of five axes, whose values up to `least` steps will mostly become zero.
+
+    Without any `sampling`, the weights are not fitted.
+    """
     if block.size < _VALUES_WORTH_FITTING:
         return Modelling()
-    drawn = spread(block.size, max(block.size // _VALUES_PER_DRAW, _VALUES_WORTH_FITTING))
-    weights = fit_weights(block, drawn, step, least) if fits_weights else _NEAREST_WEIGHTS
+    drawn = spread(block.size, min(int(max(sampling, 1) * max(block.size // _VALUES_PER_DRAW, _VALUES_WORTH_FITTING)), block.size))
+    weights = fit_weights(block, drawn, step, least, sampling) if sampling else _NEAREST_WEIGHTS
     return Modelling(
-        weights, *_cuts(block, drawn, least * step), _sign_axes(block, drawn, least * step)
+        weights, *_cuts(block, drawn, least * step, weights), _sign_axes(block, drawn, least * step)
     )

@@ -58,6 +58,11 @@ def _best_indices(
 
 
 @helper
+def _rounded(size: float) -> int:
+    return int64(size + 0.5) if size > 1 else 0
+
+
+@helper
 def _pick(even: float, odd: float, choices: int, state: int) -> tuple[float, int]:
     return min(even, odd), choices | int64(odd < even) << state
 
@@ -68,7 +73,7 @@ def quantise_row(
     per_step: float,
     live: Array,
     sums: Array,
-    in_row: tuple[int, int, int],
+    in_row: tuple[int, int, int, int],
     scale: int,
     prices: Array,
     sign_price: float,
@@ -92,6 +97,9 @@ def quantise_row(
             at = unsigned(column)
             size = abs(values[at]) * per_step
             near = in_row[0] * left1 + in_row[1] * left2 + in_row[2] * (left3 + left4)
+            near += (
+                in_row[3] * _rounded(abs(values[unsigned(column >> 1)]) * per_step) * (column > 0)
+            )
             kind, shift = classify(((sums[at] + near) * scale) >> 12)
             e0, o0 = _best_indices(size, 0, prices, kind, shift, sign_price)
             e1, o1 = _best_indices(size, 1, prices, kind + CLASSES, shift, sign_price)
@@ -109,8 +117,7 @@ def quantise_row(
             n7, choices = _pick(c7 + e1, c1 + o1, choices, 7)
             c0, c1, c2, c3, c4, c5, c6, c7 = n0, n1, n2, n3, n4, n5, n6, n7
             trail[at] = choices
-            guess = int64(size + 0.5) if size > 1 else 0
-            left1, left2, left3, left4 = guess, left1, left2, left3
+            left1, left2, left3, left4 = _rounded(size), left1, left2, left3
         least = min(min(min(c0, c1), min(c2, c3)), min(min(c4, c5), min(c6, c7)))
         c0, c1, c2, c3 = c0 - least, c1 - least, c2 - least, c3 - least
         c4, c5, c6, c7 = c4 - least, c5 - least, c6 - least, c7 - least

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from tsvdcli.arrays import Array, spans, spread
-from tsvdcli.bitstream.entropy.contexts import IN_ROW, TAPS, USES, WEIGHTS, stored_weights
+from tsvdcli.bitstream.entropy.contexts import IN_ROW, PARENTS, TAPS, USES, WEIGHTS, stored_weights
 from tsvdcli.jit import kernel
 from tsvdcli.threads import thread_map
 
@@ -25,16 +25,20 @@ def _neighbourhoods(
     columns = dims[4]
     for sample in range(places.shape[0]):
         place = places[sample]
-        for tap in range(-4, TAPS.shape[0]):
+        for tap in range(-5, TAPS.shape[0]):  # first the row's own parent and its last four values
             row = 0
             inside = True
             for axis in range(4):
-                index = place[axis] - (TAPS[tap, axis] if tap >= 0 else 0)
-                inside &= 0 <= index < dims[axis]
-                row = row * dims[axis] + index
+                back = TAPS[tap, axis] if tap >= 0 else 0
+                if back and tap >= TAPS.shape[0] - PARENTS:
+                    back = max((place[axis] + 1) >> 1, 1)
+                inside &= 0 <= place[axis] - back < dims[axis]
+                row = row * dims[axis] + place[axis] - back
             for side in range(-1, 2 if tap >= 0 else 0):
                 if tap >= 0:
                     column, weight = place[4] + side, IN_ROW + 2 * TAPS[tap, 4] + abs(side)
+                elif tap == -5:
+                    column, weight = (place[4] >> 1) - (place[4] == 0), WEIGHTS - 1
                 else:
                     column, weight = place[4] + tap, min(-tap - 1, 2)
                 if inside:
@@ -44,13 +48,13 @@ def _neighbourhoods(
                         out[sample, 0, weight] += size if size > least else 0
 
 
-def fit_weights(values: Array, drawn: Array, step: float, least: float) -> Array:
+def fit_weights(values: Array, drawn: Array, step: float, least: float, sampling: float) -> Array:
     """Weights under which neighbours best predict the magnitudes of a five-axis block.
 
     `drawn` are flat indices to choose from. Magnitudes are in units of `step`, and those up
     to `least` count as zero. The fit is by maximum likelihood for geometric magnitudes.
     """
-    wanted = int(np.clip(values.size // 1000, 1000, 8000))
+    wanted = int(sampling * np.clip(values.size // 1000, 1000, 8000))
     # Most of a sparse block tells nothing, so zeros are thinned and weigh more in return.
     sizes = np.abs(values.reshape(-1)[drawn]) / step
     large, small = np.flatnonzero(sizes > least), np.flatnonzero(sizes <= least)
@@ -74,7 +78,7 @@ def fit_weights(values: Array, drawn: Array, step: float, least: float) -> Array
     sums, counts = np.ascontiguousarray(found[:, :, used].transpose(1, 2, 0))
 
     fitted = 1 / USES[used]
-    for _ in range(_ROUNDS):
+    for _ in range(int(_ROUNDS * sampling**0.5)):
         total = fitted @ counts + 1e-9
         mean = fitted @ sums / total + _LEAST_MEAN
         shrink = importance / (total * (mean + 2))

@@ -29,7 +29,8 @@ MEANINGFUL_SIDE = 16
 _FEWEST_VALUES = 1 << 14
 _LEFT_AXES_TRIED = 2
 _ROWS_TRIED = 48
-_POOL_FIBRES, _RUNS_TRIED, _FIBRES_IN_A_RUN, _MOST_RUN_VALUES = 2000, 4, 192, 1 << 18
+_POOL_FIBRES, _FIBRES_IN_A_RUN, _MOST_RUN_VALUES = 2000, 192, 1 << 18
+_VALUES_PER_VALUE_TRIED, _RUNS_TRIED = 32, (4, 16)
 _MIDDLE_RUN_LENGTHS = (4, 16)
 
 # Shares of the tile's cost, fitted to the coded sizes of faces, turning objects, and hyperspectral,
@@ -40,8 +41,8 @@ _AS_LEARNABLE = 0.1
 """A second axis is tried if it comes this near to the first."""
 _PRICE_FACTOR, _GAIN_OVER_PRICE = 2.0, 3
 """A reflector costs its bits, and as much again through its rounding and lost contexts."""
-_WORTH_FACTORS = 0.008
-_SHORT_SIDE_HANDICAP = 0.006
+_WORTH_FACTORS = 0.005
+_SHORT_SIDE_HANDICAP = 0.003
 _BUSY_HANDICAP = 0.02
 """Among many coded values, contexts already find much of what a short run's Q would."""
 _RANK_BITS = 1.5
@@ -86,12 +87,14 @@ class _Side:
     """Estimates for layouts with one axis as Q's side, from its most energetic rows."""
 
     def __init__(self, tile: Transformed, axis: int, effort: Effort) -> None:
-        self._tile, self.axis, self._runs_tried = (
-            tile,
-            axis,
-            math.ceil(_RUNS_TRIED * effort.sampling**0.5),
+        self._tile, self.axis, sample = tile, axis, tile.sample
+        self._budget = effort.sampling * tile.work.size / _VALUES_PER_VALUE_TRIED
+        count = int(
+            max(
+                _POOL_FIBRES * effort.sampling**0.5,
+                min(self._budget / 8 / tile.field.shape[axis], 4 * _POOL_FIBRES),
+            )
         )
-        sample, count = tile.sample, int(_POOL_FIBRES * effort.sampling**0.5)
         fibres, weights, starts = sample.fibres(tile.order.index(axis), count)
         self._weights = weights * sample.cost
         self._rows = np.sort(np.argsort(np.square(fibres) @ -self._weights)[:_ROWS_TRIED])
@@ -123,7 +126,8 @@ class _Side:
         """The mean over a few runs that are drawn by their cost, and read whole."""
         tile, runs = self._tile, self._runs(tubes, run_length)
         running = np.cumsum(np.bincount(runs[self._indices[tubes]], self._shares, runs[-1] + 1))
-        marks = (np.arange(self._runs_tried) + 0.5) / self._runs_tried * running[-1]
+        tried = int(np.clip(self._budget * (runs[-1] + 1) / tile.work.size, *_RUNS_TRIED))
+        marks = (np.arange(tried) + 0.5) / tried * running[-1]
         stack = np.moveaxis(
             tile.work, (tile.order.index(self.axis), tile.order.index(tubes)), (0, 1)
         )
@@ -143,7 +147,7 @@ class _Side:
             gram = (rows @ rows.T).astype(np.float64) / tile.sample.step**2
             saved = _run_gain(fibres[self._rows], weights, gram, matrix.shape[1])
             gain += times * saved / (rates.cost(fibres).sum(axis=0) @ weights + 1e-9)
-        return float(gain) / self._runs_tried
+        return float(gain) / tried
 
     def estimate(self, tubes: Axes, run_length: int) -> _Estimate | None:
         layout = layout_of(self._tile.field.shape, (self.axis,), tubes)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -25,6 +26,7 @@ from tsvdcli.packing.entropy.modelling import fit_modelling
 from tsvdcli.packing.planning.axis_bases import Transformed
 from tsvdcli.packing.planning.plan import Factoring, number_runs_along
 from tsvdcli.packing.planning.sample import sample_places
+from tsvdcli.packing.transform.refitting import refitted
 from tsvdcli.packing.transform.reflectors import Directions, Runs, keep_paying, reflect
 from tsvdcli.threads import thread_map
 
@@ -80,7 +82,9 @@ class _LeftWriter:
     def __init__(self, along: list[Array], runs: Array, reflectors: Array) -> None:
         self._along, self._runs = list(map(encode_differences, along)), runs
         is_complex = reflectors.dtype.kind == "c"
-        self._whole = (np.moveaxis(real_parts(reflectors), -1, 2) if is_complex else reflectors).astype(np.int64)
+        self._whole = (
+            np.moveaxis(real_parts(reflectors), -1, 2) if is_complex else reflectors
+        ).astype(np.int64)
 
     def write(self, ranks: Array) -> bytes:
         out, needed = Writer().blob(encode_differences(ranks)), self._whole.copy()
@@ -127,7 +131,10 @@ class Coefficients:
             ] or [np.zeros(1, np.int64)]
             runs = Runs(slices, self.block.reshape(slices.shape), number_runs(along))
             allowed = squared_error or float(self.histogram.squared_error(step))
-            directions = Directions.find(runs, self._options.method, allowed, rank)
+            refits = 0 if rank else self._effort.refits
+            directions = Directions.find(
+                runs, self._options.method, 0.0 if refits else allowed, rank
+            )
             if rank:
                 numbers = directions.energies.shape[1] * slices.shape[0] * sum(slices.shape[1:])
                 noise = _REFIT_AT_RANK * float(directions.rest.sum()) / numbers
@@ -139,16 +146,28 @@ class Coefficients:
                     if squared_error
                     else step
                 )
+                directions = refitted(directions, runs, step, refits)
                 is_shared = any(b.kind == Kind.LEARNED and b.reflections for b in slices.left)
                 least = int(not is_shared)
-                reflectors = keep_paying(directions.reflectors(runs, step, False), runs, step, least)
-            reflect(runs, reflectors)
-            self._left = _LeftWriter(along, runs.numbers, reflectors)
+                reflectors = keep_paying(
+                    directions.reflectors(runs, step, False), runs, step, least
+                )
+            self._left, self._reflections = (
+                _LeftWriter(along, runs.numbers, reflectors),
+                (runs, reflectors),
+            )
+            self.reflect(self.block)
             sample = self.block.reshape(-1).take(
                 sample_places(self.block.size, self._effort.sampling)
             )
             self.histogram = rates.Histogram.of(sample, self.block.size)
         self.peaks = row_peaks(self.block)
+
+    def reflect(self, array: Array) -> None:
+        """Take the Q's out of an array that is laid out like the block, in place."""
+        if self._left:
+            runs, reflectors = self._reflections
+            reflect(replace(runs, stored=array.reshape(runs.stored.shape)), reflectors)
 
     def _ranks(self, slices: Slices, step: float) -> Array:
         """Of each matrix."""
@@ -166,7 +185,7 @@ class Coefficients:
         """The body without filter and gains, and the levels that a decoder will read from it."""
         low, high = _MODELLING_HOLDS
         if not (self._modelling and low < step / self._modelling[0] < high):
-            fitted = fit_modelling(self.block, step, rates.WORTH_CODING, self._effort.fits_contexts)
+            fitted = fit_modelling(self.block, step, rates.WORTH_CODING, self._effort.context_sampling)
             self._modelling = step, fitted
         left, coded = b"", None
         if self._slices and self._left:

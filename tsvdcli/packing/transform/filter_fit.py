@@ -99,7 +99,9 @@ def fit_filter(
     aims = (features @ (missing / rmse).astype(np.float32)).astype(np.float64) / len(places)
     products += np.diag(_RIDGE * products.diagonal() + 1e-6)
     # Any two features remove about 2 / samples of the error by chance.
-    chosen = _choose_taps(products, aims, taps, max(least_gain + 4 / len(places), _LEAST_TAP_GAIN / taps))
+    chosen = _choose_taps(
+        products, aims, taps, max(least_gain + 4 / len(places), _LEAST_TAP_GAIN / taps)
+    )
     used = (2 * np.array(chosen, np.int64)[:, None] + (0, 1)).reshape(-1)
     weights = np.linalg.solve(products[np.ix_(used, used)], aims[used])
     if weights @ aims[used] < _LEAST_GAIN + (_FILTER_BITS + _TAP_BITS * len(chosen)) / max(

@@ -19,6 +19,7 @@ from tsvdcli.packing.efforts import EFFORTS
 from tsvdcli.packing.planning.plan import Plan
 from tsvdcli.packing.planning.planner import Planner
 from tsvdcli.packing.transform.coefficients import Coefficients
+from tsvdcli.packing.transform.feedback import feed_back
 from tsvdcli.packing.transform.filter_fit import fit_filter
 from tsvdcli.packing.transform.gains import Gains
 from tsvdcli.packing.transform.step_rule import StepRule
@@ -26,6 +27,8 @@ from tsvdcli.packing.tubal_rank import estimate_tubal_rank, tubal_rank
 
 _ERROR_PER_BIT = 0.5
 """Squared steps. What a coarser step really trades, as measured on images and spectra."""
+_FACTORS_MUST_SAVE = 0.005
+"""Less is chance, and no sign of low rank."""
 _SLACK_PER_BYTE, _MOST_SLACK = 4, 0.02
 """The more bytes a value takes, the less of the size an unused percent of error costs."""
 _FOLLOWER_SLACK = 2.2
@@ -87,9 +90,10 @@ class StepSearch:
                 return made
             step = step or rule(made.histogram)
             body, levels = made.encode(step)
-            missing = dequantise(levels, step, rule.dtype).reshape(made.block.shape)
+            missing = body.coefficients(levels).reshape(made.block.shape)
             missing -= made.block
             bits = 8 * len(body.to_bytes()) + energy(missing) / step**2 / _ERROR_PER_BIT
+            bits += _FACTORS_MUST_SAVE * 8 * len(body.block) * body.has_factors
             best = (bits, made) if best is None or bits < best[0] else best
             del made, levels, missing
         assert best
@@ -109,7 +113,7 @@ class StepSearch:
         """Fit the filter and correct the step, by a trial that skips the entropy decoder."""
         step, effort = self._step, self._effort
         body, levels = self._coefficients.encode(step)
-        work = body.synthesise(levels)
+        work = body.synthesise(body.coefficients(levels))
         del levels
         if not self._options.target.rank:
             error_bits = (
@@ -150,11 +154,24 @@ class StepSearch:
         return share, packed and replace(packed, plan=plan)
 
     def finish(self) -> PackedTile | None:
-        rule, size = self._rule, self._checker.goal.size
-        if self._effort.probes and not self._is_calibrated and not self._options.target.rank:
+        effort, size, is_free = self._effort, self._checker.goal.size, not self._options.target.rank
+        if effort.probes and is_free and not self._is_calibrated:
             self.probe()
         if size is not None:
             return self._land_on_size(size)
+        found = self._land_on_bound()
+        if not (found and is_free and effort.feedback_rounds):
+            return found
+        for _ in range(effort.feedback_rounds):
+            body, levels = self._coefficients.encode(self._step)
+            feed_back(self._coefficients, replace(body, filter=self._filter), levels, self._field)
+            del levels
+        self.probe()
+        again = self._land_on_bound()
+        return again if again and again.size < found.size else found
+
+    def _land_on_bound(self) -> PackedTile | None:
+        rule = self._rule
         if not rule.squared_error:
             return self._attempt(self._step)[1]
         step = self._step
