@@ -9,6 +9,9 @@ import numpy as np
 from tsvdcli.algebra import lapack
 from tsvdcli.arrays import CHUNK, Array, adjoint
 
+_FEW_ROWS = 8
+"""Up to here, dot products are several times as fast as a matrix product."""
+
 _COSINE_EPSILONS = 500
 """Singular vectors count as orthogonal where their cosines are within so many roundings."""
 
@@ -30,6 +33,8 @@ class SliceSvd(NamedTuple):
 def gram(slices: Array) -> Array:
     """X·Xᴴ of each slice."""
     rows, columns = slices.shape[-2:]
+    if rows <= _FEW_ROWS:
+        return np.asarray(np.vecdot(slices[..., None, :, :], slices[..., :, None, :]))
     if slices.dtype.kind != "c" or columns < 2 * rows:
         return slices @ adjoint(slices)
     if slices.ndim == 3 and len(slices) > 1 and rows * columns > CHUNK:  # keep to the cache

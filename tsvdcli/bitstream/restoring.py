@@ -45,9 +45,13 @@ class Restoration:
         return values
 
     def values(self) -> Array:
-        restored = np.empty(
-            self.working.shape[: -1 if self.dtype.kind == "c" else None], self.dtype
+        """The working values are used up."""
+        working = self.working
+        in_place = (
+            working.dtype == self.dtype and working.flags.c_contiguous and working.flags.writeable
         )
+        shape = working.shape[: -1 if self.dtype.kind == "c" else None]
+        restored = working if in_place else np.empty(shape, self.dtype)
 
         def fill(at: Region) -> None:
             restored[at] = self.finish(self.working[at], at)

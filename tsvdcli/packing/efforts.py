@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+from tsvdcli import options
+
 
 class Effort(NamedTuple):
     sampling: float
@@ -18,6 +20,7 @@ class Effort(NamedTuple):
     """Rounds of fitting Q to the values that survive quantisation."""
     context_sampling: float
     """The same as `sampling` for fitting the context weights, or 0 for fixed and quick ones."""
+    trellis: bool
     filter_taps: int
     feedback_rounds: int
     """Rounds of moving the coefficients against the error that their last rounding left."""
@@ -29,10 +32,24 @@ class Effort(NamedTuple):
 
 
 # fmt: off
-EFFORTS = {
-    #                  sampling looks trusted plans refits contexts taps feedback probes slack exact
-    "fast":    Effort(0.25,     0,    1 << 62, 1,   0,     0,       0,   0,       False, 0.15,  False),  # noqa: E501
-    "default": Effort(1,        1,    1 << 15, 1,   0,     1,       8,   0,       True,  0.009, True),  # noqa: E501
-    "best":    Effort(4,        2,    0,       4,   12,    8,       24,  2,       True,  0.002, True),  # noqa: E501
+_TABLE = {
+    #                    fast     default  best
+    "sampling":         (0.25,    1,       4),
+    "second_looks":     (0,       1,       2),
+    "trusted_values":   (1 << 62, 1 << 15, 0),
+    "plans_coded":      (1,       1,       4),
+    "refits":           (0,       0,       12),
+    "context_sampling": (0,       1,       8),
+    "trellis":          (False,   True,    True),
+    "filter_taps":      (0,       8,       24),
+    "feedback_rounds":  (0,       0,       2),
+    "probes":           (False,   True,    True),
+    "slack":            (0.15,    0.011,   0.002),
+    "exact_rank":       (False,   True,    True),
 }
 # fmt: on
+
+EFFORTS = {
+    name: Effort._make(_TABLE[setting][column] for setting in Effort._fields)
+    for column, name in enumerate(options.EFFORTS)
+}

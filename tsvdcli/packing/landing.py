@@ -18,7 +18,7 @@ _PATIENCE_LOST, _ALWAYS_ENOUGH = 0.003, 0.975
 
 def correction(share: float, slope: float, slack: float) -> float:
     """The change of log(step) that should bring `share` of the limit to just under all of it."""
-    return max(min(math.log((1 - slack / 3) / min(max(share, 1e-3), 1e3)) / slope, 2.0), -2.0)
+    return max(min(math.log((1 - slack / 2) / min(max(share, 1e-3), 1e3)) / slope, 2.0), -2.0)
 
 
 def land(

@@ -20,13 +20,17 @@ _NEGLIGIBLE_SHARE = 0.03
 """Slices that together hold this share of the allowed error seldom change the rank."""
 _RESOLUTION = 0.01
 """Singular values are resolved to this share of the allowed error."""
+_WORTH_SAMPLING, _VERY_WIDE, _COLUMNS_PER_DRAW, _FEWEST_COLUMNS = 1 << 23, 64, 8, 1500
+_SAMPLING_DOUBT = 0.04
+"""More than twice the standard error of a sum over so many columns of equal variety."""
 _SLICES_DRAWN, _VALUES_GLIMPSED = 6, 256
 
 
 def _as_matrices(slices: Array, numbers: Array, paired: bool) -> Array:
     """Under the FFT, matrix k is the paper's complex slice, of which real slices are the halves."""
     if not paired:
-        return slices[numbers]
+        in_a_row = numbers[-1] - numbers[0] == len(numbers) - 1
+        return slices[numbers[0] : numbers[-1] + 1] if in_a_row else slices[numbers]
     first, second = np.maximum(2 * numbers - 1, 0), np.minimum(2 * numbers, len(slices) - 1)
     return np.asarray(
         slices[first] + 1j * (first != second).astype(slices.dtype)[:, None, None] * slices[second]
@@ -34,15 +38,33 @@ def _as_matrices(slices: Array, numbers: Array, paired: bool) -> Array:
 
 
 def tubal_rank(field: Field, header: Header, squared_error: float) -> int:
-    """From the singular values of every slice, as the user gave it, that can change the result."""
+    """Very wide slices are first judged by some of their columns, which settles most cases."""
+    layout = header.layout
+    layout = layout.transposed() if layout.tensor_shape[0] > layout.tensor_shape[1] else layout
+    rows, columns, _ = layout.tensor_shape
+    drawn = max(columns // _COLUMNS_PER_DRAW, _FEWEST_COLUMNS)
+    if field.values.size > _WORTH_SAMPLING and columns >= _VERY_WIDE * rows and 3 * drawn < columns:
+        key: tuple[Any, ...] = (
+            ...,
+            *np.unravel_index(spread(columns, drawn), layout.sizes(layout.columns)),
+        )
+        sample = field.convert(field.values.transpose(layout.slice_order)[key])
+        allowed = squared_error * drawn / columns
+        low, high = _ranks(sample, rows, field.offset, header, allowed, _SAMPLING_DOUBT)
+        if low == high:
+            return low
+    return _ranks(field.load(layout.slice_order), rows, field.offset, header, squared_error, 0.0)[0]
+
+
+def _ranks(
+    work: Array, rows: int, offset: float, header: Header, squared_error: float, doubt: float
+) -> tuple[int, int]:
+    """The rank of (tubes, rows, columns) if the error may be larger, and smaller, by `doubt`."""
     layout, tubes = header.layout, header.bases_of(header.layout.tubes)
-    work = field.load(layout.slice_order)
     apply_bases(work, 0, tubes)
-    rows, columns, count = layout.tensor_shape
-    slices, paired = work.reshape(count, rows, columns), is_fourier(tubes)
-    lifts = np.full(layout.sizes(layout.tubes), field.offset).reshape(
-        *layout.sizes(layout.tubes), 1
-    )
+    slices, paired = work.reshape(layout.tensor_shape[2], rows, -1), is_fourier(tubes)
+    count, _, columns = slices.shape
+    lifts = np.full(layout.sizes(layout.tubes), offset).reshape(*layout.sizes(layout.tubes), 1)
     apply_bases(lifts, 0, tubes)
     lifts = lifts.reshape(-1, 1, 1)
     parts = spans(count, 4 * CHUNK // (rows * columns))
@@ -72,10 +94,15 @@ def tubal_rank(field: Field, header: Header, squared_error: float) -> int:
     weakest = np.argsort(energies, kind="stable")
     skipped = int(np.searchsorted(np.cumsum(energies[weakest]), _NEGLIGIBLE_SHARE * squared_error))
     found = tube_energies(np.sort(weakest[skipped:]))
-    rank = least_rank(found, squared_error)
-    if rank == least_rank(found, squared_error - energies[weakest[:skipped]].sum()):
-        return rank
-    return least_rank(found + tube_energies(np.sort(weakest[:skipped])), squared_error)
+    if (
+        least_rank(found, squared_error)
+        != least_rank(found, squared_error - energies[weakest[:skipped]].sum())
+        or doubt
+    ):
+        found += tube_energies(np.sort(weakest[:skipped]))
+    return least_rank(found, (1 + doubt) * squared_error), least_rank(
+        found, (1 - doubt) * squared_error
+    )
 
 
 def estimate_tubal_rank(block: Array, order: Axes, header: Header, squared_error: float) -> int:

@@ -27,7 +27,8 @@ from tsvdcli.threads import thread_map
 LONGEST_MATRIX = 1024
 """The longest axis that takes a basis which only exists as a matrix."""
 
-_MATRIX_BEATS_FFT = 512
+_MATRIX_BEATS_FFT, _MATRIX_BEATS_SLOW_FFT = 128, 400
+"""Up to these lengths; the FFT is slow where the length has a large prime factor."""
 
 
 class Kind(enum.IntEnum):
@@ -66,11 +67,13 @@ class Basis:
         self.apply(matrix, 0)
         return matrix
 
-    @property
-    def is_applied_as_matrix(self) -> bool:
-        if self.kind == Kind.DCT:
-            return self.length <= _MATRIX_BEATS_FFT
-        return self.kind in (Kind.LEARNED, Kind.ORTHOGONAL_WAVELET)
+    def is_applied_as_matrix(self, values: int) -> bool:
+        if self.kind != Kind.DCT:
+            return self.kind in (Kind.LEARNED, Kind.ORTHOGONAL_WAVELET)
+        if values < CHUNK:  # too few to be worth importing the FFT for
+            return self.length <= LONGEST_MATRIX
+        is_smooth = pow(2 * 3 * 5 * 7 * 11 * 13, 10, self.length) == 0
+        return self.length <= (_MATRIX_BEATS_FFT if is_smooth else _MATRIX_BEATS_SLOW_FFT)
 
     def apply(self, array: Array, axis: int, inverse: bool = False) -> None:
         """Transform one axis of a C-contiguous array in place."""
@@ -79,13 +82,14 @@ class Basis:
         view = around_axis(array, axis)
         if self.kind == Kind.WAVELET:
             apply_wavelet(view, self.levels, inverse)
-        elif self.is_applied_as_matrix:
+        elif self.is_applied_as_matrix(array.size):
             apply_matrix(view, self.matrix.T if inverse else self.matrix, sparse=inverse)
         else:
             fast = real_fourier if self.kind == Kind.FFT else fast_cosine
 
             def run(at: tuple[slice, ...]) -> None:
-                view[at] = fast(view[at], inverse)
+                if not inverse or (view[at] != 0).any():
+                    view[at] = fast(view[at], inverse)
 
             thread_map(run, fibre_pieces(view, max(CHUNK // self.length, 1)))
 

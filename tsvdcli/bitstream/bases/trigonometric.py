@@ -27,4 +27,6 @@ def real_fourier(fibres: Array, inverse: bool) -> Array:
 def fast_cosine(fibres: Array, inverse: bool) -> Array:
     import scipy.fft  # it takes as long to import as a small file takes to compress
 
-    return np.asarray(scipy.fft.dct(fibres, 3 if inverse else 2, axis=1, norm="ortho"))
+    return np.asarray(
+        scipy.fft.dct(fibres, 3 if inverse else 2, None, 1, "ortho", overwrite_x=True)
+    )

@@ -30,6 +30,9 @@ from tsvdcli.threads import thread_map
 _FLAG_DISCOUNT = 0.7
 """A segment in use also helps to predict its neighbours. Fitted to images and fields."""
 
+PLAIN_STEP, _PLAIN_ROUNDING = 1.68, 0.36
+"""Without the trellis, levels this many steps apart lose as much, if rounded up from 1 − 0.36."""
+
 _COLUMNS_BETWEEN_PRICINGS = 2048
 
 
@@ -73,22 +76,34 @@ def _mark_live(values: Array, per_step: float, least: float, stream: Stream, liv
     return any_live
 
 
+@helper
+def _round_row(values: Array, per_level: float, live: Array, levels: Array) -> None:
+    for segment in range(live.size):
+        part, out = (
+            values[segment * SEGMENT : segment * SEGMENT + SEGMENT],
+            levels[segment * SEGMENT :],
+        )
+        for column in range(part.size if live[segment] else 0):
+            value = part[column] * per_level
+            out[column] = value + (-_PLAIN_ROUNDING if value < 0 else _PLAIN_ROUNDING)
+
+
 @kernel
 def _write_stream(words: Array, rows: Rows, stream: Stream, reals: _Reals) -> int:
-    """Under the trellis, each row's levels are first found from `reals`. Counts the words."""
+    """Each row's levels are first found from `reals`, if there are any. Counts the words."""
     state = begin(words, True)
     per_step = reals.values.dtype.type(1 / reals.step)
     least = reals.values.dtype.type(WORTH_CODING * reals.step)
-    since_pricing = 1 << 30
+    since_pricing, has_reals = 1 << 30, reals.values.size > 0
     while True:
         row = next_row(rows, stream)
         if row < 0:
             return end(state, words)
         count, scale, flag = look_around(rows, stream, row)
-        used = reals.peaks[row] > least if rows.trellis else mass_of(rows.levels[row]) > 0
+        used = reals.peaks[row] > least if has_reals else mass_of(rows.levels[row]) > 0
         if used:
             expect_sizes(rows, stream, row, count, scale)
-        if used and rows.trellis:
+        if used and has_reals:
             used = _mark_live(reals.values[row], per_step, least, stream, reals.live)
         if used and rows.trellis:
             if since_pricing > _COLUMNS_BETWEEN_PRICINGS:
@@ -99,7 +114,9 @@ def _write_stream(words: Array, rows: Rows, stream: Stream, reals: _Reals) -> in
                 reals.values[row], per_step, reals.live, stream.sums, rows.in_row, scale,
                 reals.prices, float32(BIT_PRICE), reals.trail, rows.levels[row],
             )  # fmt: skip
-            used = mass_of(rows.levels[row]) > 0
+        elif used and has_reals:
+            _round_row(reals.values[row], per_step / PLAIN_STEP, reals.live, rows.levels[row])
+        used = used and mass_of(rows.levels[row]) > 0
         state, used = code_bit(state, words, True, stream.models, flag, used)
         if used:
             state = code_row(state, words, True, rows, stream, row, scale)
@@ -141,10 +158,18 @@ def encode_integers(levels: Array) -> bytes:
 
 
 def encode_reals(
-    block: Array, peaks: Array, step: float, modelling: Modelling, coded: Array | None = None
+    block: Array,
+    peaks: Array,
+    step: float,
+    modelling: Modelling,
+    coded: Array | None = None,
+    trellis: bool = True,
 ) -> tuple[bytes, Rows]:
-    """Quantise and code a block of five axes, whose rows have these largest magnitudes."""
+    """Quantise and code a block of five axes, whose rows have these largest magnitudes.
+
+    Without the `trellis`, a level is `PLAIN_STEP` steps.
+    """
     wide = float(peaks.max()) / step + 2 >= NARROW_LEVEL
-    header = BlockHeader(block.shape, True, wide, modelling)
+    header = BlockHeader(block.shape, trellis, wide, modelling)
     rows = header.rows(coded=coded)
     return _write(header, rows, block, peaks, step), rows

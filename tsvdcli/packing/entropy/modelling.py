@@ -77,7 +77,13 @@ def fit_modelling(block: Array, step: float, least: float, sampling: float = 1.0
     """
     if block.size < _VALUES_WORTH_FITTING:
         return Modelling()
-    drawn = spread(block.size, min(int(max(sampling, 1) * max(block.size // _VALUES_PER_DRAW, _VALUES_WORTH_FITTING)), block.size))
+    drawn = spread(
+        block.size,
+        min(
+            int(max(sampling, 1) * max(block.size // _VALUES_PER_DRAW, _VALUES_WORTH_FITTING)),
+            block.size,
+        ),
+    )
     weights = fit_weights(block, drawn, step, least, sampling) if sampling else _NEAREST_WEIGHTS
     return Modelling(
         weights, *_cuts(block, drawn, least * step, weights), _sign_axes(block, drawn, least * step)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tsvdcli.arrays import Array, around_axis
+from tsvdcli.arrays import Array, around_axis, energy
 from tsvdcli.bitstream.bases.basis import Basis, Kind, apply_bases
 from tsvdcli.bitstream.bases.matrices import apply_matrix
 from tsvdcli.bitstream.bases.wavelet import most_levels
@@ -24,6 +24,7 @@ from tsvdcli.packing.planning.learned import (
     learned_basis,
 )
 from tsvdcli.packing.planning.sample import Sample, StepRule, sample_places
+from tsvdcli.threads import thread_map
 
 _SHORT_AXIS = 64
 """Up to this length an axis starts with no basis, and a learned one is always tried."""
@@ -31,15 +32,18 @@ _TRIAL_VALUES, _VALUES_PER_TRIAL_VALUE, _FEWEST_FIBRES = 40_000, 300, 48
 _TRIAL_GRAM_FIBRES, _GRAM_FIBRES = 12, 200
 """For each index of the axis."""
 _LEAST_GRAM_FIBRES = 2000
-_SCREEN_RANK, _SCREEN_FIBRES = 12, 128
+_SCREEN_RANK, _SCREEN_FIBRES = 12, 256
+_CHEAP_EIGEN_WORK = 2
+"""Up to this many times the tile's size, the cube of an axis is not worth screening for."""
 
 # These were fitted to the coded sizes of faces, turning objects, and hyperspectral, CT, turbulence
 # and climate arrays.
-_HANDICAPS = {Kind.LEARNED: 1.02, Kind.DCT: 1.0, Kind.IDENTITY: 1.0, Kind.WAVELET: 1.0}
-"""Bases that span an axis leave the contexts less to find than the estimate assumes."""
+_HANDICAPS = {Kind.LEARNED: 0.045, Kind.DCT: 0.0, Kind.IDENTITY: 0.01, Kind.WAVELET: 0.025}
+"""Shares of a sparse tile's cost that the estimate misses: the errors of wavelets add up, and a
+learned basis is rounded, and leaves the contexts less to find."""
 _WORTH_A_CHANGE = 0.997
 _SIDE_DATA_FACTOR, _SIDE_DATA_BITS = 1.2, 100
-_SCREEN_GAIN = 0.8
+_SCREEN_GAIN = 0.9
 
 
 def default_basis(length: int) -> Basis:
@@ -57,21 +61,16 @@ class _Verdict(NamedTuple):
     basis: Basis
 
 
-def _has_own_directions(fibres: Array, cosines: Array) -> bool:
+def _has_own_directions(fibres: Array) -> bool:
     """Whether a few directions learned from half the fibres beat any few cosines on the others."""
-    chosen = slice(None, None, max(fibres.shape[1] // (2 * _SCREEN_FIBRES), 1))
-    lengths = np.linalg.norm(fibres[:, chosen], axis=0) + 1e-9
-    fitted, unseen = (fibres[:, chosen] / lengths)[:, ::2], (fibres[:, chosen] / lengths)[:, 1::2]
+    fibres = fibres / (np.linalg.norm(fibres, axis=0) + 1e-9)
+    fitted, unseen = fibres[:, ::2], np.ascontiguousarray(fibres[:, 1::2])
     rank = min(_SCREEN_RANK, fitted.shape[1] // 4)
-    directions = np.linalg.qr(
-        fitted @ (fitted.T @ fitted[:, :: max(fitted.shape[1] // max(rank, 1), 1)][:, :rank])
-    )[0]
-    total = float(np.square(unseen).sum())
-    learned = total - float(np.square(directions.T @ unseen).sum())
-    fixed = total - float(
-        np.sort(np.square(cosines[:, chosen] / lengths)[:, 1::2].sum(axis=1))[::-1][:rank].sum()
-    )
-    return learned < _SCREEN_GAIN * fixed
+    mixes = np.linalg.eigh(fitted.T @ fitted)[1][:, ::-1][:, :rank]
+    learned = energy(np.linalg.qr(fitted @ mixes)[0].T @ unseen)
+    Basis(Kind.DCT, len(fibres)).apply(unseen, 0)
+    cosines = np.sort(np.square(unseen).sum(axis=1))[::-1]
+    return bool(cosines.sum() - learned < _SCREEN_GAIN * cosines[rank:].sum())
 
 
 class Transformed:
@@ -130,7 +129,7 @@ class Transformed:
             deeper = Basis(Kind.WAVELET, coarse.shape[1], abs(old.levels - basis.levels))
             deeper.apply(coarse, 1, inverse=old.levels > basis.levels)
             view[:, : coarse.shape[1]] = coarse
-        elif basis.is_applied_as_matrix:
+        elif basis.is_applied_as_matrix(view.size):
             undone = np.eye(length)
             old.apply(undone, 0, inverse=True)
             apply_matrix(view, basis.matrix @ undone)
@@ -140,15 +139,22 @@ class Transformed:
         self.bases[axis] = basis
         self._resample()
 
-    def _spectrum(self, axis: int, fibres: Array, cosines: Array) -> tuple[Array, Array] | None:
+    def _fibres(self, axis: int, count: int) -> tuple[Array, Array]:
+        """With their weights, and this axis's basis undone."""
+        fibres, weights, _ = self.sample.fibres(self.order.index(axis), count)
+        self.bases[axis].apply(fibres, 0, inverse=True)
+        return fibres, weights
+
+    def _spectrum(self, axis: int) -> tuple[Array, Array] | None:
         """The energies and eigenvectors of an axis, if they are worth finding."""
         if axis not in self._spectra:
-            length, found = len(fibres), None
-            feasible = can_learn(self.field.shape, axis)
-            if feasible and (length <= _SHORT_AXIS or _has_own_directions(fibres, cosines)):
+            length, self._spectra[axis] = self.field.shape[axis], None
+            is_cheap = length <= _SHORT_AXIS or length**3 <= _CHEAP_EIGEN_WORK * self.work.size
+            if can_learn(self.field.shape, axis) and (
+                is_cheap or _has_own_directions(self._fibres(axis, _SCREEN_FIBRES)[0])
+            ):
                 count = max(_LEAST_GRAM_FIBRES, _TRIAL_GRAM_FIBRES * length)
-                found = eigenbasis(axis_gram(self.field, axis, count))
-            self._spectra[axis] = found
+                self._spectra[axis] = eigenbasis(axis_gram(self.field, axis, count))
         return self._spectra[axis]
 
     def _judge(self, axis: int) -> _Verdict:
@@ -158,8 +164,9 @@ class Transformed:
             _TRIAL_VALUES, self.work.size // _VALUES_PER_TRIAL_VALUE
         )
         count = max(int(values) // length, min(_FEWEST_FIBRES, 16 * int(values) // length), 1)
-        fibres, weights, _ = sample.fibres(self.order.index(axis), count)
-        present.apply(fibres, 0, inverse=True)
+        fibres, weights = self._fibres(axis, count)
+        sparsity = 1 - sample.histogram.busy_share(sample.step)
+        handicaps = {kind: 1 + share * sparsity for kind, share in _HANDICAPS.items()}
 
         def share(coefficients: Array) -> float:
             return float(rates.cost(coefficients).sum(axis=0) @ weights)
@@ -176,12 +183,12 @@ class Transformed:
                 break
             shares[Kind.WAVELET, levels] = total = total - gain
             coarse = -(-coarse // 2)
-        shares = {key: value * _HANDICAPS[key[0]] for key, value in shares.items()}
-        if spectrum := self._spectrum(axis, fibres, cosines):
+        shares = {key: value * handicaps[key[0]] for key, value in shares.items()}
+        if spectrum := self._spectrum(axis):
             _, stored = budget_vectors(spectrum[0] / sample.step**2, self.work.size // length)
             price = _SIDE_DATA_FACTOR * (stored + _SIDE_DATA_BITS) / sample.cost
             learned = (
-                _HANDICAPS[Kind.LEARNED] * share(spectrum[1].astype(fibres.dtype) @ fibres) + price
+                handicaps[Kind.LEARNED] * share(spectrum[1].astype(fibres.dtype) @ fibres) + price
             )
             self.learnability[axis] = learned / min(shares.values())
             shares[Kind.LEARNED, 0] = learned
@@ -194,7 +201,9 @@ class Transformed:
         looks = {axis: 1 + self._effort.second_looks for axis in axes if self.field.shape[axis] > 1}
         waiting = list(looks)
         while waiting:
-            gaining = sorted(v for v in map(self._judge, waiting) if v.share < _WORTH_A_CHANGE)
+            gaining = sorted(
+                v for v in thread_map(self._judge, waiting) if v.share < _WORTH_A_CHANGE
+            )
             of_kind = [v for v in gaining if v.basis.kind != self.bases[v.axis].kind]
             for verdict in of_kind[:1] or gaining:
                 self.change(verdict.axis, verdict.basis)

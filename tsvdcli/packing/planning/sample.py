@@ -15,7 +15,7 @@ StepRule = Callable[[rates.Histogram], float]
 
 _RUN = 8
 """Values are read this many at a time, since they share a cache line."""
-_LEAST_VALUES, _VALUES_PER_DRAW = 100_000, 64
+_LEAST_VALUES, _VALUES_PER_DRAW = 80_000, 100
 
 
 def sample_places(size: int, scale: float = 1.0) -> Array:

@@ -20,7 +20,7 @@ from tsvdcli.layout import Axes
 from tsvdcli.options import Options
 from tsvdcli.packing import rates
 from tsvdcli.packing.efforts import EFFORTS
-from tsvdcli.packing.entropy.block_writer import encode_integers, encode_reals
+from tsvdcli.packing.entropy.block_writer import PLAIN_STEP, encode_integers, encode_reals
 from tsvdcli.packing.entropy.differencing import encode_differences
 from tsvdcli.packing.entropy.modelling import fit_modelling
 from tsvdcli.packing.planning.axis_bases import Transformed
@@ -185,12 +185,17 @@ class Coefficients:
         """The body without filter and gains, and the levels that a decoder will read from it."""
         low, high = _MODELLING_HOLDS
         if not (self._modelling and low < step / self._modelling[0] < high):
-            fitted = fit_modelling(self.block, step, rates.WORTH_CODING, self._effort.context_sampling)
+            fitted = fit_modelling(
+                self.block, step, rates.WORTH_CODING, self._effort.context_sampling
+            )
             self._modelling = step, fitted
         left, coded = b"", None
         if self._slices and self._left:
             ranks = self._ranks(self._slices, step)
             coded = coded_rows(self._slices, ranks.reshape(-1)[self._slices.matrix_of_slice])
             left = self._left.write(ranks)
-        data, levels = encode_reals(self.block, self.peaks, step, self._modelling[1], coded)
+        data, levels = encode_reals(
+            self.block, self.peaks, step, self._modelling[1], coded, self._effort.trellis
+        )
+        step *= 1 if self._effort.trellis else PLAIN_STEP
         return Body(self._shape, self.header, self.order, step, left, b"", b"", data), levels

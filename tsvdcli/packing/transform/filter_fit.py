@@ -8,12 +8,13 @@ import math
 
 import numpy as np
 
-from tsvdcli.arrays import Array, Shape, spread
+from tsvdcli.arrays import Array, Shape, energy, spread
 from tsvdcli.bitstream.body import Body
 from tsvdcli.bitstream.filter import CLIP_UNIT, OUTER_CLIP, WEIGHT_UNIT, Filter
+from tsvdcli.packing.efforts import Effort
 from tsvdcli.packing.field import Field
 
-_RUN = 8
+_RUN = 4
 _VALUES_PER_SAMPLE, _LEAST_SAMPLES, _MOST_SAMPLES = 400, 10_000, 60_000
 _CANDIDATES_PER_TAP, _REACH = 3, 3
 _TAP_BITS, _FILTER_BITS = 36, 80
@@ -66,16 +67,16 @@ def _choose_taps(products: Array, aims: Array, most: int, least_gain: float) -> 
 
 
 def fit_filter(
-    work: Array, body: Body, field: Field, taps: int, error_bits: float, sampling: float
-) -> bytes:
+    work: Array, body: Body, field: Field, effort: Effort, error_bits: float
+) -> tuple[bytes, float]:
     """The filter that brings `work`, which `body` decodes to, nearest to `field`; or none.
 
-    All of the squared error is worth `error_bits`.
+    All of the squared error is worth `error_bits`. The share of the error left comes too.
     """
-    least_gain = _TAP_BITS / max(error_bits, 1)
+    least_gain, taps, sampling = _TAP_BITS / max(error_bits, 1), effort.filter_taps, effort.sampling
     distances = _candidates(work.shape, _CANDIDATES_PER_TAP * taps)
     if not len(distances) or work.size < _LEAST_SAMPLES or least_gain > 4 * _LEAST_GAIN:
-        return b""
+        return b"", 1.0
     count = int(sampling * np.clip(work.size // _VALUES_PER_SAMPLE, _LEAST_SAMPLES, _MOST_SAMPLES))
     places = (
         spread(work.size - _RUN + 1, min(count, work.size) // _RUN)[:, None] + np.arange(_RUN)
@@ -87,7 +88,7 @@ def fit_filter(
         - here
     )
     if not (rmse := float(np.sqrt(np.mean(np.square(missing, dtype=np.float64))))):
-        return b""
+        return b"", 1.0
     features: Array = np.zeros((len(distances), 2, len(places)), np.float32)
     for feature, distance in zip(features, distances, strict=True):
         change = flat.take(places + np.array([[distance], [-distance]]), mode="clip") - here
@@ -107,10 +108,12 @@ def fit_filter(
     if weights @ aims[used] < _LEAST_GAIN + (_FILTER_BITS + _TAP_BITS * len(chosen)) / max(
         error_bits, 1
     ):
-        return b""
+        return b"", 1.0
     whole = np.rint(np.clip(weights, -1, 1) * WEIGHT_UNIT).astype(np.int64)
-    return Filter(
-        min(math.ceil(_CLIP * rmse / body.step * CLIP_UNIT), 1 << 32),
-        distances[chosen],
-        whole.reshape(-1, 2),
-    ).to_bytes()
+    clip = min(math.ceil(_CLIP * rmse / body.step * CLIP_UNIT), 1 << 32)
+    filtered = here + rmse * (whole.astype(np.float32) / WEIGHT_UNIT @ features[used])
+    before, after = (
+        energy(here + missing - values.clip(*field.range)) for values in (here, filtered)
+    )
+    data = Filter(clip, distances[chosen], whole.reshape(-1, 2)).to_bytes()
+    return data, math.sqrt(after / before) if before else 1.0

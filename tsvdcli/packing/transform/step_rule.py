@@ -24,7 +24,8 @@ _PLANNING_STEP_AT_RANK = 0.03
 _REACH_TRIAL, _REACH_FACTOR, _REACH_POWER, _MOST_REACH_RATIO = 0.9, 0.8, 0.62, 10
 
 # Fitted to the measured errors of faces, turning objects, and hyperspectral and climate arrays.
-_DENSE_GAIN, _SPARSE_GAIN, _GAIN_PER_WAVELET = 0.88, 0.24, 0.055
+_DENSE_GAIN, _SPARSE_GAIN, _GAIN_PER_WAVELET = 0.8, 0.2, 0.05
+_SLOPE_GAIN = 1.08
 
 
 @functools.lru_cache(maxsize=64)
@@ -117,7 +118,7 @@ class StepRule:
     def slope(self, histogram: rates.Histogram, step: float) -> float:
         """d log(error) / d log(step), after any rounding to integers."""
         finer, coarser = histogram.squared_error(step * np.array([1 / 1.1, 1.1])) + 1e-300
-        slope = min(max(math.log(coarser / finer) / (4 * math.log(1.1)), 0.2), 1.0)
+        slope = _SLOPE_GAIN * min(max(math.log(coarser / finer) / (4 * math.log(1.1)), 0.2), 1.0)
         rmse = min(self._aim.rmse, 1.0)
         return (
             slope

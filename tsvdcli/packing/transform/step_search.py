@@ -31,6 +31,9 @@ _FACTORS_MUST_SAVE = 0.005
 """Less is chance, and no sign of low rank."""
 _SLACK_PER_BYTE, _MOST_SLACK = 4, 0.02
 """The more bytes a value takes, the less of the size an unused percent of error costs."""
+_SHARE_WITHOUT_FILTER = 1.04
+"""The guess at the step counts on the filter and the trellis. Fitted to images and fields."""
+_WORTH_SPARING_THE_FILTER = 1 << 23
 _FOLLOWER_SLACK = 2.2
 """A tile that starts from another's step may land this much less closely, and so at once."""
 
@@ -119,14 +122,15 @@ class StepSearch:
             error_bits = (
                 float(self._coefficients.histogram.squared_error(step)) / step**2 / _ERROR_PER_BIT
             )
-            self._filter = fit_filter(
-                work, body, self._field, effort.filter_taps, error_bits, effort.sampling
-            )
+            self._filter, left = fit_filter(work, body, self._field, effort, error_bits)
         self._last, self._is_calibrated = body, True
-        working, _ = replace(body, filter=self._filter, gains=self._gains).finish(work)
         if not self._rule.squared_error:
             return []
-        share, errors = self._checker.glance(working, False)
+        # On a large tile, the fit knows what the filter removes well enough to spare a pass.
+        is_filtered = work.size < _WORTH_SPARING_THE_FILTER or effort.feedback_rounds
+        body = replace(body, filter=self._filter if is_filtered else b"", gains=self._gains)
+        share, errors = self._checker.glance(body.finish(work)[0], False)
+        share *= 1 if is_filtered else left
         if not 1 - self._slack < share < 0.999:
             self._step = self._rule.limited(
                 step * math.exp(landing.correction(share, self._slope, self._slack))
@@ -176,7 +180,8 @@ class StepSearch:
             return self._attempt(self._step)[1]
         step = self._step
         if self._follows or not self._is_calibrated:
-            step *= math.exp(landing.correction(1.0, self._slope, self._slack))
+            expected = 1.0 if self._follows else _SHARE_WITHOUT_FILTER
+            step *= math.exp(landing.correction(expected, self._slope, self._slack))
         coarsest = rule.for_reach(self._coefficients.histogram)
         return landing.land(self._attempt, step, self._slope, rule.finest, coarsest, self._slack)
 
