@@ -76,12 +76,12 @@ def pieces(shape: Shape, size: int | None = None) -> list[Region]:
     return grid(shape, tuple(reversed(steps)))
 
 
-def channel_pieces(shape: Shape) -> list[Region]:
+def channel_pieces(shape: Shape, size: int | None = None) -> list[Region]:
     """Like `pieces`, but a short last axis is taken an index at a time: NumPy is slow on it."""
     if len(shape) < 2 or shape[-1] > 4:
-        return pieces(shape)
+        return pieces(shape, size)
     channels = [slice(index, index + 1) for index in range(shape[-1])]
-    return [(*at, channel) for at in pieces(shape[:-1]) for channel in channels]
+    return [(*at, channel) for at in pieces(shape[:-1], size) for channel in channels]
 
 
 def grid(shape: Shape, cell: Shape) -> list[Region]:

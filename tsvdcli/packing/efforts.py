@@ -24,6 +24,8 @@ class Effort(NamedTuple):
     filter_taps: int
     feedback_rounds: int
     """Rounds of moving the coefficients against the error that their last rounding left."""
+    tidies_lattices: bool
+    """Whether counts and the like also try moving single values towards their neighbours."""
     probes: bool
     """Whether a trial encoding corrects the first guess at the step."""
     slack: float
@@ -43,6 +45,7 @@ _TABLE = {
     "trellis":          (False,   True,    True),
     "filter_taps":      (0,       8,       24),
     "feedback_rounds":  (0,       0,       2),
+    "tidies_lattices":  (False,   False,   True),
     "probes":           (False,   True,    True),
     "slack":            (0.15,    0.011,   0.002),
     "exact_rank":       (False,   True,    True),

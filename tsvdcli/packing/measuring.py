@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
-from tsvdcli.arrays import Array, Region, channel_pieces, real_parts
+from tsvdcli.arrays import CHUNK, Array, Region, Shape, channel_pieces, real_parts, region_shape
 from tsvdcli.bitstream.restoring import Restoration
 from tsvdcli.bitstream.wire import Writer
 from tsvdcli.measures import Errors, Fills
 from tsvdcli.packing.entropy.block_writer import encode_integers
 from tsvdcli.threads import thread_map
 
-_GUARD_EVERY = 7
+_GUARD_EVERY, _GUARD_PIECE, _MOST_GUARD_PIECES = 13, 1 << 13, 16
 
 
 def _excess(restored: Restoration, original: Array, at: Region) -> Array:
@@ -26,14 +27,14 @@ def _excess(restored: Restoration, original: Array, at: Region) -> Array:
     return excess
 
 
-def _within(region: Region) -> list[Region]:
+def _within(region: Region, cut: Callable[[Shape], list[Region]]) -> list[Region]:
     """Pieces that cover a region."""
     return [
         tuple(
             slice(outer.start + part.start, outer.start + part.stop)
             for outer, part in zip(region, at, strict=True)
         )
-        for at in channel_pieces(tuple(part.stop - part.start for part in region))
+        for at in cut(region_shape(region))
     ]
 
 
@@ -56,14 +57,17 @@ def measure(
         strayed = restored.working[at] + np.copysign(slack[at], _excess(restored, original, at))
         return Errors.of_piece(original[at], restored.finish(strayed, at), fills)
 
-    regions = _within(region)
-    here = thread_map(as_decoded, regions)
-    errors = Errors.merge(here)
+    regions = _within(region, channel_pieces)
+    errors = Errors.merge(thread_map(as_decoded, regions))
     if not np.any(restored.slack):
         return errors, errors
-    every = 1 if everywhere else min(_GUARD_EVERY, len(regions) // 2 | 1)
-    worst = Errors.merge(thread_map(at_worst, regions[::every]))
-    part = Errors.merge(here[::every]).rmse
+    part = errors.rmse
+    if not everywhere and errors.count > _GUARD_EVERY * _GUARD_PIECE:
+        size = min(max(errors.count // (4 * _GUARD_EVERY), _GUARD_PIECE), CHUNK)
+        regions = _within(region, lambda shape: channel_pieces(shape, size))[::_GUARD_EVERY]
+        regions = regions[:: len(regions) // _MOST_GUARD_PIECES + 1]
+        part = Errors.merge(thread_map(as_decoded, regions)).rmse
+    worst = Errors.merge(thread_map(at_worst, regions))
     margin = math.sqrt(max(worst.rmse - part, 0)) * math.sqrt(worst.rmse / 2 + part / 2) * 2**0.5
     rmse = math.hypot(errors.rmse, margin)
     return errors, Errors(errors.count, rmse, max(errors.max_error, worst.max_error))

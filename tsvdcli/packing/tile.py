@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -15,7 +16,7 @@ from tsvdcli.measures import Errors, Fills, Statistics, same_bits
 from tsvdcli.options import Options
 from tsvdcli.packing.checker import Checker, PackedTile
 from tsvdcli.packing.direct.exact import encode_exact, estimate_exact
-from tsvdcli.packing.direct.lattice import on_lattice
+from tsvdcli.packing.direct.lattice import Lattice
 from tsvdcli.packing.efforts import EFFORTS
 from tsvdcli.packing.goal import Goal
 from tsvdcli.packing.planning.factor_choice import natural_layout
@@ -24,11 +25,10 @@ from tsvdcli.packing.planning.planner import Planner
 from tsvdcli.packing.transform.gains import Gains
 from tsvdcli.packing.transform.step_search import StepSearch, step_rule_for
 
-# Fitted to the histogram's estimate over the real size, on images, fields, CT and counts.
-_WORTH_A_TRY = 1.25
-"""A direct coding is tried unless it looks this much larger than the transform's rough size."""
-_CLEAR_WIN = 0.8
-"""If it comes to less than this share of that size, the transform is not coded at all."""
+_ROUGHNESS = 0.85
+"""The transform may come to this share of its rough size. Fitted to images, fields and CT."""
+_WORTH_A_TRY = 0.97
+"""A coding is carried out if its estimate is below this share of the best size so far."""
 _EXACT_NEVER_WINS = 500
 """Beyond this ratio."""
 
@@ -85,6 +85,23 @@ def _planned(
     return search
 
 
+def _ways(
+    checker: Checker, search: StepSearch | None, data: Statistics, options: Options
+) -> Iterator[tuple[float, Callable[[], PackedTile | None]]]:
+    """The codings that may be the smallest, each with its estimated size."""
+    values, goal, rough = checker.values, checker.goal, math.inf
+    if search:
+        rough = goal.size or search.rough_size
+        yield _ROUGHNESS * rough, search.finish
+        if search.is_trusted or options.demands_factors:
+            return
+    if goal.is_bound and not (search and options.transform != "auto"):
+        lattice = Lattice(checker, EFFORTS[options.effort])
+        yield lattice.estimate, lattice.pack
+    if rough > values.nbytes / _EXACT_NEVER_WINS:
+        yield estimate_exact(values), lambda: store_exactly(values, data.count)
+
+
 def _smallest(
     values: Array,
     fills: Fills,
@@ -109,33 +126,15 @@ def _smallest(
     progress(0.4)
 
     found: list[PackedTile] = []
-    rough = search.rough_size if search else math.inf
-    rival = goal.size or _WORTH_A_TRY * rough
-    if not (
-        search and (search.is_trusted or options.demands_factors) and rival < 0.9 * values.nbytes
-    ):
-        if goal.is_bound and not (
-            search and (options.demands_factors or options.transform != "auto")
-        ):
-            found += filter(None, [on_lattice(checker, rival)])
-        rival = min([rival, *(tile.size for tile in found)])
-        worth_a_look = rival > values.nbytes / _EXACT_NEVER_WINS
-        if rival > 0.9 * values.nbytes or (worth_a_look and estimate_exact(values) < rival):
-            found.append(store_exactly(values, data.count))
-    enough = _CLEAR_WIN * rough if goal.size is None else goal.size
-    if search and (options.demands_factors or all(tile.size > enough for tile in found)):
-        found += filter(None, [search.finish()])
+    for estimate, pack in sorted(_ways(checker, search, data, options), key=lambda way: way[0]):
+        best_so_far = min((tile.size for tile in found), default=math.inf)
+        if estimate < _WORTH_A_TRY * best_so_far:
+            found += filter(None, [pack()])
     if not found or min(tile.size for tile in found) > values.nbytes:
         found.append(store_exactly(values, data.count))
     progress(0.85)
 
-    # Factors that were asked for give way only to keep a tile from outgrowing its values.
-    asked = [
-        t
-        for t in found
-        if options.demands_factors and t.data[0] == Coding.TSVD and t.size <= values.nbytes
-    ]
-    best = min(asked or found, key=lambda tile: tile.size)
+    best = min(found, key=lambda tile: tile.size)
     return replace(best, tubal_rank=search.tubal_rank(best.errors.rmse) if search else None)
 
 

@@ -71,7 +71,7 @@ class Basis:
         if self.kind != Kind.DCT:
             return self.kind in (Kind.LEARNED, Kind.ORTHOGONAL_WAVELET)
         if values < CHUNK:  # too few to be worth importing the FFT for
-            return self.length <= LONGEST_MATRIX
+            return self.length <= _MATRIX_BEATS_SLOW_FFT
         is_smooth = pow(2 * 3 * 5 * 7 * 11 * 13, 10, self.length) == 0
         return self.length <= (_MATRIX_BEATS_FFT if is_smooth else _MATRIX_BEATS_SLOW_FFT)
 

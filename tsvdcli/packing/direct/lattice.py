@@ -5,7 +5,7 @@ This wins on data with flat regions or few distinct values, such as labels and c
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import math
 
 import numpy as np
 
@@ -14,72 +14,114 @@ from tsvdcli.bitstream.tile import Coding
 from tsvdcli.bitstream.wire import Writer
 from tsvdcli.packing import landing
 from tsvdcli.packing.checker import Checker, PackedTile
+from tsvdcli.packing.efforts import Effort
 from tsvdcli.packing.entropy.differencing import (
     LARGEST_INTEGER,
     choose_axes,
     encode_differences,
     sample_boxes,
 )
-from tsvdcli.packing.field import Field
 from tsvdcli.threads import thread_map
 
 _FINEST_STEP = 2 / LARGEST_INTEGER
+_ON_A_LATTICE = 0.1
+"""Values lie on a lattice if rounding to it uses no more than this share of the bound."""
+_MOST_OWN_LEVELS = 1024
+_PULL_SLOPE = 4.0
+"""d log(error) / d log(pull), as measured on CT and on counts."""
 
 
-class _Lattice:
-    def __init__(self, field: Field) -> None:
-        self._field = field
+class Lattice:
+    """`estimate` is about how many bytes `pack` will come to."""
+
+    def __init__(self, checker: Checker, effort: Effort) -> None:
+        self._checker, self._effort, aim = checker, effort, checker.aim
+        self._field = field = checker.field(np.dtype(np.float64), smooth=False)
         self._boxes = field.convert(sample_boxes(field.values))
         # The commonest value, often a flat background, should be a point of the lattice.
-        distinct, counts = np.unique(self._boxes, return_counts=True)
-        self._anchor = float(distinct[np.argmax(counts)])
+        self._distinct, counts = np.unique(self._boxes, return_counts=True)
+        self._anchor = float(self._distinct[np.argmax(counts)])
         self._boxes -= self._anchor
+        self._coarsest = min(max(2 * (aim.reach - checker.spacing), aim.reach) * (1 - 1e-9), 4.0)
+        rmse = min(aim.rmse, 1.0)
+        steps = rmse * 12**0.5 * 2 ** np.arange(4, -0.1, -0.25)
+        self._step = min(
+            next((s for s in steps if self._error_at(s) <= rmse), steps[-1]), self._coarsest
+        )
+        self.estimate = math.inf
+        if self._step >= _FINEST_STEP:
+            bits = choose_axes(np.rint(self._boxes / self._step).astype(np.int64))[1]
+            self.estimate = bits * field.values.size / 8 + len(checker.gap_data)
 
-    def step_for_error(self, rmse: float) -> float:
-        """About the coarsest step that keeps the sample within `rmse`."""
+    def _error_at(self, step: float) -> float:
         sample = self._boxes.reshape(-1)[::5]
-        for step in rmse * 12**0.5 * 2 ** np.arange(4, 0, -0.25):
-            if energy(sample - np.rint(sample / step) * step) <= rmse**2 * sample.size:
-                return float(step)
-        return float(rmse * 12**0.5)
+        return math.sqrt(energy(sample - np.rint(sample / step) * step) / sample.size)
 
-    def estimate(self, step: float) -> float:
-        """About how many bytes `encode` would take."""
-        bits = choose_axes(np.rint(self._boxes / step).astype(np.int64))[1]
-        return bits * self._field.values.size / 8
-
-    def _fill(self, out: Array, step: float, finish: Callable[[Array], Array]) -> Array:
-        def quantise(at: Region) -> None:
-            working = self._field.convert(self._field.values[at])
-            out[at] = finish(np.rint((working - self._anchor) / step))
-
-        thread_map(quantise, pieces(out.shape))
-        return out
-
-    def rounded(self, step: float) -> Array:
-        """The working values that `encode` would decode to."""
-        return self._fill(np.empty(self._field.shape), step, lambda n: n * step + self._anchor)
-
-    def encode(self, step: float) -> bytes:
+    def _levels(self, step: float, pulls: Array | None = None, pull: float = 0.0) -> Array:
         levels = np.empty(self._field.shape, np.int32 if step > 2.0**-29 else np.int64)
-        coded = encode_differences(self._fill(levels, step, lambda n: n))
-        return Writer().double(step, self._anchor).raw(coded).finish()
 
+        def quantise(at: Region) -> None:
+            steps = (self._field.convert(self._field.values[at]) - self._anchor) / step
+            levels[at] = np.rint(steps if pulls is None else steps + (pull * pulls[at]).clip(-1, 1))
 
-def on_lattice(checker: Checker, rival: float) -> PackedTile | None:
-    """The tile on a lattice, if a sample says that it beats `rival` bytes."""
-    lattice, aim = _Lattice(checker.field(np.dtype(np.float64), smooth=False)), checker.aim
-    widest = max(2 * (aim.reach - checker.spacing), aim.reach) * (1 - 1e-9)
-    coarsest = min(widest, 4.0)
-    first = min(lattice.step_for_error(min(aim.rmse, 1.0)), coarsest)
-    if first < _FINEST_STEP or lattice.estimate(first) + len(checker.gap_data) > rival:
-        return None
+        thread_map(quantise, pieces(levels.shape))
+        return levels
 
-    def attempt(step: float) -> tuple[float, float]:
-        return checker.glance(lattice.rounded(step), True)[0], step
+    def _share(self, levels: Array, step: float) -> float:
+        return self._checker.glance(levels * step + self._anchor, True)[0]
 
-    step = landing.land(attempt, first, 1.0, max(_FINEST_STEP, first / 64), coarsest)
-    if step is None:
-        return None
-    share, packed = checker.check(checker.tile(Coding.LATTICE, lattice.encode(step)))
-    return packed if share <= 1 else None
+    def _packed(self, levels: Array, step: float) -> PackedTile | None:
+        body = Writer().double(step, self._anchor).raw(encode_differences(levels)).finish()
+        share, packed = self._checker.check(self._checker.tile(Coding.LATTICE, body))
+        return packed if share <= 1 else None
+
+    def _rounded(self) -> PackedTile | None:
+        def attempt(step: float) -> tuple[float, float]:
+            return self._share(self._levels(step), step), step
+
+        finest, slack = (
+            max(_FINEST_STEP, self._step / 64),
+            max(self._effort.slack, landing.USUAL_SLACK),
+        )
+        step = landing.land(attempt, self._step, 1.0, finest, self._coarsest, slack)
+        return None if step is None else self._packed(self._levels(step), step)
+
+    def _own_step(self) -> float | None:
+        """The spacing of values that lie on a lattice already, as counts do."""
+        offsets = self._distinct - self._anchor
+        if not 1 < len(offsets) <= _MOST_OWN_LEVELS:
+            return None
+        multiples = np.rint(offsets / np.median(np.diff(offsets)))
+        step = float(offsets @ multiples / (multiples @ multiples))
+        fits = self._error_at(step) < _ON_A_LATTICE * self._checker.aim.rmse
+        return step if fits and _FINEST_STEP < step < self._checker.aim.reach else None
+
+    def _tidied(self, step: float) -> PackedTile | None:
+        """A coarser lattice would move most values. This moves those that stand out, by one level."""
+        levels = self._levels(step).astype(np.float32)
+        pulls, spread = np.zeros_like(levels), levels
+        for axis in np.flatnonzero(np.array(levels.shape) > 2).tolist():
+            padded = np.moveaxis(
+                np.pad(spread, [(int(a == axis),) * 2 for a in range(levels.ndim)], "edge"), axis, 0
+            )
+            spread = np.moveaxis((padded[:-2] + padded[1:-1] + padded[2:]) / 3, 0, axis)
+        # Where neighbours vary by themselves, a move saves few bits.
+        np.divide(spread - levels, 1 + np.abs(spread), out=pulls)
+        pulls *= 1 + 0.01 * np.random.default_rng(0).random(levels.shape, np.float32)
+        wanted = min((self._checker.aim.rmse / step) ** 2, 0.5)
+        first = 0.5 / (float(np.quantile(np.abs(pulls.reshape(-1)[::17]), 1 - wanted)) + 1e-9)
+
+        def attempt(pull: float) -> tuple[float, float]:
+            return self._share(self._levels(step, pulls, pull), step), pull
+
+        pull = landing.land(attempt, first, _PULL_SLOPE, first / 4, first * 4)
+        return None if pull is None else self._packed(self._levels(step, pulls, pull), step)
+
+    def pack(self) -> PackedTile | None:
+        step = (
+            self._own_step()
+            if self._effort.tidies_lattices and self._checker.aim.rmse < 1
+            else None
+        )
+        found = [self._rounded(), self._tidied(step) if step and self._step < 2 * step else None]
+        return min(filter(None, found), key=lambda tile: tile.size, default=None)

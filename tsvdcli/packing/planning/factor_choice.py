@@ -31,6 +31,8 @@ _LEFT_AXES_TRIED = 2
 _ROWS_TRIED = 48
 _POOL_FIBRES, _FIBRES_IN_A_RUN, _MOST_RUN_VALUES = 2000, 192, 1 << 18
 _VALUES_PER_VALUE_TRIED, _RUNS_TRIED = 32, (4, 16)
+_LARGE_FIBRE = 30
+"""In squared steps."""
 _MIDDLE_RUN_LENGTHS = (4, 16)
 
 # Shares of the tile's cost, fitted to the coded sizes of faces, turning objects, and hyperspectral,
@@ -44,7 +46,7 @@ _PRICE_FACTOR, _GAIN_OVER_PRICE = 2.0, 3
 _WORTH_FACTORS = 0.005
 _SHORT_SIDE_HANDICAP = 0.003
 _BUSY_HANDICAP = 0.02
-"""Among many coded values, contexts already find much of what a short run's Q would."""
+"""Among many coded values, contexts already find much of what a run's Q would, a short one's most."""
 _RANK_BITS = 1.5
 _LOW_RANK = 0.75
 """Under a learned basis, slices that use no more than this share of their rows are factors."""
@@ -70,10 +72,10 @@ def natural_layout(shape: Shape, long: list[int]) -> Layout:
 def _run_gain(fibres: Array, weights: Array, gram: Array, count: float) -> float:
     """The bits that a run's own Q saves, net of its reflectors.
 
-    The run has `count` fibres and this Gram matrix. Weighted, `fibres` stand for them all.
+    The run has `count` fibres, and the directions of `gram`. Weighted, `fibres` stand for them all.
     """
-    energies, vectors = np.linalg.eigh(gram)
-    energies, vectors = np.maximum(energies[::-1], 0), vectors[:, ::-1].T
+    vectors = np.linalg.eigh(gram)[1][:, ::-1].T
+    energies = np.square(vectors @ fibres) @ weights
     precision = precision_of(energies, energies[len(energies) // 2] / count)
     prices = _PRICE_FACTOR * reflector_bits(np.triu(vectors * precision[:, None]))
     worthy = int(np.count_nonzero(energies / rates.BIT_PRICE > _GAIN_OVER_PRICE * prices))
@@ -119,7 +121,11 @@ class _Side:
         for band in np.unique(bands):
             fibres, weights = self._fibres[:, bands == band], self._weights[bands == band]
             if fibres.shape[1] > 2 * len(fibres):
-                saved += _run_gain(fibres, weights, (fibres * weights) @ fibres.T, weights.sum())
+                # A few large fibres would decide the directions of so small a sample.
+                damped = weights / np.sqrt(1 + np.square(fibres).sum(axis=0) / _LARGE_FIBRE)
+                # Directions from half of it flatter that half as much as they wrong the other.
+                gram = (fibres * damped)[:, ::2] @ fibres[:, ::2].T
+                saved += _run_gain(fibres, weights, gram, weights.sum())
         return saved / self._tile.sample.cost
 
     def _short_run_gain(self, tubes: int, run_length: int) -> float:
@@ -160,7 +166,8 @@ class _Side:
             return None
         gain = self._short_run_gain(tubes[0], run_length) if is_short else self._band_gain(tubes)
         sample = self._tile.sample
-        gain -= is_short * _BUSY_HANDICAP * math.sqrt(sample.histogram.busy_share(sample.step))
+        busy = math.sqrt(sample.histogram.busy_share(sample.step))
+        gain -= _BUSY_HANDICAP * busy * (1 if is_short else 0.5)
         gain -= _RANK_BITS * count / sample.cost
         gain -= _SHORT_SIDE_HANDICAP * (min(rows, columns) < MEANINGFUL_SIDE)
         return _Estimate(gain, Factoring(layout, run_length))

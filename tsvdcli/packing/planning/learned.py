@@ -18,7 +18,7 @@ _EIGEN_WORK_PER_VALUE = 30
 """Eigenvectors cost the cube of the length, and coding a value about as much as 30 of those."""
 
 # These four were fitted to the sizes of face, hyperspectral and climate arrays.
-_COARSENESS = 1.5
+_COARSENESS = 1.9
 _LOSS = 0.3
 """The squared error of a coded value, in squared steps."""
 _BITS_PER_SQUARE = 17

@@ -150,7 +150,11 @@ class Coefficients:
                 is_shared = any(b.kind == Kind.LEARNED and b.reflections for b in slices.left)
                 least = int(not is_shared)
                 reflectors = keep_paying(
-                    directions.reflectors(runs, step, False), runs, step, least
+                    directions.reflectors(runs, step, False),
+                    runs,
+                    step,
+                    least,
+                    self._effort.sampling,
                 )
             self._left, self._reflections = (
                 _LeftWriter(along, runs.numbers, reflectors),

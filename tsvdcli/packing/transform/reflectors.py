@@ -19,13 +19,13 @@ from tsvdcli.packing.planning.learned import precision_of, round_to_reflectors
 from tsvdcli.threads import thread_map
 
 _USUAL_MOST_REFLECTIONS = 64
-_SAMPLE_VALUES, _FEWEST_FIBRES, _MOST_FIBRES = 250_000, 48, 1024
+_LEAST_SAMPLE, _VALUES_PER_SAMPLE, _FEWEST_FIBRES, _MOST_FIBRES = 100_000, 50, 48, 4096
 _MOST_FIBRES_WEIGHED = 1 << 20
 _LADDER_RATIO = 1.4
 
 # Fitted to the coded reflectors of faces, and of hyperspectral and climate arrays.
 _ENTRY_SLOPE, _ENTRY_BITS = 2.5, 0.2
-_BUDGET_SHARE = 0.25
+_BUDGET_SHARE = 0.15
 """Components stop paying for their direction once those after them hold this share of the error."""
 
 
@@ -84,10 +84,11 @@ class Runs:
                 grams[run] += summed
         return _square_roots(grams)
 
-    def sample(self, step: float) -> tuple[Array, Array]:
+    def sample(self, step: float, sampling: float) -> tuple[Array, Array]:
         """Columns of each run drawn by their cost, (runs, rows, count) in steps, and weights."""
         (slices, length, width), runs = self.slices.shape, int(self.numbers[-1]) + 1
-        count = int(np.clip(_SAMPLE_VALUES // (runs * length), _FEWEST_FIBRES, _MOST_FIBRES))
+        values = sampling * max(_LEAST_SAMPLE, self.stored.size // _VALUES_PER_SAMPLE)
+        count = int(np.clip(values // (runs * length), _FEWEST_FIBRES, _MOST_FIBRES))
         stride = min(slices * width // _MOST_FIBRES_WEIGHED + 1, max(width // (4 * count), 1))
         while math.gcd(stride, width) > 1:
             stride += 1
@@ -162,9 +163,9 @@ class Directions:
         return round_to_reflectors(self.vectors[:, : length - 1], precision)
 
 
-def keep_paying(reflectors: Array, runs: Runs, step: float, least: int) -> Array:
+def keep_paying(reflectors: Array, runs: Runs, step: float, least: int, sampling: float) -> Array:
     """The reflectors, with zeros from the count on that leaves each run's cost lowest."""
-    fibres, weights = runs.sample(step)
+    fibres, weights = runs.sample(step, sampling)
     normals, prices = mirrors(reflectors), np.cumsum(reflector_bits(reflectors), axis=1)
 
     def cost() -> Array:
