@@ -116,6 +116,16 @@ def using_threads(count: int | None) -> Iterator[None]:
         _thread_count.reset(token)
 
 
+@contextmanager
+def serially(condition: bool = True) -> Iterator[None]:
+    """Keep `thread_map` to this thread, as for work so small that handing it over costs more."""
+    token = _thread_count.set(1 if condition else _thread_count.get())
+    try:
+        yield
+    finally:
+        _thread_count.reset(token)
+
+
 @functools.cache
 def _pool(workers: int, process: int) -> ThreadPoolExecutor:
     """A pool for each process id, because a forked child inherits no threads."""

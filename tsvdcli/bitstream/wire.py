@@ -44,7 +44,9 @@ class Reader:
     def count(self, most: int, least: int = 0) -> int:
         value = 0
         for shift in range(0, 70, 7):
-            byte = self.raw(1)[0]
+            require(self._position < len(self._data), "a tile ends early")
+            byte = self._data[self._position]
+            self._position += 1
             value |= (byte & 127) << shift
             if byte < 128:
                 break

@@ -119,13 +119,14 @@ class Checker:
         correcting = tile.coding == Coding.TSVD and self.goal.max_error is not None
         for step in _CORRECTION_STEPS if correcting else (0,):
             data = tile.to_bytes()
-            restored = LossyTile.read(data, dtype).restoration(shape, dtype)
+            restored = (stored := LossyTile.read(data, dtype)).restoration(shape, dtype)
             if correcting:
                 allowed = reach * min(step / _CORRECTION_STEPS[0], 1) - self.spacing
                 allowed -= 2 * float(np.max(restored.slack))
                 fixes = corrections(restored, self.values, max(allowed, 0), step * reach)
                 data = replace(tile, corrections=fixes).to_bytes()
-            restored.apply_corrections(LossyTile.read(data, dtype).corrections)
+                stored = LossyTile.read(data, dtype)
+            restored.apply_corrections(stored.corrections)
             share, errors = self._measure(restored, True)
             del restored
             if share < math.inf:

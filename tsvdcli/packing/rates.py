@@ -34,7 +34,7 @@ _SIGNIFICANCE_BITS, _SIGNIFICANCE_KNEE = 1.1, 4
 
 
 def loss(sizes: Array) -> Array:
-    return np.where(sizes < 0.25, np.square(sizes), np.interp(sizes, _MAGNITUDES, _LOSSES))
+    return np.asarray(np.interp(np.square(sizes), _MAGNITUDES**2, _LOSSES))
 
 
 def bits(sizes: Array) -> Array:
@@ -66,10 +66,11 @@ def gaussian_cost(variance: Array) -> Array:
 def solve_step(rising: Callable[[Array], Array], goal: float) -> float:
     """The step at which a rising function of steps reaches `goal`."""
     low, width = -64.0, 80.0
-    for points in (20, 16, 32):
+    for points in (16, 16, 16):
         width /= points
         beyond = rising(np.exp2(low + width * np.arange(1, points + 1))) > goal
-        low += width * (int(np.argmax(beyond)) if beyond.any() else points - 1)
+        beyond[-1] = True
+        low += width * int(beyond.argmax())
     return float(2.0 ** (low + width / 2))
 
 
@@ -96,12 +97,10 @@ class Histogram:
         ideal = bits(self.sizes / np.asarray(step)[..., None]) @ self.counts
         return np.asarray((ideal + np.minimum(_PLACING_SHARE * ideal, self.counts.sum())) / 8)
 
-    def busy_share(self, step: float) -> float:
-        return float(self.counts[self.sizes > step].sum() / self.counts.sum())
-
-    def step_for_error(self, squared_error: float) -> float:
-        step = solve_step(self.squared_error, squared_error)
-        return min(step, max(float(self.sizes[-1]), 2.0**-60))
+    def busy_share(self, step: Array | float) -> Array:
+        return np.asarray(
+            (self.sizes > np.asarray(step)[..., None]) @ self.counts / self.counts.sum()
+        )
 
     def step_for_bytes(self, size: float) -> float:
         return solve_step(lambda steps: -self.bytes(steps), -size)

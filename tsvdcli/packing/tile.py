@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from tsvdcli.algebra.decompose import Progress, ignore_progress
-from tsvdcli.arrays import Array, is_numeric
+from tsvdcli.arrays import CHUNK, Array, is_numeric
 from tsvdcli.bitstream.tile import Coding, PartedTile, decode_tile
 from tsvdcli.layout import Layout
 from tsvdcli.measures import Errors, Fills, Statistics, same_bits
@@ -24,6 +24,7 @@ from tsvdcli.packing.planning.plan import Plan
 from tsvdcli.packing.planning.planner import Planner
 from tsvdcli.packing.transform.gains import Gains
 from tsvdcli.packing.transform.step_search import StepSearch, step_rule_for
+from tsvdcli.threads import serially
 
 _ROUGHNESS = 0.85
 """The transform may come to this share of its rough size. Fitted to images, fields and CT."""
@@ -162,7 +163,8 @@ def encode_tile(
     exact = _exact_indices(goal)
     if not exact or len(exact[1]) == values.shape[exact[0]]:
         goal = replace(goal, rmse=0.0) if exact else goal
-        tile = _smallest(values, fills, data, goal, options, layout, hint, progress)
+        with serially(values.size < CHUNK):
+            tile = _smallest(values, fills, data, goal, options, layout, hint, progress)
         if goal.axis is None or tile.by_index:
             return tile
         counts = [part.count for part in Statistics.along(values, fills, goal.axis)]
@@ -199,9 +201,7 @@ def choose_layout(
         return natural_layout(values.shape, [a for a, size in enumerate(values.shape) if size > 1])
     checker, _ = _checker(values, fills, data, goal, options)
     rule = step_rule_for(checker, options)
-    layout = (
-        Planner(checker.field(rule.dtype), None, options, rule.corrected, None).factorings[0].layout
-    )
+    layout = Planner(checker.field(rule.dtype), None, options, rule, None).factorings[0].layout
     rows, columns = (
         tuple(a for a in side if a < values.ndim) for side in (layout.rows, layout.columns)
     )

@@ -86,7 +86,7 @@ def _ranks(
                 squared_singular_values(matrices, resolution, lifts[numbers[at]]).sum(axis=0)
             )
 
-        size = min(8 * CHUNK // (rows * columns), -(-len(numbers) // 4))
+        size = min(8 * CHUNK, max(slices.size // 4, CHUNK // 2)) // (rows * columns)
         return np.sum(
             [np.zeros(min(rows, columns)), *thread_map(summed, spans(len(numbers), size))], axis=0
         )

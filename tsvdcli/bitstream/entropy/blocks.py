@@ -118,7 +118,11 @@ class BlockHeader:
         )
 
     def streams(self, rows: Rows) -> list[Stream]:
-        axis, taps, found = self.modelling.axis, contexts.active_taps(self._weights, self.dims), []
+        axis, taps, found = (
+            self.modelling.axis,
+            contexts.active_taps(tuple(self._weights.tolist()), self.dims),
+            [],
+        )
         for start, stop in itertools.pairwise([0, *self.modelling.cuts, self.dims[axis]]):
             corner, sizes = np.zeros(4, np.int64), np.array(self.dims[:4])
             corner[axis], sizes[axis] = start, stop - start

@@ -6,6 +6,8 @@ mean of neighbouring magnitudes, in integers only. The weights travel with the b
 
 from __future__ import annotations
 
+import functools
+
 import numpy as np
 
 from tsvdcli.arrays import Array, Shape
@@ -88,9 +90,10 @@ def stored_weights(dims: Shape, with_parents: bool = True) -> Array:
     return used
 
 
-def active_taps(weights: Array, dims: Shape) -> Array:
+@functools.lru_cache(maxsize=32)
+def active_taps(weights: tuple[int, ...], dims: Shape) -> Array:
     """Rows of (four distances, distance in rows, centre and side weight, a parent's axis or -1)."""
-    pairs = weights[IN_ROW:-1].reshape(GROUPS, 2)[TAPS[:, 4]]
+    pairs = np.reshape(weights[IN_ROW:-1], (GROUPS, 2))[TAPS[:, 4]]
     strides = [dims[1] * dims[2] * dims[3], dims[2] * dims[3], dims[3], 1]
     parents = np.maximum(TAPS[:, 4] - (GROUPS - PARENTS), -1)
     taps = np.column_stack([TAPS[:, :4], TAPS[:, :4] @ strides, pairs, parents])

@@ -27,8 +27,8 @@ _FINEST_STEP = 2 / LARGEST_INTEGER
 _ON_A_LATTICE = 0.1
 """Values lie on a lattice if rounding to it uses no more than this share of the bound."""
 _MOST_OWN_LEVELS = 1024
-_PULL_SLOPE = 4.0
-"""d log(error) / d log(pull), as measured on CT and on counts."""
+_QUIET, _PULL_SLOPE = 0.1, 4.0
+"""The level of a quiet neighbourhood, and d log(error) / d log(pull). Fitted to CT."""
 
 
 class Lattice:
@@ -106,7 +106,7 @@ class Lattice:
             )
             spread = np.moveaxis((padded[:-2] + padded[1:-1] + padded[2:]) / 3, 0, axis)
         # Where neighbours vary by themselves, a move saves few bits.
-        np.divide(spread - levels, 1 + np.abs(spread), out=pulls)
+        np.divide(spread - levels, _QUIET + np.abs(spread), out=pulls)
         pulls *= 1 + 0.01 * np.random.default_rng(0).random(levels.shape, np.float32)
         wanted = min((self._checker.aim.rmse / step) ** 2, 0.5)
         first = 0.5 / (float(np.quantile(np.abs(pulls.reshape(-1)[::17]), 1 - wanted)) + 1e-9)
@@ -114,7 +114,9 @@ class Lattice:
         def attempt(pull: float) -> tuple[float, float]:
             return self._share(self._levels(step, pulls, pull), step), pull
 
-        pull = landing.land(attempt, first, _PULL_SLOPE, first / 4, first * 4)
+        pull = landing.land(
+            attempt, first, _PULL_SLOPE, first / 4, first * 4, 2 * landing.USUAL_SLACK
+        )
         return None if pull is None else self._packed(self._levels(step, pulls, pull), step)
 
     def pack(self) -> PackedTile | None:

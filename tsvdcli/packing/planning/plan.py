@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,6 +18,8 @@ WHOLE_BANDS = 1 << 30
 _MOST_OCTAVES = 5
 _RESEMBLANCE = 1.3
 """Tiles are alike if their costs for each value, under the same bases, are within this factor."""
+_FEW_BITS, _LOOSE_RESEMBLANCE = 8000, 8
+"""Below this cost, trials mostly measure chance."""
 
 
 @dataclass(frozen=True)
@@ -55,7 +58,9 @@ class Plan:
     filter: bytes | None = None
 
     def costs_like(self, cost: float) -> bool:
-        return 1 / _RESEMBLANCE < cost / self.cost < _RESEMBLANCE
+        bits = max(cost, self.cost) * math.prod(self.factoring.layout.shape)
+        factor = _RESEMBLANCE if bits > _FEW_BITS else _LOOSE_RESEMBLANCE
+        return 1 / factor < cost / self.cost < factor
 
     def is_like(self, other: Plan) -> bool:
         """Whether what one of the two learned of its step and filter should hold for the other."""

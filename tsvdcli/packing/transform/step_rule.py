@@ -78,17 +78,25 @@ class StepRule:
     def limited(self, step: float) -> float:
         return min(max(step, self.finest), self.coarsest)
 
-    def __call__(self, histogram: rates.Histogram, error_gain: float = 1.0) -> float:
+    def __call__(self, histogram: rates.Histogram, wavelets: int = 2) -> float:
         if self._size is not None:
             return self.limited(histogram.step_for_bytes(self._size))
         if self._is_fixed_rank:
             return self.limited(_PLANNING_STEP_AT_RANK * self._aim.spread)
-        by_error = (
-            histogram.step_for_error(self.squared_error / error_gain)
-            if self.squared_error
-            else math.inf
-        )
-        return min(self.limited(by_error), self.for_reach(histogram))
+        if not self.squared_error:
+            return self.for_reach(histogram)
+
+        def squared_error(steps: Array) -> Array:
+            # A sparse tile loses more to zeroed coefficients than the histogram says, and their
+            # errors add up under wavelets, which are only nearly orthogonal.
+            sparsity = np.minimum(np.log10(histogram.busy_share(steps) + 1e-9) / -2, 1.0)
+            gain = (_DENSE_GAIN + _SPARSE_GAIN * sparsity) * (
+                1 + _GAIN_PER_WAVELET * wavelets * sparsity
+            )
+            return np.asarray(histogram.squared_error(steps) * gain)
+
+        step = min(rates.solve_step(squared_error, self.squared_error), float(histogram.sizes[-1]))
+        return min(self.limited(step), self.for_reach(histogram))
 
     def for_reach(self, histogram: rates.Histogram) -> float:
         """The step at which coefficients and corrections together are smallest.
@@ -102,18 +110,6 @@ class StepRule:
         rmse = math.sqrt(histogram.squared_error(step) / histogram.counts.sum())
         ratio = min(reach / max(rmse, 1e-300), _MOST_REACH_RATIO)
         return self.limited(_REACH_FACTOR * step * ratio**_REACH_POWER)
-
-    def corrected(self, histogram: rates.Histogram, wavelets: int = 2) -> float:
-        """The guess, allowing for what the histogram leaves out of the error.
-
-        A sparse tile loses more to zeroed coefficients, and their errors add up under
-        wavelets, which are only nearly orthogonal.
-        """
-        sparsity = min(-math.log10(histogram.busy_share(self(histogram)) + 1e-9) / 2, 1.0)
-        return self(
-            histogram,
-            (_DENSE_GAIN + _SPARSE_GAIN * sparsity) * (1 + _GAIN_PER_WAVELET * sparsity * wavelets),
-        )
 
     def slope(self, histogram: rates.Histogram, step: float) -> float:
         """d log(error) / d log(step), after any rounding to integers."""

@@ -34,6 +34,8 @@ _SLACK_PER_BYTE, _MOST_SLACK = 4, 0.02
 _SHARE_WITHOUT_FILTER = 1.04
 """The guess at the step counts on the filter and the trellis. Fitted to images and fields."""
 _WORTH_SPARING_THE_FILTER = 1 << 23
+_TRIFLING_BYTES, _MOST_TRIFLE = 1000, 0.1
+"""A tile smaller than this has more slack, since a percent of its error is worth a few bytes."""
 _FOLLOWER_SLACK = 2.2
 """A tile that starts from another's step may land this much less closely, and so at once."""
 
@@ -60,15 +62,20 @@ class StepSearch:
         self._shape = working_shape(checker.values.shape, checker.values.dtype)
         self._gains = gains.to_bytes() if gains else b""
         field = checker.field(rule.dtype, gains=gains.factors(self._shape) if gains else None)
-        planner = Planner(field, layout, options, rule.corrected, hint)
+        planner = Planner(field, layout, options, rule, hint)
         self._field, self.is_trusted = planner.tile.field, planner.is_trusted
         kinds = tuple(Basis(basis.kind, basis.length, basis.levels) for basis in planner.tile.bases)
+        planned = planner.tile.sample.step, planner.tile.sample.histogram
         cost, self._coefficients = planner.cost, self._best_coefficients(planner)
         self.plan = Plan(kinds, self._coefficients.factoring, cost)
 
         histogram = self._coefficients.histogram
         wavelets = sum(basis.kind == Kind.WAVELET for basis in kinds)
-        self._guess = self._coefficients.fixed_step or rule.corrected(histogram, wavelets)
+        self._guess = self._coefficients.fixed_step or (
+            planned[0]
+            if histogram is planned[1] and planner.is_trusted
+            else rule(histogram, wavelets)
+        )
         self._step, self._filter = self._guess, b""
         self._last: Body | None = None
         self._is_calibrated = self._follows = False
@@ -110,7 +117,8 @@ class StepSearch:
             * (1 + _SLACK_PER_BYTE * bytes_each)
             * (_FOLLOWER_SLACK if self._follows else 1)
         )
-        return max(min(slack, _MOST_SLACK), effort.slack)
+        trifle = min(_TRIFLING_BYTES * effort.slack / (self.rough_size + 1), _MOST_TRIFLE)
+        return max(min(slack, _MOST_SLACK), effort.slack, trifle)
 
     def probe(self) -> list[Errors]:
         """Fit the filter and correct the step, by a trial that skips the entropy decoder."""
