@@ -64,6 +64,11 @@ class Slices:
         return is_fourier(self.tubes)
 
     @property
+    def is_learned(self) -> bool:
+        """Whether the basis that all Q's share came from the data."""
+        return any(basis.kind == Kind.LEARNED and basis.reflections for basis in self.left)
+
+    @property
     def grid(self) -> Shape:
         """The count of matrices along each tube axis."""
         return (self.shape[0] // 2 + 1,) if self.is_complex else self.sizes[0] or (1,)
@@ -151,7 +156,7 @@ class LeftFactors:
     @property
     def multiplied_out(self) -> int:
         """The count of slices whose Q holds nothing that was learned from the data."""
-        if any(basis.kind == Kind.LEARNED and basis.reflections for basis in self.slices.left):
+        if self.slices.is_learned:
             return 0
         bare = (np.count_nonzero(self.reflectors, axis=(1, 2)) == 0)[self.runs] & (self.ranks > 0)
         return int(bare[self.slices.matrix_of_slice].sum()) if self.slices.shape[1] > 1 else 0

@@ -26,7 +26,7 @@ from tsvdcli.packing.transform.gains import Gains
 from tsvdcli.packing.transform.step_search import StepSearch, step_rule_for
 from tsvdcli.threads import serially
 
-_ROUGHNESS = 0.85
+_ROUGHNESS = 0.92
 """The transform may come to this share of its rough size. Fitted to images, fields and CT."""
 _WORTH_A_TRY = 0.97
 """A coding is carried out if its estimate is below this share of the best size so far."""

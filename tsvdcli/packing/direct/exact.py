@@ -22,7 +22,8 @@ from tsvdcli.threads import thread_map
 _DEFLATE_LEVEL = 5
 _ESTIMATE_DISCOUNT = 0.8
 """Small boxes see less context than the coder does. Fitted to CT and label volumes."""
-_MOSTLY_FLAT = 0.8
+_MOSTLY_FLAT, _BITS_PER_CHANGE = 0.8, 3.8
+"""A value that differs from its neighbour takes about so many bits, or in flat regions one."""
 _DEFLATE_DOUBT = 1.1
 """A glimpse may overstate the deflated size by this factor."""
 
@@ -56,8 +57,9 @@ def estimate_exact(values: Array) -> float:
     size = len(_deflate(to_bytes(boxes[::4]))) / boxes[::4].size
     if _is_narrow(boxes):
         size = min(size, choose_axes(_above(boxes, boxes.min()).astype("i8"))[1] / 8)
-    if (flatness := _flatness(boxes)) > _MOSTLY_FLAT:
-        size = min(size, (1 - flatness) / 8)
+    if flatness := _flatness(boxes):
+        bits = 1 if flatness > _MOSTLY_FLAT else _BITS_PER_CHANGE
+        size = min(size, bits * (1 - flatness) / 8)
     return _ESTIMATE_DISCOUNT * size * values.size
 
 

@@ -24,6 +24,8 @@ from tsvdcli.packing.entropy.differencing import (
 from tsvdcli.threads import thread_map
 
 _FINEST_STEP = 2 / LARGEST_INTEGER
+_ESTIMATE_DISCOUNT = 0.9
+"""Small boxes see less context than the coder does. Fitted to CT, counts and rain."""
 _ON_A_LATTICE = 0.1
 """Values lie on a lattice if rounding to it uses no more than this share of the bound."""
 _MOST_OWN_LEVELS = 1024
@@ -51,7 +53,9 @@ class Lattice:
         self.estimate = math.inf
         if self._step >= _FINEST_STEP:
             bits = choose_axes(np.rint(self._boxes / self._step).astype(np.int64))[1]
-            self.estimate = bits * field.values.size / 8 + len(checker.gap_data)
+            self.estimate = _ESTIMATE_DISCOUNT * bits * field.values.size / 8 + len(
+                checker.gap_data
+            )
 
     def _error_at(self, step: float) -> float:
         sample = self._boxes.reshape(-1)[::5]
@@ -97,17 +101,17 @@ class Lattice:
         return step if fits and _FINEST_STEP < step < self._checker.aim.reach else None
 
     def _tidied(self, step: float) -> PackedTile | None:
-        """A coarser lattice would move most values. This moves those that stand out, by one level."""
+        """A coarser lattice would move most values. This moves only those that stand out."""
         levels = self._levels(step).astype(np.float32)
-        pulls, spread = np.zeros_like(levels), levels
+        spread: Array = levels
         for axis in np.flatnonzero(np.array(levels.shape) > 2).tolist():
             padded = np.moveaxis(
                 np.pad(spread, [(int(a == axis),) * 2 for a in range(levels.ndim)], "edge"), axis, 0
             )
             spread = np.moveaxis((padded[:-2] + padded[1:-1] + padded[2:]) / 3, 0, axis)
         # Where neighbours vary by themselves, a move saves few bits.
-        np.divide(spread - levels, _QUIET + np.abs(spread), out=pulls)
-        pulls *= 1 + 0.01 * np.random.default_rng(0).random(levels.shape, np.float32)
+        pulls = (spread - levels) / (_QUIET + np.abs(spread))
+        pulls *= 1 + 0.01 * np.random.default_rng(0).random(levels.shape, np.float32)  # no ties
         wanted = min((self._checker.aim.rmse / step) ** 2, 0.5)
         first = 0.5 / (float(np.quantile(np.abs(pulls.reshape(-1)[::17]), 1 - wanted)) + 1e-9)
 

@@ -149,7 +149,10 @@ class Transformed:
         """The energies and eigenvectors of an axis, if they are worth finding."""
         if axis not in self._spectra:
             length, self._spectra[axis] = self.field.shape[axis], None
-            is_cheap = length <= _SHORT_AXIS or length**3 <= _CHEAP_EIGEN_WORK * self.work.size
+            is_cheap = (
+                length <= _SHORT_AXIS
+                or length**3 <= _CHEAP_EIGEN_WORK * self._effort.sampling * self.work.size
+            )
             if can_learn(self.field.shape, axis) and (
                 is_cheap or _has_own_directions(self._fibres(axis, _SCREEN_FIBRES)[0])
             ):

@@ -46,7 +46,7 @@ _PRICE_FACTOR, _GAIN_OVER_PRICE = 2.0, 3
 _WORTH_FACTORS = 0.005
 _SHORT_SIDE_HANDICAP = 0.003
 _BUSY_HANDICAP = 0.02
-"""Among many coded values, contexts already find much of what a run's Q would, a short one's most."""
+"""Among many coded values, contexts already find much of what a run's own Q would."""
 _RANK_BITS = 1.5
 _LOW_RANK = 0.75
 """Under a learned basis, slices that use no more than this share of their rows are factors."""

@@ -45,6 +45,7 @@ def feed_back(made: Coefficients, body: Body, levels: Rows, field: Field) -> Non
         in_tile_order(missing, body.order, field.shape)[field.gaps] = 0
     for place, axis in enumerate(body.order):
         _apply_adjoint(body.header.bases[axis], missing, place)
-    made.reflect(missing)
+    if made.left:
+        made.left.take_out(missing)
     made.block += _PULL * missing.reshape(made.block.shape)
     made.peaks = row_peaks(made.block)

@@ -18,7 +18,6 @@ from tsvdcli.packing import rates
 from tsvdcli.packing.planning.learned import precision_of, round_to_reflectors
 from tsvdcli.threads import thread_map
 
-_USUAL_MOST_REFLECTIONS = 64
 _LEAST_SAMPLE, _VALUES_PER_SAMPLE, _FEWEST_FIBRES, _MOST_FIBRES = 100_000, 50, 48, 4096
 _MOST_FIBRES_WEIGHED = 1 << 20
 _LADDER_RATIO = 1.4
@@ -117,17 +116,16 @@ class Directions:
     rest: Array
 
     @classmethod
-    def find(cls, runs: Runs, method: Method, squared_error: float, rank: int | None) -> Directions:
-        """Up to `rank` or, without one, by the fixed-precision algorithm."""
+    def find(cls, runs: Runs, method: Method, squared_error: float, most: int) -> Directions:
+        """By the fixed-precision algorithm, up to rank `most`; that many if no error is allowed."""
         matrices = runs.stand_ins()
-        length = matrices.shape[1]
-        most = min(rank or max(_USUAL_MOST_REFLECTIONS, length // 4), *matrices.shape[1:])
+        most = min(most, *matrices.shape[1:])
         batches = (
             [Batch(matrices[part]) for part in batch_spans(matrices)]
             if matrices.size > 1 << 16
             else [Batch(matrices)]
         )
-        svds, _ = decompose(batches, method, 0.0 if rank else _BUDGET_SHARE * squared_error, most)
+        svds, _ = decompose(batches, method, _BUDGET_SHARE * squared_error, most)
         energies = np.concatenate([svd.s for svd in svds]).astype(np.float64) ** 2
         rest = np.maximum([energy(matrix) for matrix in matrices] - energies.sum(axis=1), 0)
         return cls(np.concatenate([svd.U for svd in svds]).swapaxes(1, 2), energies, rest)

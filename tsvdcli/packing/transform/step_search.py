@@ -8,12 +8,11 @@ from dataclasses import replace
 from tsvdcli.arrays import energy
 from tsvdcli.bitstream.bases.basis import Basis, Kind
 from tsvdcli.bitstream.body import Body
-from tsvdcli.bitstream.entropy.blocks import dequantise
 from tsvdcli.bitstream.tile import Coding, LossyTile, working_shape
 from tsvdcli.layout import Layout
 from tsvdcli.measures import Errors
 from tsvdcli.options import Options
-from tsvdcli.packing import landing, rates
+from tsvdcli.packing import landing
 from tsvdcli.packing.checker import Checker, PackedTile
 from tsvdcli.packing.efforts import EFFORTS
 from tsvdcli.packing.planning.plan import Plan
@@ -31,9 +30,9 @@ _FACTORS_MUST_SAVE = 0.005
 """Less is chance, and no sign of low rank."""
 _SLACK_PER_BYTE, _MOST_SLACK = 4, 0.02
 """The more bytes a value takes, the less of the size an unused percent of error costs."""
-_SHARE_WITHOUT_FILTER = 1.04
+_SHARE_WITHOUT_FILTER, _SHARE_WHEN_BUSY = 1.03, 0.09
 """The guess at the step counts on the filter and the trellis. Fitted to images and fields."""
-_WORTH_SPARING_THE_FILTER = 1 << 23
+_FEW_VALUES, _WORTH_SPARING_THE_FILTER = 1 << 14, 1 << 23
 _TRIFLING_BYTES, _MOST_TRIFLE = 1000, 0.1
 """A tile smaller than this has more slack, since a percent of its error is worth a few bytes."""
 _FOLLOWER_SLACK = 2.2
@@ -65,17 +64,12 @@ class StepSearch:
         planner = Planner(field, layout, options, rule, hint)
         self._field, self.is_trusted = planner.tile.field, planner.is_trusted
         kinds = tuple(Basis(basis.kind, basis.length, basis.levels) for basis in planner.tile.bases)
-        planned = planner.tile.sample.step, planner.tile.sample.histogram
-        cost, self._coefficients = planner.cost, self._best_coefficients(planner)
-        self.plan = Plan(kinds, self._coefficients.factoring, cost)
-
-        histogram = self._coefficients.histogram
-        wavelets = sum(basis.kind == Kind.WAVELET for basis in kinds)
-        self._guess = self._coefficients.fixed_step or (
-            planned[0]
-            if histogram is planned[1] and planner.is_trusted
-            else rule(histogram, wavelets)
-        )
+        cost, self._guess = planner.cost, planner.tile.sample.step
+        self._coefficients = made = self._best_coefficients(planner)
+        self.plan, histogram = Plan(kinds, made.factoring, cost), made.histogram
+        if made.left or made.block.size > _FEW_VALUES:
+            wavelets = sum(basis.kind == Kind.WAVELET for basis in kinds)
+            self._guess = (made.left and made.left.fixed_step) or rule(histogram, wavelets)
         self._step, self._filter = self._guess, b""
         self._last: Body | None = None
         self._is_calibrated = self._follows = False
@@ -91,11 +85,9 @@ class StepSearch:
     def _best_coefficients(self, planner: Planner) -> Coefficients:
         """Where there are several plans, each is coded at one step to find out."""
         rule, step, best = self._rule, 0.0, None
-        finest = max(rule.finest, rule.precision / 2 / math.sqrt(rates.FINE_LOSS))
         for factoring in planner.factorings:
             is_last = factoring is planner.factorings[-1]
-            made = Coefficients(planner.tile, factoring, self._shape, self._options, is_last)
-            made.take_out_factors(rule.squared_error, finest)
+            made = Coefficients(planner.tile, factoring, self._shape, self._options, rule, is_last)
             if len(planner.factorings) == 1:
                 return made
             step = step or rule(made.histogram)
@@ -188,7 +180,8 @@ class StepSearch:
             return self._attempt(self._step)[1]
         step = self._step
         if self._follows or not self._is_calibrated:
-            expected = 1.0 if self._follows else _SHARE_WITHOUT_FILTER
+            busy = float(self._coefficients.histogram.busy_share(step))
+            expected = 1.0 if self._follows else _SHARE_WITHOUT_FILTER + _SHARE_WHEN_BUSY * busy
             step *= math.exp(landing.correction(expected, self._slope, self._slack))
         coarsest = rule.for_reach(self._coefficients.histogram)
         return landing.land(self._attempt, step, self._slope, rule.finest, coarsest, self._slack)
