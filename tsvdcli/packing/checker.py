@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tsvdcli.arrays import Array, DType, indices_of, whole
+from tsvdcli.arrays import Array, DType, Shape, indices_of, whole
 from tsvdcli.bitstream.palette import Gaps
 from tsvdcli.bitstream.restoring import Restoration
 from tsvdcli.bitstream.tile import Coding, LossyTile
@@ -28,13 +28,17 @@ _CORRECTION_STEPS = (1.5, 0.9, 0.45)
 
 @dataclass(frozen=True)
 class PackedTile:
-    """`by_index` has the errors along the goal's axis. `plan` can start the next tile off."""
+    """`by_index` has the errors along the goal's axis. `plan` can start the next tile off.
+
+    `tensor_shape` is that of the layout in which the tile has its `tubal_rank`.
+    """
 
     data: bytes
     errors: Errors
     tubal_rank: int | None = None
     by_index: tuple[Errors, ...] = ()
     plan: Plan | None = None
+    tensor_shape: Shape | None = None
 
     @property
     def size(self) -> int:

@@ -136,7 +136,12 @@ def _smallest(
     progress(0.85)
 
     best = min(found, key=lambda tile: tile.size)
-    return replace(best, tubal_rank=search.tubal_rank(best.errors.rmse) if search else None)
+    if not search:
+        return best
+    layout = search.plan.factoring.layout
+    return replace(
+        best, tubal_rank=search.tubal_rank(best.errors.rmse), tensor_shape=layout.tensor_shape
+    )
 
 
 def _exact_indices(goal: Goal) -> tuple[int, tuple[int, ...]] | None:
