@@ -82,7 +82,7 @@ class Ours(Contender):
     def stored(self) -> dict[str, Any]:
         """What the archive's report says that it holds."""
         from tsvdcli.archive.opening import open_archive
-        from tsvdcli.pipeline.summary import archive_report
+        from tsvdcli.pipeline.review.report import archive_report
 
         with open_archive(self.data) as archive:
             report = archive_report(archive, len(self.data))

@@ -8,7 +8,7 @@ from tests.helpers import picture
 from tests.test_folders import save
 from tsvdcli.formats import tiff
 from tsvdcli.formats.image import png
-from tsvdcli.pipeline import rehearsal
+from tsvdcli.pipeline.review import rehearsal
 
 
 @pytest.mark.parametrize("most_bytes", [1 << 23, 1 << 12])

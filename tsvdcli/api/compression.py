@@ -13,8 +13,8 @@ from numpy.typing import ArrayLike
 from tsvdcli.errors import InputError, TsvdWarning
 from tsvdcli.formats.protocol import Selection, Source, Variable
 from tsvdcli.options import Options
-from tsvdcli.pipeline.cautions import on_records
-from tsvdcli.pipeline.pack import pack_source
+from tsvdcli.pipeline.storing.cautions import on_records
+from tsvdcli.pipeline.storing.pack import pack_source
 from tsvdcli.threads import using_threads
 
 

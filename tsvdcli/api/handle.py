@@ -17,8 +17,8 @@ from tsvdcli.arrays import Array
 from tsvdcli.errors import ArchiveError, InputError, OptionError
 from tsvdcli.formats.protocol import Selection
 from tsvdcli.parsing import parse_bytes
-from tsvdcli.pipeline.decoding import open_windows
-from tsvdcli.pipeline.inventory import Inventory
+from tsvdcli.pipeline.restoring.inventory import Inventory
+from tsvdcli.pipeline.restoring.windows import open_windows
 from tsvdcli.threads import using_threads
 
 DEFAULT_CACHE = 1 << 30

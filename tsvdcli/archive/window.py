@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from tsvdcli.archive.manifest import ArrayEntry
+from tsvdcli.archive.entry import ArrayEntry
 from tsvdcli.archive.tile_cache import TileCache
 from tsvdcli.arrays import Array, DType, Region, Shape, part_of
 from tsvdcli.errors import OptionError

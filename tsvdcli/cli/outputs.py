@@ -64,7 +64,7 @@ def restored_names(
     """What each archive is restored as, and the folder that is to hold them, if any."""
     from tsvdcli.archive.opening import open_archive
     from tsvdcli.formats.registry import FOLDER_FORMATS
-    from tsvdcli.pipeline.destination import default_name
+    from tsvdcli.pipeline.commands.destination import default_name
 
     if (output is not None and not _names_folder(output, inputs)) or list(inputs) == [STREAM]:
         return [output or STREAM], None

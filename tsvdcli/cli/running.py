@@ -15,14 +15,14 @@ from tsvdcli.cli.inputs import chosen_inputs, stacked
 from tsvdcli.cli.progress import progress_bar
 from tsvdcli.errors import OptionError
 from tsvdcli.options import Cut, Options, Target
-from tsvdcli.pipeline import batch
 from tsvdcli.pipeline.files import STREAM, check_output, is_taken, writable
-from tsvdcli.pipeline.jobs import Job, Outcome, run_checked
+from tsvdcli.pipeline.jobs import batch
+from tsvdcli.pipeline.jobs.job import Job, Outcome, run_checked
 from tsvdcli.reports.tables import to_csv, to_json
 
 _COMMANDS = {
     "compress": ("compress", "compress_file", "reading"),
-    "factors": ("export", "export_factors", "factorising"),
+    "factors": ("factors", "export_factors", "factorising"),
     "decompress": ("decompress", "decompress_file", "restoring"),
     "info": ("verify", "describe_file", "reading"),
     "verify": ("verify", "verify_file", "checking"),
@@ -73,7 +73,7 @@ def _outcomes(
     command: str, jobs: list[Job], processes: int, quiet: bool
 ) -> Generator[Outcome, None, None]:
     module, name, stage = _COMMANDS[command]
-    work = getattr(importlib.import_module(f"tsvdcli.pipeline.{module}"), name)
+    work = getattr(importlib.import_module(f"tsvdcli.pipeline.commands.{module}"), name)
     function = partial(run_checked, work)
     processes, threads = batch.share_cores(processes, jobs[0].options.threads, len(jobs))
     with closing(batch.run_in_processes(function, jobs, processes, threads)) as results:

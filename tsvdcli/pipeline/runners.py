@@ -12,11 +12,11 @@ from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 
 from tsvdcli import __version__
 from tsvdcli.errors import ClusterError, MissingExtraError, TsvdError
-from tsvdcli.pipeline.tiling import most_tile_values
+from tsvdcli.pipeline.memory import most_tile_values
 from tsvdcli.threads import using_threads
 
 if TYPE_CHECKING:
-    from tsvdcli.archive.manifest import ArrayEntry
+    from tsvdcli.archive.entry import ArrayEntry
 
 Job = TypeVar("Job")
 Result = TypeVar("Result")

@@ -9,8 +9,8 @@ from importlib import resources
 import numpy as np
 
 from tsvdcli.arrays import Array
-from tsvdcli.pipeline.figures import Figures, Frame
-from tsvdcli.pipeline.jobs import Outcome
+from tsvdcli.pipeline.jobs.job import Outcome
+from tsvdcli.pipeline.review.figures import Figures, Frame
 from tsvdcli.reports import lines, rows, wording
 from tsvdcli.reports.charts import chart, pictures
 from tsvdcli.reports.wording import Report, number

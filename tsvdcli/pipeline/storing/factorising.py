@@ -11,8 +11,8 @@ import numpy as np
 from tsvdcli.algebra.decompose import Progress, ignore_progress
 from tsvdcli.algebra.factors import factorise
 from tsvdcli.archive.container import Deflater
+from tsvdcli.archive.entry import MOST_TILE_BYTES, MOST_TILE_VALUES, ArrayEntry
 from tsvdcli.archive.factor_file import PlainArray, as_member, member_name, write_plain
-from tsvdcli.archive.manifest import MOST_TILE_BYTES, MOST_TILE_VALUES, ArrayEntry
 from tsvdcli.arrays import Array, DType, Shape, whole
 from tsvdcli.errors import InputError, TargetError
 from tsvdcli.formats.protocol import Selection, Source
@@ -25,13 +25,14 @@ from tsvdcli.packing.goal import Goal
 from tsvdcli.packing.measuring import measure
 from tsvdcli.packing.planning.tube_matrix import resolve_transform
 from tsvdcli.packing.tile import choose_layout, store_exactly
-from tsvdcli.pipeline import cautions
-from tsvdcli.pipeline.assigning import Assignment, assign
-from tsvdcli.pipeline.examining import Findings, examine, held_in_memory
-from tsvdcli.pipeline.reading import guarded, read_region
-from tsvdcli.pipeline.records import Written, entry_for, finished_entry, manifest_for
+from tsvdcli.pipeline.intake.assigning import Assignment, assign
+from tsvdcli.pipeline.intake.examining import Findings, examine, held_in_memory
+from tsvdcli.pipeline.intake.reading import guarded, read_region
+from tsvdcli.pipeline.intake.tiling import tile_layout
+from tsvdcli.pipeline.memory import room_for_data
 from tsvdcli.pipeline.stages import announce
-from tsvdcli.pipeline.tiling import room_for_data, tile_layout
+from tsvdcli.pipeline.storing import cautions
+from tsvdcli.pipeline.storing.entries import Written, entry_for, finished_entry, manifest_for
 
 _FILE_OVERHEAD = 6000
 

@@ -12,7 +12,7 @@ import numpy as np
 from tsvdcli.algebra.decompose import Progress
 from tsvdcli.algebra.factors import parameter_ratio
 from tsvdcli.algebra.rank_curve import error_by_rank
-from tsvdcli.archive.manifest import ArrayEntry
+from tsvdcli.archive.entry import ArrayEntry
 from tsvdcli.archive.packed import BYTES_PER_ENTRY
 from tsvdcli.arrays import Array
 from tsvdcli.errors import InputError
@@ -24,15 +24,15 @@ from tsvdcli.options import Options
 from tsvdcli.packing.goal import Goal
 from tsvdcli.packing.planning.tube_matrix import resolve_transform
 from tsvdcli.packing.tile import choose_layout, encode_tile
-from tsvdcli.pipeline.assigning import Assignment, assign
-from tsvdcli.pipeline.examining import examine
-from tsvdcli.pipeline.factorising import without_gaps
 from tsvdcli.pipeline.files import readable
-from tsvdcli.pipeline.jobs import Job, Outcome
-from tsvdcli.pipeline.pack import USUAL_OVERHEAD
-from tsvdcli.pipeline.reading import read_region
-from tsvdcli.pipeline.summary import Report
-from tsvdcli.pipeline.tiling import tile_layout, tile_shape
+from tsvdcli.pipeline.intake.assigning import Assignment, assign
+from tsvdcli.pipeline.intake.examining import examine
+from tsvdcli.pipeline.intake.reading import read_region
+from tsvdcli.pipeline.intake.tiling import tile_layout, tile_shape
+from tsvdcli.pipeline.jobs.job import Job, Outcome
+from tsvdcli.pipeline.review.report import Report
+from tsvdcli.pipeline.storing.factorising import without_gaps
+from tsvdcli.pipeline.storing.pack import USUAL_OVERHEAD
 from tsvdcli.threads import using_threads
 
 TOLERANCES = (0.2, 0.1, 0.05, 0.03, 0.02, 0.01, 0.005, 0.002, 0.001, 0.0005, 0.0002, 0.0001)

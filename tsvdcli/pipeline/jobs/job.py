@@ -15,7 +15,7 @@ from tsvdcli.pipeline.files import STREAM
 
 if TYPE_CHECKING:
     from tsvdcli.formats.protocol import Selection
-    from tsvdcli.pipeline.figures import Figures
+    from tsvdcli.pipeline.review.figures import Figures
 
 _LEAST_LIKENESS = 0.8
 

@@ -32,8 +32,8 @@ from tsvdcli.errors import InputError
 from tsvdcli.formats.pairs import Pair
 from tsvdcli.formats.protocol import Attachment, Contents, Source, Variable
 from tsvdcli.formats.registry import load_format
-from tsvdcli.pipeline.reading import read_region
-from tsvdcli.pipeline.side_data import open_original
+from tsvdcli.pipeline.intake.reading import read_region
+from tsvdcli.pipeline.review.original import open_original
 
 _MOST_BYTES = 4 << 20
 _BYTES_PER_READ = 1 << 16

@@ -7,9 +7,9 @@ from typing import Any
 
 from tsvdcli.algebra.factors import parameter_ratio
 from tsvdcli.archive.container import Archive, reading_archive
-from tsvdcli.archive.manifest import ArrayEntry, IndexRecord
+from tsvdcli.archive.entry import ArrayEntry, IndexRecord
 from tsvdcli.bounds import UNSCALED
-from tsvdcli.pipeline.cautions import on_records
+from tsvdcli.pipeline.storing.cautions import on_records
 
 Report = dict[str, Any]
 

@@ -10,15 +10,15 @@ from tsvdcli.archive.opening import open_archive
 from tsvdcli.errors import OptionError
 from tsvdcli.formats.registry import open_source
 from tsvdcli.options import Options
-from tsvdcli.pipeline.factorising import factor_source
-from tsvdcli.pipeline.figures import draw_figures
 from tsvdcli.pipeline.files import check_output, readable, writable
-from tsvdcli.pipeline.jobs import Job, Outcome
-from tsvdcli.pipeline.pack import pack_source
-from tsvdcli.pipeline.rehearsal import check_rebuild
+from tsvdcli.pipeline.jobs.job import Job, Outcome
+from tsvdcli.pipeline.review.figures import draw_figures
+from tsvdcli.pipeline.review.rehearsal import check_rebuild
+from tsvdcli.pipeline.review.report import archive_report
 from tsvdcli.pipeline.runners import open_runner
 from tsvdcli.pipeline.stages import announce
-from tsvdcli.pipeline.summary import archive_report
+from tsvdcli.pipeline.storing.factorising import factor_source
+from tsvdcli.pipeline.storing.pack import pack_source
 
 
 def _size_warnings(report: dict[str, int], is_plain: bool) -> list[str]:

@@ -6,9 +6,9 @@ import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 
-from tsvdcli.archive.manifest import ArrayEntry
+from tsvdcli.archive.entry import ArrayEntry
 from tsvdcli.errors import listing
-from tsvdcli.pipeline.examining import Findings
+from tsvdcli.pipeline.intake.examining import Findings
 
 # Shares of the standard deviation from which an error gets a warning.
 _LOUD_ERROR = 0.25

@@ -8,15 +8,16 @@ from dataclasses import asdict, dataclass, replace
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 from typing import Any
 
-from tsvdcli.archive.manifest import ArrayEntry, IndexRecord, Manifest
+from tsvdcli.archive.entry import ArrayEntry, IndexRecord
+from tsvdcli.archive.manifest import Manifest
 from tsvdcli.arrays import Shape
 from tsvdcli.bounds import UNSCALED, Census, Limits
 from tsvdcli.errors import TargetError
 from tsvdcli.formats.protocol import Selection, Source
 from tsvdcli.measures import Errors
 from tsvdcli.options import Method, Options
-from tsvdcli.pipeline.assigning import Assignment
-from tsvdcli.pipeline.examining import Findings
+from tsvdcli.pipeline.intake.assigning import Assignment
+from tsvdcli.pipeline.intake.examining import Findings
 
 _DIGITS = 8
 """Rounding to these stays inside the margin that the encoder leaves under a bound."""

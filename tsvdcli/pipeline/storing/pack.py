@@ -9,21 +9,21 @@ from dataclasses import replace
 from typing import IO
 
 from tsvdcli.algebra.decompose import Progress, ignore_progress
-from tsvdcli.archive.manifest import ArrayEntry
+from tsvdcli.archive.entry import ArrayEntry
 from tsvdcli.archive.packed import BYTES_PER_ENTRY, PackedWriter
 from tsvdcli.errors import TargetError
 from tsvdcli.formats.protocol import Selection, Source
 from tsvdcli.options import Options
 from tsvdcli.packing.planning.plan import Plan
-from tsvdcli.pipeline import cautions
-from tsvdcli.pipeline.assigning import assign
-from tsvdcli.pipeline.examining import Findings, examine, held_in_memory
-from tsvdcli.pipeline.pack_array import pack_tiles
-from tsvdcli.pipeline.reading import guarded
-from tsvdcli.pipeline.records import Written, entry_for, manifest_for
+from tsvdcli.pipeline.intake.assigning import assign
+from tsvdcli.pipeline.intake.examining import Findings, examine, held_in_memory
+from tsvdcli.pipeline.intake.reading import guarded
+from tsvdcli.pipeline.intake.tiling import tile_shape
 from tsvdcli.pipeline.runners import Runner, check_memory, run_here
 from tsvdcli.pipeline.stages import announce
-from tsvdcli.pipeline.tiling import tile_shape
+from tsvdcli.pipeline.storing import cautions
+from tsvdcli.pipeline.storing.entries import Written, entry_for, manifest_for
+from tsvdcli.pipeline.storing.pack_array import pack_tiles
 
 USUAL_OVERHEAD = 300
 

@@ -19,12 +19,12 @@ from tsvdcli.arrays import Array, is_numeric
 from tsvdcli.errors import InputError, OptionError
 from tsvdcli.formats.protocol import Selection, Source, Variable
 from tsvdcli.options import Target
-from tsvdcli.pipeline.decoding import open_windows
-from tsvdcli.pipeline.factorising import factor_source
 from tsvdcli.pipeline.files import check_output, readable, writable
-from tsvdcli.pipeline.jobs import Job, Outcome
-from tsvdcli.pipeline.summary import Report, archive_report
-from tsvdcli.pipeline.tiling import room_for_data
+from tsvdcli.pipeline.jobs.job import Job, Outcome
+from tsvdcli.pipeline.memory import room_for_data
+from tsvdcli.pipeline.restoring.windows import open_windows
+from tsvdcli.pipeline.review.report import Report, archive_report
+from tsvdcli.pipeline.storing.factorising import factor_source
 from tsvdcli.threads import using_threads
 
 _EXPORT_TOLERANCE = 1e-6

@@ -12,11 +12,11 @@ from tsvdcli.formats.labels import looks_like_labels
 from tsvdcli.formats.protocol import fill_values
 from tsvdcli.holes import around_holes
 from tsvdcli.packing.survey import Survey, survey_tile
-from tsvdcli.pipeline.assigning import Assignment
-from tsvdcli.pipeline.markers import Extremes, new_gaps, ruling_value
-from tsvdcli.pipeline.reading import read_region
+from tsvdcli.pipeline.intake.assigning import Assignment
+from tsvdcli.pipeline.intake.markers import Extremes, new_gaps, ruling_value
+from tsvdcli.pipeline.intake.reading import read_region
+from tsvdcli.pipeline.intake.stand_ins import with_stand_ins
 from tsvdcli.pipeline.runners import Runner, run_here
-from tsvdcli.pipeline.stand_ins import with_stand_ins
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from tsvdcli.archive.container import Archive, reading_archive
-from tsvdcli.archive.manifest import ArrayEntry
+from tsvdcli.archive.entry import ArrayEntry
 from tsvdcli.archive.window import Window
 from tsvdcli.arrays import Array, Region, part_of, pieces, region_shape, whole
 from tsvdcli.errors import InputError

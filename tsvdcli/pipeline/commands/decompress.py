@@ -14,13 +14,13 @@ from tsvdcli.archive.opening import open_archive
 from tsvdcli.errors import OptionError, OutputError, require
 from tsvdcli.formats.protocol import Contents
 from tsvdcli.formats.registry import FOLDER_FORMATS, load_format
-from tsvdcli.pipeline.decoding import open_windows
-from tsvdcli.pipeline.destination import Destination, destination_of
+from tsvdcli.pipeline.commands.destination import Destination, destination_of
 from tsvdcli.pipeline.files import check_output, readable, writable
-from tsvdcli.pipeline.inventory import Inventory
-from tsvdcli.pipeline.jobs import Job, Outcome
+from tsvdcli.pipeline.jobs.job import Job, Outcome
+from tsvdcli.pipeline.restoring.inventory import Inventory
+from tsvdcli.pipeline.restoring.windows import open_windows
+from tsvdcli.pipeline.review.report import archive_report
 from tsvdcli.pipeline.runners import open_runner
-from tsvdcli.pipeline.summary import archive_report
 
 _ONLY_VALUES = "only array values were written; with no other option the whole original comes back"
 _NO_HEADER = "only the data file was written; with -o FILE its header comes back too"

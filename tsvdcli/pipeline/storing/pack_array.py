@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from tsvdcli.algebra.decompose import Progress, ignore_progress
-from tsvdcli.archive.manifest import ArrayEntry
+from tsvdcli.archive.entry import ArrayEntry
 from tsvdcli.arrays import Array, Region
 from tsvdcli.bounds import merged_by_index, within
 from tsvdcli.measures import Errors, Statistics
@@ -15,13 +15,13 @@ from tsvdcli.packing.goal import EXACT, Goal
 from tsvdcli.packing.planning.plan import Plan
 from tsvdcli.packing.survey import share_bytes, share_error
 from tsvdcli.packing.tile import encode_tile
-from tsvdcli.pipeline.assigning import Assignment
-from tsvdcli.pipeline.examining import Findings
-from tsvdcli.pipeline.reading import read_region
-from tsvdcli.pipeline.records import finished_entry
+from tsvdcli.pipeline.intake.assigning import Assignment
+from tsvdcli.pipeline.intake.examining import Findings
+from tsvdcli.pipeline.intake.reading import read_region
+from tsvdcli.pipeline.intake.stand_ins import pack_with_holes
+from tsvdcli.pipeline.intake.tiling import tile_layout
 from tsvdcli.pipeline.runners import Runner, run_here
-from tsvdcli.pipeline.stand_ins import pack_with_holes
-from tsvdcli.pipeline.tiling import tile_layout
+from tsvdcli.pipeline.storing.entries import finished_entry
 
 _TILES_FOR_A_PILOT = 3
 """From this many tiles on, one goes ahead of the others, which then start from its plan."""

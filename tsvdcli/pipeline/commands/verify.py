@@ -8,7 +8,8 @@ from dataclasses import replace
 from pathlib import Path
 
 from tsvdcli.algebra.decompose import Progress
-from tsvdcli.archive.manifest import ArrayEntry, Manifest
+from tsvdcli.archive.entry import ArrayEntry
+from tsvdcli.archive.manifest import Manifest
 from tsvdcli.archive.opening import open_archive
 from tsvdcli.archive.window import Window
 from tsvdcli.arrays import Array, Region
@@ -17,14 +18,14 @@ from tsvdcli.errors import InputError, TargetError
 from tsvdcli.formats.protocol import Selection, Source, Variable
 from tsvdcli.holes import around_holes
 from tsvdcli.measures import Errors, same_bits
-from tsvdcli.pipeline.decoding import open_windows
-from tsvdcli.pipeline.figures import draw_figures
 from tsvdcli.pipeline.files import readable
-from tsvdcli.pipeline.jobs import Job, Outcome
-from tsvdcli.pipeline.reading import read_region
-from tsvdcli.pipeline.records import measured_entry
-from tsvdcli.pipeline.side_data import open_original, same_side_data
-from tsvdcli.pipeline.summary import archive_report
+from tsvdcli.pipeline.intake.reading import read_region
+from tsvdcli.pipeline.jobs.job import Job, Outcome
+from tsvdcli.pipeline.restoring.windows import open_windows
+from tsvdcli.pipeline.review.figures import draw_figures
+from tsvdcli.pipeline.review.original import open_original, same_side_data
+from tsvdcli.pipeline.review.report import archive_report
+from tsvdcli.pipeline.storing.entries import measured_entry
 from tsvdcli.threads import using_threads
 
 

@@ -11,7 +11,7 @@ from functools import partial
 
 from tsvdcli.errors import OptionError, TsvdError
 from tsvdcli.pipeline.files import remove_unfinished
-from tsvdcli.pipeline.jobs import Job, Outcome
+from tsvdcli.pipeline.jobs.job import Job, Outcome
 from tsvdcli.threads import available_cores
 
 Command = Callable[[Job, Callable[[float], None]], Outcome]
@@ -82,7 +82,7 @@ def run_in_processes(
     command: Command, jobs: list[Job], processes: int, threads: int
 ) -> Generator[Outcome, None, None]:
     """Outcomes in the order of the jobs. Each process starts once and takes many jobs."""
-    from tsvdcli.pipeline.processes import process_map
+    from tsvdcli.pipeline.jobs.processes import process_map
 
     limited = [replace(job, options=replace(job.options, threads=threads)) for job in jobs]
     yield from process_map(partial(_run_in_worker, command), limited, processes, _lost)

@@ -12,7 +12,7 @@ from tsvdcli.archive.manifest import Manifest
 from tsvdcli.formats.legacy.originals import READERS
 from tsvdcli.formats.protocol import Attachment, Selection, Source
 from tsvdcli.formats.registry import detect, open_source, reading_input
-from tsvdcli.pipeline.reading import guarded
+from tsvdcli.pipeline.intake.reading import guarded
 
 
 def open_original(path: Path, manifest: Manifest, selection: Selection) -> Source:

@@ -1,0 +1,194 @@
+"""What the manifest says of one array. Reading it checks every limit."""
+
+from __future__ import annotations
+
+import ast
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from tsvdcli.arrays import DType, Region, Shape, grid, is_numeric
+from tsvdcli.bounds import UNSCALED, Bound
+from tsvdcli.errors import require
+from tsvdcli.formats.protocol import fill_values
+from tsvdcli.holes import Holes
+from tsvdcli.measures import Errors, Statistics
+from tsvdcli.options import Target
+
+MOST_AXES = 32
+MOST_TILE_VALUES = 1 << 28
+MOST_TILE_BYTES = 1 << 31
+MOST_TILES = 1 << 22
+
+
+def _type_text(dtype: DType) -> str:
+    description = np.lib.format.dtype_to_descr(dtype)
+    return description if isinstance(description, str) else repr(description)
+
+
+def _parse_type(text: str) -> DType:
+    require(len(text) < 1 << 20, "a type is too long")
+    description: Any = ast.literal_eval(text) if text[0] == "[" else text
+    dtype = np.lib.format.descr_to_dtype(description)
+    require(not dtype.hasobject and not dtype.subdtype, "a type is not allowed")
+    return dtype
+
+
+def read_sizes(values: Any, least: int) -> Shape:
+    whole = all(type(size) is int and least <= size < 1 << 48 for size in values)
+    require(whole and len(values) <= MOST_AXES, "a shape is out of range")
+    return tuple(values)
+
+
+def read_text(value: Any) -> str:
+    require(isinstance(value, str), "a name or a reason is not text")
+    return str(value)
+
+
+def target_fields(target: Target) -> dict[str, Any]:
+    return {} if target.is_default else target.as_dict()
+
+
+def _read_bound(fields: dict[str, Any], shape: Shape, common: Target) -> Bound:
+    def index(value: Any, count: int) -> int:
+        require(type(value) is int and 0 <= value < count, "an axis or index is out of range")
+        return int(value)
+
+    alpha = None
+    if "alpha" in fields:
+        axis = index(fields["alpha"][0], len(shape))
+        alpha = axis, tuple(index(number, shape[axis]) for number in fields["alpha"][1])
+    scale, offset = map(float, fields.get("scaling", UNSCALED))
+    require(math.isfinite(scale) and math.isfinite(offset / scale), "a scale is out of range")
+    return Bound(
+        Target(**fields["target"]) if "target" in fields else common,
+        index(fields["per"], len(shape)) if "per" in fields else None,
+        alpha,
+        (scale, offset),
+        bool(fields.get("physical")),
+    )
+
+
+def _read_holes(cells: Any, shape: Shape) -> Holes:
+    holes = tuple(dict.fromkeys(read_sizes(cell, 0) for cell in cells))
+    for hole in holes:
+        is_inside = all(index < size for index, size in zip(hole, shape, strict=False))
+        require(is_inside and 0 < len(hole) == len(holes[0]) < len(shape), "a hole is out of range")
+    return holes
+
+
+@dataclass(frozen=True)
+class IndexRecord:
+    """One index of an axis. `allowed` is its RMSE at most, if it has a bound of its own."""
+
+    data: Statistics
+    errors: Errors
+    allowed: float | None
+
+
+@dataclass(frozen=True)
+class ArrayEntry:
+    """`scales` are the original's root mean square, half its range, and standard deviation, and
+    with a scaling also `Bound.seen_rms`. `reason` says why it is `exact`, and `decided_by` is
+    that of `Limits`. `by_index` is not stored, and so is known only beside the original.
+    """
+
+    name: str
+    shape: Shape
+    dtype: DType
+    tile_shape: Shape
+    fills: tuple[float, ...] = ()
+    exact: bool = False
+    errors: Errors = Errors()
+    scales: tuple[float, ...] = (0.0, 0.0, 0.0)
+    tubal_rank: int | None = None
+    bound: Bound = Bound()
+    reason: str = ""
+    axis_name: str = ""
+    decided_by: str | None = None
+    by_index: tuple[IndexRecord, ...] = ()
+    holes: Holes = ()
+
+    @property
+    def nbytes(self) -> int:
+        absent = len(self.holes) * math.prod(self.shape[len(self.holes[0]) :]) if self.holes else 0
+        return (math.prod(self.shape) - absent) * self.dtype.itemsize
+
+    @property
+    def native_type(self) -> DType:
+        return self.dtype.newbyteorder("=") if is_numeric(self.dtype) else self.dtype
+
+    @property
+    def tile_count(self) -> int:
+        counts = (-(-size // side) for size, side in zip(self.shape, self.tile_shape, strict=True))
+        return math.prod(counts) if self.nbytes else 0
+
+    def tiles(self) -> list[Region]:
+        return grid(self.shape, self.tile_shape) if self.nbytes else []
+
+    def shape_of_tile(self, index: int) -> Shape:
+        sizes = []
+        for size, side in zip(self.shape[::-1], self.tile_shape[::-1], strict=True):
+            index, place = divmod(index, -(-size // side))
+            sizes.append(min(side, size - place * side))
+        return tuple(sizes[::-1])
+
+    def to_json(self, common: Target) -> dict[str, Any]:
+        """Without what is at its default. `common` is the archive's target."""
+        bound, errors, is_lossy = self.bound, self.errors, not self.exact
+        optional = {
+            "tile": self.tile_shape != self.shape and self.tile_shape,
+            "error": errors.max_error and (errors.rmse, errors.max_error),
+            "scales": is_lossy and [scale if math.isfinite(scale) else 0 for scale in self.scales],
+            "fills": self.fills,
+            "exact": self.exact,
+            "reason": self.reason,
+            "rank": self.tubal_rank,
+            "decided": self.decided_by != "tol" and self.decided_by,
+            "per_name": bound.per is not None and self.axis_name,
+            "alpha": bound.alpha,
+            "scaling": is_lossy and bound.scaling != UNSCALED and bound.scaling,
+            "physical": bound.physical,
+            "holes": self.holes,
+        }
+        return (
+            {"name": self.name, "shape": self.shape, "dtype": _type_text(self.dtype)}
+            | {key: value for key, value in optional.items() if value}
+            | (
+                {}
+                if self.exact or bound.target == common
+                else {"target": target_fields(bound.target)}
+            )
+            | ({} if bound.per is None else {"per": bound.per})
+        )
+
+    @classmethod
+    def from_json(cls, fields: dict[str, Any], common: Target) -> ArrayEntry:
+        shape, dtype = read_sizes(fields["shape"], 0), _parse_type(fields["dtype"])
+        tile, bound = read_sizes(fields.get("tile", shape), 1), _read_bound(fields, shape, common)
+        *_, rmse, max_error = map(float, fields.get("error", (0, 0)))  # format 1 has a count first
+        scales = tuple(map(float, fields.get("scales", (0, 0, 0))))
+        require(len(scales) == 3 + (bound.scaling != UNSCALED), "an array lacks its scales")
+        decided_by = fields.get("decided", "tol" if bound.target.is_default else None)
+        require(decided_by in (None, "tol", "deviation", "both"), "a bound is unknown")
+        numbers = [rmse, max_error, *scales]
+        require(all(0 <= number < math.inf for number in numbers), "an error is out of range")
+        rank = fields.get("rank")
+        require(rank is None or (type(rank) is int and 0 < rank < 1 << 48), "a rank is not valid")
+        require(len(tile) == len(shape), "tiles do not fit their array")
+        too_large = math.prod(tile) > min(
+            MOST_TILE_VALUES, MOST_TILE_BYTES // max(dtype.itemsize, 1)
+        )
+        require(not too_large, "a tile is beyond the limit of 2^28 values and 2 GiB")
+        entry = cls(
+            read_text(fields["name"]), shape, dtype, tile,
+            fills=fill_values(dtype, fields.get("fills", ())), exact=bool(fields.get("exact")),
+            errors=Errors(math.prod(shape), rmse, max_error), scales=scales, tubal_rank=rank,
+            bound=bound, reason=read_text(fields.get("reason", "")),
+            axis_name=read_text(fields.get("per_name", "")), decided_by=decided_by,
+            holes=_read_holes(fields.get("holes", ()), shape),
+        )  # fmt: skip
+        require(entry.tile_count <= MOST_TILES, "an array is beyond the limit of 2^22 tiles")
+        return entry

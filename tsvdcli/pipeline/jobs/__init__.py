@@ -1,0 +1,1 @@
+"""What a command is given and gives back, and batches of such jobs."""

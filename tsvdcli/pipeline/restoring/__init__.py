@@ -1,0 +1,1 @@
+"""An archive's arrays, found by name and decoded as they are asked for."""

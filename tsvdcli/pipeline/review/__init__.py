@@ -1,0 +1,1 @@
+"""An archive read back: against its original, and as the facts of a report."""

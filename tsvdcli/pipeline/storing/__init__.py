@@ -1,0 +1,1 @@
+"""Examined arrays into a .tsvd archive or a plain factor file."""
