@@ -31,7 +31,7 @@ bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks $(if $(DATA),--data "$(DATA)") \
 		$(if $(HELD_OUT),--held-out "$(HELD_OUT)") $(if $(CACHE),--cache "$(CACHE)") $(ONLY)
 
-sample-data: $(VENV)/.base
+sample-data: $(VENV)/.dev
 	$(BIN)/pip install -q tensorly
 	$(BIN)/python sample_data/make_samples.py
 

@@ -6,15 +6,19 @@ from pathlib import Path
 
 import h5py
 import imageio.v3 as iio
+import netCDF4
 import numpy as np
 import scipy.ndimage
-from tensorly.datasets import load_indian_pines
+import spectral.io.envi
+import tifffile
 
 HERE = Path(__file__).resolve().parent
 SIDE = 96
 
 
 def save_pines() -> None:
+    from tensorly.datasets import load_indian_pines
+
     cube = np.asarray(load_indian_pines().tensor)
     np.save(HERE / "pines_crop.npy", np.ascontiguousarray(cube[20:68, 20:68], np.uint16))
 
@@ -36,6 +40,76 @@ def save_ocean() -> None:
             file[name] = values.ravel()
             file[name].make_scale(name)
             field.dims[axis].attach_scale(file[name])
+
+
+def smooth_noise(
+    rng: np.random.Generator, shape: tuple[int, ...], width: float | tuple[float, ...]
+) -> np.ndarray:
+    field = scipy.ndimage.gaussian_filter(rng.standard_normal(shape), width, mode="wrap")
+    return field / field.std()
+
+
+def save_climate() -> None:
+    """Four variables that each call for another target."""
+    rng = np.random.default_rng(2)
+    axes = {
+        "time": (np.arange(12.0), "days since 2000-01-01"),
+        "level": (np.array([1000.0, 850, 500, 300, 100, 10]), "hPa"),
+        "lat": (np.linspace(30, 61, 32), "degrees_north"),
+        "lon": (np.linspace(-10, 29, 40), "degrees_east"),
+    }
+    weather = smooth_noise(rng, (12, 6, 32, 40), (1.5, 1, 3, 3))
+    showers = weather[:, 0] + smooth_noise(rng, (12, 32, 40), (1, 2, 2))
+    temperature = 310 - 0.6 * axes["lat"][0][:, None] + 3 * weather[:, 0]
+    humidity = np.logspace(-2, -7, 6)[:, None, None] * np.exp(0.3 * weather)
+    land = smooth_noise(rng, (32, 40), 4) > 0
+    variables = {
+        "temperature": (temperature, "f4", ("time", "lat", "lon"), "K"),
+        "humidity": (humidity, "f4", tuple(axes), "kg kg-1"),
+        "rain": (4 * np.maximum(showers - 0.8, 0), "f4", ("time", "lat", "lon"), "mm"),
+        "mask": (land, "i1", ("lat", "lon"), "1"),
+    } | {name: (values, "f8", (name,), units) for name, (values, units) in axes.items()}
+    with netCDF4.Dataset(HERE / "climate.nc", "w", format="NETCDF3_64BIT_OFFSET") as file:
+        file.title = "Generated weather"
+        for name, (values, _) in axes.items():
+            file.createDimension(name, len(values))
+        for name, (values, dtype, dimensions, units) in variables.items():
+            variable = file.createVariable(name, dtype, dimensions)
+            variable.units = units
+            variable[...] = values
+
+
+def save_scene() -> None:
+    """Five materials, mixed in each pixel, as an ENVI cube with sensor noise."""
+    rng = np.random.default_rng(3)
+    spectra = 3000 + 900 * np.array([smooth_noise(rng, (80,), 4) for _ in range(5)])
+    shares = np.exp(2 * smooth_noise(rng, (48, 48, 5), (1.5, 1.5, 0)))
+    cube = (shares / shares.sum(axis=2, keepdims=True)) @ spectra
+    cube += rng.normal(0, 5, cube.shape)
+    metadata = {"wavelength": list(range(400, 2400, 25)), "wavelength units": "nm"}
+    spectral.io.envi.save_image(
+        HERE / "scene.hdr", np.rint(cube), dtype="u2", metadata=metadata, interleave="bil",
+        force=True,
+    )  # fmt: skip
+
+
+def save_cells() -> None:
+    """Two wells of drifting nuclei with shot noise, and a mask that numbers them for each frame."""
+    rng = np.random.default_rng(4)
+    y, x = np.ogrid[:SIDE, :SIDE]
+    for well in (1, 2):
+        folder = HERE / "cells" / f"well{well}"
+        folder.mkdir(parents=True, exist_ok=True)
+        centres = rng.uniform(8, SIDE - 8, (12, 2, 1, 1))
+        radii, brightness = rng.uniform(4, 8, (12, 1, 1)), rng.uniform(1500, 4000, (12, 1, 1))
+        for time in range(1, 9):
+            centres += rng.normal(0, 0.5, centres.shape)
+            distance = np.hypot(y - centres[:, 0], x - centres[:, 1]) / radii
+            light = 200 + (brightness * np.exp(-(distance**4))).sum(axis=0)
+            labels = np.where(distance.min(axis=0) < 1, distance.argmin(axis=0) + 1, 0)
+            for name, frame in {f"t{time}": rng.poisson(light), f"t{time}_mask": labels}.items():
+                tifffile.imwrite(folder / f"{name}.tif", frame.astype("u2"), compression="zlib")
+    (HERE / "cells" / "notes.txt").write_text("Generated nuclei: two wells at eight times.\n")
 
 
 def heights() -> dict[str, np.ndarray]:
@@ -75,4 +149,7 @@ def save_shapes() -> None:
 if __name__ == "__main__":
     save_pines()
     save_ocean()
+    save_climate()
+    save_scene()
+    save_cells()
     save_shapes()
