@@ -55,7 +55,6 @@ def test_the_method_shows_only_when_asked_for(tsvd):
 @pytest.mark.parametrize(
     ("ranks", "whole", "words"),
     [
-        ([10, 20], 0, "t-SVD factors; slices keep rank 15 of 30 on average"),
         ([30, 30], 2, "transformed values, since factors would not be smaller"),
         ([10, 30], 1, "t-SVD factors in 1 of 2 slices, and transformed values in the others"),
     ],

@@ -93,6 +93,7 @@ class ArrayEntry:
     """`scales` are the original's root mean square, half its range, and standard deviation, and
     with a scaling also `Bound.seen_rms`. `reason` says why it is `exact`, and `decided_by` is
     that of `Limits`. `by_index` is not stored, and so is known only beside the original.
+    `tensor_shape` is that of `tubal_rank`, where no tile has a layout that tells it.
     """
 
     name: str
@@ -110,6 +111,7 @@ class ArrayEntry:
     decided_by: str | None = None
     by_index: tuple[IndexRecord, ...] = ()
     holes: Holes = ()
+    tensor_shape: Shape = ()
 
     @property
     def nbytes(self) -> int:
@@ -146,6 +148,7 @@ class ArrayEntry:
             "exact": self.exact,
             "reason": self.reason,
             "rank": self.tubal_rank,
+            "tensor": self.tensor_shape,
             "decided": self.decided_by != "tol" and self.decided_by,
             "per_name": bound.per is not None and self.axis_name,
             "alpha": bound.alpha,
@@ -177,6 +180,8 @@ class ArrayEntry:
         require(all(0 <= number < math.inf for number in numbers), "an error is out of range")
         rank = fields.get("rank")
         require(rank is None or (type(rank) is int and 0 < rank < 1 << 48), "a rank is not valid")
+        tensor = read_sizes(fields.get("tensor", ()), 1)
+        require(len(tensor) in (0, 3), "a tensor is not of the third order")
         require(len(tile) == len(shape), "tiles do not fit their array")
         too_large = math.prod(tile) > min(
             MOST_TILE_VALUES, MOST_TILE_BYTES // max(dtype.itemsize, 1)
@@ -188,7 +193,7 @@ class ArrayEntry:
             errors=Errors(math.prod(shape), rmse, max_error), scales=scales, tubal_rank=rank,
             bound=bound, reason=read_text(fields.get("reason", "")),
             axis_name=read_text(fields.get("per_name", "")), decided_by=decided_by,
-            holes=_read_holes(fields.get("holes", ()), shape),
+            holes=_read_holes(fields.get("holes", ()), shape), tensor_shape=tensor,
         )  # fmt: skip
         require(entry.tile_count <= MOST_TILES, "an array is beyond the limit of 2^22 tiles")
         return entry

@@ -148,16 +148,26 @@ class PlainArchive(Archive):
         )
         self._size = size
         if MANIFEST not in self._members:
+            refusal = self._refusal("a ZIP or .npz" if is_zip else "an HDF5")
             self.close()
-            raise ArchiveError(
-                f"it is {'a ZIP or .npz' if is_zip else 'an HDF5'} file that tsvd did not write, "
-                "or a damaged one; to make an archive, use `tsvd compress`"
-            )
+            raise refusal
         stream = zlib.decompressobj()
         text = stream.decompress(self._load(MANIFEST).tobytes(), MOST_MANIFEST_BYTES)
         require(stream.eof, "its manifest ends early")
         self.manifest = Manifest.from_bytes(text)
         require(all(entry.tile_count <= 1 for entry in self.manifest.arrays), "it declares tiles")
+
+    def _refusal(self, kind: str) -> ArchiveError:
+        has = self._members.__contains__
+        if has("name") and has("along0") and (has("ranks") or has("X")):
+            return ArchiveError(
+                "it holds the factors that `tsvd factors --stored` writes for NumPy or h5py, and "
+                "is no archive; give the .tsvd file that they came from"
+            )
+        return ArchiveError(
+            f"it is {kind} file that tsvd did not write, or a damaged one; "
+            "to make an archive, use `tsvd compress`"
+        )
 
     def close(self) -> None:
         self._members.close()

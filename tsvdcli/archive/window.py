@@ -12,8 +12,9 @@ import numpy as np
 
 from tsvdcli.archive.entry import ArrayEntry
 from tsvdcli.archive.tile_cache import TileCache
-from tsvdcli.arrays import Array, DType, Region, Shape, part_of
+from tsvdcli.arrays import Array, DType, Region, Shape, part_of, pieces
 from tsvdcli.errors import OptionError
+from tsvdcli.threads import thread_map
 
 TileDecoder = Callable[[list[int]], Iterable[Array]]
 """The values of the tiles with these numbers, in that order."""
@@ -44,6 +45,11 @@ def _picked(tile: Array, picks: list[slice | Array]) -> Array:
         if not isinstance(pick, slice):
             values = values[(slice(None),) * axis + (pick,)]
     return values
+
+
+def _copy(block: Array, target: Array) -> None:
+    """The first touch of each page of a new array is slow, and threads share that."""
+    thread_map(lambda at: np.copyto(part_of(target, at), part_of(block, at)), pieces(block.shape))
 
 
 def _narrowed(picks: range | Array, part: Any) -> range | Array | int:
@@ -132,5 +138,6 @@ class Window:
             if is_all and block.flags.writeable:  # a tile in the cache is not
                 return block
             values = np.empty(self.shape, self.dtype) if values is None else values
-            values[place] = block
+            _copy(block, part_of(values, place))
+            del block  # before the next is decoded
         return np.zeros(self.shape, self.dtype) if values is None else values

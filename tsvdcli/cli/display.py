@@ -23,6 +23,17 @@ def say(message: str) -> None:
     click.echo(text, err=True)
 
 
+def _factors(report: Report, error: str) -> str:
+    rank = report["tubal_rank"]
+    if sets := report.get("sets"):
+        count = f", in {sets:,} sets" * (sets > 1)
+        return f"Q, S and V as stored, of rank {rank} in the fullest slice{count}"
+    if rank is None:
+        return "the values themselves, which no factors give exactly"
+    most = "up to " * (len(report.get("arrays", ())) > 1)
+    return f"Q, S and V of tubal rank {most}{rank}, {error} against what the archive restores"
+
+
 def _summary(command: str, report: Report) -> str:
     route = f"{report['input']} → {report.get('output')}"
     if report.get("skipped"):
@@ -34,7 +45,7 @@ def _summary(command: str, report: Report) -> str:
     if command == "verify":
         return f"{report['input']}: intact, and the bound holds; measured {error}"
     if command == "factors":
-        return f"{route}: Q, S and V of tubal rank {report['tubal_rank']}"
+        return f"{route}: {_factors(report, error)}"
     result = f"{wording.times(lines.ratio(report))}, {error}, " if command == "compress" else ""
     return f"{route}: {result}{report['seconds']:.1f} s"
 

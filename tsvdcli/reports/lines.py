@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from tsvdcli.reports.wording import Report, flags, number, promise, sizes, times, type_name
+from tsvdcli.reports.wording import Report, flags, number, promise, shape_and_type, sizes, times
 
 _MUCH_LARGER = 1.05
 
@@ -64,26 +64,31 @@ def _storage(array: Report) -> str:
         "constant": "one constant, which meets the target",
         "exact": "an exact copy",
     }
-    if ranks and array["coding"] != "plain" and whole < len(ranks):
+    if whole < len(ranks):
         words["tsvd"] = (
             f"t-SVD factors in {len(ranks) - whole:,} of {len(ranks):,} slices, "
             "and transformed values in the others"
             if whole
-            else f"t-SVD factors; slices keep rank {_mean(ranks)} of "
-            f"{min(array['tensor_shape'][:2])} on average"
+            else _stored_factors(array)
         )
     parts = [words.get(coding, coding) for coding in array["coding"].split(" + ")[::-1]]
     return "; elsewhere ".join(parts)
 
 
-def _mean(ranks: list[int]) -> str:
+def _stored_factors(array: Report) -> str:
+    """Says why the slices' own ranks are not the tubal rank."""
+    ranks, needed = array["stored_ranks"], array["tubal_rank"] or 0
     mean = sum(ranks) / len(ranks)
-    return f"{mean:.0f}" if mean >= 10 else f"{mean:.2g}"
+    mean = round(mean, None if mean >= 10 else 1)
+    text = f"rounded t-SVD factors, of rank {mean:g} in the average slice"
+    if mean > needed > 0:
+        return f"{text}: more terms, coarsely rounded, take fewer bytes than {needed} precise ones"
+    return text + ": weak slices need less than the tubal rank" * (mean < needed)
 
 
 def _tensor(array: Report, is_estimate: bool) -> Iterator[Line]:
     is_tiled = array["tiles"] > 1
-    if array["layout"]:
+    if array["layout"] or (array["tubal_rank"] and array["coding"] != "constant"):
         rows, columns, count = array["tensor_shape"]
         text = f"{sizes(array['tensor_shape'])}, that is {count:,} slice{'s' * (count > 1)}"
         text += f" of {rows}×{columns}" + f", in the first of {array['tiles']} parts" * is_tiled
@@ -91,7 +96,7 @@ def _tensor(array: Report, is_estimate: bool) -> Iterator[Line]:
     if rank := array["tubal_rank"]:
         text = f"about {rank} (estimated)" if is_estimate else str(rank)
         if not array["target"].get("rank"):
-            text += ", the rank that a t-SVD needs for this error"
+            text += ", the least at which unrounded t-SVD factors reach this error"
         text += "; the highest of the parts" * is_tiled
         yield Line("Tubal rank", text, "the lower it is, the more the data repeats itself")
     yield Line("Stored as", _storage(array))
@@ -157,7 +162,7 @@ def report_lines(report: Report) -> list[Line]:
         text = f"{report['images']:,} frame{'s' * (report['images'] != 1)}"
         lines.append(Line("Folder", text + (others and f"; kept exactly: {others}")))
     if array:
-        what = f"{sizes(array['shape'])} {type_name(array['dtype'])}"
+        what = shape_and_type(array)
         if "arrays" in report:
             note = "the compressed array with the most data; the next lines are about it"
             lines.append(Line("Main array", f"{array['name']}, {what}", note))

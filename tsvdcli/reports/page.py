@@ -113,7 +113,8 @@ def _charts(array: Report, figures: Figures | None) -> Iterator[str]:
         yield _rank_chart(figures.error_by_rank, array["tubal_rank"] or 0, part)
     ranks, whole = array["stored_ranks"], array["slices_multiplied_out"]
     if whole < len(ranks):
-        title, note = "Stored rank by slice", "How many columns each slice's factors keep."
+        title, note = "Stored rank by slice", "How many terms each slice's factors keep."
+        note += " Coarse terms are cheap, so it can pass the tubal rank."
         note += " A slice that is stored whole shows its full rank." * bool(whole)
         yield _figure(title, chart(title, "slice", np.array(ranks), bars=True), note)
 
@@ -194,9 +195,9 @@ def _archive_section(outcome: Outcome) -> Iterator[str]:
 
 def _spectrum_section(report: Report) -> Iterator[str]:
     for array in report.get("arrays", [report]):
-        yield _tag("h3", f"{array['name']}: {wording.sizes(array['shape'])} {array['dtype']}")
-        body = (map(_cell, rows.SPECTRUM_COLUMNS, rows.spectrum_row(r)) for r in array["spectrum"])
-        yield _table("spectrum", rows.SPECTRUM_COLUMNS, body)
+        yield _tag("h3", f"{array['name']}: {wording.shape_and_type(array)}")
+        listed = rows.spectrum_table(array)
+        yield _table("spectrum", list(listed[0]), (map(_cell, r, r.values()) for r in listed))
         yield _tag("p", rows.spectrum_note(array), "hint")
         yield _box("charts", [_rank_chart(np.array(array["error_by_rank"]))])
 

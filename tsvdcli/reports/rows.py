@@ -8,9 +8,6 @@ from tsvdcli.reports.lines import as_seen
 from tsvdcli.reports.wording import Report, number, promise, sizes, times
 
 ARRAY_COLUMNS = ("Array", "Shape", "Rank", "Rel. error", "RMSE", "Bytes")
-SPECTRUM_COLUMNS = (
-    "Tolerance", "RMSE", "Tubal rank", "Parameter ratio", "Estimated bytes", "Estimated ratio",
-)  # fmt: skip
 
 
 class ArrayRow(NamedTuple):
@@ -60,21 +57,37 @@ def array_rows(report: Report, most: int | None = None) -> list[ArrayRow]:
     ]
 
 
-def spectrum_row(row: Report) -> tuple[str, ...]:
-    return (
-        f"{row['tolerance']:g}",
-        number(row["rmse"], 3),
-        str(row["tubal_rank"]),
-        number(row["parameter_ratio"], 3),
-        f"~{float(number(row['estimated_bytes'], 3)):,.0f}",
-        "~" + times(row["estimated_compression_ratio"]),
-    )
+def _has_one_tensor(array: Report) -> bool:
+    return len({row["layout"] for row in array["spectrum"]}) == 1
+
+
+def spectrum_table(array: Report) -> list[dict[str, str]]:
+    """A row for each tolerance, with its cells under the names of their columns."""
+    return [
+        {
+            "Tolerance": f"{row['tolerance']:g}",
+            "RMSE": number(row["rmse"], 3),
+            **({} if _has_one_tensor(array) else {"Tensor": sizes(row["tensor_shape"])}),
+            "Tubal rank": str(row["tubal_rank"]),
+            "Parameter ratio": number(row["parameter_ratio"], 3),
+            "Estimated bytes": f"~{float(number(row['estimated_bytes'], 3)):,.0f}",
+            "Estimated ratio": "~" + times(row["estimated_compression_ratio"]),
+        }
+        for row in array["spectrum"]
+    ]
 
 
 def spectrum_note(array: Report) -> str:
+    tensor = sizes(array["tensor_shape"])
+    arranged = (
+        f"The values are arranged as compress would arrange them, as a {tensor} tensor."
+        if _has_one_tensor(array)
+        else "For each tolerance the values are arranged as compress would arrange them, so ranks "
+        f"of different tensors do not compare. The curve is that of the commonest, {tensor}."
+    )
     return (
-        f"The tubal rank is what a t-SVD of the {sizes(array['tensor_shape'])} tensor needs for "
-        f"each tolerance, under the transform {array['transform']}. The parameter ratio is the "
-        "count of values over that of the numbers in its factors. Bytes are estimates for a .tsvd "
-        f"file. The data's standard deviation is {number(array['standard_deviation'], 3)}."
+        f"{arranged} The tubal rank is the least at which its t-SVD meets the tolerance, under "
+        f"the transform {array['transform']}. The parameter ratio is the count of values over "
+        "that of the numbers in its factors. Bytes are estimates for a .tsvd file. The data's "
+        f"standard deviation is {number(array['standard_deviation'], 3)}."
     )

@@ -105,12 +105,13 @@ def _curve(errors: list[float], width: int) -> Iterable[str]:
 def print_spectrum(console: Console, report: Report) -> None:
     for array in report.get("arrays", [report]):
         name = f" {array['name']}" if "arrays" in report else ""
-        title = f"{report['input']}{name}: {wording.sizes(array['shape'])} {array['dtype']}"
+        title = f"{report['input']}{name}: {wording.shape_and_type(array)}"
         _print_lines(console, wrapped(printable(title), console.width), "bold")
-        columns = (Column(name, justify="right") for name in rows.SPECTRUM_COLUMNS)
-        table = Table(*columns, box=box.SIMPLE_HEAD, show_edge=False)
-        for row in array["spectrum"]:
-            table.add_row(*map(_text, rows.spectrum_row(row)))
+        listed = rows.spectrum_table(array)
+        columns = (Column(name, justify="right") for name in listed[0])
+        table = Table(*columns, box=box.SIMPLE_HEAD, show_edge=False, collapse_padding=True)
+        for row in listed:
+            table.add_row(*map(_text, row.values()))
         console.print(table)
         console.print(_text(rows.spectrum_note(array)), end="\n\n")
         for line in _curve(array["error_by_rank"], max(min(console.width - 12, 64), 24)):

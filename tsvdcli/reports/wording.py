@@ -56,11 +56,12 @@ def sizes(shape: Sequence[int]) -> str:
     return "×".join(map(str, shape)) or "one value"
 
 
-def type_name(dtype: str) -> str:
+def shape_and_type(array: Report) -> str:
     """`>f4` as `float32`: the byte order is of no interest to a reader."""
     kinds = {"i": "int", "u": "uint", "f": "float", "c": "complex"}
-    found = re.fullmatch(r"[<>]([iufc])(\d+)", dtype)
-    return f"{kinds[found[1]]}{8 * int(found[2])}" if found else dtype
+    found = re.fullmatch(r"[<>]([iufc])(\d+)", array["dtype"])
+    name = f"{kinds[found[1]]}{8 * int(found[2])}" if found else array["dtype"]
+    return f"{sizes(array['shape'])} {name}"
 
 
 def flags(options: dict[str, Any]) -> str:

@@ -27,11 +27,11 @@ from tsvdcli.packing.tile import choose_layout, encode_tile
 from tsvdcli.pipeline.files import readable
 from tsvdcli.pipeline.intake.assigning import Assignment, assign
 from tsvdcli.pipeline.intake.examining import examine
+from tsvdcli.pipeline.intake.filling import without_gaps
 from tsvdcli.pipeline.intake.reading import read_region
 from tsvdcli.pipeline.intake.tiling import tile_layout, tile_shape
 from tsvdcli.pipeline.jobs.job import Job, Outcome
 from tsvdcli.pipeline.review.report import Report
-from tsvdcli.pipeline.storing.factorising import without_gaps
 from tsvdcli.pipeline.storing.pack import USUAL_OVERHEAD
 from tsvdcli.threads import using_threads
 

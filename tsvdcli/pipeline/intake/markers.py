@@ -5,6 +5,7 @@ Taking a true value for a gap only keeps it exact, and tightens the bound on the
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -114,6 +115,11 @@ class Extremes:
         return cls(others) if nearest / peak > _SATURATING else cls(others, peak, repeats)
 
 
+@functools.cache
+def _usual_fills(dtype: DType) -> Fills:
+    return fill_values(dtype, _USUAL_FILLS)
+
+
 def new_gaps(variable: Variable, data: Statistics, tiles: Sequence[Extremes]) -> list[float]:
     """The ends of an array's range that are outside its valid range, or are marks of gaps."""
     dtype, (low, high) = variable.dtype, variable.valid
@@ -122,7 +128,7 @@ def new_gaps(variable: Variable, data: Statistics, tiles: Sequence[Extremes]) ->
     largest = float(np.finfo(dtype).max) if dtype.kind == "f" else None
     others = _hull([tile.others for tile in tiles])
     flags = _far_flags(dtype, data, others) if others[0] <= others[1] else []
-    marks = (*fill_values(dtype, _USUAL_FILLS), *flags)
+    marks = (*_usual_fills(dtype), *flags)
     ends = sorted({data.low, data.high})
     return [end for end in ends if end in marks or abs(end) == largest or not low <= end <= high]
 

@@ -13,10 +13,10 @@ from tsvdcli.archive.window import Window
 from tsvdcli.arrays import Array, Region, Shape, is_numeric, pieces
 from tsvdcli.formats.protocol import Variable
 from tsvdcli.measures import Fills, Statistics, distance, find_gaps
+from tsvdcli.pipeline.intake.filling import without_gaps
 from tsvdcli.pipeline.intake.reading import read_region
 from tsvdcli.pipeline.restoring.windows import open_windows
 from tsvdcli.pipeline.stages import announce
-from tsvdcli.pipeline.storing.factorising import without_gaps
 
 _MOST_ARRAYS = 6
 _LONGEST_SIDE = 384

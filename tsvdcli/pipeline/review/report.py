@@ -77,23 +77,26 @@ def _terms(entry: ArrayEntry) -> Report:
     }
 
 
+def _tensor_without_layout(entry: ArrayEntry) -> list[int] | None:
+    """The one that the manifest records, or else a tile as it lies."""
+    if not entry.tile_count:
+        return None
+    *front, last = entry.tensor_shape or entry.tile_shape or (1,)
+    return [*front, last, 1, 1][:3] if len(front) < 3 else [math.prod(front[:-1]), front[-1], last]
+
+
 def _array_report(archive: Archive, index: int, entry: ArrayEntry) -> Report:
     tiles = [archive.describe(index, tile) for tile in range(entry.tile_count)]
     factored = [tile for tile in tiles if "tensor_shape" in tile]
     first = factored[0] if factored else {}
-    tensor_shape = first.get("tensor_shape")
-    if not tensor_shape and entry.tile_count:
-        *front, last = entry.tile_shape or (1,)
-        tensor_shape = (
-            [*front, last, 1, 1][:3] if len(front) < 3 else [math.prod(front[:-1]), front[-1], last]
-        )
+    tensor = first.get("tensor_shape") or _tensor_without_layout(entry)
     size = sum(tile["bytes"] for tile in tiles)
     rank = entry.tubal_rank
     return {
         "name": entry.name,
         "shape": list(entry.shape),
         "dtype": str(entry.dtype),
-        "tensor_shape": tensor_shape,
+        "tensor_shape": tensor,
         "tubal_rank": rank,
         **error_figures(entry),
         "physical": _as_a_reader_sees(entry),
@@ -102,7 +105,7 @@ def _array_report(archive: Archive, index: int, entry: ArrayEntry) -> Report:
         "input_bytes": entry.nbytes,
         "output_bytes": size,
         "compression_ratio": entry.nbytes / size if size else None,
-        "parameter_ratio": parameter_ratio(tensor_shape, rank) if rank and tensor_shape else None,
+        "parameter_ratio": parameter_ratio(tuple(tensor), rank) if rank and tensor else None,
         "coding": " + ".join(sorted({tile["coding"] for tile in tiles})) or "exact",
         **{key: first.get(key) for key in ("layout", "transform", "bases")},
         "stored_ranks": [rank for tile in factored for rank in tile["stored_ranks"]],

@@ -73,10 +73,17 @@ def measured_entry(
 
 
 def finished_entry(
-    found: Findings, tile_shape: Shape, errors: Errors, by_index: Sequence[Errors], rank: int | None
+    found: Findings,
+    tile_shape: Shape,
+    errors: Errors,
+    by_index: Sequence[Errors],
+    rank: int | None,
+    tensor_shape: Shape = (),
 ) -> ArrayEntry:
     """The record of an array, which exists only if its bound holds."""
-    entry = replace(entry_for(found.assignment, tile_shape), tubal_rank=rank)
+    entry = replace(
+        entry_for(found.assignment, tile_shape), tubal_rank=rank, tensor_shape=tensor_shape
+    )
     if found.limits.fault(entry.name, errors, by_index):
         raise TargetError(f"the bound cannot be met on {entry.name}; keep it exactly with --tol 0")
     return measured_entry(entry, found.census, found.limits, errors, by_index)

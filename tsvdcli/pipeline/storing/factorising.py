@@ -20,13 +20,14 @@ from tsvdcli.layout import Layout
 from tsvdcli.measures import Errors, Statistics, find_gaps, pooled
 from tsvdcli.options import DEFAULT_TOLERANCE, Options
 from tsvdcli.packing.field import fit_scaling
-from tsvdcli.packing.gaps import encode_gaps, fill_smoothly
+from tsvdcli.packing.gaps import encode_gaps
 from tsvdcli.packing.goal import Goal
 from tsvdcli.packing.measuring import measure
 from tsvdcli.packing.planning.tube_matrix import resolve_transform
 from tsvdcli.packing.tile import choose_layout, store_exactly
 from tsvdcli.pipeline.intake.assigning import Assignment, assign
 from tsvdcli.pipeline.intake.examining import Findings, examine, held_in_memory
+from tsvdcli.pipeline.intake.filling import without_gaps
 from tsvdcli.pipeline.intake.reading import guarded, read_region
 from tsvdcli.pipeline.intake.tiling import tile_layout
 from tsvdcli.pipeline.memory import room_for_data
@@ -48,16 +49,6 @@ def check_fits(shape: Shape, dtype: DType, memory: int) -> None:
             f"plain factors cannot be tiled, and {count:,} values will not fit in memory at once; "
             f"write a .tsvd file{more}"
         )
-
-
-def without_gaps(values: Array, mask: Array | None, data: Statistics) -> Array:
-    if mask is None:
-        return values
-    unit = 2.0 ** min(max(math.frexp(max(data.high, -data.low))[1], -1000), 1000)
-    filled = np.where(mask, 0, values).astype("c16" if values.dtype.kind == "c" else "f8") / unit
-    for part in (filled.real, filled.imag) if values.dtype.kind == "c" else (filled,):
-        fill_smoothly(part, mask)
-    return np.asarray(filled * unit)
 
 
 def _exact_part(shape: Shape, gaps: Array | None, found: Findings) -> Array | None:

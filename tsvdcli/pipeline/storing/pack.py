@@ -11,6 +11,8 @@ from typing import IO
 from tsvdcli.algebra.decompose import Progress, ignore_progress
 from tsvdcli.archive.entry import ArrayEntry
 from tsvdcli.archive.packed import BYTES_PER_ENTRY, PackedWriter
+from tsvdcli.arrays import Shape
+from tsvdcli.bitstream.tile import Coding, coding_of, main_part
 from tsvdcli.errors import TargetError
 from tsvdcli.formats.protocol import Selection, Source
 from tsvdcli.options import Options
@@ -28,6 +30,11 @@ from tsvdcli.pipeline.storing.pack_array import pack_tiles
 USUAL_OVERHEAD = 300
 
 
+def _has_layout(tile: bytes, shape: Shape) -> bool:
+    """Only transformed values do. The manifest records the tensor of any others."""
+    return coding_of(main_part(tile, shape)[0]) == Coding.TSVD
+
+
 class _Packer:
     def __init__(
         self,
@@ -39,6 +46,7 @@ class _Packer:
     ) -> None:
         self._source, self._selection, self._options = source, selection, options
         self._run, self._progress = run, progress
+        self._plans: dict[tuple[object, ...], Plan] = {}  # of the last array of each kind
         self._assignments, self._warnings = assign(source, selection, options)
         self._entries = [entry_for(a, tile_shape(a.variable, a.options)) for a in self._assignments]
         check_memory(run, self._entries)
@@ -68,7 +76,7 @@ class _Packer:
     def _pack_array(
         self, index: int, writer: PackedWriter, budget: float, notes: cautions.Cautions
     ) -> ArrayEntry:
-        entry, written = self._entries[index], 0
+        entry, written, has_layout = self._entries[index], 0, False
         if not entry.nbytes:
             return entry
         found = self._sharing.get(index) or self._examined(index)
@@ -76,9 +84,10 @@ class _Packer:
         size = entry.nbytes * (1 / own_ratio if own_ratio else budget / max(self.shared_bytes, 1))
 
         def store(number: int, data: bytes) -> None:
-            nonlocal written
+            nonlocal written, has_layout
             writer.add_tile(index, number, data)
             written += len(data)
+            has_layout |= _has_layout(data, entry.shape_of_tile(number) or (1,))
 
         def report(share: float) -> None:
             self._progress((self._starts[index] + share * entry.nbytes) / self.input_bytes)
@@ -96,14 +105,14 @@ class _Packer:
                 f"{written:,}; lower it"
             )
         notes.add(cautions.on_values(found, finished))
-        return finished
+        return replace(finished, tensor_shape=()) if has_layout else finished
 
     def write(self, file: IO[bytes], budget: float = 0) -> Written:
         """Write the archive. Under --ratio, the tiles that share it keep within `budget`."""
         file.seek(0)
         file.truncate()
         notes = cautions.Cautions()
-        self._plans: dict[tuple[object, ...], Plan] = {}  # of the last array of each kind
+        self._plans.clear()
         with closing(PackedWriter(file)) as writer:
             attachments = enumerate(map(guarded, self._source.attachments))
             sizes = [writer.add_attachment(index, attachment) for index, attachment in attachments]
