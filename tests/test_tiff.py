@@ -193,6 +193,7 @@ def test_a_pyramid_keeps_its_levels(tsvd, compression):
     assert_only_the_bound_differs(values, tifffile.imread("b.tif"))
     error = relative_error(values[:, ::2, ::2], tifffile.imread("b.tif", level=1))
     assert 0 < error <= 0.02 if compression else error == 0
+    assert tsvdcli.open("a.tif.tsvd", "data").shape == values.shape
 
 
 def test_a_cloud_optimised_geotiff_stays_one(tsvd):
@@ -357,3 +358,56 @@ def test_the_bound_holds_whether_or_not_a_reader_inverts_white_is_zero(tsvd):
     assert_only_the_bound_differs(values, tifffile.imread("b.tif"))
     with Image.open("b.tif") as image:
         assert relative_error(255 - values, np.asarray(image)) <= 0.02
+
+
+def write_series(*pages, **options):
+    with tifffile.TiffWriter("a.tif", **options) as file:
+        for page in pages:
+            file.write(page, compression="zlib")
+
+
+def write_with_pillow(*pages):
+    first, *others = map(Image.fromarray, pages)
+    first.save("a.tif", save_all=True, append_images=others)
+
+
+@pytest.mark.parametrize(
+    "write",
+    [
+        write_series,
+        write_with_pillow,
+        lambda *pages: write_series(*pages, ome=True),
+        lambda *pages: tifffile.imwrite("a.tif", np.stack(pages), imagej=True),
+    ],
+)
+def test_a_page_of_labels_among_images_is_exact_until_the_stack_is_named(tsvd, write):
+    labels = np.zeros((64, 64), "u1")
+    labels[10:30, 10:40], labels[40:, 30:] = 1, 2
+    images = np.stack([picture((64, 64), seed) for seed in range(2)])
+    write(images[0], labels, images[1])
+    round_trip(tsvd)
+    pages = tifffile.imread("b.tif", key=range(3))
+    np.testing.assert_array_equal(pages[1], labels)
+    assert 0 < relative_error(images, pages[::2]) <= 0.02
+    assert variables(dataset=["data"])[0].alpha is None
+
+
+def write_dialect(tags, **options):
+    with tifffile.TiffWriter("a.tif") as file:
+        for side in (32, 8):  # an LSM file has a thumbnail after each page
+            file.write(picture((side, side)), metadata=None, extratags=tags, **options)
+
+
+DIALECTS = {
+    "LSM": lambda: write_dialect([(34412, "B", 512, LSM_INFO, True)], compression="lzw"),
+    "MetaMorph": lambda: write_dialect([(33628, "I", 2, (0, 0), True)], compression="lzw"),
+    "NDPI": lambda: write_dialect([(65420, "I", 1, 1, True), (271, "s", 0, "Hamamatsu", True)]),
+}
+LSM_INFO = struct.pack("<Ii5i", 0x0400494C, 512, 32, 32, 1, 1, 1).ljust(512, b"\0")
+
+
+@pytest.mark.parametrize("maker", DIALECTS)
+def test_dialects_whose_tags_mislead_are_kept_byte_for_byte(tsvd, maker):
+    DIALECTS[maker]()
+    assert maker in " ".join(round_trip(tsvd)["warnings"])
+    assert Path("b.tif").read_bytes() == Path("a.tif").read_bytes()

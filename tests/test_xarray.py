@@ -205,3 +205,13 @@ def test_envi_has_wavelengths_and_gaps(tsvd):
     ours = xarray.open_dataarray("a.hdr.tsvd")
     assert ours["wavelength"].dims == ("band",)
     np.testing.assert_array_equal(ours, np.where(values < 0, np.nan, values))
+
+
+def test_scattered_booleans_are_a_declared_mask(tsvd):
+    flags = np.random.default_rng(0).random((9, 30, 40)) < 0.1
+    dims = ("t", "y", "x")
+    xarray.Dataset({"bad": (dims, flags), "v": (dims, 1.0 + flags)}).to_netcdf("a.nc")
+    tsvd("compress", "a.nc", "--tol", 0.5)
+    tsvd("decompress", "a.nc.tsvd", "-o", "b.nc")
+    with xarray.open_dataset("b.nc") as restored:
+        np.testing.assert_array_equal(restored["bad"], flags)

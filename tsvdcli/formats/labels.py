@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from tsvdcli.arrays import Array
+from tsvdcli.arrays import Array, Region, Shape
 
 _WINDOW_SIDE = 256
 _WINDOWS = 8
@@ -22,6 +22,15 @@ _FEW_IDS = 10
 _LEAST_FLAT = 0.6
 _LEAST_JOINED = 0.25
 _MOST_CONTOURS = 0.75
+
+
+def central_region(shape: Shape, most: int) -> Region:
+    """All of an array of up to `most` values; else its middle, with the longest sides halved."""
+    sizes = list(shape)
+    while math.prod(sizes) > most:
+        sizes[sizes.index(max(sizes))] = max(sizes) // 2
+    starts = [(size - part) // 2 for size, part in zip(shape, sizes, strict=True)]
+    return tuple(slice(start, start + part) for start, part in zip(starts, sizes, strict=True))
 
 
 @np.errstate(invalid="ignore")  # of signalling NaNs
@@ -60,7 +69,8 @@ def _windows(frames: Array) -> Iterator[Array]:
     *stack, height, width = frames.shape
     rows, columns = min(height, _WINDOW_SIDE), min(width, _WINDOW_SIDE)
     counts = (*stack, -(-height // rows), -(-width // columns))
-    for number in np.random.default_rng(0).permutation(math.prod(counts)):
+    total = math.prod(counts)
+    for number in np.random.default_rng(0).permutation(total) if total > 1 else [0]:
         *frame, row, column = np.unravel_index(number, counts)
         top, left = min(row * rows, height - rows), min(column * columns, width - columns)
         yield frames[tuple(frame)][top : top + rows, left : left + columns]

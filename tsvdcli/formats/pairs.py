@@ -49,8 +49,11 @@ def is_header(path: Path) -> bool:
 
 def header_beside(data: Path) -> Path | None:
     suffixes = HEADER_SUFFIX, HEADER_SUFFIX.upper(), HEADER_SUFFIX.title()
-    names = (stem + suffix for stem in (data.name, data.stem) for suffix in suffixes)
-    return next(filter(os.path.isfile, map(data.with_name, names)), None)
+    whole = str(data)  # as text, since this runs for every frame of a folder
+    names = (
+        stem + suffix for stem in (whole, whole.removesuffix(data.suffix)) for suffix in suffixes
+    )
+    return next(map(Path, filter(os.path.isfile, names)), None)
 
 
 def _data_beside(header: Path, size: int | None) -> Path:

@@ -85,6 +85,7 @@ def _role(header: Header, groups: Mapping[str, Attributes]) -> str:
     is_wrf = "MemoryOrder" in header.attributes or any("south_north" in d for d in header.dims)
     if (
         any(key in header.attributes for key in _LABEL_MARKS)
+        or header.text("dtype") == "bool"  # as xarray stores booleans
         or _LABEL_STANDARD_NAMES.fullmatch(standard)
         or _is_ome_label(header.name, groups)
         or (is_wrf and _WRF_LABELS.fullmatch(name))

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-import math
 import stat
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -15,7 +14,7 @@ import numpy as np
 from tsvdcli.arrays import Array, DType, Region, Shape, is_numeric, region_shape
 from tsvdcli.errors import InputError, MissingExtraError, TsvdError
 from tsvdcli.formats.choice import FEW_AXES
-from tsvdcli.formats.labels import looks_like_labels
+from tsvdcli.formats.labels import central_region, looks_like_labels
 from tsvdcli.formats.protocol import Attachment, Selection, Source, Variable
 from tsvdcli.formats.registry import open_source, reading_input
 from tsvdcli.threads import thread_map
@@ -72,16 +71,6 @@ class Misfit:
     reason: str
     is_picture: bool = False
     has_one_array: bool = False
-
-
-def _sample(variable: Variable) -> Array:
-    """All of a frame of ordinary size, which also proves that it decodes; else its middle."""
-    sizes = list(variable.shape)
-    while math.prod(sizes) > _MOST_INSPECTED:
-        sizes[sizes.index(max(sizes))] = max(sizes) // 2
-    starts = [(size - part) // 2 for size, part in zip(variable.shape, sizes, strict=True)]
-    with reading_input():
-        return variable.read(tuple(slice(a, a + n) for a, n in zip(starts, sizes, strict=True)))
 
 
 def _is_picture(source: Source, path: Path) -> bool:
@@ -145,7 +134,8 @@ def inspect(root: Path, opening: Opening, has_rule: bool) -> Frame | Misfit:
         if reason := _why_not(source, opening.path):
             return Misfit(opening.path, reason, is_picture, source.array_count == 1)
         (variable,) = source.variables
-        values = _sample(variable)
+        with reading_input():  # this also proves that a frame of ordinary size decodes
+            values = variable.read(central_region(variable.shape, _MOST_INSPECTED))
     except MissingExtraError:
         return Misfit(opening.path, "a reader that is not installed")
     except TsvdError:

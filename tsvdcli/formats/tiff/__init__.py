@@ -20,6 +20,7 @@ from tsvdcli.formats import skeleton
 from tsvdcli.formats.members import Member
 from tsvdcli.formats.protocol import Contents, Selection, Source, StoredArray
 from tsvdcli.formats.raw import write_values
+from tsvdcli.formats.tiff.masks import sparing_masks
 from tsvdcli.formats.tiff.pages import CUT_SHORT, Extent, read_pages
 from tsvdcli.formats.tiff.rewriting import PLAIN_TAGS, cloud_mark, fill_skeleton, page_at
 from tsvdcli.formats.tiff.stacks import Stack, find_stacks
@@ -137,8 +138,9 @@ def read(path: Path, selection: Selection) -> Source:
     source, taken = Source("tiff", []), []
     if dialect:
         source.warnings.append(f"it is {dialect}, so it is kept byte for byte")
+    is_one_image = is_plain or all(page.is_sub_image for s in stacks[1:] for page in s.pages)
     for number, stack in enumerate(stacks):
-        is_main = len(stacks) == 1 or (is_plain and not number)
+        is_main = is_one_image and not number
         name = "data" if is_main else f"pages{number}"
         subject = "its image" if len(stacks) == 1 else name
         if not stack.segments:
@@ -153,7 +155,9 @@ def read(path: Path, selection: Selection) -> Source:
             )
         elif is_plain and not (is_main or selection.compresses(name)):
             reason = "an overview"
-        source.variables.append(stack.variable(name, path, reason))
+        variable = stack.variable(name, path, reason)
+        is_named = selection.compresses(name) is not None
+        source.variables.append(variable if is_named else sparing_masks(variable, stack))
         taken.append(stack)
     _cut(path, source, taken)
     return source

@@ -65,6 +65,7 @@ class Page:
     pixels: list[Extent]
     tables: list[Extent]
     tags: list[Extent]
+    is_sub_image: bool = False
 
     def kept(self, reason: str) -> Page:
         return replace(self, meaning=replace(self.meaning, reason=reason), segments=None)
@@ -192,18 +193,18 @@ def _describe(page: Any, first: Any) -> Page:
     return Page(page.offset, _meaning(page, first), segments, segments.extents(), tables, tags)
 
 
-def _walk(pages: Iterable[Any], seen: set[int]) -> Iterator[Any]:
+def _walk(pages: Iterable[Any], first: Any, seen: set[int], is_sub: bool) -> Iterator[Page]:
     for frame in pages:
         if frame.offset not in seen:
             seen.add(frame.offset)
             page = frame.aspage()
-            yield page
-            yield from _walk(page.pages or (), seen)
+            yield replace(_describe(page, first), is_sub_image=is_sub)
+            yield from _walk(page.pages or (), first, seen, True)
 
 
 def read_pages(file: Any) -> list[Page]:
     """Every page, each followed by its sub-images."""
-    pages = [_describe(page, file.pages.first) for page in _walk(file.pages, set())]
+    pages = list(_walk(file.pages, file.pages.first, set(), False))
     ends = (offset + length for page in pages for offset, length in page.pixels if length)
     if not pages or max(ends, default=0) > file.filehandle.size:
         raise InputError(CUT_SHORT)
