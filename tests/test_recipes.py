@@ -1,4 +1,7 @@
-"""The recipes run as printed, print what the page shows, and give what it promises."""
+"""The recipes run as printed, print what the page shows, and give what it promises.
+
+That of Yale B is left out, since its data is not in the repository.
+"""
 
 import json
 import os
@@ -89,7 +92,10 @@ def test_a_hyperspectral_cube():
     assert Path("restored.hdr").read_bytes() == (SAMPLES / "scene.hdr").read_bytes()
     with np.load("scene.npz") as factors:
         assert factors["Q"].shape[1] < 10
-        assert factors["shape"].tolist() == list(original.shape)
+        Q, S, V = (factors[name] @ factors["M"].T for name in "QSV")
+        tensor = np.einsum("irk,rsk,jsk->ijk", Q, S, V) @ np.linalg.inv(factors["M"]).T
+        cube = tensor.reshape(factors["axis_sizes"]).transpose(np.argsort(factors["axis_order"]))
+        assert rmse(original, cube + factors["offset"]) < 9  # without the restoring filter
 
 
 def test_a_microscopy_folder():
