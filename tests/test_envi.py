@@ -129,10 +129,31 @@ def test_the_bound_holds_on_what_gdal_masks_and_scales(tsvd):
     assert 0 < relative_error(values[5:] * 0.01 - 240, back[5:]) <= 0.02
 
 
-def test_gains_that_differ_are_warned_of(tsvd):
+@pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")
+def test_tol_holds_after_gains_that_differ(tsvd):
+    gains, cube = np.ones(20), CUBE.copy()
+    gains[3], cube[..., 3] = 1e4, CUBE[..., 3] // 30
+    save(HEADER + f"data gain values = {{{', '.join(map(str, gains))}}}")
+    Path("a.img").write_bytes(cube.transpose(0, 2, 1).astype(">i2").tobytes())
+    tsvd("compress", "a.img", "--tol", 0.02, "--strict")
+    tsvd("decompress", "a.img.tsvd", "-o", "b.img")
+    with rasterio.open("b.img") as file:
+        seen = file.read().transpose(1, 2, 0) * file.scales
+    assert 0 < relative_error(cube * gains, seen) <= 0.02
+
+
+def test_offsets_that_differ_keep_the_cube_exact_until_it_is_named(tsvd):
+    save(HEADER + f"data offset values = {{{', '.join(map(str, range(20)))}}}")
+    assert "--dataset data" in tsvd("compress", "a.img").err
+    np.testing.assert_array_equal(tsvdcli.open("a.img.tsvd"), CUBE)
+    tsvd("compress", "a.img", "--dataset", "data", "--force")
+    assert 0 < relative_error(CUBE, tsvdcli.open("a.img.tsvd")) <= 0.01
+
+
+def test_the_largest_error_holds_after_gains_that_differ(tsvd):
     gains = np.arange(1, 21)
     save(HEADER + f"data gain values = {{{', '.join(map(str, gains))}}}")
-    assert "differ in gain" in tsvd("compress", "a.img", "--max-error", 400).err
+    tsvd("compress", "a.img", "--max-error", 400)
     assert 0 < np.abs((tsvdcli.open("a.img.tsvd")[...] - CUBE) * gains).max() <= 400
 
 

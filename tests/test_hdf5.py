@@ -349,3 +349,17 @@ def test_a_coordinate_that_netcdf_stores_under_another_name_is_found(tsvd):
     there_and_back(tsvd, "a.nc")
     with netCDF4.Dataset("back.nc") as file:
         np.testing.assert_array_equal(file["x"][:], FIELD)
+
+
+def test_an_array_is_read_in_place_under_each_of_its_names(tsvd, fails):
+    with h5py.File("a.h5", "w") as file:
+        file["g/cube"], file["g/row"] = smooth((9, 20, 30)), np.arange(5)
+        file["hard"], file["twin"] = file["g/cube"], file["g"]
+        file["soft"], file["loop"] = h5py.SoftLink("/twin/cube"), h5py.SoftLink("/loop")
+    tsvd("compress", "a.h5")
+    tsvd("decompress", "a.h5.tsvd", "-o", "b.h5")
+    with h5py.File("b.h5") as file:
+        for name in ("hard", "soft", "twin/cube", "twin/row"):
+            with tsvdcli.open("a.h5.tsvd", name) as array:
+                np.testing.assert_array_equal(array[...], file[name])
+    assert "g/cube" in fails("decompress", "a.h5.tsvd", "--dataset", "loop", "-o", "c.npy")

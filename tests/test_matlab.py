@@ -189,3 +189,16 @@ def test_a_cell_grows_with_the_narrow_complex_array_in_it(tsvd):
     found = scipy.io.loadmat("b.mat")
     assert 0 < relative_error(part * (1 + 1j), found["c"][0, 0]) <= 0.01
     np.testing.assert_array_equal([found["c"][0, 1], found["after"]], FIELD[:2])
+
+
+def test_narrow_doubles_are_read_as_doubles_and_restored_narrow(tsvd):
+    counts = (128 + 100 * FIELD).astype("u1")
+    save(by_hand(b"x", [counts]), by_hand(b"m", [counts[0]]), by_hand(b"g", [counts], flags=0x406))
+    there_and_back(tsvd)
+    assert scipy.io.loadmat("b.mat")["x"].dtype == np.uint8
+    tsvd("decompress", "a.mat.tsvd", "-o", "x.npy")
+    as_in_matlab = scipy.io.loadmat("b.mat", mat_dtype=True)
+    np.testing.assert_array_equal(np.load("x.npy"), as_in_matlab["x"], strict=True)
+    for name in "xmg":
+        with tsvdcli.open("a.mat.tsvd", name) as array:
+            np.testing.assert_array_equal(array[1:], as_in_matlab[name][1:], strict=True)

@@ -165,15 +165,14 @@ def test_a_streamed_count_of_records(tsvd):
 
 
 @pytest.mark.parametrize("is_soft", [True, False])
-def test_another_name_for_a_compressed_dataset_never_shows_its_hole(tsvd, is_soft):
+def test_another_name_for_a_compressed_dataset_shows_its_values(tsvd, is_soft):
     with h5py.File("a.h5", "w") as file:
         file["cube"] = FIELD
         file["link"] = h5py.SoftLink("/cube") if is_soft else file["cube"]
     restored = round_trip(tsvd)
-    with pytest.warns(tsvdcli.TsvdWarning, match="link left out"):
-        ours = xarray.open_dataset("archive.tsvd")
-    with ours, xarray.open_dataset(restored) as theirs:
-        assert_identical(ours, theirs[["cube"]])
+    with xarray.open_dataset("archive.tsvd") as ours, xarray.open_dataset(restored) as theirs:
+        assert set(ours) == {"cube", "link"}
+        assert_identical(ours, theirs)
 
 
 def test_arrays_without_dimensions_get_their_own(tsvd):

@@ -115,9 +115,11 @@ class ArchiveStore(backends.AbstractDataStore):
 
     def _names(self) -> dict[str, str]:
         """The arrays of this group: the name of each in the archive, by its label in xarray."""
+        inventory = self.handle.inventory
+        aliases = inventory.aliases()
         return {
-            posixpath.basename(name).removeprefix(_NOT_A_COORDINATE): name
-            for name in sorted(self.handle.inventory.names(), key=lambda n: _NOT_A_COORDINATE in n)
+            posixpath.basename(name).removeprefix(_NOT_A_COORDINATE): aliases.get(name, name)
+            for name in sorted([*inventory.names(), *aliases], key=lambda n: _NOT_A_COORDINATE in n)
             if posixpath.dirname(name) == self._group
         }
 
@@ -157,7 +159,7 @@ class ArchiveStore(backends.AbstractDataStore):
         members, variables = self.handle.inventory.members(), {}
         sizes: dict[str, int] = {}
         inside = (name.startswith(self._group + "/") for name in self.handle.inventory.names())
-        if self._group and not any(inside):
+        if self._group and not (names or any(inside)):
             raise InputError(f"{self.handle.path} has no group {self._group!r}; leave it out")
         for label, name in names.items():
             try:
@@ -186,7 +188,7 @@ class ArchiveStore(backends.AbstractDataStore):
             return self._plain_variables(names), {}
         if unlisted := [label for label in outline.variables if label not in names]:
             warnings.warn(
-                f"{', '.join(unlisted)} left out, being ragged, links or stored elsewhere; "
+                f"{', '.join(unlisted)} left out, being ragged or stored elsewhere; "
                 "restore the file to read them",
                 TsvdWarning,
                 stacklevel=2,

@@ -80,6 +80,12 @@ class Window:
         self.shape: Shape = tuple(len(self._ranges[axis]) for axis in self._kept)
         self.tile_shape: Shape = tuple(entry.tile_shape[axis] for axis in self._kept)
 
+    def widened(self, dtype: DType) -> Window:
+        """The same values in a type that holds them all."""
+        wide = Window(self._entry, self._decode, self._picks)
+        wide.dtype = dtype
+        return wide
+
     def select(self, key: Any) -> Window:
         """A smaller window, from integers, slices, arrays of rising indices and one Ellipsis."""
         parts = list(key) if isinstance(key, tuple) else [key]
@@ -96,7 +102,7 @@ class Window:
                 raise SliceError(
                     f"index {part!r} does not fit shape {self.shape}; use integers or slices"
                 ) from None
-        return Window(self._entry, self._decode, picks)
+        return Window(self._entry, self._decode, picks).widened(self.dtype)
 
     def _tiles(self, numbers: list[int], cache: TileCache | None) -> Iterable[Array]:
         if cache is None:

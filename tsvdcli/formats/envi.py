@@ -31,9 +31,9 @@ _ORDERS = {"bsq": (2, 0, 1), "bil": (0, 2, 1), "bip": (0, 1, 2)}
 _DIMS = ("line", "sample", "band")
 _MOST_CHANNELS = 16
 """More bands than this sample one spectrum, where the faint ones hold little but noise."""
-_OWN_GAINS = (
-    "its bands differ in gain or offset, so --tol and --psnr hold on the stored numbers only; "
-    "--rmse and --max-error also hold after the gains"
+_OWN_OFFSETS = (
+    "its bands differ in gain or offset, and --tol cannot be proven after offsets, so the cube is "
+    "kept exactly unless named; --dataset data applies the bound to the stored numbers"
 )
 
 
@@ -72,18 +72,19 @@ def _declared(header: Header) -> Declared | str:
     attrs: dict[str, Any] = header.attributes()
     if fills:
         attrs["missing_value"] = place.dtype.type(fills[0])
-    warnings = []
+    is_labels = "classification" in header.word("file type")
+    warnings, spared = [], "its file type declares labels" * is_labels
     if len(scalings) == 1:
         attrs |= one_array.scaling_attributes(scaling)
-    else:
-        scaling = scaling[0], 0.0
-        warnings.append(_OWN_GAINS)
+    elif any(offset for _, offset in scalings):
+        scaling, spared = (scaling[0], 0.0), spared or "bands of different scales"
+        warnings.append(_OWN_OFFSETS)
     if place.dtype.itemsize > 1 and not header.word("byte order"):
         warnings.append("its header has no 'byte order', so it is read as little-endian")
     meaning: dict[str, Any] = {"dims": _DIMS, "fills": fills, "scaling": scaling}
     meaning["channel_axis"] = 2 if 1 < place.shape[2] <= _MOST_CHANNELS else None
-    is_labels = "classification" in header.word("file type")
-    return Declared(place, meaning, attrs, "its file type declares labels" * is_labels, warnings)
+    meaning["gain_axis"] = 2 if len(scalings) > 1 else None
+    return Declared(place, meaning, attrs, spared, warnings)
 
 
 def data_size(header: Path) -> int | None:

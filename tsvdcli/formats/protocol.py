@@ -91,7 +91,8 @@ class Variable:
     `reason` says why it is `exact`, in words that follow "kept exactly:". `dims` names its axes,
     and `channel_axis` is the one that the file declares as channels or vertical levels. `alpha`
     is an axis and its indices that are transparency. A reader sees value·scale + offset, given
-    as `scaling`. `files` has the path of each frame, if they come from a folder; "" is a hole.
+    as `scaling`. Where each index of `gain_axis` has a scale of its own, that is the largest.
+    `files` has the path of each frame, if they come from a folder; "" is a hole.
     """
 
     name: str
@@ -108,6 +109,7 @@ class Variable:
     alpha: tuple[int, tuple[int, ...]] | None = None
     scaling: tuple[float, float] = (1.0, 0.0)
     files: tuple[str, ...] = ()
+    gain_axis: int | None = None
 
     def __post_init__(self) -> None:
         if self.dtype.hasobject:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import posixpath
+from collections import defaultdict
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -15,7 +16,7 @@ from tsvdcli.arrays import is_numeric
 from tsvdcli.formats.choice import NOT_NUMBERS
 from tsvdcli.formats.chunk_grid import MOSTLY_UNWRITTEN, is_mostly_unwritten
 from tsvdcli.formats.conventions import Attributes, Header, Meaning, interpret, text_of
-from tsvdcli.formats.conventions.roles import LABELS
+from tsvdcli.formats.conventions.roles import LABELS, enclosing_groups
 from tsvdcli.formats.hdf5 import storage
 
 HDF5_ERRORS = (OSError, RuntimeError, KeyError, TypeError, ValueError)
@@ -25,6 +26,7 @@ DIMENSION_ID, DIMENSION_IDS = "_Netcdf4Dimid", "_Netcdf4Coordinates"
 _BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
 _NAMED_LIKE_A_DIMENSION = "_nc4_non_coord_"
 _MATLAB_OBJECTS = "#subsystem#"
+_MOST_SOFT_LINKS = 16  # in a row, as in HDF5 itself
 
 
 class Link(NamedTuple):
@@ -193,6 +195,26 @@ class Catalogue:
         scales = tuple(hash(axis[0]) if axis else None for axis in scales_of(dataset))
         plugin = not storage.filters_of(dataset).keys() <= storage.PORTABLE_FILTERS
         return Entry(path, header, barrier, obstacle, _habit(dataset), is_readable, plugin, scales)
+
+    def _first_name(self, name: str) -> str:
+        """Found by names alone, since opening a link might open another file."""
+        for _ in range(_MOST_SOFT_LINKS):
+            linked = [part for part in (name, *enclosing_groups(name)) if part in self.aliases]
+            if not linked:
+                break
+            name = (self.aliases[linked[-1]] + name.removeprefix(linked[-1])).lstrip("/")
+        return name
+
+    def other_names(self) -> dict[str, list[str]]:
+        """Of each dataset that has any: by a link to it, or to a group around it."""
+        links_to: dict[str, list[str]] = defaultdict(list)
+        found: dict[str, list[str]] = defaultdict(list)
+        for alias in filter(self.links.__contains__, self.aliases):
+            links_to[self._first_name(alias)].append(alias)
+        for name in self.entries if links_to else ():
+            for part in filter(None, (name, *enclosing_groups(name))):
+                found[name] += [alias + name.removeprefix(part) for alias in links_to[part]]
+        return found
 
     @property
     def is_netcdf(self) -> bool:

@@ -112,6 +112,7 @@ def outline(path: Path, contents: Contents) -> list[Member]:
     with h5py.File(path, "r") as file:
         catalogue = Catalogue.of(file, matlab)
     shared, meanings = SharedFile(partial(h5py.File, path, "r")), catalogue.meanings()
+    aliases = catalogue.other_names()
     return [
         Member(
             name,
@@ -120,6 +121,7 @@ def outline(path: Path, contents: Contents) -> list[Member]:
             storage.DatasetReader(shared, entry.path, matlab),
             _shown_attributes(entry.header, catalogue.is_netcdf),
             meanings[name].dims,
+            tuple(aliases.get(name, ())),
         )
         for name, entry in catalogue.entries.items()
         if entry.is_readable and entry.obstacle != storage.ELSEWHERE

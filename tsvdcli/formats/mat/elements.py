@@ -98,6 +98,14 @@ class Element:
             return np.result_type(matrix.class_type, "c8")
         return self.part_type(matrix.parts[0]).newbyteorder("=")
 
+    def shown_type(self, matrix: Matrix) -> DType | None:
+        """As MATLAB shows it, where that is a float that holds every stored value."""
+        stored, shown = self.value_type(matrix), matrix.class_type
+        if stored is not None and stored.kind in "iu" and shown in ("f4", "f8"):
+            is_held = stored.itemsize < np.dtype(shown).itemsize
+            return np.dtype(shown) if is_held else stored
+        return stored
+
     def _part(self, part: Field, shape: Shape, region: Region) -> Array:
         body, layout = self.body, (shape, self.part_type(part), True)
         if body.wrapping:

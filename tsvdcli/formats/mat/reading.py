@@ -158,6 +158,8 @@ def _take_apart(cut: _Cut, selection: Selection, source: Source, blocked: dict[s
         if not reason or (is_outermost and is_plain):
             cut.cut_out(matrix, len(source.variables))
             read = partial(element.read, matrix)
+            if (shown := np.dtype(element.shown_type(matrix))) != dtype:
+                source.structure.setdefault("shown_as", {})[name] = shown.str[1:]
             source.variables.append(
                 Variable(name, matrix.shape, dtype, read, exact=bool(reason), reason=reason)
             )
@@ -187,7 +189,7 @@ def read(path: Path, selection: Selection) -> Source:
         for cut in cuts:
             yield from cut.kept_bytes()
 
-    source.structure = {"parts": [cut.describe(subsystem) for cut in cuts]}
+    source.structure["parts"] = [cut.describe(subsystem) for cut in cuts]
     source.attachments = [kept_bytes]
     source.warnings += obstacle_warnings(blocked) + all_exact_warnings(source)
     return source

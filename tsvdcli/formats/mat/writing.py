@@ -158,7 +158,7 @@ def outline(path: Path, contents: Contents) -> list[Member]:
         matrix.name: Member(matrix.name, matrix.shape, dtype, partial(element.read, matrix))
         for element, _, matrices in survey(path, order)
         for matrix in matrices
-        if (dtype := element.value_type(matrix)) is not None
+        if (dtype := element.shown_type(matrix)) is not None
     }
     for array in contents.arrays:  # format 1 has no trace of these in its side data
         members.setdefault(array.name, Member(array.name, array.shape, array.dtype, array.read))

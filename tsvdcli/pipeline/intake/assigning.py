@@ -126,6 +126,8 @@ def _assignment(
     per = _axis_of(variable, options.per)
     if per is None and options.target.is_default:
         per = variable.channel_axis
+    if per is None and (options.target.is_default or options.target.tol or options.target.psnr):
+        per = variable.gain_axis  # what each index meets by itself holds under any gains
     is_physical = options.physical and variable.scaling != UNSCALED
     bound = Bound(options.target, per, variable.alpha, variable.scaling, is_physical)
     return replace(plain, variable=variable, bound=bound)
@@ -173,6 +175,15 @@ def _where_reshape_fits(
     ], [warning] * bool(others)
 
 
+def _unproven_gains(assignments: Sequence[Assignment]) -> list[str]:
+    return [
+        f"the bands of {a.variable.name} differ in gain, so with --per {a.options.per} the bound "
+        "holds on the stored numbers only; leave out --per"
+        for a in assignments
+        if a.variable.gain_axis not in (None, a.bound.per) and a.bound.per is not None
+    ]
+
+
 def _idle_rules(
     source: Source, assignments: Sequence[Assignment], rules: Sequence[Rule]
 ) -> list[str]:
@@ -208,7 +219,7 @@ def assign(
         for v, (rule, named) in zip(source.variables, _rules_of(source, options.rules), strict=True)
     ]
     _check_axes(assignments)
-    warnings = _idle_rules(source, assignments, options.rules)
+    warnings = _idle_rules(source, assignments, options.rules) + _unproven_gains(assignments)
     if not options.reshape:
         return assignments, warnings
     assignments, misfits = _where_reshape_fits(assignments, options.reshape)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -14,7 +15,7 @@ from tsvdcli.archive.entry import ArrayEntry
 from tsvdcli.archive.window import Window
 from tsvdcli.arrays import Array, Region, part_of, pieces, region_shape, whole
 from tsvdcli.errors import InputError
-from tsvdcli.formats.members import Member
+from tsvdcli.formats.members import Member, shown_types
 from tsvdcli.formats.protocol import Contents, Selection
 from tsvdcli.formats.registry import load_format
 from tsvdcli.scratch import Scratch
@@ -52,7 +53,9 @@ class Inventory:
 
     def __init__(self, archive: Archive, windows: Sequence[Window]) -> None:
         self.manifest, self._attachments = archive.manifest, archive.attachments
-        self.tiled = {window.name: window for window in windows}
+        with reading_archive():
+            shown = shown_types(self.manifest.structure)
+            self.tiled = {w.name: w.widened(shown.get(w.name, w.dtype)) for w in windows}
         self._lock = threading.Lock()
         self._scratch: Scratch | None = None
         self._members: dict[str, Member] = {}
@@ -78,10 +81,17 @@ class Inventory:
     def names(self) -> list[str]:
         return list(self.tiled | self.members())
 
+    def aliases(self) -> dict[str, str]:
+        """The name of the array that each link leads to."""
+        return {alias: name for name, member in self.members().items() for alias in member.aliases}
+
     def chosen_by(self, selection: Selection) -> list[Window]:
         """In the archive's order. An array of the side data is chosen only by its name."""
         others = {name.strip("/") for name in selection.dataset} - set(self.tiled)
         names = self.names() if others else list(self.tiled)
+        if others and (aliases := self.aliases()):
+            wanted = [aliases.get(name.strip("/"), name) for name in selection.dataset]
+            selection = replace(selection, dataset=wanted)
         if unread := [kept.name for kept in self.manifest.kept if kept.name in others - set(names)]:
             raise InputError(f"{unread[0]} cannot be read by itself; restore the whole file")
         picked = set(selection.pick(names))
