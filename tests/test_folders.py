@@ -11,7 +11,8 @@ from PIL import Image, PngImagePlugin
 
 import tsvdcli
 from tests.helpers import picture, relative_error, tree_listing
-from tsvdcli.formats.naming import grid_shape, natural_key
+from tsvdcli.formats.folder.names import grid_shape
+from tsvdcli.formats.storage.tree import natural_key
 
 
 def save(path, values, **options):

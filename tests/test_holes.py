@@ -8,7 +8,8 @@ import pytest
 import tsvdcli
 from tests.helpers import relative_error, smooth, tree_listing
 from tests.test_folders import round_trip
-from tsvdcli.formats.naming import grid_with_holes, natural_key
+from tsvdcli.formats.folder.names import grid_with_holes
+from tsvdcli.formats.storage.tree import natural_key
 
 HOLES = [(0, 0), (2, 3), (2, 4), (5, 6)]
 CELLS = [cell for cell in np.ndindex(6, 7) if cell not in HOLES]

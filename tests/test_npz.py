@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from tests.helpers import relative_error, smooth
-from tsvdcli.formats import stretch
+from tsvdcli.formats.storage import stretch
 
 FIELD = smooth((24, 20, 30))
 METHODS = [zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED, zipfile.ZIP_BZIP2, zipfile.ZIP_LZMA]

@@ -15,7 +15,7 @@ from tsvdcli.pipeline.review import rehearsal
 def test_a_writer_that_fails_stops_the_compression(fails, monkeypatch, most_bytes):
     tifffile.imwrite("a.tif", picture((5, 40, 40)), compression="lzw")
     monkeypatch.setattr(rehearsal, "_MOST_BYTES", most_bytes)
-    monkeypatch.setattr(tiff, "fill_skeleton", lambda *_: {}["a lost key"])
+    monkeypatch.setattr(tiff.writing, "fill_skeleton", lambda *_: {}["a lost key"])
     assert "could not restore it" in fails("compress", "a.tif")
 
 

@@ -6,12 +6,17 @@ from collections import defaultdict
 from collections.abc import Mapping
 
 from tsvdcli.arrays import DType, Shape, is_numeric
-from tsvdcli.formats.protocol import NO_TENSOR, KeptArray, Selection, Source, Variable
+from tsvdcli.formats.protocol import KeptArray, Selection, Source, Variable
 
 NOT_NUMBERS = "not numbers"
 FEW_AXES = "fewer than three axes"
 RULED = "a rule asks for it"
 NOT_CHOSEN = "needed by a chosen array"
+PALETTE = "labels with a palette"
+_NO_TENSOR = (
+    "no array has three or more axes, so all is kept exactly; --dataset or --rule changes that"
+)
+ONLY_CHOSEN = "only the chosen datasets are in the archive; keep the original for the rest"
 
 
 def reason_to_keep(
@@ -48,4 +53,4 @@ def all_exact_warnings(source: Source) -> list[str]:
         return []
     if any(len(array.shape) >= 3 for array in arrays):
         return ["every array is kept exactly, for the reason beside it; --rule overrides most"]
-    return [NO_TENSOR]
+    return [_NO_TENSOR]

@@ -70,7 +70,7 @@ def _windows(frames: Array) -> Iterator[Array]:
     rows, columns = min(height, _WINDOW_SIDE), min(width, _WINDOW_SIDE)
     counts = (*stack, -(-height // rows), -(-width // columns))
     total = math.prod(counts)
-    for number in np.random.default_rng(0).permutation(total) if total > 1 else [0]:
+    for number in np.random.default_rng(0).permutation(total) if total != 1 else [0]:
         *frame, row, column = np.unravel_index(number, counts)
         top, left = min(row * rows, height - rows), min(column * columns, width - columns)
         yield frames[tuple(frame)][top : top + rows, left : left + columns]

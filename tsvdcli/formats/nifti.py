@@ -11,11 +11,12 @@ from typing import Any
 import numpy as np
 
 from tsvdcli.errors import InputError
-from tsvdcli.formats import gzipped, one_array, pairs
+from tsvdcli.formats import one_array, pairs
 from tsvdcli.formats.members import Member
 from tsvdcli.formats.one_array import Declared
 from tsvdcli.formats.protocol import Contents, Selection, Source
-from tsvdcli.formats.raw import Placement, check_length
+from tsvdcli.formats.storage import gzipped
+from tsvdcli.formats.storage.placement import Placement, check_length
 
 # For each length of header: the offset and the struct code of the fields that matter here.
 _FIELDS = {

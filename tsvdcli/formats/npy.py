@@ -11,8 +11,8 @@ import numpy as np
 
 from tsvdcli.arrays import DType, Shape
 from tsvdcli.formats.protocol import Contents, Selection, Source, Variable
-from tsvdcli.formats.raw import RawReader, check_length, write_values
-from tsvdcli.formats.skeleton import file_pieces
+from tsvdcli.formats.storage.placement import RawReader, check_length, write_values
+from tsvdcli.formats.storage.skeleton import file_pieces
 
 _LONGEST_HEADER = 1 << 20
 

@@ -10,11 +10,11 @@ from typing import Any
 
 from tsvdcli.arrays import Array, Region
 from tsvdcli.errors import require
-from tsvdcli.formats import gzipped, skeleton
 from tsvdcli.formats.members import Member
 from tsvdcli.formats.pairs import Pair
 from tsvdcli.formats.protocol import Contents, Selection, Source, Variable
-from tsvdcli.formats.raw import Placement, check_length
+from tsvdcli.formats.storage import gzipped, skeleton
+from tsvdcli.formats.storage.placement import Placement, check_length
 
 NAME = "data"
 

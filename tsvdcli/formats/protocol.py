@@ -90,8 +90,8 @@ class Variable:
     The last `frame_axes` axes are cheapest to read whole. Values outside `valid` are missing.
     `reason` says why it is `exact`, in words that follow "kept exactly:". `dims` names its axes,
     and `channel_axis` is the one that the file declares as channels or vertical levels. `alpha`
-    is an axis and its indices that are transparency. A reader sees value·scale + offset, given
-    as `scaling`. Where each index of `gain_axis` has a scale of its own, that is the largest.
+    is an axis and its indices that are transparency or masks. A reader sees value·scale + offset,
+    given as `scaling`. Where each index of `gain_axis` has a scale of its own, that is the largest.
     `files` has the path of each frame, if they come from a folder; "" is a hole.
     """
 
@@ -230,9 +230,3 @@ def fill_values(dtype: DType, candidates: Iterable[Any]) -> tuple[float, ...]:
             if np.isfinite(float(held)) and (dtype.kind in "fc" or held == number):
                 fills.append(float(held) if dtype.kind in "fc" else held)
     return tuple(dict.fromkeys(fills))[:MOST_FILLS]
-
-
-NO_TENSOR = (
-    "no array has three or more axes, so all is kept exactly; --dataset or --rule changes that"
-)
-ONLY_CHOSEN = "only the chosen datasets are in the archive; keep the original for the rest"

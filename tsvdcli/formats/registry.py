@@ -11,10 +11,11 @@ from pathlib import Path
 from typing import cast
 
 from tsvdcli.errors import InputError, TsvdError
-from tsvdcli.formats import gzipped, pairs
-from tsvdcli.formats.envi_header import is_envi
+from tsvdcli.formats import pairs
+from tsvdcli.formats.envi.header import is_envi
 from tsvdcli.formats.protocol import Format, Selection, Source
 from tsvdcli.formats.refusals import refusal
+from tsvdcli.formats.storage import gzipped
 
 _MODULES = {
     "npy": "npy", "npz": "npz", "hdf5": "hdf5", "mat73": "hdf5", "mat": "mat", "tiff": "tiff",

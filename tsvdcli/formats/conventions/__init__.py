@@ -17,7 +17,7 @@ from tsvdcli.formats.conventions.header import Attributes, Header, text_of
 from tsvdcli.formats.conventions.roles import find_roles
 from tsvdcli.formats.protocol import KeptArray, Selection, Variable
 
-__all__ = ["Attributes", "Header", "Meaning", "interpret", "reason_to_keep", "text_of"]
+__all__ = ["Attributes", "Header", "Meaning", "interpret", "text_of"]
 
 
 def _viewed(read: Callable[[Region], Array], dtype: DType, region: Region) -> Array:

@@ -12,7 +12,7 @@ from tsvdcli.formats.folder.writing import write
 from tsvdcli.formats.members import Member
 from tsvdcli.formats.protocol import Contents, Selection
 from tsvdcli.formats.registry import detect
-from tsvdcli.formats.tree import restore_files
+from tsvdcli.formats.storage.tree import restore_files
 
 __all__ = ["outline", "read", "write"]
 

@@ -9,7 +9,7 @@ from pathlib import Path
 from tsvdcli.formats.folder.frames import IMAGE_SUFFIXES, Frame, Misfit, Opening, inspect
 from tsvdcli.formats.listing import listed_paths
 from tsvdcli.formats.protocol import Selection
-from tsvdcli.formats.tree import Tree, is_hidden
+from tsvdcli.formats.storage.tree import Tree, is_hidden
 from tsvdcli.threads import thread_map
 
 BESIDE_IMAGES = "beside images"

@@ -77,7 +77,7 @@ def _is_picture(source: Source, path: Path) -> bool:
     if not path.name.lower().endswith(IMAGE_SUFFIXES) or source.format not in ("image", "tiff"):
         return False
     if source.format == "tiff":
-        from tsvdcli.formats.tiff import is_one_picture
+        from tsvdcli.formats.tiff.reading import is_one_picture
 
         with reading_input():
             return is_one_picture(path)

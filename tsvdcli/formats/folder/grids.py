@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from tsvdcli.formats.folder.frames import FrameReader, Opening
 from tsvdcli.formats.folder.grouping import stacked
-from tsvdcli.formats.naming import grid_with_holes
+from tsvdcli.formats.folder.names import grid_with_holes
 from tsvdcli.formats.protocol import Source
 
 

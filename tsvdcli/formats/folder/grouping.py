@@ -9,7 +9,7 @@ from pathlib import Path
 
 from tsvdcli.arrays import Shape
 from tsvdcli.formats.folder.frames import Frame, FrameReader
-from tsvdcli.formats.naming import grid_shape
+from tsvdcli.formats.folder.names import grid_shape
 from tsvdcli.formats.protocol import Selection, Variable
 
 _ALL_MASKS, _SOME_MASKS = 0.75, 0.1

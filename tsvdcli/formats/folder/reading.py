@@ -13,7 +13,7 @@ from tsvdcli.formats.folder.frames import Frame, Misfit
 from tsvdcli.formats.folder.grouping import Group, group_frames
 from tsvdcli.formats.image import CHANGES
 from tsvdcli.formats.protocol import KeptArray, Selection, Source
-from tsvdcli.formats.tree import Tree
+from tsvdcli.formats.storage.tree import Tree
 
 
 def _restored_names(frames: list[Frame], tree: Tree) -> dict[str, str]:

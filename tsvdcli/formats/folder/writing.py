@@ -18,8 +18,8 @@ from tsvdcli.errors import OutputError, require
 from tsvdcli.formats.folder.frames import FRAME_FORMATS
 from tsvdcli.formats.protocol import Contents, Selection, StoredArray, slabs
 from tsvdcli.formats.registry import load_format
-from tsvdcli.formats.skeleton import file_pieces
-from tsvdcli.formats.tree import make_executable, place_inside, restore_files, restore_links
+from tsvdcli.formats.storage.skeleton import file_pieces
+from tsvdcli.formats.storage.tree import make_executable, place_inside, restore_files, restore_links
 from tsvdcli.threads import thread_map
 
 _MOST_HELD = 1 << 28

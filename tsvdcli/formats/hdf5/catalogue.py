@@ -14,10 +14,10 @@ from h5py import h5a, h5d, h5g, h5l, h5o, h5r, h5t
 
 from tsvdcli.arrays import is_numeric
 from tsvdcli.formats.choice import NOT_NUMBERS
-from tsvdcli.formats.chunk_grid import MOSTLY_UNWRITTEN, is_mostly_unwritten
 from tsvdcli.formats.conventions import Attributes, Header, Meaning, interpret, text_of
 from tsvdcli.formats.conventions.roles import LABELS, enclosing_groups
 from tsvdcli.formats.hdf5 import storage
+from tsvdcli.formats.storage.chunk_grid import MOSTLY_UNWRITTEN, is_mostly_unwritten
 
 HDF5_ERRORS = (OSError, RuntimeError, KeyError, TypeError, ValueError)
 """What h5py raises for an object or a type that it cannot read."""

@@ -9,13 +9,19 @@ from pathlib import Path
 import h5py
 
 from tsvdcli.errors import InputError
-from tsvdcli.formats import skeleton
-from tsvdcli.formats.choice import NOT_CHOSEN, RULED, all_exact_warnings, obstacle_warnings
+from tsvdcli.formats.choice import (
+    NOT_CHOSEN,
+    ONLY_CHOSEN,
+    RULED,
+    all_exact_warnings,
+    obstacle_warnings,
+)
 from tsvdcli.formats.hdf5 import storage
 from tsvdcli.formats.hdf5.catalogue import Catalogue
 from tsvdcli.formats.hdf5.extract import Extract
-from tsvdcli.formats.protocol import ONLY_CHOSEN, Selection, Source
-from tsvdcli.formats.shared_file import SharedFile
+from tsvdcli.formats.protocol import Selection, Source
+from tsvdcli.formats.storage import skeleton
+from tsvdcli.formats.storage.shared_file import SharedFile
 
 
 def _open(path: Path) -> h5py.File:

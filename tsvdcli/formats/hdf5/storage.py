@@ -17,9 +17,9 @@ from h5py import h5d, h5t, h5z
 
 from tsvdcli.arrays import Array, DType, Region, Shape, is_numeric
 from tsvdcli.errors import InputError, require
-from tsvdcli.formats.chunk_grid import Runs, chunk_counts, runs_of, written_parts
 from tsvdcli.formats.protocol import StoredArray
-from tsvdcli.formats.shared_file import SharedFile
+from tsvdcli.formats.storage.chunk_grid import Runs, chunk_counts, runs_of, written_parts
+from tsvdcli.formats.storage.shared_file import SharedFile
 
 ELSEWHERE = "its values are stored elsewhere"
 PORTABLE_FILTERS = {h5z.FILTER_DEFLATE, h5z.FILTER_SHUFFLE, h5z.FILTER_FLETCHER32}

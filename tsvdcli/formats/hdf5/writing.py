@@ -12,22 +12,15 @@ import numpy as np
 
 from tsvdcli.arrays import is_numeric
 from tsvdcli.errors import OutputError, require
-from tsvdcli.formats import skeleton
-from tsvdcli.formats.chunk_grid import Runs
 from tsvdcli.formats.conventions import Header, text_of
 from tsvdcli.formats.hdf5 import storage
 from tsvdcli.formats.hdf5.catalogue import DIMENSION_ID, DIMENSION_IDS, Catalogue, Link, links_of
 from tsvdcli.formats.hdf5.extract import Extract
 from tsvdcli.formats.members import Member
 from tsvdcli.formats.protocol import Contents, StoredArray
-from tsvdcli.formats.shared_file import SharedFile
-
-
-def _write_skeleton(path: Path, contents: Contents) -> dict[str, Any]:
-    structure = contents.structure or {}
-    with path.open("wb") as raw:
-        skeleton.rebuild(raw, structure["lengths"], contents.attachments[0])
-    return structure
+from tsvdcli.formats.storage import skeleton
+from tsvdcli.formats.storage.chunk_grid import Runs
+from tsvdcli.formats.storage.shared_file import SharedFile
 
 
 def _own_dataset(file: h5py.File, links: Mapping[str, Link], name: str) -> h5py.Dataset:
@@ -78,7 +71,8 @@ def _write_new(path: Path, arrays: Sequence[StoredArray]) -> None:
 def write(path: Path, contents: Contents) -> None:
     if contents.structure is None:
         return _write_new(path, contents.arrays)
-    structure, arrays = _write_skeleton(path, contents), contents.arrays
+    skeleton.write(path, contents)
+    structure, arrays = contents.structure, contents.arrays
     matlab = bool(structure.get("matlab"))
     extracted: dict[str, Runs | None] = {}
     if contents.selection.is_partial:
@@ -108,7 +102,8 @@ def _shown_attributes(header: Header, netcdf: bool) -> dict[str, Any]:
 
 
 def outline(path: Path, contents: Contents) -> list[Member]:
-    matlab = bool(_write_skeleton(path, contents).get("matlab"))
+    skeleton.write(path, contents)
+    matlab = bool((contents.structure or {}).get("matlab"))
     with h5py.File(path, "r") as file:
         catalogue = Catalogue.of(file, matlab)
     shared, meanings = SharedFile(partial(h5py.File, path, "r")), catalogue.meanings()

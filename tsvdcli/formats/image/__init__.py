@@ -20,7 +20,7 @@ from tsvdcli.errors import InputError, OutputError
 from tsvdcli.formats.image.picture import Picture, UnprovenError
 from tsvdcli.formats.members import Member
 from tsvdcli.formats.protocol import Contents, KeptArray, Selection, Source, Variable
-from tsvdcli.formats.skeleton import file_pieces
+from tsvdcli.formats.storage.skeleton import file_pieces
 
 CHANGES = {
     "jpeg": "JPEG, and will come back as PNG, since saving as JPEG again would break the bound",

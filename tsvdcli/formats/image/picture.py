@@ -10,8 +10,6 @@ from tsvdcli.arrays import Array
 Style = dict[str, Any]
 """JSON from which an image is written again around new values."""
 
-PALETTE = "labels with a palette"
-
 
 @dataclass(frozen=True)
 class Picture:

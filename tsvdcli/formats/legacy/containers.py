@@ -13,10 +13,11 @@ from typing import Any
 import numpy as np
 
 from tsvdcli.arrays import Array, DType, Region
-from tsvdcli.formats import npz, skeleton
+from tsvdcli.formats import npz
 from tsvdcli.formats.protocol import Selection, Source, Variable
-from tsvdcli.formats.shared_file import SharedFile
-from tsvdcli.formats.tree import Tree
+from tsvdcli.formats.storage import skeleton
+from tsvdcli.formats.storage.shared_file import SharedFile
+from tsvdcli.formats.storage.tree import Tree
 
 Structure = dict[str, Any]
 

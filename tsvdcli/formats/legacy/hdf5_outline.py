@@ -7,7 +7,7 @@ from pathlib import Path, PurePosixPath
 
 import h5py
 
-from tsvdcli.formats.skeleton import file_pieces
+from tsvdcli.formats.storage.skeleton import file_pieces
 
 
 def is_stored_here(dataset: h5py.Dataset) -> bool:

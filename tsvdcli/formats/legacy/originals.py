@@ -15,11 +15,11 @@ import numpy as np
 
 from tsvdcli.arrays import Array, DType, Region, Shape, region_shape
 from tsvdcli.errors import InputError
-from tsvdcli.formats import skeleton
 from tsvdcli.formats.legacy import containers
 from tsvdcli.formats.protocol import Selection, Source, Variable
-from tsvdcli.formats.raw import RawReader
-from tsvdcli.formats.tree import Tree
+from tsvdcli.formats.storage import skeleton
+from tsvdcli.formats.storage.placement import RawReader
+from tsvdcli.formats.storage.tree import Tree
 
 Structure = dict[str, Any]
 _OTHER = "it does not hold the archive's images; give the file that the archive was made from"

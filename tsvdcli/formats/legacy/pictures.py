@@ -12,9 +12,9 @@ import numpy as np
 import tifffile
 
 from tsvdcli.arrays import Array
-from tsvdcli.formats import skeleton
 from tsvdcli.formats.protocol import Contents, StoredArray, slabs
-from tsvdcli.formats.raw import write_values
+from tsvdcli.formats.storage import skeleton
+from tsvdcli.formats.storage.placement import write_values
 
 
 def _write_page(writer: tifffile.TiffWriter, values: Array, style: dict[str, Any]) -> None:

@@ -12,9 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from tsvdcli.arrays import Array, DType, Region, Shape
-from tsvdcli.errors import InputError
-from tsvdcli.formats.raw import RawReader
-from tsvdcli.formats.stretch import ZLIB, StreamedReader, Stretch
+from tsvdcli.formats.storage.placement import RawReader, check_length
+from tsvdcli.formats.storage.stretch import ZLIB, StreamedReader, Stretch
 
 HEADER = 128
 SUBSYSTEM = slice(116, 124)
@@ -138,10 +137,7 @@ def elements_of(path: Path, order: str) -> Iterator[Element]:
             file.seek(start)
             kind, length = struct.unpack(order + "II", file.read(8).ljust(8, b"\0"))
             stop = start + 8 + length if kind in (MATRIX, COMPRESSED) else size
-            if stop > size:
-                raise InputError(
-                    f"it is cut short, at {size:,} of {stop:,} bytes; copy it again in full"
-                )
+            check_length(size, stop)
             if kind == COMPRESSED:
                 yield Element(start, stop, Stretch(path, start + 8, stop, ZLIB), order)
             else:

@@ -14,6 +14,7 @@ import numpy as np
 
 from tsvdcli.formats.choice import (
     NOT_NUMBERS,
+    ONLY_CHOSEN,
     all_exact_warnings,
     obstacle_warnings,
     reason_to_keep,
@@ -30,8 +31,8 @@ from tsvdcli.formats.mat.elements import (
     byte_order,
 )
 from tsvdcli.formats.mat.walking import CROWD, survey
-from tsvdcli.formats.protocol import ONLY_CHOSEN, KeptArray, Selection, Source, Variable
-from tsvdcli.formats.skeleton import file_pieces
+from tsvdcli.formats.protocol import KeptArray, Selection, Source, Variable
+from tsvdcli.formats.storage.skeleton import file_pieces
 
 _NESTED = "inside a struct or cell"
 _COMPLEX_INTEGERS = "complex integers"

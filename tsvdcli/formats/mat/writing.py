@@ -29,8 +29,8 @@ from tsvdcli.formats.mat.elements import (
 from tsvdcli.formats.mat.walking import survey
 from tsvdcli.formats.members import Member
 from tsvdcli.formats.protocol import Contents, StoredArray
-from tsvdcli.formats.raw import Placement
-from tsvdcli.formats.skeleton import PieceReader
+from tsvdcli.formats.storage.placement import Placement
+from tsvdcli.formats.storage.skeleton import PieceReader
 
 _NEW_HEADER = b"MATLAB 5.0 MAT-file, written by tsvd".ljust(116) + bytes(8) + b"\0\1IM"
 _PIECE = 1 << 22

@@ -19,7 +19,7 @@ import tifffile
 from tsvdcli.arrays import Region, spans, whole
 from tsvdcli.errors import require
 from tsvdcli.formats.protocol import StoredArray, slabs
-from tsvdcli.formats.raw import write_values
+from tsvdcli.formats.storage.placement import write_values
 from tsvdcli.formats.tiff.pages import Extent, location_tags
 from tsvdcli.formats.tiff.segments import Segments
 

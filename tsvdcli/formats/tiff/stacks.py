@@ -13,8 +13,9 @@ import numpy as np
 
 from tsvdcli.arrays import Array, DType, Region, Shape, region_shape
 from tsvdcli.formats.protocol import KeptArray, Variable
-from tsvdcli.formats.raw import RawReader
-from tsvdcli.formats.tiff.pages import Meaning, Page, untangled
+from tsvdcli.formats.storage.placement import RawReader
+from tsvdcli.formats.tiff.meaning import Meaning
+from tsvdcli.formats.tiff.pages import Page, untangled
 from tsvdcli.formats.tiff.segments import Segments
 
 
@@ -74,7 +75,7 @@ class Stack:
         samples = channels = None
         if "S" in meaning.axes:
             samples = len(self.shape) - len(meaning.axes) + meaning.axes.index("S")
-        if "C" in self.axes and not (meaning.photometric == 2 and self.axes.index("C") == samples):
+        if "C" in self.axes and not (meaning.is_rgb and self.axes.index("C") == samples):
             channels = self.axes.index("C")
         elif meaning.has_bands:
             channels = samples

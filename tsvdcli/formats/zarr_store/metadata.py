@@ -17,7 +17,7 @@ import numpy as np
 
 from tsvdcli.arrays import Shape
 from tsvdcli.errors import MissingExtraError
-from tsvdcli.formats.chunk_grid import chunk_counts
+from tsvdcli.formats.storage.chunk_grid import chunk_counts
 
 METADATA = ("zarr.json", ".zarray", ".zgroup", ".zattrs", ".zmetadata")
 _USUAL_CODECS = {

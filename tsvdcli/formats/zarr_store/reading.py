@@ -13,12 +13,23 @@ from typing import Any
 import numpy as np
 
 from tsvdcli.arrays import Array, Region, Shape
-from tsvdcli.formats.choice import FEW_AXES, RULED, all_exact_warnings, obstacle_warnings
-from tsvdcli.formats.chunk_grid import MOSTLY_UNWRITTEN, chunk_counts, is_mostly_unwritten, runs_of
+from tsvdcli.formats.choice import (
+    FEW_AXES,
+    ONLY_CHOSEN,
+    RULED,
+    all_exact_warnings,
+    obstacle_warnings,
+)
 from tsvdcli.formats.conventions import Header, Meaning, interpret
 from tsvdcli.formats.conventions.roles import enclosing_groups
-from tsvdcli.formats.protocol import ONLY_CHOSEN, KeptArray, Selection, Source
-from tsvdcli.formats.tree import Tree
+from tsvdcli.formats.protocol import KeptArray, Selection, Source
+from tsvdcli.formats.storage.chunk_grid import (
+    MOSTLY_UNWRITTEN,
+    chunk_counts,
+    is_mostly_unwritten,
+    runs_of,
+)
+from tsvdcli.formats.storage.tree import Tree
 from tsvdcli.formats.zarr_store.metadata import METADATA, Node
 
 ROOT_ARRAY = "data"

@@ -12,10 +12,10 @@ import numpy as np
 
 from tsvdcli.arrays import Array, Region
 from tsvdcli.errors import require
-from tsvdcli.formats.chunk_grid import Runs, written_parts
 from tsvdcli.formats.members import Member
 from tsvdcli.formats.protocol import Contents, Selection, StoredArray
-from tsvdcli.formats.tree import restore_files, restore_links
+from tsvdcli.formats.storage.chunk_grid import Runs, written_parts
+from tsvdcli.formats.storage.tree import restore_files, restore_links
 from tsvdcli.formats.zarr_store.metadata import Node, import_zarr, load_json
 from tsvdcli.formats.zarr_store.reading import ROOT_ARRAY, load_nodes, read_values
 

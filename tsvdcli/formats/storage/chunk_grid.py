@@ -8,7 +8,7 @@ import math
 from collections.abc import Collection, Iterable, Iterator
 
 from tsvdcli.arrays import Array, Region, Shape, part_of
-from tsvdcli.formats.stretch import relative_to
+from tsvdcli.formats.storage.placement import relative_to
 
 Runs = list[int]
 """How many chunks, in C order, are in turn absent and present. Any after those are absent."""

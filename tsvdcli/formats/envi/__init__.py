@@ -17,11 +17,11 @@ import numpy as np
 from tsvdcli.arrays import part_of
 from tsvdcli.errors import InputError
 from tsvdcli.formats import one_array, pairs
-from tsvdcli.formats.envi_header import Header
+from tsvdcli.formats.envi.header import Header
 from tsvdcli.formats.members import Member
 from tsvdcli.formats.one_array import Declared
 from tsvdcli.formats.protocol import Contents, Selection, Source, fill_values
-from tsvdcli.formats.raw import Placement
+from tsvdcli.formats.storage.placement import Placement
 
 _TYPES = {
     1: "u1", 2: "i2", 3: "i4", 4: "f4", 5: "f8", 6: "c8", 9: "c16", 12: "u2", 13: "u4", 14: "i8",

@@ -13,7 +13,8 @@ from typing import Any
 import numpy as np
 
 from tsvdcli.arrays import Array, DType, Region, Shape, pieces, region_shape
-from tsvdcli.formats.skeleton import file_pieces
+from tsvdcli.formats.storage.placement import relative_to
+from tsvdcli.formats.storage.skeleton import file_pieces
 
 ZLIB, RAW_DEFLATE = zlib.MAX_WBITS, -zlib.MAX_WBITS
 _PIECE = 1 << 22
@@ -126,10 +127,3 @@ class StreamedReader:
                 values[relative_to(shared, region)] = found[relative_to(shared, piece)]
             offset += size
         return values.T if self.fortran else values
-
-
-def relative_to(inner: Region, outer: Region) -> Region:
-    return tuple(
-        slice(part.start - around.start, part.stop - around.start)
-        for part, around in zip(inner, outer, strict=True)
-    )

@@ -16,8 +16,8 @@ import numpy as np
 from tsvdcli.arrays import Region, pieces, region_shape
 from tsvdcli.errors import require
 from tsvdcli.formats.protocol import Attachment
-from tsvdcli.formats.raw import Placement
-from tsvdcli.formats.skeleton import PieceReader, alternating_lengths
+from tsvdcli.formats.storage.placement import Placement
+from tsvdcli.formats.storage.skeleton import PieceReader, alternating_lengths
 
 _PIECE = 1 << 20
 

@@ -12,8 +12,10 @@ import numpy as np
 
 from tsvdcli.arrays import DType
 from tsvdcli.errors import InputError
-from tsvdcli.formats.raw import Placement, check_length
+from tsvdcli.formats.conventions import text_of
+from tsvdcli.formats.storage.placement import Placement, check_length
 
+_REFERENCES = ("coordinates", "bounds", "climatology", "grid_mapping")
 _MAGIC_LENGTH = _WORD = 4
 _DIMENSIONS, _VARIABLES, _ATTRIBUTES = 10, 11, 12
 _TYPES = dict(enumerate(("i1", "S1", "i2", "i4", "f4", "f8", "u1", "u2", "u4", "i8", "u8"), 1))
@@ -67,6 +69,18 @@ class Header:
     def opening(self) -> bytes:
         """The first bytes of the file, with the number of records spelled out."""
         return b"CDF" + bytes([self.version]) + self.records.to_bytes(_WIDTHS[self.version][0])
+
+    def with_coordinates(self, names: Iterable[str]) -> list[str]:
+        """These variables, and those that say where their values are, in the file's order."""
+        found, pending = set(), list(names)
+        while pending:
+            name = pending.pop()
+            if name in self.entries and name not in found:
+                found.add(name)
+                entry = self.entries[name]
+                named = " ".join(text_of(entry.attrs, key) for key in _REFERENCES)
+                pending += [*entry.dims, *named.replace(":", " ").split()]
+        return [name for name in self.entries if name in found]
 
     def reduced_to(self, names: Iterable[str]) -> tuple[bytes, int]:
         """The header of a file that has these variables alone, and that file's length."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 import stat
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
@@ -10,9 +11,19 @@ from pathlib import Path, PurePosixPath
 from typing import Any
 
 from tsvdcli.errors import InputError, require
-from tsvdcli.formats.naming import natural_key
 from tsvdcli.formats.protocol import Attachment, Selection
-from tsvdcli.formats.skeleton import PieceReader, file_pieces
+from tsvdcli.formats.storage.skeleton import PieceReader, file_pieces
+
+_NUMBER = re.compile(r"([0-9]+)")
+
+
+def natural_key(path: str) -> tuple[list[list[str | int]], str]:
+    """Sorts `img2` before `img10`, whatever the case."""
+
+    def words(name: str) -> list[str | int]:
+        return [int(w) if i % 2 else w.casefold() for i, w in enumerate(_NUMBER.split(name))]
+
+    return [words(name) for name in path.split("/")], path
 
 
 @dataclass

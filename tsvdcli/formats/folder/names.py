@@ -1,4 +1,4 @@
-"""The order of image files, and the axes that their names spell out."""
+"""The axes that the names of frames spell out."""
 
 from __future__ import annotations
 
@@ -9,20 +9,11 @@ from collections.abc import Sequence
 from operator import itemgetter
 
 from tsvdcli.arrays import Shape
+from tsvdcli.formats.storage.tree import natural_key
 
-_NUMBER = re.compile(r"([0-9]+)")
 _DATE = re.compile(r"(?<!\d)(?:19|20)\d\d\D(?:\d\d\D\d\d|\d{3})(?!\d)")
 _MOST_HOLES = 1 / 8
 """The share of a grid's cells."""
-
-
-def natural_key(path: str) -> tuple[list[list[str | int]], str]:
-    """Sorts `img2` before `img10`, whatever the case."""
-
-    def words(name: str) -> list[str | int]:
-        return [int(w) if i % 2 else w.casefold() for i, w in enumerate(_NUMBER.split(name))]
-
-    return [words(name) for name in path.split("/")], path
 
 
 def _tokens(path: str) -> tuple[str, ...]:

@@ -9,7 +9,7 @@ from typing import Any, BinaryIO
 
 from tsvdcli.arrays import spans
 from tsvdcli.errors import require
-from tsvdcli.formats.protocol import Attachment
+from tsvdcli.formats.protocol import Attachment, Contents
 
 _PIECE = 1 << 20
 
@@ -83,3 +83,9 @@ def rebuild(file: BinaryIO, lengths: list[Any], kept: Attachment) -> None:
             file.writelines(reader.take(length))
     reader.finish()
     file.truncate(sum(lengths))
+
+
+def write(path: Path, contents: Contents) -> None:
+    """Rebuild the file of a format whose skeleton is its `lengths` and its first attachment."""
+    with path.open("wb") as file:
+        rebuild(file, (contents.structure or {})["lengths"], contents.attachments[0])

@@ -1,0 +1,1 @@
+"""How bytes lie in files and folders, whatever their format."""
