@@ -107,7 +107,9 @@ def test_whole_numbers_that_matlab_stored_in_narrow_types(tsvd, order):
 
 
 @pytest.mark.parametrize("deflated", [False, True])
-@pytest.mark.parametrize("options", [("--rule", "*cube:tol=0.01"), ("--dataset", "s")])
+@pytest.mark.parametrize(
+    "options", [("--rule", "*cube:tol=0.01"), ("--dataset", "s", "--rule", "*/cube:tol=0.01")]
+)
 def test_cubes_inside_structs_and_cells_are_compressed_when_asked_for(tsvd, deflated, options):
     runs = np.array([("a", FIELD), ("b", FIELD * 1j)], [("name", object), ("cube", object)])
     cell = np.array(["text", {"cube": 2 * FIELD}], object)
@@ -202,3 +204,14 @@ def test_narrow_doubles_are_read_as_doubles_and_restored_narrow(tsvd):
     for name in "xmg":
         with tsvdcli.open("a.mat.tsvd", name) as array:
             np.testing.assert_array_equal(array[1:], as_in_matlab[name][1:], strict=True)
+
+
+def test_dataset_alone_leaves_a_struct_and_a_global_variable_exact(tsvd):
+    scipy.io.savemat("a.mat", {"s": {"cube": FIELD}})
+    there_and_back(tsvd, "--dataset", "s")
+    assert inflated("b.mat") == inflated("a.mat")
+    save(by_hand(b"g", [FIELD], flags=0x406))
+    there_and_back(tsvd, "--dataset", "g")
+    assert inflated("b.mat") == inflated("a.mat")
+    there_and_back(tsvd, "--rule", "g:tol=0.01")
+    assert 0 < relative_error(FIELD, scipy.io.loadmat("b.mat")["g"]) <= 0.01

@@ -411,3 +411,10 @@ def test_dialects_whose_tags_mislead_are_kept_byte_for_byte(tsvd, maker):
     DIALECTS[maker]()
     assert maker in " ".join(round_trip(tsvd)["warnings"])
     assert Path("b.tif").read_bytes() == Path("a.tif").read_bytes()
+
+
+def test_only_a_rule_makes_the_indices_of_a_palette_lossy(tsvd):
+    UNPROVEN["palette"]()
+    round_trip(tsvd, "--tol", 0.2, "--dataset", "data")
+    assert Path("b.tif").read_bytes() == Path("a.tif").read_bytes()
+    assert not variables(rules=[("data", True)])[0].exact

@@ -64,6 +64,10 @@ class Selection:
         matching = [k for k, (pattern, _) in enumerate(self.rules) if matches(pattern, name)]
         return max(matching, default=None)
 
+    def has_lossy_rule(self, name: str) -> bool:
+        """For what --dataset has always only chosen, and left exact."""
+        return self.rule_for(name) is not None and bool(self.compresses(name))
+
     def compresses(self, name: str) -> bool | None:
         """Whether the user wants this array or file lossy; None leaves it to its format."""
         if (number := self.rule_for(name)) is not None:

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from tsvdcli.arrays import DType
 from tsvdcli.formats.choice import (
     NOT_NUMBERS,
     ONLY_CHOSEN,
@@ -133,11 +134,11 @@ def _choose(cuts: list[_Cut], selection: Selection) -> list[_Cut]:
     return [cut for cut in cuts if any(matrix.name in picked for matrix in cut.matrices)]
 
 
-def _habit(matrix: Matrix, selection: Selection) -> str:
-    if len(matrix.around) > 1:
-        outer = tuple(name.strip("/") + "/" for name in selection.dataset)
-        return "" if matrix.name.startswith(outer) else _NESTED
-    return "a global variable" if matrix.flags & GLOBAL else ""
+def _reason(matrix: Matrix, dtype: DType, selection: Selection) -> str:
+    name, is_nested = matrix.name, len(matrix.around) > 1
+    reason = reason_to_keep(name, matrix.shape, dtype, selection, _NESTED * is_nested)
+    is_spared = matrix.flags & GLOBAL and not (is_nested or selection.has_lossy_rule(name))
+    return reason or "a global variable" * bool(is_spared)
 
 
 def _take_apart(cut: _Cut, selection: Selection, source: Source, blocked: dict[str, str]) -> None:
@@ -151,7 +152,7 @@ def _take_apart(cut: _Cut, selection: Selection, source: Source, blocked: dict[s
                 reason = "many small arrays" if is_crowded else NOT_NUMBERS
                 source.kept.append(KeptArray(name, matrix.shape, matrix.class_name, reason))
             continue
-        reason = reason_to_keep(name, matrix.shape, dtype, selection, _habit(matrix, selection))
+        reason = _reason(matrix, dtype, selection)
         obstacle = _obstacle(cut, matrix)
         if obstacle and not reason:
             reason = blocked[name] = obstacle

@@ -13,6 +13,7 @@ import numpy as np
 import tifffile
 
 from tsvdcli.errors import InputError
+from tsvdcli.formats.choice import PALETTE
 from tsvdcli.formats.protocol import Selection, Source
 from tsvdcli.formats.storage import skeleton
 from tsvdcli.formats.tiff.masks import sparing_masks
@@ -143,7 +144,9 @@ def read(path: Path, selection: Selection) -> Source:
             source.structure.setdefault("kept", {})[name] = [p.directory for p in stack.pages]
             source.warnings.append(f"{subject} has {stack.meaning.reason}, so it is kept as it is")
             continue
-        reason = "" if selection.compresses(name) else stack.meaning.reason
+        reason = stack.meaning.reason
+        if selection.has_lossy_rule(name) if reason == PALETTE else selection.compresses(name):
+            reason = ""
         if reason:
             source.warnings.append(
                 f"{subject} has {reason}, so it is kept exactly; a --rule for {name} compresses it"
