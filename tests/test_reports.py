@@ -55,8 +55,8 @@ def test_the_method_shows_only_when_asked_for(tsvd):
 @pytest.mark.parametrize(
     ("ranks", "whole", "words"),
     [
-        ([30, 30], 2, "transformed values, since factors would not be smaller"),
-        ([10, 30], 1, "t-SVD factors in 1 of 2 slices, and transformed values in the others"),
+        ([30, 30], 2, "whole slices, rounded, since factors would not be smaller"),
+        ([10, 30], 1, "t-SVD factors in 1 of 2 slices, the others whole"),
     ],
 )
 def test_only_factors_are_called_factors(tsvd, ranks, whole, words):

@@ -47,6 +47,12 @@ def read_text(value: Any) -> str:
     return str(value)
 
 
+def _read_numbers(values: Any) -> tuple[float, ...]:
+    are_finite = all(type(value) in (int, float) and math.isfinite(value) for value in values)
+    require(are_finite, "a value to keep is not a number")
+    return tuple(values)
+
+
 def target_fields(target: Target) -> dict[str, Any]:
     return {} if target.is_default else target.as_dict()
 
@@ -93,7 +99,8 @@ class ArrayEntry:
     """`scales` are the original's root mean square, half its range, and standard deviation, and
     with a scaling also `Bound.seen_rms`. `reason` says why it is `exact`, and `decided_by` is
     that of `Limits`. `by_index` is not stored, and so is known only beside the original.
-    `tensor_shape` is that of `tubal_rank`, where no tile has a layout that tells it.
+    `tensor_shape` is that of `tubal_rank`, where no tile has a layout that tells it. `keep` has
+    the values that the user named, for the report; as stored numbers they are among the `fills`.
     """
 
     name: str
@@ -112,6 +119,7 @@ class ArrayEntry:
     by_index: tuple[IndexRecord, ...] = ()
     holes: Holes = ()
     tensor_shape: Shape = ()
+    keep: tuple[float, ...] = ()
 
     @property
     def nbytes(self) -> int:
@@ -145,6 +153,7 @@ class ArrayEntry:
             "error": errors.max_error and (errors.rmse, errors.max_error),
             "scales": is_lossy and [scale if math.isfinite(scale) else 0 for scale in self.scales],
             "fills": self.fills,
+            "keep": self.keep,
             "exact": self.exact,
             "reason": self.reason,
             "rank": self.tubal_rank,
@@ -194,6 +203,7 @@ class ArrayEntry:
             bound=bound, reason=read_text(fields.get("reason", "")),
             axis_name=read_text(fields.get("per_name", "")), decided_by=decided_by,
             holes=_read_holes(fields.get("holes", ()), shape), tensor_shape=tensor,
+            keep=_read_numbers(fields.get("keep", ())),
         )  # fmt: skip
         require(entry.tile_count <= MOST_TILES, "an array is beyond the limit of 2^22 tiles")
         return entry

@@ -34,20 +34,31 @@ def _factors(report: Report, error: str) -> str:
     return f"Q, S and V of tubal rank {most}{rank}, {error} against what the archive restores"
 
 
+def _verdict(report: Report, error: str) -> str:
+    if report["verified"] == "archive":
+        return f"intact; recorded {error}"
+    array = lines.main_array(report)
+    if not array or report["shape"] is None:
+        return f"intact, and the bound holds{' on each array' * bool(array)}; measured {error}"
+    target = wording.promise(array, report["options"].get("physical", False))
+    measured = lines.measured_against_target(array)
+    return f"intact, and the bound holds ({target}); measured {measured}"
+
+
 def _summary(command: str, report: Report) -> str:
     route = f"{report['input']} → {report.get('output')}"
     if report.get("skipped"):
         return f"{route}: skipped, since it exists"
     error = f"relative error {wording.number(report['relative_error'])}"
     error += " at worst" * (len(report.get("arrays", ())) > 1)
-    if command == "verify" and report["verified"] == "archive":
-        return f"{report['input']}: intact; recorded {error}"
     if command == "verify":
-        return f"{report['input']}: intact, and the bound holds; measured {error}"
+        return f"{report['input']}: {_verdict(report, error)}"
     if command == "factors":
         return f"{route}: {_factors(report, error)}"
-    result = f"{wording.times(lines.ratio(report))}, {error}, " if command == "compress" else ""
-    return f"{route}: {result}{report['seconds']:.1f} s"
+    if command == "decompress":
+        header = f" and {report['header']}" if report.get("header") else ""
+        return f"{route}{header}: restored in {report['seconds']:.1f} s"
+    return f"{route}: {wording.times(lines.ratio(report))}, {error}, {report['seconds']:.1f} s"
 
 
 def _for_people(command: str, report: Report, in_batch: bool, verbose: bool) -> None:

@@ -5,7 +5,16 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from tsvdcli.reports.wording import Report, flags, number, promise, shape_and_type, sizes, times
+from tsvdcli.reports.wording import (
+    Report,
+    counted,
+    flags,
+    number,
+    promise,
+    shape_and_type,
+    sizes,
+    times,
+)
 
 _MUCH_LARGER = 1.05
 
@@ -58,7 +67,7 @@ def _sizes(report: Report) -> Iterator[Line]:
 def _storage(array: Report) -> str:
     ranks, whole = array["stored_ranks"], array["slices_multiplied_out"]
     words = {
-        "tsvd": "transformed values, since factors would not be smaller",
+        "tsvd": "whole slices, rounded, since factors would not be smaller",
         "plain": "plain t-SVD factors Q, S and V",
         "lattice": "rounded values, since factors would not be smaller",
         "constant": "one constant, which meets the target",
@@ -66,8 +75,7 @@ def _storage(array: Report) -> str:
     }
     if whole < len(ranks):
         words["tsvd"] = (
-            f"t-SVD factors in {len(ranks) - whole:,} of {len(ranks):,} slices, "
-            "and transformed values in the others"
+            f"t-SVD factors in {len(ranks) - whole:,} of {len(ranks):,} slices, the others whole"
             if whole
             else _stored_factors(array)
         )
@@ -90,13 +98,14 @@ def _tensor(array: Report, is_estimate: bool) -> Iterator[Line]:
     is_tiled = array["tiles"] > 1
     if array["layout"] or (array["tubal_rank"] and array["coding"] != "constant"):
         rows, columns, count = array["tensor_shape"]
-        text = f"{sizes(array['tensor_shape'])}, that is {count:,} slice{'s' * (count > 1)}"
+        text = f"{sizes(array['tensor_shape'])}, that is {counted(count, 'slice')}"
         text += f" of {rows}×{columns}" + f", in the first of {array['tiles']} parts" * is_tiled
         yield Line("Tensor", text, "the values arranged as a stack of matrices, its slices")
     if rank := array["tubal_rank"]:
         text = f"about {rank} (estimated)" if is_estimate else str(rank)
         if not array["target"].get("rank"):
-            text += ", the least at which unrounded t-SVD factors reach this error"
+            aim = "reach this error" if array["target"].get("ratio") else "meet the target"
+            text += f", the least at which unrounded t-SVD factors {aim}"
         text += "; the highest of the parts" * is_tiled
         yield Line("Tubal rank", text, "the lower it is, the more the data repeats itself")
     yield Line("Stored as", _storage(array))
@@ -117,6 +126,19 @@ def _errors(array: Report) -> Iterator[Line]:
     )
 
 
+def measured_against_target(array: Report) -> str:
+    """The errors in the terms of the array's target."""
+    seen, target = as_seen(array), array["target"]
+    figures = {
+        "tol": f"relative error {number(seen['relative_error'])}",
+        "rmse": f"RMSE {number(seen['rmse'])}",
+        "psnr": f"PSNR {number(array['psnr'])} dB",
+        "max_error": f"largest error {number(seen['max_error'])}",
+    }
+    named = [figures[name] for name in target if name in figures and array["rmse"]]
+    return " and ".join(named) or figures["tol"]
+
+
 def _details(array: Report) -> Iterator[Line]:
     details = [
         (
@@ -131,7 +153,11 @@ def _details(array: Report) -> Iterator[Line]:
             array["layout"],
             "how the array's axes make the tensor; + merges axes, and tubes run across the slices",
         ),
-        ("Tube transform", array["transform"], "what mixes the slices before each is factored"),
+        (
+            "Tube transform",
+            "the matrix M" if array["transform"] == "M" else array["transform"],
+            "what mixes the slices before each is factored",
+        ),
         (
             "Axis bases",
             ", ".join(array["bases"] or ()),
@@ -156,10 +182,8 @@ def report_lines(report: Report) -> list[Line]:
     lines, array = list(_sizes(report)), main_array(report)
     if "images" in report:
         kept = [(report["other_files"], "other file"), (report["empty_folders"], "empty folder")]
-        others = " and ".join(
-            f"{count:,} {word}{'s' * (count > 1)}" for count, word in kept if count
-        )
-        text = f"{report['images']:,} frame{'s' * (report['images'] != 1)}"
+        others = " and ".join(counted(count, noun) for count, noun in kept if count)
+        text = counted(report["images"], "frame")
         lines.append(Line("Folder", text + (others and f"; kept exactly: {others}")))
     if array:
         what = shape_and_type(array)

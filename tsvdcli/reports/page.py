@@ -124,6 +124,10 @@ def _headline(report: Report) -> str:
     if array := lines.main_array(report):
         seen, of = lines.as_seen(array), " of the main array" * ("arrays" in report)
         rank = "~" * report["tubal_rank_is_estimate"] + str(array["tubal_rank"])
+        if "rmse" in array["target"]:
+            cards.append((number(seen["rmse"]), "RMSE", f"the root mean square error{of}"))
+        if "psnr" in array["target"] and array["psnr"] is not None:
+            cards.append((f"{array['psnr']:.1f} dB", "PSNR", f"the range over the RMSE{of}"))
         cards += [
             (
                 number(seen["relative_error"]),
@@ -185,12 +189,11 @@ def _archive_section(outcome: Outcome) -> Iterator[str]:
         yield _box("charts", charts)
         if figures and figures.frames:
             yield _box("frames", (_frame(f, k == 0) for k, f in enumerate(figures.frames)))
-            hint = (
-                "Differences are magnified: red is too high, blue too low. Gaps are sand-coloured."
-            )
-            yield _tag(
-                "p", hint + " Values are before scale and offset." * bool(array["physical"]), "hint"
-            )
+            hint = "Differences are magnified: red is too high, blue too low."
+            if any(np.isnan(frame.original).any() for frame in figures.frames):
+                hint += " Gaps and kept values are sand-coloured."
+            hint += " Values are before scale and offset." * bool(array["physical"])
+            yield _tag("p", hint, "hint")
 
 
 def _spectrum_section(report: Report) -> Iterator[str]:

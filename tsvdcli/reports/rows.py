@@ -49,10 +49,11 @@ def array_rows(report: Report, most: int | None = None) -> list[ArrayRow]:
         rows.append(ArrayRow(array["name"], shape, "in rest", (), _exactly(array["reason"])))
     if hidden := kept[most or len(kept) :]:
         rows.append(ArrayRow(f"{len(hidden):,} more", "", "in rest", (), "exact; see --verbose"))
-    rest = "other files" if "images" in report else "metadata"
+    others = ["other files"] * bool(report.get("other_files")) + ["metadata"]
+    rest = ", ".join(['those "in rest"'] * bool(kept) + others)
     return [
         *rows,
-        ArrayRow("The rest", "", f"{report['other_bytes']:,}", (), f"{rest}, index"),
+        ArrayRow("The rest", "", f"{report['other_bytes']:,}", (), rest),
         ArrayRow("Archive", "", f"{report['output_bytes']:,}"),
     ]
 

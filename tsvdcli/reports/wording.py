@@ -52,6 +52,10 @@ def times(ratio: float | None) -> str:
     return "n/a" if ratio is None else f"{ratio:,.{0 if ratio >= 100 else 2}f}×"
 
 
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
 def sizes(shape: Sequence[int]) -> str:
     return "×".join(map(str, shape)) or "one value"
 
@@ -98,7 +102,7 @@ def promise(array: Report, is_physical: bool, with_origin: bool = False) -> str:
     """What an array was held to, and if wanted the options or the default behind that."""
     target, per = array["target"], array["per"]
     text = " and ".join(_PROMISES[name].format(value) for name, value in target.items())
-    origin = flags(target)
+    origin = "from its rule" if array["target_is_own"] else flags(target)
     if array["decided_by"]:
         text, other = _DEFAULTS[array["decided_by"]]
         origin = "the default" + other
@@ -108,4 +112,7 @@ def promise(array: Report, is_physical: bool, with_origin: bool = False) -> str:
         text += f", for each index of {'axis ' * isinstance(per, int)}{per}"
     if array.get("physical") and {"rmse", "max_error"} & set(target):
         text += f", {'' if is_physical else 'before and '}after scale and offset"
-    return f"{text} ({origin})" if with_origin else text
+    text += f" ({origin})" * with_origin
+    if array["keep"]:
+        text += f"; {', '.join(str(v).removesuffix('.0') for v in array['keep'])} kept exactly"
+    return text

@@ -21,14 +21,13 @@ from tsvdcli.pipeline.storing.factorising import factor_source
 from tsvdcli.pipeline.storing.pack import pack_source
 
 
-def _size_warnings(report: dict[str, int], is_plain: bool) -> list[str]:
+def _size_warnings(report: dict[str, int], is_plain: bool, is_lossy: bool) -> list[str]:
     size = report["output_bytes"]
     if is_plain and size > report["input_bytes"]:
         return ["the plain factors are larger than the input; a .tsvd output packs them"]
     if size > report["source_bytes"]:
-        return [
-            "the archive is larger than the source on disk; loosen the bound, or keep the source"
-        ]
+        advice = "loosen the bound, or keep the source" if is_lossy else "keep the source"
+        return [f"the archive is larger than the source on disk; {advice}"]
     return []
 
 
@@ -71,7 +70,8 @@ def compress_file(job: Job, progress: Progress) -> Outcome:
                     archive, staged.stat().st_size, written.entries, source.size
                 )
                 report["warnings"] += written.warnings + source.warnings
-                report["warnings"] += _size_warnings(report, is_hdf5 is not None)
+                is_lossy = not all(e.exact or e.bound.target.is_exact for e in written.entries)
+                report["warnings"] += _size_warnings(report, is_hdf5 is not None, is_lossy)
                 job.heed(report["warnings"])
                 figures = draw_figures(archive, source.variables) if job.with_figures else {}
     return Outcome(report, figures)

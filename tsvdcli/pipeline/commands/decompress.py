@@ -116,4 +116,5 @@ def decompress_file(job: Job, progress: Progress) -> Outcome:
             if header is not None:  # first, so that a data file never stands without it
                 with writable(str(to.header), job.force) as staged_header:
                     staged_header.write_bytes(header)
-        return Outcome(archive_report(archive, path.stat().st_size) | {"warnings": warnings})
+        report = archive_report(archive, path.stat().st_size) | {"warnings": warnings}
+        return Outcome(report | ({"header": str(to.header)} if to.header else {}))

@@ -10,6 +10,7 @@ from pathlib import Path
 from tsvdcli.arrays import Shape, is_numeric
 from tsvdcli.bounds import UNSCALED, Bound
 from tsvdcli.errors import InputError, listing
+from tsvdcli.formats.choice import RULED
 from tsvdcli.formats.protocol import MOST_FILLS, KeptArray, Selection, Source, Variable, fill_values
 from tsvdcli.layout import requested_layout
 from tsvdcli.options import Options, Rule, resolve_sizes
@@ -118,7 +119,7 @@ def _assignment(
     plain = Assignment(variable, options, Bound(options.target), is_named, is_alone)
     if not plain.is_lossy:
         is_asked = rule and not rule.is_lossy and not variable.reason
-        return plain.kept_exactly("asked for") if is_asked else plain
+        return plain.kept_exactly(RULED) if is_asked else plain
     if not (is_named or is_alone) and variable.nbytes < _LEAST_BYTES:
         return plain.kept_exactly("too small to gain")
     if options.keep:

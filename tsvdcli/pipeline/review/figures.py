@@ -117,6 +117,15 @@ def _frame(
     return Frame(name, original, restored, float(errors.flat[number]))
 
 
+def _frames_to_show(errors: Array, is_real: Array) -> list[int]:
+    """The worst, then some along the stack's diagonal, so that they differ on every axis."""
+    real = np.flatnonzero(is_real)
+    shares = (np.arange(_FRAMES - 1) + 0.5) / (_FRAMES - 1)
+    diagonal = np.ravel_multi_index(tuple(np.outer(errors.shape, shares).astype(int)), errors.shape)
+    spread = real[np.minimum(np.searchsorted(real, diagonal), real.size - 1)]
+    return list(dict.fromkeys([int(real[errors.flat[real].argmax()]), *spread.tolist()]))
+
+
 def _draw(archive: Archive, index: int, variable: Variable, window: Window) -> Figures:
     entry = archive.manifest.arrays[index]
     variable, figures = replace(variable, fills=entry.fills), Figures()
@@ -127,9 +136,7 @@ def _draw(archive: Archive, index: int, variable: Variable, window: Window) -> F
     if lead:
         is_real.reshape(len(variable.files), -1)[[not file for file in variable.files]] = False
     errors[~is_real] = 0
-    real = np.flatnonzero(is_real)
-    spread = real[((np.arange(_FRAMES - 1) + 0.5) / (_FRAMES - 1) * real.size).astype(int)]
-    numbers = dict.fromkeys([int(real[errors.flat[real].argmax()]), *spread.tolist()])
+    numbers = _frames_to_show(errors, is_real)
     figures.frames = [_frame(variable, window, picture, errors, number) for number in numbers]
     figures.frame_errors = errors.ravel()
     if setting := archive.tube_setting(index):

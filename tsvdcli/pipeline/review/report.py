@@ -9,6 +9,7 @@ from tsvdcli.algebra.factors import parameter_ratio
 from tsvdcli.archive.container import Archive, reading_archive
 from tsvdcli.archive.entry import ArrayEntry, IndexRecord
 from tsvdcli.bounds import UNSCALED
+from tsvdcli.options import Target
 from tsvdcli.pipeline.storing.cautions import on_records
 
 Report = dict[str, Any]
@@ -16,7 +17,7 @@ Report = dict[str, Any]
 _OF_ONE_ARRAY = (
     "shape", "dtype", "tensor_shape", "parameter_ratio", "coding", "layout", "transform", "bases",
     "stored_ranks", "slices_multiplied_out", "tiles", "tile_shape", "physical", "decided_by", "per",
-    "by_index",
+    "by_index", "keep", "target_is_own",
 )  # fmt: skip
 
 
@@ -65,13 +66,15 @@ def _index_report(record: IndexRecord) -> Report:
     }
 
 
-def _terms(entry: ArrayEntry) -> Report:
+def _terms(entry: ArrayEntry, common: Target) -> Report:
     """What the array was held to."""
     bound, is_lossy = entry.bound, not entry.exact
     return {
         "exact": entry.exact,
         "reason": entry.reason or None,
         "target": bound.target.as_dict() if is_lossy else {"tol": 0.0},
+        "target_is_own": is_lossy and bound.target != common,
+        "keep": list(entry.keep),
         "decided_by": entry.decided_by if is_lossy else None,
         "per": None if bound.per is None else entry.axis_name or bound.per,
     }
@@ -101,7 +104,7 @@ def _array_report(archive: Archive, index: int, entry: ArrayEntry) -> Report:
         **error_figures(entry),
         "physical": _as_a_reader_sees(entry),
         "by_index": list(map(_index_report, entry.by_index)) or None,
-        **_terms(entry),
+        **_terms(entry, archive.manifest.target),
         "input_bytes": entry.nbytes,
         "output_bytes": size,
         "compression_ratio": entry.nbytes / size if size else None,
@@ -127,6 +130,9 @@ def archive_report(
     arrays = [_array_report(archive, index, entry) for index, entry in enumerate(entries)]
     lossy = [array for array, entry in zip(arrays, entries, strict=True) if not entry.exact]
     only = (lossy or arrays)[0] if len(lossy or arrays) == 1 else {}
+    has_rows = len(arrays) > 1 or bool(manifest.kept)
+    # Without rows, only the top level can tell of a rule's target.
+    target = entries[0].bound.target if lossy and not has_rows else manifest.target
     input_bytes = sum(entry.nbytes for entry in entries)
     source_bytes = manifest.source_bytes if source_bytes is None else source_bytes
     is_estimate = manifest.options.get("effort") == "fast" and any(
@@ -156,13 +162,13 @@ def archive_report(
         "source_ratio": None if source_bytes is None else source_bytes / size,
         "partial": manifest.selection.is_partial and manifest.format != "folder",
         **{key: only.get(key) for key in _OF_ONE_ARRAY[3:]},
-        "target": manifest.target.as_dict(),
-        "target_is_default": manifest.target.is_default,
+        "target": target.as_dict(),
+        "target_is_default": target.is_default,
         "options": manifest.options,
         "source_format": manifest.format,
         "format_version": manifest.version,
         "seconds": None,
-        "warnings": on_records(entries),
+        "warnings": on_records(entries, manifest.exported),
     }
     if manifest.exported:
         report["warnings"].append(
@@ -175,7 +181,7 @@ def archive_report(
             report["images"] = sum(len(group["paths"]) for group in structure["images"])
             report["other_files"] = len(structure["files"]) + len(structure["links"])
             report["empty_folders"] = len(structure["folders"])
-    if len(arrays) > 1 or manifest.kept:
+    if has_rows:
         main = max(lossy, key=lambda a: (a["target"] != {"tol": 0}, a["input_bytes"]), default={})
         report["main_array"] = main.get("name")
         report["other_bytes"] = size - sum(array["output_bytes"] for array in arrays)

@@ -76,7 +76,16 @@ def _is_loud(entry: ArrayEntry) -> bool:
     return math.inf > entry.errors.rmse > _LOUD_ERROR * entry.scales[2] > 0
 
 
-def on_records(entries: Sequence[ArrayEntry]) -> list[str]:
+def _way_to_keep_more(loud: Sequence[ArrayEntry], is_exported: bool) -> str:
+    targets = [entry.bound.target for entry in loud]
+    if is_exported:
+        return "give a lower --tol or a higher --rank"
+    if all(target.is_bound and target.tol is None for target in targets):
+        return "tighten its bound"
+    return "bound it with --rmse or --psnr, which ignore the mean"
+
+
+def on_records(entries: Sequence[ArrayEntry], is_exported: bool = False) -> list[str]:
     """The warnings that follow from an archive's manifest."""
     warnings = []
     if loud := [entry for entry in entries if _is_loud(entry)]:
@@ -84,8 +93,8 @@ def on_records(entries: Sequence[ArrayEntry]) -> list[str]:
         where = f" in {listing(entry.name for entry in loud)}" if len(entries) > 1 else ""
         warnings.append(
             f"the error{where} is {'up to ' * (len(loud) > 1)}{share:.0%} of the data's standard "
-            "deviation, so much of its variation is lost; to keep more, bound it with "
-            "--rmse or --psnr, which ignore the mean"
+            "deviation, so much of its variation is lost; to keep more, "
+            + _way_to_keep_more(loud, is_exported)
         )
     return warnings + [
         f"--rank holds for each of the {entry.tile_count} tiles of {entry.name}"

@@ -46,7 +46,7 @@ def entry_for(assignment: Assignment, tile_shape: Shape) -> ArrayEntry:
         variable.name, variable.shape, variable.dtype, tile_shape, variable.fills, variable.exact,
         bound=bound, reason=variable.reason if variable.exact else "",
         axis_name="" if axis is None else "".join(variable.dims[axis : axis + 1]),
-        holes=variable.holes,
+        holes=variable.holes, keep=assignment.options.keep if assignment.is_lossy else (),
     )  # fmt: skip
 
 
