@@ -363,3 +363,21 @@ def test_an_array_is_read_in_place_under_each_of_its_names(tsvd, fails):
             with tsvdcli.open("a.h5.tsvd", name) as array:
                 np.testing.assert_array_equal(array[...], file[name])
     assert "g/cube" in fails("decompress", "a.h5.tsvd", "--dataset", "loop", "-o", "c.npy")
+
+
+@pytest.mark.parametrize("step", ["compress", "decompress"])
+@pytest.mark.parametrize("group", ["", "g"])
+def test_a_chosen_variable_comes_with_the_coordinates_that_it_names(tsvd, step, group):
+    cube = smooth((6, 20, 30))
+    whole = xarray.Dataset(
+        {"t": (("z", "y", "x"), cube, {"grid_mapping": "crs"}), "u": (("z", "y", "x"), cube)},
+        {"lat": (("y", "x"), cube[0]), "z": ("z", np.arange(6.0), {"bounds": "edges"})},
+    ).assign(crs=0, edges=(("z", "side"), np.arange(12.0).reshape(6, 2)))
+    whole.to_netcdf("a.nc", group=group)
+    choice = {step: ["--dataset", f"{group}/t"]}
+    tsvd("compress", "a.nc", *choice.get("compress", ()))
+    tsvd("verify", "a.nc.tsvd", "a.nc")
+    tsvd("decompress", "a.nc.tsvd", "-o", "b.nc", *choice.get("decompress", ()))
+    with xarray.open_dataset("b.nc", group=group) as part:
+        xarray.testing.assert_identical(part.drop_vars("t"), whole.drop_vars(["t", "u"]))
+        assert 0 < relative_error(cube, part["t"]) <= 0.01

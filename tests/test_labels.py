@@ -65,3 +65,10 @@ def test_labels_are_recognised(name):
 @pytest.mark.parametrize("name", MEASURED)
 def test_measurements_are_not_labels(name):
     assert not looks_like_labels(MEASURED[name])
+
+
+@pytest.mark.parametrize("gap", [np.nan, -9999.0])
+def test_a_gap_is_not_one_of_the_few_classes(gap):
+    classes = np.tile(np.arange(10.0).repeat(8), (80, 1))
+    classes[:9] = gap
+    assert looks_like_labels(classes, [-9999.0])

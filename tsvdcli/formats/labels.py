@@ -120,7 +120,8 @@ def _are_ids(sample: Array, fills: Sequence[float]) -> bool:
     if sample.dtype.kind == "f":
         sample = np.where(np.isnan(sample), -np.inf, sample)
     levels, ids, counts = _ranked(sample)
-    is_backdrop = np.isin(levels, [levels[counts.argmax()], -np.inf, *fills])
+    is_gap = np.isin(levels, [-np.inf, *fills])
+    is_backdrop = is_gap | (levels == levels[counts.argmax()])
     if len(levels) == 2:  # a mask may be made of thin lines, but not of scattered counts
         (first, second), rare = _neighbours(ids), counts.argmin()
         return bool((first == second)[(first == rare) | (second == rare)].mean() >= _LEAST_JOINED)
@@ -128,7 +129,7 @@ def _are_ids(sample: Array, fills: Sequence[float]) -> bool:
     flatness = _flatness(_in_flat_square(sample), ids, counts)[~is_backdrop]
     if not flatness.size or flatness.mean() < _LEAST_FLAT:
         return False
-    if len(levels) <= _FEW_IDS:
+    if np.count_nonzero(~is_gap) <= _FEW_IDS:
         return True
     first, second = _neighbours(ids)
     is_edge = first != second

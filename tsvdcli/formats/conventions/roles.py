@@ -70,6 +70,14 @@ def _references(group: str, attributes: Attributes) -> Iterator[str]:
             yield posixpath.join("/", group, key.removesuffix("_indices"))
 
 
+def coordinate_paths(name: str, attributes: Attributes) -> Iterator[list[str]]:
+    """For each array that says where this one's values are, its possible names, nearest first."""
+    for key in ("coordinates", "bounds", "climatology", "grid_mapping"):
+        for word in text_of(attributes, key).replace(":", " ").split():
+            joined = (posixpath.join("/", group, word) for group in enclosing_groups(name))
+            yield [posixpath.normpath(path).lstrip("/") for path in joined]
+
+
 def _is_ome_label(name: str, groups: Mapping[str, Attributes]) -> bool:
     for path in enclosing_groups(name):
         declared = ome_attributes(groups.get(path, {}))

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import posixpath
 from collections import defaultdict
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -15,7 +16,7 @@ from h5py import h5a, h5d, h5g, h5l, h5o, h5r, h5t
 from tsvdcli.arrays import is_numeric
 from tsvdcli.formats.choice import NOT_NUMBERS
 from tsvdcli.formats.conventions import Attributes, Header, Meaning, interpret, text_of
-from tsvdcli.formats.conventions.roles import LABELS, enclosing_groups
+from tsvdcli.formats.conventions.roles import LABELS, coordinate_paths, enclosing_groups
 from tsvdcli.formats.hdf5 import storage
 from tsvdcli.formats.storage.chunk_grid import MOSTLY_UNWRITTEN, is_mostly_unwritten
 
@@ -96,6 +97,11 @@ class Entry:
     is_readable: bool
     needs_plugin: bool
     scales: tuple[int | None, ...]
+
+    @property
+    def is_at_hand(self) -> bool:
+        """Whether its values can be read, and from this file alone."""
+        return self.is_readable and self.obstacle != storage.ELSEWHERE
 
 
 def _barrier(name: str, dataset: h5py.Dataset, header: Header, has_objects: bool) -> str:
@@ -224,6 +230,22 @@ class Catalogue:
         """The scales of a netCDF variable, which has no other record of them if it is one."""
         numbers = np.ravel(attributes.get(DIMENSION_IDS, ())).tolist()
         return [self.dimension_ids[number] for number in numbers if number in self.dimension_ids]
+
+    def with_coordinates(self, paths: Iterable[bytes]) -> list[bytes]:
+        """These datasets, their scales, and all that any of them names as its coordinates."""
+        by_path = {entry.path: entry for entry in self.entries.values()}
+        found = dict.fromkeys(paths)
+        pending = [by_path[path] for path in found if path in by_path]
+        while pending:
+            entry = pending.pop()
+            more = [self.paths.get(scale or 0, b"") for scale in entry.scales]
+            for names in coordinate_paths(entry.header.name, entry.header.attributes):
+                more += [self.entries[name].path for name in names if name in self.entries][:1]
+            for path in more:
+                if path not in found and path in by_path and by_path[path].is_at_hand:
+                    found[path] = None
+                    pending.append(by_path[path])
+        return list(found)
 
     def _dims(self, entry: Entry) -> tuple[str, ...]:
         header = entry.header

@@ -111,11 +111,11 @@ def _renumber_dimensions(copies: Collection[h5py.Dataset]) -> None:
 
 
 class Extract:
-    """Some datasets of a file, by path, and the dimension scales that they need."""
+    """Some datasets of a file, by path, and the dimension scales and coordinates that they need."""
 
     def __init__(self, file: h5py.File, catalogue: Catalogue, paths: Iterable[bytes]) -> None:
         self._file, self._catalogue = file, catalogue
-        self.datasets = {path: file[path] for path in paths}
+        self.datasets = {path: file[path] for path in catalogue.with_coordinates(paths)}
         self._attached: list[tuple[bytes, int, bytes]] = []
         for path, dataset in list(self.datasets.items()):
             for axis, scales in enumerate(scales_of(dataset)):

@@ -119,5 +119,5 @@ def outline(path: Path, contents: Contents) -> list[Member]:
             tuple(aliases.get(name, ())),
         )
         for name, entry in catalogue.entries.items()
-        if entry.is_readable and entry.obstacle != storage.ELSEWHERE
+        if entry.is_at_hand
     ]

@@ -12,10 +12,9 @@ import numpy as np
 
 from tsvdcli.arrays import DType
 from tsvdcli.errors import InputError
-from tsvdcli.formats.conventions import text_of
+from tsvdcli.formats.conventions.roles import coordinate_paths
 from tsvdcli.formats.storage.placement import Placement, check_length
 
-_REFERENCES = ("coordinates", "bounds", "climatology", "grid_mapping")
 _MAGIC_LENGTH = _WORD = 4
 _DIMENSIONS, _VARIABLES, _ATTRIBUTES = 10, 11, 12
 _TYPES = dict(enumerate(("i1", "S1", "i2", "i4", "f4", "f8", "u1", "u2", "u4", "i8", "u8"), 1))
@@ -78,8 +77,7 @@ class Header:
             if name in self.entries and name not in found:
                 found.add(name)
                 entry = self.entries[name]
-                named = " ".join(text_of(entry.attrs, key) for key in _REFERENCES)
-                pending += [*entry.dims, *named.replace(":", " ").split()]
+                pending += [*entry.dims, *(at[0] for at in coordinate_paths(name, entry.attrs))]
         return [name for name in self.entries if name in found]
 
     def reduced_to(self, names: Iterable[str]) -> tuple[bytes, int]:
