@@ -42,3 +42,9 @@ def test_the_frames_of_a_page_are_of_several_levels():
     errors = np.zeros((12, 6, 1, 1))
     numbers = _frames_to_show(errors, np.ones(errors.shape, bool))
     assert [number % 6 for number in numbers] == [0, 1, 3, 5]
+
+
+def test_a_lone_array_that_is_kept_exactly_shows_no_tolerance(tsvd):
+    said = tsvd("compress", "a.npy", "--exact", "a.npy").err
+    assert "exact: a rule asks for it" in said
+    assert "0.01" not in said

@@ -40,6 +40,8 @@ def _verdict(report: Report, error: str) -> str:
     array = lines.main_array(report)
     if not array or report["shape"] is None:
         return f"intact, and the bound holds{' on each array' * bool(array)}; measured {error}"
+    if {"rank", "ratio"} & set(array["target"]):
+        return f"intact, and as close as was recorded; measured {error}"
     target = wording.promise(array, report["options"].get("physical", False))
     measured = lines.measured_against_target(array)
     return f"intact, and the bound holds ({target}); measured {measured}"

@@ -119,20 +119,11 @@ def run_command(command: str, arguments: dict[str, Any]) -> int:
     drawn = _MOST_INPUTS_DRAWN if report and Path(report).suffix.lower().startswith(".htm") else 0
     jobs = [
         Job(
-            source,
-            original or name,
-            selection,
-            options,
-            force,
-            scheduler,
-            index,
-            tolerances,
-            k < drawn,
-            cut,
-            strict,
+            source, original or name, selection, options, force=force, scheduler=scheduler,
+            index=index, tolerances=tolerances, with_figures=k < drawn, cut=cut, strict=strict,
         )
         for k, ((source, selection), name) in enumerate(zip(chosen, names, strict=True))
-    ]
+    ]  # fmt: skip
     skipped = [resume and bool(name) and is_taken(name) for name in names]
     todo = [job for job, skip in zip(jobs, skipped, strict=True) if not skip]
     batch.stop_on_termination()

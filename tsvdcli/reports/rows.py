@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from tsvdcli.reports.lines import as_seen
-from tsvdcli.reports.wording import Report, number, promise, sizes, times
+from tsvdcli.reports.wording import Report, exactly, number, promise, sizes, times
 
 ARRAY_COLUMNS = ("Array", "Shape", "Rank", "Rel. error", "RMSE", "Bytes")
 
@@ -20,14 +20,10 @@ class ArrayRow(NamedTuple):
     remark: str = ""
 
 
-def _exactly(reason: str | None) -> str:
-    return f"exact: {reason}" if reason else "exact"
-
-
 def _array_row(array: Report, shows_target: bool, is_physical: bool) -> ArrayRow:
     row = ArrayRow(array["name"], sizes(array["shape"]), f"{array['output_bytes']:,}")
     if array["exact"] or array["coding"] == "exact":
-        return row._replace(remark=_exactly(array["reason"]))
+        return row._replace(remark=exactly(array["reason"]))
     seen = as_seen(array)
     figures = str(array["tubal_rank"] or ""), number(seen["relative_error"]), number(seen["rmse"])
     return row._replace(figures=figures, remark=promise(array, is_physical) * shows_target)
@@ -46,7 +42,7 @@ def array_rows(report: Report, most: int | None = None) -> list[ArrayRow]:
     for array in kept[:most]:
         is_files = "images" in report and len(array["shape"]) == 1  # its shape counts their bytes
         shape = "" if is_files else sizes(array["shape"])
-        rows.append(ArrayRow(array["name"], shape, "in rest", (), _exactly(array["reason"])))
+        rows.append(ArrayRow(array["name"], shape, "in rest", (), exactly(array["reason"])))
     if hidden := kept[most or len(kept) :]:
         rows.append(ArrayRow(f"{len(hidden):,} more", "", "in rest", (), "exact; see --verbose"))
     others = ["other files"] * bool(report.get("other_files")) + ["metadata"]

@@ -98,8 +98,14 @@ _DEFAULTS = {
 """For each half of the default target that may decide: its words, and those for the other."""
 
 
+def exactly(reason: str | None) -> str:
+    return f"exact: {reason}" if reason else "exact"
+
+
 def promise(array: Report, is_physical: bool, with_origin: bool = False) -> str:
     """What an array was held to, and if wanted the options or the default behind that."""
+    if array["exact"]:
+        return exactly(array["reason"])
     target, per = array["target"], array["per"]
     text = " and ".join(_PROMISES[name].format(value) for name, value in target.items())
     origin = "from its rule" if array["target_is_own"] else flags(target)

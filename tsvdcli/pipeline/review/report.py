@@ -17,7 +17,7 @@ Report = dict[str, Any]
 _OF_ONE_ARRAY = (
     "shape", "dtype", "tensor_shape", "parameter_ratio", "coding", "layout", "transform", "bases",
     "stored_ranks", "slices_multiplied_out", "tiles", "tile_shape", "physical", "decided_by", "per",
-    "by_index", "keep", "target_is_own",
+    "by_index", "keep", "target_is_own", "exact", "reason",
 )  # fmt: skip
 
 
