@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import bisect
 import itertools
 import math
 from contextlib import closing
@@ -11,13 +12,13 @@ from typing import IO
 from tsvdcli.algebra.decompose import Progress, ignore_progress
 from tsvdcli.archive.entry import ArrayEntry
 from tsvdcli.archive.packed import BYTES_PER_ENTRY, PackedWriter
-from tsvdcli.arrays import Shape
+from tsvdcli.arrays import Shape, whole
 from tsvdcli.bitstream.tile import Coding, coding_of, main_part
 from tsvdcli.errors import TargetError
 from tsvdcli.formats.protocol import Selection, Source
 from tsvdcli.options import Options
 from tsvdcli.packing.planning.plan import Plan
-from tsvdcli.pipeline.intake.assigning import assign
+from tsvdcli.pipeline.intake.assigning import Assignment, assign
 from tsvdcli.pipeline.intake.examining import Findings, examine, held_in_memory
 from tsvdcli.pipeline.intake.reading import guarded
 from tsvdcli.pipeline.intake.tiling import tile_shape
@@ -28,6 +29,8 @@ from tsvdcli.pipeline.storing.entries import Written, entry_for, manifest_for
 from tsvdcli.pipeline.storing.pack_array import pack_tiles
 
 USUAL_OVERHEAD = 300
+_READ_AHEAD = 1 << 20
+"""In bytes of values."""
 
 
 def _has_layout(tile: bytes, shape: Shape) -> bool:
@@ -46,6 +49,7 @@ class _Packer:
     ) -> None:
         self._source, self._selection, self._options = source, selection, options
         self._run, self._progress = run, progress
+        self._ahead: dict[int, Findings] = {}
         self._plans: dict[tuple[object, ...], Plan] = {}  # of the last array of each kind
         self._assignments, self._warnings = assign(source, selection, options)
         self._entries = [entry_for(a, tile_shape(a.variable, a.options)) for a in self._assignments]
@@ -66,12 +70,25 @@ class _Packer:
             if found.assignment.is_lossy
         )
 
+    def _held(self, index: int) -> Assignment:
+        assignment, entry = self._assignments[index], self._entries[index]
+        is_held = self._run is run_here and entry.tile_count == 1
+        return held_in_memory(assignment, whole(entry.shape)) if is_held else assignment
+
     def _examined(self, index: int) -> Findings:
-        announce("reading")
-        assignment, regions = self._assignments[index], self._entries[index].tiles()
-        if self._run is run_here and len(regions) == 1:
-            assignment = held_in_memory(assignment, regions[0])
-        return examine(assignment, regions, self._run)
+        """Small arrays are read ahead: each step is much quicker when repeated than in turns."""
+        if index not in self._ahead:
+            announce("reading")
+            end = bisect.bisect(self._starts, self._starts[index] + _READ_AHEAD) - 1
+            held = {
+                k: self._held(k)
+                for k in range(index, max(end, index + 1))
+                if self._entries[k].nbytes and k not in self._sharing
+            }
+            self._ahead = {
+                k: examine(a, self._entries[k].tiles(), self._run) for k, a in held.items()
+            }
+        return self._ahead.pop(index)
 
     def _pack_array(
         self, index: int, writer: PackedWriter, budget: float, notes: cautions.Cautions
@@ -87,7 +104,7 @@ class _Packer:
             nonlocal written, has_layout
             writer.add_tile(index, number, data)
             written += len(data)
-            has_layout |= _has_layout(data, entry.shape_of_tile(number) or (1,))
+            has_layout = has_layout or _has_layout(data, entry.shape_of_tile(number) or (1,))
 
         def report(share: float) -> None:
             self._progress((self._starts[index] + share * entry.nbytes) / self.input_bytes)
