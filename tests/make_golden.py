@@ -32,7 +32,20 @@ def arrays():
     payloads = field.copy()
     payloads.view(np.uint32)[0, :10] = 0x7FC00000 + np.arange(330).reshape(10, 33)
     blocks = np.floor(3 * smooth((5, 20, 33), noise=0))
+    spectra = np.einsum("ijr,rk->ijk", smooth((20, 24, 3), noise=0.1), smooth((3, 18), 2, 0.3))
+    levels = (field + 2) * np.float32(10) ** -np.arange(6, dtype="f4")[:, None, None]
+    steps = np.where(smooth((24, 30, 36), noise=0) > 0, 200, 40) + 30 * smooth((24, 30, 36), 1, 0.1)
     return [
+        (
+            "paired",
+            low_tubal_rank((24, 18, 5), 2).astype("f4"),
+            "--method adaptive --rank 2 --transform fft",
+        ),
+        ("banded", spectra.astype("f4"), "--reshape 18x20x24 --transform wavelet"),
+        ("order_p", smooth((16, 17, 9, 10)).astype("f4"), "--reshape 16x17x90 --tol 0.05"),
+        ("filtered", steps.astype("u1"), "--tol 0.06 --effort best"),
+        ("quick", picture((66, 20, 40)), "--tol 0.02 --effort fast"),
+        ("gains", np.where(np.arange(6)[:, None, None] == 2, 0, levels), "--tol 0.005 --per 0"),
         ("wavelet", picture((6, 20, 33)), "--transform wavelet --tol 0.03"),
         ("learned", field.astype(">f4"), "--transform learned"),
         ("fourier", low_tubal_rank((20, 22, 6), 2).astype("f4"), "--rank 2 --transform fft"),

@@ -6,12 +6,13 @@ import numpy as np
 import pytest
 
 import tsvdcli
-from tests.helpers import assert_bound, relative_error, smooth
+from tests.helpers import assert_bound, low_tubal_rank, relative_error, smooth
 
 TYPES = [
     *("u1", "i1", "<u2", ">i2", "<i4", ">u4", "<i8", ">u8"),
     *("f2", "<f4", ">f4", "<f8", ">f8", "g", "<c8", ">c16"),
 ]
+EFFORTS = "default", "fast", "best"
 CASES = int(os.environ.get("TSVD_PROPERTY_CASES", 300))
 
 
@@ -68,10 +69,49 @@ def test_the_bound_holds_for_any_type_shape_scale_gaps_and_target(seed):
         {"transform": rng.choice(["fft", "wavelet", "learned"])},
     ]
     given = np.array(values, order=rng.choice(["C", "F"]))
-    data = tsvdcli.compress(given, **target, **ways[rng.integers(len(ways))])
+    way = ways[rng.integers(len(ways))] | {"effort": EFFORTS[seed % 3]}
+    data = tsvdcli.compress(given, **target, **way)
     np.testing.assert_array_equal(given, values)
     assert_bound(values, tsvdcli.decompress(data), **target)
     assert len(data) <= 1.01 * values.nbytes + 1000
+
+
+def large_array(rng):
+    """Large enough for factors, the filter and several streams."""
+    shape = [(30, 34, 26), (6, 20, 18, 17), (150, 170), (40, 3, 50, 3), (2, 9000)][rng.integers(5)]
+    values = smooth(shape, rng.integers(1000), rng.choice([0, 0.02, 0.3]))
+    if len(shape) == 3 and rng.random() < 0.5:
+        values = low_tubal_rank(shape, 2, rng.integers(1000)) / 25 + values / 100
+    dtype = np.dtype(rng.choice(["u1", "i2", "u4", "f2", "f4", "f4", "f8", "c8"]))
+    if dtype.kind in "iu":
+        return ((values + 1).clip(0, 2) * rng.choice([3, 120])).astype(dtype)
+    levels = 10 ** -np.linspace(0, rng.choice([0, 3]), shape[0])
+    values = ((values.T + rng.choice([0, 5])) * levels).T * (1 + 0.5j if dtype.kind == "c" else 1)
+    return np.where(smooth(shape, 1, 0) > rng.choice([0.5, 9]), np.nan, values).astype(dtype)
+
+
+@pytest.mark.parametrize("seed", range(max(CASES // 50, 45)))
+def test_the_bound_holds_on_arrays_that_take_factors_and_gains(seed):
+    rng = np.random.default_rng(seed)
+    values, tol = large_array(rng), 10 ** rng.uniform(-3.5, -0.7)
+    ways = [{}, {}, {"per": 0}, {"per": 1}, {"method": "truncated", "transform": "fft"}]
+    way = ways[rng.integers(len(ways))] | {"effort": EFFORTS[seed % 3]}
+    reach = rng.choice([np.inf, 2 * tol * float(np.nanmax(abs(values)))])
+    limit = {"max_error": reach} if reach < np.inf else {}
+    restored = tsvdcli.decompress(tsvdcli.compress(values, tol, **limit, **way))
+
+    np.testing.assert_array_equal(np.isnan(restored), np.isnan(values))
+    before, after = (np.nan_to_num(array.astype(complex)) for array in (values, restored))
+    others = tuple(axis for axis in range(values.ndim) if axis != way.get("per"))
+    errors, sizes = (np.sum(abs(array) ** 2, others) for array in (before - after, before))
+    assert np.all(errors <= tol**2 * sizes)
+    assert abs(before - after).max() <= reach
+
+
+@pytest.mark.parametrize("value", [1e30, -1e34, 3e38, 1e308, 5e-324])
+def test_a_constant_of_any_size_comes_back(value):
+    values = np.full((8, 9, 10), value, "f4" if 1 < abs(value) < 1e39 else "f8")
+    np.testing.assert_array_equal(tsvdcli.decompress(tsvdcli.compress(values, 0.01)), values)
 
 
 @pytest.mark.parametrize("seed", range(CASES // 5))

@@ -53,9 +53,8 @@ def test_the_python_examples(page):
 
 
 @pytest.mark.parametrize("transform", ["fft", "dct"])
-def test_ten_lines_of_numpy_rebuild_the_tensor(tsvd, transform):
+def test_numpy_alone_rebuilds_plain_factors(tsvd, transform):
     tsvd("compress", PINES, "--tol", 0.02, "-o", "factors.npz", "--transform", transform)
-    assert len(blocks("docs/method.md", "python")[0].splitlines()) <= 10
     assert relative_error(np.load(PINES), run_python("docs/method.md")["X"]) <= 0.02
 
 

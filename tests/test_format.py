@@ -1,5 +1,7 @@
 """The format against its specification, and against the files of every released version."""
 
+import subprocess
+import sys
 import tarfile
 from pathlib import Path
 
@@ -10,14 +12,22 @@ import tsvdcli
 from tests import reference_decoder
 from tests.helpers import tree_listing
 from tests.make_golden import GOLDEN, arrays
+from tsvdcli.archive.manifest import FORMAT_VERSION
+from tsvdcli.bitstream.tile import decode_tile
 
 ARCHIVES = sorted(path for path in GOLDEN.glob("v*/*") if path.name != "originals.tar.xz")
-FEATURES = {
-    *(f"coding {k}" for k in (0, 1, 2, 3)),
+FEATURES_OF_1 = {
+    *(f"coding {k}" for k in range(4)),
     *(f"exact {k}" for k in range(5)),
     *(f"basis {k}" for k in range(6)),
     *("escape", "wide", "fitted", "cuts", "long palette", "reshaped", "mixed"),
     *("gaps", "corrections", "avoided"),
+}
+FEATURES = {
+    1: FEATURES_OF_1,
+    2: FEATURES_OF_1 - {"coding 3", "mixed"}
+    | {"coding 4", "coding 5", "signs", "parents", "filter", "gains", "unfactored"}
+    | {"reflected", "paired", "transposed", "order_p"},
 }
 
 
@@ -41,11 +51,26 @@ def assert_decoders_agree(path):
             np.testing.assert_array_equal(actual, expected)
 
 
-def test_the_specification_decodes_the_golden_files_which_use_all_of_it():
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+def test_the_specification_decodes_the_golden_files_which_use_all_of_it(version):
     reference_decoder.features_seen.clear()
-    for path in GOLDEN.glob("v*/*.tsvd"):
+    for path in GOLDEN.glob(f"v{version}/*.tsvd"):
         assert_decoders_agree(path)
-    assert reference_decoder.features_seen == FEATURES
+    assert reference_decoder.features_seen == FEATURES[version]
+
+
+def test_the_decoder_imports_none_of_the_encoder():
+    script = "import sys, tsvdcli; tsvdcli.open(sys.argv[1])[...]; print(*sys.modules)"
+    archive = GOLDEN / f"v{FORMAT_VERSION}" / "banded.npy.tsvd"
+    loaded = subprocess.check_output([sys.executable, "-c", script, archive], text=True).split()
+    assert "tsvdcli.bitstream.factors" in loaded
+    assert [name for name in loaded if name.startswith("tsvdcli.packing")] == []
+
+
+def test_a_huge_constant_that_format_1_wrote_opens():
+    scaling = bytes([0xCD, 0x08, 0]) + np.full(3, -1e34, "<f4").tobytes()  # the exponent is 1
+    restored = decode_tile(b"\1" + scaling + b"\0\0", (2, 3), np.dtype("f4"))
+    np.testing.assert_array_equal(restored, np.full((2, 3), -1e34, "f4"))
 
 
 @pytest.mark.parametrize(

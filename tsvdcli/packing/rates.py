@@ -82,13 +82,13 @@ class Histogram:
     counts: Array
 
     @classmethod
-    def of(cls, sample: Array, total: int) -> Histogram:
-        """From a fair sample of `total` coefficients."""
+    def of(cls, sample: Array, weights: Array) -> Histogram:
+        """From a sample of coefficients, each of which stands for its weight."""
         exponents = (np.ascontiguousarray(sample, np.float32).view(np.int32) >> 20) & 2047
-        counts = np.bincount(exponents.reshape(-1), minlength=2048)
+        counts = np.bincount(exponents, weights)
         used = np.flatnonzero(counts)
         sizes = (used << 20 | 1 << 19).astype(np.int32).view(np.float32).astype(np.float64)
-        return cls(sizes, counts[used] * (total / sample.size))
+        return cls(sizes, counts[used])
 
     def squared_error(self, step: Array | float) -> Array:
         return np.asarray(loss(self.sizes / np.asarray(step)[..., None]) @ self.counts * step**2)

@@ -14,7 +14,7 @@ from tsvdcli.packing import rates
 from tsvdcli.packing.field import fit_scaling, make_field
 from tsvdcli.packing.planning.axis_bases import default_basis
 from tsvdcli.packing.planning.plan import quick_order
-from tsvdcli.packing.planning.sample import sample_places
+from tsvdcli.packing.planning.sample import Places
 
 _BYTES_FOR_ANY_TILE = 80
 
@@ -37,9 +37,9 @@ def survey_tile(values: Array, fills: Fills, with_histogram: bool) -> Survey:
     field = make_field(values, mask, scaling, np.dtype(np.float32))
     work = field.load(quick_order(field.shape))
     apply_bases(work, 0, list(map(default_basis, work.shape)))
-    sample = work.reshape(-1).take(sample_places(work.size))
-    valid = work.size // values.size * data.count
-    return Survey(data, rates.Histogram.of(sample, valid), scaling.exponent)
+    found = Places.within(work.shape).histogram(work)
+    valid = rates.Histogram(found.sizes, found.counts * (data.count / values.size))
+    return Survey(data, valid, scaling.exponent)
 
 
 def _in_common_units(surveys: list[Survey]) -> tuple[list[rates.Histogram], rates.Histogram, int]:

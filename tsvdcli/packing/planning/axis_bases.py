@@ -23,7 +23,7 @@ from tsvdcli.packing.planning.learned import (
     eigenbasis,
     learned_basis,
 )
-from tsvdcli.packing.planning.sample import Sample, StepRule, sample_places
+from tsvdcli.packing.planning.sample import Places, Sample, StepRule
 from tsvdcli.threads import thread_map
 
 _SHORT_AXIS = 64
@@ -92,7 +92,7 @@ class Transformed:
         self.field, self.order, self._step_rule, self._effort = field, order, step_rule, effort
         self.work = field.load(order)
         self.learnability: dict[int, float] = {}
-        self._places = sample_places(self.work.size, effort.sampling)
+        self._places = Places.within(self.work.shape, effort.sampling)
         self._spectra: dict[int, tuple[Array, Array] | None] = {}
         guesses = [
             basis or (default_basis(n) if n > _SHORT_AXIS else Basis(Kind.IDENTITY, n))
@@ -188,13 +188,15 @@ class Transformed:
             coarse = -(-coarse // 2)
         shares = {key: value * handicaps[key[0]] for key, value in shares.items()}
         if spectrum := self._spectrum(axis):
-            _, stored = budget_vectors(spectrum[0] / sample.step**2, self.work.size // length)
+            precision, stored = budget_vectors(
+                spectrum[0] / sample.step**2, self.work.size // length
+            )
             price = _SIDE_DATA_FACTOR * (stored + _SIDE_DATA_BITS) / sample.cost
             learned = (
                 handicaps[Kind.LEARNED] * share(spectrum[1].astype(fibres.dtype) @ fibres) + price
             )
             self.learnability[axis] = learned / min(shares.values())
-            shares[Kind.LEARNED, 0] = learned
+            shares[Kind.LEARNED, 0] = learned if len(precision) else math.inf
         kind, levels = min(shares, key=shares.__getitem__)
         now = shares.get((present.kind, present.levels), math.inf)
         return _Verdict(shares[kind, levels] / (now + 1e-12), axis, Basis(kind, length, levels))

@@ -47,8 +47,10 @@ _WORTH_FACTORS = 0.005
 _SHORT_SIDE_HANDICAP = 0.003
 _BUSY_HANDICAP = 0.02
 """Among many coded values, contexts already find much of what a run's own Q would."""
+_TRANSPOSING_HANDICAP, _LARGE_TILE = 0.004, 1 << 23
+"""Tubes along the last axis make a large tile slow to lay out, and to restore."""
 _RANK_BITS = 1.5
-_LOW_RANK = 0.75
+_LOW_RANK, _SHARED_FACTOR_COSTS = 0.75, 0.03
 """Under a learned basis, slices that use no more than this share of their rows are factors."""
 
 
@@ -168,7 +170,14 @@ class _Side:
         sample = self._tile.sample
         busy = math.sqrt(sample.histogram.busy_share(sample.step))
         gain -= _BUSY_HANDICAP * busy * (1 if is_short else 0.5)
-        gain -= _RANK_BITS * count / sample.cost
+        gain -= (
+            _RANK_BITS
+            * count
+            / (sample.cost + 8 * sum(len(b.reflectors) for b in self._tile.bases))
+        )
+        gain -= _TRANSPOSING_HANDICAP * (
+            self._tile.order[-1] in tubes and self._tile.work.size > _LARGE_TILE
+        )
         gain -= _SHORT_SIDE_HANDICAP * (min(rows, columns) < MEANINGFUL_SIDE)
         return _Estimate(gain, Factoring(layout, run_length))
 
@@ -194,13 +203,15 @@ def promising_factorings(tile: Transformed, effort: Effort) -> list[Factoring]:
 
     trials: list[tuple[int, Axes, int]] = []
     for axis in sides:
-        others = [other for other in long if other != axis]
+        others = [other for other in long[::-1] if other != axis]  # the paper's tubes win a tie
         if len(others) < 2:
             trials.append((axis, (), WHOLE_BANDS))
             continue
         trials += [(axis, (other,), length) for other in others for length in (WHOLE_BANDS, 1)]
         if effort.plans_coded > 1 and len(others) > 2:  # many small slices are slow to code
-            trials += [(axis, pair, WHOLE_BANDS) for pair in itertools.combinations(others, 2)]
+            trials += [
+                (axis, pair, WHOLE_BANDS) for pair in itertools.combinations(others[::-1], 2)
+            ]
     ranked = estimates(trials)
     singles = [e for e in ranked if e.factoring.run_length == 1]
     if singles and effort.second_looks and singles[0].gain > max(ranked[0].gain / 2, 0):
@@ -218,7 +229,9 @@ def promising_factorings(tile: Transformed, effort: Effort) -> list[Factoring]:
         )
 
     # Where one learned Q serves all slices already, storing their ranks costs next to nothing.
-    ranked = [
-        e._replace(gain=e.gain + 2 * _WORTH_FACTORS) if is_shared_factor(e) else e for e in ranked
+    shared = [e for e in ranked if is_shared_factor(e) and e.gain > -_SHARED_FACTOR_COSTS]
+    if shared:
+        ranked = [e for e in ranked if e in shared or e.gain > _WORTH_FACTORS]
+    return [
+        estimate.factoring for estimate in (ranked if shared else _best_first([without, *ranked]))
     ]
-    return [estimate.factoring for estimate in _best_first([without, *ranked])]

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from tsvdcli.algebra.slice_svd import gram
-from tsvdcli.arrays import Array, spread
+from tsvdcli.arrays import Array, adjoint, spread
 from tsvdcli.bitstream.bases.basis import LONGEST_MATRIX, Basis, Kind
 from tsvdcli.layout import Layout
 from tsvdcli.packing import rates
@@ -44,7 +44,7 @@ def _held_out_cost(slices: Array, rows: int, columns: int) -> Array:
     """
     fitted, unseen = np.array_split(slices, 2, axis=2)
     vectors = np.linalg.eigh(gram(fitted))[1][:, :, ::-1]
-    squares = np.square(vectors.swapaxes(1, 2) @ unseen).mean(axis=2)
+    squares = np.square(np.abs(adjoint(vectors) @ unseen)).mean(axis=2)
     rank = int(_SIGNAL_SHARE * min(fitted.shape[1:]))
     noise = squares[:, rank:].mean(axis=1, keepdims=True)
     signal = np.maximum(squares[:, :rank] - 2 * noise, 0) * (rows * columns / slices.shape[1])
@@ -77,10 +77,18 @@ def _probed_cost(field: Field, layout: Layout, step: float) -> tuple[float, Kind
         matrix = Basis(kind, length).matrix.astype(tubes.dtype)
         glimpse = matrix @ tubes[:, spread(tubes.shape[1], _GLIMPSED_TUBES)]
         drawn, weights = draw_slices(np.square(glimpse).sum(axis=1), glimpse.shape[1], 2)
-        # Every second DCT slice is a mix of two Fourier ones, so neighbours are tried too.
-        drawn = np.concatenate([drawn, np.minimum(drawn ^ 1, length - 1)])
-        slices = (matrix[drawn] @ tubes).reshape(-1, *sides).astype(np.float64)
-        costs[kind] = float(_held_out_cost(slices, rows, columns) @ np.tile(weights / 2, 2))
+        if kind == Kind.FFT:  # two real slices are one of the paper's complex ones
+            first = np.maximum((drawn + 1) // 2 * 2 - 1, 0)
+            mixes = (
+                matrix[first] + 1j * matrix[np.minimum(first + (drawn > 0), length - 1)]
+            ) / 2**0.5
+        else:  # every second DCT slice is a mix of two Fourier ones, so neighbours are tried too
+            mixes, weights = (
+                matrix[np.append(drawn, np.minimum(drawn ^ 1, length - 1))],
+                np.tile(weights / 2, 2),
+            )
+        slices = (mixes @ tubes).reshape(-1, *sides).astype(np.result_type(mixes, np.float64))
+        costs[kind] = float(_held_out_cost(slices, rows, columns) @ weights)
     best = min(costs, key=costs.__getitem__)
     return costs[best] / field.values.size, best
 

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
-from tsvdcli.arrays import Array, around_axis, spread
+from tsvdcli.arrays import Array, Shape, around_axis, spread
 from tsvdcli.packing import rates
 
 StepRule = Callable[[rates.Histogram], float]
@@ -15,37 +17,58 @@ StepRule = Callable[[rates.Histogram], float]
 
 _RUN = 8
 """Values are read this many at a time, since they share a cache line."""
-_LEAST_VALUES, _VALUES_PER_DRAW = 80_000, 100
+_LEAST_VALUES, _VALUES_PER_DRAW = 64_000, 120
+_CORNER_SHARE = 0.4
 
 
-def sample_places(size: int, scale: float = 1.0) -> Array:
-    """Flat indices, evenly spread; all of them if there are few."""
-    wanted = int(scale * max(_LEAST_VALUES, size // _VALUES_PER_DRAW))
-    if size <= 2 * wanted:
-        return np.arange(size)
-    return (spread(size - _RUN + 1, wanted // _RUN)[:, None] + np.arange(_RUN)).reshape(-1)
+class Places(NamedTuple):
+    """Flat indices into an array, and how many of its values each stands for."""
+
+    indices: Array
+    weights: Array
+
+    @classmethod
+    def within(cls, shape: Shape, scale: float = 1.0) -> Places:
+        """An even spread, and all of the first corner, where a basis puts its few large values."""
+        size = math.prod(shape)
+        wanted = int(scale * max(_LEAST_VALUES, size // _VALUES_PER_DRAW))
+        if size <= 2 * wanted:
+            return cls(np.arange(size), np.ones(size, np.float32))
+        sides = list(shape)
+        while math.prod(sides) > _CORNER_SHARE * wanted:
+            sides[int(np.argmax(sides))] = max(sides) * 3 // 4
+        corner = np.ravel_multi_index(np.ix_(*map(np.arange, sides)), shape).reshape(-1)
+        starts = spread(size - _RUN + 1, wanted // _RUN)
+        starts = starts[np.any(np.unravel_index(starts, shape) >= np.c_[sides], axis=0)]
+        others = (starts[:, None] + np.arange(_RUN)).reshape(-1)
+        weights = np.float32([1, (size - len(corner)) / len(others)]).repeat(
+            [len(corner), len(others)]
+        )
+        return cls(np.concatenate([corner, others]), weights)
+
+    def histogram(self, work: Array) -> rates.Histogram:
+        return rates.Histogram.of(work.reshape(-1).take(self.indices), self.weights)
 
 
 class Sample:
     """Coefficients at `places`, and the step that they suggest."""
 
-    def __init__(self, work: Array, places: Array, step_rule: StepRule) -> None:
+    def __init__(self, work: Array, places: Places, step_rule: StepRule) -> None:
         self._work, self._places = work, places
-        self._values = work.reshape(-1).take(places)
-        self.histogram = rates.Histogram.of(self._values, work.size)
-        self.step = step_rule(self.histogram)
-        self.cost = (
-            float(rates.cost(self.histogram.sizes / self.step) @ self.histogram.counts) + 1e-9
-        )
+        self._values = work.reshape(-1).take(places.indices)
+        self.histogram = histogram = rates.Histogram.of(self._values, places.weights)
+        self.step = step_rule(histogram)
+        self.cost = float(rates.cost(histogram.sizes / self.step) @ histogram.counts) + 1e-9
 
     @functools.cached_property
     def _running_cost(self) -> Array:
-        return np.cumsum(rates.cost(self._values * (1 / self.step)) + 1e-12, dtype=np.float64)
+        costs = rates.cost(self._values * (1 / self.step)) + 1e-12
+        return np.cumsum(costs * self._places.weights, dtype=np.float64)
 
     def draw(self, count: int) -> Array:
         """Flat indices, each as likely as its share of the tile's cost."""
         marks = (spread(1 << 40, count) + 0.5) * (self._running_cost[-1] / (1 << 40))
-        return np.asarray(self._places[np.searchsorted(self._running_cost, marks)])
+        return np.asarray(self._places.indices[np.searchsorted(self._running_cost, marks)])
 
     def fibres(self, axis: int, count: int) -> tuple[Array, Array, Array]:
         """Fibres along `axis` as columns, in steps, drawn by their cost.

@@ -19,7 +19,7 @@ from tsvdcli.packing.entropy.block_writer import PLAIN_STEP, encode_reals
 from tsvdcli.packing.entropy.modelling import fit_modelling
 from tsvdcli.packing.planning.axis_bases import Transformed
 from tsvdcli.packing.planning.plan import Factoring
-from tsvdcli.packing.planning.sample import sample_places
+from tsvdcli.packing.planning.sample import Places
 from tsvdcli.packing.transform.factoring import LeftSide
 from tsvdcli.packing.transform.step_rule import StepRule
 from tsvdcli.threads import thread_map
@@ -90,8 +90,7 @@ class Coefficients:
             self.block = work.reshape(slices.dims)
             self.left = LeftSide(slices, work, factoring.run_length, options, rule, self.histogram)
             self.left.take_out(work)
-            sample = work.reshape(-1).take(sample_places(work.size, self._effort.sampling))
-            self.histogram = rates.Histogram.of(sample, work.size)
+            self.histogram = Places.within(work.shape, self._effort.sampling).histogram(work)
         self.peaks = row_peaks(self.block)
         self._modelling: tuple[float, Modelling] | None = None
 
