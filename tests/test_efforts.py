@@ -48,7 +48,7 @@ def test_counts_are_tidied_at_the_best_effort():
 def test_like_tiles_share_one_plan(monkeypatch):
     planned, improve = [], Transformed.improve
     monkeypatch.setattr(Transformed, "improve", lambda *both: planned.append(improve(*both)))
-    values = scipy.ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(80, 80, 80)), 1.5)
+    values = scipy.ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(96, 72, 72)), 1.5)
     data = tsvdcli.compress(values, 0.02, effort="fast", memory="8M")
     assert len(planned) == 1
     assert relative_error(values, tsvdcli.decompress(data)) <= 0.02

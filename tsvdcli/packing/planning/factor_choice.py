@@ -29,6 +29,7 @@ MEANINGFUL_SIDE = 16
 _FEWEST_VALUES = 1 << 14
 _LEFT_AXES_TRIED = 2
 _ROWS_TRIED = 48
+_MOST_BANDS, _TALLEST = 21, 16
 _POOL_FIBRES, _FIBRES_IN_A_RUN, _MOST_RUN_VALUES = 2000, 192, 1 << 18
 _VALUES_PER_VALUE_TRIED, _RUNS_TRIED = 32, (4, 16)
 _LARGE_FIBRE = 30
@@ -107,8 +108,14 @@ class _Side:
             zip(tile.order, np.unravel_index(starts, tile.work.shape), strict=True)
         )
         self._shares = rates.cost(fibres).sum(axis=0) * weights
-        large = (np.abs(fibres) > rates.WORTH_CODING) @ self._weights
-        self.rows_in_use = float(np.mean(large > 0))
+        self._large = np.abs(fibres) > rates.WORTH_CODING
+
+    def rows_in_use(self, tubes: Axes) -> float:
+        """The share of all the slices' rows that hold something to code, at a guess."""
+        share, busy = float(self._large.any(axis=1).mean()), self._large.any(axis=0)
+        for axis in tubes:
+            share *= (self._indices[axis][busy].max(initial=0) + 1) / self._tile.field.shape[axis]
+        return share
 
     def _runs(self, axis: int, run_length: int) -> Array:
         basis = self._tile.bases[axis]
@@ -164,7 +171,8 @@ class _Side:
         too_large = is_short and rows * columns * run_length > _MOST_RUN_VALUES * (
             16 if run_length == 1 else 1
         )
-        if rows > LEFT_ROOM // 2 * columns or too_large:
+        runs = count if is_short else min(count, _MOST_BANDS ** len(tubes))
+        if runs * rows > LEFT_ROOM * count * columns or rows > _TALLEST * columns or too_large:
             return None
         gain = self._short_run_gain(tubes[0], run_length) if is_short else self._band_gain(tubes)
         sample = self._tile.sample
@@ -225,7 +233,7 @@ def promising_factorings(tile: Transformed, effort: Effort) -> list[Factoring]:
         return (
             is_large
             and tile.bases[axis].kind == Kind.LEARNED
-            and sides[axis].rows_in_use <= _LOW_RANK
+            and sides[axis].rows_in_use(layout.tubes) <= _LOW_RANK
         )
 
     # Where one learned Q serves all slices already, storing their ranks costs next to nothing.

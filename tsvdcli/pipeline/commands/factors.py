@@ -118,7 +118,7 @@ def _write_stored(
 
     write_members(staged, is_hdf5, members())
     report = archive_report(archive, staged.stat().st_size)
-    report |= {"tubal_rank": rank, "sets": len(tiles), "warnings": []}
+    report |= {"tubal_rank": rank, "parameter_ratio": None, "sets": len(tiles), "warnings": []}
     if bare := len(tiles) - len(sizes):
         report["warnings"].append(
             f"{bare} of its {len(tiles)} tiles hold no factors; their sets have the values, as X"

@@ -124,5 +124,6 @@ def pack_tiles(
         Errors.merge(tile.errors for tile in tiles),
         merged_by_index(zip(starts, (tile.by_index for tile in tiles), strict=False)),
         max(tile.tubal_rank or 0 for tile in tiles) or None,
+        next((tile.tensor_shape for tile in tiles if tile.tensor_shape), ()),
     )
     return finished, tiles[0].plan
