@@ -20,11 +20,17 @@ from benchmarks.measuring import THREADS, table, timed
 
 # A stage's functions, as module:name under tsvdcli. Name the module in which callers look it up.
 STAGES = {
-    "plan": ["packing.transform_encoder:_plan"],
-    "transform": ["packing.field:Field.load", "packing.transform_encoder:_transform"],
-    "tubal rank": ["packing.tubes:slice_spectra"],
-    "quantise, code": ["coding.blocks:Tuning.fit", "packing.slice_encoder:encode_reals"],
-    "check": ["packing.transform_body:read_levels", "packing.transform_body:Header.synthesise"],
+    "plan, transform": ["packing.transform.step_search:Planner"],
+    "factor": ["packing.transform.step_search:Coefficients"],
+    "quantise, code": ["packing.transform.coefficients:Coefficients.encode"],
+    "fit the filter": ["packing.transform.step_search:fit_filter"],
+    "decode, measure": [
+        "bitstream.body:Body.coefficients",
+        "bitstream.body:Body.synthesise",
+        "packing.checker:Checker.glance",
+        "packing.checker:Checker.check",
+    ],
+    "tubal rank": ["packing.transform.step_search:StepSearch.tubal_rank"],
 }
 
 

@@ -9,9 +9,12 @@ import tempfile
 from pathlib import Path
 
 import h5py
+import netCDF4
+import nibabel
 import numpy as np
 import scipy.fft
 import scipy.io
+import spectral
 import tifffile
 import zarr
 from PIL import Image
@@ -34,7 +37,8 @@ def arrays():
     blocks = np.floor(3 * smooth((5, 20, 33), noise=0))
     spectra = np.einsum("ijr,rk->ijk", smooth((20, 24, 3), noise=0.1), smooth((3, 18), 2, 0.3))
     levels = (field + 2) * np.float32(10) ** -np.arange(6, dtype="f4")[:, None, None]
-    steps = np.where(smooth((24, 30, 36), noise=0) > 0, 200, 40) + 30 * smooth((24, 30, 36), 1, 0.1)
+    steps = np.sign(smooth((24, 40, 48), noise=0)) + smooth((24, 40, 48), 1, 0.02)
+    waves = smooth((12, 10, 16, 24), noise=0.02)
     return [
         (
             "paired",
@@ -43,7 +47,8 @@ def arrays():
         ),
         ("banded", spectra.astype("f4"), "--reshape 18x20x24 --transform wavelet"),
         ("order_p", smooth((16, 17, 9, 10)).astype("f4"), "--reshape 16x17x90 --tol 0.05"),
-        ("filtered", steps.astype("u1"), "--tol 0.06 --effort best"),
+        ("filtered", steps.astype("f4"), "--tol 0.1 --effort best"),
+        ("signed", (np.sign(waves) + waves).astype("f4"), "--tol 0.1"),
         ("quick", picture((66, 20, 40)), "--tol 0.02 --effort fast"),
         ("gains", np.where(np.arange(6)[:, None, None] == 2, 0, levels), "--tol 0.005 --per 0"),
         ("wavelet", picture((6, 20, 33)), "--transform wavelet --tol 0.03"),
@@ -58,7 +63,7 @@ def arrays():
         ("gaps", np.where(field > 0.4, np.float32("nan"), field), ""),
         ("payloads", payloads, ""),
         ("lattice", rng.poisson(0.3, (6, 20, 33)) + field / 100, "--max-error 0.4"),
-        ("constant", 280 + field, ""),
+        ("constant", 280 + field, "--tol 0.01"),
         ("huge", 2**62 + (1000 * field).astype(np.int64), "--rmse 20"),
         ("raw", rng.integers(0, 256, 50, np.uint8), "--tol 0"),
         ("deflated", np.array([(k, "é") for k in range(300)], [("n", ">i4"), ("s", "U2")]), ""),
@@ -102,12 +107,37 @@ def write_containers(folder):
     return dict.fromkeys(plain, "--tol 0.03") | special
 
 
+def write_headed_inputs(folder):
+    """The formats of a header and raw arrays, and folders that become one tensor."""
+    field, frames = smooth((4, 12, 18)).astype(np.float32), picture((9, 12, 18))
+    with netCDF4.Dataset(folder / "classic.nc", "w", format="NETCDF3_CLASSIC") as file:
+        for name, size in zip("tyx", (None, 12, 18), strict=True):
+            file.createDimension(name, size)
+        file.createVariable("t", "f8", "t")[:] = np.arange(4)
+        file.createVariable("heat", "f4", tuple("tyx"))[:] = field
+        file.createVariable("rain", "f4", tuple("tyx"))[:] = field.clip(0)
+    nibabel.save(nibabel.Nifti1Image(field, np.eye(4)), folder / "volume.nii.gz")
+    spectral.envi.save_image(str(folder / "cube.hdr"), field, interleave="bil")
+    (folder / "steps").mkdir()
+    for number, step in enumerate(field):
+        np.save(folder / "steps" / f"step{number}", step)
+    for number in range(19):  # a grid of 4 by 5 with one hole
+        (folder / "grid" / f"well{number // 5}").mkdir(parents=True, exist_ok=True)
+        name = folder / "grid" / f"well{number // 5}" / f"t{number % 5}.png"
+        Image.fromarray(frames[number % 9]).save(name)
+    Image.fromarray(np.moveaxis(frames[:4], 0, 2)).save(folder / "alpha.png")
+    return {
+        "classic.nc": "--rule heat:rmse=0.02,per=0 --rule rain:tol=0.05,keep=0",
+        "steps": "--stack --tol 0.03",
+    } | dict.fromkeys(["volume.nii.gz", "cube.img", "grid", "alpha.png"], "--tol 0.03")
+
+
 def main():
     target = GOLDEN / f"v{FORMAT_VERSION}"
     target.mkdir(parents=True)
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        inputs = write_containers(folder)
+        inputs = write_containers(folder) | write_headed_inputs(folder)
         for stem, values, options in arrays():
             np.save(folder / stem, values)
             inputs[stem + ".npy"] = options
@@ -131,7 +161,7 @@ def main():
                 "--owner=0",
                 "--group=0",
                 "--numeric-owner",
-                *sorted(inputs),
+                *sorted(path.name for path in folder.iterdir()),
             ],
             cwd=folder,
             check=True,

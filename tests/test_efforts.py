@@ -39,10 +39,11 @@ def test_the_filter_earns_bytes_at_edges(monkeypatch):
 
 
 def test_counts_are_tidied_at_the_best_effort():
-    counts = np.random.default_rng(0).poisson(np.exp(4 * smooth((30, 60, 70), noise=0) - 1))
-    usual, best = (tsvdcli.compress(counts, 0.08, effort=e) for e in ("default", "best"))
-    assert len(best) < 0.97 * len(usual)
-    assert relative_error(counts, tsvdcli.decompress(best)) <= 0.08
+    body = smooth((30, 60, 70), noise=0) - 0.3
+    counts = 60 * np.random.default_rng(0).poisson(np.where(body > 0, 0.6 + 6 * body, 0.05))
+    usual, best = (tsvdcli.compress(counts, 0.14, effort=e) for e in ("default", "best"))
+    assert len(best) < 0.95 * len(usual)
+    assert relative_error(counts, tsvdcli.decompress(best)) <= 0.14
 
 
 def test_like_tiles_share_one_plan(monkeypatch):
