@@ -139,13 +139,13 @@ def reading_input() -> Iterator[None]:
         ) from error
 
 
-def open_source(path: Path, selection: Selection) -> Source:
+def open_source(path: Path, selection: Selection, known_format: str = "") -> Source:
     with reading_input():
         is_raw = bool(selection.shape or selection.dtype) and not path.is_dir()
         if is_raw:
             with path.open("rb") as file:  # a real header outranks flags meant for other inputs
                 is_raw = not file.read(8).startswith((b"\x93NUMPY", _HDF5))
-        name = "raw" if is_raw else detect(path)
+        name = "raw" if is_raw else known_format or detect(path)
         source = load_format(name).read(path.absolute(), selection)
         if selection.is_partial and name in ("npy", "raw", "tiff", "image"):
             names = [variable.name for variable in source.variables]

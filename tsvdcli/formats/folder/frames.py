@@ -27,18 +27,21 @@ _MOST_INSPECTED = 1 << 24
 
 @dataclass(frozen=True)
 class Opening:
-    """How to open one file. `forced` names an array that its format would pass over."""
+    """How to open one file. `forced` names an array that its format would pass over.
+
+    Once the `format` is known, it is not looked for again.
+    """
 
     path: str
     forced: str = ""
     raw_shape: Shape | None = None
     raw_type: str | None = None
+    format: str = ""
 
     def source(self, root: Path) -> Source:
         rules = [(self.forced, True)] if self.forced else []
-        return open_source(
-            root / self.path, Selection(shape=self.raw_shape, dtype=self.raw_type, rules=rules)
-        )
+        selection = Selection(shape=self.raw_shape, dtype=self.raw_type, rules=rules)
+        return open_source(root / self.path, selection, self.format)
 
 
 @dataclass(frozen=True)
@@ -127,6 +130,7 @@ def inspect(root: Path, opening: Opening, has_rule: bool) -> Frame | Misfit:
     path.open("rb").close()  # an unreadable file is an error, and a broken one is not
     try:
         source = opening.source(root)
+        opening = replace(opening, format=source.format)
         if name := _passed_over(source, has_rule):
             opening = replace(opening, forced=name)
             source = opening.source(root)

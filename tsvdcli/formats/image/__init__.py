@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import importlib
 import io
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -71,8 +70,8 @@ def read(path: Path, selection: Selection) -> Source:
         return _kept_whole(path, data, str(error))
     values = picture.values
     alpha = (2, (values.shape[2] - 1,)) if picture.has_alpha else None
-    source = Source("image", [replace(Variable.in_memory("data", values), alpha=alpha)])
-    source.structure = picture.style
+    variable = Variable("data", values.shape, values.dtype, partial(part_of, values), alpha=alpha)
+    source = Source("image", [variable], picture.style)
     if was := picture.style.get("was"):
         source.warnings.append(f"the image is {CHANGES[was]}")
         source.suffix = ".png" if was == "jpeg" else None
