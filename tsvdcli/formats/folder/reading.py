@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 
 from tsvdcli.errors import InputError
+from tsvdcli.formats.choice import RULED
 from tsvdcli.formats.folder.choosing import BESIDE_IMAGES, chosen_tree, inspect_files
 from tsvdcli.formats.folder.frames import Frame, Misfit
 from tsvdcli.formats.folder.grouping import Group, group_frames
@@ -119,7 +120,7 @@ def read(path: Path, selection: Selection) -> Source:
             source.variables.append(array)
             taken.append(group)
         else:
-            reason = BESIDE_IMAGES if wanted is None else "asked for"
+            reason = BESIDE_IMAGES if wanted is None else RULED
             kept = KeptArray(array.name, array.shape, array.dtype.name, reason, array.files)
             source.kept.append(kept)
     _record(source, taken, tree)
