@@ -216,6 +216,14 @@ def test_alpha_is_exact_and_loosens_nothing(tsvd, way):
     assert relative_error(values[..., :3], restored[..., :3]) <= 0.02
 
 
+@pytest.mark.parametrize(("sizes", "warnings"), [("100x120x4", 0), ("200x60x4", 1)])
+def test_a_reshape_that_alpha_rules_out_is_not_dropped_in_silence(tsvd, sizes, warnings):
+    values = picture((100, 120, 4))
+    tifffile.imwrite("a.tif", values, photometric="rgb", extrasamples=["unassalpha"])
+    run = tsvd("compress", "a.tif", "--tol", 0.02, "--reshape", sizes)
+    assert run.err.count("splits axes") == warnings
+
+
 @pytest.mark.parametrize("scale", [np.float32(1e-3), -2.5])
 @pytest.mark.parametrize("target", ["--tol", "--rmse", "--max-error"])
 def test_bounds_hold_on_both_sides_of_scale_and_offset(tsvd, scale, target):

@@ -41,9 +41,8 @@ class Places(NamedTuple):
         starts = spread(size - _RUN + 1, wanted // _RUN)
         starts = starts[np.any(np.unravel_index(starts, shape) >= np.c_[sides], axis=0)]
         others = (starts[:, None] + np.arange(_RUN)).reshape(-1)
-        weights = np.float32([1, (size - len(corner)) / len(others)]).repeat(
-            [len(corner), len(others)]
-        )
+        weights = np.ones(len(corner) + len(others), np.float32)
+        weights[len(corner) :] = (size - len(corner)) / len(others)
         return cls(np.concatenate([corner, others]), weights)
 
     def histogram(self, work: Array) -> rates.Histogram:

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 
 from tsvdcli.archive.entry import ArrayEntry
 from tsvdcli.errors import listing
+from tsvdcli.layout import requested_layout
 from tsvdcli.pipeline.intake.examining import Findings
 
 # Shares of the standard deviation from which an error gets a warning.
@@ -56,6 +57,13 @@ def on_values(found: Findings, entry: ArrayEntry) -> Iterator[tuple[str, str]]:
         text = (
             "a scale factor makes the bound tighter than a reader of {} needs, since it also "
             "holds on the stored numbers; give --physical to save bytes"
+        )
+        yield text, name
+    reshape = assignment.options.reshape
+    if reshape and bound.alpha and requested_layout(entry.shape, reshape).shape != entry.shape:
+        text = (
+            "--reshape splits axes, so it cannot apply to {}, whose alpha or mask is stored "
+            "apart; give sizes that are products of whole axes"
         )
         yield text, name
     share = max(_WEAK_CHANNEL, 2 * entry.errors.rmse / (entry.scales[2] or math.inf))
