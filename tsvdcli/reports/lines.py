@@ -105,7 +105,9 @@ def _tensor(array: Report, is_estimate: bool) -> Iterator[Line]:
         text = f"about {rank} (estimated)" if is_estimate else str(rank)
         if not array["target"].get("rank"):
             aim = "reach this error" if array["target"].get("ratio") else "meet the target"
-            text += f", the least at which unrounded t-SVD factors {aim}"
+            is_paper = array["coding"] == "plain" and array["transform"] == "fft"
+            factors = "t-SVD factors under the FFT" if is_paper else "unrounded t-SVD factors"
+            text += f", the least at which {factors} {aim}"
         text += "; the highest of the parts" * is_tiled
         yield Line("Tubal rank", text, "the lower it is, the more the data repeats itself")
     yield Line("Stored as", _storage(array))

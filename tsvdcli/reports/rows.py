@@ -84,7 +84,8 @@ def spectrum_note(array: Report) -> str:
     )
     return (
         f"{arranged} The tubal rank is the least at which its t-SVD meets the tolerance, under "
-        f"the transform {array['transform']}. The parameter ratio is the count of values over "
-        "that of the numbers in its factors. Bytes are estimates for a .tsvd file. The data's "
-        f"standard deviation is {number(array['standard_deviation'], 3)}."
+        f"the transform {array['transform']}; a .tsvd file may choose another, and so differ in "
+        "rank. The parameter ratio is the count of values over that of the numbers in its factors. "
+        "Bytes are estimates for a .tsvd file. The data's standard deviation is "
+        f"{number(array['standard_deviation'], 3)}."
     )
