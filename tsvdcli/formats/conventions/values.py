@@ -78,6 +78,8 @@ def valid_range(header: Header) -> tuple[float, float]:
     both, least, most = (
         numbers_in(header.attributes.get(key)) for key in ("valid_range", "valid_min", "valid_max")
     )
+    if not (both or least or most):
+        return _EVERYTHING
     ranges = [
         _stored_limits(header, *sides)
         for sides in ((both[:1], both[1:2]), (least[:1], []), ([], most[:1]))
