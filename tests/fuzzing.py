@@ -91,18 +91,20 @@ def restore(folder, data):
     """The error, or else every file that was written."""
     (folder / "in").write_bytes(data)
     job = Job(str(folder / "in"), str(folder / "out"), Selection())
-    error = run_job(decompress_file, job).report.get("error")
-    assert sorted(os.listdir(folder)) == (["in"] if error else ["in", "out"])
-    if error:
-        assert "\n" not in error
+    report = run_job(decompress_file, job).report
+    written = sorted(set(folder.iterdir()) - {folder / "in"})
+    if error := report.get("error"):
+        assert not written and "\n" not in error
         return error
-    out = folder / "out"
+    assert set(map(str, written)) == {job.other, report.get("header", job.other)}
     files = {
         path: path.read_bytes()
+        for out in written
         for path in [out, *out.rglob("*")]
         if path.is_file() and path.stat().st_size < 1e7
     }
-    shutil.rmtree(out) if out.is_dir() else out.unlink()
+    for out in written:
+        shutil.rmtree(out) if out.is_dir() else out.unlink()
     return files
 
 
