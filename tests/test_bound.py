@@ -119,7 +119,7 @@ def test_the_bound_holds_for_plain_factors(seed, tsvd):
     rng = np.random.default_rng(10_000 + seed)
     values = random_array(rng)
     if float(np.abs(values[np.isfinite(values)]).max(initial=0)) > 1e300:
-        values = (values / 1e7).astype(values.dtype)  # or S itself would overflow
+        values[np.isfinite(values)] /= 1e7  # or S itself would overflow
     if values.dtype.kind in "iu" and values.itemsize == 8:
         values = (values >> 20).astype(values.dtype)  # float64 factors hold 53 bits
     target = [{"tol": 10 ** rng.uniform(-2.5, -0.5)}, {"psnr": rng.uniform(10, 50)}][seed % 2]
@@ -128,6 +128,14 @@ def test_the_bound_holds_for_plain_factors(seed, tsvd):
     tsvd("compress", "in.npy", f"--{name}", bound, "-o", "f.npz")
     tsvd("decompress", "f.npz", "-o", "back.npy")
     assert_bound(values, np.load("back.npy"), **target)
+
+
+def test_plain_factors_keep_a_long_double_constant_that_allows_no_error(tsvd):
+    values = np.full((3, 4, 5), np.longdouble(1) / 3)
+    np.save("in.npy", values)
+    tsvd("compress", "in.npy", "--psnr", 40, "-o", "f.npz")
+    tsvd("decompress", "f.npz", "-o", "back.npy")
+    np.testing.assert_array_equal(np.load("back.npy"), values, strict=True)
 
 
 @pytest.mark.parametrize("tol", [0.1, 0.01, 1e-4, 1e-8])

@@ -170,7 +170,12 @@ def _factor_array(
     values = read_region(variable, whole(shape))
     # A tight bound can leave no room beside a reader's own rounding.
     allows_none = found.assignment.is_lossy and 0 in (found.limits.rmse, found.limits.max_error)
-    if variable.exact or not data.count or (allows_none and data.deviation):
+    is_wider_than_factors = not np.can_cast(variable.dtype, np.complex128)
+    if (
+        variable.exact
+        or not data.count
+        or (allows_none and (data.deviation or is_wider_than_factors))
+    ):
         stored = store_exactly(values, data.count)
         by_index = [Errors(part.count) for part in found.census.by_index.values()]
         entry = finished_entry(found, tile, stored.errors, by_index, None)
