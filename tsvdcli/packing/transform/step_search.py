@@ -15,7 +15,7 @@ from tsvdcli.options import Options
 from tsvdcli.packing import landing
 from tsvdcli.packing.checker import Checker, PackedTile
 from tsvdcli.packing.efforts import EFFORTS
-from tsvdcli.packing.planning.plan import Plan
+from tsvdcli.packing.planning.plan import Factoring, Plan
 from tsvdcli.packing.planning.planner import Planner
 from tsvdcli.packing.transform.coefficients import Coefficients
 from tsvdcli.packing.transform.feedback import feed_back
@@ -65,7 +65,9 @@ class StepSearch:
         self._field, self.is_trusted = planner.tile.field, planner.is_trusted
         kinds = tuple(Basis(basis.kind, basis.length, basis.levels) for basis in planner.tile.bases)
         cost, self._guess = planner.cost, planner.tile.sample.step
-        self._coefficients = made = self._best_coefficients(planner)
+        factoring = self._best_factoring(planner)
+        made = Coefficients(planner.tile, factoring, self._shape, options, rule, True)
+        self._coefficients = made
         self.plan, histogram = Plan(kinds, made.factoring, cost), made.histogram
         if made.left or made.block.size > _FEW_VALUES:
             wavelets = sum(basis.kind == Kind.WAVELET for basis in kinds)
@@ -82,24 +84,22 @@ class StepSearch:
         self.rough_size = float(histogram.bytes(self._step)) + len(checker.gap_data)
         self._slope = rule.slope(histogram, self._step) if rule.squared_error else 1.0
 
-    def _best_coefficients(self, planner: Planner) -> Coefficients:
-        """Where there are several plans, each is coded at one step to find out."""
-        rule, step, best = self._rule, 0.0, None
+    def _best_factoring(self, planner: Planner) -> Factoring:
+        """Where there are several, each is coded at one step and the usual effort to find out."""
+        if len(planner.factorings) == 1:
+            return planner.factorings[0]
+        rule, step, costs = self._rule, 0.0, []
+        options = replace(self._options, effort="default")
         for factoring in planner.factorings:
-            is_last = factoring is planner.factorings[-1]
-            made = Coefficients(planner.tile, factoring, self._shape, self._options, rule, is_last)
-            if len(planner.factorings) == 1:
-                return made
+            made = Coefficients(planner.tile, factoring, self._shape, options, rule, False)
             step = step or rule(made.histogram)
             body, levels = made.encode(step)
             missing = body.coefficients(levels).reshape(made.block.shape)
             missing -= made.block
             bits = 8 * len(body.to_bytes()) + energy(missing) / step**2 / _ERROR_PER_BIT
-            bits += _FACTORS_MUST_SAVE * 8 * len(body.block) * body.has_factors
-            best = (bits, made) if best is None or bits < best[0] else best
+            costs.append(bits + _FACTORS_MUST_SAVE * 8 * len(body.block) * body.has_factors)
             del made, levels, missing
-        assert best
-        return best[1]
+        return planner.factorings[costs.index(min(costs))]
 
     @property
     def _slack(self) -> float:
