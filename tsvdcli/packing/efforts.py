@@ -16,6 +16,8 @@ class Effort(NamedTuple):
     """Up to this size, a tile that resembles the last one takes its plan without trials."""
     plans_coded: int
     """How many of the most promising layouts are coded in full."""
+    worth_a_try: float
+    """Another coding is carried out if its estimate is below this share of the best size so far."""
     reflections: int
     """The most for a run, though a single slice may have half its side."""
     refits: int
@@ -42,6 +44,7 @@ _TABLE = {
     "second_looks":     (0,       1,       2),
     "trusted_values":   (1 << 62, 1 << 15, 0),
     "plans_coded":      (1,       1,       3),
+    "worth_a_try":      (0.8,     0.97,    1.05),
     "reflections":      (16,      48,      64),
     "refits":           (0,       0,       12),
     "context_sampling": (0,       1,       8),

@@ -28,8 +28,6 @@ from tsvdcli.threads import serially
 
 _ROUGHNESS = 0.92
 """The transform may come to this share of its rough size. Fitted to images, fields and CT."""
-_WORTH_A_TRY = 0.97
-"""A coding is carried out if its estimate is below this share of the best size so far."""
 _EXACT_NEVER_WINS = 500
 """Beyond this ratio."""
 
@@ -129,7 +127,7 @@ def _smallest(
     found: list[PackedTile] = []
     for estimate, pack in sorted(_ways(checker, search, data, options), key=lambda way: way[0]):
         best_so_far = min((tile.size for tile in found), default=math.inf)
-        if estimate < _WORTH_A_TRY * best_so_far:
+        if estimate < EFFORTS[options.effort].worth_a_try * best_so_far:
             found += filter(None, [pack()])
     if not found or min(tile.size for tile in found) > values.nbytes:
         found.append(store_exactly(values, data.count))
