@@ -54,6 +54,9 @@ def assert_only_the_bound_differs(before, after):
 
 def write_raster(values, driver="GTiff", **options):
     bands, height, width = values.shape
+    is_older = tuple(map(int, rasterio.__version__.split(".")[:3])) < (1, 4, 4)
+    if is_older and options.get("predictor") == 2 and values.itemsize == 8:
+        pytest.skip("this rasterio's libtiff cannot difference 64-bit samples")
     with rasterio.open(
         "a.tif", "w", driver, width, height, bands, dtype=values.dtype, **options
     ) as file:
