@@ -3,6 +3,7 @@
 import ctypes
 import itertools
 import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -17,6 +18,7 @@ import xarray
 import tsvdcli
 from tests.helpers import relative_error, smooth
 from tsvdcli.formats import hdf5
+from tsvdcli.formats.hdf5.extract import Extract
 from tsvdcli.formats.protocol import Selection
 
 FIELD = smooth((12, 20, 30)).astype(np.float32)
@@ -381,3 +383,21 @@ def test_a_chosen_variable_comes_with_the_coordinates_that_it_names(tsvd, step, 
     with xarray.open_dataset("b.nc", group=group) as part:
         xarray.testing.assert_identical(part.drop_vars("t"), whole.drop_vars(["t", "u"]))
         assert 0 < relative_error(cube, part["t"]) <= 0.01
+
+
+def test_a_part_verifies_where_hdf5_lays_out_the_same_content_otherwise(tsvd, monkeypatch):
+    with h5py.File("a.h5", "w") as file:
+        file["v"], file["x"], file["other"] = smooth((8, 20, 30)), np.arange(30.0), 1
+        file["x"].make_scale("x")
+        file["v"].dims[2].attach_scale(file["x"])
+        file["v"].attrs["gap"] = np.nan
+    tsvd("compress", "a.h5", "--dataset", "v", "--tol", 0.02)
+    to_bytes = Extract.to_bytes
+    monkeypatch.setattr(Extract, "to_bytes", lambda *given: to_bytes(*given) + bytes(8))
+    tsvd("verify", "a.h5.tsvd", "a.h5")
+
+    for change in (lambda f: f["x"].write_direct(np.ones(30)), lambda f: f["v"].attrs.pop("gap")):
+        shutil.copy("a.h5", "b.h5")
+        with h5py.File("b.h5", "r+") as file:
+            change(file)
+        assert "differ" in tsvd("verify", "a.h5.tsvd", "b.h5", status=1).err

@@ -59,7 +59,19 @@ def same_side_data(archive: Archive, source: Source) -> bool:
     ours, theirs = map(_digest, archive.attachments), map(_digest, map(guarded, source.attachments))
     same_names = _names(source.structure) == _names(manifest.structure)
     same_arrays = len(source.variables) == len(manifest.arrays)
-    return same_names and same_arrays and list(ours) == list(theirs)
+    if not (same_names and same_arrays):
+        return False
+    return list(ours) == list(theirs) or _same_extract(archive, source)
+
+
+def _same_extract(archive: Archive, source: Source) -> bool:
+    """The side data of a part of an HDF5 file is a new file, which the HDF5 of the day wrote."""
+    manifest, both = archive.manifest, [*archive.attachments, *map(guarded, source.attachments)]
+    if manifest.format not in ("hdf5", "mat73") or not manifest.selection.is_partial:
+        return False
+    from tsvdcli.formats.hdf5.comparing import same_content
+
+    return len(both) == 2 and same_content(*(b"".join(attachment()) for attachment in both))
 
 
 def _names(structure: dict[str, Any]) -> list[Any]:
