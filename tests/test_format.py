@@ -13,7 +13,9 @@ from tests import reference_decoder
 from tests.helpers import tree_listing
 from tests.make_golden import GOLDEN, arrays
 from tsvdcli.archive.manifest import FORMAT_VERSION
+from tsvdcli.bitstream.filter import Filter
 from tsvdcli.bitstream.tile import decode_tile
+from tsvdcli.threads import using_threads
 
 ARCHIVES = sorted(path for path in GOLDEN.glob("v*/*") if path.name != "originals.tar.xz")
 FEATURES_OF_1 = {
@@ -108,3 +110,18 @@ def test_a_golden_file_restores_whole_and_within_its_bound(tsvd, archive):
             if original.name == "grid":  # kept exactly, it is a flat stack without the hole
                 expected = expected.reshape(-1, *expected.shape[2:])[:-1]
             np.testing.assert_array_equal(np.asarray(after), expected, strict=True)
+
+
+@pytest.mark.parametrize("threads", [1, 2])
+@pytest.mark.parametrize("reach", [1, 70, 300, 2600, 19_999])
+def test_the_filter_in_place_and_in_pieces_is_that_of_the_specification(
+    reach, threads, monkeypatch
+):
+    monkeypatch.setattr("tsvdcli.bitstream.filter._PIECE", 64)
+    values = np.random.default_rng(reach).normal(size=20_000)
+    restoring = Filter(2000, np.array([1, reach]), np.array([[200, -30], [-150, 90]]))
+    fields = reference_decoder.Fields(restoring.to_bytes())
+    expected = reference_decoder.apply_filter(fields, values, 1.5)
+    with using_threads(threads):
+        restoring.apply(values, 1.5)
+    np.testing.assert_allclose(values, expected, atol=1e-12)

@@ -189,9 +189,13 @@ class LeftFactors:
         Q = self.matrices(stored.dtype)
 
         def multiply(part: slice) -> None:
-            if rank := int(self.ranks[part].max()):
-                product = Q[self.runs[part], :, :rank] @ self.right_factors(stored, part)
-                self.slices.put(stored, part, product)
+            if not (rank := int(self.ranks[part].max())):
+                return
+            left, right = Q[self.runs[part], :, :rank], self.right_factors(stored, part)
+            if self.slices.is_complex:
+                self.slices.put(stored, part, left @ right)
+            else:
+                np.matmul(left, right, out=stored[part])
 
         thread_map(multiply, self.slices.parts())
 

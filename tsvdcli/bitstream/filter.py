@@ -6,6 +6,7 @@ Differences are clipped, so ripples from quantisation are smoothed while edges s
 from __future__ import annotations
 
 import collections
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,7 +23,8 @@ OUTER_CLIP = 4
 """The second weight of a tap is for differences clipped at this many times the first limit."""
 
 _STRETCH = 1024
-_PIECES_AT_ONCE = 8
+_PIECE = CHUNK // 2
+_REACHES_IN_A_SPAN = 32
 
 
 @helper
@@ -93,18 +95,24 @@ class Filter:
     def apply(self, flat: Array, step: float) -> None:
         """Filter in place. A result is held back until no other needs the values under it."""
         distances = np.ascontiguousarray(self.distances)
-        weights = (self.weights / WEIGHT_UNIT).astype(flat.dtype)
-        held: collections.deque[tuple[slice, Array]] = collections.deque()
+        weights, reach = (self.weights / WEIGHT_UNIT).astype(flat.dtype), int(distances.max())
 
-        def filtered(part: slice) -> tuple[slice, Array]:
-            out = np.empty(part.stop - part.start, flat.dtype)
-            _filtered(flat, part.start, distances, weights, self.limit(step), out)
-            return part, out
+        def sweep(span: slice) -> list[tuple[int, Array]]:
+            """Returns the results at either end, whose places the next spans still read."""
+            head: list[tuple[int, Array]] = []
+            tail: collections.deque[tuple[int, Array]] = collections.deque()
+            for start in range(span.start, span.stop, _PIECE):
+                out = np.empty(min(_PIECE, span.stop - start), flat.dtype)
+                _filtered(flat, start, distances, weights, self.limit(step), out)
+                (head if start < span.start + reach else tail).append((start, out))
+                while tail and tail[0][0] + _PIECE + reach <= start + out.size:
+                    put(tail.popleft())
+            return [*head, *tail]
 
-        parts = spans(flat.size, min(2 * CHUNK, flat.size // 2 + 1))
-        for wave in spans(len(parts), _PIECES_AT_ONCE):
-            held.extend(thread_map(filtered, parts[wave]))
-            done = parts[wave][-1].stop
-            free = done if done == flat.size else done - distances.max()
-            ready = [held.popleft() for _ in range(sum(part.stop <= free for part, _ in held))]
-            thread_map(lambda result: np.copyto(flat[result[0]], result[1]), ready)
+        def put(result: tuple[int, Array]) -> None:
+            start, out = result
+            flat[start : start + out.size] = out
+
+        pairs = flat.size // (2 * _REACHES_IN_A_SPAN * (reach + _PIECE)) + 1
+        ends = thread_map(sweep, spans(flat.size, -(-flat.size // (2 * pairs))))
+        thread_map(put, itertools.chain(*ends))
