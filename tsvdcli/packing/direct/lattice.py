@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from tsvdcli.arrays import Array, Region, energy, pieces
+from tsvdcli.arrays import CHUNK, Array, Region, energy, pieces
 from tsvdcli.bitstream.tile import Coding
 from tsvdcli.bitstream.wire import Writer
 from tsvdcli.packing import landing
@@ -65,17 +65,29 @@ class Lattice:
         levels = np.empty(self._field.shape, np.int32 if step > 2.0**-29 else np.int64)
 
         def quantise(at: Region) -> None:
-            steps = (self._field.convert(self._field.values[at]) - self._anchor) / step
-            levels[at] = np.rint(steps if pulls is None else steps + (pull * pulls[at]).clip(-1, 1))
+            steps = self._field.convert(self._field.values[at])
+            steps -= self._anchor
+            steps /= step
+            if pulls is not None:
+                steps += (pull * pulls[at]).clip(-1, 1)
+            levels[at] = np.rint(steps, out=steps)
 
-        thread_map(quantise, pieces(levels.shape))
+        thread_map(quantise, pieces(levels.shape, CHUNK))
         return levels
 
     def _share(self, levels: Array, step: float) -> float:
-        return self._checker.glance(levels * step + self._anchor, True)[0]
+        working = np.empty(levels.shape)
+
+        def restore(at: Region) -> None:
+            np.multiply(levels[at], step, out=working[at])
+            working[at] += self._anchor
+
+        thread_map(restore, pieces(levels.shape, CHUNK))
+        return self._checker.glance(working, True)[0]
 
     def _packed(self, levels: Array, step: float) -> PackedTile | None:
-        body = Writer().double(step, self._anchor).raw(encode_differences(levels)).finish()
+        block = encode_differences(levels, min(self._effort.context_sampling, 1))
+        body = Writer().double(step, self._anchor).raw(block).finish()
         share, packed = self._checker.check(self._checker.tile(Coding.LATTICE, body))
         return packed if share <= 1 else None
 

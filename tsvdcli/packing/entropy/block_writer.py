@@ -146,14 +146,13 @@ def _write(header: BlockHeader, rows: Rows, values: Array, peaks: Array, step: f
     return out.raw(last).finish()
 
 
-def encode_integers(levels: Array) -> bytes:
+def encode_integers(levels: Array, sampling: float = 1.0) -> bytes:
     """Code integers smaller than `LARGEST_LEVEL` exactly."""
     if not levels.size:
         return b""
     block = levels.reshape(five_axes(levels.shape))
-    header = BlockHeader(
-        block.shape, False, peak_of(block) >= NARROW_LEVEL, fit_modelling(block, 0.5, 0)
-    )
+    modelling = fit_modelling(block, 0.5, 0, sampling)
+    header = BlockHeader(block.shape, False, peak_of(block) >= NARROW_LEVEL, modelling)
     return _write(header, header.rows(block), np.empty(0), np.empty(0), 1.0)
 
 

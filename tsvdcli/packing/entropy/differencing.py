@@ -56,12 +56,13 @@ def choose_axes(boxes: Array) -> tuple[list[int], float]:
     return chosen, least
 
 
-def encode_differences(levels: Array) -> bytes:
-    """Code integers smaller than `LARGEST_INTEGER`."""
+def encode_differences(levels: Array, sampling: float = 1.0) -> bytes:
+    """Code integers smaller than `LARGEST_INTEGER`. `sampling` is that of `fit_modelling`."""
     whole = np.int32 if peak_of(levels) < 1 << 25 else np.int64
     residuals = levels.astype(whole, order="C").reshape(five_axes(levels.shape))
     axes, _ = choose_axes(sample_boxes(residuals))
     for axis in axes:
         along: Array = np.moveaxis(residuals, axis, 0)
         along[1:] -= along[:-1]
-    return Writer().count(sum(1 << axis for axis in axes)).raw(encode_integers(residuals)).finish()
+    block = encode_integers(residuals, sampling)
+    return Writer().count(sum(1 << axis for axis in axes)).raw(block).finish()
