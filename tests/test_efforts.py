@@ -6,7 +6,9 @@ import scipy.ndimage
 
 import tsvdcli
 from tests.helpers import ROOT, relative_error, smooth
+from tsvdcli.packing.efforts import EFFORTS
 from tsvdcli.packing.planning.axis_bases import Transformed
+from tsvdcli.packing.survey import share_error, survey_tile
 
 PINES = np.load(ROOT / "sample_data/pines_crop.npy")
 
@@ -64,3 +66,17 @@ def test_levels_over_five_decades_take_fewer_bytes_together_than_apart():
     errors = list(map(relative_error, humidity, tsvdcli.decompress(together)))
     assert 0.008 < min(errors) <= max(errors) <= 0.01
     assert len(together) < 0.6 * sum(len(tsvdcli.compress(level, 0.01)) for level in humidity)
+
+
+@pytest.mark.parametrize("is_everywhere", [True, False])
+def test_a_survey_of_slabs_shares_the_error_as_a_whole_one_does(is_everywhere):
+    noise = np.random.default_rng(0).normal(size=(2, 240, 30, 40)).astype("f4")
+    quiet, loud = 0.01 * noise[0], noise[1]
+    if not is_everywhere:  # a burst that lies between two slabs
+        loud[:20] = loud[50:] = 0
+    fast, whole = (
+        share_error([survey_tile(tile, (), EFFORTS[effort]) for tile in (quiet, loud)], 0.05)
+        for effort in ("fast", "default")
+    )
+    assert whole[1] > 3 * whole[0]
+    assert fast == pytest.approx(whole, rel=0.05)

@@ -10,6 +10,8 @@ from tsvdcli import options
 class Effort(NamedTuple):
     sampling: float
     """The size of the planner's samples, against the default's."""
+    surveys_all: bool
+    """Whether tiles share a target by transforms of all their values, or of a part."""
     second_looks: int
     """How often the axes are judged again once another one's basis has changed."""
     trusted_values: int
@@ -41,6 +43,7 @@ class Effort(NamedTuple):
 _TABLE = {
     #                    fast     default  best
     "sampling":         (0.25,    1,       4),
+    "surveys_all":      (False,   True,    True),
     "second_looks":     (0,       1,       2),
     "trusted_values":   (1 << 62, 1 << 15, 0),
     "plans_coded":      (1,       1,       3),

@@ -11,12 +11,16 @@ from tsvdcli.arrays import Array
 from tsvdcli.bitstream.bases.basis import apply_bases
 from tsvdcli.measures import Fills, Statistics, find_gaps
 from tsvdcli.packing import rates
+from tsvdcli.packing.efforts import Effort
 from tsvdcli.packing.field import fit_scaling, make_field
 from tsvdcli.packing.planning.axis_bases import default_basis
 from tsvdcli.packing.planning.plan import quick_order
 from tsvdcli.packing.planning.sample import Places
 
 _BYTES_FOR_ANY_TILE = 80
+_SLAB, _SLAB_EVERY, _FEWEST_SLABS = 8, 48, 4
+_TYPICAL = 1.1
+"""Slabs stand for their tile if the two standard deviations are within this factor."""
 
 
 @dataclass(frozen=True)
@@ -28,12 +32,26 @@ class Survey:
     exponent: int = 0
 
 
-def survey_tile(values: Array, fills: Fills, with_histogram: bool) -> Survey:
+def _typical_slabs(values: Array, data: Statistics) -> Array:
+    """Slabs from all along the longest axis if they vary as the tile does, and else the tile."""
+    axis = int(np.argmax(values.shape))
+    count = values.shape[axis] // _SLAB_EVERY
+    if count < _FEWEST_SLABS:
+        return values
+    starts = np.linspace(0, values.shape[axis] - _SLAB, count, dtype=int)
+    slabs = values.take(starts[:, None] + np.arange(_SLAB), axis)
+    is_typical = 1 / _TYPICAL < Statistics.of(slabs).deviation / data.deviation < _TYPICAL
+    return slabs if is_typical else values
+
+
+def survey_tile(values: Array, fills: Fills, effort: Effort) -> Survey:
     data = Statistics.of(values, fills)
-    if not (with_histogram and 0 < data.deviation < math.inf):
+    if not 0 < data.deviation < math.inf:
         return Survey(data)
     scaling = fit_scaling(values.dtype, data, data.mean.real, ())
     mask = find_gaps(values, fills) if data.count < values.size else None
+    if mask is None and not effort.surveys_all:
+        values = _typical_slabs(values, data)
     field = make_field(values, mask, scaling, np.dtype(np.float32))
     work = field.load(quick_order(field.shape))
     apply_bases(work, 0, list(map(default_basis, work.shape)))

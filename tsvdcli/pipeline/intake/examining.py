@@ -11,6 +11,7 @@ from tsvdcli.bounds import Census, Limits
 from tsvdcli.formats.labels import looks_like_labels
 from tsvdcli.formats.protocol import fill_values
 from tsvdcli.holes import around_holes
+from tsvdcli.packing.efforts import EFFORTS
 from tsvdcli.packing.survey import Survey, survey_tile
 from tsvdcli.pipeline.intake.assigning import Assignment
 from tsvdcli.pipeline.intake.markers import Extremes, new_gaps, ruling_value
@@ -45,7 +46,7 @@ def _look(assignment: Assignment, is_shared: bool, region: Region) -> _Look:
     variable, bound, axis = assignment.variable, assignment.bound, assignment.axis
     values, fills = read_region(variable, region), variable.fills
     values = with_stand_ins(values, variable, region)
-    survey = survey_tile(values, fills, True) if is_shared else None
+    survey = survey_tile(values, fills, EFFORTS[assignment.options.effort]) if is_shared else None
     if holes := variable.holes:
         parts = around_holes(holes, region)
         census = Census.merge([Census.of(values[a], b, fills, axis, bound.alpha) for a, b in parts])
