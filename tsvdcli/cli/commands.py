@@ -123,7 +123,7 @@ def decompress(**arguments: Any) -> None:
     cls=p.GroupedCommand, epilog=_examples("tsvd info cube.npy.tsvd", "tsvd info *.tsvd --json")
 )
 @click.argument("inputs", metavar="FILE...", nargs=-1, required=True, type=p.PATH)
-@p.together(p.report, p.as_json, p.force, p.quiet)
+@p.together(p.report, p.as_json, p.force, p.quiet, p.strict)
 def info(**arguments: Any) -> None:
     """Show what an archive holds, and how it was made."""
     _run("info", arguments)
@@ -158,7 +158,7 @@ def verify(file: str, **arguments: Any) -> None:
 )
 @click.argument("file", type=p.PATH)
 @p.output("A .npz or .h5 file.", required=True)
-@p.together(p.export, p.as_json, p.force, p.quiet, p.dataset, p.threads, p.memory)
+@p.together(p.export, p.as_json, p.force, p.quiet, p.strict, p.dataset, p.threads, p.memory)
 def factors(file: str, **arguments: Any) -> None:
     """Write an archive's t-SVD factors for NumPy or MATLAB."""
     _run("factors", arguments | {"inputs": [file]})
