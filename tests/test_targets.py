@@ -10,6 +10,7 @@ import netCDF4
 import numpy as np
 import pytest
 import tifffile
+from PIL import Image
 
 import tsvdcli
 from tests.helpers import assert_bound, picture, relative_error, smooth
@@ -203,6 +204,35 @@ def test_declared_channels_each_meet_the_default_or_are_warned_of(tsvd, way):
         (warning,) = there_and_back(tsvd, "a.tif", way, "--tol", 0.02)["warnings"]
         assert "channel or level 1 " in warning
         assert "--per" in warning
+
+
+@pytest.mark.parametrize("samples", [3, 4])
+@pytest.mark.parametrize("suffix", ["png", "tif"])
+def test_a_dim_colour_meets_the_default_or_is_warned_of(tsvd, suffix, samples):
+    frames = (smooth((4, 60, 70, 4)) + 2) * [60, 0, 4, 50]
+    frames = frames.clip(0, 255).astype("u1")[..., :samples]
+    os.mkdir("cells")
+    for number, frame in enumerate(frames):
+        Image.fromarray(frame).save(f"cells/{number}.{suffix}")
+    tsvd("compress", "cells", "-o", "a.tsvd")
+    tsvd("verify", "a.tsvd", "cells")
+    tsvd("decompress", "a.tsvd", "-o", "back")
+    restored = np.stack([Image.open(f"back/{number}.{suffix}") for number in range(4)])
+    for colour in range(3):
+        before, after = frames[..., colour], restored[..., colour]
+        assert rmse(before, after) <= 0.05 * before.std()
+        assert rmse(before, after) <= 0.01 * rmse(before, 0 * before)
+    np.testing.assert_array_equal(restored[..., 3:], frames[..., 3:])
+    assert "channel or level 2 " in tsvd("compress", "cells", "--tol", 0.015).err
+
+
+@pytest.mark.parametrize("command", [["info"], ["factors", "-o", "f.npz"]])
+def test_strict_also_holds_for_what_reads_an_archive(tsvd, fails, command):
+    np.save("a.npy", 100 + smooth(SHAPE))
+    tsvd("compress", "a.npy", "--tol", 0.002)
+    assert "--strict stops" in fails(*command, "a.npy.tsvd", "--strict")
+    assert not Path("f.npz").exists()
+    tsvd(*command, "a.npy.tsvd")
 
 
 @WAYS

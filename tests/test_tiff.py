@@ -310,7 +310,7 @@ def test_a_file_that_might_outgrow_its_offsets_is_kept(tsvd, monkeypatch):
         ((2, 5, 9, 9), {"ome": True, "metadata": {"axes": "CZYX"}, "compression": 8}, "CZYX", 0),
         ((5, 9, 9), {"planarconfig": "separate", "metadata": None}, "SYX", 0),
         ((9, 9, 6), {"planarconfig": "contig", "metadata": None}, "YXS", 2),
-        ((9, 9, 3), {"photometric": "rgb", "metadata": None}, "YXS", None),
+        ((9, 9, 3), {"photometric": "rgb", "metadata": None}, "YXS", 2),
         ((5, 9, 9), {}, "", None),
     ],
 )

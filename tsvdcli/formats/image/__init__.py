@@ -70,7 +70,11 @@ def read(path: Path, selection: Selection) -> Source:
         return _kept_whole(path, data, str(error))
     values = picture.values
     alpha = (2, (values.shape[2] - 1,)) if picture.has_alpha else None
-    variable = Variable("data", values.shape, values.dtype, partial(part_of, values), alpha=alpha)
+    has_colours = values.ndim == 3 and values.shape[2] - picture.has_alpha > 1
+    variable = Variable(
+        "data", values.shape, values.dtype, partial(part_of, values),
+        channel_axis=2 if has_colours else None, alpha=alpha,
+    )  # fmt: skip
     source = Source("image", [variable], picture.style)
     if was := picture.style.get("was"):
         source.warnings.append(f"the image is {CHANGES[was]}")

@@ -39,10 +39,6 @@ class Meaning:
     blank: str = "0"
     scaling: tuple[float, float] = (1.0, 0.0)
 
-    @property
-    def is_rgb(self) -> bool:
-        return self.photometric == _RGB
-
 
 def _number(text: str, otherwise: float) -> float:
     try:
@@ -76,7 +72,6 @@ def meaning_of(page: Any, first: Any) -> Meaning:
     extras = dict(enumerate(page.extrasamples, page.samplesperpixel - len(page.extrasamples)))
     alpha = tuple(k for k, kind in extras.items() if kind in (_PREMULTIPLIED, _ALPHA) and k > 0)
     bands = [k for k in range(page.samplesperpixel) if k not in alpha]
-    colours = {_RGB: 3, _CMYK: 4}.get(page.photometric, 1)
     nodata, metadata = text(_NODATA).replace(",", "."), text(_GDAL_METADATA)
     of_bands = " ".join(re.findall(r'name="NODATA_VALUES"[^>]*>([^<]*)', metadata)).split()
     marks = [
@@ -103,6 +98,5 @@ def meaning_of(page: Any, first: Any) -> Meaning:
     return Meaning(
         page.shape, page.dtype.name, page.axes, int(page.photometric),
         next((reason for reason, holds in reasons.items() if holds), ""), alpha,
-        len(bands) > colours or (len(bands) > 1 and page.planarconfig == 2),
-        fills, repr(blank), min(scalings) if is_plain else (1.0, 0.0),
+        len(bands) > 1, fills, repr(blank), min(scalings) if is_plain else (1.0, 0.0),
     )  # fmt: skip

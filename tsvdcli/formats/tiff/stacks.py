@@ -75,7 +75,7 @@ class Stack:
         samples = channels = None
         if "S" in meaning.axes:
             samples = len(self.shape) - len(meaning.axes) + meaning.axes.index("S")
-        if "C" in self.axes and not (meaning.is_rgb and self.axes.index("C") == samples):
+        if "C" in self.axes:
             channels = self.axes.index("C")
         elif meaning.has_bands:
             channels = samples
