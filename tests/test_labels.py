@@ -21,6 +21,11 @@ def cells(shape, count):
     return seeds[tuple(nearest)]
 
 
+def outlines(ids):
+    cross = ndimage.generate_binary_structure(2, 1)
+    return ids * (ndimage.grey_erosion(ids, footprint=cross) != ids)
+
+
 def one_lesion():
     volume = np.zeros((60, 40, 40), "u1")
     volume[41:43, 10:18, 20:26] = 2
@@ -39,6 +44,9 @@ LABELS = {
     "colours": RNG.integers(0, 255, (21, 3), "u1")[cells((90, 90), 20)],
     "frames last": np.stack([cells((40, 40), 12) for _ in range(50)], -1),
     "one lesion": one_lesion(),
+    "slanted lines": (np.indices((64, 64)).sum(axis=0) % 9 == 0).astype("u1") * 255,
+    "outlines": outlines(ndimage.label(blobs(200, 200) > 1)[0]),
+    "tiny cells": ndimage.label(blobs(24, 64, 64, width=1) > 1.8)[0],
 }
 MEASURED = {
     "photograph": (128 + 30 * blobs(96, 96) + RNG.normal(size=(96, 96))).astype("u1"),
@@ -47,6 +55,9 @@ MEASURED = {
     "few grey levels": 62 * (4 * blobs(8, 64, 64) + RNG.normal(size=(8, 64, 64))).clip(0).round(),
     "rounded field": (4 * blobs(200, 200, width=20)).round().astype("i2"),
     "sparse counts": RNG.poisson(0.01, (4, 64, 64)),
+    "thin counts": RNG.poisson(0.2, (4, 64, 64)),
+    "spots": (300 * (blobs(8, 64, 64, width=1) - 1.8).clip(0)).round(),
+    "drizzle": (6 * (blobs(8, 64, 64, width=2) - 1).clip(0)).round(),
     "counts": RNG.poisson(0.7, (4, 64, 64)),
     "rain": (40 * (blobs(6, 64, 64) - 1).clip(0)).round(),
     "cloud cover": (50 + 300 * blobs(6, 64, 64)).clip(0, 100).astype("u1"),

@@ -22,6 +22,9 @@ _FEW_IDS = 10
 _LEAST_FLAT = 0.6
 _LEAST_JOINED = 0.25
 _MOST_CONTOURS = 0.75
+# These lie between what outlines and small cells give, and sparse counts, rain and spots.
+_LEAST_TOUCHING = 0.6
+_LEAST_AGREEING = 0.8
 
 
 def central_region(shape: Shape, most: int) -> Region:
@@ -108,7 +111,29 @@ def _is_grainy(window: Array) -> bool:
     if np.count_nonzero(flat) < _LEAST_FLAT / 2 * flat.size:
         return True
     _, ids, counts = _ranked(window[None])
-    return len(counts) > _FEW_IDS and bool(_flatness(flat, ids, counts).mean() < _LEAST_FLAT / 2)
+    is_rough = len(counts) > _FEW_IDS and _flatness(flat, ids, counts).mean() < _LEAST_FLAT / 2
+    return bool(is_rough) and not _are_thin_objects(ids, counts, counts == counts.max())
+
+
+def _are_thin_objects(ids: Array, counts: Array, is_backdrop: Array) -> bool:
+    """Whether pixels on a large backdrop touch others, also at corners, and mostly of their id."""
+    if counts[is_backdrop].sum() < ids.size / 2:
+        return False
+    inner = ~is_backdrop[ids]
+    beside = inner[:, :, 1:] & inner[:, :, :-1]
+    if 2 * np.count_nonzero(beside & (ids[:, :, 1:] == ids[:, :, :-1])) < np.count_nonzero(beside):
+        return False  # a quick end for an object that is photographed on black
+    frame, row, column = np.nonzero(inner)
+    own, padded = (
+        ids[inner],
+        np.pad(np.where(inner, ids, -1), [(0, 0), (1, 1), (1, 1)], constant_values=-1),
+    )
+    around = np.stack([padded[frame, row + k // 3, column + k % 3] for k in range(9) if k != 4])
+    touching, agreeing = (around >= 0).sum(axis=0), (around == own).sum(axis=0)
+    if not own.size or np.count_nonzero(agreeing) < _LEAST_TOUCHING * own.size:
+        return False
+    touches, agreements = np.bincount(own, touching), np.bincount(own, agreeing)
+    return bool((agreements[touches > 0] / touches[touches > 0]).mean() >= _LEAST_AGREEING)
 
 
 def _neighbours(ids: Array) -> tuple[Array, Array]:
@@ -124,10 +149,13 @@ def _are_ids(sample: Array, fills: Sequence[float]) -> bool:
     is_backdrop = is_gap | (levels == levels[counts.argmax()])
     if len(levels) == 2:  # a mask may be made of thin lines, but not of scattered counts
         (first, second), rare = _neighbours(ids), counts.argmin()
-        return bool((first == second)[(first == rare) | (second == rare)].mean() >= _LEAST_JOINED)
+        joined = (first == second)[(first == rare) | (second == rare)].mean()
+        return bool(joined >= _LEAST_JOINED) or _are_thin_objects(ids, counts, is_backdrop)
     # Each id has one vote, so that a flat background does not speak for the rest.
     flatness = _flatness(_in_flat_square(sample), ids, counts)[~is_backdrop]
-    if not flatness.size or flatness.mean() < _LEAST_FLAT:
+    if not flatness.size:
+        return False
+    if flatness.mean() < _LEAST_FLAT and not _are_thin_objects(ids, counts, is_backdrop):
         return False
     if np.count_nonzero(~is_gap) <= _FEW_IDS:
         return True
