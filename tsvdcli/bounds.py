@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from tsvdcli.arrays import Array, Region
+from tsvdcli.arrays import Array, DType, Region
 from tsvdcli.measures import Errors, Fills, Statistics
 from tsvdcli.options import DEFAULT_SHARE_OF_DEVIATION, Target
 
@@ -139,6 +139,14 @@ class Bound:
         if self.per is None:
             return replace(limits, rmse=rmses[0])
         return replace(limits, each=tuple(rmses))
+
+    def as_stored(self, values: Sequence[float], dtype: DType) -> list[float]:
+        """The values, and the stored numbers that a reader sees as them."""
+        scale, offset = self.scaling
+        unscaled = [(value - offset) / scale for value in values if self.scaling != UNSCALED]
+        if dtype.kind in "iu":
+            unscaled = [round(value) for value in unscaled if math.isfinite(value)]
+        return [*values, *unscaled]
 
     def seen_rms(self, data: Statistics) -> float:
         """The root mean square of what a reader sees, divided by the scale."""

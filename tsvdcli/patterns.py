@@ -35,7 +35,8 @@ def alternatives(pattern: str) -> list[str]:
 @lru_cache(maxsize=4096)
 def _compiled(pattern: str) -> re.Pattern[str]:
     """A name that has brackets or braces of its own is matched by itself, too."""
-    forms = [form.removeprefix("./").strip("/") for form in {pattern, *alternatives(pattern)}]
+    spelled = alternatives(pattern.replace("**/", "{*/,}"))  # which may stand for no folder
+    forms = [form.removeprefix("./").strip("/") for form in {pattern, *spelled}]
     return re.compile("|".join([*map(re.escape, forms), *map(fnmatch.translate, forms)]))
 
 

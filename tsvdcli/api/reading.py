@@ -68,8 +68,7 @@ class LazyArray:
     @property
     def attrs(self) -> dict[str, Any]:
         """Its attributes in the original file. Any scale and offset in them are not applied."""
-        member = self._handle.inventory.members().get(self._name)
-        return copy.deepcopy(dict(member.attrs)) if member else {}
+        return copy.deepcopy(dict(self._handle.inventory.attributes(self._name)))
 
     def __getitem__(self, key: Any) -> Any:
         """Takes integers, slices, lists, an Ellipsis and None, with NumPy's meaning."""

@@ -146,6 +146,9 @@ class ArchiveStore(backends.AbstractDataStore):
         path = inventory.outline()
         if not path or inventory.manifest.format not in ("hdf5", "netcdf", "zarr"):
             return None
+        has_halves = any(member.dtype.char == "e" for member in inventory.members().values())
+        if has_halves and inventory.manifest.format == "hdf5":  # netCDF takes them for text
+            return None
         try:
             outline = self._outline(path)
         except Exception:  # each reader has its own way to refuse a file that is not of its kind
@@ -178,7 +181,7 @@ class ArchiveStore(backends.AbstractDataStore):
             values = _Values(
                 self, shape, member.dtype if member and is_recast else window.dtype, name
             )
-            variables[label] = self._lazy(values, dims, member.attrs if member else {}, {})
+            variables[label] = self._lazy(values, dims, self.handle.inventory.attributes(name), {})
         return variables
 
     def load(self) -> Any:

@@ -127,6 +127,12 @@ class ArrayEntry:
         return (math.prod(self.shape) - absent) * self.dtype.itemsize
 
     @property
+    def gap_marks(self) -> tuple[float, ...]:
+        """The `fills` that mean "no data", which a value to `keep` need not."""
+        kept = self.bound.as_stored(self.keep, self.dtype)
+        return tuple(fill for fill in self.fills if fill not in fill_values(self.dtype, kept))
+
+    @property
     def native_type(self) -> DType:
         return self.dtype.newbyteorder("=") if is_numeric(self.dtype) else self.dtype
 

@@ -53,6 +53,8 @@ def _copy(block: Array, target: Array) -> None:
 
 
 def _narrowed(picks: range | Array, part: Any) -> range | Array | int:
+    if isinstance(part, bool):  # NumPy would add an axis, and Python take it for 0 or 1
+        raise TypeError
     if not isinstance(part, np.ndarray) or not part.ndim:
         return picks[part] if isinstance(part, slice) else int(picks[operator.index(part)])
     return picks.start + picks.step * part if isinstance(picks, range) else picks[part]
@@ -76,7 +78,7 @@ class Window:
         self._ranges = [range(p, p + 1) if isinstance(p, int) else p for p in self._picks]
         self.name: str = entry.name
         self.dtype: DType = entry.dtype
-        self.fills: tuple[float, ...] = entry.fills
+        self.fills: tuple[float, ...] = entry.gap_marks
         self.shape: Shape = tuple(len(self._ranges[axis]) for axis in self._kept)
         self.tile_shape: Shape = tuple(entry.tile_shape[axis] for axis in self._kept)
 

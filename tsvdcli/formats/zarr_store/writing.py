@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import json
 import posixpath
+import shutil
+import tempfile
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -51,16 +53,28 @@ def _forget_absent_nodes(file: Path) -> None:
         file.write_text(json.dumps(fields, indent=2))
 
 
-def _restore_kept(path: Path, contents: Contents) -> list[str]:
-    """Returns the files."""
-    structure = contents.structure or {}
+def _restore_kept(path: Path, contents: Contents) -> tuple[dict[str, Node], list[str]]:
+    """Returns the chosen arrays by folder, and the folders of those that are not chosen."""
+    structure, selection = contents.structure or {}, contents.selection
     path.mkdir()
     restore_files(path, structure, contents.attachments[0], Selection())
     files = [name for name, *_ in structure["files"]]
-    for file in files if structure["partial"] else ():
+    arrays = {folder: node for folder, node in load_nodes(path, files).items() if node.is_array}
+    names = selection.pick([folder or ROOT_ARRAY for folder in arrays])
+    unwanted = [folder for folder in arrays if folder and folder not in names]
+    for folder in unwanted:
+        shutil.rmtree(path / folder, ignore_errors=True)
+        del arrays[folder]
+    for file in files if structure["partial"] or unwanted else ():
         if posixpath.basename(file) in (".zmetadata", "zarr.json"):
             _forget_absent_nodes(path / file)
-    return files
+    return arrays, unwanted
+
+
+def _make_root(path: Path, folder: str) -> None:
+    """Replace the store by one of its arrays."""
+    with tempfile.TemporaryDirectory(dir=path.parent) as scratch:
+        (path.rename(Path(scratch, "store")) / folder).rename(path)
 
 
 def _write_new(path: Path, contents: Contents) -> None:
@@ -80,11 +94,15 @@ def write(path: Path, contents: Contents) -> None:
     structure = contents.structure
     if structure is None:
         return _write_new(path, contents)
-    _restore_kept(path, contents)
+    chosen, unwanted = _restore_kept(path, contents)
     runs = structure.get("chunks", [None] * len(contents.arrays))
     for folder, array, written in zip(structure["arrays"], contents.arrays, runs, strict=True):
-        _write_chunks(path, folder, array, written, "chunks" in structure)  # format 1 lacks it
-    restore_links(path, structure, Selection())
+        if folder not in unwanted:
+            _write_chunks(path, folder, array, written, "chunks" in structure)  # format 1 lacks it
+    if not contents.selection.is_partial:
+        restore_links(path, structure, Selection())
+    elif len(chosen) == 1:
+        _make_root(path, *chosen)
 
 
 def _read_member(array: Any, region: Region) -> Array:
@@ -102,6 +120,6 @@ def outline(path: Path, contents: Contents) -> list[Member]:
             {key: value for key, value in node.attributes.items() if key != "_ARRAY_DIMENSIONS"},
             node.dims if all(node.dims) else (),
         )
-        for folder, node in load_nodes(path, _restore_kept(path, contents)).items()
+        for folder, node in _restore_kept(path, contents)[0].items()
         if node.array is not None
     ]

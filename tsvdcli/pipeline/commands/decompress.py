@@ -11,7 +11,7 @@ from tsvdcli.algebra.decompose import Progress
 from tsvdcli.archive.container import Archive, reading_archive
 from tsvdcli.archive.manifest import Manifest
 from tsvdcli.archive.opening import open_archive
-from tsvdcli.errors import OptionError, OutputError, require
+from tsvdcli.errors import OptionError, OutputError, listing, require
 from tsvdcli.formats.protocol import Contents
 from tsvdcli.formats.registry import FOLDER_FORMATS, load_format
 from tsvdcli.pipeline.commands.destination import Destination, destination_of
@@ -24,6 +24,7 @@ from tsvdcli.pipeline.runners import open_runner
 
 _ONLY_VALUES = "only array values were written; with no other option the whole original comes back"
 _NO_HEADER = "only the data file was written; with -o FILE its header comes back too"
+_CHOOSE_BY_THEMSELVES = ("folder", "netcdf", "zarr")
 _ONE_ARRAY = ("npy", "raw", "tiff", "image")
 
 
@@ -32,10 +33,11 @@ def _contents(job: Job, archive: Archive, inventory: Inventory, to: Destination)
     everything = Contents(windows, to.structure or None, archive.attachments, selection)
     if manifest.format == "folder" and not to.is_own and (selection.include or selection.exclude):
         raise OptionError("--include and --exclude restore files; give a folder as the output")
-    if to.is_own and (not selection.is_partial or to.format in ("folder", "netcdf")):
+    if to.is_own and (not selection.is_partial or to.format in _CHOOSE_BY_THEMSELVES):
         return everything
-    chosen = inventory.chosen_by(selection)
-    if to.is_own and to.format in ("hdf5", "mat73"):  # the writer adds the dimension scales
+    is_extract = to.is_own and to.format in ("hdf5", "mat73")
+    chosen = inventory.chosen_by(selection, among_all=is_extract)
+    if is_extract:  # the writer adds the dimension scales
         kept = [window for window in chosen if window.name not in inventory.tiled]
         return Contents(windows + kept, to.structure, archive.attachments, selection)
     if to.is_own and to.format in ("envi", "nifti"):
@@ -86,7 +88,14 @@ def _warnings(job: Job, manifest: Manifest, to: Destination, contents: Contents)
     lacks_side_data = any(manifest.attachments) and not contents.attachments
     is_bare = lacks_side_data or (lacks_arrays and job.index is None)
     lacks_header = "pair" in (to.structure or {}) and to.header is None
-    return [_ONLY_VALUES] * is_bare + [_NO_HEADER] * lacks_header
+    warnings = [_ONLY_VALUES] * is_bare + [_NO_HEADER] * lacks_header
+    selection, written = job.selection, {array.name for array in contents.arrays}
+    is_by_pattern = selection.is_partial and not selection.dataset
+    if is_by_pattern and to.is_own and to.format in ("hdf5", "mat73"):
+        names = [kept.name for kept in manifest.kept if kept.name not in written]
+        if unread := list(filter(selection.admits, names)):
+            warnings.append(f"{listing(unread)} can only come back with the whole file")
+    return warnings
 
 
 def decompress_file(job: Job, progress: Progress) -> Outcome:

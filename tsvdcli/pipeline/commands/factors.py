@@ -53,8 +53,8 @@ def _write_decomposed(
     entries, windows = archive.manifest.arrays, open_windows(archive)
     chosen, cut = _chosen_arrays(archive, job.selection), job.cut
     variables = [
-        Variable(w.name, w.shape, w.dtype, w.read, w.fills)
-        for w in map(windows.__getitem__, chosen)
+        Variable(w.name, w.shape, w.dtype, w.read, entries[k].fills)
+        for k, w in zip(chosen, map(windows.__getitem__, chosen), strict=True)
     ]
     settings = [archive.tube_setting(k) if entries[k].tile_count == 1 else None for k in chosen]
     errors = [entries[k].errors.rmse / (entries[k].scales[0] or 1) for k in chosen]

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from tsvdcli.archive.window import Window
 from tsvdcli.arrays import Array, Region, part_of, pieces, region_shape, whole
 from tsvdcli.errors import InputError
 from tsvdcli.formats.members import Member, shown_types
+from tsvdcli.formats.one_array import scaling_attributes
 from tsvdcli.formats.protocol import Contents, Selection
 from tsvdcli.formats.registry import load_format
 from tsvdcli.scratch import Scratch
@@ -78,6 +80,16 @@ class Inventory:
         self.outline()
         return self._members
 
+    def attributes(self, name: str) -> Mapping[str, Any]:
+        """The file's own or, for stacks and TIFF, the gaps and scale under CF's names."""
+        if self.manifest.format not in ("folder", "tiff") or name not in self.tiled:
+            return member.attrs if (member := self.members().get(name)) else {}
+        entry = next(entry for entry in self.manifest.arrays if entry.name == name)
+        marks = np.array(entry.gap_marks, entry.native_type).squeeze()[()]
+        return scaling_attributes(entry.bound.scaling) | (
+            {"missing_value": marks} if marks.size else {}
+        )
+
     def names(self) -> list[str]:
         return list(self.tiled | self.members())
 
@@ -85,10 +97,14 @@ class Inventory:
         """The name of the array that each link leads to."""
         return {alias: name for name, member in self.members().items() for alias in member.aliases}
 
-    def chosen_by(self, selection: Selection) -> list[Window]:
-        """In the archive's order. An array of the side data is chosen only by its name."""
+    def chosen_by(self, selection: Selection, among_all: bool = False) -> list[Window]:
+        """In the archive's order.
+
+        Unless `among_all`, a pattern reaches the side data only if it matches no tiled array.
+        """
         others = {name.strip("/") for name in selection.dataset} - set(self.tiled)
-        names = self.names() if others else list(self.tiled)
+        among_all |= selection.is_partial and not any(map(selection.admits, self.tiled))
+        names = self.names() if others or among_all else list(self.tiled)
         if others and (aliases := self.aliases()):
             wanted = [aliases.get(name.strip("/"), name) for name in selection.dataset]
             selection = replace(selection, dataset=wanted)
