@@ -157,10 +157,10 @@ def test_a_role_reaches_an_array_through_a_link():
 )
 def test_the_axis_of_levels_or_channels(dims, coordinate, axis):
     headers = [cube("g/v", dims), Header("k", (5,), np.dtype("f4"), ("k",), coordinate)]
-    assert interpret(headers)["g/v"].channel_axis == axis
+    assert interpret(headers)["g/v"].channel_axes == (() if axis is None else (axis,))
 
 
 def test_ome_zarr_names_its_axes():
     axes = [{"name": "y"}, {"name": "stain", "type": "channel"}, {"name": "x"}]
     meaning = interpret([cube("0")], {"": {"ome": {"multiscales": [{"axes": axes}]}}})["0"]
-    assert (meaning.dims, meaning.channel_axis) == (("y", "stain", "x"), 1)
+    assert (meaning.dims, meaning.channel_axes) == (("y", "stain", "x"), (1,))

@@ -97,6 +97,7 @@ class Rule:
     """What the arrays or files that match `pattern` get. What it leaves unset, the options give.
 
     In a batch, a rule that `matches_an_input` by its name need not match in the other inputs.
+    Nor need one that `matches_in_batch` an array of some input.
     """
 
     pattern: str
@@ -104,6 +105,7 @@ class Rule:
     per: str | int | None = None
     keep: tuple[float, ...] = ()
     matches_an_input: bool = False
+    matches_in_batch: bool = False
 
     @classmethod
     def parse(cls, text: str) -> Rule:

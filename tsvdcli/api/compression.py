@@ -6,11 +6,14 @@ import io
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from tsvdcli.errors import InputError, TsvdWarning
+from tsvdcli.formats.conventions import Header
+from tsvdcli.formats.conventions.channels import named_axes
 from tsvdcli.formats.protocol import Selection, Source, Variable
 from tsvdcli.options import Options
 from tsvdcli.pipeline.storing.cautions import on_records
@@ -55,6 +58,21 @@ def compress(
     return data
 
 
+def _with_named_axes(variable: Variable, array: Any) -> Variable:
+    """What an xarray DataArray says of its axes counts as it would in a file."""
+    if not (dims := tuple(map(str, getattr(array, "dims", ())))):
+        return variable
+    coordinates = {
+        str(name): Header(str(name), one.shape, one.dtype, tuple(map(str, one.dims)), one.attrs)
+        for name, one in getattr(array, "coords", {}).items()
+    }
+    header = Header(
+        "", variable.shape, variable.dtype, dims, {"coordinates": " ".join(coordinates)}
+    )
+    _, axes = named_axes(header, coordinates, {})
+    return replace(variable, dims=dims, channel_axis=next(iter(axes), None), watched_axes=axes[1:])
+
+
 def packed(array: ArrayLike, options: Options) -> tuple[bytes, list[str]]:
     """The archive, and its warnings."""
     if np.ma.is_masked(array):
@@ -63,8 +81,7 @@ def packed(array: ArrayLike, options: Options) -> tuple[bytes, list[str]]:
         values = np.asarray(array)
     except ValueError as error:
         raise InputError("the rows of the array differ in length; pass a regular one") from error
-    dims = tuple(map(str, getattr(array, "dims", ())))  # as xarray names them
-    variable = replace(Variable.in_memory("data", values), dims=dims)
+    variable = _with_named_axes(Variable.in_memory("data", values), array)
     buffer = io.BytesIO()
     with using_threads(options.threads):
         written = pack_source(

@@ -10,6 +10,7 @@ from typing import Any
 
 from tsvdcli.errors import InputError, OptionError
 from tsvdcli.formats.listing import read_list
+from tsvdcli.formats.pairs import header_beside, is_data_file
 from tsvdcli.formats.protocol import Selection
 from tsvdcli.patterns import matches_file
 from tsvdcli.pipeline.files import STREAM, readable
@@ -80,4 +81,7 @@ def chosen_inputs(
     ):
         folder, listed = stacked(inputs)
         return [(folder, replace(selection, listed=listed))]
+    if command == "compress":  # a header goes into the archive of its data file
+        headers = {header_beside(path) for path in map(Path, inputs) if is_data_file(path)}
+        inputs = [name for name in inputs if Path(name) not in headers]
     return _with_datasets(inputs, selection)

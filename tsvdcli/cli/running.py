@@ -100,6 +100,10 @@ def run_command(command: str, arguments: dict[str, Any]) -> int:
     inputs, options = [name for name, _ in chosen], Options.from_names(**arguments)
     if command == "compress" and chosen[0][1].stack and chosen[0][1].listed and not output:
         output = outputs.stack_name(inputs[0])
+    if command == "compress" and options.rules and len(inputs) > 1:
+        from tsvdcli.pipeline.commands.compress import for_batch
+
+        options = for_batch(options, chosen)
     for tol in tolerances:
         Target(tol=tol)
 

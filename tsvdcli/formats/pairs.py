@@ -64,7 +64,7 @@ def _data_beside(header: Path, size: int | None) -> Path:
     ]
     usual = [p for p in namesakes if p.suffix.lower() in DATA_SUFFIXES or p.name == header.stem]
     fitting = [path for path in namesakes if path.stat().st_size == size]
-    found = [path for path in usual if path in fitting] or usual or fitting
+    found = [path for path in usual if path.stat().st_size >= (size or 0)] or usual or fitting
     if not found:
         raise InputError(
             f"it is a header, and no data file such as {header.stem}.img lies beside it; "
@@ -75,6 +75,11 @@ def _data_beside(header: Path, size: int | None) -> Path:
             f"it may be the header of {found[0].name} or {found[1].name}; name the data file"
         )
     return found[0]
+
+
+def is_data_file(path: Path) -> bool:
+    """Going by names alone."""
+    return path.suffix.lower() in DATA_SUFFIXES and header_beside(path) is not None
 
 
 def pair_of(path: Path, data_size: Callable[[Path], int | None]) -> Pair:

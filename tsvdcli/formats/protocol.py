@@ -97,6 +97,7 @@ class Variable:
     is an axis and its indices that are transparency or masks. A reader sees value·scale + offset,
     given as `scaling`. Where each index of `gain_axis` has a scale of its own, that is the largest.
     `files` has the path of each frame, if they come from a folder; "" is a hole.
+    `watched_axes` are of channels or levels too, and get a warning in place of a bound.
     """
 
     name: str
@@ -114,6 +115,7 @@ class Variable:
     scaling: tuple[float, float] = (1.0, 0.0)
     files: tuple[str, ...] = ()
     gain_axis: int | None = None
+    watched_axes: tuple[int, ...] = ()
 
     def __post_init__(self) -> None:
         if self.dtype.hasobject:

@@ -38,7 +38,7 @@ class Meaning:
     valid: tuple[float, float]
     scaling: tuple[float, float]
     dims: tuple[str, ...]
-    channel_axis: int | None
+    channel_axes: tuple[int, ...]
     role: str
 
     def reason(self, selection: Selection, habit: str = "") -> str:
@@ -60,7 +60,8 @@ class Meaning:
             valid=self.valid,
             reason=reason,
             dims=self.dims,
-            channel_axis=self.channel_axis,
+            channel_axis=next(iter(self.channel_axes), None),
+            watched_axes=self.channel_axes[1:],
             alpha=(len(header.shape) - 1, (3,)) if has_alpha else None,
             scaling=self.scaling,
         )

@@ -1,4 +1,4 @@
-"""The axis that a file declares as channels or vertical levels."""
+"""The axes that a file declares as channels or vertical levels."""
 
 from __future__ import annotations
 
@@ -64,8 +64,8 @@ def _picture_axis(header: Header) -> int | None:
 
 def named_axes(
     header: Header, headers: Mapping[str, Header], groups: Mapping[str, Attributes]
-) -> tuple[tuple[str, ...], int | None]:
-    """The names of the axes, if all have one, and the axis of channels or levels."""
+) -> tuple[tuple[str, ...], tuple[int, ...]]:
+    """The names of the axes, if all have one, and the axes of channels or levels."""
     ome = _ome_axes(header, groups)
     ome = ome if len(ome) == len(header.shape) else []
     dims = header.dims or tuple(name for name, _ in ome)
@@ -88,6 +88,6 @@ def named_axes(
         *(axis for axis, dim in enumerate(dims) if _LEVEL_DIMS.fullmatch(dim)),
     ]
     if len(header.shape) < 2:
-        return dims, None
+        return dims, ()
     several = (axis for axis in declared if axis is not None and header.shape[axis] > 1)
-    return dims, next(several, None)
+    return dims, tuple(dict.fromkeys(several))

@@ -7,6 +7,7 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
+from tsvdcli.arrays import DType
 from tsvdcli.formats.conventions.header import Attributes, Header, text_of
 
 COORDINATES = "coordinates or geometry"
@@ -27,6 +28,8 @@ _PLACE_NAMES = re.compile(
     r"(nav_|geo|grid_|[xtu])?(lat|lon|long|latitude|longitude)s?(_?(rho|psi|[uvtcm]|2d|bnds))?",
     re.I,
 )
+_TIME_NAMES = re.compile(r"(valid_)?times?|time_?stamps?", re.I)
+_LABEL_NAMES = re.compile(r"(\w+_)?(label|mask|segmentation)s?", re.I)
 _PLACE_MARKS = ("_CoordinateAxisType", "cf_role", "transformation_type")
 _LABEL_MARKS = ("flag_values", "flag_masks", "flag_meanings", "PALETTE")
 _LABEL_STANDARD_NAMES = re.compile(r".*(_flag|_mask)|(area|soil)_type|region|land_cover\w*")
@@ -84,6 +87,14 @@ def _is_ome_label(name: str, groups: Mapping[str, Attributes]) -> bool:
         if "image-label" in declared or ("labels" in declared and path.endswith("labels")):
             return True
     return False
+
+
+def role_by_name(name: str, dtype: DType) -> str:
+    """For an array of any format that lies among others."""
+    name = posixpath.basename(name)
+    if _PLACE_NAMES.fullmatch(name) or _TIME_NAMES.fullmatch(name):
+        return COORDINATES
+    return LABELS if dtype.kind in "iu" and _LABEL_NAMES.fullmatch(name) else ""
 
 
 def _role(header: Header, groups: Mapping[str, Attributes]) -> str:

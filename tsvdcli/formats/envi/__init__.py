@@ -41,7 +41,7 @@ def _scalings(header: Header) -> set[tuple[float, float]]:
     """The gains with the offsets. Without gains, readers divide by the reflectance factor."""
     gains = header.numbers("data gain values") or [1.0]
     offsets = header.numbers("data offset values") or [0.0]
-    if set(gains) == {1} and any(factor := header.numbers("reflectance scale factor", 1)):
+    if set(gains) == {1} and any(factor := header.stated("reflectance scale factor")[:1]):
         gains = [1 / factor[0]]
     found = {(float(gain), float(offset)) for gain in set(gains) for offset in set(offsets)}
     return {pair for pair in found if pair[0] and math.isfinite(sum(pair))} or {(1.0, 0.0)}
@@ -66,7 +66,10 @@ def _declared(header: Header) -> Declared | str:
     if any(header.numbers("major frame offsets") + header.numbers("minor frame offsets")):
         return "other bytes lie between its frames"
     place = _placement(header)
-    fills = fill_values(place.dtype, header.numbers("data ignore value", 1))
+    is_list = header.fields.get("data ignore value", "").startswith("{")  # one for each band
+    if marks := header.stated("data ignore value"):
+        marks = marks if is_list else header.numbers("data ignore value", 1)
+    fills = fill_values(place.dtype, marks)
     scalings = _scalings(header)
     scaling = max(scalings, key=lambda pair: abs(pair[0]))
     attrs: dict[str, Any] = header.attributes()
@@ -83,6 +86,7 @@ def _declared(header: Header) -> Declared | str:
         warnings.append("its header has no 'byte order', so it is read as little-endian")
     meaning: dict[str, Any] = {"dims": _DIMS, "fills": fills, "scaling": scaling}
     meaning["channel_axis"] = 2 if 1 < place.shape[2] <= _MOST_CHANNELS else None
+    meaning["watched_axes"] = (2,) * (place.shape[2] > _MOST_CHANNELS)
     meaning["gain_axis"] = 2 if len(scalings) > 1 else None
     return Declared(place, meaning, attrs, spared, warnings)
 

@@ -61,6 +61,11 @@ class Header:
         many = "numbers between commas" if count is None else f"{count} numbers between commas"
         raise self.fault(key, "one number, such as -9999.0" if count == 1 else many)
 
+    def stated(self, key: str) -> list[float]:
+        """The numbers of a field that writers also fill with words for "none"."""
+        is_blank = self.word(key) in ("none", "null", "unknown", "n/a", "na", "undefined")
+        return [] if is_blank else self.numbers(key)
+
     def whole(self, key: str, default: int | None = None) -> int:
         word = self.word(key)
         if not word and default is not None:

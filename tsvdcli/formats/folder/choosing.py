@@ -3,12 +3,17 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 
+from tsvdcli.errors import TsvdError
 from tsvdcli.formats.folder.frames import IMAGE_SUFFIXES, Frame, Misfit, Opening, inspect
 from tsvdcli.formats.listing import listed_paths
+from tsvdcli.formats.pairs import is_data_file, is_header
 from tsvdcli.formats.protocol import Selection
+from tsvdcli.formats.registry import open_source
 from tsvdcli.formats.storage.tree import Tree, is_hidden
 from tsvdcli.threads import thread_map
 
@@ -26,11 +31,21 @@ def _is_inside(root: Path, name: str) -> bool:
     return is_plain and not os.path.isabs(name) and os.path.exists(root / name)
 
 
+def _with_data_files(root: Path, names: Sequence[str]) -> list[str]:
+    """A header stands for its data file."""
+    found = list(names)
+    for name in filter(lambda name: is_header(Path(name)), names):
+        with suppress(TsvdError):
+            _, data = open_source(root / name, Selection()).pair
+            found.append(str(PurePosixPath(name).with_name(data.name)))
+    return list(dict.fromkeys(found))
+
+
 def chosen_tree(root: Path, selection: Selection) -> Tree:
     """Files that are named to be stacked may lie in a huge folder, which is then not walked."""
     listed = selection.listed
     if selection.stack and listed and all(_is_inside(root, name) for name in listed):
-        return Tree.scan(root, selection, only=listed)
+        return Tree.scan(root, selection, only=_with_data_files(root, listed))
     tree = Tree.scan(root, selection)
     if listed:
         everything = Tree.scan(root, Selection()) if tree.left_out else tree
@@ -51,9 +66,20 @@ def _sparing_link_targets(files: list[Frame | Misfit], tree: Tree) -> list[Frame
     ]
 
 
+def _with_own_headers(files: list[Frame | Misfit], tree: Tree) -> Iterator[Frame | Misfit]:
+    """A frame writes its header, so no other frame or link may have that name."""
+    taken = set(tree.links)
+    for file in files:
+        if isinstance(file, Frame) and file.header:
+            header = file.header
+            file = Misfit(file.path, "a shared header", False, True) if header in taken else file
+            taken.add(header)
+        yield file
+
+
 def inspect_files(tree: Tree, selection: Selection) -> list[Frame | Misfit]:
     """Files that may be slow to open are opened only if they would be compressed."""
-    named = set(selection.listed) if selection.stack else set()
+    named = set(_with_data_files(tree.root, selection.listed)) if selection.stack else set()
     visible = [name for name in tree.files if name in named or not is_hidden(name)]
     is_raw = bool(selection.shape and selection.dtype)
 
@@ -69,10 +95,12 @@ def inspect_files(tree: Tree, selection: Selection) -> list[Frame | Misfit]:
     takes_all = selection.stack or not any(file.is_picture for file in found.values())
     for name in visible:
         is_known = name.lower().endswith(_CONTAINER_SUFFIXES + _RAW_SUFFIXES * is_raw)
+        is_known = is_known or (name not in found and is_data_file(tree.root / name))
         is_asked = name in named or selection.compresses(name) or (is_raw and selection.stack)
-        if name in found or not (is_known or is_asked):
+        if name in found or is_header(Path(name)) or not (is_known or is_asked):
             continue
         file = look(name) if takes_all or is_asked else Misfit(name, BESIDE_IMAGES)
         if is_known or name in named or isinstance(file, Frame):
             found[name] = file
-    return _sparing_link_targets([found[name] for name in visible if name in found], tree)
+    files = _sparing_link_targets([found[name] for name in visible if name in found], tree)
+    return list(_with_own_headers(files, tree))

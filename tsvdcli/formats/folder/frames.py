@@ -6,7 +6,7 @@ import json
 import stat
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import Any
 
 import numpy as np
@@ -16,10 +16,10 @@ from tsvdcli.errors import InputError, MissingExtraError, TsvdError
 from tsvdcli.formats.choice import FEW_AXES
 from tsvdcli.formats.labels import central_region, looks_like_labels
 from tsvdcli.formats.protocol import Attachment, Selection, Source, Variable
-from tsvdcli.formats.registry import open_source, reading_input
+from tsvdcli.formats.registry import FOLDER_FORMATS, FORMATS, open_source, reading_input
 from tsvdcli.threads import thread_map
 
-FRAME_FORMATS = {"image", "tiff", "npy", "npz", "hdf5", "mat", "mat73", "netcdf", "nifti", "raw"}
+FRAME_FORMATS = FORMATS - FOLDER_FORMATS
 _JPEG_SUFFIXES = (".jpg", ".jpeg", ".jpe")
 IMAGE_SUFFIXES = (".png", ".pgm", ".ppm", ".pnm", ".bmp", ".tif", ".tiff", *_JPEG_SUFFIXES)
 _MOST_INSPECTED = 1 << 24
@@ -48,7 +48,8 @@ class Opening:
 class Frame:
     """`declared` is its array, without the values. `style` is JSON for writing it again.
 
-    A picture is an ordinary single image: what a folder compresses without being asked.
+    A picture is an ordinary single image: what a folder compresses without being asked. The
+    `header` of a pair of files is among the `attachments`.
     """
 
     opening: Opening
@@ -60,6 +61,7 @@ class Frame:
     was: str | None
     is_labels: bool
     is_blank: bool
+    header: str | None
 
     @property
     def path(self) -> str:
@@ -88,8 +90,6 @@ def _is_picture(source: Source, path: Path) -> bool:
 
 
 def _why_not(source: Source, path: str) -> str:
-    if source.format not in FRAME_FORMATS or "pair" in source.structure:
-        return "a format that cannot be stacked"
     if len(source.variables) > 1 or (len(source.kept) > 1 and not source.variables):
         return "several arrays in one file"
     if not source.variables:
@@ -97,6 +97,8 @@ def _why_not(source: Source, path: str) -> str:
     (variable,) = source.variables
     if variable.exact or not (is_numeric(variable.dtype) and min(variable.shape, default=0)):
         return variable.reason or "no array to compress"
+    if variable.gain_axis is not None:
+        return "bands of different scales"
     is_named_so = path.lower().endswith((".png", *_JPEG_SUFFIXES))
     is_jpeg = source.structure.get("was") == "jpeg"
     return "JPEG under another suffix" if is_jpeg and not is_named_so else ""
@@ -153,6 +155,7 @@ def inspect(root: Path, opening: Opening, has_rule: bool) -> Frame | Misfit:
         opening, declared, _style(source, path), source.attachments,
         is_picture, about.get("maximum"), about.get("was"),
         looks_like_labels(values, variable.fills), bool((values == values.flat[0]).all()),
+        str(PurePosixPath(opening.path).with_name(source.pair[0].name)) if source.pair else None,
     )  # fmt: skip
 
 

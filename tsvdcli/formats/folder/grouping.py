@@ -28,6 +28,7 @@ def stacked(variable: Variable, stack: Shape) -> Variable:
         shape=stack + variable.shape[before:],
         dims=(*names, *variable.dims[before:]) if variable.dims else (),
         channel_axis=None if channels is None else channels + shift,
+        watched_axes=tuple(axis + shift for axis in variable.watched_axes),
         alpha=alpha and (alpha[0] + shift, alpha[1]),
     )
 

@@ -14,6 +14,7 @@ from tsvdcli.formats.folder.frames import Frame, Misfit
 from tsvdcli.formats.folder.grouping import Group, group_frames
 from tsvdcli.formats.image import CHANGES
 from tsvdcli.formats.protocol import KeptArray, Selection, Source
+from tsvdcli.formats.refusals import scientific_kind
 from tsvdcli.formats.storage.tree import Tree
 
 
@@ -37,7 +38,8 @@ def _record(source: Source, groups: list[Group], tree: Tree) -> None:
     """Give the source all that it takes to write the folder again around these groups' arrays."""
     frames = [frame for group in groups for frame in group.frames]
     names = _restored_names(frames, tree)
-    source.files = [name for name in tree.files if name not in names]
+    in_frames = {*names, *(frame.header for frame in frames)}
+    source.files = [name for name in tree.files if name not in in_frames]
     source.structure, kept = tree.keep(source.files)
     styles: dict[str, int] = {}
     source.structure["images"] = [
@@ -80,6 +82,16 @@ def _nothing_to_compress(tree: Tree, misfits: list[Misfit]) -> InputError:
             f"its files are no frames of a stack ({misfits[0].path}: {misfits[0].reason}); "
             "to compress them one by one, name them without --stack, as in FOLDER/*"
         )
+    if len(tree.links) > len(tree.files):
+        return InputError(
+            "it holds links, which are not followed in a folder; "
+            "to take the files that they lead to, give --stack FOLDER/*"
+        )
+    for name in tree.files[len(tree.files) // 2 :][:1]:
+        with (tree.root / name).open("rb") as file:
+            kind = scientific_kind(Path(name), file.read(512))
+        if kind:
+            return InputError(f"its files, such as {name}, are {kind}")
     if tree.left_out:
         return InputError("the chosen files hold no image; check the patterns, and quote them")
     return InputError(
@@ -109,7 +121,8 @@ def read(path: Path, selection: Selection) -> Source:
     if selection.dataset:
         names = Selection(dataset=selection.dataset).pick([group.name for group in groups])
         groups, misfits = [group for group in groups if group.name in names], []
-        tree.narrow({name for group in groups for name in group.paths})
+        frames = [frame for group in groups for frame in group.frames]
+        tree.narrow({name for frame in frames for name in (frame.path, frame.header) if name})
 
     source, taken = Source("folder", [], warnings=tree.warnings(), suffix="", size=tree.size), []
     for group in groups:

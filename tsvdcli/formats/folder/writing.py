@@ -16,6 +16,7 @@ import numpy as np
 from tsvdcli.arrays import Array, DType, Region, Shape, grid, pieces, region_shape
 from tsvdcli.errors import OutputError, require
 from tsvdcli.formats.folder.frames import FRAME_FORMATS
+from tsvdcli.formats.pairs import Pair
 from tsvdcli.formats.protocol import Contents, Selection, StoredArray, slabs
 from tsvdcli.formats.registry import load_format
 from tsvdcli.formats.storage.skeleton import file_pieces
@@ -103,6 +104,10 @@ class _FrameWriter:
             staged = Path(scratch, "frame" + "".join(place.suffixes[-2:])[-20:])
             load_format(style["format"]).write(staged, contents)
             staged.replace(place)
+        if naming := (contents.structure or {}).get("pair"):
+            header = Pair.named(place, naming).header.relative_to(self._root).as_posix()
+            with place_inside(self._root, header).open("xb") as out:
+                out.writelines(attachments[-1]())
         if style.get("executable"):
             make_executable(place)
 

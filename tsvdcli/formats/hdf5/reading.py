@@ -8,7 +8,7 @@ from pathlib import Path
 
 import h5py
 
-from tsvdcli.errors import InputError
+from tsvdcli.errors import InputError, listing
 from tsvdcli.formats.choice import (
     NOT_CHOSEN,
     ONLY_CHOSEN,
@@ -85,7 +85,14 @@ class _Reader:
                 source.kept.append(self._meanings[name].kept(reason))
         source.structure["lengths"], kept = skeleton.cut(self._path, holes)
         source.attachments = [kept]
-        source.warnings += obstacle_warnings(blocked, "--dataset compresses one in a new file")
+        away = [kept.name for kept in source.kept if kept.reason == storage.ELSEWHERE]
+        here = {name: obstacle for name, obstacle in blocked.items() if name not in away}
+        source.warnings += obstacle_warnings(here, "--dataset compresses one in a new file")
+        if away:
+            source.warnings.append(
+                f"the values of {listing(away)} are stored elsewhere, and other files are not in "
+                "the archive; keep those files, or take the values in with --dataset"
+            )
         unreadable, external = self._catalogue.unreadable, self._catalogue.external
         source.warnings += obstacle_warnings(dict.fromkeys(unreadable, "h5py cannot read it"))
         if external:

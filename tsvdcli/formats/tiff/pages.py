@@ -19,6 +19,7 @@ from tsvdcli.formats.tiff.segments import (
 )
 
 CUT_SHORT = "it is a TIFF file that is cut short or damaged; copy it again in full"
+_COMPLEX_INTEGERS = 5  # a sample format
 
 Extent = tuple[int, int]
 """An offset and a length."""
@@ -61,9 +62,11 @@ def _obstacle(page: Any) -> str:
         return "a transparency mask"
     if page.photometric not in PLAIN_COLOURS:
         return f"{_name(page.photometric)} colours"
+    if page.sampleformat == _COMPLEX_INTEGERS:
+        return "complex integers"
     if page.dtype is None or page.bitspersample != 8 * page.dtype.itemsize:
         return f"{page.bitspersample}-bit samples"
-    if page.fillorder != 1 or page.dtype.kind not in "iufc" or page.sampleformat == 5:
+    if page.fillorder != 1 or page.dtype.kind not in "iufc":
         return "an unusual sample format"
     segments = Segments.of(page)
     predictors = [NO_PREDICTOR]

@@ -2,15 +2,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 from tsvdcli.algebra.decompose import Progress
 from tsvdcli.archive.factor_file import PLAIN_SUFFIXES
 from tsvdcli.archive.opening import open_archive
-from tsvdcli.errors import OptionError
+from tsvdcli.errors import OptionError, TsvdError
+from tsvdcli.formats.protocol import Selection, Source
 from tsvdcli.formats.registry import open_source
+from tsvdcli.formats.sidecars import sidecar_warnings
 from tsvdcli.options import Options
-from tsvdcli.pipeline.files import check_output, readable, writable
+from tsvdcli.pipeline.files import STREAM, check_output, is_special, readable, writable
+from tsvdcli.pipeline.intake.matching import rules_in_batch
 from tsvdcli.pipeline.jobs.job import Job, Outcome
 from tsvdcli.pipeline.review.figures import draw_figures
 from tsvdcli.pipeline.review.rehearsal import check_rebuild
@@ -36,6 +42,18 @@ def _admits_holes(options: Options) -> bool:
     return not (options.reshape or options.target.rank or options.target.is_exact)
 
 
+def for_batch(options: Options, inputs: Sequence[tuple[str, Selection]]) -> Options:
+    """With rules that know whether they match in any input, as each may hold other arrays."""
+
+    def sources() -> Iterator[Source]:
+        for name, selection in inputs:
+            if name != STREAM and not is_special(name):
+                with suppress(TsvdError):  # its own job says so
+                    yield open_source(Path(name), selection)
+
+    return replace(options, rules=rules_in_batch(options.rules, sources()))
+
+
 def compress_file(job: Job, progress: Progress) -> Outcome:
     is_hdf5 = PLAIN_SUFFIXES.get(Path(job.other).suffix.lower())
     if is_hdf5 is not None and job.scheduler:
@@ -46,6 +64,7 @@ def compress_file(job: Job, progress: Progress) -> Outcome:
         announce("reading")
         source = open_source(path, job.selection)
         source.name = job.input
+        source.warnings += sidecar_warnings(path, source)
         for partner in source.pair:
             check_output(job.other, str(partner), job.force)
         if source.format == "folder" and is_hdf5 is None and _admits_holes(job.options):

@@ -8,13 +8,13 @@ from pathlib import Path
 from tsvdcli.algebra.decompose import Progress
 from tsvdcli.archive.manifest import Manifest
 from tsvdcli.archive.opening import open_archive
-from tsvdcli.errors import InputError, TargetError
+from tsvdcli.errors import InputError, TargetError, listing
 from tsvdcli.formats.protocol import Selection, Source, Variable
 from tsvdcli.pipeline.files import readable
 from tsvdcli.pipeline.jobs.job import Job, Outcome
 from tsvdcli.pipeline.restoring.windows import open_windows
 from tsvdcli.pipeline.review.figures import draw_figures
-from tsvdcli.pipeline.review.original import open_original, same_side_data
+from tsvdcli.pipeline.review.original import open_original, same_side_data, stray_frames
 from tsvdcli.pipeline.review.remeasuring import measure_anew
 from tsvdcli.pipeline.review.report import archive_report
 from tsvdcli.threads import using_threads
@@ -43,6 +43,11 @@ def _pair_up(source: Source, manifest: Manifest, original: str) -> list[Variable
     named = {variable.name: variable for variable in source.variables}
     if len(manifest.arrays) == len(source.variables) == 1:
         named = {manifest.arrays[0].name: source.variables[0]}
+    if strays := stray_frames(source, manifest):
+        raise TargetError(
+            f"only one of {original} and the archive has {listing(strays)}; "
+            "give the folder that the archive was made from"
+        )
     for entry in manifest.arrays:
         found = named.get(entry.name)
         if not found or (found.shape, found.dtype.newbyteorder("=")) != (

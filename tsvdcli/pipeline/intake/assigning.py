@@ -3,18 +3,18 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 from tsvdcli.arrays import Shape, is_numeric
 from tsvdcli.bounds import UNSCALED, Bound
 from tsvdcli.errors import InputError, listing
 from tsvdcli.formats.choice import RULED
+from tsvdcli.formats.conventions.roles import role_by_name
 from tsvdcli.formats.protocol import MOST_FILLS, KeptArray, Selection, Source, Variable, fill_values
 from tsvdcli.layout import requested_layout
 from tsvdcli.options import Options, Rule, resolve_sizes
-from tsvdcli.patterns import matches, matches_file
+from tsvdcli.pipeline.intake.matching import matches_any, rules_of, unruled_warnings
 
 _LEAST_BYTES = 1024
 """A smaller array would save less than its share of an archive's overhead."""
@@ -43,6 +43,13 @@ class Assignment:
             return None
         return self.variable.channel_axis if self.bound.per is None else self.bound.per
 
+    @property
+    def declared_axes(self) -> list[int]:
+        """All those of channels or levels."""
+        variable = self.variable
+        axes = (variable.channel_axis, *variable.watched_axes) if self.is_lossy else ()
+        return [axis for axis in axes if axis is not None]
+
     def kept_exactly(self, reason: str) -> Assignment:
         variable = replace(self.variable, exact=True, reason=reason)
         return replace(self, variable=variable, bound=Bound(self.bound.target))
@@ -52,36 +59,6 @@ def _described(variable: Variable) -> str:
     example = next((f", such as {file}" for file in variable.files if file), "")
     shape = "x".join(map(str, variable.shape))
     return f"{variable.name} ({shape}, {math.prod(variable.shape):,} values{example})"
-
-
-def _matches_any(rule: Rule, names: Iterable[str]) -> bool:
-    return any(matches(rule.pattern, name) for name in names if name)
-
-
-def _names_the_input(rule: Rule, source: Source) -> bool:
-    """For a file of several arrays it must end like the file, lest a mistyped name match all."""
-    is_meant = source.array_count == 1 or rule.pattern.endswith(Path(source.name).suffix or "/")
-    return is_meant and matches_file(rule.pattern, source.name)
-
-
-def _rules_of(source: Source, rules: Sequence[Rule]) -> list[tuple[Rule | None, bool]]:
-    """The last rule that matches each array, and whether by a name inside the input."""
-    found: list[tuple[Rule | None, bool]] = [(None, False)] * len(source.variables)
-    for rule in rules:
-        is_for_another = rule.matches_an_input and not matches_file(rule.pattern, source.name)
-        named = [_matches_any(rule, (v.name, *v.files)) for v in source.variables]
-        if any(named) or any(_matches_any(rule, (k.name, *k.files)) for k in source.kept):
-            found = [(rule, True) if hit else old for old, hit in zip(found, named, strict=True)]
-        elif _names_the_input(rule, source):
-            found = [(rule, False)] * len(found)
-        elif not (is_for_another or (not rule.is_lossy and _matches_any(rule, source.files))):
-            names = [v.name for v in source.variables] + [kept.name for kept in source.kept]
-            files = [next(filter(None, v.files)) for v in source.variables if any(v.files)]
-            raise InputError(
-                f"the rule for {rule.pattern!r} matches nothing; choose from: "
-                + listing([*names, *files], 20)
-            )
-    return found
 
 
 def _axis_of(variable: Variable, per: str | int | None) -> int | None:
@@ -97,14 +74,8 @@ def _axis_of(variable: Variable, per: str | int | None) -> int | None:
 
 def _with_kept_values(variable: Variable, keep: Sequence[float]) -> Variable:
     """A value is kept both as it is stored, and as a reader sees it after scale and offset."""
-    scale, offset = variable.scaling
-    unscaled = [(value - offset) / scale for value in keep if variable.scaling != UNSCALED]
-    if variable.dtype.kind in "iu":
-        unscaled = [round(value) for value in unscaled if math.isfinite(value)]
-    wanted = {
-        *variable.fills,
-        *(f for v in (*keep, *unscaled) for f in fill_values(variable.dtype, [v])),
-    }
+    stored = Bound(scaling=variable.scaling).as_stored(keep, variable.dtype)
+    wanted = {*variable.fills, *(f for v in stored for f in fill_values(variable.dtype, [v]))}
     if len(wanted) > MOST_FILLS:
         return replace(variable, exact=True, reason=f"over {MOST_FILLS} values to keep")
     return replace(variable, fills=tuple(sorted(wanted)))
@@ -122,6 +93,8 @@ def _assignment(
         return plain.kept_exactly(RULED) if is_asked else plain
     if not (is_named or is_alone) and variable.nbytes < _LEAST_BYTES:
         return plain.kept_exactly("too small to gain")
+    if not (is_named or is_alone) and (role := role_by_name(variable.name, variable.dtype)):
+        return plain.kept_exactly(role)
     if options.keep:
         variable = _with_kept_values(variable, options.keep)
     per = _axis_of(variable, options.per)
@@ -193,15 +166,15 @@ def _idle_rules(
     warnings = []
     for number, rule in enumerate(rules):
         if not rule.is_lossy or any(
-            a.is_lossy and _matches_any(rule, (a.variable.name, *a.variable.files))
+            a.is_lossy and matches_any(rule, (a.variable.name, *a.variable.files))
             for a in assignments
         ):
             continue
         stuck = [
             f"{array.name} ({array.reason or 'not numbers'})"
             for array in (*exact, *source.kept)
-            if _matches_any(rule, (array.name, *array.files))
-            and not any(_matches_any(r, (array.name, *array.files)) for r in rules[number + 1 :])
+            if matches_any(rule, (array.name, *array.files))
+            and not any(matches_any(r, (array.name, *array.files)) for r in rules[number + 1 :])
         ]
         if stuck:
             warnings.append(f"the rule for {rule.pattern!r} cannot compress {listing(stuck)}")
@@ -217,10 +190,11 @@ def assign(
     chosen = {name.strip("/") for name in selection.dataset}
     assignments = [
         _assignment(v, ruled[rule] if rule else options, rule, named or v.name in chosen, is_alone)
-        for v, (rule, named) in zip(source.variables, _rules_of(source, options.rules), strict=True)
+        for v, (rule, named) in zip(source.variables, rules_of(source, options.rules), strict=True)
     ]
     _check_axes(assignments)
     warnings = _idle_rules(source, assignments, options.rules) + _unproven_gains(assignments)
+    warnings += unruled_warnings(source, options.rules)
     if not options.reshape:
         return assignments, warnings
     assignments, misfits = _where_reshape_fits(assignments, options.reshape)

@@ -106,7 +106,8 @@ class Extremes:
         peak = max(data.high, data.low, key=abs)
         counted = values if abs(peak) > _RARE * data.rms else sample
         repeats = int(np.count_nonzero(counted == peak)) * values.size / counted.size
-        if repeats < 2 or _share_of_norm(peak, repeats, data) < _RULING / 2:
+        is_chance = repeats < 2 and abs(peak) <= _RARE * data.rms
+        if is_chance or _share_of_norm(peak, repeats, data) < _RULING / 2:
             return cls(others)
         if Statistics.of(sample, (*fills, peak)).rms > abs(peak) / _APART:
             return cls(others)
@@ -134,7 +135,7 @@ def new_gaps(variable: Variable, data: Statistics, tiles: Sequence[Extremes]) ->
 
 
 def ruling_value(data: Statistics, tiles: Sequence[Extremes]) -> float | None:
-    """A repeated end of the range that makes up most of an array's norm, if there is one."""
+    """An end of the range that makes up most of an array's norm, if there is one."""
     peak = max(data.high, data.low, key=abs)
     repeats = sum(tile.repeats for tile in tiles if tile.peak == peak)
     is_ruling = repeats and data.deviation and _share_of_norm(peak, repeats, data) > _RULING

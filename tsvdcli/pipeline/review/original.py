@@ -40,6 +40,16 @@ def _chosen_paths(structure: dict[str, Any]) -> list[str]:
         return [*(name for name, _ in files), *frames, *links, *folders]
 
 
+def stray_frames(source: Source, manifest: Manifest) -> list[str]:
+    """The paths that only one of two folders has, if their counts of frames differ."""
+    if not source.format == manifest.format == "folder":
+        return []
+    ours, theirs = manifest.structure, source.structure
+    if sum(map(len, _names(ours)[1])) == sum(map(len, _names(theirs)[1])):
+        return []
+    return sorted(set(_chosen_paths(ours)) ^ set(_chosen_paths(theirs)))
+
+
 def _has_format(path: Path, name: str) -> bool:
     with reading_input():
         return detect(path) == name.replace("mat73", "hdf5")

@@ -182,7 +182,11 @@ def archive_report(
             report["other_files"] = len(structure["files"]) + len(structure["links"])
             report["empty_folders"] = len(structure["folders"])
     if has_rows:
-        main = max(lossy, key=lambda a: (a["target"] != {"tol": 0}, a["input_bytes"]), default={})
+        main = max(  # an empty field must not speak for those that have an error
+            lossy,
+            key=lambda a: (a["max_error"] != 0, a["target"] != {"tol": 0}, a["input_bytes"]),
+            default={},
+        )
         report["main_array"] = main.get("name")
         report["other_bytes"] = size - sum(array["output_bytes"] for array in arrays)
         report["arrays"] = arrays

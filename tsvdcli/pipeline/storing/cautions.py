@@ -9,7 +9,9 @@ from dataclasses import dataclass, field
 from tsvdcli.archive.entry import ArrayEntry
 from tsvdcli.errors import listing
 from tsvdcli.layout import requested_layout
+from tsvdcli.pipeline.intake.assigning import Assignment
 from tsvdcli.pipeline.intake.examining import Findings
+from tsvdcli.pipeline.storing.watching import Watched
 
 # Shares of the standard deviation from which an error gets a warning.
 _LOUD_ERROR = 0.25
@@ -40,12 +42,13 @@ def on_values(found: Findings, entry: ArrayEntry) -> Iterator[tuple[str, str]]:
     if not assignment.is_lossy:
         return
     name = "the array" if assignment.is_alone else entry.name
+    is_relative = target.tol or target.psnr
     if found.is_labels and entry.errors.rmse:
         yield "{} looks like labels or a mask, and some have changed; --tol 0 keeps them", name
-    elif found.ruling_value is not None and entry.errors.rmse and (target.tol or target.psnr):
+    elif _rules_the_others(found.ruling_value, entry) and entry.errors.rmse and is_relative:
         value = str(entry.native_type.type(found.ruling_value))
         text = (
-            f"the repeated value {value} makes up most of the norm of {{}}, which loosens the "
+            f"the value {value} makes up most of the norm of {{}}, which loosens the "
             f"bound on the rest; if it marks missing data, give --keep {value}"
         )
         yield text, name
@@ -66,18 +69,36 @@ def on_values(found: Findings, entry: ArrayEntry) -> Iterator[tuple[str, str]]:
             "apart; give sizes that are products of whole axes"
         )
         yield text, name
+
+
+def _rules_the_others(value: float | None, entry: ArrayEntry) -> bool:
+    """Under --per, an index that holds nothing else has no others."""
+    shared = (r.data for r in entry.by_index if r.data.deviation)
+    is_shared = entry.bound.per is None or any(value in (data.low, data.high) for data in shared)
+    return value is not None and is_shared
+
+
+def on_channels(
+    assignment: Assignment, entry: ArrayEntry, watched: Watched
+) -> Iterator[tuple[str, str]]:
+    """The notes on declared channels and levels that fare much worse than their array."""
+    if _is_loud(entry):
+        return
+    name, bound = "the array" if assignment.is_alone else entry.name, entry.bound
     share = max(_WEAK_CHANNEL, 2 * entry.errors.rmse / (entry.scales[2] or math.inf))
-    lost = [
-        str(index)
-        for index, record in enumerate(entry.by_index)
-        if record.errors.rmse > share * record.data.deviation > 0
-    ]
-    if lost and assignment.axis == assignment.variable.channel_axis and not _is_loud(entry):
-        advice = f"--per {entry.axis_name or assignment.axis}"
-        advice += "" if target.tol and bound.per is None else " with --psnr"
-        kind = "channel or level" if len(lost) == 1 else "channels or levels"
-        text = f"much of the variation is lost in {{}}; {advice} bounds each by itself"
-        yield text, f"{kind} {listing(lost, 8)} of {name}"
+    measured = {(assignment.axis, index): record for index, record in enumerate(entry.by_index)}
+    for axis in assignment.declared_axes:
+        lost = [
+            str(index)
+            for (along, index), record in [*measured.items(), *watched.items()]
+            if along == axis and record.errors.rmse > share * record.data.deviation > 0
+        ]
+        if lost:
+            advice = f"--per {''.join(assignment.variable.dims[axis : axis + 1]) or axis}"
+            advice += "" if bound.target.tol and bound.per != axis else " with --psnr"
+            kind = "channel or level" if len(lost) == 1 else "channels or levels"
+            text = f"much of the variation is lost in {{}}; {advice} bounds each by itself"
+            yield text, f"{kind} {listing(lost, 8)} of {name}"
 
 
 def _is_loud(entry: ArrayEntry) -> bool:

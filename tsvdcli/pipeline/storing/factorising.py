@@ -189,6 +189,7 @@ def _factor_array(
         made = factoriser.within_size(size) if target.ratio else factoriser.within_bound()
     entry = finished_entry(found, tile, made.errors, made.by_index, made.plain.factors.tubal_rank)
     notes.add(cautions.on_values(found, entry))
+    notes.add(cautions.on_channels(found.assignment, entry, {}))
     return entry, made.plain.members(shape, variable.dtype)
 
 

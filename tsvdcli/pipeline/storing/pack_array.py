@@ -22,6 +22,7 @@ from tsvdcli.pipeline.intake.stand_ins import pack_with_holes
 from tsvdcli.pipeline.intake.tiling import tile_layout
 from tsvdcli.pipeline.runners import Runner, run_here
 from tsvdcli.pipeline.storing.entries import finished_entry
+from tsvdcli.pipeline.storing.watching import Watched, merged, watch_tile
 
 _TILES_FOR_A_PILOT = 3
 """From this many tiles on, one goes ahead of the others, which then start from its plan."""
@@ -40,7 +41,7 @@ class TileJob:
     progress: Progress = ignore_progress
     hint: Plan | None = None
 
-    def pack(self) -> PackedTile:
+    def pack(self) -> tuple[PackedTile, Watched]:
         variable, options = self.assignment.variable, self.assignment.options
         values, layout = read_region(variable, self.region), None
         if self.assignment.is_lossy:
@@ -52,8 +53,9 @@ class TileJob:
             )
 
         if variable.holes:
-            return pack_with_holes(values, variable, self.region, self.goal, encode)
-        return encode(values, self.data, self.goal)
+            return pack_with_holes(values, variable, self.region, self.goal, encode), {}
+        tile = encode(values, self.data, self.goal)
+        return tile, watch_tile(self.assignment, self.region, values, tile.data)
 
 
 def _goals(found: Findings, regions: list[Region], size: float) -> list[Goal]:
@@ -83,13 +85,14 @@ def pack_tiles(
     store: Callable[[int, bytes], None],
     progress: Progress,
     hint: Plan | None,
-) -> tuple[ArrayEntry, Plan | None]:
+) -> tuple[ArrayEntry, Plan | None, Watched]:
     """Hands each tile of an array to `store`, with its number. `progress` is of this array.
 
     `hint` is the plan of a like array, and one for the next is returned.
     """
     assignment, regions = found.assignment, entry.tiles()
     done: dict[int, PackedTile] = {}
+    watched: list[Watched] = []
 
     def report(share: float) -> None:
         progress((len(done) + share) / len(regions))
@@ -101,7 +104,8 @@ def pack_tiles(
             TileJob(assignment, regions[k], found.surveys[k].data, goals[k], watch, hint)
             for k in numbers
         )
-        for number, tile in zip(numbers, run(TileJob.pack, jobs), strict=True):
+        for number, (tile, records) in zip(numbers, run(TileJob.pack, jobs), strict=True):
+            watched.append(records)
             store(number, tile.data)
             done[number] = replace(tile, data=b"")
             report(0)
@@ -126,4 +130,4 @@ def pack_tiles(
         max(tile.tubal_rank or 0 for tile in tiles) or None,
         next((tile.tensor_shape for tile in tiles if tile.tensor_shape), ()),
     )
-    return finished, tiles[0].plan
+    return finished, tiles[0].plan, merged(watched)

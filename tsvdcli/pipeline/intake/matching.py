@@ -1,0 +1,67 @@
+"""Which rules reach which arrays, in one input and across a batch."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from tsvdcli.errors import InputError, listing
+from tsvdcli.formats.protocol import KeptArray, Source, Variable
+from tsvdcli.options import Rule
+from tsvdcli.patterns import matches, matches_file
+
+
+def matches_any(rule: Rule, names: Iterable[str]) -> bool:
+    return any(matches(rule.pattern, name) for name in names if name)
+
+
+def _matches_in(rule: Rule, source: Source) -> bool:
+    arrays: list[Variable | KeptArray] = [*source.variables, *source.kept]
+    return any(matches_any(rule, (array.name, *array.files)) for array in arrays)
+
+
+def _names_the_input(rule: Rule, source: Source) -> bool:
+    """For a file of several arrays it must end like the file, lest a mistyped name match all."""
+    is_meant = source.array_count == 1 or rule.pattern.endswith(Path(source.name).suffix or "/")
+    return is_meant and matches_file(rule.pattern, source.name)
+
+
+def rules_of(source: Source, rules: Sequence[Rule]) -> list[tuple[Rule | None, bool]]:
+    """The last rule that matches each array, and whether by a name inside the input."""
+    found: list[tuple[Rule | None, bool]] = [(None, False)] * len(source.variables)
+    for rule in rules:
+        is_for_another = rule.matches_an_input and not matches_file(rule.pattern, source.name)
+        is_for_another |= rule.matches_in_batch
+        named = [matches_any(rule, (v.name, *v.files)) for v in source.variables]
+        if _matches_in(rule, source):
+            found = [(rule, True) if hit else old for old, hit in zip(found, named, strict=True)]
+        elif _names_the_input(rule, source):
+            found = [(rule, False)] * len(found)
+        elif not (is_for_another or (not rule.is_lossy and matches_any(rule, source.files))):
+            names = [v.name for v in source.variables] + [kept.name for kept in source.kept]
+            files = [next(filter(None, v.files)) for v in source.variables if any(v.files)]
+            raise InputError(
+                f"the rule for {rule.pattern!r} matches nothing; choose from: "
+                + listing([*names, *files], 20)
+            )
+    return found
+
+
+def rules_in_batch(rules: Sequence[Rule], sources: Iterable[Source]) -> tuple[Rule, ...]:
+    """The rules, marked if they match an array of some source. It takes as few as it can."""
+    idle, sources = [rule for rule in rules if not rule.matches_an_input], iter(sources)
+    found = []
+    while idle and (source := next(sources, None)):
+        found += [rule for rule in idle if _matches_in(rule, source)]
+        idle = [rule for rule in idle if rule not in found]
+    return tuple(replace(rule, matches_in_batch=rule in found) for rule in rules)
+
+
+def unruled_warnings(source: Source, rules: Sequence[Rule]) -> list[str]:
+    """An input that no rule reaches may only spell its names otherwise."""
+    missed = [repr(rule.pattern) for rule in rules if rule.matches_in_batch]
+    if not missed or any(_matches_in(r, source) or _names_the_input(r, source) for r in rules):
+        return []
+    names = listing([v.name for v in source.variables] + [kept.name for kept in source.kept])
+    return [f"no rule matches here, though {listing(missed)} did in another input; it has {names}"]
