@@ -125,6 +125,24 @@ def printed(process):
     return process.communicate()[0].strip()
 
 
+FAILING = """
+@jit.kernel
+def strided(values, step):
+    return values[::step].size
+
+try:
+    strided(numpy.zeros(9), 0)
+except ValueError:
+    print("raised", "numba" in sys.modules)
+"""
+
+
+def test_code_from_the_cache_raises_without_numba(start, tmp_path):
+    (tmp_path / "script.py").write_text(SCRIPT + FAILING)
+    ends = [printed(start()).splitlines()[-1:] for _ in range(2)]
+    assert ends == [["raised True"], ["raised False"]]
+
+
 def test_first_runs_side_by_side_leave_code_that_loads_without_numba(start, tmp_path):
     assert "7 True True" in {printed(process) for process in [start(), start()]}
     assert printed(start()) == "7 False False"

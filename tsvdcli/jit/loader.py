@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import builtins
 import ctypes
 import functools
 import importlib.util
@@ -46,8 +47,10 @@ def load(code: bytes, name: str) -> Function:
     engine = _engine()
     needed, _, machine_code = code.partition(b"\n")
     for symbol in needed.decode().split():
+        if symbol.startswith("PyExc_"):  # to Numba it is the class, and to C a pointer to that
+            llvm.add_symbol(symbol, id(getattr(builtins, symbol.removeprefix("PyExc_"))))
         # LLVM would end the process for a missing symbol; this raises instead.
-        if not llvm.address_of_symbol(symbol):
+        elif not llvm.address_of_symbol(symbol):
             address = ctypes.addressof(ctypes.c_char.in_dll(ctypes.pythonapi, symbol))
             llvm.add_symbol(symbol, address)
     engine.add_object_file(llvm.ObjectFileRef.from_data(machine_code))
