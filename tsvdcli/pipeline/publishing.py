@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import os
 import re
 import stat
@@ -25,8 +26,8 @@ def _is_store(folder: Path) -> bool:
 
 
 def _is_array(store: Path) -> bool:
-    with suppress(OSError):
-        return bool(re.search(rb'"node_type"\s*:\s*"array"', (store / "zarr.json").read_bytes()))
+    with suppress(OSError, ValueError, LookupError, TypeError):
+        return bool(json.loads((store / "zarr.json").read_bytes())["node_type"] == "array")
     return (store / ".zarray").is_file()
 
 
