@@ -9,6 +9,7 @@ import nibabel
 import numpy as np
 import pytest
 import rasterio
+import scipy.io
 from PIL import Image
 from spectral.io import envi
 
@@ -61,10 +62,51 @@ def test_two_data_files_of_one_header_both_come_back(tsvd, fails):
     assert Path("back/0.raw").read_bytes() == Path("cubes/0.raw").read_bytes()
 
 
-def test_a_batch_takes_each_pair_once(tsvd):
+@pytest.mark.parametrize("suffix", [".img", ".rfl"])
+def test_a_batch_takes_each_pair_once(tsvd, suffix):
     write_pairs("envi")
+    for path in Path("cubes").glob("*.img"):
+        path.rename(path.with_suffix(suffix))
     tsvd("compress", *Path("cubes").iterdir(), "-o", "out/")
-    assert sorted(os.listdir("out")) == [f"{number}.img.tsvd" for number in range(3)]
+    assert sorted(os.listdir("out")) == [f"{number}{suffix}.tsvd" for number in range(3)]
+    assert tsvd("compress", "cubes", "--json").report["shape"] == list(CUBES.shape)
+    raw = ["--shape", "20x10x24", "--dtype", "int16"]  # then no archive has the header
+    assert "0.hdr" in tsvd("compress", *Path("cubes").glob("0.*"), *raw, status=1).err
+
+
+@pytest.mark.parametrize(
+    "choice",
+    [
+        ["--stack", "cubes/0.img", "cubes/1.img", "cubes/2.img"],
+        ["cubes", "--include", "*.img"],
+        ["cubes", "--include", "*.hdr"],
+    ],
+)
+def test_a_pair_that_is_kept_exactly_has_its_header(tsvd, choice):
+    write_pairs("envi")
+    tsvd("compress", *choice, "--exact", "1.img", "--strict", "-o", "a.tsvd")
+    tsvd("verify", "a.tsvd", "cubes")
+    tsvd("decompress", "a.tsvd", "-o", "back")
+    assert sorted(os.listdir("back")) == sorted(os.listdir("cubes"))
+    np.testing.assert_array_equal(PAIRS["envi"][1]("back/1"), CUBES[1])
+
+
+def test_a_rule_for_a_stacked_header_is_not_dropped_in_silence(tsvd, fails):
+    write_pairs("envi")
+    headers = Path("cubes").glob("*.hdr")
+    assert "matches nothing" in fails("compress", "--stack", *headers, "--exact", "1.hdr")
+
+
+def test_orientations_beside_images_stay_exact_or_are_named(tsvd):
+    os.mkdir("runs")
+    for number, cube in enumerate(CUBES):
+        nibabel.save(nibabel.Nifti1Image(cube, np.eye(4)), f"runs/{number}.nii")
+        scipy.io.savemat(f"runs/{number}.mat", {"mat": 100 * smooth((4, 4, 100), number)})
+    tsvd("compress", "runs")
+    tsvd("decompress", "runs.tsvd", "-o", "back")
+    assert Path("back/1.mat").read_bytes() == Path("runs/1.mat").read_bytes()
+    run = tsvd("compress", "--stack", *Path("runs").glob("*.nii"), "-o", "a.tsvd")
+    assert "0.mat, 1.mat, 2.mat, which the archive lacks" in run.err
 
 
 @pytest.mark.parametrize(

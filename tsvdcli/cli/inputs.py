@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import os
 import re
+from collections.abc import Sequence
 from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
 from tsvdcli.errors import InputError, OptionError
 from tsvdcli.formats.listing import read_list
-from tsvdcli.formats.pairs import header_beside, is_data_file
 from tsvdcli.formats.protocol import Selection
 from tsvdcli.patterns import matches_file
 from tsvdcli.pipeline.files import STREAM, readable
@@ -58,6 +58,17 @@ def _with_datasets(inputs: list[str], selection: Selection) -> list[tuple[str, S
     return chosen
 
 
+def chosen_original(originals: Sequence[str], arguments: dict[str, Any]) -> str | None:
+    """For verify. What the names choose goes into `arguments`."""
+    if len(originals) > 1:
+        folder, arguments["listed"] = stacked(list(originals))
+        return folder
+    for name, selection in _with_datasets(list(originals), Selection()):
+        arguments["dataset"] = (*arguments["dataset"], *selection.dataset)
+        return name
+    return None
+
+
 def chosen_inputs(
     command: str, inputs: list[str], arguments: dict[str, Any]
 ) -> list[tuple[str, Selection]]:
@@ -66,8 +77,9 @@ def chosen_inputs(
     selection = Selection(**{name: arguments.pop(name) for name in names if name in arguments})
     if rules := arguments.get("rules"):
         selection = replace(selection, rules=[(rule.pattern, rule.is_lossy) for rule in rules])
+        batch = [] if selection.stack and not all(map(os.path.isdir, inputs)) else inputs
         arguments["rules"] = tuple(
-            replace(rule, matches_an_input=any(matches_file(rule.pattern, name) for name in inputs))
+            replace(rule, matches_an_input=any(matches_file(rule.pattern, name) for name in batch))
             for rule in rules
         )
     if list_name := arguments.pop("files_from", None):
@@ -81,7 +93,9 @@ def chosen_inputs(
     ):
         folder, listed = stacked(inputs)
         return [(folder, replace(selection, listed=listed))]
-    if command == "compress":  # a header goes into the archive of its data file
-        headers = {header_beside(path) for path in map(Path, inputs) if is_data_file(path)}
-        inputs = [name for name in inputs if Path(name) not in headers]
+    if command == "compress" and len(inputs) > 1 and not (selection.shape or selection.dtype):
+        from tsvdcli.formats.registry import data_file_of
+
+        paths = set(map(Path, inputs))  # a header goes into the archive of its data file
+        inputs = [name for name in inputs if data_file_of(Path(name)) not in paths]
     return _with_datasets(inputs, selection)

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from tsvdcli.cli import display, outputs
-from tsvdcli.cli.inputs import chosen_inputs, stacked
+from tsvdcli.cli.inputs import chosen_inputs, chosen_original
 from tsvdcli.cli.progress import progress_bar
 from tsvdcli.errors import OptionError
 from tsvdcli.options import Cut, Options, Target
@@ -87,9 +87,7 @@ def _outcomes(
 def run_command(command: str, arguments: dict[str, Any]) -> int:
     take = arguments.pop
     inputs, output, originals = list(take("inputs")), take("output", None), take("originals", ())
-    original = originals[0] if originals else None
-    if len(originals) > 1:
-        original, arguments["listed"] = stacked(originals)
+    original = chosen_original(originals, arguments)
     report, as_json, quiet = take("report", None), take("as_json"), take("quiet")
     force, resume = take("force"), take("skip_existing", False)
     processes, scheduler = take("jobs", 1), take("scheduler", None)

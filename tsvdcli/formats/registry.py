@@ -156,3 +156,13 @@ def open_source(path: Path, selection: Selection, known_format: str = "") -> Sou
         if source.size is None:
             source.size = path.stat().st_size
     return source
+
+
+def data_file_of(header: Path) -> Path | None:
+    """The other file of a pair, if this is the header of one that can be read."""
+    if not pairs.is_header(header):
+        return None
+    with suppress(TsvdError):
+        if pair := open_source(header, Selection()).pair:
+            return header.with_name(pair[1].name)
+    return None

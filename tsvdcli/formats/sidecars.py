@@ -2,35 +2,41 @@
 
 from __future__ import annotations
 
+import os
 import re
+from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 
 from tsvdcli.errors import listing
-from tsvdcli.formats.protocol import Source
 
+_RASTERS = (".tif", ".tiff", ".png", ".jpg", ".jpeg", ".bmp")
+_MOST_ORIENTATION_BYTES = 1 << 18
 _WORLD_FILES = (".tfw", ".tifw", ".tiffw", ".pgw", ".pngw", ".jgw", ".jpgw", ".bpw", ".wld")
 _OF_RASTERS = (*_WORLD_FILES, ".prj", ".rpb", "_rpc.txt")
 _MORE_THAN_STATISTICS = re.compile(rb"<(SRS|GeoTransform|GCPList|NoDataValue|Scale|Offset)\b")
 
 
-def _sidecars(path: Path, source: Source) -> list[Path]:
-    if source.format == "nifti" and source.pair:  # SPM keeps an Analyze image's affine there
-        return [found for found in [path.with_suffix(".mat")] if found.is_file()]
-    if source.format not in ("tiff", "image"):
+def _sidecars(path: Path) -> list[Path]:
+    if path.suffix.lower() in (".img", ".hdr", ".nii"):  # SPM keeps the affine there
+        found = path.with_suffix(".mat")
+        return [found] if found.is_file() and found.stat().st_size < _MOST_ORIENTATION_BYTES else []
+    if path.suffix.lower() not in _RASTERS:
         return []
-    names = [path.stem + ending for usual in _OF_RASTERS for ending in (usual, usual.upper())]
-    present = filter(Path.is_file, map(path.with_name, [*names, path.name + ".msk"]))
-    found = list({file.name.lower(): file for file in present}.values())
-    extra = path.with_name(path.name + ".aux.xml")
-    if extra.is_file() and _MORE_THAN_STATISTICS.search(extra.read_bytes()):
-        found.append(extra)
-    return found
+    stem = str(path.with_suffix(""))  # as text, since this runs for every file of a stack
+    names = [stem + ending for usual in _OF_RASTERS for ending in (usual, usual.upper())]
+    present = {name.lower(): Path(name) for name in [*names, f"{path}.msk"] if os.path.isfile(name)}
+    extra = Path(f"{path}.aux.xml")
+    is_needed = extra.is_file() and _MORE_THAN_STATISTICS.search(extra.read_bytes())
+    return [*present.values(), *[extra] * bool(is_needed)]
 
 
-def sidecar_warnings(path: Path, source: Source) -> list[str]:
-    try:
-        names = [file.name for file in _sidecars(path, source)]
-    except OSError:  # such as a name that is too long with one more ending
-        return []
-    text = f"readers also use {listing(names)}, which the archive lacks; keep that beside the image"
-    return [text] if names else []
+def sidecar_warnings(files: Sequence[str]) -> list[str]:
+    """`files` are all that are in the archive."""
+    taken, missing = set(map(Path, files)), set()
+    for path in taken:
+        with suppress(OSError):  # such as a name that is too long with one more ending
+            missing |= set(_sidecars(path)) - taken
+    names = listing(sorted(path.name for path in missing))
+    text = f"readers also use {names}, which the archive lacks; keep that beside the image"
+    return [text] if missing else []

@@ -3,18 +3,16 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator, Sequence
-from contextlib import suppress
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path, PurePosixPath
 
-from tsvdcli.errors import TsvdError
 from tsvdcli.formats.folder.frames import IMAGE_SUFFIXES, Frame, Misfit, Opening, inspect
 from tsvdcli.formats.listing import listed_paths
-from tsvdcli.formats.pairs import is_data_file, is_header
+from tsvdcli.formats.pairs import HEADER_SUFFIX, header_beside, is_data_file, is_header
 from tsvdcli.formats.protocol import Selection
-from tsvdcli.formats.registry import open_source
-from tsvdcli.formats.storage.tree import Tree, is_hidden
+from tsvdcli.formats.registry import data_file_of
+from tsvdcli.formats.storage.tree import Tree, is_hidden, natural_key
 from tsvdcli.threads import thread_map
 
 BESIDE_IMAGES = "beside images"
@@ -31,26 +29,50 @@ def _is_inside(root: Path, name: str) -> bool:
     return is_plain and not os.path.isabs(name) and os.path.exists(root / name)
 
 
-def _with_data_files(root: Path, names: Sequence[str]) -> list[str]:
-    """A header stands for its data file."""
-    found = list(names)
-    for name in filter(lambda name: is_header(Path(name)), names):
-        with suppress(TsvdError):
-            _, data = open_source(root / name, Selection()).pair
-            found.append(str(PurePosixPath(name).with_name(data.name)))
-    return list(dict.fromkeys(found))
+def _data_files(root: Path, names: Iterable[str]) -> list[str]:
+    """Those of the headers among the names."""
+    found = (
+        (name, data_file_of(root / name)) for name in names if name.lower().endswith(HEADER_SUFFIX)
+    )
+    return [str(PurePosixPath(name).with_name(data.name)) for name, data in found if data]
+
+
+def _complete_pairs(tree: Tree, selection: Selection) -> None:
+    """Either file of a pair brings the other, though a data file can still be excluded."""
+    partners = list(
+        filter(Selection(exclude=selection.exclude).admits, _data_files(tree.root, tree.files))
+    )
+    for name in tree.files:
+        if name.lower().endswith((*_QUICK_SUFFIXES, HEADER_SUFFIX)):
+            continue
+        if header := header_beside(tree.root / name):
+            partners.append(str(PurePosixPath(name).with_name(header.name)))
+    added = set(partners) - set(tree.paths)
+    tree.files = sorted({*tree.files, *added}, key=natural_key)
+    tree.left_out = max(tree.left_out - len(added), 0)
 
 
 def chosen_tree(root: Path, selection: Selection) -> Tree:
     """Files that are named to be stacked may lie in a huge folder, which is then not walked."""
     listed = selection.listed
     if selection.stack and listed and all(_is_inside(root, name) for name in listed):
-        return Tree.scan(root, selection, only=_with_data_files(root, listed))
-    tree = Tree.scan(root, selection)
-    if listed:
-        everything = Tree.scan(root, Selection()) if tree.left_out else tree
-        tree.narrow(listed_paths(listed, everything.paths, root))
+        tree = Tree.scan(root, selection, only=listed)
+    else:
+        tree = Tree.scan(root, selection)
+        if listed:
+            everything = Tree.scan(root, Selection()) if tree.left_out else tree
+            tree.narrow(listed_paths(listed, everything.paths, root))
+    if listed or tree.left_out:
+        _complete_pairs(tree, selection)
     return tree
+
+
+def _is_orientation(name: str, names: set[str]) -> bool:
+    """SPM keeps an image's affine in a MATLAB file of the same name."""
+    stem, suffix = os.path.splitext(name)
+    return suffix == ".mat" and any(
+        stem + ending in names for ending in (".nii", ".nii.gz", ".img")
+    )
 
 
 def _sparing_link_targets(files: list[Frame | Misfit], tree: Tree) -> list[Frame | Misfit]:
@@ -79,7 +101,8 @@ def _with_own_headers(files: list[Frame | Misfit], tree: Tree) -> Iterator[Frame
 
 def inspect_files(tree: Tree, selection: Selection) -> list[Frame | Misfit]:
     """Files that may be slow to open are opened only if they would be compressed."""
-    named = set(_with_data_files(tree.root, selection.listed)) if selection.stack else set()
+    named = set(selection.listed) if selection.stack else set()
+    present, paired = set(tree.files), set(_data_files(tree.root, tree.files))
     visible = [name for name in tree.files if name in named or not is_hidden(name)]
     is_raw = bool(selection.shape and selection.dtype)
 
@@ -95,7 +118,11 @@ def inspect_files(tree: Tree, selection: Selection) -> list[Frame | Misfit]:
     takes_all = selection.stack or not any(file.is_picture for file in found.values())
     for name in visible:
         is_known = name.lower().endswith(_CONTAINER_SUFFIXES + _RAW_SUFFIXES * is_raw)
-        is_known = is_known or (name not in found and is_data_file(tree.root / name))
+        is_known = (
+            is_known or name in paired or (name not in found and is_data_file(tree.root / name))
+        )
+        if _is_orientation(name, present) and not selection.compresses(name):
+            continue
         is_asked = name in named or selection.compresses(name) or (is_raw and selection.stack)
         if name in found or is_header(Path(name)) or not (is_known or is_asked):
             continue

@@ -64,7 +64,7 @@ def compress_file(job: Job, progress: Progress) -> Outcome:
         announce("reading")
         source = open_source(path, job.selection)
         source.name = job.input
-        source.warnings += sidecar_warnings(path, source)
+        source.warnings += sidecar_warnings(job.selection.paths_in(job.input))
         for partner in source.pair:
             check_output(job.other, str(partner), job.force)
         if source.format == "folder" and is_hdf5 is None and _admits_holes(job.options):
