@@ -1,11 +1,13 @@
 """Data that a bound on one norm would ruin is protected, or warned of."""
 
+import os
 import warnings
 
 import numpy as np
 import pytest
 import scipy.io
 import xarray as xr
+from PIL import Image
 from spectral.io import envi
 
 import tsvdcli
@@ -88,6 +90,45 @@ def test_rules_of_a_batch_may_each_match_in_another_input(tsvd):
     assert np.abs(tsvdcli.open("0.npz.tsvd")[...] - rain).max() <= 0.001
     np.testing.assert_array_equal(tsvdcli.open("1.npz.tsvd")[...] == 0, rain == 0)
     run = tsvd("compress", "0.npz", "1.npz", "2.npz", *rules, "-f")
-    assert run.err.count("no rule matches here") == 1
+    assert run.err.count("nothing matches 'tas', 'pr' here") == 1
+    run = tsvd("compress", "1.npz", "2.npz", "--exact", "pr", "--rule", "PR:tol=0.1", "-f")
+    assert run.err.count("nothing matches") == run.err.count("nothing matches 'pr' here") == 1
     run = tsvd("compress", "0.npz", "2.npz", *rules, "-f", status=1)
     assert run.err.count("the rule for 'pr' matches nothing") == 2
+
+
+@pytest.mark.parametrize("memory", ["1G", "1M"])
+def test_zero_on_land_is_warned_of(memory):
+    land = np.broadcast_to(smooth(SHAPE, 1)[0, 0] > 0, (30, *SHAPE[1:]))
+    salinity = np.where(land, 0, 35 + 0.2 * smooth(land.shape)).astype("f4")
+    with pytest.warns(tsvdcli.TsvdWarning, match="--keep 0.0"):
+        tsvdcli.compress(salinity, memory=memory)
+    with warnings.catch_warnings(action="error"):
+        restored = tsvdcli.decompress(tsvdcli.compress(salinity, keep=0, memory=memory))
+        tsvdcli.compress(smooth(land.shape).clip(0), 0.1, memory=memory)  # rain
+    assert np.std((restored - salinity)[~land]) <= 0.05 * salinity[~land].std()
+
+
+def test_a_photograph_with_little_blue_is_no_cause_for_a_warning(tsvd):
+    grain = np.random.default_rng(0).normal(0, 4, (90, 90, 3))
+    shade = smooth((90, 90, 1), noise=0)
+    colours = 110 + shade / shade.std() * [45, 45, 12] + grain
+    Image.fromarray(colours.clip(0, 255).astype("u1")).save("a.png")
+    blue = tsvd("compress", "a.png", "--tol", 0.03, "--strict", "--json").report["by_index"][2]
+    assert blue["rmse"] > 0.2 * colours[..., 2].std()
+
+
+def test_the_mesh_of_an_ocean_model_stays(tsvd):
+    mesh = {name: 99 * smooth((1, 60, 70)) for name in ("glamt", "gphiu", "e1t", "gdept_0", "ssh")}
+    xr.Dataset({name: (("t", "y", "x"), values) for name, values in mesh.items()}).to_netcdf("a.nc")
+    tsvd("compress", "a.nc")
+    restored = xr.load_dataset("a.nc.tsvd")
+    assert [name for name in mesh if (restored[name] != mesh[name]).any()] == ["ssh"]
+
+
+def test_a_rule_names_a_folder_of_several_arrays(tsvd):
+    os.mkdir("run")
+    np.save("run/a.npy", smooth(SHAPE))
+    np.save("run/b.npy", smooth(SHAPE[1:]))
+    report = tsvd("compress", "run", "--rule", "run:tol=0.1", "--json").report
+    assert [array["target"] for array in report["arrays"]] == [{"tol": 0.1}] * 2

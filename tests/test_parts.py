@@ -1,5 +1,7 @@
 """Parts of an archive, and arrays on their way into another format."""
 
+from pathlib import Path
+
 import h5py
 import numpy as np
 import pytest
@@ -81,11 +83,12 @@ def test_a_value_to_keep_does_not_become_a_gap_in_another_format(tsvd):
     np.testing.assert_array_equal(np.isnan(seen), rain == -9999)
 
 
-def test_a_stack_is_decoded_as_its_files_are(tsvd):
+@pytest.mark.parametrize("tol", [0.01, 0])
+def test_a_stack_is_decoded_as_its_files_are(tsvd, tol):
     names = [f"{number}.nc" for number in range(3)]
     for name in names:
         WEATHER[["t2m"]].drop_vars("time").to_netcdf(name, encoding={"t2m": PACKING})
-    tsvd("compress", "--stack", *names, "-o", "a.tsvd")
+    tsvd("compress", "--stack", *names, "--tol", tol, "-o", "a.tsvd")
     tsvd("decompress", "a.tsvd", "-o", "back")
     (stack,) = xr.load_dataset("a.tsvd").values()
     np.testing.assert_array_equal(stack, [xr.load_dataset(f"back/{name}").t2m for name in names])
@@ -107,3 +110,24 @@ def test_true_is_not_taken_for_the_index_1(tmp_path):
 def test_two_stars_stand_for_any_folders_or_none():
     names = ["a/0.png", "a/b/1.png", "a/b/c/2.png", "ab/3.png", "a/4.txt"]
     assert [name for name in names if matches("a/**/*.png", name)] == names[:3]
+
+
+def test_verify_takes_a_dataset_after_a_colon(tsvd):
+    WEATHER.to_netcdf("a.nc")
+    tsvd("compress", "a.nc:/q", "-o", "q.tsvd")
+    assert tsvd("verify", "q.tsvd", "a.nc:/q", "--json").report["verified"] == "bound"
+    assert "keep the original" in tsvd("verify", "q.tsvd", "a.nc:/t2m", status=1).err
+
+
+@pytest.mark.filterwarnings("ignore:Consolidated metadata")
+@pytest.mark.parametrize("kind", ["zarr2", "zarr3"])
+def test_force_replaces_a_consolidated_group_and_nothing_else(tsvd, kind):
+    WRITERS[kind]("old.zarr")
+    Path("old.zarr/2024").mkdir()
+    Path("old.zarr/2024/notes.txt").write_text("mine")
+    WEATHER[["q"]].to_zarr("new.zarr", zarr_format=int(kind[-1]))
+    tsvd("compress", "new.zarr")
+    tsvd("decompress", "new.zarr.tsvd", "-o", "old.zarr", "--force")
+    assert Path("old.zarr/2024/notes.txt").read_text() == "mine"
+    assert not Path("old.zarr/t2m").exists()
+    assert list(xr.open_zarr("old.zarr")) == ["q"]

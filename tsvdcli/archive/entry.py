@@ -167,7 +167,7 @@ class ArrayEntry:
             "decided": self.decided_by != "tol" and self.decided_by,
             "per_name": bound.per is not None and self.axis_name,
             "alpha": bound.alpha,
-            "scaling": is_lossy and bound.scaling != UNSCALED and bound.scaling,
+            "scaling": bound.scaling != UNSCALED and bound.scaling,
             "physical": bound.physical,
             "holes": self.holes,
         }
@@ -187,8 +187,9 @@ class ArrayEntry:
         shape, dtype = read_sizes(fields["shape"], 0), _parse_type(fields["dtype"])
         tile, bound = read_sizes(fields.get("tile", shape), 1), _read_bound(fields, shape, common)
         *_, rmse, max_error = map(float, fields.get("error", (0, 0)))  # format 1 has a count first
-        scales = tuple(map(float, fields.get("scales", (0, 0, 0))))
-        require(len(scales) == 3 + (bound.scaling != UNSCALED), "an array lacks its scales")
+        count = 3 + (bound.scaling != UNSCALED)
+        scales = tuple(map(float, fields.get("scales", [0] * count)))
+        require(len(scales) == count, "an array lacks its scales")
         decided_by = fields.get("decided", "tol" if bound.target.is_default else None)
         require(decided_by in (None, "tol", "deviation", "both"), "a bound is unknown")
         numbers = [rmse, max_error, *scales]

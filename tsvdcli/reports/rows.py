@@ -23,7 +23,8 @@ class ArrayRow(NamedTuple):
 def _array_row(array: Report, shows_target: bool, is_physical: bool) -> ArrayRow:
     row = ArrayRow(array["name"], sizes(array["shape"]), f"{array['output_bytes']:,}")
     if array["exact"] or array["coding"] == "exact":
-        return row._replace(remark=exactly(array["reason"]))
+        is_asked = array["exact"] or array["target"] == {"tol": 0}
+        return row._replace(remark=exactly(array["reason"] if is_asked else "no larger that way"))
     seen = as_seen(array)
     figures = str(array["tubal_rank"] or ""), number(seen["relative_error"]), number(seen["rmse"])
     return row._replace(figures=figures, remark=promise(array, is_physical) * shows_target)

@@ -25,11 +25,12 @@ _PLACE_STANDARD_NAMES = re.compile(
     r"(grid_)?(latitude|longitude)|projection_\w+_coordinate|time|cell_(area|thickness)"
 )
 _PLACE_NAMES = re.compile(
-    r"(nav_|geo|grid_|[xtu])?(lat|lon|long|latitude|longitude)s?(_?(rho|psi|[uvtcm]|2d|bnds))?",
+    r"(nav_|geo|grid_|[xtu])?(lat|lon|long|latitude|longitude)s?(_?(rho|psi|[uvtcm]|2d|bnds))?"
+    r"|g(lam|phi)[tuvf]|gdep[tw](_0|_1d)?|e[12][tuvf]|e3[tuvf]?w?_(0|1d)|mbathy",  # NEMO's mesh
     re.I,
 )
 _TIME_NAMES = re.compile(r"(valid_)?times?|time_?stamps?", re.I)
-_LABEL_NAMES = re.compile(r"(\w+_)?(label|mask|segmentation)s?", re.I)
+_LABEL_NAMES = re.compile(r"(\w+_|[tuvf])?(label|mask|segmentation)s?", re.I)
 _PLACE_MARKS = ("_CoordinateAxisType", "cf_role", "transformation_type")
 _LABEL_MARKS = ("flag_values", "flag_masks", "flag_meanings", "PALETTE")
 _LABEL_STANDARD_NAMES = re.compile(r".*(_flag|_mask)|(area|soil)_type|region|land_cover\w*")

@@ -91,7 +91,7 @@ def _warnings(job: Job, manifest: Manifest, to: Destination, contents: Contents)
     warnings = [_ONLY_VALUES] * is_bare + [_NO_HEADER] * lacks_header
     selection, written = job.selection, {array.name for array in contents.arrays}
     is_by_pattern = selection.is_partial and not selection.dataset
-    if is_by_pattern and to.is_own and to.format in ("hdf5", "mat73"):
+    if is_by_pattern and to.is_own and to.format not in _CHOOSE_BY_THEMSELVES:
         names = [kept.name for kept in manifest.kept if kept.name not in written]
         if unread := list(filter(selection.admits, names)):
             warnings.append(f"{listing(unread)} can only come back with the whole file")

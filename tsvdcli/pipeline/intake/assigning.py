@@ -52,7 +52,9 @@ class Assignment:
 
     def kept_exactly(self, reason: str) -> Assignment:
         variable = replace(self.variable, exact=True, reason=reason)
-        return replace(self, variable=variable, bound=Bound(self.bound.target))
+        return replace(
+            self, variable=variable, bound=Bound(self.bound.target, scaling=variable.scaling)
+        )
 
 
 def _described(variable: Variable) -> str:
@@ -87,7 +89,9 @@ def _assignment(
     scale, offset = variable.scaling
     if not (scale and math.isfinite(scale) and math.isfinite(offset / scale)):
         variable = replace(variable, scaling=UNSCALED)
-    plain = Assignment(variable, options, Bound(options.target), is_named, is_alone)
+    plain = Assignment(
+        variable, options, Bound(options.target, scaling=variable.scaling), is_named, is_alone
+    )
     if not plain.is_lossy:
         is_asked = rule and not rule.is_lossy and not variable.reason
         return plain.kept_exactly(RULED) if is_asked else plain

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 from tsvdcli.arrays import Region, part_of, region_shape
@@ -11,10 +11,17 @@ from tsvdcli.bounds import Census, Limits
 from tsvdcli.formats.labels import looks_like_labels
 from tsvdcli.formats.protocol import fill_values
 from tsvdcli.holes import around_holes
+from tsvdcli.measures import Statistics
 from tsvdcli.packing.efforts import EFFORTS
 from tsvdcli.packing.survey import Survey, survey_tile
 from tsvdcli.pipeline.intake.assigning import Assignment
-from tsvdcli.pipeline.intake.markers import Extremes, new_gaps, ruling_value
+from tsvdcli.pipeline.intake.markers import (
+    Extremes,
+    backdrop,
+    new_gaps,
+    ruling_value,
+    without_backdrop,
+)
 from tsvdcli.pipeline.intake.reading import read_region
 from tsvdcli.pipeline.intake.stand_ins import with_stand_ins
 from tsvdcli.pipeline.runners import Runner, run_here
@@ -28,6 +35,7 @@ class _Look:
     census: Census
     extremes: Extremes
     is_labels: bool | None = None
+    ends: dict[float, Statistics] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -40,6 +48,7 @@ class Findings:
     limits: Limits
     is_labels: bool = False
     ruling_value: float | None = None
+    backdrop: tuple[float, float] | None = None
 
 
 def _look(assignment: Assignment, is_shared: bool, region: Region) -> _Look:
@@ -61,7 +70,8 @@ def _look(assignment: Assignment, is_shared: bool, region: Region) -> _Look:
         return look
     has_say = data.deviation and not assignment.is_named
     is_labels = looks_like_labels(values, fills) if has_say else None
-    return replace(look, extremes=Extremes.of(values, fills, data), is_labels=is_labels)
+    extremes, ends = Extremes.of(values, fills, data), without_backdrop(values, fills, data)
+    return replace(look, extremes=extremes, is_labels=is_labels, ends=ends)
 
 
 def held_in_memory(assignment: Assignment, region: Region) -> Assignment:
@@ -92,4 +102,6 @@ def examine(assignment: Assignment, regions: Sequence[Region], run: Runner = run
             return replace(exact, assignment=assignment.kept_exactly("too many marks of gaps"))
         return examine(replace(assignment, variable=replace(variable, fills=fills)), regions, run)
     ruling = None if bound.alpha else ruling_value(census.data, extremes)
-    return replace(exact, limits=bound.limits(census), is_labels=is_labels, ruling_value=ruling)
+    far = None if bound.alpha else backdrop([(look.census.data, look.ends) for look in looks])
+    limits = bound.limits(census)
+    return replace(exact, limits=limits, is_labels=is_labels, ruling_value=ruling, backdrop=far)

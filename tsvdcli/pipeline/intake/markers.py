@@ -31,6 +31,9 @@ _APART = 4
 _SATURATING = 0.9
 """Other values come within this share of saturated pixels, and not of a marker."""
 
+_FAR = 8
+"""Standard deviations of the other values. An object on black, or rain, is nearer to its zero."""
+
 Range = tuple[float, float]
 
 
@@ -140,3 +143,33 @@ def ruling_value(data: Statistics, tiles: Sequence[Extremes]) -> float | None:
     repeats = sum(tile.repeats for tile in tiles if tile.peak == peak)
     is_ruling = repeats and data.deviation and _share_of_norm(peak, repeats, data) > _RULING
     return peak if is_ruling else None
+
+
+def _is_far(end: float, others: Statistics) -> bool:
+    return abs(end - others.mean.real) > _FAR * others.deviation > 0
+
+
+def without_backdrop(values: Array, fills: Fills, data: Statistics) -> dict[float, Statistics]:
+    """A tile's other values, if one end of its range is common and far off, as 0 on land is."""
+    if not data.deviation or values.dtype.kind == "c":
+        return {}
+    sample = _sample(values)
+    return {
+        end: Statistics.of(values, (*fills, end))
+        for end in (data.low, data.high)
+        if np.count_nonzero(sample == end) > max(sample.size // 200, 1)
+        and _is_far(end, Statistics.of(sample, (*fills, end)))
+    }
+
+
+def backdrop(
+    tiles: Sequence[tuple[Statistics, dict[float, Statistics]]],
+) -> tuple[float, float] | None:
+    """Such a value of a whole array, and the standard deviation of the others."""
+    for end in sorted({end for _, ends in tiles for end in ends}):
+        others = Statistics.merge(
+            ends.get(end, data) for data, ends in tiles if not data.low == end == data.high
+        )
+        if _is_far(end, others):
+            return end, others.deviation
+    return None

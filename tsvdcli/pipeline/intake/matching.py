@@ -23,7 +23,9 @@ def _matches_in(rule: Rule, source: Source) -> bool:
 
 def _names_the_input(rule: Rule, source: Source) -> bool:
     """For a file of several arrays it must end like the file, lest a mistyped name match all."""
-    is_meant = source.array_count == 1 or rule.pattern.endswith(Path(source.name).suffix or "/")
+    path = Path(source.name)
+    is_meant = source.array_count == 1 or rule.pattern.endswith(path.suffix or "/")
+    is_meant |= Path(rule.pattern).name == path.name
     return is_meant and matches_file(rule.pattern, source.name)
 
 
@@ -59,9 +61,13 @@ def rules_in_batch(rules: Sequence[Rule], sources: Iterable[Source]) -> tuple[Ru
 
 
 def unruled_warnings(source: Source, rules: Sequence[Rule]) -> list[str]:
-    """An input that no rule reaches may only spell its names otherwise."""
-    missed = [repr(rule.pattern) for rule in rules if rule.matches_in_batch]
-    if not missed or any(_matches_in(r, source) or _names_the_input(r, source) for r in rules):
-        return []
+    """An input may spell its names otherwise, if no rule reaches it or one for exactness misses."""
+    idle = [r for r in rules if not (_matches_in(r, source) or _names_the_input(r, source))]
+    missed = [
+        repr(rule.pattern)
+        for rule in idle
+        if rule.matches_in_batch and (len(idle) == len(rules) or not rule.is_lossy)
+    ]
     names = listing([v.name for v in source.variables] + [kept.name for kept in source.kept])
-    return [f"no rule matches here, though {listing(missed)} did in another input; it has {names}"]
+    text = f"nothing matches {listing(missed)} here, as it does in another input; this has {names}"
+    return [text] if missed else []

@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 
-from tsvdcli.archive.entry import ArrayEntry
+from tsvdcli.archive.entry import ArrayEntry, IndexRecord
 from tsvdcli.errors import listing
 from tsvdcli.layout import requested_layout
 from tsvdcli.pipeline.intake.assigning import Assignment
@@ -15,8 +15,10 @@ from tsvdcli.pipeline.storing.watching import Watched
 
 # Shares of the standard deviation from which an error gets a warning.
 _LOUD_ERROR = 0.25
-_WEAK_CHANNEL = 0.15
+_LOST_CHANNEL, _LOST_FAINT_CHANNEL = 0.5, 0.15
 """A channel must also fare twice as badly as its array does as a whole."""
+_FAINT = 0.1
+"""Of the array's standard deviation. The weakest colour of a photograph has more."""
 
 _FINE_SCALE = 0.8
 """Under a smaller scale, a bound on the stored numbers is much tighter than a reader needs."""
@@ -42,7 +44,7 @@ def on_values(found: Findings, entry: ArrayEntry) -> Iterator[tuple[str, str]]:
     if not assignment.is_lossy:
         return
     name = "the array" if assignment.is_alone else entry.name
-    is_relative = target.tol or target.psnr
+    is_relative, (far, rest) = target.tol or target.psnr, found.backdrop or (None, 0.0)
     if found.is_labels and entry.errors.rmse:
         yield "{} looks like labels or a mask, and some have changed; --tol 0 keeps them", name
     elif _rules_the_others(found.ruling_value, entry) and entry.errors.rmse and is_relative:
@@ -50,6 +52,13 @@ def on_values(found: Findings, entry: ArrayEntry) -> Iterator[tuple[str, str]]:
         text = (
             f"the value {value} makes up most of the norm of {{}}, which loosens the "
             f"bound on the rest; if it marks missing data, give --keep {value}"
+        )
+        yield text, name
+    elif _rules_the_others(far, entry) and entry.errors.rmse > _LOUD_ERROR * rest and is_relative:
+        value = str(entry.native_type.type(far))
+        text = (
+            f"the value {value} lies far from the others of {{}}, and much of their variation is "
+            f"lost; if it marks missing data, give --keep {value}"
         )
         yield text, name
     if (
@@ -85,13 +94,19 @@ def on_channels(
     if _is_loud(entry):
         return
     name, bound = "the array" if assignment.is_alone else entry.name, entry.bound
-    share = max(_WEAK_CHANNEL, 2 * entry.errors.rmse / (entry.scales[2] or math.inf))
+    least = 2 * entry.errors.rmse / (entry.scales[2] or math.inf)
+
+    def is_lost(record: IndexRecord) -> bool:
+        deviation = record.data.deviation
+        share = _LOST_FAINT_CHANNEL if deviation < _FAINT * entry.scales[2] else _LOST_CHANNEL
+        return record.errors.rmse > max(share, least) * deviation > 0
+
     measured = {(assignment.axis, index): record for index, record in enumerate(entry.by_index)}
     for axis in assignment.declared_axes:
         lost = [
             str(index)
             for (along, index), record in [*measured.items(), *watched.items()]
-            if along == axis and record.errors.rmse > share * record.data.deviation > 0
+            if along == axis and is_lost(record)
         ]
         if lost:
             advice = f"--per {''.join(assignment.variable.dims[axis : axis + 1]) or axis}"
