@@ -129,8 +129,8 @@ class ArrayEntry:
     @property
     def gap_marks(self) -> tuple[float, ...]:
         """The `fills` that mean "no data", which a value to `keep` need not."""
-        kept = self.bound.as_stored(self.keep, self.dtype)
-        return tuple(fill for fill in self.fills if fill not in fill_values(self.dtype, kept))
+        kept = fill_values(self.dtype, self.bound.as_stored(self.keep, self.dtype))
+        return tuple(fill for fill in self.fills if fill not in kept)
 
     @property
     def native_type(self) -> DType:

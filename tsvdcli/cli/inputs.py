@@ -63,10 +63,11 @@ def chosen_original(originals: Sequence[str], arguments: dict[str, Any]) -> str 
     if len(originals) > 1:
         folder, arguments["listed"] = stacked(list(originals))
         return folder
-    for name, selection in _with_datasets(list(originals), Selection()):
-        arguments["dataset"] = (*arguments["dataset"], *selection.dataset)
-        return name
-    return None
+    if not originals:
+        return None
+    ((name, selection),) = _with_datasets(list(originals), Selection())
+    arguments["dataset"] = (*arguments["dataset"], *selection.dataset)
+    return name
 
 
 def chosen_inputs(

@@ -117,14 +117,14 @@ def inspect_files(tree: Tree, selection: Selection) -> list[Frame | Misfit]:
     found = dict(zip(quick, thread_map(look, quick), strict=True))
     takes_all = selection.stack or not any(file.is_picture for file in found.values())
     for name in visible:
-        is_known = name.lower().endswith(_CONTAINER_SUFFIXES + _RAW_SUFFIXES * is_raw)
-        is_known = (
-            is_known or name in paired or (name not in found and is_data_file(tree.root / name))
-        )
+        if name in found or is_header(Path(name)):
+            continue
         if _is_orientation(name, present) and not selection.compresses(name):
             continue
+        is_known = name.lower().endswith(_CONTAINER_SUFFIXES + _RAW_SUFFIXES * is_raw)
+        is_known = is_known or name in paired or is_data_file(tree.root / name)
         is_asked = name in named or selection.compresses(name) or (is_raw and selection.stack)
-        if name in found or is_header(Path(name)) or not (is_known or is_asked):
+        if not (is_known or is_asked):
             continue
         file = look(name) if takes_all or is_asked else Misfit(name, BESIDE_IMAGES)
         if is_known or name in named or isinstance(file, Frame):

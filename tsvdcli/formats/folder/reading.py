@@ -87,7 +87,8 @@ def _nothing_to_compress(tree: Tree, misfits: list[Misfit]) -> InputError:
             "it holds links, which are not followed in a folder; "
             "to take the files that they lead to, give --stack FOLDER/*"
         )
-    for name in tree.files[len(tree.files) // 2 :][:1]:
+    if tree.files:
+        name = tree.files[len(tree.files) // 2]
         with (tree.root / name).open("rb") as file:
             kind = scientific_kind(Path(name), file.read(512))
         if kind:

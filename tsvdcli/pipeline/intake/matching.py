@@ -35,8 +35,8 @@ def rules_of(source: Source, rules: Sequence[Rule]) -> list[tuple[Rule | None, b
     for rule in rules:
         is_for_another = rule.matches_an_input and not matches_file(rule.pattern, source.name)
         is_for_another |= rule.matches_in_batch
-        named = [matches_any(rule, (v.name, *v.files)) for v in source.variables]
         if _matches_in(rule, source):
+            named = [matches_any(rule, (v.name, *v.files)) for v in source.variables]
             found = [(rule, True) if hit else old for old, hit in zip(found, named, strict=True)]
         elif _names_the_input(rule, source):
             found = [(rule, False)] * len(found)
@@ -62,6 +62,8 @@ def rules_in_batch(rules: Sequence[Rule], sources: Iterable[Source]) -> tuple[Ru
 
 def unruled_warnings(source: Source, rules: Sequence[Rule]) -> list[str]:
     """An input may spell its names otherwise, if no rule reaches it or one for exactness misses."""
+    if not any(rule.matches_in_batch for rule in rules):
+        return []
     idle = [r for r in rules if not (_matches_in(r, source) or _names_the_input(r, source))]
     missed = [
         repr(rule.pattern)
