@@ -18,10 +18,10 @@ import zipfile
 from pathlib import Path
 
 from tests.helpers import ROOT
-from tsvdcli.formats.protocol import Selection
+from tsvdcli.pipeline.batch import run_job
 from tsvdcli.pipeline.commands.decompress import decompress_file
-from tsvdcli.pipeline.jobs.batch import run_job
-from tsvdcli.pipeline.jobs.job import Job
+from tsvdcli.pipeline.job import Job
+from tsvdcli.selection import Selection
 
 MEMORY_CAP = 3 << 30
 SECONDS_EACH = 60

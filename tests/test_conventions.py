@@ -5,15 +5,16 @@ import numpy as np
 import pytest
 import xarray
 
-from tsvdcli.formats.conventions import Header, interpret
-from tsvdcli.formats.conventions.roles import COORDINATES, LABELS
-from tsvdcli.formats.protocol import Selection
+from tsvdcli.meaning.conventions import interpret
+from tsvdcli.meaning.declaration import Declaration
+from tsvdcli.meaning.exact_arrays import COORDINATES, LABELS
+from tsvdcli.selection import Selection
 
 EVERY_SHORT = np.arange(-(2**15), 2**15).astype("i2")
 
 
 def cube(name, dims=(), dtype="f4", **attributes):
-    return Header(name, (4, 5, 6), np.dtype(dtype), tuple(dims), attributes)
+    return Declaration(name, (4, 5, 6), np.dtype(dtype), tuple(dims), attributes)
 
 
 @pytest.mark.filterwarnings("ignore")
@@ -36,7 +37,7 @@ def test_values_and_gaps_are_those_of_netcdf4(attributes):
         variable[:] = EVERY_SHORT
         variable.setncatts({key: attributes[key] for key in attributes.keys() - {"_FillValue"}})
         expected = variable[:]
-    header = Header("v", EVERY_SHORT.shape, EVERY_SHORT.dtype, ("x",), attributes)
+    header = Declaration("v", EVERY_SHORT.shape, EVERY_SHORT.dtype, ("x",), attributes)
     ours = interpret([header], netcdf=True)["v"].variable(EVERY_SHORT.__getitem__)
     values, (low, high), (scale, offset) = ours.read((slice(None),)), ours.valid, ours.scaling
     gaps = np.isin(values, ours.fills) | (values < low) | (values > high)
@@ -47,7 +48,7 @@ def test_values_and_gaps_are_those_of_netcdf4(attributes):
 def test_unsigned_false_gives_the_values_of_xarray():
     stored, attributes = np.arange(256, dtype="u1"), {"_Unsigned": "false"}
     expected = xarray.decode_cf(xarray.Dataset({"v": ("x", stored, attributes)}))["v"].values
-    meaning = interpret([Header("v", (256,), stored.dtype, (), attributes)])["v"]
+    meaning = interpret([Declaration("v", (256,), stored.dtype, (), attributes)])["v"]
     values = meaning.variable(stored.__getitem__).read((slice(None),))
     np.testing.assert_array_equal(values, expected, strict=True)
 
@@ -65,7 +66,11 @@ def test_text_may_have_any_string_type(spell):
     found = interpret(
         [cube("v", dtype="i1", _Unsigned=spell("true"), coordinates=spell("p q")), cube("q")]
     )
-    assert (found["v"].dtype, found["v"].role, found["q"].role) == ("u1", "", COORDINATES)
+    assert (found["v"].dtype, found["v"].declared_reason, found["q"].declared_reason) == (
+        "u1",
+        "",
+        COORDINATES,
+    )
 
 
 @pytest.mark.parametrize(
@@ -83,7 +88,7 @@ def test_text_may_have_any_string_type(spell):
 )
 def test_a_reference_by_path_finds_that_array_alone(reference):
     found = interpret([cube("model/v", **reference), cube("grid/p"), cube("model/p")])
-    assert [meaning.role for meaning in found.values()] == ["", COORDINATES, ""]
+    assert [meaning.declared_reason for meaning in found.values()] == ["", COORDINATES, ""]
 
 
 WRF = ("Time", "south_north", "west_east")
@@ -99,7 +104,7 @@ GROUPS = {
 
 
 @pytest.mark.parametrize(
-    ("header", "role"),
+    ("header", "declared_reason"),
     [
         (cube("a", units="degrees_east"), COORDINATES),
         (cube("a", units="degrees"), ""),
@@ -129,15 +134,15 @@ GROUPS = {
     ],
     ids=lambda value: getattr(value, "name", ""),
 )
-def test_roles_and_rules_that_override_them(header, role):
+def test_roles_and_rules_that_override_them(header, declared_reason):
     meaning = interpret([header], GROUPS)[header.name]
-    assert meaning.reason(Selection()) == role
+    assert meaning.reason(Selection()) == declared_reason
     assert not meaning.reason(Selection(rules=[("*", True)]))
     assert meaning.reason(Selection(rules=[("*", False)]))
 
 
 def test_a_role_reaches_an_array_through_a_link():
-    assert interpret([cube("raw/a")], GROUPS, {"entry/plot/qx": "raw/a"})["raw/a"].role
+    assert interpret([cube("raw/a")], GROUPS, {"entry/plot/qx": "raw/a"})["raw/a"].declared_reason
 
 
 @pytest.mark.parametrize(
@@ -156,7 +161,7 @@ def test_a_role_reaches_an_array_through_a_link():
     ],
 )
 def test_the_axis_of_levels_or_channels(dims, coordinate, axis):
-    headers = [cube("g/v", dims), Header("k", (5,), np.dtype("f4"), ("k",), coordinate)]
+    headers = [cube("g/v", dims), Declaration("k", (5,), np.dtype("f4"), ("k",), coordinate)]
     assert interpret(headers)["g/v"].channel_axes == (() if axis is None else (axis,))
 
 

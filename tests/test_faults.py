@@ -20,9 +20,9 @@ import tsvdcli
 from tests.fuzzing import rezip
 from tests.helpers import ROOT, smooth, tree_listing
 from tsvdcli.cli import commands
+from tsvdcli.pipeline import batch
 from tsvdcli.pipeline.files import writable
-from tsvdcli.pipeline.jobs import batch
-from tsvdcli.pipeline.jobs.job import Job, Outcome
+from tsvdcli.pipeline.job import Job, Outcome
 
 COMMAND = [sys.executable, "-m", "tsvdcli"]
 GOLDEN = ROOT / "tests/golden/v1"

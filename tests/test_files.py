@@ -16,8 +16,8 @@ import xarray
 
 import tsvdcli
 from tests.helpers import picture, relative_error, smooth
-from tsvdcli.formats.protocol import Selection
 from tsvdcli.formats.registry import open_source
+from tsvdcli.selection import Selection
 
 FIELD = smooth((12, 20, 30)).astype(np.float32)
 

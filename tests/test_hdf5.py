@@ -19,7 +19,7 @@ import tsvdcli
 from tests.helpers import relative_error, smooth
 from tsvdcli.formats import hdf5
 from tsvdcli.formats.hdf5.extract import Extract
-from tsvdcli.formats.protocol import Selection
+from tsvdcli.selection import Selection
 
 FIELD = smooth((12, 20, 30)).astype(np.float32)
 FILTERS = [

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from tsvdcli.formats.labels import looks_like_labels
+from tsvdcli.meaning.labels import looks_like_labels
 
 RNG = np.random.default_rng(3)
 

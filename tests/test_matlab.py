@@ -12,7 +12,7 @@ import scipy.sparse
 import tsvdcli
 from tests.helpers import relative_error, smooth
 from tsvdcli.formats import mat
-from tsvdcli.formats.protocol import Selection
+from tsvdcli.selection import Selection
 
 FIELD = smooth((12, 20, 30))
 BY_MATLAB = [

@@ -11,7 +11,7 @@ import scipy.io
 
 from tests.helpers import picture
 from tsvdcli.errors import InputError
-from tsvdcli.formats.registry import reading_input
+from tsvdcli.formats.reading import reading_input
 
 
 def matlab_4():

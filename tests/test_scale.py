@@ -16,7 +16,7 @@ from PIL import Image
 
 import tsvdcli
 from tests.helpers import picture, relative_error, smooth, tree_listing
-from tsvdcli.pipeline.jobs import batch
+from tsvdcli.pipeline import batch
 
 FIELD = smooth((50, 60, 70)).astype(np.float32)
 

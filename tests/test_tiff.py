@@ -15,7 +15,7 @@ from PIL import Image
 import tsvdcli
 from tests.helpers import picture, relative_error, smooth
 from tsvdcli.formats import tiff
-from tsvdcli.formats.protocol import Selection
+from tsvdcli.selection import Selection
 
 pytestmark = pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")
 LOCATING_TAGS = {273, 279, 324, 325}

@@ -12,12 +12,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tsvdcli.errors import InputError, TsvdWarning
-from tsvdcli.formats.conventions import Header
-from tsvdcli.formats.conventions.channels import named_axes
-from tsvdcli.formats.protocol import Selection, Source, Variable
+from tsvdcli.formats.protocol import Source
+from tsvdcli.meaning.axes import named_axes
+from tsvdcli.meaning.declaration import Declaration
+from tsvdcli.meaning.variable import Variable
 from tsvdcli.options import Options
 from tsvdcli.pipeline.storing.cautions import on_records
-from tsvdcli.pipeline.storing.pack import pack_source
+from tsvdcli.pipeline.storing.packed_archive import pack_source
+from tsvdcli.selection import Selection
 from tsvdcli.threads import using_threads
 
 
@@ -63,10 +65,12 @@ def _with_named_axes(variable: Variable, array: Any) -> Variable:
     if not (dims := tuple(map(str, getattr(array, "dims", ())))):
         return variable
     coordinates = {
-        str(name): Header(str(name), one.shape, one.dtype, tuple(map(str, one.dims)), one.attrs)
+        str(name): Declaration(
+            str(name), one.shape, one.dtype, tuple(map(str, one.dims)), one.attrs
+        )
         for name, one in getattr(array, "coords", {}).items()
     }
-    header = Header(
+    header = Declaration(
         "", variable.shape, variable.dtype, dims, {"coordinates": " ".join(coordinates)}
     )
     _, axes = named_axes(header, coordinates, {})

@@ -15,10 +15,9 @@ from tsvdcli.archive.tile_cache import TileCache
 from tsvdcli.archive.window import Window
 from tsvdcli.arrays import Array
 from tsvdcli.errors import ArchiveError, InputError, OptionError
-from tsvdcli.formats.protocol import Selection
 from tsvdcli.parsing import parse_bytes
-from tsvdcli.pipeline.restoring.inventory import Inventory
-from tsvdcli.pipeline.restoring.windows import open_windows
+from tsvdcli.pipeline.inventory import Inventory, open_windows
+from tsvdcli.selection import Selection
 from tsvdcli.threads import using_threads
 
 DEFAULT_CACHE = 1 << 30

@@ -17,9 +17,8 @@ from tsvdcli.archive.opening import open_archive
 from tsvdcli.archive.window import Window
 from tsvdcli.arrays import Array, DType, Shape
 from tsvdcli.errors import OptionError, listing
-from tsvdcli.formats.protocol import Selection
-from tsvdcli.pipeline.restoring.inventory import Inventory
-from tsvdcli.pipeline.restoring.windows import open_windows
+from tsvdcli.pipeline.inventory import Inventory, open_windows
+from tsvdcli.selection import Selection
 
 
 def _window(inventory: Inventory, dataset: str | None) -> Window:

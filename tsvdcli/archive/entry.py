@@ -12,8 +12,8 @@ import numpy as np
 from tsvdcli.arrays import DType, Region, Shape, grid, is_numeric
 from tsvdcli.bounds import UNSCALED, Bound
 from tsvdcli.errors import require
-from tsvdcli.formats.protocol import fill_values
 from tsvdcli.holes import Holes
+from tsvdcli.meaning.variable import fill_values
 from tsvdcli.measures import Errors, Statistics
 from tsvdcli.options import Target
 
@@ -127,7 +127,7 @@ class ArrayEntry:
         return (math.prod(self.shape) - absent) * self.dtype.itemsize
 
     @property
-    def gap_marks(self) -> tuple[float, ...]:
+    def missing_values(self) -> tuple[float, ...]:
         """The `fills` that mean "no data", which a value to `keep` need not."""
         kept = fill_values(self.dtype, self.bound.as_stored(self.keep, self.dtype))
         return tuple(fill for fill in self.fills if fill not in kept)

@@ -8,9 +8,10 @@ from typing import Any
 
 from tsvdcli.archive.entry import ArrayEntry, read_sizes, read_text, target_fields
 from tsvdcli.errors import ArchiveError, InputError, damaged, require
-from tsvdcli.formats.protocol import KeptArray, Selection
 from tsvdcli.formats.registry import FORMATS
+from tsvdcli.meaning.variable import KeptArray
 from tsvdcli.options import Target
+from tsvdcli.selection import Selection
 
 FORMAT_VERSION = 2
 MOST_MANIFEST_BYTES = 1 << 28

@@ -78,7 +78,7 @@ class Window:
         self._ranges = [range(p, p + 1) if isinstance(p, int) else p for p in self._picks]
         self.name: str = entry.name
         self.dtype: DType = entry.dtype
-        self.fills: tuple[float, ...] = entry.gap_marks
+        self.fills: tuple[float, ...] = entry.missing_values
         self.shape: Shape = tuple(len(self._ranges[axis]) for axis in self._kept)
         self.tile_shape: Shape = tuple(entry.tile_shape[axis] for axis in self._kept)
 

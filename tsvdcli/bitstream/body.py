@@ -15,7 +15,7 @@ from tsvdcli.bitstream.entropy.differences import decode_differences
 from tsvdcli.bitstream.entropy.rows import Rows
 from tsvdcli.bitstream.factors import LeftFactors, Slices, coded_rows
 from tsvdcli.bitstream.filter import Filter
-from tsvdcli.bitstream.header import Header, in_tile_order, read_order, read_step
+from tsvdcli.bitstream.header import TileHeader, in_tile_order, read_order, read_step
 from tsvdcli.bitstream.restoring import rounding_slack
 from tsvdcli.bitstream.wire import Reader, Writer
 from tsvdcli.errors import require
@@ -42,7 +42,7 @@ class Body:
     """
 
     shape: Shape
-    header: Header
+    header: TileHeader
     order: Axes
     step: float
     left: bytes
@@ -57,7 +57,7 @@ class Body:
     @classmethod
     def read(cls, data: bytes, shape: Shape) -> Body:
         source = Reader(data)
-        header = Header.read(source, shape)
+        header = TileHeader.read(source, shape)
         order, step = read_order(source, len(header.bases)), read_step(source)
         return cls(
             shape, header, order, step, source.blob(), source.blob(), source.blob(), source.rest()

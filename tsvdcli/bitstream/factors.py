@@ -18,7 +18,7 @@ from tsvdcli.bitstream.bases.basis import Basis, Kind, apply_bases, is_fourier
 from tsvdcli.bitstream.bases.matrices import compact_form, mirrors
 from tsvdcli.bitstream.entropy.blocks import decode_block, five_axes
 from tsvdcli.bitstream.entropy.differences import decode_differences
-from tsvdcli.bitstream.header import Header
+from tsvdcli.bitstream.header import TileHeader
 from tsvdcli.bitstream.wire import Reader
 from tsvdcli.errors import require
 from tsvdcli.layout import Axes
@@ -41,7 +41,7 @@ class Slices:
     is_transposed: bool
 
     @classmethod
-    def of(cls, header: Header, order: Axes) -> Slices:
+    def of(cls, header: TileHeader, order: Axes) -> Slices:
         """`order` has the tubes first, and then the side that Q spans."""
         layout = header.layout
         fits = order in (layout.slice_order, layout.transposed().slice_order)

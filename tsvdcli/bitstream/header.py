@@ -29,7 +29,7 @@ def read_step(source: Reader) -> float:
 
 
 @dataclass(frozen=True)
-class Header:
+class TileHeader:
     """A layout, the basis of each of its axes, and the type that they are undone in."""
 
     layout: Layout
@@ -49,7 +49,7 @@ class Header:
         return out.raw(b"".join(basis.stored for basis in self.bases_of(layout.slice_order)))
 
     @classmethod
-    def read(cls, source: Reader, shape: Shape) -> Header:
+    def read(cls, source: Reader, shape: Shape) -> TileHeader:
         flags, size = source.count(_DOUBLE | _RESHAPED), math.prod(shape)
         if flags & _RESHAPED:
             shape = tuple(source.count(size, 1) for _ in range(source.count(4, 1)))

@@ -9,7 +9,7 @@ import numpy as np
 from tsvdcli.arrays import Array, Shape, pieces
 from tsvdcli.bitstream.bases.basis import apply_bases
 from tsvdcli.bitstream.entropy.blocks import decode_block
-from tsvdcli.bitstream.header import Header, in_tile_order, read_step
+from tsvdcli.bitstream.header import TileHeader, in_tile_order, read_step
 from tsvdcli.bitstream.restoring import rounding_slack
 from tsvdcli.bitstream.wire import Reader
 from tsvdcli.errors import require
@@ -22,7 +22,7 @@ class Body:
     """`blocks` hold the slices multiplied out, the left factors and the right factors."""
 
     shape: Shape
-    header: Header
+    header: TileHeader
     step: float
     slice_ranks: Array
     blocks: list[bytes]
@@ -30,7 +30,7 @@ class Body:
     @classmethod
     def read(cls, data: bytes, shape: Shape) -> Body:
         source = Reader(data)
-        header, step, coded = Header.read(source, shape), read_step(source), source.blob()
+        header, step, coded = TileHeader.read(source, shape), read_step(source), source.blob()
         *sides, count = header.layout.tensor_shape
         ranks = decode_block(coded, (count,)).astype(np.int64) - 1 if coded else np.full(count, -1)
         require(ranks.min() >= -1 and ranks.max() <= min(sides), "a rank is out of range")

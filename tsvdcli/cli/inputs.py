@@ -11,9 +11,9 @@ from typing import Any
 
 from tsvdcli.errors import InputError, OptionError
 from tsvdcli.formats.listing import read_list
-from tsvdcli.formats.protocol import Selection
 from tsvdcli.patterns import matches_file
 from tsvdcli.pipeline.files import STREAM, readable
+from tsvdcli.selection import Selection
 
 
 def _listed(name: str) -> tuple[str, ...]:

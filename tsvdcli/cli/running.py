@@ -15,9 +15,9 @@ from tsvdcli.cli.inputs import chosen_inputs, chosen_original
 from tsvdcli.cli.progress import progress_bar
 from tsvdcli.errors import OptionError
 from tsvdcli.options import Cut, Options, Target
+from tsvdcli.pipeline import batch
 from tsvdcli.pipeline.files import STREAM, check_output, is_taken, writable
-from tsvdcli.pipeline.jobs import batch
-from tsvdcli.pipeline.jobs.job import Job, Outcome, run_checked
+from tsvdcli.pipeline.job import Job, Outcome, run_checked
 from tsvdcli.reports.tables import to_csv, to_json
 
 _COMMANDS = {

@@ -14,9 +14,10 @@ from tsvdcli.errors import InputError
 from tsvdcli.formats import one_array, pairs
 from tsvdcli.formats.members import Member
 from tsvdcli.formats.one_array import Declared
-from tsvdcli.formats.protocol import Contents, Selection, Source
+from tsvdcli.formats.protocol import Contents, Source
 from tsvdcli.formats.storage import gzipped
 from tsvdcli.formats.storage.placement import Placement, check_length
+from tsvdcli.selection import Selection
 
 # For each length of header: the offset and the struct code of the fields that matter here.
 _FIELDS = {
@@ -39,7 +40,7 @@ _TYPES = {
     768: "u4", 1024: "i8", 1280: "u8", 1792: "c16", 2304: "u1",
 }  # fmt: skip
 _COLOURS = {128: 3, 2304: 4}
-_SPARED_INTENTS = {
+_EXACT_INTENTS = {
     **dict.fromkeys((1002, 1003, 3007), "its intent code declares labels"),
     **dict.fromkeys((1008, 1009, 2002), "its intent code declares geometry"),
 }
@@ -97,7 +98,7 @@ def _declared(fields: dict[str, Any]) -> Declared | str:
         "pixdim": np.array(fields["pixdim"][1 : axes + 1]),
     } | one_array.scaling_attributes(scaling)
     placement = Placement(offset, shape, np.dtype(fields["order"] + _TYPES[code]), order)
-    return Declared(placement, meaning, attrs, _SPARED_INTENTS.get(intent, ""))
+    return Declared(placement, meaning, attrs, _EXACT_INTENTS.get(intent, ""))
 
 
 def _read_fields(header: Path) -> dict[str, Any]:

@@ -10,9 +10,11 @@ from typing import IO
 import numpy as np
 
 from tsvdcli.arrays import DType, Shape
-from tsvdcli.formats.protocol import Contents, Selection, Source, Variable
+from tsvdcli.formats.protocol import Contents, Source
 from tsvdcli.formats.storage.placement import RawReader, check_length, write_values
 from tsvdcli.formats.storage.skeleton import file_pieces
+from tsvdcli.meaning.variable import Variable
+from tsvdcli.selection import Selection
 
 _LONGEST_HEADER = 1 << 20
 

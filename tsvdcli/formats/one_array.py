@@ -12,9 +12,11 @@ from tsvdcli.arrays import Array, Region
 from tsvdcli.errors import require
 from tsvdcli.formats.members import Member
 from tsvdcli.formats.pairs import Pair
-from tsvdcli.formats.protocol import Contents, Selection, Source, Variable
+from tsvdcli.formats.protocol import Contents, Source
 from tsvdcli.formats.storage import gzipped, skeleton
 from tsvdcli.formats.storage.placement import Placement, check_length
+from tsvdcli.meaning.variable import Variable
+from tsvdcli.selection import Selection
 
 NAME = "data"
 
@@ -23,13 +25,13 @@ NAME = "data"
 class Declared:
     """What a header says. `meaning` has fields of `Variable`, and `attrs` those of `Member`.
 
-    `spared` says why the array is kept exactly unless the user asks for it.
+    `default_reason` says why the array is kept exactly unless the user asks for it.
     """
 
     placement: Placement
     meaning: dict[str, Any]
     attrs: dict[str, Any]
-    spared: str = ""
+    default_reason: str = ""
     warnings: list[str] = field(default_factory=list)
 
     @property
@@ -47,15 +49,15 @@ def take_apart(
     """In place of what is `declared`, a text says why all is kept byte for byte."""
     path = files.data if isinstance(files, Pair) else files
     data = gzipped.Unwrapped(path, is_gzip)
-    source, holes = Source(name, [], size=path.stat().st_size), []
+    source, cutouts = Source(name, [], size=path.stat().st_size), []
     selection.pick([] if isinstance(declared, str) else [NAME])
     if isinstance(declared, str):
         source.warnings.append(f"all is kept exactly, since {declared}")
     else:
         place, subject = declared.placement, path.name if isinstance(files, Pair) else "it"
         check_length(data.path.stat().st_size, declared.end, subject)
-        holes.append((place.offset, place.nbytes))
-        reason = "" if selection.compresses(NAME) else declared.spared
+        cutouts.append((place.offset, place.nbytes))
+        reason = "" if selection.compresses(NAME) else declared.default_reason
         reader = partial(_read_region, data, place)
         fields: dict[str, Any] = declared.meaning | {"exact": bool(reason), "reason": reason}
         source.variables.append(Variable(NAME, place.shape, place.dtype, reader, **fields))
@@ -65,9 +67,9 @@ def take_apart(
             source.warnings.append(f"{surplus:,} bytes follow the array; they are kept exactly")
 
     def kept() -> Iterator[bytes]:  # refers to `data`, so that its temporary file stays
-        yield from skeleton.cut(data.path, holes)[1]()
+        yield from skeleton.cut(data.path, cutouts)[1]()
 
-    source.structure["lengths"] = skeleton.cut(data.path, holes)[0]
+    source.structure["lengths"] = skeleton.cut(data.path, cutouts)[0]
     source.attachments.append(kept)
     if is_gzip:
         source.structure["gzip"] = gzipped.stamp_of(path)
@@ -87,8 +89,10 @@ def write(path: Path, contents: Contents) -> None:
     lengths, order = structure["lengths"], tuple(structure.get("order", ()))
     places = [Placement(lengths[0], array.shape, array.dtype, order) for array in contents.arrays]
     fits = all(sorted(order) == list(range(len(place.shape))) for place in places)
-    holes = [place.nbytes for place in places]
-    require(fits and len(holes) <= 1 and holes == lengths[1::2], "its array does not fit its place")
+    cutouts = [place.nbytes for place in places]
+    require(
+        fits and len(cutouts) <= 1 and cutouts == lengths[1::2], "its array does not fit its place"
+    )
     with plain.open("wb") as file:
         skeleton.rebuild(file, lengths, contents.attachments[0])
         for place, array in zip(places, contents.arrays, strict=True):

@@ -8,9 +8,11 @@ import numpy as np
 
 from tsvdcli.arrays import DType
 from tsvdcli.errors import InputError, OptionError
-from tsvdcli.formats.protocol import Contents, Selection, Source, Variable
+from tsvdcli.formats.protocol import Contents, Source
 from tsvdcli.formats.storage.placement import RawReader, write_values
+from tsvdcli.meaning.variable import Variable
 from tsvdcli.options import resolve_sizes
+from tsvdcli.selection import Selection
 
 _TYPE_NAMES = {"float": "float32", "int": "int32", "f32": "f4", "f64": "f8", "f16": "f2"}
 

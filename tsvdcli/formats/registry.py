@@ -5,17 +5,18 @@ from __future__ import annotations
 import importlib
 import re
 import zipfile
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from pathlib import Path
 from typing import cast
 
 from tsvdcli.errors import InputError, TsvdError
 from tsvdcli.formats import pairs
 from tsvdcli.formats.envi.header import is_envi
-from tsvdcli.formats.protocol import Format, Selection, Source
+from tsvdcli.formats.protocol import Format, Source
+from tsvdcli.formats.reading import reading_input
 from tsvdcli.formats.refusals import refusal
 from tsvdcli.formats.storage import gzipped
+from tsvdcli.selection import Selection
 
 _MODULES = {
     "npy": "npy", "npz": "npz", "hdf5": "hdf5", "mat73": "hdf5", "mat": "mat", "tiff": "tiff",
@@ -116,27 +117,6 @@ def detect(path: Path) -> str:
     if is_envi(head):
         raise InputError("it is an ENVI header; name it like its data file, but ending in .hdr")
     raise InputError(refusal(path, head))
-
-
-@contextmanager
-def reading_input() -> Iterator[None]:
-    """Turn whatever a library raises about a bad file into one clear error."""
-    try:
-        yield
-    except (TsvdError, MemoryError):
-        raise
-    except Exception as error:
-        if isinstance(error, OSError) and error.filename:
-            where = Path(error.filename).name
-            raise InputError(
-                f"cannot read {where}: {error.strerror}; check the path and its permissions"
-            ) from error
-        detail = (str(error).splitlines() or [type(error).__name__])[0][:200]
-        if isinstance(error, EOFError) or re.search("truncated|cut short", detail):
-            raise InputError(f"it ends early ({detail}); copy it again in full") from error
-        raise InputError(
-            f"tsvd cannot read it ({detail}); if another program can, save its arrays as .npy"
-        ) from error
 
 
 def open_source(path: Path, selection: Selection, known_format: str = "") -> Source:

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from tsvdcli.arrays import Array
+from tsvdcli.measures import Statistics
 from tsvdcli.packing.direct.palette import bit_patterns, encode_palette, find_palette
 
 
@@ -67,3 +70,13 @@ def _fill(values: Array, valid: Array, sweeps: int) -> None:
 def fill_smoothly(working: Array, mask: Array) -> None:
     """Replace the masked values, which are zero, by a smooth continuation of the others."""
     _fill(working, ~mask, 4)
+
+
+def without_gaps(values: Array, mask: Array | None, data: Statistics) -> Array:
+    if mask is None:
+        return values
+    unit = 2.0 ** min(max(math.frexp(max(data.high, -data.low))[1], -1000), 1000)
+    filled = np.where(mask, 0, values).astype("c16" if values.dtype.kind == "c" else "f8") / unit
+    for part in (filled.real, filled.imag) if values.dtype.kind == "c" else (filled,):
+        fill_smoothly(part, mask)
+    return np.asarray(filled * unit)

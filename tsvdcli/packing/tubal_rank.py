@@ -11,7 +11,7 @@ from tsvdcli.algebra.decompose import least_rank
 from tsvdcli.algebra.slice_svd import squared_singular_values
 from tsvdcli.arrays import CHUNK, Array, energy, spans, spread
 from tsvdcli.bitstream.bases.basis import apply_bases, is_fourier
-from tsvdcli.bitstream.header import Header
+from tsvdcli.bitstream.header import TileHeader
 from tsvdcli.layout import Axes
 from tsvdcli.packing.field import Field
 from tsvdcli.threads import thread_map
@@ -37,7 +37,7 @@ def _as_matrices(slices: Array, numbers: Array, paired: bool) -> Array:
     )
 
 
-def tubal_rank(field: Field, header: Header, squared_error: float) -> int:
+def tubal_rank(field: Field, header: TileHeader, squared_error: float) -> int:
     """Very wide slices are first judged by some of their columns, which settles most cases."""
     layout = header.layout
     layout = layout.transposed() if layout.tensor_shape[0] > layout.tensor_shape[1] else layout
@@ -57,7 +57,7 @@ def tubal_rank(field: Field, header: Header, squared_error: float) -> int:
 
 
 def _ranks(
-    work: Array, rows: int, offset: float, header: Header, squared_error: float, doubt: float
+    work: Array, rows: int, offset: float, header: TileHeader, squared_error: float, doubt: float
 ) -> tuple[int, int]:
     """The rank of (tubes, rows, columns) if the error may be larger, and smaller, by `doubt`."""
     layout, tubes = header.layout, header.bases_of(header.layout.tubes)
@@ -105,7 +105,7 @@ def _ranks(
     )
 
 
-def estimate_tubal_rank(block: Array, order: Axes, header: Header, squared_error: float) -> int:
+def estimate_tubal_rank(block: Array, order: Axes, header: TileHeader, squared_error: float) -> int:
     """From a few slices of the coefficients, whose axes are in `order`."""
     layout, paired = header.layout, is_fourier(header.bases_of(header.layout.tubes))
     rows, columns, count = layout.tensor_shape

@@ -1,5 +1,6 @@
 """Whole files: tiles, workers, outputs and reports around the steps.
 
-The data goes intake → storing → restoring → review. `commands` leads it that way for one of the
-`jobs`. A step imports only from those before it, and from the modules beside this one.
+The data goes from `intake` to `storing`, and `review` checks the result. `commands` leads one
+`job` that way, and `batch` runs many. Each step imports only from the steps before it, and from
+the modules that lie beside this one.
 """

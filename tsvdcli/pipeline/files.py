@@ -13,7 +13,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from tsvdcli.errors import OutputError
-from tsvdcli.pipeline.publishing import check_not_in_store, publish
+from tsvdcli.pipeline.replacement import check_not_in_store, publish
 
 STREAM = "-"
 

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 
 from tsvdcli import __version__
 from tsvdcli.errors import ClusterError, MissingExtraError, TsvdError
-from tsvdcli.pipeline.memory import most_tile_values
+from tsvdcli.pipeline.tiles import most_tile_values
 from tsvdcli.threads import using_threads
 
 if TYPE_CHECKING:

@@ -17,11 +17,13 @@ import numpy as np
 from tsvdcli.arrays import part_of
 from tsvdcli.errors import InputError
 from tsvdcli.formats import one_array, pairs
-from tsvdcli.formats.envi.header import Header
+from tsvdcli.formats.envi.header import EnviHeader
 from tsvdcli.formats.members import Member
 from tsvdcli.formats.one_array import Declared
-from tsvdcli.formats.protocol import Contents, Selection, Source, fill_values
+from tsvdcli.formats.protocol import Contents, Source
 from tsvdcli.formats.storage.placement import Placement
+from tsvdcli.meaning.variable import fill_values
+from tsvdcli.selection import Selection
 
 _TYPES = {
     1: "u1", 2: "i2", 3: "i4", 4: "f4", 5: "f8", 6: "c8", 9: "c16", 12: "u2", 13: "u4", 14: "i8",
@@ -37,7 +39,7 @@ _OWN_OFFSETS = (
 )
 
 
-def _scalings(header: Header) -> set[tuple[float, float]]:
+def _scalings(header: EnviHeader) -> set[tuple[float, float]]:
     """The gains with the offsets. Without gains, readers divide by the reflectance factor."""
     gains = header.numbers("data gain values") or [1.0]
     offsets = header.numbers("data offset values") or [0.0]
@@ -47,7 +49,7 @@ def _scalings(header: Header) -> set[tuple[float, float]]:
     return {pair for pair in found if pair[0] and math.isfinite(sum(pair))} or {(1.0, 0.0)}
 
 
-def _placement(header: Header) -> Placement:
+def _placement(header: EnviHeader) -> Placement:
     shape = header.whole("lines"), header.whole("samples"), header.whole("bands")
     order = _ORDERS.get(header.word("interleave") or ("bsq" if shape[2] == 1 else ""))
     if order is None:
@@ -60,7 +62,7 @@ def _placement(header: Header) -> Placement:
     return Placement(offset, shape, np.dtype("<>"[byte_order] + dtype.str[1:]), order)
 
 
-def _declared(header: Header) -> Declared | str:
+def _declared(header: EnviHeader) -> Declared | str:
     if header.whole("data type") not in _TYPES:
         return f"ENVI data type {header.whole('data type')} holds no numbers"
     if any(header.numbers("major frame offsets") + header.numbers("minor frame offsets")):
@@ -76,11 +78,11 @@ def _declared(header: Header) -> Declared | str:
     if fills:
         attrs["missing_value"] = place.dtype.type(fills[0])
     is_labels = "classification" in header.word("file type")
-    warnings, spared = [], "its file type declares labels" * is_labels
+    warnings, default_reason = [], "its file type declares labels" * is_labels
     if len(scalings) == 1:
         attrs |= one_array.scaling_attributes(scaling)
     elif any(offset for _, offset in scalings):
-        scaling, spared = (scaling[0], 0.0), spared or "bands of different scales"
+        scaling, default_reason = (scaling[0], 0.0), default_reason or "bands of different scales"
         warnings.append(_OWN_OFFSETS)
     if place.dtype.itemsize > 1 and not header.word("byte order"):
         warnings.append("its header has no 'byte order', so it is read as little-endian")
@@ -88,17 +90,17 @@ def _declared(header: Header) -> Declared | str:
     meaning["channel_axis"] = 2 if 1 < place.shape[2] <= _MOST_CHANNELS else None
     meaning["watched_axes"] = (2,) * (place.shape[2] > _MOST_CHANNELS)
     meaning["gain_axis"] = 2 if len(scalings) > 1 else None
-    return Declared(place, meaning, attrs, spared, warnings)
+    return Declared(place, meaning, attrs, default_reason, warnings)
 
 
 def data_size(header: Path) -> int | None:
-    declared = _declared(Header(header.read_bytes()))
+    declared = _declared(EnviHeader(header.read_bytes()))
     return None if isinstance(declared, str) else declared.end
 
 
 def read(path: Path, selection: Selection) -> Source:
     pair = pairs.pair_of(path, data_size)
-    header = Header(pair.header.read_bytes())
+    header = EnviHeader(pair.header.read_bytes())
     kind = header.word("file type")
     if kind in ("tiff", "geotiff") or kind.startswith(("hdf", "jpeg", "png", "bmp", "nitf")):
         raise InputError(
@@ -112,7 +114,7 @@ write = one_array.write
 
 
 def outline(path: Path, contents: Contents) -> list[Member]:
-    header = Header(b"".join(contents.attachments[-1]()))
+    header = EnviHeader(b"".join(contents.attachments[-1]()))
     members = one_array.members(_declared(header), contents)
     with suppress(InputError):
         if members and (found := header.numbers("wavelength", members[0].shape[2])):

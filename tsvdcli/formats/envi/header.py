@@ -30,7 +30,7 @@ def is_envi(head: bytes) -> bool:
     return bool(re.match(r"\s*ENVI\b", _COMMENT.sub("", _text(head)), re.IGNORECASE))
 
 
-class Header:
+class EnviHeader:
     """`fields` has keys in lower case, and each value as written, with any braces."""
 
     def __init__(self, data: bytes) -> None:

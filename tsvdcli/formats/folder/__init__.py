@@ -10,9 +10,10 @@ from tsvdcli.formats.folder.grouping import Group
 from tsvdcli.formats.folder.reading import read
 from tsvdcli.formats.folder.writing import write
 from tsvdcli.formats.members import Member
-from tsvdcli.formats.protocol import Contents, Selection
+from tsvdcli.formats.protocol import Contents
 from tsvdcli.formats.registry import detect
 from tsvdcli.formats.storage.tree import restore_files
+from tsvdcli.selection import Selection
 
 __all__ = ["outline", "read", "write"]
 

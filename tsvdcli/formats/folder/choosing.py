@@ -10,9 +10,9 @@ from pathlib import Path, PurePosixPath
 from tsvdcli.formats.folder.frames import IMAGE_SUFFIXES, Frame, Misfit, Opening, inspect
 from tsvdcli.formats.listing import listed_paths
 from tsvdcli.formats.pairs import HEADER_SUFFIX, header_beside, is_data_file, is_header
-from tsvdcli.formats.protocol import Selection
 from tsvdcli.formats.registry import data_file_of
 from tsvdcli.formats.storage.tree import Tree, is_hidden, natural_key
+from tsvdcli.selection import Selection
 from tsvdcli.threads import thread_map
 
 BESIDE_IMAGES = "beside images"

@@ -13,10 +13,13 @@ import numpy as np
 
 from tsvdcli.arrays import Array, DType, Region, Shape, is_numeric, region_shape
 from tsvdcli.errors import InputError, MissingExtraError, TsvdError
-from tsvdcli.formats.choice import FEW_AXES
-from tsvdcli.formats.labels import central_region, looks_like_labels
-from tsvdcli.formats.protocol import Attachment, Selection, Source, Variable
-from tsvdcli.formats.registry import FOLDER_FORMATS, FORMATS, open_source, reading_input
+from tsvdcli.formats.protocol import Attachment, Source
+from tsvdcli.formats.reading import reading_input
+from tsvdcli.formats.registry import FOLDER_FORMATS, FORMATS, open_source
+from tsvdcli.meaning.labels import central_region, looks_like_labels
+from tsvdcli.meaning.reasons import FEW_AXES
+from tsvdcli.meaning.variable import Variable
+from tsvdcli.selection import Selection
 from tsvdcli.threads import thread_map
 
 FRAME_FORMATS = FORMATS - FOLDER_FORMATS

@@ -10,7 +10,8 @@ from pathlib import Path
 from tsvdcli.arrays import Shape
 from tsvdcli.formats.folder.frames import Frame, FrameReader
 from tsvdcli.formats.folder.names import grid_shape
-from tsvdcli.formats.protocol import Selection, Variable
+from tsvdcli.meaning.variable import Variable
+from tsvdcli.selection import Selection
 
 _ALL_MASKS, _SOME_MASKS = 0.75, 0.1
 """Files whose names differ only in their numbers are judged together, by the share that looks like

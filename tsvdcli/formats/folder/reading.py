@@ -8,14 +8,16 @@ from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 
 from tsvdcli.errors import InputError
-from tsvdcli.formats.choice import RULED
 from tsvdcli.formats.folder.choosing import BESIDE_IMAGES, chosen_tree, inspect_files
 from tsvdcli.formats.folder.frames import Frame, Misfit
 from tsvdcli.formats.folder.grouping import Group, group_frames
 from tsvdcli.formats.image import CHANGES
-from tsvdcli.formats.protocol import KeptArray, Selection, Source
+from tsvdcli.formats.protocol import Source
 from tsvdcli.formats.refusals import scientific_kind
 from tsvdcli.formats.storage.tree import Tree
+from tsvdcli.meaning.reasons import RULED
+from tsvdcli.meaning.variable import KeptArray
+from tsvdcli.selection import Selection
 
 
 def _restored_names(frames: list[Frame], tree: Tree) -> dict[str, str]:

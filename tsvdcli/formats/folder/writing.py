@@ -17,10 +17,11 @@ from tsvdcli.arrays import Array, DType, Region, Shape, grid, pieces, region_sha
 from tsvdcli.errors import OutputError, require
 from tsvdcli.formats.folder.frames import FRAME_FORMATS
 from tsvdcli.formats.pairs import Pair
-from tsvdcli.formats.protocol import Contents, Selection, StoredArray, slabs
+from tsvdcli.formats.protocol import Contents, StoredArray, slabs
 from tsvdcli.formats.registry import load_format
 from tsvdcli.formats.storage.skeleton import file_pieces
 from tsvdcli.formats.storage.tree import make_executable, place_inside, restore_files, restore_links
+from tsvdcli.selection import Selection
 from tsvdcli.threads import thread_map
 
 _MOST_HELD = 1 << 28

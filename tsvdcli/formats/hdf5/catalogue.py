@@ -14,11 +14,12 @@ import numpy as np
 from h5py import h5a, h5d, h5g, h5l, h5o, h5r, h5t
 
 from tsvdcli.arrays import is_numeric
-from tsvdcli.formats.choice import NOT_NUMBERS
-from tsvdcli.formats.conventions import Attributes, Header, Meaning, interpret, text_of
-from tsvdcli.formats.conventions.roles import LABELS, coordinate_paths, enclosing_groups
 from tsvdcli.formats.hdf5 import storage
 from tsvdcli.formats.storage.chunk_grid import MOSTLY_UNWRITTEN, is_mostly_unwritten
+from tsvdcli.meaning.conventions import Meaning, interpret
+from tsvdcli.meaning.declaration import Attributes, Declaration, text_of
+from tsvdcli.meaning.exact_arrays import LABELS, coordinate_paths, enclosing_groups
+from tsvdcli.meaning.reasons import NOT_NUMBERS
 
 HDF5_ERRORS = (OSError, RuntimeError, KeyError, TypeError, ValueError)
 """What h5py raises for an object or a type that it cannot read."""
@@ -85,15 +86,15 @@ def scales_of(dataset: h5py.Dataset) -> list[list[h5d.DatasetID]]:
 class Entry:
     """A dataset, and three kinds of reason for keeping it exactly.
 
-    A `barrier` always holds. An `obstacle` holds unless the dataset moves to a new file. A `habit`
-    gives way to a rule. `scales` has the hash of each axis's first scale.
+    A `firm_reason` always holds. A `storage_reason` holds unless the dataset moves to a new file.
+    A `default_reason` gives way to a rule. `scales` has the hash of each axis's first scale.
     """
 
     path: bytes
-    header: Header
-    barrier: str
-    obstacle: str
-    habit: str
+    header: Declaration
+    firm_reason: str
+    storage_reason: str
+    default_reason: str
     is_readable: bool
     needs_plugin: bool
     scales: tuple[int | None, ...]
@@ -101,10 +102,10 @@ class Entry:
     @property
     def is_at_hand(self) -> bool:
         """Whether its values can be read, and from this file alone."""
-        return self.is_readable and self.obstacle != storage.ELSEWHERE
+        return self.is_readable and self.storage_reason != storage.ELSEWHERE
 
 
-def _barrier(name: str, dataset: h5py.Dataset, header: Header, has_objects: bool) -> str:
+def _firm_reason(name: str, dataset: h5py.Dataset, header: Declaration, has_objects: bool) -> str:
     kind = dataset.id.get_type()
     if not is_numeric(header.dtype) or header.text("MATLAB_class") in ("char", "logical"):
         return NOT_NUMBERS
@@ -122,7 +123,7 @@ def _barrier(name: str, dataset: h5py.Dataset, header: Header, has_objects: bool
     return ""
 
 
-def _habit(dataset: h5py.Dataset) -> str:
+def _default_reason(dataset: h5py.Dataset) -> str:
     if dataset.chunks and is_mostly_unwritten(
         dataset.shape, dataset.chunks, dataset.id.get_num_chunks()
     ):
@@ -187,20 +188,29 @@ class Catalogue:
         self, name: str, path: bytes, dataset: h5py.Dataset, attributes: Attributes
     ) -> Entry:
         dtype, shape = storage.stored_type(dataset), dataset.shape
-        marks = storage.gap_marks(dataset) if dtype.kind in "iuf" and shape else None
+        fills = storage.container_fills(dataset) if dtype.kind in "iuf" and shape else None
         shape = (0,) if shape is None else shape[:: -1 if self.matlab else 1]
-        header = Header(name, shape, dtype, (), attributes, marks)
-        barrier = _barrier(name, dataset, header, _MATLAB_OBJECTS in self.links)
+        header = Declaration(name, shape, dtype, (), attributes, fills)
+        firm_reason = _firm_reason(name, dataset, header, _MATLAB_OBJECTS in self.links)
         if "MATLAB_sparse" in self.groups.get(posixpath.dirname(name), ()):
-            barrier = "part of a sparse matrix"
-        obstacle = storage.obstacle_to_cutting(dataset)
-        if not (barrier or obstacle or dataset.id.get_storage_size() or 0 in shape):
-            barrier = "never written"
+            firm_reason = "part of a sparse matrix"
+        storage_reason = storage.storage_reason(dataset)
+        if not (firm_reason or storage_reason or dataset.id.get_storage_size() or 0 in shape):
+            firm_reason = "never written"
         is_plain = not dtype.hasobject or bool(h5py.check_string_dtype(dtype))
         is_readable = is_plain and not dtype.subdtype and dataset.shape is not None
         scales = tuple(hash(axis[0]) if axis else None for axis in scales_of(dataset))
         plugin = not storage.filters_of(dataset).keys() <= storage.PORTABLE_FILTERS
-        return Entry(path, header, barrier, obstacle, _habit(dataset), is_readable, plugin, scales)
+        return Entry(
+            path,
+            header,
+            firm_reason,
+            storage_reason,
+            _default_reason(dataset),
+            is_readable,
+            plugin,
+            scales,
+        )
 
     def _first_name(self, name: str) -> str:
         """Found by names alone, since opening a link might open another file."""

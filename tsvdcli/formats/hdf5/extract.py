@@ -17,7 +17,6 @@ import numpy as np
 from h5py import h5a, h5d, h5ds, h5f, h5g, h5i, h5o, h5p, h5s, h5t, h5z
 
 from tsvdcli.arrays import pieces
-from tsvdcli.formats.conventions.roles import enclosing_groups
 from tsvdcli.formats.hdf5 import storage
 from tsvdcli.formats.hdf5.catalogue import (
     DIMENSION_ID,
@@ -29,6 +28,7 @@ from tsvdcli.formats.hdf5.catalogue import (
     text_name,
 )
 from tsvdcli.formats.storage.skeleton import file_pieces
+from tsvdcli.meaning.exact_arrays import enclosing_groups
 
 _ORDERED = h5p.CRT_ORDER_TRACKED | h5p.CRT_ORDER_INDEXED
 

@@ -1,4 +1,4 @@
-"""An HDF5 file taken apart: whole, as a skeleton with holes, or in part, as an extract."""
+"""An HDF5 file taken apart: whole, as a skeleton with cutouts, or in part, as an extract."""
 
 from __future__ import annotations
 
@@ -9,19 +9,14 @@ from pathlib import Path
 import h5py
 
 from tsvdcli.errors import InputError, listing
-from tsvdcli.formats.choice import (
-    NOT_CHOSEN,
-    ONLY_CHOSEN,
-    RULED,
-    all_exact_warnings,
-    obstacle_warnings,
-)
 from tsvdcli.formats.hdf5 import storage
 from tsvdcli.formats.hdf5.catalogue import Catalogue
 from tsvdcli.formats.hdf5.extract import Extract
-from tsvdcli.formats.protocol import Selection, Source
+from tsvdcli.formats.protocol import Source, all_exact_warnings
 from tsvdcli.formats.storage import skeleton
 from tsvdcli.formats.storage.shared_file import SharedFile
+from tsvdcli.meaning.reasons import NOT_CHOSEN, ONLY_CHOSEN, RULED, reason_warnings
+from tsvdcli.selection import Selection
 
 
 def _open(path: Path) -> h5py.File:
@@ -45,7 +40,7 @@ class _Reader:
                 self._catalogue.add(name, name.encode(), linked.id)
         self._meanings = self._catalogue.meanings()
         self._reasons = {
-            name: entry.barrier or self._meanings[name].reason(selection, entry.habit)
+            name: entry.firm_reason or self._meanings[name].reason(selection, entry.default_reason)
             for name, entry in self._entries.items()
         }
         for alias, name in self._catalogue.aliases.items():  # exact under any name is exact
@@ -65,36 +60,43 @@ class _Reader:
     def whole(self) -> None:
         source, reasons = self._source, self._reasons
         blocked = {
-            name: entry.obstacle
+            name: entry.storage_reason
             for name, entry in self._entries.items()
-            if entry.obstacle and not reasons[name]
+            if entry.storage_reason and not reasons[name]
         }
         # Our own lossless coding beats deflate, which matters where little else is compressed.
         only_matrices = all(reasons.values())
-        holes: list[tuple[int, int]] = []
+        cutouts: list[tuple[int, int]] = []
         user_block = self._file.userblock_size
         for name, entry in self._entries.items():
             axes = len(entry.header.shape)
             is_bulk = (only_matrices and axes == 2) or (reasons[name] == RULED and axes >= 3)
-            can_cut = not (entry.barrier or entry.obstacle or entry.habit or entry.needs_plugin)
+            can_cut = not (
+                entry.firm_reason
+                or entry.storage_reason
+                or entry.default_reason
+                or entry.needs_plugin
+            )
             if name not in blocked and (not reasons[name] or (is_bulk and can_cut)):
-                holes += storage.data_extents(self._path, self._take(name), user_block)
+                cutouts += storage.data_extents(self._path, self._take(name), user_block)
             else:
-                is_away = entry.obstacle == storage.ELSEWHERE
-                reason = entry.obstacle if is_away or name in blocked else reasons[name]
+                is_away = entry.storage_reason == storage.ELSEWHERE
+                reason = entry.storage_reason if is_away or name in blocked else reasons[name]
                 source.kept.append(self._meanings[name].kept(reason))
-        source.structure["lengths"], kept = skeleton.cut(self._path, holes)
+        source.structure["lengths"], kept = skeleton.cut(self._path, cutouts)
         source.attachments = [kept]
         away = [kept.name for kept in source.kept if kept.reason == storage.ELSEWHERE]
-        here = {name: obstacle for name, obstacle in blocked.items() if name not in away}
-        source.warnings += obstacle_warnings(here, "--dataset compresses one in a new file")
+        here = {
+            name: storage_reason for name, storage_reason in blocked.items() if name not in away
+        }
+        source.warnings += reason_warnings(here, "--dataset compresses one in a new file")
         if away:
             source.warnings.append(
                 f"the values of {listing(away)} are stored elsewhere, and other files are not in "
                 "the archive; keep those files, or take the values in with --dataset"
             )
         unreadable, external = self._catalogue.unreadable, self._catalogue.external
-        source.warnings += obstacle_warnings(dict.fromkeys(unreadable, "h5py cannot read it"))
+        source.warnings += reason_warnings(dict.fromkeys(unreadable, "h5py cannot read it"))
         if external:
             source.warnings.append(
                 f"{len(external)} link(s) such as {external[0]} lead to other files; "
@@ -107,7 +109,8 @@ class _Reader:
         taken = [
             name
             for name in chosen
-            if not entries[name].barrier and not (entries[name].habit and self._reasons[name])
+            if not entries[name].firm_reason
+            and not (entries[name].default_reason and self._reasons[name])
         ]
         runs = {name: storage.written_runs(self._take(name)) for name in taken}
         extract = Extract(self._file, self._catalogue, [entries[name].path for name in chosen])

@@ -81,7 +81,7 @@ def _is_lossless(code: int, values: tuple[int, ...]) -> bool:
     return code in _LOSSLESS_FILTERS and not read_only
 
 
-def obstacle_to_cutting(dataset: h5py.Dataset) -> str:
+def storage_reason(dataset: h5py.Dataset) -> str:
     """Why its values cannot be cut out of the file and others put in their place, or ''."""
     if not is_stored_here(dataset):
         return ELSEWHERE
@@ -105,14 +105,14 @@ def _is_filled(dataset: h5py.Dataset) -> bool:
     return is_defined and settings.get_fill_time() != h5d.FILL_TIME_NEVER
 
 
-def gap_marks(dataset: h5py.Dataset) -> list[Any]:
+def container_fills(dataset: h5py.Dataset) -> list[Any]:
     """Its fill value. Zero counts only where it stands for chunks that were never written."""
     fill = own_fill(dataset)
-    marks = [fill] if fill else []
+    fills = [fill] if fill else []
     if dataset.chunks and not (fill and _is_filled(dataset)):
         total = math.prod(chunk_counts(dataset.shape, dataset.chunks))
-        marks += [0] * (dataset.id.get_num_chunks() < total)
-    return marks
+        fills += [0] * (dataset.id.get_num_chunks() < total)
+    return fills
 
 
 def _chunks(dataset: h5py.Dataset) -> list[Any]:
@@ -181,7 +181,7 @@ def write_dataset(
     require(same_type and dataset.shape == shape, "a dataset does not match its array")
     if chunk and (filters_of(dataset) or dataset.maxshape != shape):
         load_filters(dataset)
-        # The old chunks are holes, which no filter can decode, and which lack the fill value
+        # The old chunks are cutouts, which no filter can decode, and which lack the fill value
         # where the dataset may grow. Shrinking discards them unread.
         dataset.id.set_extent((0,) * len(shape))
         dataset.id.set_extent(shape)

@@ -12,7 +12,6 @@ import numpy as np
 
 from tsvdcli.arrays import is_numeric
 from tsvdcli.errors import OutputError, require
-from tsvdcli.formats.conventions import Header, text_of
 from tsvdcli.formats.hdf5 import storage
 from tsvdcli.formats.hdf5.catalogue import DIMENSION_ID, DIMENSION_IDS, Catalogue, Link, links_of
 from tsvdcli.formats.hdf5.extract import Extract
@@ -21,6 +20,7 @@ from tsvdcli.formats.protocol import Contents, StoredArray
 from tsvdcli.formats.storage import skeleton
 from tsvdcli.formats.storage.chunk_grid import Runs
 from tsvdcli.formats.storage.shared_file import SharedFile
+from tsvdcli.meaning.declaration import Declaration, text_of
 
 
 def _own_dataset(file: h5py.File, links: Mapping[str, Link], name: str) -> h5py.Dataset:
@@ -87,7 +87,7 @@ def write(path: Path, contents: Contents) -> None:
                 storage.write_dataset(dataset, array, matlab, runs)
 
 
-def _shown_attributes(header: Header, netcdf: bool) -> dict[str, Any]:
+def _shown_attributes(header: Declaration, netcdf: bool) -> dict[str, Any]:
     """With text as str, and in netCDF as its own library shows them."""
     hidden: tuple[str, ...] = (DIMENSION_ID, DIMENSION_IDS)
     if header.text("CLASS") == "DIMENSION_SCALE":

@@ -10,8 +10,8 @@ import numpy as np
 
 from tsvdcli.arrays import Array
 from tsvdcli.errors import InputError
-from tsvdcli.formats.choice import PALETTE
 from tsvdcli.formats.image.picture import Picture, Style, UnprovenError
+from tsvdcli.meaning.reasons import PALETTE
 
 SIGNATURE = b"\x89PNG\r\n\x1a\n"
 _AFTER_HEADER, _END = len(SIGNATURE) + 25, -12

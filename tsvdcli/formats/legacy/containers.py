@@ -14,10 +14,12 @@ import numpy as np
 
 from tsvdcli.arrays import Array, DType, Region
 from tsvdcli.formats import npz
-from tsvdcli.formats.protocol import Selection, Source, Variable
+from tsvdcli.formats.protocol import Source
 from tsvdcli.formats.storage import skeleton
 from tsvdcli.formats.storage.shared_file import SharedFile
 from tsvdcli.formats.storage.tree import Tree
+from tsvdcli.meaning.variable import Variable
+from tsvdcli.selection import Selection
 
 Structure = dict[str, Any]
 
@@ -46,8 +48,8 @@ def read_hdf5(path: Path, selection: Selection, structure: Structure, arrays: An
         names = [variable.name for variable in source.variables]
         source.attachments = [lambda: [outline_of(path, shared(), names)]]
     elif sum(lengths) == path.stat().st_size:
-        holes = list(zip(itertools.accumulate(lengths, initial=0), lengths, strict=False))[1::2]
-        source.attachments = [skeleton.cut(path, holes)[1]]
+        cutouts = list(zip(itertools.accumulate(lengths, initial=0), lengths, strict=False))[1::2]
+        source.attachments = [skeleton.cut(path, cutouts)[1]]
     return source
 
 

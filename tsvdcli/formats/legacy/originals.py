@@ -16,10 +16,12 @@ import numpy as np
 from tsvdcli.arrays import Array, DType, Region, Shape, region_shape
 from tsvdcli.errors import InputError
 from tsvdcli.formats.legacy import containers
-from tsvdcli.formats.protocol import Selection, Source, Variable
+from tsvdcli.formats.protocol import Source
 from tsvdcli.formats.storage import skeleton
 from tsvdcli.formats.storage.placement import RawReader
 from tsvdcli.formats.storage.tree import Tree
+from tsvdcli.meaning.variable import Variable
+from tsvdcli.selection import Selection
 
 Structure = dict[str, Any]
 _OTHER = "it does not hold the archive's images; give the file that the archive was made from"
@@ -80,12 +82,12 @@ def _read_image(path: Path, _: Selection, structure: Structure, arrays: Sequence
 
 def _read_tiff(path: Path, _: Selection, structure: Structure, arrays: Sequence[Any]) -> Source:
     if "pages" not in structure:
-        (array,), hole = arrays, structure["lengths"][:2]
-        if path.stat().st_size < sum(hole):
+        (array,), cutout = arrays, structure["lengths"][:2]
+        if path.stat().st_size < sum(cutout):
             raise InputError(_OTHER)
-        read = RawReader(path, hole[0], array.shape, array.dtype)
+        read = RawReader(path, cutout[0], array.shape, array.dtype)
         variable = Variable(array.name, array.shape, array.dtype, read)
-        return Source("tiff", [variable], attachments=[skeleton.cut(path, [hole])[1]])
+        return Source("tiff", [variable], attachments=[skeleton.cut(path, [cutout])[1]])
     import tifffile
 
     with tifffile.TiffFile(path, _multifile=False) as file:

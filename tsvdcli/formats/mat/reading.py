@@ -1,4 +1,4 @@
-"""A MATLAB 5 to 7 file taken apart: each variable as its own bytes, with holes for values."""
+"""A MATLAB 5 to 7 file taken apart: each variable as its own bytes, with cutouts for values."""
 
 from __future__ import annotations
 
@@ -13,13 +13,6 @@ from typing import Any
 import numpy as np
 
 from tsvdcli.arrays import DType
-from tsvdcli.formats.choice import (
-    NOT_NUMBERS,
-    ONLY_CHOSEN,
-    all_exact_warnings,
-    obstacle_warnings,
-    reason_to_keep,
-)
 from tsvdcli.formats.mat.elements import (
     COMPLEX,
     FIELD_KINDS,
@@ -32,8 +25,11 @@ from tsvdcli.formats.mat.elements import (
     byte_order,
 )
 from tsvdcli.formats.mat.walking import CROWD, survey
-from tsvdcli.formats.protocol import KeptArray, Selection, Source, Variable
+from tsvdcli.formats.protocol import Source, all_exact_warnings
 from tsvdcli.formats.storage.skeleton import file_pieces
+from tsvdcli.meaning.reasons import NOT_NUMBERS, ONLY_CHOSEN, reason_to_keep, reason_warnings
+from tsvdcli.meaning.variable import KeptArray, Variable
+from tsvdcli.selection import Selection
 
 _NESTED = "inside a struct or cell"
 _COMPLEX_INTEGERS = "complex integers"
@@ -42,12 +38,12 @@ _LONGEST_ELEMENT = 2**32 - 1
 
 @dataclass(frozen=True)
 class _Edit:
-    """The bytes from `start` to `stop` give way to `new` ones, and then perhaps to a hole."""
+    """The bytes from `start` to `stop` give way to `new` ones, and then perhaps to a cutout."""
 
     start: int
     stop: int
     new: bytes = b""
-    hole: tuple[int, str, int] | None = None
+    cutout: tuple[int, str, int] | None = None
 
 
 @dataclass
@@ -91,14 +87,14 @@ class _Cut:
         element = self.element
         if not self.edits:
             return {"size": element.stop - element.start, "subsystem": element.start == subsystem}
-        lengths, holes, at = [0], [], 0
+        lengths, cutouts, at = [0], [], 0
         for edit in self._all_edits():
             lengths[-1] += edit.start - at + len(edit.new)
-            if edit.hole:
-                holes.append(edit.hole[:2])
-                lengths += [edit.hole[2], 0]
+            if edit.cutout:
+                cutouts.append(edit.cutout[:2])
+                lengths += [edit.cutout[2], 0]
             at = edit.stop
-        return {"deflated": bool(element.body.wrapping), "lengths": lengths, "holes": holes}
+        return {"deflated": bool(element.body.wrapping), "lengths": lengths, "holes": cutouts}
 
     def kept_bytes(self) -> Iterator[bytes]:
         element, at = self.element, 0
@@ -118,7 +114,7 @@ def _is_narrowed(element: Element, matrix: Matrix) -> bool:
     return len(matrix.parts) == 2 and types != {matrix.class_type}
 
 
-def _obstacle(cut: _Cut, matrix: Matrix) -> str:
+def _storage_reason(cut: _Cut, matrix: Matrix) -> str:
     if not matrix.flags & COMPLEX:
         return ""
     if matrix.class_type not in ("f4", "f8"):
@@ -137,8 +133,8 @@ def _choose(cuts: list[_Cut], selection: Selection) -> list[_Cut]:
 def _reason(matrix: Matrix, dtype: DType, selection: Selection) -> str:
     name, is_nested = matrix.name, len(matrix.around) > 1
     reason = reason_to_keep(name, matrix.shape, dtype, selection, _NESTED * is_nested)
-    is_spared = matrix.flags & GLOBAL and not (is_nested or selection.has_lossy_rule(name))
-    return reason or "a global variable" * bool(is_spared)
+    stays_exact = matrix.flags & GLOBAL and not (is_nested or selection.has_lossy_rule(name))
+    return reason or "a global variable" * bool(stays_exact)
 
 
 def _take_apart(cut: _Cut, selection: Selection, source: Source, blocked: dict[str, str]) -> None:
@@ -153,10 +149,10 @@ def _take_apart(cut: _Cut, selection: Selection, source: Source, blocked: dict[s
                 source.kept.append(KeptArray(name, matrix.shape, matrix.class_name, reason))
             continue
         reason = _reason(matrix, dtype, selection)
-        obstacle = _obstacle(cut, matrix)
-        if obstacle and not reason:
-            reason = blocked[name] = obstacle
-        is_plain = reason != NOT_NUMBERS and not (obstacle or _is_narrowed(element, matrix))
+        storage_reason = _storage_reason(cut, matrix)
+        if storage_reason and not reason:
+            reason = blocked[name] = storage_reason
+        is_plain = reason != NOT_NUMBERS and not (storage_reason or _is_narrowed(element, matrix))
         if not reason or (is_outermost and is_plain):
             cut.cut_out(matrix, len(source.variables))
             read = partial(element.read, matrix)
@@ -193,5 +189,5 @@ def read(path: Path, selection: Selection) -> Source:
 
     source.structure["parts"] = [cut.describe(subsystem) for cut in cuts]
     source.attachments = [kept_bytes]
-    source.warnings += obstacle_warnings(blocked) + all_exact_warnings(source)
+    source.warnings += reason_warnings(blocked) + all_exact_warnings(source)
     return source

@@ -52,10 +52,10 @@ def _patch(file: BinaryIO, offset: int, data: bytes) -> None:
     file.seek(end)
 
 
-def _write_with_holes(
+def _write_with_cutouts(
     file: BinaryIO, part: dict[str, Any], kept: PieceReader, arrays: Sequence[StoredArray] | None
 ) -> None:
-    """One element, with the values of `arrays` in its holes unless that is None."""
+    """One element, with the values of `arrays` in its cutouts unless that is None."""
     lengths, places = part["lengths"], defaultdict(list)
     valid = all(type(length) is int and length >= 0 for length in lengths)
     require(valid and sum(lengths) < 1 << 33, "the outline of a variable is not valid")
@@ -68,12 +68,12 @@ def _write_with_holes(
         file.seek(size, 1)
         file.writelines(kept.take(after))
     end = file.truncate()
-    for index, holes in places.items() if arrays is not None else ():
+    for index, cutouts in places.items() if arrays is not None else ():
         array = cast(Sequence[StoredArray], arrays)[index]
         axes = tuple(reversed(range(len(array.shape))))
-        placed = [Placement(offset, array.shape, dtype, axes) for offset, dtype, _ in holes]
-        fits = [p.nbytes for p in placed] == [size for *_, size in holes]
-        require(fits and len(holes) == 1 + (array.dtype.kind == "c"), "an array has no room")
+        placed = [Placement(offset, array.shape, dtype, axes) for offset, dtype, _ in cutouts]
+        fits = [p.nbytes for p in placed] == [size for *_, size in cutouts]
+        require(fits and len(cutouts) == 1 + (array.dtype.kind == "c"), "an array has no room")
         for region, block in array.blocks():
             for placement, take in zip(placed, (np.real, np.imag), strict=False):
                 placement.write(file, [(region, take(block))])
@@ -132,7 +132,7 @@ def _write_original(path: Path, contents: Contents, with_values: bool) -> None:
             plain = cast(BinaryIO, scratch) if is_deflated else file
             scratch.truncate(scratch.seek(0))
             if "lengths" in part:
-                _write_with_holes(plain, part, kept, contents.arrays if with_values else None)
+                _write_with_cutouts(plain, part, kept, contents.arrays if with_values else None)
             elif with_values:  # format 1 kept nothing of a variable but its name and values
                 array = next(in_turn)
                 _write_array(plain, array, array.name, order)

@@ -12,8 +12,8 @@ import numpy as np
 
 from tsvdcli.arrays import DType
 from tsvdcli.errors import InputError
-from tsvdcli.formats.conventions.roles import coordinate_paths
 from tsvdcli.formats.storage.placement import Placement, check_length
+from tsvdcli.meaning.exact_arrays import coordinate_paths
 
 _MAGIC_LENGTH = _WORD = 4
 _DIMENSIONS, _VARIABLES, _ATTRIBUTES = 10, 11, 12
@@ -56,7 +56,7 @@ def record_size(entries: Iterable[Entry]) -> int:
 
 
 @dataclass(frozen=True)
-class Header:
+class NetcdfHeader:
     """`text` is the bytes of its dimensions and global attributes."""
 
     version: int
@@ -175,7 +175,7 @@ class _Parser:
         return found
 
 
-def read_header(path: Path) -> Header:
+def read_header(path: Path) -> NetcdfHeader:
     size = path.stat().st_size
     with path.open("rb") as file:
         parser = _Parser(file, size)
@@ -193,4 +193,4 @@ def read_header(path: Path) -> Header:
         place = replace(entry.place, shape=(records, *entry.place.shape[1:]), stride=stride)
         entries[entry.name] = replace(entry, place=place)
     check_length(size, max((entry.end for entry in entries.values()), default=0))
-    return Header(parser.version, records, attrs, entries, text)
+    return NetcdfHeader(parser.version, records, attrs, entries, text)

@@ -6,16 +6,18 @@ import itertools
 from functools import partial
 from pathlib import Path
 
-from tsvdcli.formats import conventions
-from tsvdcli.formats.choice import NOT_CHOSEN, ONLY_CHOSEN, all_exact_warnings
-from tsvdcli.formats.netcdf.header import Entry, Header, read_header
-from tsvdcli.formats.protocol import Selection, Source
+from tsvdcli.formats.netcdf.header import Entry, NetcdfHeader, read_header
+from tsvdcli.formats.protocol import Source, all_exact_warnings
 from tsvdcli.formats.storage import records, skeleton
+from tsvdcli.meaning import conventions
+from tsvdcli.meaning.declaration import Declaration
+from tsvdcli.meaning.reasons import NOT_CHOSEN, ONLY_CHOSEN
+from tsvdcli.selection import Selection
 
 _OVERLAP = "the variables overlap in the file"
 
 
-def _overlaps(header: Header) -> bool:
+def _overlaps(header: NetcdfHeader) -> bool:
     """SciPy writes a scalar on top of the second record, where SciPy alone still reads it."""
     entries = [entry for entry in header.entries.values() if entry.end]
     extents = [(entry.place.offset, entry.end) for entry in entries if not entry.has_records]
@@ -24,35 +26,35 @@ def _overlaps(header: Header) -> bool:
     return any(one[1] > other[0] for one, other in itertools.pairwise(sorted(extents)))
 
 
-def _cut(path: Path, header: Header, chosen: list[Entry], source: Source) -> None:
+def _cut(path: Path, header: NetcdfHeader, chosen: list[Entry], source: Source) -> None:
     # The last record is cut like the fixed variables, since a file may end before its padding.
     earlier = header.records - 1
-    holes = [(entry.end - entry.slab, entry.slab) for entry in chosen]
+    cutouts = [(entry.end - entry.slab, entry.slab) for entry in chosen]
     repeated = []
     if earlier > 0 and (recorded := [entry for entry in chosen if entry.has_records]):
         start = min(entry.place.offset for entry in header.entries.values() if entry.has_records)
         size = recorded[0].place.stride
         inner = [(entry.place.offset - start, entry.slab) for entry in recorded]
         source.structure["records"], columns = records.cut(path, start, earlier, size, inner)
-        holes.append((start, earlier * size))
+        cutouts.append((start, earlier * size))
         repeated.append(columns)
-    source.structure["lengths"], kept = skeleton.cut(path, holes)
+    source.structure["lengths"], kept = skeleton.cut(path, cutouts)
     source.attachments = [kept, *repeated]
 
 
 def read(path: Path, selection: Selection) -> Source:
     header, source = read_header(path), Source("netcdf", [])
     described = [
-        conventions.Header(name, entry.place.shape, entry.place.dtype, entry.dims, entry.attrs)
+        Declaration(name, entry.place.shape, entry.place.dtype, entry.dims, entry.attrs)
         for name, entry in header.entries.items()
     ]
     meanings = conventions.interpret(described, {"": header.attrs}, netcdf=True)
     picked = selection.pick(list(header.entries))
-    obstacle = _OVERLAP * (_overlaps(header) and not selection.is_partial)
+    storage_reason = _OVERLAP * (_overlaps(header) and not selection.is_partial)
     for name in header.with_coordinates(picked):
         reason = meanings[name].reason(selection, "" if name in picked else NOT_CHOSEN)
-        if obstacle or (reason and not selection.is_partial):
-            source.kept.append(meanings[name].kept(reason or obstacle))
+        if storage_reason or (reason and not selection.is_partial):
+            source.kept.append(meanings[name].kept(reason or storage_reason))
         else:
             reader = partial(header.entries[name].place.read, path)
             source.variables.append(meanings[name].variable(reader, reason))
@@ -64,6 +66,6 @@ def read(path: Path, selection: Selection) -> Source:
         source.warnings += [ONLY_CHOSEN] * (len(names) < len(header.entries))
     else:
         _cut(path, header, [header.entries[name] for name in names], source)
-        advice = f"all is kept exactly, since {obstacle}; --dataset compresses a variable"
-        source.warnings += [advice] if obstacle else all_exact_warnings(source)
+        advice = f"all is kept exactly, since {storage_reason}; --dataset compresses a variable"
+        source.warnings += [advice] if storage_reason else all_exact_warnings(source)
     return source

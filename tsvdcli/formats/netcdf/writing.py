@@ -9,13 +9,13 @@ from typing import BinaryIO
 from tsvdcli.arrays import pieces
 from tsvdcli.errors import require
 from tsvdcli.formats.members import Member
-from tsvdcli.formats.netcdf.header import Entry, Header, read_header
+from tsvdcli.formats.netcdf.header import Entry, NetcdfHeader, read_header
 from tsvdcli.formats.protocol import Contents, StoredArray
 from tsvdcli.formats.storage import records, skeleton
 
 
-def _rebuild(path: Path, contents: Contents) -> Header:
-    """Write the file with zeros in its holes."""
+def _rebuild(path: Path, contents: Contents) -> NetcdfHeader:
+    """Write the file with zeros in its cutouts."""
     structure = contents.structure or {}
     with path.open("wb") as file:
         skeleton.rebuild(file, structure["lengths"], contents.attachments[0])

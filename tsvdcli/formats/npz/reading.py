@@ -14,16 +14,13 @@ from typing import Any
 from tsvdcli.arrays import DType, Shape
 from tsvdcli.errors import InputError
 from tsvdcli.formats import npy
-from tsvdcli.formats.choice import (
-    ONLY_CHOSEN,
-    all_exact_warnings,
-    obstacle_warnings,
-    reason_to_keep,
-)
-from tsvdcli.formats.protocol import KeptArray, Selection, Source, Variable
+from tsvdcli.formats.protocol import Source, all_exact_warnings
 from tsvdcli.formats.storage.placement import RawReader
 from tsvdcli.formats.storage.skeleton import file_pieces
 from tsvdcli.formats.storage.stretch import RAW_DEFLATE, StreamedReader, Stretch
+from tsvdcli.meaning.reasons import ONLY_CHOSEN, reason_to_keep, reason_warnings
+from tsvdcli.meaning.variable import KeptArray, Variable
+from tsvdcli.selection import Selection
 
 _PIECE = 1 << 22
 _METHODS = {zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED, zipfile.ZIP_BZIP2, zipfile.ZIP_LZMA}
@@ -111,11 +108,11 @@ def _describe(info: zipfile.ZipInfo, values: _Values | None) -> dict[str, Any]:
 
 
 def _unopened(path: Path, selection: Selection) -> Source:
-    obstacle = "a member is encrypted, or packed by a method that Python lacks"
+    storage_reason = "a member is encrypted, or packed by a method that Python lacks"
     if selection.is_partial:
-        raise InputError(f"{obstacle}; unpack it with a ZIP tool")
+        raise InputError(f"{storage_reason}; unpack it with a ZIP tool")
     size = path.stat().st_size
-    notes = obstacle_warnings({"the file": obstacle}, "unpack it to compress its arrays")
+    notes = reason_warnings({"the file": storage_reason}, "unpack it to compress its arrays")
     return Source("npz", [], {"whole": True}, [partial(file_pieces, path, 0, size)], notes)
 
 
@@ -145,5 +142,5 @@ def read(path: Path, selection: Selection) -> Source:
     source.structure = {"members": [_describe(*m) for m in members], "comment": comment.hex()}
     source.attachments = [partial(_kept_bytes, path, members)]
     source.warnings += [ONLY_CHOSEN] * (len(members) < len(infos)) + all_exact_warnings(source)
-    source.warnings += obstacle_warnings({array.name: _PICKLED for array in source.kept})
+    source.warnings += reason_warnings({array.name: _PICKLED for array in source.kept})
     return source

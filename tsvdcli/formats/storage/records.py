@@ -1,6 +1,6 @@
-"""A skeleton for a run of records that all have their holes in the same places.
+"""A skeleton for a run of records that all have their cutouts in the same places.
 
-What lies between two holes is a column. Each is kept from the first record to the last, which
+What lies between two cutouts is a column. Each is kept from the first record to the last, which
 deflates better than record by record, and takes one number to describe however many there are.
 """
 
@@ -31,10 +31,10 @@ def _kept_parts(start: int, count: int, lengths: list[int]) -> Iterator[tuple[Pl
 
 
 def cut(
-    path: Path, start: int, count: int, size: int, holes: Iterable[tuple[int, int]]
+    path: Path, start: int, count: int, size: int, cutouts: Iterable[tuple[int, int]]
 ) -> tuple[dict[str, Any], Attachment]:
-    """The structure and the kept bytes of `count` records of `size` bytes, with `holes` in each."""
-    lengths = alternating_lengths(size, holes)
+    """The structure and kept bytes of `count` records of `size` bytes, each with `cutouts`."""
+    lengths = alternating_lengths(size, cutouts)
 
     def kept() -> Iterator[bytes]:
         for column, region in _kept_parts(start, count, lengths):

@@ -1,4 +1,4 @@
-"""A file with holes where its arrays were. All else in it survives byte for byte."""
+"""A file with cutouts where its arrays were. All else in it survives byte for byte."""
 
 from __future__ import annotations
 
@@ -45,10 +45,10 @@ class PieceReader:
         require(not self._held and not any(self._pieces), "side data is too long")
 
 
-def alternating_lengths(size: int, holes: Iterable[tuple[int, int]]) -> list[int]:
-    """Lengths of kept and left-out stretches in turn. `holes` are (offset, length) pairs."""
+def alternating_lengths(size: int, cutouts: Iterable[tuple[int, int]]) -> list[int]:
+    """Lengths of kept and left-out stretches in turn. `cutouts` are (offset, length) pairs."""
     edges = [0]
-    for start, length in sorted(holes):
+    for start, length in sorted(cutouts):
         if start == edges[-1] and len(edges) > 1:
             edges[-1] += length
         else:
@@ -59,9 +59,9 @@ def alternating_lengths(size: int, holes: Iterable[tuple[int, int]]) -> list[int
     return lengths
 
 
-def cut(path: Path, holes: Iterable[tuple[int, int]]) -> tuple[list[int], Attachment]:
+def cut(path: Path, cutouts: Iterable[tuple[int, int]]) -> tuple[list[int], Attachment]:
     """A file's `alternating_lengths`, and its kept bytes."""
-    lengths = alternating_lengths(path.stat().st_size, holes)
+    lengths = alternating_lengths(path.stat().st_size, cutouts)
     edges = list(itertools.accumulate(lengths, initial=0))
 
     def kept() -> Iterator[bytes]:
@@ -72,7 +72,7 @@ def cut(path: Path, holes: Iterable[tuple[int, int]]) -> tuple[list[int], Attach
 
 
 def rebuild(file: BinaryIO, lengths: list[Any], kept: Attachment) -> None:
-    """Write the file with zeros in its holes."""
+    """Write the file with zeros in its cutouts."""
     valid = all(isinstance(length, int) and length >= 0 for length in lengths)
     require(valid and sum(lengths) < 1 << 50, "the outline of a file is not valid")
     reader = PieceReader(kept)

@@ -11,8 +11,9 @@ from pathlib import Path, PurePosixPath
 from typing import Any
 
 from tsvdcli.errors import InputError, require
-from tsvdcli.formats.protocol import Attachment, Selection
+from tsvdcli.formats.protocol import Attachment
 from tsvdcli.formats.storage.skeleton import PieceReader, file_pieces
+from tsvdcli.selection import Selection
 
 _NUMBER = re.compile(r"([0-9]+)")
 

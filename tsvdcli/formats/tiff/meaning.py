@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from tsvdcli.arrays import Shape
-from tsvdcli.formats.choice import PALETTE
-from tsvdcli.formats.protocol import fill_values
+from tsvdcli.meaning.reasons import PALETTE
+from tsvdcli.meaning.variable import fill_values
 
 _WHITE_IS_ZERO, _BLACK_IS_ZERO, _RGB, _PALETTE, _CMYK = 0, 1, 2, 3, 5
 _PREMULTIPLIED, _ALPHA = 1, 2

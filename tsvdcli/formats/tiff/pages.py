@@ -54,7 +54,7 @@ def _name(value: Any) -> str:
     return str(getattr(value, "name", value))
 
 
-def _obstacle(page: Any) -> str:
+def _storage_reason(page: Any) -> str:
     """Why the page's pixels cannot be written again, if they cannot."""
     if page.compression != UNCOMPRESSED and page.compression not in CODECS:
         return f"{_name(page.compression)} compression"
@@ -94,7 +94,7 @@ def _describe(page: Any, first: Any) -> Page:
 
     tags = values_of(tag for tag in page.tags.values() if tag not in located)
     tags.append((page.offset, form.tagnosize + len(page.tags) * form.tagsize + form.offsetsize))
-    if reason := _obstacle(page):
+    if reason := _storage_reason(page):
         dtype = page.dtype.name if page.dtype else "void"
         pixels = list(zip(page.dataoffsets, page.databytecounts, strict=False))
         meaning = Meaning(page.shape, dtype, page.axes, int(page.photometric), reason)

@@ -13,13 +13,14 @@ import numpy as np
 import tifffile
 
 from tsvdcli.errors import InputError
-from tsvdcli.formats.choice import PALETTE
-from tsvdcli.formats.protocol import Selection, Source
+from tsvdcli.formats.protocol import Source
 from tsvdcli.formats.storage import skeleton
 from tsvdcli.formats.tiff.masks import sparing_masks
 from tsvdcli.formats.tiff.pages import CUT_SHORT, Extent, read_pages
 from tsvdcli.formats.tiff.rewriting import cloud_mark
 from tsvdcli.formats.tiff.stacks import Stack, find_stacks
+from tsvdcli.meaning.reasons import PALETTE
+from tsvdcli.selection import Selection
 
 _SIGNS_OF_DAMAGE = ("page offset", "offset to page", "corrupted tag list", "missing data offset")
 _LINKING_TAGS = (330, 34665, 34853)
@@ -99,14 +100,14 @@ def _cut(path: Path, source: Source, stacks: list[Stack]) -> None:
     """Give the source its skeleton, which lacks the pixels of these stacks."""
     with path.open("rb") as file:
         frame = 4 if cloud_mark(file) else 0
-    holes: list[Extent] = []
+    cutouts: list[Extent] = []
     for page in (page for stack in stacks for page in stack.pages):
         if page.segments and page.segments.is_compressed:
-            holes += [(offset - frame, length + 2 * frame) for offset, length in page.pixels]
-            holes += page.tables if all(page.segments.counts) else []
+            cutouts += [(offset - frame, length + 2 * frame) for offset, length in page.pixels]
+            cutouts += page.tables if all(page.segments.counts) else []
         else:
-            holes += page.pixels
-    lengths, kept = skeleton.cut(path, holes)
+            cutouts += page.pixels
+    lengths, kept = skeleton.cut(path, cutouts)
     places = [
         stack.offset or np.diff([page.directory for page in stack.pages], prepend=0).tolist()
         for stack in stacks

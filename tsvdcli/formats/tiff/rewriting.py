@@ -49,7 +49,7 @@ def page_at(file: tifffile.TiffFile, directory: int) -> Any:
 
 
 def _free_stretches(lengths: list[int], fixed: list[Extent]) -> Iterator[Extent]:
-    """What is left of a skeleton's holes beside the stretches that are `fixed`."""
+    """What is left of a skeleton's cutouts beside the stretches that are `fixed`."""
     edges = [0, *itertools.accumulate(lengths)]
     reach = 0
     for offset, length in sorted([*zip(edges[::2], lengths[::2], strict=True), *fixed]):

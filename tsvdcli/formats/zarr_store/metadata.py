@@ -144,7 +144,7 @@ class Node:
         return own.kind in "iu" and types == {own}
 
     @property
-    def obstacle(self) -> str:
+    def storage_reason(self) -> str:
         """Why it may not give back what is written to it, or ''."""
         for name, settings in self.codecs:
             if name not in _LOSSLESS_CODECS or (
@@ -154,6 +154,6 @@ class Node:
         return "zarr cannot open it" if self.array is None else ""
 
     @property
-    def habit(self) -> str:
+    def default_reason(self) -> str:
         unusual = [name for name, _ in self.codecs if name not in _USUAL_CODECS]
         return f"behind the filter {unusual[0]}" if unusual else ""

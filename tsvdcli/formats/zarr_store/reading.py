@@ -13,16 +13,7 @@ from typing import Any
 import numpy as np
 
 from tsvdcli.arrays import Array, Region, Shape
-from tsvdcli.formats.choice import (
-    FEW_AXES,
-    ONLY_CHOSEN,
-    RULED,
-    all_exact_warnings,
-    obstacle_warnings,
-)
-from tsvdcli.formats.conventions import Header, Meaning, interpret
-from tsvdcli.formats.conventions.roles import enclosing_groups
-from tsvdcli.formats.protocol import KeptArray, Selection, Source
+from tsvdcli.formats.protocol import Source, all_exact_warnings
 from tsvdcli.formats.storage.chunk_grid import (
     MOSTLY_UNWRITTEN,
     chunk_counts,
@@ -31,6 +22,12 @@ from tsvdcli.formats.storage.chunk_grid import (
 )
 from tsvdcli.formats.storage.tree import Tree
 from tsvdcli.formats.zarr_store.metadata import METADATA, Node
+from tsvdcli.meaning.conventions import Meaning, interpret
+from tsvdcli.meaning.declaration import Declaration
+from tsvdcli.meaning.exact_arrays import enclosing_groups
+from tsvdcli.meaning.reasons import FEW_AXES, ONLY_CHOSEN, RULED, reason_warnings
+from tsvdcli.meaning.variable import KeptArray
+from tsvdcli.selection import Selection
 
 ROOT_ARRAY = "data"
 
@@ -105,16 +102,18 @@ class _Store:
         )
         return sum(held) < math.prod(chunk_counts(node.array.shape, node.array.chunks))
 
-    def _header(self, name: str, folder: str) -> Header:
+    def _header(self, name: str, folder: str) -> Declaration:
         node = self.nodes[folder]
         if node.array is None:
             shape = tuple(node.fields["shape"])
-            return Header(name, shape, np.dtype(float), node.dims, node.attributes)
+            return Declaration(name, shape, np.dtype(float), node.dims, node.attributes)
         fill = node.array.fill_value if node.array.dtype.kind in "iuf" else None
         if not fill:  # zero is a gap only where it stands for absent chunks, or xarray hides it
             is_hidden = fill is not None and "_ARRAY_DIMENSIONS" in node.attributes
             fill = 0 if is_hidden or self._lacks_chunks(folder) else None
-        return Header(name, node.array.shape, node.array.dtype, node.dims, node.attributes, fill)
+        return Declaration(
+            name, node.array.shape, node.array.dtype, node.dims, node.attributes, fill
+        )
 
     def meanings(self) -> dict[str, Meaning]:
         groups = {f: node.attributes for f, node in self.nodes.items() if not node.is_array}
@@ -131,20 +130,22 @@ class _Store:
             and not (owner in around and posixpath.basename(file) in METADATA)
         }
 
-    def habit(self, folder: str) -> str:
+    def default_reason(self, folder: str) -> str:
         node = self.nodes[folder]
         if node.array is not None and is_mostly_unwritten(
             node.array.shape, node.chunk_shape, len(self.chunks[folder])
         ):
             return MOSTLY_UNWRITTEN
-        return "" if node.obstacle else node.habit
+        return "" if node.storage_reason else node.default_reason
 
 
 def _reason(store: _Store, meaning: Meaning, selection: Selection) -> str:
-    folder = store.arrays[meaning.header.name]
-    reason = meaning.reason(selection, habit := store.habit(folder))
-    if not folder and reason and reason in (meaning.role, FEW_AXES):  # it is the whole input
-        return habit
+    folder = store.arrays[meaning.declaration.name]
+    reason = meaning.reason(selection, default_reason := store.default_reason(folder))
+    if (
+        not folder and reason and reason in (meaning.declared_reason, FEW_AXES)
+    ):  # it is the whole input
+        return default_reason
     return reason
 
 
@@ -156,16 +157,16 @@ def read(path: Path, selection: Selection) -> Source:
     for name in chosen:
         folder, meaning = store.arrays[name], meanings[name]
         node, reason = store.nodes[folder], _reason(store, meaning, selection)
-        if not reason and node.obstacle:
-            reason = blocked[name] = node.obstacle
-        is_bulk = reason == RULED and not (node.obstacle or store.habit(folder))
+        if not reason and node.storage_reason:
+            reason = blocked[name] = node.storage_reason
+        is_bulk = reason == RULED and not (node.storage_reason or store.default_reason(folder))
         if not reason or is_bulk:
             source.variables.append(meaning.variable(partial(read_values, node.array), reason))
             cut.append(folder)
         else:
             dtype = node.fields.get("data_type") or node.fields.get("dtype")
             dtype = dtype if node.array is None else node.array.dtype
-            source.kept.append(KeptArray(name, meaning.header.shape, str(dtype), reason))
+            source.kept.append(KeptArray(name, meaning.declaration.shape, str(dtype), reason))
 
     left_out = {file for folder in cut for file in store.chunks[folder]}
     if selection.is_partial and (unwanted := store.files_beside(chosen)):
@@ -180,7 +181,7 @@ def read(path: Path, selection: Selection) -> Source:
         "partial": selection.is_partial,
     }
     source.attachments = [kept]
-    source.warnings += _link_warnings(tree, followed) + obstacle_warnings(blocked)
+    source.warnings += _link_warnings(tree, followed) + reason_warnings(blocked)
     source.warnings += all_exact_warnings(source)
     return source
 

@@ -15,11 +15,12 @@ import numpy as np
 from tsvdcli.arrays import Array, Region
 from tsvdcli.errors import require
 from tsvdcli.formats.members import Member
-from tsvdcli.formats.protocol import Contents, Selection, StoredArray
+from tsvdcli.formats.protocol import Contents, StoredArray
 from tsvdcli.formats.storage.chunk_grid import Runs, written_parts
 from tsvdcli.formats.storage.tree import restore_files, restore_links
 from tsvdcli.formats.zarr_store.metadata import Node, import_zarr, load_json
 from tsvdcli.formats.zarr_store.reading import ROOT_ARRAY, load_nodes, read_values
+from tsvdcli.selection import Selection
 
 
 def _write_chunks(
@@ -28,7 +29,7 @@ def _write_chunks(
     inside = (root / folder).resolve().is_relative_to(root.resolve())
     require(inside, "a path leads outside the store")
     node = Node.load(root / folder, "r+")
-    require(not node.obstacle, "an array's metadata is not valid")
+    require(not node.storage_reason, "an array's metadata is not valid")
     target = node.array
     same_type = target.dtype.str[1:].replace("u", "i") == array.dtype.str[1:].replace("u", "i")
     require(same_type and target.shape == array.shape, "an array does not match its metadata")

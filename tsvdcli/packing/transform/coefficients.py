@@ -9,7 +9,7 @@ from tsvdcli.bitstream.body import Body
 from tsvdcli.bitstream.entropy.blocks import Modelling, five_axes
 from tsvdcli.bitstream.entropy.rows import Rows
 from tsvdcli.bitstream.factors import Slices, coded_rows
-from tsvdcli.bitstream.header import Header
+from tsvdcli.bitstream.header import TileHeader
 from tsvdcli.jit import int32, kernel
 from tsvdcli.layout import Axes
 from tsvdcli.options import Options
@@ -78,7 +78,7 @@ class Coefficients:
     ) -> None:
         """The last user of `tile` takes over its memory. `shape` is the tile's own."""
         self.factoring, self.order, self._shape = factoring, factoring.order, shape
-        self.header = Header(factoring.layout, tuple(tile.bases), tile.work.dtype)
+        self.header = TileHeader(factoring.layout, tuple(tile.bases), tile.work.dtype)
         self.histogram, self._effort = tile.sample.histogram, EFFORTS[options.effort]
         in_place = is_last and self.order == tile.order
         work = tile.work if in_place else _in_order(tile.work, tile.order, self.order)

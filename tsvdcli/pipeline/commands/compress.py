@@ -11,20 +11,20 @@ from tsvdcli.algebra.decompose import Progress
 from tsvdcli.archive.factor_file import PLAIN_SUFFIXES
 from tsvdcli.archive.opening import open_archive
 from tsvdcli.errors import OptionError, TsvdError
-from tsvdcli.formats.protocol import Selection, Source
+from tsvdcli.formats.protocol import Source
 from tsvdcli.formats.registry import open_source
 from tsvdcli.formats.sidecars import sidecar_warnings
 from tsvdcli.options import Options
 from tsvdcli.pipeline.files import STREAM, check_output, is_special, readable, writable
-from tsvdcli.pipeline.intake.matching import rules_in_batch
-from tsvdcli.pipeline.jobs.job import Job, Outcome
+from tsvdcli.pipeline.intake.rules import rules_in_batch
+from tsvdcli.pipeline.job import Job, Outcome, announce
 from tsvdcli.pipeline.review.figures import draw_figures
 from tsvdcli.pipeline.review.rehearsal import check_rebuild
 from tsvdcli.pipeline.review.report import archive_report
 from tsvdcli.pipeline.runners import open_runner
-from tsvdcli.pipeline.stages import announce
-from tsvdcli.pipeline.storing.factorising import factor_source
-from tsvdcli.pipeline.storing.pack import pack_source
+from tsvdcli.pipeline.storing.packed_archive import pack_source
+from tsvdcli.pipeline.storing.plain_factors import factor_source
+from tsvdcli.selection import Selection
 
 
 def _size_warnings(report: dict[str, int], is_plain: bool, is_lossy: bool) -> list[str]:

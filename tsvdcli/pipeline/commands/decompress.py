@@ -16,9 +16,8 @@ from tsvdcli.formats.protocol import Contents
 from tsvdcli.formats.registry import FOLDER_FORMATS, load_format
 from tsvdcli.pipeline.commands.destination import Destination, destination_of
 from tsvdcli.pipeline.files import check_output, readable, writable
-from tsvdcli.pipeline.jobs.job import Job, Outcome
-from tsvdcli.pipeline.restoring.inventory import Inventory
-from tsvdcli.pipeline.restoring.windows import open_windows
+from tsvdcli.pipeline.inventory import Inventory, open_windows
+from tsvdcli.pipeline.job import Job, Outcome
 from tsvdcli.pipeline.review.report import archive_report
 from tsvdcli.pipeline.runners import open_runner
 

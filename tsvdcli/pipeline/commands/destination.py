@@ -11,7 +11,7 @@ from tsvdcli.errors import OptionError
 from tsvdcli.formats.pairs import Pair, is_header
 from tsvdcli.formats.registry import BY_SUFFIX, FOLDER_FORMATS
 from tsvdcli.pipeline.files import STREAM, is_special
-from tsvdcli.pipeline.jobs.job import Job
+from tsvdcli.pipeline.job import Job
 
 _GZIP = ".gz"
 # Endings that ask for the archive's own format, besides the one that the input had.

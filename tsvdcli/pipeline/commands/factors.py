@@ -17,14 +17,16 @@ from tsvdcli.archive.packed import PackedArchive
 from tsvdcli.archive.stored_factors import StoredFactors
 from tsvdcli.arrays import Array, is_numeric
 from tsvdcli.errors import InputError, OptionError
-from tsvdcli.formats.protocol import Selection, Source, Variable
+from tsvdcli.formats.protocol import Source
+from tsvdcli.meaning.variable import Variable
 from tsvdcli.options import Target
 from tsvdcli.pipeline.files import check_output, readable, writable
-from tsvdcli.pipeline.jobs.job import Job, Outcome
-from tsvdcli.pipeline.memory import room_for_data
-from tsvdcli.pipeline.restoring.windows import open_windows
+from tsvdcli.pipeline.inventory import open_windows
+from tsvdcli.pipeline.job import Job, Outcome
 from tsvdcli.pipeline.review.report import Report, archive_report
-from tsvdcli.pipeline.storing.factorising import factor_source
+from tsvdcli.pipeline.storing.plain_factors import factor_source
+from tsvdcli.pipeline.tiles import room_for_data
+from tsvdcli.selection import Selection
 from tsvdcli.threads import using_threads
 
 _EXPORT_TOLERANCE = 1e-6

@@ -16,23 +16,23 @@ from tsvdcli.archive.entry import ArrayEntry
 from tsvdcli.archive.packed import BYTES_PER_ENTRY
 from tsvdcli.arrays import Array
 from tsvdcli.errors import InputError
-from tsvdcli.formats.protocol import Variable
+from tsvdcli.formats.reading import read_region
 from tsvdcli.formats.registry import open_source
 from tsvdcli.layout import Layout
+from tsvdcli.meaning.variable import Variable
 from tsvdcli.measures import Statistics, find_gaps
 from tsvdcli.options import Options
+from tsvdcli.packing.gaps import without_gaps
 from tsvdcli.packing.goal import Goal
 from tsvdcli.packing.planning.tube_matrix import resolve_transform
 from tsvdcli.packing.tile import choose_layout, encode_tile
 from tsvdcli.pipeline.files import readable
-from tsvdcli.pipeline.intake.assigning import Assignment, assign
-from tsvdcli.pipeline.intake.examining import examine
-from tsvdcli.pipeline.intake.filling import without_gaps
-from tsvdcli.pipeline.intake.reading import read_region
-from tsvdcli.pipeline.intake.tiling import tile_layout, tile_shape
-from tsvdcli.pipeline.jobs.job import Job, Outcome
+from tsvdcli.pipeline.intake.assignments import Assignment, assign
+from tsvdcli.pipeline.intake.findings import examine
+from tsvdcli.pipeline.job import Job, Outcome
 from tsvdcli.pipeline.review.report import Report
-from tsvdcli.pipeline.storing.pack import USUAL_OVERHEAD
+from tsvdcli.pipeline.storing.packed_archive import USUAL_OVERHEAD
+from tsvdcli.pipeline.tiles import tile_layout, tile_shape
 from tsvdcli.threads import using_threads
 
 TOLERANCES = (0.2, 0.1, 0.05, 0.03, 0.02, 0.01, 0.005, 0.002, 0.001, 0.0005, 0.0002, 0.0001)

@@ -9,14 +9,20 @@ from tsvdcli.algebra.decompose import Progress
 from tsvdcli.archive.manifest import Manifest
 from tsvdcli.archive.opening import open_archive
 from tsvdcli.errors import InputError, TargetError, listing
-from tsvdcli.formats.protocol import Selection, Source, Variable
+from tsvdcli.formats.protocol import Source
+from tsvdcli.meaning.variable import Variable
 from tsvdcli.pipeline.files import readable
-from tsvdcli.pipeline.jobs.job import Job, Outcome
-from tsvdcli.pipeline.restoring.windows import open_windows
+from tsvdcli.pipeline.inventory import open_windows
+from tsvdcli.pipeline.job import Job, Outcome
 from tsvdcli.pipeline.review.figures import draw_figures
-from tsvdcli.pipeline.review.original import open_original, same_side_data, stray_frames
-from tsvdcli.pipeline.review.remeasuring import measure_anew
+from tsvdcli.pipeline.review.original import (
+    measure_anew,
+    open_original,
+    same_side_data,
+    stray_frames,
+)
 from tsvdcli.pipeline.review.report import archive_report
+from tsvdcli.selection import Selection
 from tsvdcli.threads import using_threads
 
 

@@ -11,12 +11,12 @@ from tsvdcli.algebra.rank_curve import error_by_rank
 from tsvdcli.archive.container import Archive
 from tsvdcli.archive.window import Window
 from tsvdcli.arrays import Array, Region, Shape, is_numeric, pieces
-from tsvdcli.formats.protocol import Variable
+from tsvdcli.formats.reading import read_region
+from tsvdcli.meaning.variable import Variable
 from tsvdcli.measures import Fills, Statistics, distance, find_gaps
-from tsvdcli.pipeline.intake.filling import without_gaps
-from tsvdcli.pipeline.intake.reading import read_region
-from tsvdcli.pipeline.restoring.windows import open_windows
-from tsvdcli.pipeline.stages import announce
+from tsvdcli.packing.gaps import without_gaps
+from tsvdcli.pipeline.inventory import open_windows
+from tsvdcli.pipeline.job import announce
 
 _MOST_ARRAYS = 6
 _LONGEST_SIDE = 384

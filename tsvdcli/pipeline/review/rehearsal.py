@@ -30,9 +30,10 @@ from tsvdcli.arrays import (
 )
 from tsvdcli.errors import InputError
 from tsvdcli.formats.pairs import Pair
-from tsvdcli.formats.protocol import Attachment, Contents, Source, Variable
+from tsvdcli.formats.protocol import Attachment, Contents, Source
+from tsvdcli.formats.reading import read_region
 from tsvdcli.formats.registry import load_format
-from tsvdcli.pipeline.intake.reading import read_region
+from tsvdcli.meaning.variable import Variable
 from tsvdcli.pipeline.review.original import open_original
 
 _MOST_BYTES = 4 << 20

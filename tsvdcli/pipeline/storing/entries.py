@@ -13,11 +13,12 @@ from tsvdcli.archive.manifest import Manifest
 from tsvdcli.arrays import Shape
 from tsvdcli.bounds import UNSCALED, Census, Limits
 from tsvdcli.errors import TargetError
-from tsvdcli.formats.protocol import Selection, Source
+from tsvdcli.formats.protocol import Source
 from tsvdcli.measures import Errors
 from tsvdcli.options import Method, Options
-from tsvdcli.pipeline.intake.assigning import Assignment
-from tsvdcli.pipeline.intake.examining import Findings
+from tsvdcli.pipeline.intake.assignments import Assignment
+from tsvdcli.pipeline.intake.findings import Findings
+from tsvdcli.selection import Selection
 
 _DIGITS = 8
 """Rounding to these stays inside the margin that the encoder leaves under a bound."""

@@ -1,4 +1,4 @@
-"""A pool of processes in which a killed one costs only the item that it was working on."""
+"""Runs a command's jobs, here or in several processes. One failure does not stop the rest."""
 
 from __future__ import annotations
 
@@ -6,13 +6,19 @@ import multiprocessing
 import os
 import signal
 import threading
+import time
 from collections import deque
 from collections.abc import Callable, Generator, Sequence
 from contextlib import suppress
+from dataclasses import replace
+from functools import partial
 from multiprocessing.connection import wait
 from typing import Any, TypeVar
 
-from tsvdcli.pipeline.files import MARK
+from tsvdcli.errors import OptionError, TsvdError
+from tsvdcli.pipeline.files import MARK, remove_unfinished
+from tsvdcli.pipeline.job import Job, Outcome
+from tsvdcli.threads import available_cores
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -104,3 +110,76 @@ def process_map(
             worker.process.terminate()
         for worker in (*busy.values(), *idle):
             worker.finish()
+
+
+Command = Callable[[Job, Callable[[float], None]], Outcome]
+
+
+def failure(message: str, wrong_usage: bool = False) -> Outcome:
+    return Outcome(
+        {"input": None, "output": None, "error": message, "warnings": []}, {}, wrong_usage
+    )
+
+
+def run_job(
+    command: Command, job: Job, progress: Callable[[float], None] = lambda _: None
+) -> Outcome:
+    start = time.perf_counter()
+    try:
+        outcome = command(job, progress)
+    except TsvdError as error:
+        outcome = failure(str(error), isinstance(error, OptionError))
+    except MemoryError:
+        outcome = failure(
+            "there is not enough memory; free some, or compress with a lower --memory"
+        )
+    except OSError as error:
+        outcome = failure(
+            f"{error.strerror or error}; check the paths, their permissions and free space"
+        )
+    except Exception as error:
+        if os.environ.get("TSVD_DEBUG"):
+            raise
+        outcome = failure(f"internal error ({error!r}); set TSVD_DEBUG=1 for a traceback to report")
+    outcome.report["seconds"] = time.perf_counter() - start
+    return outcome
+
+
+def stop_on_termination() -> None:
+    """Leave by an exception, so that half-written files are removed."""
+
+    def leave(number: int, _: object) -> None:
+        raise SystemExit(128 + number)
+
+    for name in ("SIGTERM", "SIGHUP"):
+        if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) != signal.SIG_IGN:
+            signal.signal(getattr(signal, name), leave)
+
+
+def _run_in_worker(command: Command, job: Job) -> Outcome:
+    stop_on_termination()
+    return run_job(command, job)
+
+
+def _lost(job: Job, mark: str | None, status: int) -> Outcome:
+    if mark and job.other:
+        remove_unfinished(job.other, mark)
+    how = f"was killed by signal {-status}" if status < 0 else f"ended with status {status}"
+    advice = "if memory ran out, lower --jobs or --memory; resume with --skip-existing"
+    return failure(f"its process {how}; {advice}")
+
+
+def share_cores(jobs: int, threads: int | None, inputs: int) -> tuple[int, int]:
+    """Processes, and threads in each, that together use no more than the available cores."""
+    cores = available_cores()
+    processes = max(min(jobs, inputs, cores), 1)
+    return processes, min(threads or cores, cores // processes)
+
+
+def run_in_processes(
+    command: Command, jobs: list[Job], processes: int, threads: int
+) -> Generator[Outcome, None, None]:
+    """Outcomes in the order of the jobs. Each process starts once and takes many jobs."""
+
+    limited = [replace(job, options=replace(job.options, threads=threads)) for job in jobs]
+    yield from process_map(partial(_run_in_worker, command), limited, processes, _lost)

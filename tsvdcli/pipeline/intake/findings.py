@@ -8,23 +8,17 @@ from functools import partial
 
 from tsvdcli.arrays import Region, part_of, region_shape
 from tsvdcli.bounds import Census, Limits
-from tsvdcli.formats.labels import looks_like_labels
-from tsvdcli.formats.protocol import fill_values
+from tsvdcli.formats.reading import read_region
 from tsvdcli.holes import around_holes
+from tsvdcli.meaning.gaps import Extremes, backdrop, new_gaps, ruling_value, without_backdrop
+from tsvdcli.meaning.labels import looks_like_labels
+from tsvdcli.meaning.variable import fill_values
 from tsvdcli.measures import Statistics
 from tsvdcli.packing.efforts import EFFORTS
 from tsvdcli.packing.survey import Survey, survey_tile
-from tsvdcli.pipeline.intake.assigning import Assignment
-from tsvdcli.pipeline.intake.markers import (
-    Extremes,
-    backdrop,
-    new_gaps,
-    ruling_value,
-    without_backdrop,
-)
-from tsvdcli.pipeline.intake.reading import read_region
-from tsvdcli.pipeline.intake.stand_ins import with_stand_ins
+from tsvdcli.pipeline.intake.assignments import Assignment
 from tsvdcli.pipeline.runners import Runner, run_here
+from tsvdcli.pipeline.storing.hole_frames import with_stand_ins
 
 
 @dataclass(frozen=True)

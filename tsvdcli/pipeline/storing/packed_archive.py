@@ -15,18 +15,19 @@ from tsvdcli.archive.packed import BYTES_PER_ENTRY, PackedWriter
 from tsvdcli.arrays import Shape, whole
 from tsvdcli.bitstream.tile import Coding, coding_of, main_part
 from tsvdcli.errors import TargetError
-from tsvdcli.formats.protocol import Selection, Source
+from tsvdcli.formats.protocol import Source
+from tsvdcli.formats.reading import guarded
 from tsvdcli.options import Options
 from tsvdcli.packing.planning.plan import Plan
-from tsvdcli.pipeline.intake.assigning import Assignment, assign
-from tsvdcli.pipeline.intake.examining import Findings, examine, held_in_memory
-from tsvdcli.pipeline.intake.reading import guarded
-from tsvdcli.pipeline.intake.tiling import tile_shape
+from tsvdcli.pipeline.intake.assignments import Assignment, assign
+from tsvdcli.pipeline.intake.findings import Findings, examine, held_in_memory
+from tsvdcli.pipeline.job import announce
 from tsvdcli.pipeline.runners import Runner, check_memory, run_here
-from tsvdcli.pipeline.stages import announce
 from tsvdcli.pipeline.storing import cautions
 from tsvdcli.pipeline.storing.entries import Written, entry_for, manifest_for
-from tsvdcli.pipeline.storing.pack_array import pack_tiles
+from tsvdcli.pipeline.storing.packed_array import pack_tiles
+from tsvdcli.pipeline.tiles import tile_shape
+from tsvdcli.selection import Selection
 
 USUAL_OVERHEAD = 300
 _READ_AHEAD = 1 << 20

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
 from tsvdcli.arrays import DType
-from tsvdcli.formats.conventions.header import Attributes, Header, text_of
+from tsvdcli.meaning.declaration import Attributes, Declaration, text_of
 
 COORDINATES = "coordinates or geometry"
 LABELS = "declared labels or a mask"
@@ -90,7 +90,7 @@ def _is_ome_label(name: str, groups: Mapping[str, Attributes]) -> bool:
     return False
 
 
-def role_by_name(name: str, dtype: DType) -> str:
+def reason_by_name(name: str, dtype: DType) -> str:
     """For an array of any format that lies among others."""
     name = posixpath.basename(name)
     if _PLACE_NAMES.fullmatch(name) or _TIME_NAMES.fullmatch(name):
@@ -98,26 +98,28 @@ def role_by_name(name: str, dtype: DType) -> str:
     return LABELS if dtype.kind in "iu" and _LABEL_NAMES.fullmatch(name) else ""
 
 
-def _role(header: Header, groups: Mapping[str, Attributes]) -> str:
-    name, standard = posixpath.basename(header.name), header.text("standard_name")
-    around = [groups.get(path, {}) for path in enclosing_groups(header.name)]
+def _declared_reason(declaration: Declaration, groups: Mapping[str, Attributes]) -> str:
+    name, standard = posixpath.basename(declaration.name), declaration.text("standard_name")
+    around = [groups.get(path, {}) for path in enclosing_groups(declaration.name)]
     classes = [found for group in around if (found := text_of(group, "NX_class"))]
-    is_wrf = "MemoryOrder" in header.attributes or any("south_north" in d for d in header.dims)
+    is_wrf = "MemoryOrder" in declaration.attributes or any(
+        "south_north" in d for d in declaration.dims
+    )
     if (
-        any(key in header.attributes for key in _LABEL_MARKS)
-        or header.text("dtype") == "bool"  # as xarray stores booleans
+        any(key in declaration.attributes for key in _LABEL_MARKS)
+        or declaration.text("dtype") == "bool"  # as xarray stores booleans
         or _LABEL_STANDARD_NAMES.fullmatch(standard)
-        or _is_ome_label(header.name, groups)
+        or _is_ome_label(declaration.name, groups)
         or (is_wrf and _WRF_LABELS.fullmatch(name))
         or (classes and _NEXUS_LABELS.fullmatch(name))
     ):
         return LABELS
     if (
-        any(key in header.attributes for key in _PLACE_MARKS)
-        or header.text("CLASS") == "DIMENSION_SCALE"
-        or header.text("axis") in ("X", "Y", "Z", "T")
-        or header.dims == (name,)
-        or _PLACE_UNITS.fullmatch(header.text("units"))
+        any(key in declaration.attributes for key in _PLACE_MARKS)
+        or declaration.text("CLASS") == "DIMENSION_SCALE"
+        or declaration.text("axis") in ("X", "Y", "Z", "T")
+        or declaration.dims == (name,)
+        or _PLACE_UNITS.fullmatch(declaration.text("units"))
         or _PLACE_STANDARD_NAMES.fullmatch(standard)
         or _PLACE_NAMES.fullmatch(name)
         or (is_wrf and _WRF_GEOMETRY.fullmatch(name))
@@ -128,16 +130,19 @@ def _role(header: Header, groups: Mapping[str, Attributes]) -> str:
     return ""
 
 
-def find_roles(
-    headers: Sequence[Header], groups: Mapping[str, Attributes], links: Mapping[str, str]
+def declared_reasons(
+    declarations: Sequence[Declaration], groups: Mapping[str, Attributes], links: Mapping[str, str]
 ) -> dict[str, str]:
     """For each array, why it must stay exact, or ''."""
-    owners = [(posixpath.dirname(h.name), h.attributes) for h in headers] + [*groups.items()]
+    owners = [(posixpath.dirname(h.name), h.attributes) for h in declarations] + [*groups.items()]
     named = {word for owner in owners for word in _references(*owner)}
-    by_name = {header.name: header for header in headers}
-    roles = dict.fromkeys(by_name, "")
+    by_name = {declaration.name: declaration for declaration in declarations}
+    reasons = dict.fromkeys(by_name, "")
     for path, name in [*zip(by_name, by_name, strict=True), *links.items()]:
-        if name in roles and not roles[name]:
+        if name in reasons and not reasons[name]:
             is_named = "/" + path in named or posixpath.basename(path) in named
-            roles[name] = _role(replace(by_name[name], name=path), groups) or COORDINATES * is_named
-    return roles
+            reasons[name] = (
+                _declared_reason(replace(by_name[name], name=path), groups)
+                or COORDINATES * is_named
+            )
+    return reasons

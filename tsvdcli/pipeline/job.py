@@ -1,11 +1,12 @@
-"""One input's worth of work for a command, and how it turned out."""
+"""One input's worth of work for a command, the stage that it has reached, and its outcome."""
 
 from __future__ import annotations
 
 import difflib
 import os
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -14,8 +15,8 @@ from tsvdcli.options import Cut, Options
 from tsvdcli.pipeline.files import STREAM
 
 if TYPE_CHECKING:
-    from tsvdcli.formats.protocol import Selection
     from tsvdcli.pipeline.review.figures import Figures
+    from tsvdcli.selection import Selection
 
 _LEAST_LIKENESS = 0.8
 
@@ -75,3 +76,20 @@ def run_checked(
     if not outcome.report.get("error"):
         job.heed(outcome.report["warnings"])
     return outcome
+
+
+_listener: ContextVar[Callable[[str], None] | None] = ContextVar("listener", default=None)
+
+
+def announce(stage: str) -> None:
+    if notify := _listener.get():
+        notify(stage)
+
+
+@contextmanager
+def on_stage(notify: Callable[[str], None]) -> Iterator[None]:
+    token = _listener.set(notify)
+    try:
+        yield
+    finally:
+        _listener.reset(token)

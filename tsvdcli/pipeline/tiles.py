@@ -1,17 +1,30 @@
-"""How an array is cut into tiles that fit in memory."""
+"""How much data fits in the memory that is allowed, and the tiles that an array is cut into."""
 
 from __future__ import annotations
 
 import math
 from dataclasses import replace
 
-from tsvdcli.archive.entry import MOST_AXES, MOST_TILES
-from tsvdcli.arrays import Shape
+from tsvdcli.archive.entry import MOST_AXES, MOST_TILE_BYTES, MOST_TILE_VALUES, MOST_TILES
+from tsvdcli.arrays import DType, Shape
 from tsvdcli.errors import InputError
-from tsvdcli.formats.protocol import Variable
 from tsvdcli.layout import Layout, requested_layout
+from tsvdcli.meaning.variable import Variable
 from tsvdcli.options import Options
-from tsvdcli.pipeline.memory import most_tile_values
+
+_PROGRAM_BYTES = 300 << 20
+
+
+def room_for_data(memory: int) -> int:
+    return max(memory - _PROGRAM_BYTES, memory // 2)
+
+
+def most_tile_values(dtype: DType, memory: int) -> int:
+    """Each real value needs its own bytes twice, and up to 30 more in working arrays."""
+    each = 2 * dtype.itemsize + (60 if dtype.kind == "c" else 30)
+    by_format = min(MOST_TILE_VALUES, MOST_TILE_BYTES // max(dtype.itemsize, 1))
+    return max(min(room_for_data(memory) // each, by_format), 1)
+
 
 _LONGEST_AXIS = 1 << 20
 _WIDEST_SLICE = 2048

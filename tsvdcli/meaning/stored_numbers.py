@@ -10,8 +10,8 @@ import math
 import numpy as np
 
 from tsvdcli.arrays import DType
-from tsvdcli.formats.conventions.header import Header, numbers_in
-from tsvdcli.formats.protocol import fill_values
+from tsvdcli.meaning.declaration import Declaration, numbers_in
+from tsvdcli.meaning.variable import fill_values
 
 _EVERYTHING = (-math.inf, math.inf)
 # What netCDF4 hides in a variable that has no _FillValue.
@@ -22,18 +22,18 @@ _NETCDF_FILLS = {
 }  # fmt: skip
 
 
-def value_type(header: Header) -> DType:
+def value_type(declaration: Declaration) -> DType:
     """The stored type, with the sign that `_Unsigned` gives it."""
-    stored = header.dtype
+    stored = declaration.dtype
     kind = {("i", "true"): "u", ("u", "false"): "i"}.get(
-        (stored.kind, header.text("_Unsigned").lower())
+        (stored.kind, declaration.text("_Unsigned").lower())
     )
     return np.dtype(stored.str.replace(stored.kind, kind)) if kind else stored
 
 
-def _as_values(header: Header, numbers: list[float]) -> list[float]:
+def _as_values(declaration: Declaration, numbers: list[float]) -> list[float]:
     """Numbers that fit the stored type change their sign with it. Others stand as they are."""
-    stored, dtype = header.dtype, value_type(header)
+    stored, dtype = declaration.dtype, value_type(declaration)
     if stored == dtype:
         return numbers
     return [
@@ -44,44 +44,47 @@ def _as_values(header: Header, numbers: list[float]) -> list[float]:
     ]
 
 
-def fills(header: Header, netcdf: bool) -> tuple[float, ...]:
-    attributes = header.attributes
-    marks = [attributes.get("_FillValue"), attributes.get("missing_value"), header.fill]
+def fills(declaration: Declaration, netcdf: bool) -> tuple[float, ...]:
+    attributes = declaration.attributes
+    found = [attributes.get("_FillValue"), attributes.get("missing_value"), declaration.fill]
     if netcdf and "_FillValue" not in attributes:
-        marks.append(_NETCDF_FILLS.get(header.dtype.str[1:]))
-    numbers = [number for mark in marks for number in numbers_in(mark)]
-    return fill_values(value_type(header), _as_values(header, numbers))
+        found.append(_NETCDF_FILLS.get(declaration.dtype.str[1:]))
+    numbers = [number for value in found for number in numbers_in(value)]
+    return fill_values(value_type(declaration), _as_values(declaration, numbers))
 
 
-def scaling(header: Header) -> tuple[float, float]:
-    scale = [*numbers_in(header.attributes.get("scale_factor")), 1][0]
-    offset = [*numbers_in(header.attributes.get("add_offset")), 0][0]
+def scaling(declaration: Declaration) -> tuple[float, float]:
+    scale = [*numbers_in(declaration.attributes.get("scale_factor")), 1][0]
+    offset = [*numbers_in(declaration.attributes.get("add_offset")), 0][0]
     usable = scale and math.isfinite(scale) and math.isfinite(offset)
     return (float(scale), float(offset)) if usable else (1.0, 0.0)
 
 
-def _stored_limits(header: Header, low: list[float], high: list[float]) -> tuple[float, float]:
+def _stored_limits(
+    declaration: Declaration, low: list[float], high: list[float]
+) -> tuple[float, float]:
     """Limits are in stored units, but fractions on packed integers can only be unpacked ones."""
-    scale, offset = scaling(header)
-    fit = all(fill_values(header.dtype, [limit]) for limit in low + high)
+    scale, offset = scaling(declaration)
+    fit = all(fill_values(declaration.dtype, [limit]) for limit in low + high)
     as_floats = all(isinstance(limit, float) for limit in low + high)
-    if header.dtype.kind in "iu" and (scale, offset) != (1, 0) and as_floats and not fit:
+    if declaration.dtype.kind in "iu" and (scale, offset) != (1, 0) and as_floats and not fit:
         low, high = ([(limit - offset) / scale for limit in side] for side in (low, high))
         low, high = (low, high) if scale > 0 else (high, low)
     else:
-        low, high = _as_values(header, low), _as_values(header, high)
+        low, high = _as_values(declaration, low), _as_values(declaration, high)
     return max([-math.inf, *low]), min([math.inf, *high])
 
 
-def valid_range(header: Header) -> tuple[float, float]:
+def valid_range(declaration: Declaration) -> tuple[float, float]:
     """Values outside it are gaps."""
     both, least, most = (
-        numbers_in(header.attributes.get(key)) for key in ("valid_range", "valid_min", "valid_max")
+        numbers_in(declaration.attributes.get(key))
+        for key in ("valid_range", "valid_min", "valid_max")
     )
     if not (both or least or most):
         return _EVERYTHING
     ranges = [
-        _stored_limits(header, *sides)
+        _stored_limits(declaration, *sides)
         for sides in ((both[:1], both[1:2]), (least[:1], []), ([], most[:1]))
     ]
     lows, highs = zip(*ranges, strict=True)

@@ -9,20 +9,20 @@ from tsvdcli.algebra.decompose import Progress, ignore_progress
 from tsvdcli.archive.entry import ArrayEntry
 from tsvdcli.arrays import Array, Region
 from tsvdcli.bounds import merged_by_index, within
+from tsvdcli.formats.reading import read_region
 from tsvdcli.measures import Errors, Statistics
 from tsvdcli.packing.checker import PackedTile
 from tsvdcli.packing.goal import EXACT, Goal
 from tsvdcli.packing.planning.plan import Plan
 from tsvdcli.packing.survey import share_bytes, share_error
 from tsvdcli.packing.tile import encode_tile
-from tsvdcli.pipeline.intake.assigning import Assignment
-from tsvdcli.pipeline.intake.examining import Findings
-from tsvdcli.pipeline.intake.reading import read_region
-from tsvdcli.pipeline.intake.stand_ins import pack_with_holes
-from tsvdcli.pipeline.intake.tiling import tile_layout
+from tsvdcli.pipeline.intake.assignments import Assignment
+from tsvdcli.pipeline.intake.findings import Findings
 from tsvdcli.pipeline.runners import Runner, run_here
+from tsvdcli.pipeline.storing.cautions import Watched, merged, watch_tile
 from tsvdcli.pipeline.storing.entries import finished_entry
-from tsvdcli.pipeline.storing.watching import Watched, merged, watch_tile
+from tsvdcli.pipeline.storing.hole_frames import pack_with_holes
+from tsvdcli.pipeline.tiles import tile_layout
 
 _TILES_FOR_A_PILOT = 3
 """From this many tiles on, one goes ahead of the others, which then start from its plan."""

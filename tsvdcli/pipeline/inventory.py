@@ -1,4 +1,4 @@
-"""Every array of an archive by name: those in tiles, and those that stayed in its side data."""
+"""Every array of an archive by name, decoded here or on a cluster as it is asked for."""
 
 from __future__ import annotations
 
@@ -11,16 +11,63 @@ from typing import Any
 
 import numpy as np
 
+from tsvdcli.algebra.decompose import Progress, ignore_progress
 from tsvdcli.archive.container import Archive, reading_archive
 from tsvdcli.archive.entry import ArrayEntry
+from tsvdcli.archive.opening import open_archive
 from tsvdcli.archive.window import Window
 from tsvdcli.arrays import Array, Region, part_of, pieces, region_shape, whole
 from tsvdcli.errors import InputError
 from tsvdcli.formats.members import Member, shown_types
 from tsvdcli.formats.one_array import scaling_attributes
-from tsvdcli.formats.protocol import Contents, Selection
+from tsvdcli.formats.protocol import Contents
 from tsvdcli.formats.registry import load_format
+from tsvdcli.holes import Holes, hole_mask
+from tsvdcli.pipeline.runners import Runner, check_memory, run_here
 from tsvdcli.scratch import Scratch
+from tsvdcli.selection import Selection
+
+
+def _decode_from(path: Path, array: int, tile: int) -> Array:
+    with open_archive(path) as archive:
+        return archive.decode(array, tile)
+
+
+def _emptied(tile: Array, holes: Holes, region: Region) -> Array:
+    """What the encoder put in the holes is no data."""
+    tile = np.require(tile, requirements="W")
+    tile[hole_mask(holes, region)] = 0
+    return tile
+
+
+def open_windows(
+    archive: Archive,
+    path: Path | None = None,
+    run: Runner = run_here,
+    progress: Progress = ignore_progress,
+) -> list[Window]:
+    """A cluster's workers read their tiles from `path`."""
+    entries = archive.manifest.arrays
+    check_memory(run, entries, restoring=True)
+    total, done = sum(entry.tile_count for entry in entries), 0
+
+    def decode(array: int, tiles: list[int]) -> Iterator[Array]:
+        nonlocal done
+        one = (
+            archive.decode
+            if run is run_here or not path
+            else partial(_decode_from, path.absolute())
+        )
+        results = run(partial(one, array), tiles)
+        holes = entries[array].holes
+        regions = entries[array].tiles() if holes else []
+        for number in tiles:
+            done += 1
+            yield _emptied(next(results), holes, regions[number]) if holes else next(results)
+            progress(min(done / total, 1.0))
+
+    return [Window(entry, partial(decode, index)) for index, entry in enumerate(entries)]
+
 
 _KEPT_TILE_VALUES = 1 << 22
 
@@ -85,9 +132,9 @@ class Inventory:
         if self.manifest.format not in ("folder", "tiff") or name not in self.tiled:
             return member.attrs if (member := self.members().get(name)) else {}
         entry = next(entry for entry in self.manifest.arrays if entry.name == name)
-        marks = np.array(entry.gap_marks, entry.native_type).squeeze()[()]
+        fills = np.array(entry.missing_values, entry.native_type).squeeze()[()]
         return scaling_attributes(entry.bound.scaling) | (
-            {"missing_value": marks} if marks.size else {}
+            {"missing_value": fills} if fills.size else {}
         )
 
     def names(self) -> list[str]:

@@ -9,12 +9,14 @@ from dataclasses import dataclass, replace
 from tsvdcli.arrays import Shape, is_numeric
 from tsvdcli.bounds import UNSCALED, Bound
 from tsvdcli.errors import InputError, listing
-from tsvdcli.formats.choice import RULED
-from tsvdcli.formats.conventions.roles import role_by_name
-from tsvdcli.formats.protocol import MOST_FILLS, KeptArray, Selection, Source, Variable, fill_values
+from tsvdcli.formats.protocol import Source
 from tsvdcli.layout import requested_layout
+from tsvdcli.meaning.exact_arrays import reason_by_name
+from tsvdcli.meaning.reasons import RULED
+from tsvdcli.meaning.variable import MOST_FILLS, KeptArray, Variable, fill_values
 from tsvdcli.options import Options, Rule, resolve_sizes
-from tsvdcli.pipeline.intake.matching import matches_any, rules_of, unruled_warnings
+from tsvdcli.pipeline.intake.rules import matches_any, rules_of, unruled_warnings
+from tsvdcli.selection import Selection
 
 _LEAST_BYTES = 1024
 """A smaller array would save less than its share of an archive's overhead."""
@@ -97,8 +99,10 @@ def _assignment(
         return plain.kept_exactly(RULED) if is_asked else plain
     if not (is_named or is_alone) and variable.nbytes < _LEAST_BYTES:
         return plain.kept_exactly("too small to gain")
-    if not (is_named or is_alone) and (role := role_by_name(variable.name, variable.dtype)):
-        return plain.kept_exactly(role)
+    if not (is_named or is_alone) and (
+        declared_reason := reason_by_name(variable.name, variable.dtype)
+    ):
+        return plain.kept_exactly(declared_reason)
     if options.keep:
         variable = _with_kept_values(variable, options.keep)
     per = _axis_of(variable, options.per)

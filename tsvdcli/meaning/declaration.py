@@ -15,7 +15,7 @@ Attributes = Mapping[str, Any]
 
 
 @dataclass(frozen=True)
-class Header:
+class Declaration:
     """`name` is a path with no leading slash, and `dtype` is the type as stored.
 
     `fill` is what the container itself returns where nothing was written, if that marks a gap.

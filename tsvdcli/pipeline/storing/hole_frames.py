@@ -11,8 +11,8 @@ import numpy as np
 from tsvdcli.arrays import Array, Region, spread, whole
 from tsvdcli.bitstream.tile import decode_tile
 from tsvdcli.bounds import Census
-from tsvdcli.formats.protocol import Variable
 from tsvdcli.holes import around_holes, hole_mask
+from tsvdcli.meaning.variable import Variable
 from tsvdcli.measures import Errors, Statistics, find_gaps
 from tsvdcli.packing.checker import PackedTile
 from tsvdcli.packing.goal import Goal

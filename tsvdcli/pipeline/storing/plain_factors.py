@@ -15,25 +15,24 @@ from tsvdcli.archive.entry import MOST_TILE_BYTES, MOST_TILE_VALUES, ArrayEntry
 from tsvdcli.archive.factor_file import PlainArray, as_member, member_name, write_plain
 from tsvdcli.arrays import Array, DType, Shape, whole
 from tsvdcli.errors import InputError, TargetError
-from tsvdcli.formats.protocol import Selection, Source
+from tsvdcli.formats.protocol import Source
+from tsvdcli.formats.reading import guarded, read_region
 from tsvdcli.layout import Layout
 from tsvdcli.measures import Errors, Statistics, find_gaps, pooled
 from tsvdcli.options import DEFAULT_TOLERANCE, Options
 from tsvdcli.packing.field import fit_scaling
-from tsvdcli.packing.gaps import encode_gaps
+from tsvdcli.packing.gaps import encode_gaps, without_gaps
 from tsvdcli.packing.goal import Goal
 from tsvdcli.packing.measuring import measure
 from tsvdcli.packing.planning.tube_matrix import resolve_transform
 from tsvdcli.packing.tile import choose_layout, store_exactly
-from tsvdcli.pipeline.intake.assigning import Assignment, assign
-from tsvdcli.pipeline.intake.examining import Findings, examine, held_in_memory
-from tsvdcli.pipeline.intake.filling import without_gaps
-from tsvdcli.pipeline.intake.reading import guarded, read_region
-from tsvdcli.pipeline.intake.tiling import tile_layout
-from tsvdcli.pipeline.memory import room_for_data
-from tsvdcli.pipeline.stages import announce
+from tsvdcli.pipeline.intake.assignments import Assignment, assign
+from tsvdcli.pipeline.intake.findings import Findings, examine, held_in_memory
+from tsvdcli.pipeline.job import announce
 from tsvdcli.pipeline.storing import cautions
 from tsvdcli.pipeline.storing.entries import Written, entry_for, finished_entry, manifest_for
+from tsvdcli.pipeline.tiles import room_for_data, tile_layout
+from tsvdcli.selection import Selection
 
 _FILE_OVERHEAD = 6000
 

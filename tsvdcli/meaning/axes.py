@@ -6,8 +6,8 @@ import posixpath
 import re
 from collections.abc import Mapping
 
-from tsvdcli.formats.conventions.header import Attributes, Header
-from tsvdcli.formats.conventions.roles import enclosing_groups, ome_attributes
+from tsvdcli.meaning.declaration import Attributes, Declaration
+from tsvdcli.meaning.exact_arrays import enclosing_groups, ome_attributes
 
 _CHANNEL_DIMS = re.compile(r"(n_?|num_)?(channel|chan|band)s?|rgba?", re.I)
 _LEVEL_DIMS = re.compile(
@@ -26,7 +26,7 @@ def _names_channels(dim: str, dims: tuple[str, ...]) -> bool:
     return as_in_microscopy or bool(_CHANNEL_DIMS.fullmatch(dim))
 
 
-def _is_vertical(coordinate: Header) -> bool:
+def _is_vertical(coordinate: Declaration) -> bool:
     return bool(
         coordinate.text("axis").upper() == "Z"
         or coordinate.text("positive").lower() in ("up", "down")
@@ -36,9 +36,9 @@ def _is_vertical(coordinate: Header) -> bool:
     )
 
 
-def _ome_axes(header: Header, groups: Mapping[str, Attributes]) -> list[tuple[str, bool]]:
+def _ome_axes(declaration: Declaration, groups: Mapping[str, Attributes]) -> list[tuple[str, bool]]:
     """The name of each axis of an OME-Zarr image, and whether it is of channels."""
-    for path in enclosing_groups(header.name):
+    for path in enclosing_groups(declaration.name):
         try:
             axes = ome_attributes(groups[path])["multiscales"][0].get("axes", "tczyx")
             return [
@@ -52,42 +52,44 @@ def _ome_axes(header: Header, groups: Mapping[str, Attributes]) -> list[tuple[st
     return []
 
 
-def _picture_axis(header: Header) -> int | None:
+def _picture_axis(declaration: Declaration) -> int | None:
     """The colours of a NeXus or HDF5 image."""
-    if header.text("INTERLACE_MODE") == "INTERLACE_PLANE":
+    if declaration.text("INTERLACE_MODE") == "INTERLACE_PLANE":
         return 0
-    is_colour = header.text("interpretation") in ("rgb-image", "rgba-image")
-    if is_colour or header.text("IMAGE_SUBCLASS") == "IMAGE_TRUECOLOR":
-        return len(header.shape) - 1
+    is_colour = declaration.text("interpretation") in ("rgb-image", "rgba-image")
+    if is_colour or declaration.text("IMAGE_SUBCLASS") == "IMAGE_TRUECOLOR":
+        return len(declaration.shape) - 1
     return None
 
 
 def named_axes(
-    header: Header, headers: Mapping[str, Header], groups: Mapping[str, Attributes]
+    declaration: Declaration,
+    declarations: Mapping[str, Declaration],
+    groups: Mapping[str, Attributes],
 ) -> tuple[tuple[str, ...], tuple[int, ...]]:
     """The names of the axes, if all have one, and the axes of channels or levels."""
-    ome = _ome_axes(header, groups)
-    ome = ome if len(ome) == len(header.shape) else []
-    dims = header.dims or tuple(name for name, _ in ome)
-    dims = dims if len(dims) == len(header.shape) and all(dims) else ()
+    ome = _ome_axes(declaration, groups)
+    ome = ome if len(ome) == len(declaration.shape) else []
+    dims = declaration.dims or tuple(name for name, _ in ome)
+    dims = dims if len(dims) == len(declaration.shape) and all(dims) else ()
 
     def has_vertical_coordinate(dim: str) -> bool:
-        nearby = [posixpath.join(path, dim) for path in enclosing_groups(header.name)]
+        nearby = [posixpath.join(path, dim) for path in enclosing_groups(declaration.name)]
         nearby += [
-            posixpath.join(posixpath.dirname(header.name), name).lstrip("/")
-            for name in header.text("coordinates").split()
+            posixpath.join(posixpath.dirname(declaration.name), name).lstrip("/")
+            for name in declaration.text("coordinates").split()
         ]
-        found = [headers[name] for name in nearby if name in headers]
+        found = [declarations[name] for name in nearby if name in declarations]
         return any(_is_vertical(one) for one in found if one.dims == (dim,))
 
     declared = [
-        _picture_axis(header),
+        _picture_axis(declaration),
         *(axis for axis, (_, is_channel) in enumerate(ome) if is_channel),
         *(axis for axis, dim in enumerate(dims) if _names_channels(dim, dims) and not ome),
         *(axis for axis, dim in enumerate(dims) if has_vertical_coordinate(dim)),
         *(axis for axis, dim in enumerate(dims) if _LEVEL_DIMS.fullmatch(dim)),
     ]
-    if len(header.shape) < 2:
+    if len(declaration.shape) < 2:
         return dims, ()
-    several = (axis for axis in declared if axis is not None and header.shape[axis] > 1)
+    several = (axis for axis in declared if axis is not None and declaration.shape[axis] > 1)
     return dims, tuple(dict.fromkeys(several))

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tsvdcli.arrays import Array, DType, pieces, spread
-from tsvdcli.formats.protocol import Variable, fill_values
+from tsvdcli.meaning.variable import Variable, fill_values
 from tsvdcli.measures import Fills, Statistics, find_gaps
 
 _USUAL_FILLS = (9.969209968386869e36, 9.96921e36, 1e20, -9999, -999)

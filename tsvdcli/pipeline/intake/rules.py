@@ -7,7 +7,8 @@ from dataclasses import replace
 from pathlib import Path
 
 from tsvdcli.errors import InputError, listing
-from tsvdcli.formats.protocol import KeptArray, Source, Variable
+from tsvdcli.formats.protocol import Source
+from tsvdcli.meaning.variable import KeptArray, Variable
 from tsvdcli.options import Rule
 from tsvdcli.patterns import matches, matches_file
 

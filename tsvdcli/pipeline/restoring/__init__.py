@@ -1,1 +1,0 @@
-"""An archive's arrays, found by name and decoded as they are asked for."""
