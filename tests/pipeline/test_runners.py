@@ -1,0 +1,107 @@
+"""Tiles on a Dask cluster."""
+
+import os
+import socket
+import subprocess
+import sys
+import time
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import tsvdcli
+from tests.helpers import smooth
+
+FIELD = smooth((50, 60, 70)).astype(np.float32)
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+@pytest.fixture
+def cluster(tmp_path_factory):
+    """A scheduler's address, and a function that starts a worker, all on loopback."""
+    port, folder, processes = free_port(), tmp_path_factory.mktemp("dask"), []
+    address = f"tcp://127.0.0.1:{port}"
+
+    def start(*words, **names):
+        command = [sys.executable, "-m", "dask", *words, "--host", "127.0.0.1", "--no-dashboard"]
+        command += ["--dashboard-address", "127.0.0.1:0"]
+        env = os.environ | names
+        processes.append(subprocess.Popen(command, cwd=folder, env=env, stderr=subprocess.DEVNULL))
+        return processes[-1]
+
+    start("scheduler", "--port", str(port))
+    yield address, partial(start, "worker", address, "--nthreads", "1", "--no-nanny")
+    for process in processes:
+        process.kill()
+        process.wait()
+
+
+def test_a_worker_with_too_little_memory_is_named_before_any_work(tsvd, fails, cluster):
+    address, start_worker = cluster
+    start_worker("--memory-limit", "400MiB")
+    np.lib.format.open_memmap("big.npy", "w+", np.uint8, (300, 300, 300))
+    line = fails("compress", "big.npy", "--scheduler", address)
+    assert "has 380 MB for each tile" in line
+    assert "--memory-limit" in line
+    tsvd("compress", "big.npy")
+    assert "--memory-limit" in fails(
+        "decompress", "big.npy.tsvd", "-o", "b.npy", "--scheduler", address
+    )
+    tsvd("compress", "big.npy", "-f", "--scheduler", address, "--memory", "380M")
+
+
+@pytest.mark.parametrize(
+    ("source", "said"),
+    [("__version__ = '0.1'", "another version"), ("raise ImportError", "no tsvd")],
+)
+def test_a_worker_with_another_tsvd_is_named(fails, cluster, tmp_path_factory, source, said):
+    address, start_worker = cluster
+    other = tmp_path_factory.mktemp("other")
+    (other / "tsvdcli.py").write_text(source)
+    start_worker(PYTHONPATH=str(other))
+    np.save("a.npy", FIELD[:2])
+    assert said in fails("compress", "a.npy", "--scheduler", address)
+
+
+def test_a_cluster_writes_the_same_archive_even_if_a_worker_dies(tsvd, cluster):
+    from distributed import Client
+
+    address, start_worker = cluster
+    workers = [start_worker("--memory-limit", "1GiB") for _ in range(2)]
+    np.save("a.npy", smooth((120, 100, 70)).astype(np.float32))
+    tsvd("compress", "a.npy", "--memory", "1M", "-o", "local.tsvd")
+    command = [sys.executable, "-m", "tsvdcli", "compress", "a.npy", "-q", "--memory", "1M"]
+    with Client(address, timeout=60) as client:
+        client.wait_for_workers(2, timeout=60)
+        with subprocess.Popen([*command, "--scheduler", address]) as process:
+            while process.poll() is None and not all(client.processing().values()):
+                time.sleep(0.005)
+            assert process.poll() is None
+            workers[0].kill()
+    assert process.returncode == 0
+    assert Path("a.npy.tsvd").read_bytes() == Path("local.tsvd").read_bytes()
+    tsvd("decompress", "local.tsvd", "-o", "back.npy", "--scheduler", address)
+    np.testing.assert_array_equal(np.load("back.npy"), tsvdcli.open("local.tsvd")[...])
+
+
+def test_an_unreachable_scheduler_is_a_clear_error(fails, monkeypatch):
+    monkeypatch.setattr("tsvdcli.pipeline.runners._CONNECT_SECONDS", 1)
+    np.save("a.npy", FIELD[:2])
+    assert "no Dask scheduler answers" in fails(
+        "compress", "a.npy", "--scheduler", f"127.0.0.1:{free_port()}"
+    )
+
+
+@pytest.mark.parametrize(("module", "extra"), [("distributed", "dask"), ("zarr", "zarr")])
+def test_a_missing_extra_is_named(tsvd, fails, monkeypatch, module, extra):
+    Path("a.tsvd").write_bytes(tsvdcli.compress(FIELD[:2]))
+    monkeypatch.setitem(sys.modules, module, None)
+    options = ["--scheduler", "127.0.0.1:1"] if extra == "dask" else []
+    assert f"[{extra}]" in fails("decompress", "a.tsvd", "-o", "a.zarr", *options)
