@@ -187,7 +187,7 @@ def test_xarray_reads_the_codec_with_no_import_of_ours(tsvd, version):
 
 def test_numcodecs_keeps_the_memory_order_of_a_fortran_chunk():
     array = zarr.create_array(
-        {}, shape=TILED_FIELD.shape, chunks=SCALE_FIELD.shape, dtype="f4", order="F", zarr_format=2,
+        {}, shape=TILED_FIELD.shape, chunks=TILED_FIELD.shape, dtype="f4", order="F", zarr_format=2,
         compressors={"id": "tsvd", "tol": 0.02},
     )  # fmt: skip
     array[...] = TILED_FIELD
