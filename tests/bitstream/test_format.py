@@ -12,7 +12,6 @@ import tsvdcli
 from tests import reference_decoder
 from tests.helpers import tree_listing
 from tests.make_golden import GOLDEN, arrays
-from tsvdcli.archive.manifest import FORMAT_VERSION
 from tsvdcli.bitstream.filter import Filter
 from tsvdcli.bitstream.tile import decode_tile
 from tsvdcli.threads import using_threads
@@ -53,7 +52,7 @@ def assert_decoders_agree(path):
             np.testing.assert_array_equal(actual, expected)
 
 
-@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+@pytest.mark.parametrize("version", FEATURES)
 def test_the_specification_decodes_the_golden_files_which_use_all_of_it(version):
     reference_decoder.features_seen.clear()
     for path in GOLDEN.glob(f"v{version}/*.tsvd"):
@@ -63,7 +62,7 @@ def test_the_specification_decodes_the_golden_files_which_use_all_of_it(version)
 
 def test_the_decoder_imports_none_of_the_encoder():
     script = "import sys, tsvdcli; tsvdcli.open(sys.argv[1])[...]; print(*sys.modules)"
-    archive = GOLDEN / f"v{FORMAT_VERSION}" / "banded.npy.tsvd"
+    archive = GOLDEN / f"v{max(FEATURES)}" / "banded.npy.tsvd"
     loaded = subprocess.check_output([sys.executable, "-c", script, archive], text=True).split()
     assert "tsvdcli.bitstream.factors" in loaded
     assert [name for name in loaded if name.startswith("tsvdcli.packing")] == []

@@ -13,7 +13,7 @@ from tsvdcli.meaning.variable import KeptArray
 from tsvdcli.options import Target
 from tsvdcli.selection import Selection
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 MOST_MANIFEST_BYTES = 1 << 28
 
 
