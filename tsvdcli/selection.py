@@ -16,6 +16,7 @@ class Selection:
 
     `rules` has each rule's pattern, and whether it makes what matches lossy or exact. `listed`
     has the lines of --files-from. Under `stack`, files of one array each are frames of a tensor.
+    Under `matrices`, data variables of two axes are compressed too.
     """
 
     dataset: Sequence[str] = ()
@@ -26,6 +27,7 @@ class Selection:
     rules: Sequence[tuple[str, bool]] = ()
     listed: Sequence[str] = ()
     stack: bool = False
+    matrices: bool = False
 
     @property
     def is_partial(self) -> bool:
