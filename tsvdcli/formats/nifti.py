@@ -14,7 +14,7 @@ from tsvdcli.errors import InputError
 from tsvdcli.formats import one_array, pairs
 from tsvdcli.formats.members import Member
 from tsvdcli.formats.one_array import Declared
-from tsvdcli.formats.protocol import Contents, Source
+from tsvdcli.formats.protocol import Contents, Source, Structure
 from tsvdcli.formats.storage import gzipped
 from tsvdcli.formats.storage.placement import Placement, check_length
 from tsvdcli.selection import Selection
@@ -132,6 +132,12 @@ def read(path: Path, selection: Selection) -> Source:
 
 
 write = one_array.write
+
+
+def renamed(structure: Structure, name: str) -> Structure:
+    """An output is wrapped in gzip if its name says so."""
+    plain = {key: value for key, value in structure.items() if key != "gzip"}
+    return plain | {"gzip": structure.get("gzip", {})} if name.endswith(".gz") else plain
 
 
 def outline(path: Path, contents: Contents) -> list[Member]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Protocol
@@ -15,6 +15,9 @@ from tsvdcli.selection import Selection
 
 Attachment = Callable[[], Iterable[bytes]]
 """Side data that is kept byte for byte, delivered in pieces."""
+
+Structure = Mapping[str, Any]
+"""The JSON that a writer needs to rebuild a file. Only the format itself knows its keys."""
 
 
 @dataclass
@@ -75,13 +78,6 @@ class Contents:
             advice = f"choose with --dataset from: {names}" if names else "restore the whole file"
             raise OutputError(f"it holds {len(self.arrays)} arrays and this takes one; {advice}")
         return self.arrays[0]
-
-
-class Format(Protocol):
-    """A module that reads and writes one kind of file."""
-
-    def read(self, path: Path, selection: Selection) -> Source: ...
-    def write(self, path: Path, contents: Contents) -> None: ...
 
 
 def slabs(array: StoredArray, frame_axes: int) -> list[Region]:

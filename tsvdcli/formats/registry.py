@@ -1,36 +1,23 @@
-"""Which format a file has, going by its content, and which one a suffix asks for."""
+"""Finds a file's format from its content, and opens the file as a source."""
 
 from __future__ import annotations
 
-import importlib
 import re
 import zipfile
 from contextlib import suppress
 from pathlib import Path
-from typing import cast
 
 from tsvdcli.errors import InputError, TsvdError
-from tsvdcli.formats import pairs
+from tsvdcli.formats import pairs, table
 from tsvdcli.formats.envi.header import is_envi
-from tsvdcli.formats.protocol import Format, Source
+from tsvdcli.formats.protocol import Source
 from tsvdcli.formats.reading import reading_input
 from tsvdcli.formats.refusals import refusal
 from tsvdcli.formats.storage import gzipped
 from tsvdcli.selection import Selection
 
-_MODULES = {
-    "npy": "npy", "npz": "npz", "hdf5": "hdf5", "mat73": "hdf5", "mat": "mat", "tiff": "tiff",
-    "image": "image", "raw": "raw", "folder": "folder", "zarr": "zarr_store",
-    "netcdf": "netcdf", "envi": "envi", "nifti": "nifti",
-}  # fmt: skip
-FORMATS = frozenset(_MODULES)
+FORMATS = frozenset(table.FORMATS)
 FOLDER_FORMATS = frozenset({"folder", "zarr"})
-BY_SUFFIX = {
-    ".npy": "npy", ".npz": "npz", ".h5": "hdf5", ".hdf5": "hdf5", ".hdf": "hdf5", ".nc": "hdf5",
-    ".nc4": "hdf5", ".mat": "mat", ".tif": "tiff", ".tiff": "tiff", ".png": "image",
-    ".raw": "raw", ".bin": "raw", ".dat": "raw", ".zarr": "zarr",
-}  # fmt: skip
-_USUAL_SUFFIX = {name: suffix for suffix, name in reversed(BY_SUFFIX.items())} | {"netcdf": ".nc"}
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _SIGNATURES = {
@@ -47,8 +34,8 @@ _HEAD = 512
 _TAKEN_WHOLE = "it cannot be cut, so the arrays that are not chosen are in the archive too"
 
 
-def load_format(name: str) -> Format:
-    return cast(Format, importlib.import_module(f"tsvdcli.formats.{_MODULES[name]}"))
+def load_format(name: str) -> table.Format:
+    return table.FORMATS[name]
 
 
 def _zip_format(path: Path) -> str:
@@ -99,7 +86,7 @@ def _paired_format(path: Path, is_marked: bool) -> str | None:
     if is_usual != is_marked:
         return name if is_usual else None
     with suppress(InputError):
-        if cast(pairs.PairedFormat, load_format(name)).data_size(header) == path.stat().st_size:
+        if table.FORMATS[name].data_size(header) == path.stat().st_size:
             return name
     return None
 
@@ -126,13 +113,13 @@ def open_source(path: Path, selection: Selection, known_format: str = "") -> Sou
             with path.open("rb") as file:  # a real header outranks flags meant for other inputs
                 is_raw = not file.read(8).startswith((b"\x93NUMPY", _HDF5))
         name = "raw" if is_raw else known_format or detect(path)
-        source = load_format(name).read(path.absolute(), selection)
-        if selection.is_partial and name in ("npy", "raw", "tiff", "image"):
+        source = table.FORMATS[name].read(path.absolute(), selection)
+        if selection.is_partial and table.FORMATS[name].is_one_array:
             names = [variable.name for variable in source.variables]
             names += [kept.name for kept in source.kept]
             source.warnings += [_TAKEN_WHOLE] * (len(selection.pick(names)) < len(names))
         if source.suffix is None:
-            source.suffix = path.suffix or _USUAL_SUFFIX.get(source.format, "")
+            source.suffix = path.suffix or table.FORMATS[source.format].usual_suffix
         if source.size is None:
             source.size = path.stat().st_size
     return source

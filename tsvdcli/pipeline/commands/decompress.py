@@ -13,7 +13,7 @@ from tsvdcli.archive.manifest import Manifest
 from tsvdcli.archive.opening import open_archive
 from tsvdcli.errors import OptionError, OutputError, listing, require
 from tsvdcli.formats.protocol import Contents
-from tsvdcli.formats.registry import FOLDER_FORMATS, load_format
+from tsvdcli.formats.table import FORMATS, Part
 from tsvdcli.pipeline.commands.destination import Destination, destination_of
 from tsvdcli.pipeline.files import check_output, readable, writable
 from tsvdcli.pipeline.inventory import Inventory, open_windows
@@ -23,27 +23,26 @@ from tsvdcli.pipeline.runners import open_runner
 
 _ONLY_VALUES = "only array values were written; with no other option the whole original comes back"
 _NO_HEADER = "only the data file was written; with -o FILE its header comes back too"
-_CHOOSE_BY_THEMSELVES = ("folder", "netcdf", "zarr")
-_ONE_ARRAY = ("npy", "raw", "tiff", "image")
 
 
 def _contents(job: Job, archive: Archive, inventory: Inventory, to: Destination) -> Contents:
     manifest, selection, windows = archive.manifest, job.selection, list(inventory.tiled.values())
     everything = Contents(windows, to.structure or None, archive.attachments, selection)
-    if manifest.format == "folder" and not to.is_own and (selection.include or selection.exclude):
+    holds_files = FORMATS[manifest.format].holds_files
+    if holds_files and not to.is_own and (selection.include or selection.exclude):
         raise OptionError("--include and --exclude restore files; give a folder as the output")
-    if to.is_own and (not selection.is_partial or to.format in _CHOOSE_BY_THEMSELVES):
+    if to.is_own and (not selection.is_partial or to.format.part is Part.FILTERED):
         return everything
-    is_extract = to.is_own and to.format in ("hdf5", "mat73")
+    is_extract = to.is_own and to.format.part is Part.EXTRACT
     chosen = inventory.chosen_by(selection, among_all=is_extract)
     if is_extract:  # the writer adds the dimension scales
         kept = [window for window in chosen if window.name not in inventory.tiled]
         return Contents(windows + kept, to.structure, archive.attachments, selection)
-    if to.is_own and to.format in ("envi", "nifti"):
+    if to.is_own and to.format.part is Part.WHOLE:
         if chosen != windows:
             raise OptionError(f"{chosen[-1].name} is part of the header; write it with -o FILE.npy")
         return everything
-    if not selection.is_partial and (job.index is not None or to.format in _ONE_ARRAY):
+    if not selection.is_partial and (job.index is not None or to.format.is_one_array):
         lossy = [inventory.tiled[entry.name] for entry in manifest.arrays if not entry.exact]
         chosen = lossy or chosen
     if not chosen:
@@ -86,11 +85,11 @@ def _warnings(job: Job, manifest: Manifest, to: Destination, contents: Contents)
     lacks_arrays = len(contents.arrays) < len(manifest.arrays) and not job.selection.is_partial
     lacks_side_data = any(manifest.attachments) and not contents.attachments
     is_bare = lacks_side_data or (lacks_arrays and job.index is None)
-    lacks_header = "pair" in (to.structure or {}) and to.header is None
+    lacks_header = to.format.is_pair(to.structure or {}) and to.header is None
     warnings = [_ONLY_VALUES] * is_bare + [_NO_HEADER] * lacks_header
     selection, written = job.selection, {array.name for array in contents.arrays}
     is_by_pattern = selection.is_partial and not selection.dataset
-    if is_by_pattern and to.is_own and to.format not in _CHOOSE_BY_THEMSELVES:
+    if is_by_pattern and to.is_own and to.format.part is not Part.FILTERED:
         names = [kept.name for kept in manifest.kept if kept.name not in written]
         if unread := list(filter(selection.admits, names)):
             warnings.append(f"{listing(unread)} can only come back with the whole file")
@@ -106,21 +105,21 @@ def decompress_file(job: Job, progress: Progress) -> Outcome:
     ):
         manifest = archive.manifest
         to = destination_of(job, manifest)
-        check_output(to.path, job.input, job.force, to.format in FOLDER_FORMATS)
+        check_output(to.path, job.input, job.force, to.format.is_folder)
         header = _header_to_write(job, archive, to)
         contents = _contents(job, archive, inventory, to)
         warnings = _warnings(job, manifest, to, contents)
         job.heed(warnings)
         with writable(
-            to.path, job.force, is_part=job.selection.is_partial and to.format == "folder"
+            to.path, job.force, is_part=job.selection.is_partial and to.format.holds_files
         ) as staged:
             size = sum(math.prod(array.shape) * array.dtype.itemsize for array in contents.arrays)
-            if to.format in ("npy", "npz", "raw") and size > shutil.disk_usage(staged.parent).free:
+            if to.format.is_uncompressed and size > shutil.disk_usage(staged.parent).free:
                 raise OutputError(
                     f"its {size:,} bytes do not fit on the disk; choose another with -o"
                 )
             with _writing_stored_structure(contents.structure is not None):
-                load_format(to.format).write(staged, contents)
+                to.format.write(staged, contents)
             if header is not None:  # first, so that a data file never stands without it
                 with writable(str(to.header), job.force) as staged_header:
                     staged_header.write_bytes(header)

@@ -8,14 +8,11 @@ from typing import Any
 
 from tsvdcli.archive.manifest import Manifest
 from tsvdcli.errors import OptionError
-from tsvdcli.formats.pairs import Pair, is_header
-from tsvdcli.formats.registry import BY_SUFFIX, FOLDER_FORMATS
+from tsvdcli.formats.pairs import HEADER_SUFFIX, is_header
+from tsvdcli.formats.table import BY_SUFFIX, FORMATS, PLAIN_ARRAY, Format
 from tsvdcli.pipeline.files import STREAM, is_special
 from tsvdcli.pipeline.job import Job
 
-_GZIP = ".gz"
-# Endings that ask for the archive's own format, besides the one that the input had.
-_OWN_ENDINGS = {"mat73": (".mat",), "netcdf": (".nc", ".cdf"), "nifti": (".nii", ".nii.gz")}
 _NOT_WRITTEN = (
     ".csv", ".txt", ".gif", ".jpg", ".jpeg", ".bmp", ".pgm", ".ppm", ".tsvd", ".nii", ".nii.gz",
     ".hdr",
@@ -27,7 +24,7 @@ class Destination:
     """`structure` is the archive's, if `format` is the input's. A pair also has a `header`."""
 
     path: str
-    format: str
+    format: Format
     structure: dict[str, Any] | None = None
     header: Path | None = None
 
@@ -39,7 +36,7 @@ class Destination:
 def default_name(name: str, manifest: Manifest, is_part: bool) -> str:
     """`a.npy.tsvd`, `a.tsvd` and `a.npz` all come back as `a.npy`, if that is what went in."""
     stem = Path(name).stem if Path(name).suffix else Path(name).name + ".restored"
-    if "pair" in manifest.structure and is_header(Path(stem)):
+    if FORMATS[manifest.format].is_pair(manifest.structure) and is_header(Path(stem)):
         stem = Path(stem).stem  # it is named for the data file, and the header follows
     suffix = manifest.suffix
     stem = stem[: -len(suffix)] if suffix and stem.lower().endswith(suffix.lower()) else stem
@@ -49,25 +46,20 @@ def default_name(name: str, manifest: Manifest, is_part: bool) -> str:
 
 
 def _as_it_was(path: str, manifest: Manifest) -> Destination:
-    structure = dict(manifest.structure)
-    if "pair" in structure and not is_special(path):
-        pair = Pair.named(Path(path), structure["pair"])
-        return Destination(str(pair.data), manifest.format, structure, pair.header)
-    ending = path.lower()
-    is_renamed = not ending.endswith(manifest.suffix.lower())
-    if manifest.format == "nifti" and is_renamed and ending.endswith(_OWN_ENDINGS["nifti"]):
-        stamp = structure.pop("gzip", {})
-        structure |= {"gzip": stamp} if ending.endswith(_GZIP) else {}
-    return Destination(path, manifest.format, structure)
+    own, structure, name = FORMATS[manifest.format], manifest.structure, path.lower()
+    if not is_special(path) and (pair := own.pair_at(Path(path), structure)):
+        return Destination(str(pair.data), own, structure, pair.header)
+    if name.endswith(own.own_endings) and not name.endswith(manifest.suffix.lower()):
+        structure = dict(own.renamed(structure, name))
+    return Destination(path, own, structure)
 
 
 def destination_of(job: Job, manifest: Manifest) -> Destination:
     """The output's suffix names its format. Any other suffix means the input's."""
-    own, path = manifest.format, job.other
-    is_folder = path.endswith("/") and own in FOLDER_FORMATS
-    name = "" if is_folder else Path(path).name.lower()
+    own, path = FORMATS[manifest.format], job.other
+    name = "" if path.endswith("/") and own.is_folder else Path(path).name.lower()
     named = BY_SUFFIX.get(Path(name).suffix)
-    endings = (".hdr",) if "pair" in manifest.structure else _OWN_ENDINGS.get(own, ())
+    endings = (HEADER_SUFFIX,) if own.is_pair(manifest.structure) else own.own_endings
     ends_as_own = name.endswith((*endings, manifest.suffix.lower() or "/"))
     if not named and name.endswith(_NOT_WRITTEN) and (not ends_as_own or job.index is not None):
         ending = next(filter(name.endswith, _NOT_WRITTEN))
@@ -75,8 +67,8 @@ def destination_of(job: Job, manifest: Manifest) -> Destination:
         raise OptionError(
             f"{'a slice' if ends_as_own else 'it'} cannot be restored as {ending}; {advice}"
         )
-    if job.index is not None or (path == STREAM and own in FOLDER_FORMATS):
-        return Destination(path, named or "npy")
-    if not named or ends_as_own or named == own != "image":
+    if job.index is not None or (path == STREAM and own.is_folder):
+        return Destination(path, named or PLAIN_ARRAY)
+    if not named or ends_as_own or (named is own and not own.has_many_kinds):
         return _as_it_was(path, manifest)
     return Destination(path, named)

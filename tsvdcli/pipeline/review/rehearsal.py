@@ -29,10 +29,9 @@ from tsvdcli.arrays import (
     whole,
 )
 from tsvdcli.errors import InputError
-from tsvdcli.formats.pairs import Pair
 from tsvdcli.formats.protocol import Attachment, Contents, Source
 from tsvdcli.formats.reading import read_region
-from tsvdcli.formats.registry import load_format
+from tsvdcli.formats.table import FORMATS
 from tsvdcli.meaning.variable import Variable
 from tsvdcli.pipeline.review.original import open_original
 
@@ -109,11 +108,10 @@ def _rehearse(archive: Archive, source: Source, path: Path) -> str | None:
         for entry, variable in zip(manifest.arrays, source.variables, strict=True)
     ]
     attachments = [partial(budget.metered, attachment) for attachment in archive.attachments]
-    load_format(manifest.format).write(
-        path, Contents(arrays, manifest.structure or None, attachments)
-    )
-    if "pair" in manifest.structure:
-        Pair.named(path, manifest.structure["pair"]).header.write_bytes(b"".join(attachments[-1]()))
+    own = FORMATS[manifest.format]
+    own.write(path, Contents(arrays, manifest.structure or None, attachments))
+    if pair := own.pair_at(path, manifest.structure):
+        pair.header.write_bytes(b"".join(attachments[-1]()))
     chosen = manifest.selection
     if manifest.format == "folder" and (manifest.structure["renamed"] or chosen.dataset):
         return None  # new names, or fewer files, may make other arrays
