@@ -63,7 +63,7 @@ def restored_names(
 ) -> tuple[list[str], str | None]:
     """What each archive is restored as, and the folder that is to hold them, if any."""
     from tsvdcli.archive.opening import open_archive
-    from tsvdcli.formats.registry import FOLDER_FORMATS
+    from tsvdcli.formats.table import FORMATS
     from tsvdcli.pipeline.commands.destination import default_name
 
     if (output is not None and not _names_folder(output, inputs)) or list(inputs) == [STREAM]:
@@ -76,7 +76,7 @@ def restored_names(
         except TsvdError:  # its own job will say what is wrong
             names.append("")
             continue
-        own_folder = manifest.format in FOLDER_FORMATS or (output or "").rstrip("/").endswith(
+        own_folder = FORMATS[manifest.format].is_folder or (output or "").rstrip("/").endswith(
             ".zarr"
         )
         if (
