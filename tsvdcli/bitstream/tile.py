@@ -40,14 +40,18 @@ def working_shape(shape: Shape, dtype: DType) -> Shape:
     return (*shape, 2) if dtype.kind == "c" else shape
 
 
+def lattice_values(levels: Array, step: float, anchor: float, out: Array) -> Array:
+    """The working values that a lattice's levels stand for. `out` may share their memory."""
+    for at in pieces(levels.shape):
+        out[at] = levels[at] * step + anchor
+    return out
+
+
 def _decode_lattice(body: bytes, shape: Shape) -> Array:
     source = Reader(body)
     step, anchor = read_step(source), source.double()
     levels = decode_differences(source.rest(), shape)
-    working = levels.view(np.float64)
-    for at in pieces(shape):
-        working[at] = levels[at] * step + anchor
-    return working
+    return lattice_values(levels, step, anchor, levels.view(np.float64))
 
 
 @dataclass(frozen=True)
