@@ -100,6 +100,12 @@ def spans(length: int, size: int) -> list[slice]:
     return [slice(start, min(start + size, length)) for start in range(0, length, size)]
 
 
+def union(*masks: Array | None) -> Array | None:
+    """Where any of the masks is true, or None if that is nowhere."""
+    given = [mask for mask in masks if mask is not None and mask.any()]
+    return functools.reduce(np.logical_or, given) if given else None
+
+
 def peak_of(values: Array) -> float:
     """The largest magnitude in a real array."""
     return max(float(values.max(initial=0)), -float(values.min(initial=0)))

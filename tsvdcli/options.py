@@ -8,12 +8,22 @@ from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 from tsvdcli.errors import OptionError
-from tsvdcli.parsing import parse_amount, parse_axis, parse_bytes, parse_kept, parse_sizes
+from tsvdcli.parsing import (
+    Percentage,
+    parse_amount,
+    parse_axis,
+    parse_bytes,
+    parse_chunks,
+    parse_kept,
+    parse_sizes,
+    parse_switch,
+)
 
 METHODS = ("adaptive", "truncated", "randomized")
 EFFORTS = ("fast", "default", "best")
 TRANSFORMS = ("auto", "fft", "dct", "wavelet", "learned")
-_TARGETS = ("tol", "rmse", "psnr", "max_error", "rank", "ratio")
+_TARGETS = ("tol", "rmse", "psnr", "max_error", "max_relative_error", "rank", "ratio")
+_ON_EACH_VALUE = ("max_error", "max_relative_error")
 DEFAULT_TOLERANCE = 0.01
 DEFAULT_SHARE_OF_DEVIATION = 0.05
 DEFAULT_MEMORY = 2 << 30
@@ -39,9 +49,10 @@ def _check_whole(owner: object, **least: int) -> None:
 
 @dataclass(frozen=True)
 class Target:
-    """An error bound, a rank or a size. `max_error` may join one of the first three.
+    """An error bound, a rank or a size. The bounds on each value may join any other bound.
 
-    With none given it `is_default`: the default `tol`, and a share of the standard deviation.
+    With nothing given, the target `is_default`. `percentages` names those of `rmse` and
+    `max_error` that were written with a percent sign.
     """
 
     tol: float | None = None
@@ -50,21 +61,29 @@ class Target:
     max_error: float | None = None
     rank: int | None = None
     ratio: float | None = None
+    max_relative_error: float | None = None
+    percentages: tuple[str, ...] = ()
     is_default: bool = field(default=False, init=False)
 
     def __post_init__(self) -> None:
         _check_whole(self, rank=1)
         given = self.as_dict()
+        percentages = set(self.percentages)
         for name, value in given.items():
             number = int(value) if name == "rank" else parse_amount(name, value)
             if not 0 <= number < math.inf:
                 raise OptionError(f"{_flag(name)} must be finite and not negative, not {value}")
-            object.__setattr__(self, name, number)
-        if self.tol is not None and self.tol >= 1:
-            raise OptionError(f"--tol must be below 1, not {self.tol:g}; for 5%, write 0.05 or 5%")
+            percentages |= {name} if isinstance(number, Percentage) else set()
+            object.__setattr__(self, name, number if name == "rank" else float(number))
+        object.__setattr__(self, "percentages", tuple(sorted(percentages & {"rmse", "max_error"})))
+        for name in ("tol", "max_relative_error"):
+            if given.get(name) and (share := getattr(self, name)) >= 1:
+                raise OptionError(
+                    f"{_flag(name)} must be below 1, not {share:g}; for 5%, write 0.05 or 5%"
+                )
         if self.ratio is not None and self.ratio < 1:
             raise OptionError(f"--ratio must be 1 or more, not {self.ratio:g}")
-        rivals = [name for name in given if name != "max_error" or {"rank", "ratio"} & set(given)]
+        rivals = [name for name in given if name not in _ON_EACH_VALUE or not self.is_bound]
         if len(rivals) > 1:
             raise OptionError(f"{' and '.join(map(_flag, rivals))} are rival targets; give one")
         if not given:
@@ -81,7 +100,12 @@ class Target:
 
     @property
     def is_exact(self) -> bool:
-        return 0 in (self.tol, self.rmse, self.max_error)
+        return 0 in (self.tol, self.rmse, self.max_error, self.max_relative_error)
+
+    @property
+    def has_amounts(self) -> bool:
+        """Whether it has a bound in the units of the data."""
+        return (self.rmse, self.max_error) != (None, None)
 
     def allowed_rmse(self, rms: float, half_range: float) -> float | None:
         """The bound as an RMSE, for data of this root mean square and half this range."""
@@ -106,6 +130,8 @@ class Rule:
     keep: tuple[float, ...] = ()
     matches_an_input: bool = False
     matches_in_batch: bool = False
+    of_range: bool | None = None
+    chunks: tuple[int, ...] | None = None
 
     @classmethod
     def parse(cls, text: str) -> Rule:
@@ -115,10 +141,15 @@ class Rule:
             raise OptionError(f"{text!r} is not a rule; write it like 't2m:rmse=0.05,keep=0'")
         settings: dict[str, Any] = {}
         keep = []
-        known = [*_TARGETS, "per", "keep"]
-        for item in filter(str.strip, found[2].split(",")):
+        known = [*_TARGETS, "per", "keep", "of_range", "chunks"]
+        # The commas in a tile's shape do not end it.
+        text_of_items = re.sub(
+            r"(?i)chunks\s*=[-\d\s,x×]*\d", lambda shape: shape[0].replace(",", "x"), found[2]
+        )
+        for item in filter(str.strip, text_of_items.split(",")):
             key, _, value = map(str.strip, item.partition("="))
             name = key.lower().lstrip("-").replace("-", "_")
+            value = value or ("true" if name == "of_range" else "")
             if name not in known or not value:
                 keys = ", ".join(known).replace("_", "-")
                 raise OptionError(f"{item!r} in a rule is not KEY=VALUE with a key from: {keys}")
@@ -129,8 +160,12 @@ class Rule:
             else:
                 settings[name] = int(value) if name == "rank" and value.isdecimal() else value
         per = parse_axis(settings.pop("per")) if "per" in settings else None
+        switch = settings.pop("of_range", None)
+        of_range = None if switch is None else parse_switch("of-range", switch)
+        chunks = parse_chunks(settings.pop("chunks")) if "chunks" in settings else None
+        target = Target(**settings) if settings else None
         return cls(
-            found[1].strip(), Target(**settings) if settings else None, per, parse_kept(keep)
+            found[1].strip(), target, per, parse_kept(keep), of_range=of_range, chunks=chunks
         )
 
     @classmethod
@@ -186,6 +221,8 @@ class Options:
     keep: tuple[float, ...] = ()
     physical: bool = False
     rules: tuple[Rule, ...] = ()
+    of_range: bool = False
+    chunks: tuple[int, ...] | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "keep", parse_kept(self.keep))
@@ -193,8 +230,11 @@ class Options:
             object.__setattr__(self, "per", parse_axis(self.per))
         if self.per is not None and not self.target.is_bound:
             raise OptionError("--per shares out an error bound; give one, not --rank or --ratio")
-        for rule in self.rules:
-            self.under(rule)
+        targets = [self.target, *(self.under(rule).target for rule in self.rules)]
+        if self.of_range and not any(target.has_amounts for target in targets):
+            raise OptionError("--of-range changes --max-error and --rmse; give one of them as well")
+        if self.chunks is not None:
+            object.__setattr__(self, "chunks", parse_chunks(self.chunks))
         _check_whole(self, threads=1)
         object.__setattr__(self, "memory", parse_bytes(self.memory))
         if self.reshape is not None:
@@ -219,6 +259,9 @@ class Options:
             per=inherited if rule.per is None else rule.per,
             keep=self.keep + rule.keep,
             rules=(),
+            of_range=(self.of_range if rule.of_range is None else rule.of_range)
+            and target.has_amounts,
+            chunks=rule.chunks or self.chunks,
         )
 
     @property

@@ -11,8 +11,8 @@ from typing import Any
 from tsvdcli.errors import OptionError
 
 
-def parse_sizes(value: str | Sequence[int]) -> tuple[int, ...]:
-    """Sizes from `192x1140x168`, `192×1140×168`, `(192, 1140, -1)` or a sequence."""
+def _whole_numbers(value: str | Sequence[int]) -> tuple[int, ...]:
+    """Positive sizes or -1, from text or a sequence. Anything else gives no sizes."""
     try:
         if isinstance(value, str):
             words = re.split(r"[x×*,\s]+", value.lower().replace("−", "-").strip("()[], "))
@@ -20,23 +20,48 @@ def parse_sizes(value: str | Sequence[int]) -> tuple[int, ...]:
         else:
             sizes = tuple(operator.index(size) for size in value)
     except (TypeError, ValueError):
-        sizes = ()
-    if not sizes or min(sizes) < -1 or 0 in sizes or sizes.count(-1) > 1:
+        return ()
+    return sizes if all(size > 0 or size == -1 for size in sizes) else ()
+
+
+def parse_sizes(value: str | Sequence[int]) -> tuple[int, ...]:
+    """Sizes from `192x1140x168`, `192×1140×168`, `(192, 1140, -1)` or a sequence."""
+    if not (sizes := _whole_numbers(value)) or sizes.count(-1) > 1:
         raise OptionError(f"{value!r} is not a shape; write it like 192x1140x168, one -1 at most")
     return sizes
+
+
+def parse_chunks(value: str | Sequence[int]) -> tuple[int, ...]:
+    """The shape of a tile, in which any size may be -1 for the whole axis."""
+    if not (sizes := _whole_numbers(value)):
+        raise OptionError(f"{value!r} is not a tile's shape; write it like 15,-1,-1")
+    return sizes
+
+
+def parse_switch(name: str, value: str) -> bool:
+    answers = {"1": True, "true": True, "yes": True, "0": False, "false": False, "no": False}
+    if value.lower() not in answers:
+        raise OptionError(f"{name} in a rule is either true or false, not {value!r}")
+    return answers[value.lower()]
+
+
+class Percentage(float):
+    """A fraction that remembers that it was written with a percent sign."""
 
 
 def parse_fraction(value: str | float) -> float:
     """A number from `0.05`, `5e-2` or `5%`."""
     text = str(value).strip()
     try:
-        return float(text.removesuffix("%")) / (100 if text.endswith("%") else 1)
+        return Percentage(float(text[:-1]) / 100) if text.endswith("%") else float(text)
     except ValueError:
         raise OptionError(f"{value!r} is not a number; write it like 0.05, 5e-2 or 5%") from None
 
 
 def parse_amount(name: str, value: str | float) -> float:
     """The number of the target `name`, with or without its usual unit: `40dB`, `10x`, `10:1`."""
+    if isinstance(value, Percentage):
+        return value
     unit = {"psnr": r"db", "ratio": r"[x×]|:1"}.get(name, "")
     return parse_fraction(re.sub(rf"(?i)(?<=[\d.])\s*({unit})$", "", str(value).strip()))
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import ast
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from tsvdcli.arrays import DType, Region, Shape, grid, is_numeric
 from tsvdcli.bounds import UNSCALED, Bound
 from tsvdcli.errors import require
 from tsvdcli.holes import Holes
-from tsvdcli.meaning.variable import fill_values
+from tsvdcli.meaning.variable import EVERYTHING, Variable, fill_values
 from tsvdcli.measures import Errors, Statistics
 from tsvdcli.options import Target
 
@@ -120,6 +120,13 @@ class ArrayEntry:
     holes: Holes = ()
     tensor_shape: Shape = ()
     keep: tuple[float, ...] = ()
+    valid: tuple[float, float] = EVERYTHING
+    masked: bool = False
+
+    def applied_to(self, variable: Variable) -> Variable:
+        """The original of this array, with the gaps that it had when it was compressed."""
+        mask = variable.mask if self.masked else None
+        return replace(variable, fills=self.fills, valid=self.valid, mask=mask)
 
     @property
     def nbytes(self) -> int:

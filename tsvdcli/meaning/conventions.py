@@ -67,6 +67,7 @@ class Meaning:
             watched_axes=self.channel_axes[1:],
             alpha=(len(declaration.shape) - 1, (3,)) if has_alpha else None,
             scaling=self.scaling,
+            units=declaration.text("units"),
         )
 
     def kept(self, reason: str) -> KeptArray:

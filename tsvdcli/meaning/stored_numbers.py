@@ -11,9 +11,8 @@ import numpy as np
 
 from tsvdcli.arrays import DType
 from tsvdcli.meaning.declaration import Declaration, numbers_in
-from tsvdcli.meaning.variable import fill_values
+from tsvdcli.meaning.variable import EVERYTHING, fill_values
 
-_EVERYTHING = (-math.inf, math.inf)
 # What netCDF4 hides in a variable that has no _FillValue.
 _NETCDF_FILLS = {
     "i1": -127, "u1": 255, "i2": -32767, "u2": 65535, "i4": -2147483647, "u4": 4294967295,
@@ -82,11 +81,11 @@ def valid_range(declaration: Declaration) -> tuple[float, float]:
         for key in ("valid_range", "valid_min", "valid_max")
     )
     if not (both or least or most):
-        return _EVERYTHING
+        return EVERYTHING
     ranges = [
         _stored_limits(declaration, *sides)
         for sides in ((both[:1], both[1:2]), (least[:1], []), ([], most[:1]))
     ]
     lows, highs = zip(*ranges, strict=True)
     low, high = max(lows), min(highs)
-    return (low, high) if low <= high else _EVERYTHING
+    return (low, high) if low <= high else EVERYTHING

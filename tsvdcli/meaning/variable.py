@@ -10,24 +10,40 @@ from typing import Any
 
 import numpy as np
 
-from tsvdcli.arrays import Array, DType, Region, Shape, is_numeric, part_of
+from tsvdcli.arrays import Array, DType, Region, Shape, is_numeric, part_of, union
 from tsvdcli.errors import InputError
 from tsvdcli.holes import Holes
+from tsvdcli.measures import find_gaps
 
-MOST_FILLS = 16
+MOST_FILLS = 1024
+EVERYTHING = (-math.inf, math.inf)
+
+
+def _outside(values: Array, low: float, high: float) -> Array:
+    if values.dtype.kind == "f":  # a plain number would be rounded to the type of the values
+        return np.asarray((values < np.float64(low)) | (values > np.float64(high)))
+    limits = np.iinfo(values.dtype)
+    low = min(max(low, limits.min), limits.max + 1)
+    high = max(min(high, limits.max), limits.min - 1)
+    return np.asarray((values < math.ceil(low)) | (values > math.floor(high)))
 
 
 @dataclass(frozen=True)
 class Variable:
-    """An array to compress. `read` can be pickled, so that a cluster's workers can call it.
+    """An array to compress. Its readers can be pickled, so that a cluster's workers can call them.
 
-    The last `frame_axes` axes are cheapest to read whole. Values outside `valid` are missing.
-    `reason` says why it is `exact`, in words that follow "kept exactly:". `dims` names its axes,
-    and `channel_axis` is the one that the file declares as channels or vertical levels. `alpha`
-    is an axis and its indices that are transparency or masks. A reader sees value·scale + offset,
-    given as `scaling`. Where each index of `gain_axis` has a scale of its own, that is the largest.
-    `files` has the path of each frame, if they come from a folder; "" is a hole.
-    `watched_axes` are of channels or levels too, and get a warning in place of a bound.
+    The last `frame_axes` axes are the cheapest to read whole. If the array comes from a folder,
+    `files` has the path of each frame, and "" for a hole. `reason` says why the array is `exact`,
+    in words that follow "kept exactly:".
+
+    A value is a gap if it is one of the `fills`, lies outside the range `valid`, or lies where
+    `mask` reads true. `alpha` is an axis and those of its indices that hold transparency or masks.
+
+    `dims` names the axes. The file may declare some of them as channels or vertical levels. Each
+    index of `channel_axis` then meets the default target, and `watched_axes` can get a warning.
+
+    A reader sees value·scale + offset, where `scaling` has the scale and the offset. If each index
+    of `gain_axis` has a scale of its own, `scaling` has the largest.
     """
 
     name: str
@@ -37,7 +53,7 @@ class Variable:
     fills: tuple[float, ...] = ()
     exact: bool = False
     frame_axes: int = 0
-    valid: tuple[float, float] = (-math.inf, math.inf)
+    valid: tuple[float, float] = EVERYTHING
     reason: str = ""
     dims: tuple[str, ...] = ()
     channel_axis: int | None = None
@@ -46,6 +62,8 @@ class Variable:
     files: tuple[str, ...] = ()
     gain_axis: int | None = None
     watched_axes: tuple[int, ...] = ()
+    units: str = ""
+    mask: Callable[[Region], Array] | None = None
 
     def __post_init__(self) -> None:
         if self.dtype.hasobject:
@@ -62,6 +80,17 @@ class Variable:
     def holes(self) -> Holes:
         cells = np.ndindex(self.shape[: len(self.shape) - self.frame_axes]) if self.files else ()
         return tuple(cell for cell, file in zip(cells, self.files, strict=False) if not file)
+
+    def gaps_in(self, values: Array, region: Region) -> Array | None:
+        """Where the `values` of a region are gaps, or None if they have none."""
+        if not is_numeric(self.dtype):
+            return None
+        found = [find_gaps(values, self.fills)]
+        if self.valid != EVERYTHING and self.dtype.kind != "c":
+            found.append(_outside(values, *self.valid))
+        if self.mask:
+            found.append(np.reshape(self.mask(region), values.shape))
+        return union(*found)
 
     @classmethod
     def in_memory(cls, name: str, array: Array, exact: bool = False) -> Variable:
