@@ -28,14 +28,14 @@ _NOT_A_COORDINATE = "_nc4_non_coord_"
 _NO_READER = "the file's own attributes are left out; pip install netCDF4 (the 'xarray' extra)"
 
 
-def _open_outline(source_format: str, path: Path, group: str) -> Any:
+def _open_outline(reader: str | None, path: Path, group: str) -> Any:
     """The store that xarray would choose for the restored file."""
     stores: Any = backends
-    if source_format == "zarr":
+    if reader == "zarr":
         return stores.ZarrStore.open_group(str(path), mode="r", group=group or None)
     if importlib.util.find_spec("netCDF4"):
         return stores.NetCDF4DataStore.open(str(path), group=group or None)
-    if source_format == "hdf5":
+    if reader == "hdf5":
         return stores.H5NetCDFStore.open(str(path), group=group or None, phony_dims="access")
     if group:
         raise ValueError("classic netCDF has no groups")
@@ -101,7 +101,7 @@ class ArchiveStore(backends.AbstractDataStore):
     def _outline(self, path: Path) -> _Outline:
         with self._lock:
             if self._opened is None or self._opened.process != os.getpid():
-                store = _open_outline(self.handle.inventory.manifest.format, path, self._group)
+                store = _open_outline(self.handle.inventory.format.xarray_reader, path, self._group)
                 try:
                     variables, attrs = store.load()
                 except BaseException:
@@ -143,16 +143,16 @@ class ArchiveStore(backends.AbstractDataStore):
     def _described_by_outline(self, names: dict[str, str]) -> _Outline | None:
         """None where xarray could not show the arrays of the restored file."""
         inventory = self.handle.inventory
-        path = inventory.outline()
-        if not path or inventory.manifest.format not in ("hdf5", "netcdf", "zarr"):
+        path, reader = inventory.outline(), inventory.format.xarray_reader
+        if not path or not reader:
             return None
         has_halves = any(member.dtype.char == "e" for member in inventory.members().values())
-        if has_halves and inventory.manifest.format == "hdf5":  # netCDF takes them for text
+        if has_halves and reader == "hdf5":  # netCDF takes them for text
             return None
         try:
             outline = self._outline(path)
         except Exception:  # each reader has its own way to refuse a file that is not of its kind
-            if inventory.manifest.format != "zarr" and not importlib.util.find_spec("netCDF4"):
+            if reader != "zarr" and not importlib.util.find_spec("netCDF4"):
                 warnings.warn(_NO_READER, TsvdWarning, stacklevel=2)
             return None
         tiled = {label for label, name in names.items() if name in inventory.tiled}

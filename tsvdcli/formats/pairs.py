@@ -6,17 +6,12 @@ import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any
 
 from tsvdcli.errors import InputError, require
 
 HEADER_SUFFIX = ".hdr"
 DATA_SUFFIXES = ("", ".img", ".dat", ".bsq", ".bil", ".bip", ".sli", ".hyspex", ".raw", ".bin")
-
-
-class PairedFormat(Protocol):
-    def data_size(self, header: Path) -> int | None:
-        """The length of the data file that a header describes, if it says."""
 
 
 @dataclass(frozen=True)
@@ -83,7 +78,7 @@ def is_data_file(path: Path) -> bool:
 
 
 def pair_of(path: Path, data_size: Callable[[Path], int | None]) -> Pair:
-    """The pair that has `path` as one of its files. `data_size` is as in `PairedFormat`."""
+    """The pair that has `path` as one of its files. `data_size` is as in `Format`."""
     if is_header(path):
         return Pair(path, _data_beside(path, data_size(path)))
     header = header_beside(path)

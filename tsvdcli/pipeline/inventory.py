@@ -21,7 +21,7 @@ from tsvdcli.errors import InputError
 from tsvdcli.formats.members import Member, shown_types
 from tsvdcli.formats.one_array import scaling_attributes
 from tsvdcli.formats.protocol import Contents
-from tsvdcli.formats.registry import load_format
+from tsvdcli.formats.table import FORMATS
 from tsvdcli.holes import Holes, hole_mask
 from tsvdcli.pipeline.runners import Runner, check_memory, run_here
 from tsvdcli.scratch import Scratch
@@ -102,6 +102,7 @@ class Inventory:
 
     def __init__(self, archive: Archive, windows: Sequence[Window]) -> None:
         self.manifest, self._attachments = archive.manifest, archive.attachments
+        self.format = FORMATS[self.manifest.format]
         with reading_archive():
             shown = shown_types(self.manifest.structure)
             self.tiled = {w.name: w.widened(shown.get(w.name, w.dtype)) for w in windows}
@@ -111,15 +112,14 @@ class Inventory:
 
     def outline(self) -> Path | None:
         """The input without the values of its tiled arrays, if its format can write that."""
-        write = getattr(load_format(self.manifest.format), "outline", None)
-        if write is None:
+        if not self.format.has_outline:
             return None
         with self._lock:
             if self._scratch is None:
                 scratch, tiled = Scratch(), list(self.tiled.values())
                 contents = Contents(tiled, self.manifest.structure, self._attachments)
                 with reading_archive(), scratch.writing():
-                    members = write(scratch.folder / "outline", contents)
+                    members = self.format.outline(scratch.folder / "outline", contents)
                 self._scratch, self._members = scratch, {member.name: member for member in members}
             return self._scratch.folder / "outline"
 
@@ -129,7 +129,7 @@ class Inventory:
 
     def attributes(self, name: str) -> Mapping[str, Any]:
         """The file's own or, for stacks and TIFF, the gaps and scale under CF's names."""
-        if self.manifest.format not in ("folder", "tiff") or name not in self.tiled:
+        if self.format.has_attributes or name not in self.tiled:
             return member.attrs if (member := self.members().get(name)) else {}
         entry = next(entry for entry in self.manifest.arrays if entry.name == name)
         fills = np.array(entry.missing_values, entry.native_type).squeeze()[()]

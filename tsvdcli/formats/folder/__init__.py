@@ -6,16 +6,35 @@ from pathlib import Path
 from typing import cast
 
 from tsvdcli.formats.folder.frames import Frame, Opening, inspect
+from tsvdcli.formats.folder.grids import on_grids
 from tsvdcli.formats.folder.grouping import Group
 from tsvdcli.formats.folder.reading import read
 from tsvdcli.formats.folder.writing import write
 from tsvdcli.formats.members import Member
-from tsvdcli.formats.protocol import Contents
+from tsvdcli.formats.protocol import Contents, Structure
 from tsvdcli.formats.registry import detect
 from tsvdcli.formats.storage.tree import restore_files
 from tsvdcli.selection import Selection
 
-__all__ = ["outline", "read", "write"]
+__all__ = ["counts", "on_grids", "outline", "paths", "read", "write"]
+
+
+def counts(structure: Structure) -> dict[str, int]:
+    return {
+        "images": sum(len(group["paths"]) for group in structure["images"]),
+        "other_files": len(structure["files"]) + len(structure["links"]),
+        "empty_folders": len(structure["folders"]),
+    }
+
+
+def paths(structure: Structure) -> list[str]:
+    frames = [name for group in structure["images"] for name in group["paths"]]
+    return [
+        *(name for name, *_ in structure["files"]),
+        *(structure["renamed"].get(name, name) for name in frames),
+        *structure["links"],
+        *structure["folders"],
+    ]
 
 
 def outline(path: Path, contents: Contents) -> list[Member]:
@@ -29,10 +48,10 @@ def outline(path: Path, contents: Contents) -> list[Member]:
     path.mkdir()
     restore_files(path, structure, contents.attachments[0], Selection())
     for name, numbers in structure["kept"].items():
-        paths = [structure["files"][number][0] for number in numbers]
-        if not all(detect(path / file) in ("npy", "image", "tiff") for file in paths):
+        files = [structure["files"][number][0] for number in numbers]
+        if not all(detect(path / file) in ("npy", "image", "tiff") for file in files):
             continue
-        frames = [inspect(path, Opening(file), False) for file in paths]
+        frames = [inspect(path, Opening(file), False) for file in files]
         if all(isinstance(frame, Frame) for frame in frames):
             array = Group(name, cast(list[Frame], frames), False).variable(path, "")
             members.append(Member(name, array.shape, array.dtype, array.read, dims=array.dims))

@@ -15,14 +15,15 @@ from tsvdcli.arrays import Array, DType, Region, Shape, is_numeric, region_shape
 from tsvdcli.errors import InputError, MissingExtraError, TsvdError
 from tsvdcli.formats.protocol import Attachment, Source
 from tsvdcli.formats.reading import reading_input
-from tsvdcli.formats.registry import FOLDER_FORMATS, FORMATS, open_source
+from tsvdcli.formats.registry import open_source
+from tsvdcli.formats.table import FORMATS
 from tsvdcli.meaning.labels import central_region, looks_like_labels
 from tsvdcli.meaning.reasons import FEW_AXES
 from tsvdcli.meaning.variable import Variable
 from tsvdcli.selection import Selection
 from tsvdcli.threads import thread_map
 
-FRAME_FORMATS = FORMATS - FOLDER_FORMATS
+FRAME_FORMATS = {name for name, entry in FORMATS.items() if not entry.is_folder}
 _JPEG_SUFFIXES = (".jpg", ".jpeg", ".jpe")
 IMAGE_SUFFIXES = (".png", ".pgm", ".ppm", ".pnm", ".bmp", ".tif", ".tiff", *_JPEG_SUFFIXES)
 _MOST_INSPECTED = 1 << 24

@@ -18,9 +18,9 @@ from tsvdcli.errors import OutputError, require
 from tsvdcli.formats.folder.frames import FRAME_FORMATS
 from tsvdcli.formats.pairs import Pair
 from tsvdcli.formats.protocol import Contents, StoredArray, slabs
-from tsvdcli.formats.registry import load_format
 from tsvdcli.formats.storage.skeleton import file_pieces
 from tsvdcli.formats.storage.tree import make_executable, place_inside, restore_files, restore_links
+from tsvdcli.formats.table import FORMATS
 from tsvdcli.selection import Selection
 from tsvdcli.threads import thread_map
 
@@ -103,7 +103,7 @@ class _FrameWriter:
         # A writer may put scratch files beside its output.
         with tempfile.TemporaryDirectory(dir=self._spool.parent) as scratch:
             staged = Path(scratch, "frame" + "".join(place.suffixes[-2:])[-20:])
-            load_format(style["format"]).write(staged, contents)
+            FORMATS[style["format"]].write(staged, contents)
             staged.replace(place)
         if naming := (contents.structure or {}).get("pair"):
             header = Pair.named(place, naming).header.relative_to(self._root).as_posix()
