@@ -19,6 +19,11 @@ class Pair:
     header: Path
     data: Path
 
+    @property
+    def is_usual(self) -> bool:
+        """Whether the names alone show that the two belong together."""
+        return self.data.suffix.lower() in DATA_SUFFIXES or self.header.stem == self.data.name
+
     def naming(self) -> dict[str, Any]:
         """How either name follows from the other: a.img has a.hdr or, if appended, a.img.hdr."""
         appended = self.header.stem == self.data.name
@@ -57,7 +62,7 @@ def _data_beside(header: Path, size: int | None) -> Path:
         for path in sorted(header.parent.iterdir())
         if header.stem in (path.name, path.stem) and path.is_file() and not is_header(path)
     ]
-    usual = [p for p in namesakes if p.suffix.lower() in DATA_SUFFIXES or p.name == header.stem]
+    usual = [p for p in namesakes if Pair(header, p).is_usual]
     fitting = [path for path in namesakes if path.stat().st_size == size]
     found = [path for path in usual if path.stat().st_size >= (size or 0)] or usual or fitting
     if not found:
@@ -70,11 +75,6 @@ def _data_beside(header: Path, size: int | None) -> Path:
             f"it may be the header of {found[0].name} or {found[1].name}; name the data file"
         )
     return found[0]
-
-
-def is_data_file(path: Path) -> bool:
-    """Going by names alone."""
-    return path.suffix.lower() in DATA_SUFFIXES and header_beside(path) is not None
 
 
 def pair_of(path: Path, data_size: Callable[[Path], int | None]) -> Pair:

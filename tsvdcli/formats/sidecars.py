@@ -11,15 +11,22 @@ from pathlib import Path
 from tsvdcli.errors import listing
 
 _RASTERS = (".tif", ".tiff", ".png", ".jpg", ".jpeg", ".bmp")
+_BRAIN_IMAGE = re.compile(r"(.+)\.(img|hdr|nii|nii\.gz)", re.I | re.S)
 _MOST_ORIENTATION_BYTES = 1 << 18
 _WORLD_FILES = (".tfw", ".tifw", ".tiffw", ".pgw", ".pngw", ".jgw", ".jpgw", ".bpw", ".wld")
 _OF_RASTERS = (*_WORLD_FILES, ".prj", ".rpb", "_rpc.txt")
 _MORE_THAN_STATISTICS = re.compile(rb"<(SRS|GeoTransform|GCPList|NoDataValue|Scale|Offset)\b")
 
 
+def orientation_of(image: str) -> str | None:
+    """The path of the MATLAB file in which SPM would keep the affine of an image."""
+    found = _BRAIN_IMAGE.fullmatch(image)
+    return found[1] + ".mat" if found else None
+
+
 def _sidecars(path: Path) -> list[Path]:
-    if path.suffix.lower() in (".img", ".hdr", ".nii"):  # SPM keeps the affine there
-        found = path.with_suffix(".mat")
+    if orientation := orientation_of(str(path)):
+        found = Path(orientation)
         return [found] if found.is_file() and found.stat().st_size < _MOST_ORIENTATION_BYTES else []
     if path.suffix.lower() not in _RASTERS:
         return []

@@ -9,8 +9,9 @@ from pathlib import Path, PurePosixPath
 
 from tsvdcli.formats.folder.frames import IMAGE_SUFFIXES, Frame, Misfit, Opening, inspect
 from tsvdcli.formats.listing import listed_paths
-from tsvdcli.formats.pairs import HEADER_SUFFIX, header_beside, is_data_file, is_header
+from tsvdcli.formats.pairs import HEADER_SUFFIX, Pair, header_beside, is_header
 from tsvdcli.formats.registry import data_file_of
+from tsvdcli.formats.sidecars import orientation_of
 from tsvdcli.formats.storage.tree import Tree, is_hidden, natural_key
 from tsvdcli.selection import Selection
 from tsvdcli.threads import thread_map
@@ -67,14 +68,6 @@ def chosen_tree(root: Path, selection: Selection) -> Tree:
     return tree
 
 
-def _is_orientation(name: str, names: set[str]) -> bool:
-    """SPM keeps an image's affine in a MATLAB file of the same name."""
-    stem, suffix = os.path.splitext(name)
-    return suffix == ".mat" and any(
-        stem + ending in names for ending in (".nii", ".nii.gz", ".img")
-    )
-
-
 def _sparing_link_targets(files: list[Frame | Misfit], tree: Tree) -> list[Frame | Misfit]:
     """A JPEG would come back under another name, and leave a link to it dangling."""
     targets = {os.path.realpath(tree.root / name) for name in tree.links}
@@ -102,7 +95,7 @@ def _with_own_headers(files: list[Frame | Misfit], tree: Tree) -> Iterator[Frame
 def inspect_files(tree: Tree, selection: Selection) -> list[Frame | Misfit]:
     """Files that may be slow to open are opened only if they would be compressed."""
     named = set(selection.listed) if selection.stack else set()
-    present, paired = set(tree.files), set(_data_files(tree.root, tree.files))
+    orientations = set(map(orientation_of, tree.files))
     visible = [name for name in tree.files if name in named or not is_hidden(name)]
     is_raw = bool(selection.shape and selection.dtype)
 
@@ -119,10 +112,13 @@ def inspect_files(tree: Tree, selection: Selection) -> list[Frame | Misfit]:
     for name in visible:
         if name in found or is_header(Path(name)):
             continue
-        if _is_orientation(name, present) and not selection.compresses(name):
+        if name in orientations and not selection.compresses(name):
             continue
         is_known = name.lower().endswith(_CONTAINER_SUFFIXES + _RAW_SUFFIXES * is_raw)
-        is_known = is_known or name in paired or is_data_file(tree.root / name)
+        header = header_beside(tree.root / name)
+        if header and not is_known:
+            pair = Pair(header, tree.root / name)
+            is_known = pair.is_usual or data_file_of(header) == pair.data
         is_asked = name in named or selection.compresses(name) or (is_raw and selection.stack)
         if not (is_known or is_asked):
             continue
