@@ -9,6 +9,7 @@ from tsvdcli.formats.folder.frames import Frame, Opening, inspect
 from tsvdcli.formats.folder.grids import on_grids
 from tsvdcli.formats.folder.grouping import Group
 from tsvdcli.formats.folder.reading import read
+from tsvdcli.formats.folder.record import Record
 from tsvdcli.formats.folder.writing import write
 from tsvdcli.formats.members import Member
 from tsvdcli.formats.protocol import Contents, Structure
@@ -20,21 +21,11 @@ __all__ = ["counts", "on_grids", "outline", "paths", "read", "write"]
 
 
 def counts(structure: Structure) -> dict[str, int]:
-    return {
-        "images": sum(len(group["paths"]) for group in structure["images"]),
-        "other_files": len(structure["files"]) + len(structure["links"]),
-        "empty_folders": len(structure["folders"]),
-    }
+    return Record(structure).counts
 
 
 def paths(structure: Structure) -> list[str]:
-    frames = [name for group in structure["images"] for name in group["paths"]]
-    return [
-        *(name for name, *_ in structure["files"]),
-        *(structure["renamed"].get(name, name) for name in frames),
-        *structure["links"],
-        *structure["folders"],
-    ]
+    return Record(structure).former_paths
 
 
 def outline(path: Path, contents: Contents) -> list[Member]:
