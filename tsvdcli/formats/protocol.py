@@ -40,6 +40,8 @@ class Source:
     name: str = ""
     files: Sequence[str] = ()
     pair: tuple[Path, ...] = ()  # the header and the data file, if it is those two
+    aliases: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    """By an array's name, the other names that a rule may use for it."""
 
     @property
     def array_count(self) -> int:

@@ -127,9 +127,7 @@ def open_source(path: Path, selection: Selection, known_format: str = "") -> Sou
 
 def data_file_of(header: Path) -> Path | None:
     """The other file of a pair, if this is the header of one that can be read."""
-    if not pairs.is_header(header):
-        return None
-    with suppress(TsvdError):
-        if pair := open_source(header, Selection()).pair:
-            return header.with_name(pair[1].name)
+    with suppress(TsvdError), reading_input():
+        if pairs.is_header(header) and (name := _header_format(_head(header))):
+            return pairs.pair_of(header, table.FORMATS[name].data_size).data
     return None

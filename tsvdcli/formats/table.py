@@ -62,6 +62,9 @@ class Format:
     is_one_array: bool = False
     """Whether a new file takes one array only, and an input cannot be archived in part."""
 
+    has_names: bool = False
+    """Whether its arrays bear names that the user gave them."""
+
     is_uncompressed: bool = False
     """Whether a new file takes as many bytes as its values do."""
 
@@ -135,18 +138,20 @@ class Format:
 _ENTRIES = (
     Format("npy", "npy", (".npy",), is_one_array=True, is_uncompressed=True),
     Format("raw", "raw", (".raw", ".bin", ".dat"), is_one_array=True, is_uncompressed=True),
-    Format("npz", "npz", (".npz",), is_uncompressed=True),
+    Format("npz", "npz", (".npz",), has_names=True, is_uncompressed=True),
     Format(
         "hdf5", "hdf5", (".h5", ".hdf5", ".hdf", ".nc", ".nc4"), part=Part.EXTRACT,
-        xarray_reader="hdf5",
+        has_names=True, xarray_reader="hdf5",
     ),
-    Format("mat", "mat", (".mat",)),
-    Format("mat73", "hdf5", own_endings=(".mat",), part=Part.EXTRACT),
+    Format("mat", "mat", (".mat",), has_names=True),
+    Format("mat73", "hdf5", own_endings=(".mat",), part=Part.EXTRACT, has_names=True),
     Format(
-        "netcdf", "netcdf", own_endings=(".nc", ".cdf"), part=Part.FILTERED, xarray_reader="netcdf"
+        "netcdf", "netcdf", own_endings=(".nc", ".cdf"), part=Part.FILTERED, has_names=True,
+        xarray_reader="netcdf",
     ),
     Format(
-        "zarr", "zarr_store", (".zarr",), part=Part.FILTERED, is_folder=True, xarray_reader="zarr"
+        "zarr", "zarr_store", (".zarr",), part=Part.FILTERED, is_folder=True, has_names=True,
+        xarray_reader="zarr",
     ),
     Format("tiff", "tiff", (".tif", ".tiff"), is_one_array=True, has_attributes=False),
     Format("image", "image", (".png",), is_one_array=True, has_many_kinds=True),
