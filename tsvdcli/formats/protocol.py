@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any, Protocol, Self
 
 from tsvdcli.arrays import Array, DType, Region, Shape, grid
 from tsvdcli.errors import OutputError
@@ -15,6 +15,22 @@ from tsvdcli.selection import Selection
 
 Attachment = Callable[[], Iterable[bytes]]
 """Side data that is kept byte for byte, delivered in pieces."""
+
+
+class ArrayBytes(bytes):
+    """A piece of side data that is the values of an array, in C order.
+
+    The mark lets the archive code the piece as numbers. A wrong one costs space, and nothing else.
+    """
+
+    dtype: DType
+    shape: Shape
+
+    def __new__(cls, data: bytes, dtype: DType, shape: Shape) -> Self:
+        piece = super().__new__(cls, data)
+        piece.dtype, piece.shape = dtype, shape
+        return piece
+
 
 Structure = Mapping[str, Any]
 """The JSON that a writer needs to rebuild a file. Only the format itself knows its keys."""
