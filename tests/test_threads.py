@@ -55,3 +55,86 @@ assert all(pool["num_threads"] == max(before) for pool in threadpool_info())
 def test_a_blas_that_loads_late_is_held_to_one_thread():
     names = os.environ | {"OPENBLAS_NUM_THREADS": "2"}
     subprocess.run([sys.executable, "-c", LATE_BLAS], env=names, check=True)
+
+
+@pytest.mark.parametrize(
+    ("value", "count"), [("1", 1), (" 3,2", 3), ("99", 8), ("0", 8), ("", 8), ("many", 8)]
+)
+def test_omp_num_threads_is_the_count_where_none_is_given(monkeypatch, value, count):
+    monkeypatch.setattr(threads, "available_cores", lambda: 8)
+    monkeypatch.setenv("OMP_NUM_THREADS", value)
+    with threads.using_threads(None):
+        assert threads._thread_count.get() == count
+    with threads.using_threads(5):
+        assert threads._thread_count.get() == 5
+
+
+def in_a_host_program(code):
+    start = """if True:
+        import os, threading, numpy
+        from threadpoolctl import threadpool_info, threadpool_limits
+
+        def limits():
+            return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+        def stay_inside():
+            from tsvdcli.threads import using_threads
+
+            def stay():
+                with using_threads(2):
+                    entered.set()
+                    leave.wait()
+                left.set()
+                threading.Event().wait()
+
+            entered, leave, left = (threading.Event() for _ in range(3))
+            threading.Thread(target=stay, daemon=True).start()
+            entered.wait()
+            return lambda: (leave.set(), left.wait())
+    """
+    names = os.environ | {"OPENBLAS_NUM_THREADS": "2"}
+    command = [sys.executable, "-c", start + code]
+    done = subprocess.run(command, env=names, capture_output=True, text=True, timeout=120)
+    assert done.stdout == "True\n", done.stderr
+
+
+def test_the_host_finds_its_blas_limit_as_it_was_and_can_still_set_it():
+    in_a_host_program("""
+        before, first, second = limits(), stay_inside(), stay_inside()
+        first()
+        assert limits() == {1}
+        second()
+        assert limits() == before
+        with threadpool_limits(1):
+            print(limits() == {1})
+    """)
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+def test_a_child_that_is_forked_during_other_work_starts_afresh():
+    in_a_host_program("""
+        from tsvdcli import threads
+        before = limits()
+        with threads.using_threads(2):
+            threads.thread_map(abs, [1, 2])
+        stay_inside()
+        threads._single_threaded_blas._lock.__enter__()
+        if not os.fork():
+            with threads.using_threads(2):
+                assert threads.thread_map(abs, [-1, -2]) == [1, 2]
+            print(limits() == before, flush=True)
+            os._exit(0)
+        os.wait()
+    """)
+
+
+def test_work_goes_on_after_the_main_thread_has_ended():
+    in_a_host_program("""
+        def save():
+            threading.main_thread().join()
+            import tsvdcli
+            values = numpy.random.default_rng(0).normal(size=(40, 128, 128)).cumsum(0)
+            restored = tsvdcli.decompress(tsvdcli.compress(values, max_error=1, effort="fast"))
+            print(abs(restored - values).max() <= 1)
+        threading.Thread(target=save).start()
+    """)

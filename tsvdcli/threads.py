@@ -9,9 +9,11 @@ from __future__ import annotations
 import functools
 import math
 import os
+import queue
 import threading
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import Future, wait
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from pathlib import Path
@@ -59,45 +61,105 @@ def available_cores() -> int:
     return math.ceil(min(cores or 1, _quota()))
 
 
-class _SingleThreadedBlas:
-    """The BLAS limit is global, so the first caller sets it and the last one lifts it."""
+def default_threads() -> int:
+    """The count where none is given: that of OMP_NUM_THREADS, or else every available core."""
+    asked = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
+    return min(int(asked) if asked.isdecimal() and int(asked) else 1 << 30, available_cores())
+
+
+class ProcessLock:
+    """A lock that is free in a forked child, where the thread that held it does not exist."""
 
     def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._users = 0
-        self._controller: Any = None
-        self._limits: list[Any] = []
+        self._by_process: dict[int, threading.Lock] = {}
+
+    def __enter__(self) -> None:
+        self._by_process.setdefault(os.getpid(), threading.Lock()).acquire()
+
+    def __exit__(self, *_: object) -> None:
+        self._by_process[os.getpid()].release()
+
+
+def _set_limit(library: Any, count: int) -> None:
+    # Since threadpoolctl 3.8, the public method gives OpenBLAS to the first thread that calls
+    # it. The calls of all other threads, the host program's among them, are then ignored.
+    getattr(library, "_real_set_num_threads", library.set_num_threads)(count)
+
+
+@functools.cache
+def _limit_is_per_thread(library: Any) -> bool:
+    """Found by trial, just after this thread has set the limit to 1."""
+    seen: list[int] = []
+    if library.internal_api == "mkl" or getattr(library, "threading_layer", "") == "openmp":
+        other = threading.Thread(target=lambda: seen.append(library.get_num_threads()))
+        with suppress(RuntimeError):
+            other.start()
+            other.join()
+    return max(seen, default=1) > 1
+
+
+class _SingleThreadedBlas:
+    """Holds BLAS to one thread, and afterwards puts back the limits that it found.
+
+    Most libraries have one limit for the whole process, which the last thread to leave puts back.
+    Where a library has a limit for each thread, each thread puts back its own.
+    """
+
+    def __init__(self) -> None:
+        self._lock = ProcessLock()
+        self._libraries: list[Any] | None = None
+        self._depths: Counter[int] = Counter()
+        self._found: dict[tuple[str, int | None], tuple[Any, int]] = {}
+
+    def _limit(self) -> None:
+        if self._libraries is None:
+            import numpy  # first, as the controller sees only libraries already loaded
+            from threadpoolctl import ThreadpoolController
+
+            # Once glibc has freed a block this large it keeps smaller ones for reuse,
+            # which spares every temporary array a round of page faults.
+            numpy.empty(16 << 20, numpy.uint8)
+            self._libraries = ThreadpoolController().select(user_api="blas").lib_controllers
+        for library in self._libraries:
+            if (count := library.get_num_threads() or 1) > 1:
+                _set_limit(library, 1)
+                owner = threading.get_ident() if _limit_is_per_thread(library) else None
+                self._found[library.filepath, owner] = library, count
+
+    def _put_back(self) -> None:
+        owners = [threading.get_ident()] if self._depths else [threading.get_ident(), None]
+        for key in [key for key in self._found if key[1] in owners]:
+            library, count = self._found.pop(key)
+            if library.get_num_threads() == 1:  # or else the host program has set another since
+                _set_limit(library, count)
 
     def __enter__(self) -> None:
         with self._lock:
-            if self._controller is None:
-                import numpy  # first, as the controller sees only libraries already loaded
-                from threadpoolctl import ThreadpoolController
-
-                # Once glibc has freed a block this large it keeps smaller ones for reuse,
-                # which spares every temporary array a round of page faults.
-                numpy.empty(16 << 20, numpy.uint8)
-                self._controller = ThreadpoolController()
-            if not self._users:
-                self._limits.append(self._controller.limit(limits=1, user_api="blas"))
-            self._users += 1
+            self._limit()
+            self._depths[threading.get_ident()] += 1
 
     def __exit__(self, *_: object) -> None:
         with self._lock:
-            self._users -= 1
-            while self._limits and not self._users:
-                self._limits.pop().restore_original_limits()
+            self._depths -= Counter([threading.get_ident()])
+            if threading.get_ident() not in self._depths:
+                self._put_back()
 
     def look_again(self) -> None:
-        from threadpoolctl import ThreadpoolController
-
         with self._lock:
-            self._controller = ThreadpoolController()
-            if self._users:
-                self._limits.append(self._controller.limit(limits=1, user_api="blas"))
+            self._libraries = None
+            if self._depths:
+                self._limit()
+
+    def forget_other_threads(self) -> None:
+        """Only the thread that forked lives on in a child."""
+        self._depths &= Counter({threading.get_ident(): self._depths[threading.get_ident()]})
+        if not self._depths:
+            self._put_back()
 
 
 _single_threaded_blas = _SingleThreadedBlas()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_single_threaded_blas.forget_other_threads)
 
 
 def notice_new_blas() -> None:
@@ -107,8 +169,8 @@ def notice_new_blas() -> None:
 
 @contextmanager
 def using_threads(count: int | None) -> Iterator[None]:
-    """Let `thread_map` use `count` threads (None: every available core) within the block."""
-    token = _thread_count.set(min(count or available_cores(), available_cores()))
+    """Let `thread_map` use `count` threads within the block. None is `default_threads`."""
+    token = _thread_count.set(min(count, available_cores()) if count else default_threads())
     try:
         with _single_threaded_blas:
             yield
@@ -126,10 +188,34 @@ def serially(condition: bool = True) -> Iterator[None]:
         _thread_count.reset(token)
 
 
+_Task = tuple[Future[None], Callable[[], None]]
+
+
+def _help(tasks: queue.SimpleQueue[_Task]) -> None:
+    while True:
+        done, work = tasks.get()
+        if done.set_running_or_notify_cancel():
+            try:
+                with _single_threaded_blas:
+                    work()
+            except BaseException as error:
+                done.set_exception(error)
+            else:
+                done.set_result(None)
+        del done, work  # so that an idle thread holds no arrays
+
+
 @functools.cache
-def _pool(workers: int, process: int) -> ThreadPoolExecutor:
-    """A pool for each process id, because a forked child inherits no threads."""
-    return ThreadPoolExecutor(workers, thread_name_prefix="tsvd")
+def _helpers(count: int, process: int) -> queue.SimpleQueue[_Task]:
+    """The queue of `count` helper threads. A forked child has no threads, and so gets its own.
+
+    ThreadPoolExecutor would refuse all work once the main thread has ended.
+    """
+    tasks: queue.SimpleQueue[_Task] = queue.SimpleQueue()
+    with suppress(RuntimeError):  # if no thread can be started, the caller does all the work
+        for _ in range(count):
+            threading.Thread(target=_help, args=(tasks,), name="tsvd", daemon=True).start()
+    return tasks
 
 
 def thread_map(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
@@ -152,8 +238,9 @@ def thread_map(function: Callable[[Item], Result], items: Iterable[Item]) -> lis
         finally:
             pending.clear()
 
-    pool = _pool(count - 1, os.getpid())
-    helpers = [pool.submit(work) for _ in range(min(count, len(todo)) - 1)]
+    helpers = [Future[None]() for _ in range(min(count, len(todo)) - 1)]
+    for helper in helpers:
+        _helpers(count - 1, os.getpid()).put((helper, work))
     token = _thread_count.set(1)
     try:
         work()
