@@ -119,20 +119,27 @@ export = together(
 )
 targets = together(
     _option(0, "--tol", type=_NUMBER, metavar="E",
-            help="Relative error bound, like 0.05 or 5%. 0 is exact.  [default: 0.01, and an RMSE "
-                 "of at most 5% of the standard deviation]"),
+            help="Relative error bound, like 0.05 or 5%. 0 is exact.  [default: 0.01, or less "
+                 "where the variation of the data calls for it]"),
     _option(1, "--rmse", type=_NUMBER, metavar="A", help="Bound the root mean square error."),
     _option(1, "--psnr", type=_amount("psnr"), metavar="DB",
             help="Keep at least this PSNR; the peak is the data's range."),
     _option(1, "--max-error", type=_NUMBER, metavar="A",
             help="Keep every value within A; alone or with one of the bounds above."),
+    _option(1, "--max-relative-error", type=_NUMBER, metavar="E",
+            help="Keep every value within E times its own magnitude. Zeros and signs stay."),
+    _option(1, "--of-range", is_flag=True,
+            help="--max-error and --rmse are shares of each array's range."),
+    _option(1, "--matrices", is_flag=True,
+            help="Also compress the data variables that have only two axes."),
     _option(1, "--rank", type=int, metavar="R", help="A fixed tubal rank instead of a bound."),
     _option(1, "--ratio", type=_amount("ratio"), metavar="C",
             help="A file C times smaller than the values, instead of a bound."),
     _option(1, "--rule", "rules", type=_Parsed("rule", options.Rule.parse), multiple=True,
             metavar="GLOB:KEY=VALUE",
             help="A target for the arrays or files that match, like 't2m:rmse=0.05,keep=0'. "
-                 "Keys are the options above, per and keep. May repeat; the last match wins."),
+                 "The keys are the targets, of-range, per, keep and chunks. "
+                 "May repeat; the last match wins."),
     _option(1, "--exact", type=_Parsed("pattern", options.Rule.exact), multiple=True,
             metavar="GLOB", help="Keep the arrays or files that match exactly. May repeat."),
     _option(1, "--per", metavar="AXIS",
@@ -169,6 +176,9 @@ batch = together(
     _option(3, "--scheduler", metavar="ADDRESS", help="Run the tiles on this Dask cluster."),
 )
 layout = together(
+    _option(4, "--chunks", type=_Parsed("sizes", parsing.parse_chunks),
+            help="The shape of the tiles, like 15,-1,-1, where -1 is a whole axis.  "
+                 "[default: as large as --memory allows]"),
     _option(4, "--reshape", type=_SIZES,
             help="The third-order shape, like 192x1140x168.  [default: by trial]"),
     _option(4, "--transform", type=click.Choice(options.TRANSFORMS, case_sensitive=False),
