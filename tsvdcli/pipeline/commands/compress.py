@@ -14,6 +14,7 @@ from tsvdcli.errors import OptionError, TsvdError
 from tsvdcli.formats.protocol import Source
 from tsvdcli.formats.registry import open_source
 from tsvdcli.formats.sidecars import sidecar_warnings
+from tsvdcli.formats.table import FORMATS
 from tsvdcli.options import Options
 from tsvdcli.pipeline.files import STREAM, check_output, is_special, readable, writable
 from tsvdcli.pipeline.intake.rules import rules_in_batch
@@ -67,10 +68,8 @@ def compress_file(job: Job, progress: Progress) -> Outcome:
         source.warnings += sidecar_warnings(job.selection.paths_in(job.input))
         for partner in source.pair:
             check_output(job.other, str(partner), job.force)
-        if source.format == "folder" and is_hdf5 is None and _admits_holes(job.options):
-            from tsvdcli.formats.folder.grids import on_grids
-
-            source = on_grids(source)
+        if is_hdf5 is None and _admits_holes(job.options):
+            source = FORMATS[source.format].on_grids(source)
         job.heed(source.warnings)
         with writable(job.other, job.force) as staged:
             if is_hdf5 is None:
