@@ -14,6 +14,7 @@ from tsvdcli.bitstream.bases.basis import apply_bases, is_fourier
 from tsvdcli.bitstream.header import TileHeader
 from tsvdcli.layout import Axes
 from tsvdcli.packing.field import Field
+from tsvdcli.packing.planning.sample import draw_few
 from tsvdcli.threads import thread_map
 
 _NEGLIGIBLE_SHARE = 0.03
@@ -118,8 +119,7 @@ def estimate_tubal_rank(block: Array, order: Axes, header: TileHeader, squared_e
     key: tuple[Any, ...] = (..., *np.unravel_index(places, stack.shape[len(tubes) :]))
     # A slice's share of the error grows with its energy, but far more slowly.
     worth = np.sqrt(np.abs(stack[key]).mean(axis=-1).reshape(-1)) + 1e-30
-    marks = (np.arange(_SLICES_DRAWN) + 0.5) / _SLICES_DRAWN * worth.sum()
-    drawn, times = np.unique(np.searchsorted(np.cumsum(worth), marks), return_counts=True)
+    drawn, weights = draw_few(worth, _SLICES_DRAWN)
 
     def squares(number: int) -> Array:
         halves = (
@@ -132,5 +132,4 @@ def estimate_tubal_rank(block: Array, order: Axes, header: TileHeader, squared_e
         resolution = _RESOLUTION * squared_error / count / (energy(matrix) + 1e-300)
         return np.asarray(squared_singular_values(matrix, max(resolution, 1e-12))[0] / len(halves))
 
-    weights = times * worth.sum() / _SLICES_DRAWN / worth[drawn]
     return least_rank(weights @ np.array(thread_map(squares, drawn.tolist())), squared_error)

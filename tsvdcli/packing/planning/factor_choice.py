@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tsvdcli.arrays import Array, Shape, spread
+from tsvdcli.arrays import Array, Shape
 from tsvdcli.bitstream.bases.basis import Kind
 from tsvdcli.bitstream.factors import LEFT_ROOM
 from tsvdcli.layout import Axes, Layout
@@ -17,6 +17,7 @@ from tsvdcli.packing.efforts import Effort
 from tsvdcli.packing.planning.axis_bases import Transformed
 from tsvdcli.packing.planning.learned import precision_of
 from tsvdcli.packing.planning.plan import WHOLE_BANDS, Factoring, number_runs_along, quick_order
+from tsvdcli.packing.planning.sample import draw
 from tsvdcli.packing.transform.reflectors import reflector_bits
 from tsvdcli.threads import thread_map
 
@@ -142,21 +143,18 @@ class _Side:
         tile, runs = self._tile, self._runs(tubes, run_length)
         running = np.cumsum(np.bincount(runs[self._indices[tubes]], self._shares, runs[-1] + 1))
         tried = int(np.clip(self._budget * (runs[-1] + 1) / tile.work.size, *_RUNS_TRIED))
-        marks = (np.arange(tried) + 0.5) / tried * running[-1]
         stack = np.moveaxis(
             tile.work, (tile.order.index(self.axis), tile.order.index(tubes)), (0, 1)
         )
         gain = 0.0
         for run, times in zip(
-            *np.unique(np.searchsorted(running, marks), return_counts=True), strict=True
+            *np.unique(draw(running, tried, True), return_counts=True), strict=True
         ):
             first, stop = np.searchsorted(runs, [run, run + 1])
             matrix = stack[:, first:stop].reshape(len(stack), -1)
             energies = np.einsum("ij,ij->j", matrix, matrix) / tile.sample.step**2
             worth = np.cumsum(np.log1p(energies) + 1e-9, dtype=np.float64)
-            drawn = np.searchsorted(
-                worth, spread(1 << 30, _FIBRES_IN_A_RUN) * (worth[-1] / (1 << 30))
-            )
+            drawn = draw(worth, _FIBRES_IN_A_RUN)
             weights = worth[-1] / _FIBRES_IN_A_RUN / (np.log1p(energies[drawn]) + 1e-9)
             fibres, rows = matrix[:, drawn] / tile.sample.step, matrix[self._rows]
             gram = (rows @ rows.T).astype(np.float64) / tile.sample.step**2

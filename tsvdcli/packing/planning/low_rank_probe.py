@@ -14,6 +14,7 @@ from tsvdcli.packing import rates
 from tsvdcli.packing.field import Field
 from tsvdcli.packing.planning.factor_choice import MEANINGFUL_SIDE, layout_of
 from tsvdcli.packing.planning.learned import can_learn
+from tsvdcli.packing.planning.sample import draw_few
 from tsvdcli.threads import thread_map
 
 _LONGEST_SIDE = 2048
@@ -26,14 +27,6 @@ _POOR_COST = 2
 _CLEAR_WIN = 0.7
 _SIGNAL_SHARE = 5 / 8
 """The rest of a probe's singular values are taken for noise."""
-
-
-def draw_slices(energies: Array, area: int, count: int) -> tuple[Array, Array]:
-    """Slices drawn by the bits that their energy suggests, and how many each stands for."""
-    worth = np.log1p(4 * energies / area) ** 1.5 + 1e-12
-    marks = (np.arange(count) + 0.5) / count * worth.sum()
-    drawn, times = np.unique(np.searchsorted(np.cumsum(worth), marks), return_counts=True)
-    return drawn, times * worth.sum() / count / worth[drawn]
 
 
 def _held_out_cost(slices: Array, rows: int, columns: int) -> Array:
@@ -76,7 +69,8 @@ def _probed_cost(field: Field, layout: Layout, step: float) -> tuple[float, Kind
     for kind in (Kind.IDENTITY, Kind.FFT, Kind.DCT) if length > 1 else (Kind.IDENTITY,):
         matrix = Basis(kind, length).matrix.astype(tubes.dtype)
         glimpse = matrix @ tubes[:, spread(tubes.shape[1], _GLIMPSED_TUBES)]
-        drawn, weights = draw_slices(np.square(glimpse).sum(axis=1), glimpse.shape[1], 2)
+        worth = np.log1p(4 * np.square(glimpse).mean(axis=1)) ** 1.5 + 1e-12
+        drawn, weights = draw_few(worth, 2)
         if kind == Kind.FFT:  # two real slices are one of the paper's complex ones
             first = np.maximum((drawn + 1) // 2 * 2 - 1, 0)
             mixes = (

@@ -21,6 +21,18 @@ _LEAST_VALUES, _VALUES_PER_DRAW = 64_000, 120
 _CORNER_SHARE = 0.4
 
 
+def draw(running_worth: Array, count: int, is_even: bool = False) -> Array:
+    """`count` rising indices, each as likely as its share of the worth that is summed up to it."""
+    marks = (np.arange(count) + 0.5) / count if is_even else (spread(1 << 40, count) + 0.5) / 2**40
+    return np.searchsorted(running_worth, marks * running_worth[-1])
+
+
+def draw_few(worth: Array, count: int) -> tuple[Array, Array]:
+    """The distinct indices of an even draw by `worth`, and how many indices each stands for."""
+    drawn, times = np.unique(draw(np.cumsum(worth), count, True), return_counts=True)
+    return drawn, times * worth.sum() / count / worth[drawn]
+
+
 class Places(NamedTuple):
     """Flat indices into an array, and how many of its values each stands for."""
 
@@ -64,11 +76,6 @@ class Sample:
         costs = rates.cost(self._values * (1 / self.step)) + 1e-12
         return np.cumsum(costs * self._places.weights, dtype=np.float64)
 
-    def draw(self, count: int) -> Array:
-        """Flat indices, each as likely as its share of the tile's cost."""
-        marks = (spread(1 << 40, count) + 0.5) * (self._running_cost[-1] / (1 << 40))
-        return np.asarray(self._places.indices[np.searchsorted(self._running_cost, marks)])
-
     def fibres(self, axis: int, count: int) -> tuple[Array, Array, Array]:
         """Fibres along `axis` as columns, in steps, drawn by their cost.
 
@@ -80,7 +87,7 @@ class Sample:
         if view.size <= count * length:
             numbers, times = np.arange(view.size // length), None
         else:
-            points = self.draw(count)
+            points = self._places.indices[draw(self._running_cost, count)]
             numbers, times = np.unique(
                 points // (length * inner) * inner + points % inner, return_counts=True
             )
