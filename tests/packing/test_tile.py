@@ -179,3 +179,15 @@ def test_plain_factors_take_every_target(tsvd):
     report("--max-error", 0.006)
     assert np.abs(multiply_out("f.npz") - values).max() <= 0.006
     assert "plain factors are larger" in report("--tol", 1e-5)["warnings"][0]
+
+
+@pytest.mark.parametrize("length", [60, 61])
+def test_fourier_slices_that_share_their_directions_give_small_factors(tsvd, length):
+    i, j, k = np.ogrid[1:71, 1:81, 1 : length + 1]
+    values = (1 / (i + j + k)).astype("f4")
+    options = "--tol", 0.001, "--reshape", f"70x80x{length}", "--transform", "fft"
+    report, restored = packed(tsvd, values, *options)
+    assert (report["coding"], report["slices_multiplied_out"]) == ("tsvd", 0)
+    assert max(report["stored_ranks"]) < 10
+    assert report["output_bytes"] < 5000
+    assert relative_error(values, restored) <= 0.001

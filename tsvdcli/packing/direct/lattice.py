@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from tsvdcli.arrays import CHUNK, Array, Region, energy, pieces
-from tsvdcli.bitstream.tile import Coding
+from tsvdcli.bitstream.tile import Coding, lattice_values
 from tsvdcli.bitstream.wire import Writer
 from tsvdcli.packing import landing
 from tsvdcli.packing.checker import Checker, PackedTile
@@ -76,13 +76,7 @@ class Lattice:
         return levels
 
     def _share(self, levels: Array, step: float) -> float:
-        working = np.empty(levels.shape)
-
-        def restore(at: Region) -> None:
-            np.multiply(levels[at], step, out=working[at])
-            working[at] += self._anchor
-
-        thread_map(restore, pieces(levels.shape, CHUNK))
+        working = lattice_values(levels, step, self._anchor, np.empty(levels.shape))
         return self._checker.glance(working, True)[0]
 
     def _packed(self, levels: Array, step: float) -> PackedTile | None:

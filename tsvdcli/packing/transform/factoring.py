@@ -30,6 +30,16 @@ _NOISE_AT_FIXED_RANK = 0.02
 """Quantisation may add this share to the truncation's squared error."""
 
 
+def _with_real_matrices_apart(runs: Array, slices: int) -> Array:
+    """Give the FFT's real matrices, the first and for an even count the last, runs of their own.
+
+    They have no slice for an imaginary part of B, so they cannot share a complex Q.
+    """
+    starts = np.diff(runs, prepend=0)
+    starts[[1, -1 if slices % 2 == 0 else 1]] = 1
+    return np.cumsum(starts)
+
+
 class LeftSide:
     """`fixed_step` is the step that a fixed rank calls for, and otherwise 0."""
 
@@ -46,6 +56,8 @@ class LeftSide:
         tubes = [basis for basis in slices.tubes if basis.length > 1 or not slices.is_complex]
         pairs = zip(tubes, slices.grid, strict=False)
         along = [number_runs_along(*pair, run_length) for pair in pairs] or [np.zeros(1, np.int64)]
+        if slices.is_complex:
+            along = [_with_real_matrices_apart(along[0], slices.shape[0])]
         self._along = list(map(encode_differences, along))
         self._runs = Runs(slices, block.reshape(slices.shape), number_runs(along))
         if self._rank:
