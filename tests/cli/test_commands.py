@@ -213,18 +213,16 @@ def test_a_terminal_gets_a_progress_bar_and_no_binary_data():
     assert (status, "━" in shown, "100%" in shown, "checking" in shown) == (0, True, True, True)
 
 
-def test_the_time_left_does_not_count_compiling():
+def test_the_time_left_follows_the_pace_so_far():
     now = 0
     status = Status("reading", lambda: now)
-    status.compile()
-    assert str(status).startswith("compiling")
-    now = 100
-    status.advance(0.1)
     assert str(status) == "reading"
+    now = 10
+    status.advance(0.1)
     status.enter("compressing")
-    now = 120
+    now = 30
     status.advance(0.3)
-    now = 125
+    now = 35
     assert str(status) == "compressing, 1:05 left"
 
 
@@ -258,7 +256,7 @@ def test_help_imports_nothing_heavy():
     )
     imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
     assert "click" in imported
-    assert not imported & {"numpy", "rich", "numba", "h5py"}
+    assert not imported & {"numpy", "rich", "h5py"}
 
 
 def test_version_and_completion(tsvd):

@@ -11,36 +11,29 @@ from tsvdcli.pipeline.job import on_stage
 from tsvdcli.reports.wording import printable
 
 _LONGEST_LABEL = 22
-_COMPILING = "compiling, on first use only"
 
 
 class Status:
-    """How far the work is. Time spent compiling says nothing of the time that is left."""
+    """How far the work is, and how much time is left."""
 
     def __init__(self, stage: str, clock: Callable[[], float] = time.monotonic) -> None:
         self.share, self._stage, self._clock = 0.0, stage, clock
         self._last = clock()
-        self._is_compiling = False
         self._timed_share = self._timed_seconds = 0.0
 
     def enter(self, stage: str) -> None:
         self._stage = stage
 
-    def compile(self) -> None:
-        self._is_compiling = True
-
     def advance(self, share: float) -> None:
         now = self._clock()
         if share < self.share:  # the work has begun anew
             self._timed_share = self._timed_seconds = 0.0
-        elif not self._is_compiling:
+        else:
             self._timed_share += share - self.share
             self._timed_seconds += now - self._last
-        self.share, self._last, self._is_compiling = share, now, False
+        self.share, self._last = share, now
 
     def __str__(self) -> str:
-        if self._is_compiling:
-            return _COMPILING
         if not self._timed_share or self.share >= 1:
             return self._stage
         left = (1 - self.share) * self._timed_seconds / self._timed_share
@@ -57,8 +50,6 @@ def progress_bar(label: str, stage: str, shown: bool) -> Iterator[Callable[[floa
     from rich.console import Console
     from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn
     from rich.table import Column
-
-    from tsvdcli.jit import on_compile
 
     status = Status(stage)
     name = Column(max_width=_LONGEST_LABEL, no_wrap=True, overflow="ellipsis")
@@ -77,5 +68,5 @@ def progress_bar(label: str, stage: str, shown: bool) -> Iterator[Callable[[floa
         status.advance(share)
         bar.update(task, completed=share)
 
-    with bar, on_compile(status.compile), on_stage(status.enter):
+    with bar, on_stage(status.enter):
         yield advance
