@@ -11,6 +11,7 @@ from tsvdcli.arrays import Array, DType, Shape, indices_of, whole
 from tsvdcli.bitstream.palette import Gaps
 from tsvdcli.bitstream.restoring import Restoration
 from tsvdcli.bitstream.tile import Coding, LossyTile
+from tsvdcli.layout import Layout
 from tsvdcli.measures import Errors, Fills, Statistics, find_gaps
 from tsvdcli.packing.field import Field, fit_scaling, make_field
 from tsvdcli.packing.gaps import encode_gaps
@@ -30,7 +31,9 @@ _CORRECTION_STEPS = (1.5, 0.9, 0.45)
 class PackedTile:
     """`by_index` has the errors along the goal's axis. `plan` can start the next tile off.
 
-    `tensor_shape` is that of the layout in which the tile has its `tubal_rank`.
+    `tensor_shape` is that of the layout in which the tile has its `tubal_rank`. `layout` is the
+    tile's t-SVD layout with no axis split, and `is_fourier` says that `tubal_rank` holds for it
+    under the FFT.
     """
 
     data: bytes
@@ -39,6 +42,8 @@ class PackedTile:
     by_index: tuple[Errors, ...] = ()
     plan: Plan | None = None
     tensor_shape: Shape | None = None
+    layout: Layout | None = None
+    is_fourier: bool = False
 
     @property
     def size(self) -> int:
