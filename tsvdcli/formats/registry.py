@@ -16,9 +16,7 @@ from tsvdcli.formats.refusals import refusal
 from tsvdcli.formats.storage import gzipped
 from tsvdcli.selection import Selection
 
-FORMATS = frozenset(table.FORMATS)
-FOLDER_FORMATS = frozenset({"folder", "zarr"})
-
+FORMATS = table.FORMATS
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _SIGNATURES = {
     rb"\x93NUMPY": "npy",
@@ -32,10 +30,6 @@ _NIFTI = rb"(\x5c\x01\0\0|\0\0\x01\x5c).{340}n\+1\0|(\x1c\x02\0\0|\0\0\x02\x1c)n
 _NIFTI_HEADERS = (b"\x5c\x01\0\0", b"\0\0\x01\x5c", b"\x1c\x02\0\0", b"\0\0\x02\x1c")
 _HEAD = 512
 _TAKEN_WHOLE = "it cannot be cut, so the arrays that are not chosen are in the archive too"
-
-
-def load_format(name: str) -> table.Format:
-    return table.FORMATS[name]
 
 
 def _zip_format(path: Path) -> str:
@@ -82,7 +76,7 @@ def _paired_format(path: Path, is_marked: bool) -> str | None:
     name = _header_format(_head(header)) if header else None
     if not header or not name:
         return None
-    is_usual = path.suffix.lower() in pairs.DATA_SUFFIXES or header.stem == path.name
+    is_usual = pairs.Pair(header, path).is_usual
     if is_usual != is_marked:
         return name if is_usual else None
     with suppress(InputError):
@@ -126,7 +120,7 @@ def open_source(path: Path, selection: Selection, known_format: str = "") -> Sou
 
 
 def data_file_of(header: Path) -> Path | None:
-    """The other file of a pair, if this is the header of one that can be read."""
+    """The other file of a pair, if this is the header of one."""
     with suppress(TsvdError), reading_input():
         if pairs.is_header(header) and (name := _header_format(_head(header))):
             return pairs.pair_of(header, table.FORMATS[name].data_size).data

@@ -65,6 +65,9 @@ class Format:
     has_names: bool = False
     """Whether its arrays bear names that the user gave them."""
 
+    has_array_metadata: bool = False
+    """Whether its exact arrays count as metadata, so that they do not make it a file of several."""
+
     is_uncompressed: bool = False
     """Whether a new file takes as many bytes as its values do."""
 
@@ -141,13 +144,16 @@ _ENTRIES = (
     Format("npz", "npz", (".npz",), has_names=True, is_uncompressed=True),
     Format(
         "hdf5", "hdf5", (".h5", ".hdf5", ".hdf", ".nc", ".nc4"), part=Part.EXTRACT,
-        has_names=True, xarray_reader="hdf5",
+        has_names=True, has_array_metadata=True, xarray_reader="hdf5",
     ),
     Format("mat", "mat", (".mat",), has_names=True),
-    Format("mat73", "hdf5", own_endings=(".mat",), part=Part.EXTRACT, has_names=True),
+    Format(
+        "mat73", "hdf5", own_endings=(".mat",), part=Part.EXTRACT, has_names=True,
+        has_array_metadata=True,
+    ),
     Format(
         "netcdf", "netcdf", own_endings=(".nc", ".cdf"), part=Part.FILTERED, has_names=True,
-        xarray_reader="netcdf",
+        has_array_metadata=True, xarray_reader="netcdf",
     ),
     Format(
         "zarr", "zarr_store", (".zarr",), part=Part.FILTERED, is_folder=True, has_names=True,
