@@ -267,7 +267,7 @@ def test_version_and_completion(tsvd):
         "COMP_CWORD": "2",
     }
     done = subprocess.run(COMMAND, env=os.environ | asking, capture_output=True, text=True)
-    assert done.stdout.split() == ["plain,--tol"]
+    assert done.stdout.split() == ["plain,--tol", "plain,--to"]
 
 
 def test_a_report_survives_an_ascii_stdout(tsvd):

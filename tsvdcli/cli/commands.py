@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import atexit
 import gc
-import io
 import os
 import sys
 from typing import Any
@@ -15,6 +14,7 @@ from tsvdcli import __version__
 from tsvdcli.cli import parameters as p
 from tsvdcli.errors import OptionError, TsvdError
 from tsvdcli.reports.wording import printable
+from tsvdcli.streams import prepare_streams
 
 _SHELL_LEAVES_PATTERNS = os.name == "nt"
 
@@ -33,7 +33,7 @@ def _as_a_shell_would(name: str) -> list[str]:
 def _expand_paths(arguments: dict[str, Any]) -> None:
     """Windows leaves `*` and `~` to the program. Click would expand patterns like --include too."""
     arguments["inputs"] = [path for name in arguments["inputs"] for path in _as_a_shell_would(name)]
-    for key in ("original", "output", "report"):
+    for key in ("output", "output_dir", "against", "report"):
         if arguments.get(key):
             arguments[key] = os.path.expanduser(arguments[key])
 
@@ -71,13 +71,14 @@ def tsvd() -> None:
         "tsvd compress weather.nc --rmse 0.05 --max-error 0.5",
         "tsvd compress weather.nc --rule 'q:per=level' --rule 'rain:keep=0'",
         "tsvd compress faces.npy --reshape 192x1140x168 -o faces.npz",
-        "tsvd compress runs/*.npy -o out/ --jobs 2 --json",
+        "tsvd compress runs/*.npy --output-dir out --jobs 2 --json",
     ),
 )
 @click.argument("inputs", metavar="INPUT...", nargs=-1, required=True, type=p.PATH)
 @p.output("A .tsvd file, plain factors in .npz or .h5, or a folder.  [default: INPUT.tsvd]")
 @p.together(p.targets, p.effort, p.report, p.as_json, p.force, p.verbose, p.quiet, p.strict)
-@p.together(p.choices, p.raw, p.batch, p.threads, p.memory, p.layout, p.method)
+@p.batch_outputs("tsvd, or plain factors as npz or h5.  [default: tsvd]")
+@p.together(p.choices, p.raw, p.jobs, p.scheduler, p.threads, p.memory, p.layout, p.method)
 def compress(**arguments: Any) -> None:
     """Compress arrays, files of arrays, or folders of images.
 
@@ -93,23 +94,14 @@ def compress(**arguments: Any) -> None:
         "tsvd decompress cube.npy.tsvd",
         "tsvd decompress photos.tsvd -o restored/ --include 'day3/*'",
         "tsvd decompress cube.npy.tsvd --slice '0:10,:,5' -o part.npy",
-        "tsvd decompress out/*.tsvd -o back/ --jobs 2",
+        "tsvd decompress out/*.tsvd --output-dir back --to npy --jobs 2",
     ),
 )
 @click.argument("inputs", metavar="FILE...", nargs=-1, required=True, type=p.PATH)
 @p.output("A file, whose suffix picks its format, or a folder.  [default: FILE without .tsvd]")
-@p.together(
-    p.region,
-    p.report,
-    p.as_json,
-    p.force,
-    p.quiet,
-    p.strict,
-    p.choices,
-    p.batch,
-    p.threads,
-    p.memory,
-)
+@p.together(p.region, p.report, p.as_json, p.force, p.quiet, p.strict, p.choices)
+@p.batch_outputs("npy, npz, h5, mat, tif, png, raw or zarr.  [default: the original's]")
+@p.together(p.jobs, p.scheduler, p.threads, p.memory)
 def decompress(**arguments: Any) -> None:
     """Restore what was compressed, or a part of it.
 
@@ -135,18 +127,20 @@ def info(**arguments: Any) -> None:
         "tsvd verify cube.npy.tsvd",
         "tsvd verify photos.tsvd photos/ --report check.html",
         "tsvd verify cube.npy.tsvd cube.npy && rm cube.npy",
+        "tsvd verify out/*.tsvd --against runs --jobs 2",
     ),
 )
-@click.argument("file", type=p.PATH)
-@click.argument("originals", metavar="[ORIGINAL]...", nargs=-1, type=p.PATH)
-@p.together(p.report, p.as_json, p.force, p.quiet, p.strict, p.choices, p.raw, p.threads, p.memory)
-def verify(file: str, **arguments: Any) -> None:
-    """Check an archive; with ORIGINAL, measure its error anew.
+@click.argument("inputs", metavar="FILE... [ORIGINAL]", nargs=-1, required=True, type=p.PATH)
+@p.together(p.report, p.as_json, p.force, p.quiet, p.strict, p.choices, p.raw)
+@p.together(p.against, p.jobs, p.threads, p.memory)
+def verify(**arguments: Any) -> None:
+    """Check archives, by themselves or against their originals.
 
-    Several originals are the files of a --stack. The status is 1 if the archive is damaged or
-    the bound is broken.
+    Name one archive and its original, or several archives and --against. Several originals after
+    one archive are the files of a --stack. The status is 1 if an archive is damaged or its bound
+    is broken.
     """
-    _run("verify", arguments | {"inputs": [file]})
+    _run("verify", arguments)
 
 
 @tsvd.command(
@@ -154,14 +148,17 @@ def verify(file: str, **arguments: Any) -> None:
     epilog=_examples(
         "tsvd factors cube.npy.tsvd --stored -o factors.npz",
         "tsvd factors cube.npy.tsvd --rank 10 -o factors.h5",
+        "tsvd factors out/*.tsvd --tol 0.05 --output-dir factors",
     ),
 )
-@click.argument("file", type=p.PATH)
-@p.output("A .npz or .h5 file.", required=True)
-@p.together(p.export, p.as_json, p.force, p.quiet, p.strict, p.dataset, p.threads, p.memory)
-def factors(file: str, **arguments: Any) -> None:
+@click.argument("inputs", metavar="FILE...", nargs=-1, required=True, type=p.PATH)
+@p.output("A .npz or .h5 file.")
+@p.together(p.export, p.report, p.as_json, p.force, p.quiet, p.strict, p.dataset)
+@p.batch_outputs("npz or h5.  [default: npz]")
+@p.together(p.jobs, p.threads, p.memory, p.transform)
+def factors(**arguments: Any) -> None:
     """Write an archive's t-SVD factors for NumPy or MATLAB."""
-    _run("factors", arguments | {"inputs": [file]})
+    _run("factors", arguments)
 
 
 @tsvd.command(
@@ -187,8 +184,7 @@ def main() -> None:
     # Our own threads drive BLAS, so its pool would only cost time to start.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     atexit.register(gc.freeze)  # spares the exit a search for garbage
-    if isinstance(sys.stdout, io.TextIOWrapper):  # a narrow encoding must not stop a report
-        sys.stdout.reconfigure(errors="replace")
+    prepare_streams()
     try:
         sys.exit(tsvd.main(prog_name="tsvd", standalone_mode=False, windows_expand_args=False))
     except click.exceptions.NoArgsIsHelpError as error:
@@ -199,5 +195,7 @@ def main() -> None:
         _fail(f"{' '.join(error.format_message().split())} (see `{command} --help`)", 2)
     except TsvdError as error:
         _fail(str(error), 2 if isinstance(error, OptionError) else 1)
+    except OSError as error:  # such as --help into a full disk
+        _fail(f"{error.strerror}; check the paths, and where the output goes", 1)
     except click.Abort:
         _fail("interrupted; no partial output is left", 130)

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-import os
 import sys
 
 import click
 
-from tsvdcli.errors import OutputError
+from tsvdcli.errors import OutputError, listing
 from tsvdcli.reports import lines, wording
+from tsvdcli.reports.summary import summary_lines
 from tsvdcli.reports.tables import to_json
 from tsvdcli.reports.wording import Report, printable
+
+_MOST_FAILURES_NAMED = 10
 
 
 def say(message: str) -> None:
@@ -47,7 +49,7 @@ def _verdict(report: Report, error: str) -> str:
     return f"intact, and the bound holds ({target}); measured {measured}"
 
 
-def _summary(command: str, report: Report) -> str:
+def _one_line(command: str, report: Report) -> str:
     route = f"{report['input']} → {report.get('output')}"
     if report.get("skipped"):
         return f"{route}: skipped, since it exists"
@@ -66,7 +68,7 @@ def _summary(command: str, report: Report) -> str:
 def _for_people(command: str, report: Report, in_batch: bool, verbose: bool) -> None:
     has_table = command in ("info", "spectrum") or (command == "compress" and not in_batch)
     if report.get("skipped") or not (has_table or (verbose and command == "compress")):
-        say(_summary(command, report))
+        say(_one_line(command, report))
         return
     from rich.console import Console
 
@@ -91,7 +93,6 @@ def show(
         elif not (quiet or error):
             _for_people(command, report, in_batch, verbose)
     except OSError as failure:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or the exit flushes again
         raise OutputError(
             f"cannot print the report: {failure.strerror}; check where it goes"
         ) from failure
@@ -99,3 +100,11 @@ def show(
         say(f"tsvd: {report['input']}: warning: {warning}")
     if error:
         say(f"tsvd: {report['input']}: {error}")
+
+
+def show_summary(command: str, reports: list[Report]) -> None:
+    """The end of a batch. Each failure has had a line of its own, so here it is only named."""
+    for line in summary_lines(command, reports):
+        say(f"{line.label}: {line.text}")
+    if failed := [report["input"] for report in reports if report.get("error")]:
+        say(f"Failed: {listing(failed, _MOST_FAILURES_NAMED)}")

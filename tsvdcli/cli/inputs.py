@@ -4,15 +4,18 @@ from __future__ import annotations
 
 import os
 import re
+import zipfile
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
+from tsvdcli.cli.outputs import manifest_of
 from tsvdcli.errors import InputError, OptionError
 from tsvdcli.formats.listing import read_list
 from tsvdcli.patterns import matches_file
-from tsvdcli.pipeline.files import STREAM, readable
+from tsvdcli.pipeline.files import STREAM, peek, readable
 from tsvdcli.selection import Selection
 
 
@@ -56,6 +59,26 @@ def _with_datasets(inputs: list[str], selection: Selection) -> list[tuple[str, S
         datasets = (*chosen[place][1].dataset, name[colon.end() :].strip("/"))
         chosen[place] = path, replace(selection, dataset=datasets)
     return chosen
+
+
+def are_archives(first: str, rest: Sequence[str]) -> bool:
+    """For verify: whether the names after the first are more archives, and not its original.
+
+    Plain factors can be compressed like any other file, so they count only after plain factors.
+    """
+    if any(name.lower().endswith(".tsvd") and not os.path.isdir(name) for name in rest):
+        return True
+    if not rest or not manifest_of(rest[0]) or not manifest_of(first):
+        return False
+    return _is_packed(rest[0]) or not _is_packed(first)
+
+
+def _is_packed(name: str) -> bool:
+    from tsvdcli.archive.packed import MANIFEST
+
+    with suppress(OSError, zipfile.BadZipFile), zipfile.ZipFile(peek(name)) as archive:
+        return MANIFEST in archive.namelist()
+    return False
 
 
 def chosen_original(originals: Sequence[str], arguments: dict[str, Any]) -> str | None:

@@ -4,91 +4,154 @@ from __future__ import annotations
 
 import os
 from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from tsvdcli.errors import OptionError, OutputError, TsvdError
-from tsvdcli.pipeline.files import STREAM
+from tsvdcli.formats.table import BY_SUFFIX, FORMATS
+from tsvdcli.pipeline.files import STREAM, descriptor, is_special, peek
 
-_FILE_SUFFIXES = (".tsvd", ".npz", ".h5", ".hdf5", ".npy")
+if TYPE_CHECKING:
+    from tsvdcli.archive.manifest import Manifest
+
+_PLAIN_SUFFIXES = (".npz", ".h5", ".hdf5")
+_FILE_SUFFIXES = (".tsvd", *_PLAIN_SUFFIXES, ".npy")
+_NOT_ARCHIVES = (".npy", ".nc", ".mat", ".tif", ".tiff", ".zarr")
 
 
-def _names_folder(output: str | None, inputs: Sequence[str]) -> bool:
-    if output is None:
-        return False
+def _names_folder(output: str, inputs: Sequence[str]) -> bool:
     is_folder = output.endswith(("/", os.sep)) or (output != STREAM and os.path.isdir(output))
     if len(inputs) > 1 and not is_folder:
         if output == STREAM or output.lower().endswith(_FILE_SUFFIXES) or os.path.exists(output):
-            raise OptionError(f"{len(inputs)} inputs cannot all go to {output}; give -o FOLDER/")
+            raise OptionError(f"{len(inputs)} inputs cannot all go to {output}; give --output-dir")
         return True
     return is_folder
 
 
-def _placed(name: str, source: str, folder: str | None) -> str:
-    return os.path.join(os.path.dirname(source) if folder is None else folder, name)
+def _checked_suffix(command: str, to: str) -> str:
+    suffix = "." + to.lower().lstrip(".")
+    known = {"compress": [".tsvd", *_PLAIN_SUFFIXES], "factors": [*_PLAIN_SUFFIXES]}.get(command)
+    known = known or [*BY_SUFFIX, *(end for one in FORMATS.values() for end in one.own_endings)]
+    if suffix not in known:
+        choices = ", ".join(name[1:] for name in dict.fromkeys(known))
+        raise OptionError(f"{command} cannot write --to {to}; choose from: {choices}")
+    return suffix
 
 
-def archive_names(inputs: Sequence[str], output: str | None) -> tuple[list[str], str | None]:
-    """The archive of each input, and the folder that is to hold them, if any."""
-    if output is not None and not _names_folder(output, inputs):
-        if (suffix := Path(output).suffix.lower()) in (
-            ".npy",
-            ".nc",
-            ".mat",
-            ".tif",
-            ".tiff",
-            ".zarr",
-        ):
+@dataclass(frozen=True)
+class Placement:
+    """Where outputs go: into one `file`, into a `folder`, or else each beside its input.
+
+    `to` is the suffix from --to. A folder from -o `may_be_output` itself, if one input is a folder.
+    """
+
+    file: str | None = None
+    folder: str | None = None
+    to: str = ""
+    may_be_output: bool = False
+
+    @classmethod
+    def of(
+        cls,
+        command: str,
+        inputs: Sequence[str],
+        output: str | None,
+        folder: str | None,
+        to: str | None,
+    ) -> Placement:
+        """From -o, --output-dir and --to."""
+        if output is not None and folder is not None:
+            raise OptionError("-o and --output-dir both say where the output goes; give one")
+        if "" in (output, folder):
+            raise OptionError("the name of the output is empty; give one")
+        if command == "factors" and not (output or folder or to):
+            raise OptionError("say where the factors go: give -o FILE.npz, --output-dir or --to")
+        suffix = "" if to is None else _checked_suffix(command, to)
+        if output is None or _names_folder(output, inputs):
+            return cls(None, output or folder, suffix, output is not None and len(inputs) == 1)
+        if not (is_special(output) or output.lower().endswith(suffix)):
+            raise OptionError(f"-o {output} does not end in {suffix}; rename it, or drop --to")
+        is_bare = command == "factors" and is_special(output) and not Path(output).suffix
+        return cls(output, None, suffix or ".npz" * is_bare)
+
+    def _place(self, name: str, source: str) -> str:
+        """`name` is the output's own, without a folder."""
+        if self.folder is not None:
+            return os.path.join(self.folder, name)
+        if source == STREAM or descriptor(source) == 0:
+            return STREAM
+        if descriptor(source) is not None:
+            raise OptionError(f"no output can lie beside {source}; give -o or --output-dir")
+        return os.path.join(os.path.dirname(source), name)
+
+    def archive_of(self, source: str) -> str:
+        """`a.npy` becomes `a.npy.tsvd`, or `a.npy.npz` under --to npz."""
+        if self.file and (suffix := Path(self.file).suffix.lower()) in _NOT_ARCHIVES:
             raise OptionError(
                 f"compress writes .tsvd, or plain factors as .npz or .h5, not {suffix}"
             )
-        return [output], None
-    names = []
-    for name in inputs:
-        if name == STREAM:
-            names.append(STREAM if output is None else os.path.join(output, "stdin.tsvd"))
-            continue
-        source = os.path.abspath(name) if Path(name).name in ("", "..") else str(Path(name))
-        names.append(_placed(os.path.basename(source) + ".tsvd", source, output))
-    return names, output
+        source = os.path.abspath(source) if Path(source).name in ("", "..") else str(Path(source))
+        return self.file or self._place(_own_name(source) + (self.to or ".tsvd"), source)
+
+    def stack_of(self, folder: str) -> str:
+        """Files that were named one by one go beside their folder, or into the current one."""
+        whole = Path(os.path.abspath(folder))
+        is_here = Path.cwd().is_relative_to(whole)
+        return self.archive_of(whole.name or "stack" if is_here else folder)
+
+    def factors_of(self, archive: str) -> str:
+        """`a.npy.tsvd` becomes `a.npy.npz`."""
+        return self.file or self._place(
+            Path(_own_name(archive)).stem + (self.to or ".npz"), archive
+        )
+
+    def restored_of(self, archive: str, is_part: bool) -> str:
+        """Empty if the archive cannot be read, which its own job will report."""
+        from tsvdcli.pipeline.commands.destination import default_name
+
+        if self.file or self._place("", archive) == STREAM:
+            return self.file or STREAM
+        if not (manifest := manifest_of(archive)):
+            return ""
+        if self.folder and self.may_be_output and not (is_part or self.to):
+            is_store = self.folder.rstrip("/").endswith(".zarr")
+            is_here = Path(self.folder).resolve() == Path.cwd() and archive != STREAM
+            if (FORMATS[manifest.format].is_folder or is_store) and not is_here:
+                return self.folder
+        own = _own_name(archive) + ".tsvd" * (descriptor(archive) is not None)
+        name = default_name(own, manifest, is_part)
+        if self.to:
+            name = name.removesuffix(".npy" if is_part else manifest.suffix)
+            name += ".restored" * (name + self.to == own and not self.folder) + self.to
+        return self._place(name, archive)
 
 
-def stack_name(folder: str) -> str:
-    """Files that were named one by one go beside their folder, unless that is the current one."""
-    whole = Path(os.path.abspath(folder))
-    return f"{whole.name or 'stack'}.tsvd" if Path.cwd().is_relative_to(whole) else f"{folder}.tsvd"
+def _own_name(source: str) -> str:
+    return "stdin" if source == STREAM else os.path.basename(source)
 
 
-def restored_names(
-    inputs: Sequence[str], output: str | None, is_part: bool
-) -> tuple[list[str], str | None]:
-    """What each archive is restored as, and the folder that is to hold them, if any."""
+def manifest_of(name: str) -> Manifest | None:
+    """None for anything but a readable archive. A pipe is kept for the job that reads it."""
     from tsvdcli.archive.opening import open_archive
-    from tsvdcli.formats.table import FORMATS
+
+    try:
+        with open_archive(peek(name)) as archive:
+            return archive.manifest
+    except TsvdError:
+        return None
+
+
+def original_in(folder: str, archive: str) -> str:
+    """For --against: the name that the archive was given for, or else would be restored as."""
     from tsvdcli.pipeline.commands.destination import default_name
 
-    if (output is not None and not _names_folder(output, inputs)) or list(inputs) == [STREAM]:
-        return [output or STREAM], None
-    names = []
-    for name in inputs:
-        try:
-            with open_archive(Path(name)) as archive:
-                manifest = archive.manifest
-        except TsvdError:  # its own job will say what is wrong
-            names.append("")
-            continue
-        own_folder = FORMATS[manifest.format].is_folder or (output or "").rstrip("/").endswith(
-            ".zarr"
-        )
-        if (
-            output
-            and len(inputs) == 1
-            and own_folder
-            and not is_part
-            and Path(output).resolve() != Path.cwd()
-        ):
-            return [output], None
-        names.append(_placed(default_name(name, manifest, is_part), name, output))
-    return names, output
+    named = os.path.join(folder, Path(_own_name(archive)).stem)
+    manifest = manifest_of(archive)
+    if not manifest or (os.path.lexists(named) and named.endswith(manifest.suffix)):
+        return named
+    restored = os.path.join(folder, default_name(Path(named).name + ".tsvd", manifest, False))
+    return named if os.path.lexists(named) and not os.path.lexists(restored) else restored
 
 
 def check_distinct(inputs: Sequence[str], outputs: Sequence[str], report: str | None) -> None:
@@ -114,5 +177,5 @@ def make_folder(name: str) -> None:
         os.makedirs(name, exist_ok=True)
     except OSError as error:
         raise OutputError(
-            f"cannot create {name}: {error.strerror}; choose another with -o"
+            f"cannot create {name}: {error.strerror}; choose another folder"
         ) from error

@@ -93,8 +93,19 @@ def together(*decorators: Decorator) -> Decorator:
     return apply
 
 
-def output(text: str, required: bool = False) -> Decorator:
-    return _option(0, "-o", "--output", type=PATH, metavar="PATH", required=required, help=text)
+def output(text: str) -> Decorator:
+    return _option(0, "-o", "--output", type=PATH, metavar="PATH", help=text)
+
+
+def batch_outputs(kinds: str) -> Decorator:
+    """The options of a command that writes an output for each of many inputs."""
+    into = "Put each input's output into this folder, under its own name."
+    resume = "Resume: keep the outputs that exist, and report on them."
+    return together(
+        _option(3, "--output-dir", type=PATH, metavar="DIR", help=into),
+        _option(3, "--to", metavar="SUFFIX", help=f"The kind of those outputs: {kinds}"),
+        _option(3, "--skip-existing", is_flag=True, help=resume),
+    )
 
 
 # fmt: off
@@ -167,22 +178,22 @@ raw = together(
             help="The inputs, or a folder's .npy files, are the frames of one tensor."),
 )
 threads = _option(3, "--threads", type=int, metavar="N",
-                  help="Threads for each input.  [default: all cores]")
+                  help="Threads for each input.  [default: OMP_NUM_THREADS, or all cores]")
 memory = _option(3, "--memory", type=_Parsed("size", parsing.parse_bytes),
                  help="Memory for each input; larger arrays go tile by tile.  [default: 2G]")
-batch = together(
-    _option(3, "--jobs", type=_COUNT, default=1, metavar="N", help="Inputs to work on at once."),
-    _option(3, "--skip-existing", is_flag=True, help="Resume: pass over outputs that exist."),
-    _option(3, "--scheduler", metavar="ADDRESS", help="Run the tiles on this Dask cluster."),
-)
+jobs = _option(3, "--jobs", type=_COUNT, default=1, metavar="N", help="Inputs to work on at once.")
+scheduler = _option(3, "--scheduler", metavar="ADDRESS", help="Run the tiles on this Dask cluster.")
+against = _option(3, "--against", type=PATH, metavar="DIR",
+                  help="Compare each archive with its original in this folder.")
+transform = _option(4, "--transform", type=click.Choice(options.TRANSFORMS, case_sensitive=False),
+                    help="The transform along the tubes.  [default: auto]")
 layout = together(
     _option(4, "--chunks", type=_Parsed("sizes", parsing.parse_chunks),
             help="The shape of the tiles, like 15,-1,-1, where -1 is a whole axis.  "
                  "[default: as large as --memory allows]"),
     _option(4, "--reshape", type=_SIZES,
             help="The third-order shape, like 192x1140x168.  [default: by trial]"),
-    _option(4, "--transform", type=click.Choice(options.TRANSFORMS, case_sensitive=False),
-            help="The transform along the tubes.  [default: auto]"),
+    transform,
     _option(4, "--factored-only", is_flag=True, help="Store factors even if they take more bytes."),
 )
 method = together(

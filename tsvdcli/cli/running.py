@@ -3,101 +3,137 @@
 from __future__ import annotations
 
 import importlib
-import sys
-from collections.abc import Generator
+import os
+from collections.abc import Callable, Generator, Sequence
 from contextlib import closing
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from tsvdcli.cli import display, outputs
-from tsvdcli.cli.inputs import chosen_inputs, chosen_original
+from tsvdcli.cli.inputs import are_archives, chosen_inputs, chosen_original
 from tsvdcli.cli.progress import progress_bar
-from tsvdcli.errors import OptionError
+from tsvdcli.cli.report_file import ReportFile
+from tsvdcli.errors import InputError, OptionError
 from tsvdcli.options import Cut, Options, Target
 from tsvdcli.pipeline import batch
-from tsvdcli.pipeline.files import STREAM, check_output, is_taken, writable
+from tsvdcli.pipeline.files import (
+    STREAM,
+    descriptor,
+    is_special,
+    is_taken,
+    remove_abandoned,
+    staging_place,
+)
 from tsvdcli.pipeline.job import Job, Outcome, run_checked
-from tsvdcli.reports.tables import to_csv, to_json
+from tsvdcli.selection import Selection
+
+
+class _Command(NamedTuple):
+    """Where a command's work is done, and the stage that its progress bar starts with."""
+
+    module: str
+    function: str
+    stage: str
+
 
 _COMMANDS = {
-    "compress": ("compress", "compress_file", "reading"),
-    "factors": ("factors", "export_factors", "factorising"),
-    "decompress": ("decompress", "decompress_file", "restoring"),
-    "info": ("verify", "describe_file", "reading"),
-    "verify": ("verify", "verify_file", "checking"),
-    "spectrum": ("spectrum", "spectrum_file", "trying tolerances"),
+    "compress": _Command("compress", "compress_file", "reading"),
+    "factors": _Command("factors", "export_factors", "factorising"),
+    "decompress": _Command("decompress", "decompress_file", "restoring"),
+    "info": _Command("verify", "describe_file", "reading"),
+    "verify": _Command("verify", "verify_file", "checking"),
+    "spectrum": _Command("spectrum", "spectrum_file", "trying tolerances"),
 }
-"""The module and function of each, and the stage that its progress bar starts with."""
-
-_REPORT_SUFFIXES = (".html", ".htm", ".csv", ".json")
 _MOST_INPUTS_DRAWN = 20
 
 
-def _check_streams(
-    inputs: list[str], names: list[str], as_json: bool, scheduler: str | None
-) -> None:
-    if STREAM in inputs and len(inputs) > 1:
-        raise OptionError("standard input cannot be part of a batch; give it alone")
-    if STREAM in inputs and sys.stdin.isatty():
-        raise OptionError("standard input is a terminal; pipe a file in, or name one")
-    if STREAM in inputs and scheduler:
-        raise OptionError("a cluster's workers cannot read standard input; name a shared file")
-    if STREAM in names and as_json:
-        raise OptionError("the data and --json cannot share stdout; use --report FILE.json")
-
-
-def _check_report(name: str, sources: list[str], force: bool) -> None:
-    if Path(name).suffix.lower() not in _REPORT_SUFFIXES:
-        raise OptionError(f"--report {name} must end in .html, .csv or .json")
-    for source in sources:
-        check_output(name, source, force, flag="--report")
-
-
-def _write_report(name: str, command: str, outcomes: list[Outcome], force: bool) -> None:
-    reports, suffix = [outcome.report for outcome in outcomes], Path(name).suffix.lower()
-    if suffix == ".json":
-        text = to_json(reports[0] if len(reports) == 1 else reports, indent=2) + "\n"
-    elif suffix == ".csv":
-        text = to_csv(reports)
-        text = text if text.isascii() else "\ufeff" + text  # or Excel takes it for a code page
-    else:
-        from tsvdcli.reports.page import to_html
-
-        text = to_html(command, outcomes)
-    with writable(name, force) as staged:
-        staged.write_bytes(text.encode())
+def _work(command: str, job: Job, progress: Callable[[float], None]) -> Outcome:
+    module, name, _ = _COMMANDS[command]
+    if job.skipped:
+        module, name = "resume", f"skip_{command}"
+    function = getattr(importlib.import_module(f"tsvdcli.pipeline.commands.{module}"), name)
+    outcome = run_checked(function, job, progress)
+    outcome.report |= {"skipped": True} if job.skipped else {}
+    return outcome
 
 
 def _outcomes(
     command: str, jobs: list[Job], processes: int, quiet: bool
 ) -> Generator[Outcome, None, None]:
-    module, name, stage = _COMMANDS[command]
-    work = getattr(importlib.import_module(f"tsvdcli.pipeline.commands.{module}"), name)
-    function = partial(run_checked, work)
-    processes, threads = batch.share_cores(processes, jobs[0].options.threads, len(jobs))
-    with closing(batch.run_in_processes(function, jobs, processes, threads)) as results:
-        for number, job in enumerate(jobs, 1):
-            count = f"{number}/{len(jobs)} " if len(jobs) > 1 else ""
-            with progress_bar(count + Path(job.input).name, stage, not quiet) as progress:
-                outcome = next(results) if processes > 1 else batch.run_job(function, job, progress)
+    """Other processes cannot read this one's pipes, so the jobs that have one stay here."""
+    work = partial(_work, command)
+    stays = [any(is_special(name) for name, _ in job.sources) for job in jobs]
+    sent = [job for job, is_here in zip(jobs, stays, strict=True) if not is_here]
+    processes, threads = batch.share_cores(processes, jobs[0].options.threads, len(sent))
+    with closing(batch.run_in_processes(work, sent, processes, threads)) as results:
+        for number, (job, is_here) in enumerate(zip(jobs, stays, strict=True), 1):
+            label = f"{number}/{len(jobs)} " * (len(jobs) > 1) + Path(job.input).name
+            stage = "checking" if job.skipped else _COMMANDS[command].stage
+            with progress_bar(label, stage, not quiet) as progress:
+                is_sent = processes > 1 and not is_here
+                outcome = next(results) if is_sent else batch.run_job(work, job, progress)
             yield outcome
+
+
+def _check_stdin(names: Sequence[str | None], scheduler: str | None) -> None:
+    count = sum(name == STREAM or descriptor(name or "") == 0 for name in names)
+    if count > 1:
+        raise OptionError("standard input can be read only once; name the other files")
+    if count and os.isatty(0):
+        raise OptionError("standard input is a terminal; pipe a file in, or name one")
+    if count and scheduler:
+        raise OptionError("a cluster's workers cannot read standard input; name a shared file")
+
+
+def _check_stdout(names: Sequence[str], report: str | None, as_json: bool) -> None:
+    users = ["the data"] * (STREAM in names) + ["--json"] * as_json
+    users += ["--report"] * (descriptor(report or "") == 1)
+    if len(users) > 1:
+        raise OptionError(f"{' and '.join(users)} cannot share stdout; use --report FILE.json")
+
+
+def _verify_pairs(
+    inputs: list[str], against: str | None, arguments: dict[str, Any]
+) -> tuple[list[str], Callable[[str], str]]:
+    """The archives among the arguments, and a function that gives each one's original."""
+    if against is not None:
+        if not os.path.isdir(against):
+            raise InputError(f"--against {against} is not a folder; name that of the originals")
+        return inputs, partial(outputs.original_in, against)
+    if are_archives(inputs[0], inputs[1:]):
+        return inputs, lambda _: ""
+    original = chosen_original(inputs[1:], arguments) or ""
+    return inputs[:1], lambda _: original
+
+
+def _output_of(
+    command: str, placement: outputs.Placement, source: str, selection: Selection, is_part: bool
+) -> str:
+    if command == "compress":
+        is_stack = selection.stack and selection.listed
+        return placement.stack_of(source) if is_stack else placement.archive_of(source)
+    if command == "decompress":
+        return placement.restored_of(source, is_part)
+    return placement.factors_of(source) if command == "factors" else placement.file or ""
 
 
 def run_command(command: str, arguments: dict[str, Any]) -> int:
     take = arguments.pop
-    inputs, output, originals = list(take("inputs")), take("output", None), take("originals", ())
-    original = chosen_original(originals, arguments)
-    report, as_json, quiet = take("report", None), take("as_json"), take("quiet")
+    inputs, compares = list(take("inputs")), command == "verify"
+    where = take("output", None), take("output_dir", None), take("to", None)
+    report_name, as_json, quiet = take("report", None), take("as_json"), take("quiet")
     force, resume = take("force"), take("skip_existing", False)
     processes, scheduler = take("jobs", 1), take("scheduler", None)
     index, tolerances = take("index", None), take("tolerances", ())
     cut = Cut(take("stored"), take("rank"), take("tol")) if command == "factors" else Cut()
     strict, verbose = take("strict", False), take("verbose", False)
+    _check_stdin([*inputs, arguments.get("files_from")], scheduler)
+    batch.stop_on_termination()
+    if compares:
+        inputs, original_of = _verify_pairs(inputs, take("against"), arguments)
     chosen = chosen_inputs(command, inputs, arguments)
     inputs, options = [name for name, _ in chosen], Options.from_names(**arguments)
-    if command == "compress" and chosen[0][1].stack and chosen[0][1].listed and not output:
-        output = outputs.stack_name(inputs[0])
     if command == "compress" and options.rules and len(inputs) > 1:
         from tsvdcli.pipeline.commands.compress import for_batch
 
@@ -105,42 +141,37 @@ def run_command(command: str, arguments: dict[str, Any]) -> int:
     for tol in tolerances:
         Target(tol=tol)
 
-    names, folder = [output or ""] * len(inputs), None
-    if command == "compress":
-        names, folder = outputs.archive_names(inputs, output)
-    elif command == "decompress":
-        names, folder = outputs.restored_names(inputs, output, index is not None)
-    _check_streams(inputs, names, as_json, scheduler)
-    outputs.check_distinct(inputs, names, report)
-    if folder:
-        outputs.make_folder(folder)
-    if report:
-        sources = [path for name, selection in chosen for path in selection.paths_in(name)]
-        _check_report(report, [*sources, *originals], force or resume)
+    placement = outputs.Placement.of(command, inputs, *where)
+    names = [_output_of(command, placement, *source, index is not None) for source in chosen]
+    _check_stdout(names, report_name, as_json)
+    outputs.check_distinct(inputs, names, report_name)
+    if placement.folder:
+        outputs.make_folder(placement.folder)
+    others = list(map(original_of, inputs)) if compares else names
+    originals = [(name, Selection()) for name in others if name and compares]
+    report = ReportFile(report_name, chosen + originals, force, resume) if report_name else None
+    for place in {staging_place(name) for name in names if name and resume}:
+        remove_abandoned(place)
 
-    drawn = _MOST_INPUTS_DRAWN if report and Path(report).suffix.lower().startswith(".htm") else 0
+    drawn = _MOST_INPUTS_DRAWN if report and report.is_page else 0
     jobs = [
         Job(
-            source, original or name, selection, options, force=force, scheduler=scheduler,
-            index=index, tolerances=tolerances, with_figures=k < drawn, cut=cut, strict=strict,
+            source, other, selection, options, force=force, scheduler=scheduler, index=index,
+            tolerances=tolerances, with_figures=k < drawn, cut=cut, strict=strict,
+            to=placement.to, compares=compares, skipped=resume and bool(other) and is_taken(other),
         )
-        for k, ((source, selection), name) in enumerate(zip(chosen, names, strict=True))
+        for k, ((source, selection), other) in enumerate(zip(chosen, others, strict=True))
     ]  # fmt: skip
-    skipped = [resume and bool(name) and is_taken(name) for name in names]
-    todo = [job for job, skip in zip(jobs, skipped, strict=True) if not skip]
-    batch.stop_on_termination()
     outcomes = []
-    with closing(_outcomes(command, todo, processes, quiet)) as results:
-        for source, name, skip in zip(inputs, names, skipped, strict=True):
-            outcome = (
-                Outcome({"input": None, "output": None, "skipped": True, "warnings": []})
-                if skip
-                else next(results)
-            )
+    with closing(_outcomes(command, jobs, processes, quiet)) as results:
+        for source, name, outcome in zip(inputs, names, results, strict=True):
             outcome.report |= {"input": source} | ({"output": name} if name else {})
-            display.show(command, outcome.report, as_json, quiet, len(inputs) > 1, verbose)
+            display.show(command, outcome.report, as_json, quiet, len(jobs) > 1, verbose)
             outcomes.append(outcome)
+    if len(outcomes) > 1 and not quiet:
+        display.show_summary(command, [outcome.report for outcome in outcomes])
     failed = [outcome for outcome in outcomes if outcome.report.get("error")]
-    if report and (len(outcomes) > 1 or not failed or "target" in failed[0].report):
-        _write_report(report, command, outcomes, force or resume)
+    is_batch = len(outcomes) > 1 or resume or where[1]
+    if report and (is_batch or not failed or "target" in failed[0].report):
+        report.write(command, outcomes)
     return 0 if not failed else 2 if len(outcomes) == 1 and failed[0].wrong_usage else 1

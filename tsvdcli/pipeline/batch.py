@@ -18,7 +18,7 @@ from typing import Any, TypeVar
 from tsvdcli.errors import OptionError, TsvdError
 from tsvdcli.pipeline.files import MARK, remove_unfinished
 from tsvdcli.pipeline.job import Job, Outcome
-from tsvdcli.threads import available_cores
+from tsvdcli.threads import available_cores, default_threads
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -162,7 +162,7 @@ def _run_in_worker(command: Command, job: Job) -> Outcome:
 
 
 def _lost(job: Job, mark: str | None, status: int) -> Outcome:
-    if mark and job.other:
+    if mark and job.other and not job.compares:
         remove_unfinished(job.other, mark)
     how = f"was killed by signal {-status}" if status < 0 else f"ended with status {status}"
     advice = "if memory ran out, lower --jobs or --memory; resume with --skip-existing"
@@ -173,7 +173,7 @@ def share_cores(jobs: int, threads: int | None, inputs: int) -> tuple[int, int]:
     """Processes, and threads in each, that together use no more than the available cores."""
     cores = available_cores()
     processes = max(min(jobs, inputs, cores), 1)
-    return processes, min(threads or cores, cores // processes)
+    return processes, min(threads or default_threads(), cores // processes)
 
 
 def run_in_processes(

@@ -4,70 +4,111 @@ from __future__ import annotations
 
 import errno
 import os
+import platform
 import re
+import select
 import shutil
 import sys
 import tempfile
+import time
+import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
+from contextvars import ContextVar
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-from tsvdcli.errors import OutputError
+from tsvdcli.errors import InputError, OutputError
 from tsvdcli.pipeline.replacement import check_not_in_store, publish
+from tsvdcli.scratch import Scratch
+from tsvdcli.streams import write_all
+
+if TYPE_CHECKING:
+    from tsvdcli.pipeline.snapshot import Snapshot
 
 STREAM = "-"
 
-MARK = os.urandom(4).hex()
-"""Tells this process's unfinished outputs from those of others."""
+_MACHINE = f"{zlib.crc32(os.fsencode(platform.node())):08x}"
+MARK = _MACHINE + os.urandom(4).hex()
+"""Tells this process's unfinished outputs from those of others, and from other machines'."""
 
-_DESCRIPTOR = re.compile(r"/dev/(stdout|stderr)|/(?:dev|proc/self)/fd/(\d+)")
+_DESCRIPTOR = re.compile(r"/dev/(stdin|stdout|stderr)|/(?:dev|proc/self)/fd/(\d+)")
+_PIECE = 1 << 20
+
+_inputs: ContextVar[Snapshot | None] = ContextVar("inputs", default=None)
+_spools: dict[str, tuple[Scratch, Path]] = {}
 
 
 def descriptor(name: str) -> int | None:
-    """The open file that an output such as /dev/stdout names, be it a pipe or a file on disk."""
+    """The open file that a name such as /dev/stdout stands for, be it a pipe or a file on disk."""
     if found := _DESCRIPTOR.fullmatch(name):
-        return int(found[2]) if found[2] else 1 + (found[1] == "stderr")
+        return int(found[2]) if found[2] else ("stdin", "stdout", "stderr").index(found[1])
     return 1 if name == STREAM else None
 
 
-def _is_stream(name: str) -> bool:
-    """A pipe or a device, such as /dev/null or the shell's <(...)."""
-    return name == STREAM or (
+def is_special(name: str) -> bool:
+    """Whether a name is an open file, a pipe or a device, such as /dev/null or a shell's <(...)."""
+    return descriptor(name) is not None or (
         os.path.exists(name) and not (os.path.isfile(name) or os.path.isdir(name))
     )
 
 
-def is_special(name: str) -> bool:
-    """Whether an output is sent, and not put in place."""
-    return descriptor(name) is not None or _is_stream(name)
+def _pieces_of(name: str) -> Iterator[bytes]:
+    number = 0 if name == STREAM else descriptor(name)
+    try:
+        with open(name if number is None else number, "rb", 0, closefd=number is None) as stream:
+            while (piece := stream.read(_PIECE)) != b"":
+                if piece is None:  # the program that started this one left the pipe non-blocking
+                    select.select([stream], [], [])
+                yield piece or b""
+    except OSError as error:
+        where = "standard input" if number == 0 else name
+        cause = "it is closed" if error.errno == errno.EBADF else error.strerror
+        raise InputError(f"cannot read {where}: {cause}; pipe a file in, or name one") from error
+
+
+def peek(name: str) -> Path:
+    """The input as a file on disk. A stream is copied there, and kept for `readable`."""
+    if name != STREAM and (not is_special(name) or os.path.isfile(name)):
+        return Path(name)
+    if name not in _spools:
+        scratch = Scratch()
+        spool = scratch.folder / "stdin"
+        with scratch.writing(), spool.open("wb") as file:
+            file.writelines(_pieces_of(name))
+        _spools[name] = scratch, spool
+    return _spools[name][1]
 
 
 @contextmanager
 def readable(name: str) -> Iterator[Path]:
-    """The input as a file that can be read in any order. A stream is spooled to disk."""
-    if not _is_stream(name):
-        yield Path(name)
-        return
-    with tempfile.TemporaryDirectory(prefix="tsvd-") as folder:
-        spool = Path(folder, "stdin")
-        source = 0 if name == STREAM else name
-        with spool.open("wb") as out, open(source, "rb", closefd=name != STREAM) as stream:
-            shutil.copyfileobj(stream, out)
-        yield spool
+    """The input as a file that can be read in any order. The copy of a stream goes afterwards."""
+    try:
+        yield peek(name)
+    finally:
+        if name in _spools:
+            _spools.pop(name)[0].remove()
 
 
 def is_taken(name: str) -> bool:
     """Whether writing there would replace something. An empty folder is nothing."""
     if is_special(name):
         return False
-    return any(Path(name).iterdir()) if os.path.isdir(name) else os.path.lexists(name)
+    if not os.path.isdir(name):
+        return os.path.lexists(name)
+    return not all(entry.match(".tsvd-*.partial") for entry in Path(name).iterdir())
 
 
 def check_output(
-    name: str, source: str, force: bool, is_folder: bool = False, flag: str = "-o"
+    name: str,
+    source: str,
+    force: bool,
+    is_folder: bool = False,
+    flag: str = "-o",
+    is_text: bool = False,
 ) -> None:
     """Refuse, before any work, an output that could not or must not be written."""
-    if name == STREAM and sys.stdout.isatty():
+    if name == STREAM and not is_text and sys.stdout.isatty():
         raise OutputError("binary data is not written to a terminal; redirect it, or give -o FILE")
     if is_special(name):
         if is_folder:
@@ -92,7 +133,8 @@ def _send(staged: Path, name: str) -> None:
     number = descriptor(name)  # opening it anew would lose the shell's >>
     place = name if number is None else number
     with staged.open("rb") as file, open(place, "wb", closefd=number is None) as out:
-        shutil.copyfileobj(file, out)
+        while piece := file.read(_PIECE):
+            write_all(out.fileno(), piece)
 
 
 def _way_out(error: OSError) -> str:
@@ -105,34 +147,80 @@ def _way_out(error: OSError) -> str:
     )
 
 
-def _staging_place(name: str) -> Path:
+def staging_place(name: str) -> Path:
+    """The folder in which an output is built."""
     if is_special(name):
         return Path(tempfile.gettempdir())
     target = Path(os.path.realpath(name))
     return target if target.is_dir() else target.parent
 
 
+def _lock(folder: Path | str, held: ExitStack) -> bool:
+    """Try to lock a folder until `held` closes or this process ends, however that happens."""
+    try:
+        import fcntl
+
+        number = os.open(folder, os.O_RDONLY)
+        held.callback(os.close, number)
+        fcntl.flock(number, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except (ImportError, OSError):
+        return False
+    return True
+
+
 def remove_unfinished(name: str, mark: str) -> None:
     """Remove what a killed process, whose `MARK` this was, had written of an output."""
-    for folder in _staging_place(name).glob(f".tsvd-{mark}*.partial"):
+    for folder in staging_place(name).glob(f".tsvd-{mark}*.partial"):
         shutil.rmtree(folder, ignore_errors=True)
+
+
+def remove_abandoned(place: Path) -> None:
+    """Remove the unfinished outputs in a folder whose processes on this machine have ended."""
+    for folder in place.glob(f".tsvd-{_MACHINE}*.partial"):
+        with suppress(OSError), ExitStack() as held:
+            # A folder that is new and empty may be about to get its lock.
+            has_begun = any(folder.iterdir()) or time.time() - folder.stat().st_mtime > 10
+            if has_begun and _lock(folder, held):
+                shutil.rmtree(folder)
+
+
+@contextmanager
+def made_from(inputs: Snapshot) -> Iterator[None]:
+    """Within the block, `writable` holds each output to these inputs.
+
+    The output is closed to those who may not read them, and fails if they have changed.
+    """
+    token = _inputs.set(inputs)
+    try:
+        yield
+    finally:
+        _inputs.reset(token)
 
 
 @contextmanager
 def writable(name: str, force: bool, is_part: bool = False) -> Iterator[Path]:
     """A path to build the output at, which takes the output's name only if all goes well.
 
-    `is_part` says that only some files of a folder are written, so no Zarr store is replaced.
+    Until then it lies in a folder that only this user can open. `is_part` says that only some
+    files of a folder are written, so that no Zarr store is replaced.
     """
     try:
-        with tempfile.TemporaryDirectory(".partial", f".tsvd-{MARK}", _staging_place(name)) as top:
-            staged = Path(top, "output")
+        with (
+            ExitStack() as held,
+            tempfile.TemporaryDirectory(".partial", f".tsvd-{MARK}", staging_place(name)) as top,
+        ):
+            _lock(top, held)
+            staged, inputs = Path(top, "output"), _inputs.get()
             yield staged
+            if inputs:
+                inputs.check_unchanged()
             if is_special(name):
                 _send(staged, name)
             else:
-                publish(staged, Path(os.path.realpath(name)), force, is_part)
+                target = Path(os.path.realpath(name))
+                publish(staged, target, force, is_part, inputs.readers(target) if inputs else set())
     except OSError as error:
         cause = os.strerror(error.errno) if error.errno else str(error).splitlines()[0]
+        cause = "it is closed" if error.errno == errno.EBADF else cause
         where = "standard output" if name == STREAM else name
         raise OutputError(f"cannot write {where}: {cause}; {_way_out(error)}") from error

@@ -8,11 +8,13 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from tsvdcli.errors import InputError, TargetError
 from tsvdcli.options import Cut, Options
-from tsvdcli.pipeline.files import STREAM
+from tsvdcli.pipeline.files import STREAM, made_from
+from tsvdcli.pipeline.snapshot import Snapshot
 
 if TYPE_CHECKING:
     from tsvdcli.pipeline.review.figures import Figures
@@ -23,7 +25,11 @@ _LEAST_LIKENESS = 0.8
 
 @dataclass(frozen=True)
 class Job:
-    """`other` is the output or, for verify, the original; empty where there is none."""
+    """`other` is the output, or the original if the job `compares`; empty where there is none.
+
+    `to` is the suffix from --to, with its dot. A job is `skipped` if its output exists and
+    --skip-existing was given.
+    """
 
     input: str
     other: str
@@ -36,6 +42,20 @@ class Job:
     with_figures: bool = False
     cut: Cut = Cut()
     strict: bool = False
+    to: str = ""
+    compares: bool = False
+    skipped: bool = False
+
+    @property
+    def suffix(self) -> str:
+        """What says which kind of output is wanted, in lower case. A pipe has only --to."""
+        return self.to or Path(self.other).suffix.lower()
+
+    @property
+    def sources(self) -> list[tuple[str, Selection]]:
+        """The inputs that it reads."""
+        names = [self.input, *[self.other] * (self.compares and bool(self.other))]
+        return [(name, self.selection) for name in names]
 
     def heed(self, warnings: list[str]) -> None:
         """Call before an output is put in place."""
@@ -70,9 +90,21 @@ def run_checked(
     job: Job,
     progress: Callable[[float], None],
 ) -> Outcome:
-    """A command with what all have in common: an input that exists, and --strict."""
-    _check_present(job.input)
-    outcome = command(job, progress)
+    """A command with what all have in common.
+
+    The input must exist and must not change, outputs are as private as it is, and --strict holds.
+    """
+    if not job.skipped:
+        _check_present(job.input)
+    inputs = Snapshot(job.sources)
+    try:
+        with made_from(inputs):
+            outcome = command(job, progress)
+    except Exception:
+        inputs.check_unchanged()  # which would be the real cause
+        raise
+    if job.compares or job.skipped or not job.other:  # `writable` checks before any output
+        inputs.check_unchanged()
     if not outcome.report.get("error"):
         job.heed(outcome.report["warnings"])
     return outcome

@@ -5,16 +5,15 @@ from __future__ import annotations
 import json
 import os
 import re
-import stat
 from contextlib import suppress
 from pathlib import Path
 
 from tsvdcli.errors import OutputError
+from tsvdcli.pipeline.access import Readers, close_new, readers_of_tree, take_over, tree_of
 
 _STORE_MARKS = ("zarr.json", ".zarray", ".zgroup")
 _STORE_METADATA = (*_STORE_MARKS, ".zattrs", ".zmetadata")
 _CHUNK_NAME = re.compile(r"(c|\d+)(\.\d+)*")
-_ACCESS_LIST = "system.posix_acl_access"
 
 
 def _is_folder(path: Path) -> bool:
@@ -43,25 +42,25 @@ def _parts_of_store(store: Path) -> list[Path]:
     return parts
 
 
-def _keep_permissions(staged: Path, old: Path) -> None:
-    """The new file is open to those to whom the old one was, and to nobody else."""
-    if old.is_symlink() or not old.is_file() or staged.is_symlink():
-        return
-    before = old.stat()
-    mode = before.st_mode & 0o777
-    if staged.stat().st_mode & stat.S_IXUSR:
-        mode |= (mode & 0o444) >> 2
-    if hasattr(os, "getxattr"):
-        with suppress(OSError):
-            os.setxattr(staged, _ACCESS_LIST, os.getxattr(old, _ACCESS_LIST))
-    if hasattr(os, "chown"):
-        for owner in ((-1, before.st_gid), (before.st_uid, -1)):
-            with suppress(OSError):
-                os.chown(staged, *owner)
-    if staged.stat().st_gid != before.st_gid:  # another group gets what everybody had
-        mode = mode & ~0o070 | (mode & 0o007) << 3
-    with suppress(OSError):  # some file systems have no permissions
-        staged.chmod(mode)
+def _set_access(staged: Path, old: Path, limits: set[Readers]) -> None:
+    """The new file is open to nobody to whom its input, or the file that it replaces, was not."""
+    if old.is_file() and not old.is_symlink() and staged.is_file() and not staged.is_symlink():
+        take_over(staged, old, limits)
+    else:
+        close_new(staged, limits | readers_of_tree(old.resolve()) if old.is_file() else limits)
+
+
+def _flush(path: Path) -> None:
+    """Write a file's bytes, or a folder's list of names, through to the disk."""
+    if not path.is_dir():
+        with path.open("r+b") as file:
+            return os.fsync(file.fileno())
+    with suppress(OSError):  # Windows and some network file systems cannot flush a folder
+        folder = os.open(path, os.O_RDONLY)
+        try:
+            os.fsync(folder)
+        finally:
+            os.close(folder)
 
 
 class _Merge:
@@ -96,10 +95,17 @@ class _Merge:
                 f"{in_the_way[0]} is in the way; move it, or choose another folder with -o"
             )
 
-    def run(self) -> None:
+    def run(self, force: bool, limits: set[Readers]) -> None:
         """An old store is only set aside, and comes back if the new one cannot take its place."""
+        places = [place for _, place in self._moves]
+        if replaced := [*self._old, *filter(os.path.lexists, places)]:
+            if not force:
+                raise OutputError(f"{replaced[0]} exists; replace it with --force")
+            for path in (path for entry, _ in self._moves for path in tree_of(entry)):
+                _flush(path)
+        limits = limits.union(*map(readers_of_tree, self._old))
         for entry, place in self._moves:
-            _keep_permissions(entry, place)
+            _set_access(entry, place, limits)
         aside = [(old, self._aside / f"old{number}") for number, old in enumerate(self._old)]
         undo = []
         try:
@@ -112,6 +118,8 @@ class _Merge:
                 with suppress(OSError):
                     place.replace(source)
             raise
+        for folder in {place.parent for place in places}:  # before the old store is deleted
+            _flush(folder)
 
 
 def check_not_in_store(source: str, target: Path) -> None:
@@ -122,22 +130,26 @@ def check_not_in_store(source: str, target: Path) -> None:
             raise OutputError(f"it is inside the store {target.name}; move it out first")
 
 
-def publish(staged: Path, target: Path, force: bool, is_part: bool) -> None:
-    """`staged` lies in a folder of its own, on the same disk, which is removed afterwards."""
-    if staged.is_dir():
-        if target.is_dir():
-            _Merge(staged, target, is_part).run()
-        else:
-            staged.rename(target)
-        return
-    with staged.open("r+b") as file:
-        os.fsync(file.fileno())
-    if not force:
-        try:
-            os.link(staged, target)  # unlike a rename, this fails if the name was taken meanwhile
-            return
-        except OSError:
-            if os.path.lexists(target):
-                raise OutputError(f"{target} exists; replace it with --force") from None
-    _keep_permissions(staged, target)
-    staged.replace(target)
+def _link_if_free(staged: Path, target: Path) -> bool:
+    """Unlike a rename, this fails if the name was taken meanwhile. Some disks have no links."""
+    try:
+        os.link(staged, target)
+    except OSError:
+        if os.path.lexists(target):
+            raise OutputError(f"{target} exists; replace it with --force") from None
+        return False
+    return True
+
+
+def publish(staged: Path, target: Path, force: bool, is_part: bool, limits: set[Readers]) -> None:
+    """`staged` lies in a folder of its own, on the same disk, which is removed afterwards.
+
+    Only those who are among the readers of all the `limits` may read the output.
+    """
+    if staged.is_dir() and target.is_dir():
+        return _Merge(staged, target, is_part).run(force, limits)
+    _flush(staged)
+    _set_access(staged, target, limits)
+    if staged.is_dir() or force or not _link_if_free(staged, target):
+        staged.replace(target)
+    _flush(target.parent)

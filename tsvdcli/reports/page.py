@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterable, Iterator, Sequence
 from html import escape
 from importlib import resources
@@ -13,8 +14,10 @@ from tsvdcli.pipeline.job import Outcome
 from tsvdcli.pipeline.review.figures import Figures, Frame
 from tsvdcli.reports import lines, rows, wording
 from tsvdcli.reports.charts import chart, pictures
+from tsvdcli.reports.summary import summary_lines
 from tsvdcli.reports.wording import Report, number
 
+_BATCH_COLUMNS = ("Input", "Result", "Bytes", "Ratio", "Rel. error")
 _MOST_BARS = 24
 _MOST_ARRAYS_CHARTED = 12
 
@@ -205,13 +208,38 @@ def _spectrum_section(report: Report) -> Iterator[str]:
         yield _box("charts", [_rank_chart(np.array(array["error_by_rank"]))])
 
 
-def _section(outcome: Outcome) -> str:
+def _batch_row(place: int, report: Report) -> list[str]:
+    name = f'<td><a href="#input{place}">{_tag("span", report["input"])}</a></td>'
+    if report.get("error") or "target" not in report:
+        return [name, _cell("", "failed" if report.get("error") else "skipped", 4)]
+    state = "skipped" if report.get("skipped") else "done"
+    cells = (
+        state + ", with a warning" * bool(report["warnings"]),
+        f"{report['output_bytes']:,}",
+        wording.times(lines.ratio(report)),
+        number(report["relative_error"]),
+    )
+    return [name, *map(_cell, _BATCH_COLUMNS[1:], cells)]
+
+
+def _batch_summary(command: str, reports: list[Report]) -> str:
+    parts = [_tag("h2", "Summary"), _definitions(summary_lines(command, reports))]
+    parts += [
+        _tag("p", f"Failed: {report['input']}: {report['error']}", "error")
+        for report in reports
+        if report.get("error")
+    ]
+    parts.append(_table("batch", _BATCH_COLUMNS, itertools.starmap(_batch_row, enumerate(reports))))
+    return f'<section class="summary">{"".join(parts)}</section>'
+
+
+def _section(place: int, outcome: Outcome) -> str:
     report = outcome.report
     parts = [_tag("h2", " → ".join(filter(None, (report["input"], report.get("output")))))]
     if report.get("error"):
         parts.append(_tag("p", "Failed: " + report["error"], "error"))
     if report.get("skipped"):
-        parts.append(_tag("p", "Skipped: the output exists.", "hint"))
+        parts.append(_tag("p", "Skipped, since the output exists.", "hint"))
     if report.get("verified") == "bound":
         parts.append(_tag("p", "Measured anew against the original: the bound holds."))
     parts += [_tag("p", "Warning: " + warning, "warning") for warning in report["warnings"]]
@@ -219,15 +247,18 @@ def _section(outcome: Outcome) -> str:
         parts += _archive_section(outcome)
     elif "source_bytes" in report:
         parts += _spectrum_section(report)
-    return f"<section>{''.join(parts)}</section>"
+    return f'<section id="input{place}">{"".join(parts)}</section>'
 
 
 def to_html(command: str, outcomes: list[Outcome]) -> str:
     style = resources.files("tsvdcli.reports").joinpath("page.css").read_text("utf-8")
     title = _tag("title", f"tsvd {command}: {outcomes[0].report['input']}")
+    sections = list(itertools.starmap(_section, enumerate(outcomes)))
+    if len(outcomes) > 1:
+        sections.insert(0, _batch_summary(command, [outcome.report for outcome in outcomes]))
     return (
         '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
         f'<link rel="icon" href="data:,">{title}<style>{style}</style></head>\n'
-        f"<body>{_tag('h1', 'tsvd ' + command)}{''.join(map(_section, outcomes))}</body></html>\n"
+        f"<body>{_tag('h1', 'tsvd ' + command)}{''.join(sections)}</body></html>\n"
     )

@@ -6,6 +6,7 @@ import csv
 import io
 import json
 import math
+from collections.abc import Sequence
 from typing import Any
 
 from tsvdcli.reports.wording import Report, printable
@@ -14,7 +15,7 @@ _COLUMNS = (
     "input", "output", "shape", "dtype", "tensor_shape", "tubal_rank", "relative_error",
     "max_error", "rmse", "psnr", "input_bytes", "source_bytes", "output_bytes",
     "compression_ratio", "parameter_ratio", "seconds", "warnings", "error", "skipped",
-    "source_ratio",
+    "source_ratio", "verified",
 )  # fmt: skip
 
 
@@ -40,18 +41,21 @@ def _cell(value: Any) -> Any:
     return "'" * value.lstrip().startswith(("=", "+", "-", "@")) + printable(value)
 
 
-def to_csv(reports: list[Report]) -> str:
-    """A row for each input, or for each tolerance of a spectrum."""
+def to_csv(reports: list[Report], earlier: Sequence[Report] = ()) -> str:
+    """A row for each input, or for each tolerance of a spectrum.
+
+    Rows read from an `earlier` table come first, unless their input has a new row.
+    """
     spectra = [
         {"input": report["input"], "name": array["name"], **row}
         for report in reports
         for array in report.get("arrays", [report])
         for row in array.get("spectrum", ())
     ]
+    rows = [{key: _cell(value) for key, value in row.items()} for row in spectra or reports]
+    named = {row["input"] for row in rows}
     out = io.StringIO()
     writer = csv.DictWriter(out, list(spectra[0]) if spectra else _COLUMNS, extrasaction="ignore")
     writer.writeheader()
-    writer.writerows(
-        {key: _cell(value) for key, value in row.items()} for row in spectra or reports
-    )
+    writer.writerows([row for row in earlier if row["input"] not in named] + rows)
     return out.getvalue()

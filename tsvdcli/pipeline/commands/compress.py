@@ -56,7 +56,7 @@ def for_batch(options: Options, inputs: Sequence[tuple[str, Selection]]) -> Opti
 
 
 def compress_file(job: Job, progress: Progress) -> Outcome:
-    is_hdf5 = PLAIN_SUFFIXES.get(Path(job.other).suffix.lower())
+    is_hdf5 = PLAIN_SUFFIXES.get(job.suffix)
     if is_hdf5 is not None and job.scheduler:
         raise OptionError("plain factors cannot be tiled across a cluster; write a .tsvd file")
     for name in job.selection.paths_in(job.input):
