@@ -2,17 +2,18 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 DEMO := build/demo
+KERNELS := $(shell grep -rl --include='*.py' '^import cython' tsvdcli; find tsvdcli -name '*.pxd')
 
 .PHONY: demo test lint wheel-check lowest-check bench sample-data
 
-demo: $(VENV)/.base
+demo: $(VENV)/.kernels
 	rm -rf $(DEMO) && mkdir -p $(DEMO)
 	$(BIN)/tsvd compress sample_data/pines_crop.npy --tol 0.02 -o $(DEMO)/pines.tsvd --report $(DEMO)/pines.html
 	$(BIN)/tsvd decompress $(DEMO)/pines.tsvd -o $(DEMO)/pines.npy
 	$(BIN)/tsvd verify $(DEMO)/pines.tsvd sample_data/pines_crop.npy
 	@echo "Open $(DEMO)/pines.html to see what was lost."
 
-test: $(VENV)/.dev
+test: $(VENV)/.dev $(VENV)/.kernels
 	$(BIN)/pytest -q
 
 lint: $(VENV)/.dev
@@ -27,7 +28,7 @@ lowest-check:
 	PYTHON=$(PYTHON) bash .ci/check-lowest
 
 # With DATA, a folder of .npy files, the figures go into docs/; without it, into build/bench/.
-bench: $(VENV)/.bench
+bench: $(VENV)/.bench $(VENV)/.kernels
 	$(BIN)/python -m benchmarks $(if $(DATA),--data "$(DATA)") \
 		$(if $(HELD_OUT),--held-out "$(HELD_OUT)") $(if $(CACHE),--cache "$(CACHE)") $(ONLY)
 
@@ -37,7 +38,13 @@ sample-data: $(VENV)/.dev
 
 $(VENV)/.base: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
+	@echo "Installing. Compiling the kernels takes a minute or two, once."
 	$(BIN)/pip install -q -e .
+	touch $@ $(VENV)/.kernels
+
+# Installing again compiles only the kernels that have changed.
+$(VENV)/.kernels: build_kernels.py $(KERNELS) | $(VENV)/.base
+	$(BIN)/pip install -q --no-deps -e .
 	touch $@
 
 $(VENV)/.dev $(VENV)/.bench: $(VENV)/.%: $(VENV)/.base

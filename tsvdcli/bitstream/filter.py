@@ -12,8 +12,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from tsvdcli.arrays import CHUNK, Array, spans
+from tsvdcli.bitstream.value_kernels import filter_into
 from tsvdcli.bitstream.wire import Reader, Writer
-from tsvdcli.jit import helper, kernel
 from tsvdcli.threads import thread_map
 
 MOST_TAPS = 64
@@ -22,41 +22,8 @@ CLIP_UNIT = 4096
 OUTER_CLIP = 4
 """The second weight of a tap is for differences clipped at this many times the first limit."""
 
-_STRETCH = 1024
 _PIECE = CHUNK // 2
 _REACHES_IN_A_SPAN = 32
-
-
-@helper
-def _clipped(difference: float, limit: float) -> float:
-    below = difference if difference < limit else limit
-    return below if below > -limit else -limit
-
-
-@kernel
-def _filtered(
-    flat: Array, start: int, distances: Array, weights: Array, clip: float, out: Array
-) -> None:
-    """The filtered values from `start` on, in stretches that stay in the first cache."""
-    inner, outer = flat.dtype.type(clip), flat.dtype.type(OUTER_CLIP * clip)
-    first = start
-    while first < start + out.size:
-        stop = min(first + _STRETCH, start + out.size)
-        for distance in distances:  # a stretch ends where a neighbour comes or goes
-            stop = min(stop, distance) if first < distance else stop
-            stop = min(stop, flat.size - distance) if first < flat.size - distance else stop
-        here, sums = flat[first:stop], out[first - start :]
-        for index in range(here.size):
-            sums[index] = here[index]
-        for tap in range(distances.size):
-            distance, near, far = distances[tap], weights[tap, 0], weights[tap, 1]
-            before = flat[first - distance * (first >= distance) :]
-            after = flat[first + distance * (first + distance < flat.size) :]
-            for index in range(here.size):
-                a = _clipped(before[index] - here[index], outer)
-                b = _clipped(after[index] - here[index], outer)
-                sums[index] += near * (_clipped(a, inner) + _clipped(b, inner)) + far * (a + b)
-        first = stop
 
 
 @dataclass(frozen=True)
@@ -94,8 +61,9 @@ class Filter:
 
     def apply(self, flat: Array, step: float) -> None:
         """Filter in place. A result is held back until no other needs the values under it."""
-        distances = np.ascontiguousarray(self.distances)
-        weights, reach = (self.weights / WEIGHT_UNIT).astype(flat.dtype), int(distances.max())
+        distances = np.ascontiguousarray(self.distances, np.int64)
+        weights = np.ascontiguousarray(self.weights / WEIGHT_UNIT, flat.dtype)
+        limit, reach = self.limit(step), int(distances.max())
 
         def sweep(span: slice) -> list[tuple[int, Array]]:
             """Returns the results at either end, whose places the next spans still read."""
@@ -103,7 +71,7 @@ class Filter:
             tail: collections.deque[tuple[int, Array]] = collections.deque()
             for start in range(span.start, span.stop, _PIECE):
                 out = np.empty(min(_PIECE, span.stop - start), flat.dtype)
-                _filtered(flat, start, distances, weights, self.limit(step), out)
+                filter_into(flat, start, distances, weights, limit, OUTER_CLIP * limit, out)
                 (head if start < span.start + reach else tail).append((start, out))
                 while tail and tail[0][0] + _PIECE + reach <= start + out.size:
                     put(tail.popleft())

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from tsvdcli.arrays import Array, DType
+from tsvdcli.bitstream.value_kernels import scale_into
 from tsvdcli.bitstream.wire import Reader, Writer
 from tsvdcli.errors import require
-from tsvdcli.jit import WORTH_COMPILING, kernel
 
 _EXPONENT_BIAS = 1100
 LARGEST_OFFSET = float(2**63 - 1024)
@@ -29,17 +29,6 @@ def _times_power(values: Array, exponent: int) -> None:
     """Multiply by 2**exponent in place, even where that number itself is out of range."""
     for part in (exponent,) if abs(exponent) < 1000 else (exponent // 2, -(-exponent // 2)):
         values *= 2.0**part
-
-
-@kernel
-def _to_values(working: Array, numbers: Array, is_whole: bool, out: Array) -> None:
-    """`Scaling.to_values` in one pass, for the types and scales that single precision holds."""
-    before, factor, after, low, high = numbers[0], numbers[1], numbers[2], numbers[3], numbers[4]
-    for index in range(working.size):
-        value = (working[index] + before) * factor
-        value = (np.rint(value) if is_whole else value) + after
-        value = value if value > low else low
-        out[index] = value if value < high else high
 
 
 @dataclass(frozen=True)
@@ -88,12 +77,8 @@ class Scaling:
     def to_values(self, working: Array) -> Array:
         with np.errstate(all="ignore"):
             arithmetic = self._arithmetic(working.dtype)
-            if (
-                arithmetic == np.float32
-                and self.dtype != np.float16
-                and working.size >= WORTH_COMPILING
-            ):
-                values = self._in_one_pass(np.ascontiguousarray(working))
+            if arithmetic == np.float32 and self.dtype.char in "fbBhH" and self.dtype.isnative:
+                values = self._in_one_pass(working)
             elif self.dtype.kind == "f":
                 wide = np.add(working, math.ldexp(self.origin, -self.exponent), dtype=arithmetic)
                 _times_power(wide, self.exponent)
@@ -106,10 +91,11 @@ class Scaling:
         return values
 
     def _in_one_pass(self, working: Array) -> Array:
-        values, is_whole = np.empty(working.shape, self.dtype), self.dtype.kind != "f"
-        offsets = (0, self.origin) if is_whole else (math.ldexp(self.origin, -self.exponent), 0)
-        numbers = np.array([offsets[0], 2.0**self.exponent, offsets[1], self.low, self.high], "f4")
-        _to_values(working.reshape(-1), numbers, is_whole, values.reshape(-1))
+        values = np.empty(working.shape, self.dtype)
+        origin = math.ldexp(self.origin, -self.exponent) if self.dtype.kind == "f" else self.origin
+        # A value that is clipped to the range of its type has the same bits, signed or not.
+        out = values.view(f"u{values.itemsize}") if self.dtype.kind == "i" else values
+        scale_into(working.ravel(), origin, 2.0**self.exponent, self.low, self.high, out.ravel())
         return values
 
     def _to_integers(self, offsets: Array) -> Array:

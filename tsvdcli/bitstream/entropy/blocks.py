@@ -10,18 +10,9 @@ import numpy as np
 
 from tsvdcli.arrays import CHUNK, Array, DType, Shape, spans
 from tsvdcli.bitstream.entropy import contexts, rangecoder
-from tsvdcli.bitstream.entropy.rangecoder import begin, code_bit
-from tsvdcli.bitstream.entropy.rows import (
-    Rows,
-    Stream,
-    code_row,
-    expect_sizes,
-    look_around,
-    next_row,
-)
+from tsvdcli.bitstream.entropy.rows import Rows, Stream, read_stream, scale_rows
 from tsvdcli.bitstream.wire import Reader, Writer
 from tsvdcli.errors import require
-from tsvdcli.jit import kernel
 from tsvdcli.threads import thread_map
 
 LARGEST_LEVEL = 1 << 42
@@ -101,47 +92,20 @@ class BlockHeader:
 
     def rows(self, levels: Array | None = None, coded: Array | None = None) -> Rows:
         """The coder's view of `levels`, which are zeros by default."""
-        dims, model, count = self.dims, self.modelling, math.prod(self.dims[:4])
+        dims, count = self.dims, math.prod(self.dims[:4])
         whole = np.int64 if self.wide else np.int32
         levels = np.zeros(dims, whole) if levels is None else np.ascontiguousarray(levels, whole)
-        weights = self._weights.tolist()
         mass, extents = np.zeros((2, count), np.int32)
-        return Rows(
-            levels.reshape(count, dims[4]),
-            np.ones(count, np.bool_) if coded is None else coded,
-            mass,
-            extents,
-            np.array([math.prod(dims[axis + 1 : 4]) for axis in range(4)]),
-            (weights[0], weights[1], weights[2], weights[-1]),
-            model.sign_axes,
-            int(self.trellis),
-        )
+        coded = np.ones(count, np.bool_) if coded is None else np.ascontiguousarray(coded)
+        return Rows(levels.reshape(count, dims[4]), coded, mass, extents)
 
     def streams(self, rows: Rows) -> list[Stream]:
-        axis, taps, found = (
-            self.modelling.axis,
-            contexts.active_taps(tuple(self._weights.tolist()), self.dims),
-            [],
-        )
-        for start, stop in itertools.pairwise([0, *self.modelling.cuts, self.dims[axis]]):
-            corner, sizes = np.zeros(4, np.int64), np.array(self.dims[:4])
-            corner[axis], sizes[axis] = start, stop - start
-            found.append(Stream.of_box(rows, taps, corner, sizes))
-        return found
-
-
-@kernel
-def _read_stream(words: Array, rows: Rows, stream: Stream) -> None:
-    state = begin(words, False)
-    while True:
-        row = next_row(rows, stream)
-        if row < 0:
-            return
-        count, scale, flag = look_around(rows, stream, row)
-        state, used = code_bit(state, words, False, stream.models, flag, False)
-        if used:
-            expect_sizes(rows, stream, row, count, scale)
-            state = code_row(state, words, False, rows, stream, row, scale)
+        model, weights = self.modelling, tuple(self._weights.tolist())
+        taps, in_row = contexts.active_taps(weights, self.dims), (*weights[:3], weights[-1])
+        return [
+            Stream(rows, self.dims, model.axis, span, taps, in_row, model.sign_axes, self.trellis)
+            for span in itertools.pairwise([0, *model.cuts, self.dims[model.axis]])
+        ]
 
 
 def read_rows(data: bytes, dims: Shape, coded: Array | None = None) -> Rows:
@@ -151,7 +115,7 @@ def read_rows(data: bytes, dims: Shape, coded: Array | None = None) -> Rows:
     parts = [*(source.blob() for _ in header.modelling.cuts), source.rest()]
     rows = header.rows(coded=coded)
     thread_map(
-        lambda pair: _read_stream(rangecoder.to_words(pair[0]), rows, pair[1]),
+        lambda pair: read_stream(rangecoder.to_words(pair[0]), pair[1]),
         zip(parts, header.streams(rows), strict=True),
     )
     return rows
@@ -163,27 +127,13 @@ def decode_block(data: bytes, shape: Shape) -> Array:
     return read_rows(data, five_axes(shape)).levels.reshape(shape)
 
 
-@kernel
-def _scale_rows(levels: Array, extents: Array, step: float, line: Array, out: Array) -> None:
-    """`out` may share the memory of `levels`, so each row goes through `line`."""
-    unit, least = out.dtype.type(step), out.dtype.type(_LEAST_LEVEL * step)
-    for row in range(levels.shape[0]):
-        whole, real = levels[row], out[row]
-        for column in range(extents[row]):
-            level = out.dtype.type(whole[column])
-            line[column] = level * (least if abs(level) == 1 else unit)
-        for column in range(extents[row]):
-            real[column] = line[column]
-
-
 def dequantise(rows: Rows, step: float, dtype: DType) -> Array:
     """The values that the levels stand for. They may take over the levels' memory."""
     levels = rows.levels
     out = levels.view(dtype) if levels.itemsize == dtype.itemsize else np.zeros(levels.shape, dtype)
 
     def scale(part: slice) -> None:
-        line = np.empty(levels.shape[1], dtype)
-        _scale_rows(levels[part], rows.extents[part], step, line, out[part])
+        scale_rows(levels[part], rows.extents[part], step, _LEAST_LEVEL * step, out[part])
 
     thread_map(scale, spans(len(levels), 16 * CHUNK // levels.shape[1]))
     return out

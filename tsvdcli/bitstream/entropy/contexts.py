@@ -11,10 +11,6 @@ import functools
 import numpy as np
 
 from tsvdcli.arrays import Array, Shape
-from tsvdcli.jit import helper, unsigned
-
-SEGMENT = 16
-"""Columns that share one all-zero flag. A multiple of 4, so zeros leave the trellis as it was."""
 
 
 def _taps() -> Array:
@@ -67,18 +63,6 @@ DEFAULT_WEIGHTS[:FIRST_PARENT_WEIGHT] = [12, 5, 2, 12, 5, 5, 1, 1, 0] + [
 USES = np.array([1, 1, 2] + [n * k for n in np.bincount(TAPS[:, 4]) for k in (1, 2)] + [1])
 """How many neighbours each weight multiplies."""
 
-PLAIN_CLASSES = 34
-CLASSES = PLAIN_CLASSES + 8
-
-
-def _quarter_octaves(value: int) -> int:
-    bits = value.bit_length()
-    return value if bits < 3 else 4 * (bits - 2) + (value >> (bits - 3) & 3)
-
-
-CLASS_OF = np.array([max(_quarter_octaves(mean + 2) - 2, 0) for mean in range(1024)], np.int64)
-CLASS_OF = np.minimum(CLASS_OF, PLAIN_CLASSES - 1)
-
 
 def stored_weights(dims: Shape, with_parents: bool = True) -> Array:
     """Which weights can matter for a block of these five sizes."""
@@ -97,72 +81,5 @@ def active_taps(weights: tuple[int, ...], dims: Shape) -> Array:
     strides = [dims[1] * dims[2] * dims[3], dims[2] * dims[3], dims[3], 1]
     parents = np.maximum(TAPS[:, 4] - (GROUPS - PARENTS), -1)
     taps = np.column_stack([TAPS[:, :4], TAPS[:, :4] @ strides, pairs, parents])
-    return taps[pairs.any(axis=1) & (np.abs(TAPS[:, :4]) < dims[:4]).all(axis=1)].astype(np.int64)
-
-
-@helper
-def classify(mean: int) -> tuple[int, int]:
-    """The model class for a mean (128 is one step), and how many low bits go uncoded."""
-    if mean < 1024:
-        return CLASS_OF[unsigned(max(mean, 0))], 0
-    shift = 1
-    while mean >> shift >= 1024:
-        shift += 1
-    return PLAIN_CLASSES + 4 * min(shift - 1, 1) + ((mean >> (shift + 7)) & 3), shift
-
-
-@helper
-def find_neighbours(
-    taps: Array, place: tuple[int, int, int, int], rows_left: int, row: int, mass: Array, out: Array
-) -> tuple[int, int, int]:
-    """List the taps that fall on non-zero rows; `place` is counted from the stream's corner.
-
-    Returns their count, the weight of all taps inside the stream, and their weighted mass.
-    """
-    count = total = weighted = 0
-    for tap in range(taps.shape[0]):
-        inside = (
-            (taps[tap, 0] <= place[0])
-            & (taps[tap, 1] <= place[1])
-            & (taps[tap, 2] <= place[2])
-            & (taps[tap, 3] <= place[3])
-            & (-taps[tap, 3] <= rows_left)
-        )
-        if inside:
-            weight = taps[tap, 5] + 2 * taps[tap, 6]
-            total += weight
-            row_mass = mass[unsigned(row - taps[tap, 4])]
-            weighted += weight * row_mass
-            out[unsigned(count)] = tap
-            count += row_mass != 0
-    return count, total, weighted
-
-
-@helper
-def sum_neighbours(
-    levels: Array, extents: Array, row: int, taps: Array, found: Array, sums: Array, sides: Array
-) -> int:
-    """Set `sums` to each column's weighted sum of magnitudes over the taps `found`.
-
-    A row is all zero from its extent on. Returns the extent of `sums`.
-    """
-    columns = levels.shape[1]
-    narrow = levels.dtype.type
-    for column in range(columns):
-        sums[column] = 0
-    for column in range(columns + 2):
-        sides[column] = 0
-    widest = 0
-    for tap in found:
-        other, extent = levels[row - taps[tap, 4]], extents[row - taps[tap, 4]]
-        centre, side = narrow(taps[tap, 5]), narrow(taps[tap, 6])
-        widest = max(widest, min(extent + SEGMENT, columns))
-        if centre:
-            for column in range(extent):
-                sums[column] += centre * narrow(abs(other[column]))
-        if side:
-            for column in range(extent):
-                sides[column + 1] += side * narrow(abs(other[column]))
-    for column in range(widest):
-        sums[column] += sides[column] + sides[column + 2]
-    return widest
+    active = pairs.any(axis=1) & (np.abs(TAPS[:, :4]) < dims[:4]).all(axis=1)
+    return taps[active].astype(np.int64, order="C")

@@ -7,7 +7,8 @@ import numpy as np
 from tsvdcli.arrays import Array
 from tsvdcli.bitstream.entropy import rangecoder
 from tsvdcli.bitstream.entropy.blocks import five_axes
-from tsvdcli.bitstream.entropy.labels import bordered, code_planes, label_models
+from tsvdcli.bitstream.entropy.label_kernels import code_planes
+from tsvdcli.bitstream.entropy.labels import bordered
 from tsvdcli.bitstream.wire import Writer
 
 
@@ -22,5 +23,5 @@ def encode_labels(labels: Array) -> bytes:
         lags, key=lambda k: np.count_nonzero(glimpse[k:] != glimpse[:-k]) / max(len(inside) - k, 1)
     )
     words = np.empty(6 * labels.size + 16, np.uint32)
-    written = code_planes(words, True, label_models(), planes, lag)
+    written = code_planes(words, True, planes, lag)
     return Writer().count(lag).raw(rangecoder.to_bytes(words[:written])).finish()

@@ -1,3 +1,4 @@
+# mypy: disable-error-code="valid-type, attr-defined, untyped-decorator"
 """Trellis-coded quantisation of one row.
 
 Two quantisers alternate under an eight-state machine that the parity of each index drives:
@@ -5,139 +6,150 @@ even states offer 0, ±2, ±4, ... steps and odd states 0, ±1, ±3, ... A Viter
 the path with the least squared error plus priced bits.
 """
 
-from __future__ import annotations
-
+import cython
 import numpy as np
+from cython.cimports.libc.stdint import int32_t, int64_t, uint8_t, uint16_t
+from cython.cimports.tsvdcli.bitstream.entropy.models import (
+    CLASSES,
+    PER_CLASS,
+    SEGMENT,
+    UNARY,
+    classify,
+    raw_bits,
+    state_before,
+)
+from cython.cimports.tsvdcli.bitstream.entropy.rows import Stream
+from cython.cimports.tsvdcli.native import Index, real, typed_like, whole
+from cython.cimports.tsvdcli.packing.entropy.trellis import Prices
 
-from tsvdcli.arrays import Array
-from tsvdcli.bitstream.entropy.contexts import CLASSES, SEGMENT, classify
-from tsvdcli.bitstream.entropy.models import PER_CLASS, UNARY
-from tsvdcli.bitstream.entropy.rows import NEXT_STATE
-from tsvdcli.jit import float32, helper, int64, unsigned
+_BITS = cython.declare(cython.float[1024], (-np.log2((np.arange(1024) + 0.5) / 1024)).tolist())
 
-_CAME_FROM = np.argsort(NEXT_STATE, axis=0)
-"""The state before this one, for each parity."""
-
-_NEVER = float32(1e30)
-_BITS = (-np.log2((np.arange(1024) + 0.5) / 1024)).astype(np.float32)
-
-
-@helper
-def bit_costs(model: int) -> tuple[float, float]:
-    """About how many bits a 0 and a 1 take under a model."""
-    chance = unsigned(model >> 20)
-    return _BITS[unsigned(1023) - chance], _BITS[chance]
+Costs = cython.struct(even=cython.float, odd=cython.float)
 
 
-@helper
-def price_magnitudes(models: Array, bit_price: float, prices: Array) -> None:
-    """Fill `prices[quantiser * CLASSES + class, magnitude]`, in squared steps."""
+@cython.cfunc
+@cython.nogil
+def bits_for(model: int32_t, bit: cython.bint) -> cython.float:
+    """About how many bits it takes to code this one under a model."""
+    return _BITS[model >> 20 if bit else 1023 - (model >> 20)]
+
+
+@cython.cfunc
+@cython.nogil
+def update_prices(prices: cython.pointer[Prices], models: cython.pointer[int32_t]) -> cython.void:
     for table in range(2 * CLASSES):
-        spent = 0.0
+        spent: cython.float = 0
         for magnitude in range(UNARY):
-            stop, more = bit_costs(models[table * PER_CLASS + magnitude])
-            prices[table, magnitude] = bit_price * (spent + stop)
-            spent += more
-        prices[table, UNARY] = bit_price * (spent + 3)
+            model = models[table * PER_CLASS + magnitude]
+            prices.magnitudes[table][magnitude] = prices.bit * (spent + bits_for(model, False))
+            spent += bits_for(model, True)
+        prices.magnitudes[table][UNARY] = prices.bit * (spent + 3)
 
 
-@helper
+@cython.cfunc
+@cython.inline
+@cython.nogil
 def _best_indices(
-    size: float, odd: int, prices: Array, table: int, shift: int, sign_price: float
-) -> tuple[float, float]:
+    size: real, odd: cython.int, prices: cython.p_float, shift: cython.int, sign: cython.float
+) -> Costs:
     """The costs of the best even and the best odd index in one quantiser."""
-    lower = int64((size + odd) * 0.5)
-    gap = float32(size - max(2 * lower - odd, 0))
-    next_gap = float32(2 * lower + 2 - odd - size)
-    row = unsigned(table)
-    cost = gap * gap + prices[row, unsigned(min(lower >> shift, UNARY))]
-    cost += sign_price if lower else float32(0)
-    next_price = prices[row, unsigned(min((lower + 1) >> shift, UNARY))]
-    next_cost = next_gap * next_gap + next_price + sign_price
-    return (next_cost, cost) if lower & 1 else (cost, next_cost)
+    lower = cython.cast(int64_t, (size + odd) / 2)
+    gap: cython.float = size - max(2 * lower - odd, 0)
+    next_gap: cython.float = 2 * lower + 2 - odd - size
+    costs = cython.declare(cython.float[2])
+    costs[lower & 1] = gap * gap + prices[min(lower >> shift, UNARY)] + sign * (lower != 0)
+    costs[~lower & 1] = next_gap * next_gap + prices[min((lower + 1) >> shift, UNARY)] + sign
+    return Costs(costs[0], costs[1])
 
 
-@helper
-def _rounded(size: float) -> int:
-    return int64(size + 0.5) if size > 1 else 0
+@cython.cfunc
+@cython.inline
+@cython.nogil
+def _rounded(size: real) -> int64_t:
+    return cython.cast(int64_t, size + 0.5) * (size > 1)
 
 
-@helper
-def _pick(even: float, odd: float, choices: int, state: int) -> tuple[float, int]:
-    return min(even, odd), choices | int64(odd < even) << state
+@cython.cfunc
+@cython.inline
+@cython.nogil
+def _advance(costs: cython.p_float, in_even: Costs, in_odd: Costs) -> cython.int:
+    """Extend each state's best path by a column. Bit n is the parity that leads to state n."""
+    before = cython.declare(cython.float[8])
+    choices: cython.int = 0
+    state: cython.int
+    for state in range(8):
+        before[state] = costs[state]
+    for state in range(8):
+        by_even = before[state_before(state, 0)] + (in_even.even if state < 4 else in_odd.even)
+        by_odd = before[state_before(state, 1)] + (in_even.odd if state < 4 else in_odd.odd)
+        costs[state] = min(by_even, by_odd)
+        choices |= (by_odd < by_even) << state
+    return choices
 
 
-@helper
+@cython.cfunc
+@cython.nogil
 def quantise_row(
-    values: Array,
-    per_step: float,
-    live: Array,
-    sums: Array,
-    in_row: tuple[int, int, int, int],
-    scale: int,
-    prices: Array,
-    sign_price: float,
-    trail: Array,
-    levels: Array,
-) -> None:
+    stream: Stream,
+    prices: cython.pointer[Prices],
+    values: cython.pointer[real],
+    per_step: real,
+    live: cython.pointer[uint8_t],
+    trail: cython.pointer[uint16_t],
+    levels: cython.pointer[whole],
+) -> cython.void:
     """Set `levels` to `values` in steps, over the segments marked `live`.
 
     The row's own earlier levels are still open during the search, so contexts take rounded
     values in their place.
     """
-    columns = values.size
-    c0, c1, c2, c3 = float32(0), _NEVER, _NEVER, _NEVER
-    c4 = c5 = c6 = c7 = _NEVER
-    left1 = left2 = left3 = left4 = 0
-    for segment in range(live.size):
+    sums: cython.pointer[whole] = typed_like(stream.sums, levels)
+    w1, w2, w3, parent = stream.in_row[0], stream.in_row[1], stream.in_row[2], stream.in_row[3]
+    left1 = left2 = left3 = left4 = cython.cast(int64_t, 0)
+    costs = cython.declare(cython.float[8])
+    state: cython.int
+    size: real
+    for state in range(8):
+        costs[state] = 1e30 if state else 0
+    for segment in range(stream.segments):
         if not live[segment]:
             left1 = left2 = left3 = left4 = 0
             continue
-        for column in range(segment * SEGMENT, min(segment * SEGMENT + SEGMENT, columns)):
-            at = unsigned(column)
-            size = abs(values[at]) * per_step
-            near = in_row[0] * left1 + in_row[1] * left2 + in_row[2] * (left3 + left4)
-            near += (
-                in_row[3] * _rounded(abs(values[unsigned(column >> 1)]) * per_step) * (column > 0)
-            )
-            kind, shift = classify(((sums[at] + near) * scale) >> 12)
-            e0, o0 = _best_indices(size, 0, prices, kind, shift, sign_price)
-            e1, o1 = _best_indices(size, 1, prices, kind + CLASSES, shift, sign_price)
+        for column in range(segment * SEGMENT, min(segment * SEGMENT + SEGMENT, stream.columns)):
+            near: int64_t = sums[column] + w1 * left1 + w2 * left2 + w3 * (left3 + left4)
+            size = abs(values[column >> 1]) * per_step
+            near += parent * _rounded(size) if column else 0
+            size = abs(values[column]) * per_step
+            mean: int64_t = (near * stream.scale) >> 12
+            kind, shift = classify(stream.class_of, mean), raw_bits(mean)
+            in_even: Costs = _best_indices(size, 0, prices.magnitudes[kind], shift, prices.bit)
+            kind += CLASSES
+            in_odd: Costs = _best_indices(size, 1, prices.magnitudes[kind], shift, prices.bit)
             # Index 0 is even in both quantisers, and often the cheapest even one by far.
-            zero = float32(size * size) + prices[unsigned(kind + CLASSES), 0]
-            choices = int64(zero < e1) << 8
-            e1 = min(e1, zero)
-            n0, choices = _pick(c0 + e0, c4 + o0, choices, 0)
-            n1, choices = _pick(c2 + e0, c6 + o0, choices, 1)
-            n2, choices = _pick(c4 + e0, c0 + o0, choices, 2)
-            n3, choices = _pick(c6 + e0, c2 + o0, choices, 3)
-            n4, choices = _pick(c5 + e1, c3 + o1, choices, 4)
-            n5, choices = _pick(c1 + e1, c7 + o1, choices, 5)
-            n6, choices = _pick(c3 + e1, c5 + o1, choices, 6)
-            n7, choices = _pick(c7 + e1, c1 + o1, choices, 7)
-            c0, c1, c2, c3, c4, c5, c6, c7 = n0, n1, n2, n3, n4, n5, n6, n7
-            trail[at] = choices
+            zero: cython.float = size * size + prices.magnitudes[kind][0]
+            takes_zero: cython.int = zero < in_odd.even
+            in_odd.even = min(in_odd.even, zero)
+            trail[column] = takes_zero << 8 | _advance(costs, in_even, in_odd)
             left1, left2, left3, left4 = _rounded(size), left1, left2, left3
-        least = min(min(min(c0, c1), min(c2, c3)), min(min(c4, c5), min(c6, c7)))
-        c0, c1, c2, c3 = c0 - least, c1 - least, c2 - least, c3 - least
-        c4, c5, c6, c7 = c4 - least, c5 - least, c6 - least, c7 - least
+        least: cython.float = costs[0]
+        for state in range(1, 8):
+            least = min(least, costs[state])
+        for state in range(8):
+            costs[state] -= least
 
     state = 0
-    final = (c0, c1, c2, c3, c4, c5, c6, c7)
-    while state < 7 and final[state] > 0:
+    while state < 7 and costs[state] > 0:
         state += 1
-    for segment in range(live.size - 1, -1, -1):
+    for segment in range(stream.segments - 1, -1, -1):
         if not live[segment]:
             continue
-        last = min(segment * SEGMENT + SEGMENT, columns) - 1
+        last: Index = min(segment * SEGMENT + SEGMENT, stream.columns) - 1
         for column in range(last, segment * SEGMENT - 1, -1):
-            at = unsigned(column)
-            parity = (trail[at] >> state) & 1
-            state = _CAME_FROM[unsigned(state), unsigned(parity)]
+            parity: cython.int = (trail[column] >> state) & 1
+            state = state_before(state, parity)
             odd = state & 1
-            index = int64((abs(values[at]) * per_step + odd) * 0.5)
+            index = cython.cast(int64_t, (abs(values[column]) * per_step + odd) / 2)
             index += (index ^ parity) & 1
-            if odd & ~parity & (trail[at] >> 8):
-                index = 0
-            level = max(2 * index - odd, 0)
-            levels[at] = -level if values[at] < 0 else level
+            index *= not odd & ~parity & (trail[column] >> 8)
+            level: int64_t = max(2 * index - odd, 0)
+            levels[column] = level * (1 - 2 * (values[column] < 0))

@@ -10,13 +10,13 @@ from tsvdcli.bitstream.entropy.blocks import Modelling, five_axes
 from tsvdcli.bitstream.entropy.rows import Rows
 from tsvdcli.bitstream.factors import Slices, coded_rows
 from tsvdcli.bitstream.header import TileHeader
-from tsvdcli.jit import int32, kernel
 from tsvdcli.layout import Axes
 from tsvdcli.options import Options
 from tsvdcli.packing import rates
 from tsvdcli.packing.efforts import EFFORTS
 from tsvdcli.packing.entropy.block_writer import PLAIN_STEP, encode_reals
 from tsvdcli.packing.entropy.modelling import fit_modelling
+from tsvdcli.packing.entropy.scans import largest_in_rows
 from tsvdcli.packing.planning.axis_bases import Transformed
 from tsvdcli.packing.planning.plan import Factoring
 from tsvdcli.packing.planning.sample import Places
@@ -28,23 +28,13 @@ _MODELLING_HOLDS = 0.7, 4.0
 """Contexts are fitted anew once the step has changed by more than these factors."""
 
 
-@kernel
-def _largest_in_rows(rows: Array, out: Array) -> None:
-    """Positive floats are in the order of their bits, and integers compare without branches."""
-    for row in range(rows.shape[0]):
-        values, largest = rows[row], int32(0)
-        for column in range(values.size):
-            largest = max(largest, int32(values[column] & 0x7FFFFFFF))
-        out[row] = largest
-
-
 def row_peaks(block: Array) -> Array:
     """The largest magnitude in each row of a block."""
     rows = block.reshape(-1, block.shape[-1])
     peaks = np.empty(len(rows), np.int32)
 
     def find(part: slice) -> None:
-        _largest_in_rows(rows[part].astype(np.float32, copy=False).view(np.int32), peaks[part])
+        largest_in_rows(np.ascontiguousarray(rows[part], np.float32).view(np.int32), peaks[part])
 
     thread_map(find, spans(len(rows), 8 * CHUNK // rows.shape[1]))
     return peaks.view(np.float32)
