@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+import warnings
 
 import pytest
 
@@ -138,3 +139,16 @@ def test_work_goes_on_after_the_main_thread_has_ended():
             print(abs(restored - values).max() <= 1)
         threading.Thread(target=save).start()
     """)
+
+
+def test_overlapping_threads_leave_the_warning_filters_as_the_host_set_them():
+    with warnings.catch_warnings(action="error"):
+        before, first, second = list(warnings.filters), *(threads.ignoring_warnings() for _ in "ab")
+        first.__enter__()
+        second.__enter__()
+        warnings.simplefilter("always", BytesWarning)
+        first.__exit__(None, None, None)
+        warnings.warn("not seen", stacklevel=1)
+        second.__exit__(None, None, None)
+        assert warnings.filters[0][2] is BytesWarning
+        assert warnings.filters[1:] == before

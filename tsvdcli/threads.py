@@ -10,7 +10,9 @@ import functools
 import math
 import os
 import queue
+import re
 import threading
+import warnings
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, wait
@@ -78,6 +80,25 @@ class ProcessLock:
 
     def __exit__(self, *_: object) -> None:
         self._by_process[os.getpid()].release()
+
+
+@contextmanager
+def ignoring_warnings(category: type[Warning] = Warning) -> Iterator[None]:
+    """Add one filter, and then remove just that one.
+
+    `warnings.catch_warnings` puts back a copy of all filters, which undoes what other threads
+    did meanwhile, and can leave their temporary filters in place for good.
+    """
+    filters: Any = warnings.filters
+    entry = ("ignore", re.compile("(?#tsvd)"), category, None, 0)
+    filters.insert(0, entry)
+    try:
+        yield
+    finally:
+        current: Any = warnings.filters  # another thread may have made a copy
+        for place in [filters] if current is filters else [filters, current]:
+            with suppress(ValueError):
+                place.remove(entry)
 
 
 def _set_limit(library: Any, count: int) -> None:
