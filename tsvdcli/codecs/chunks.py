@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import inspect
-import threading
 import warnings
 from dataclasses import replace
 from typing import Any
@@ -16,9 +15,10 @@ from tsvdcli.arrays import Array
 from tsvdcli.codecs import padding
 from tsvdcli.errors import OptionError, TsvdWarning
 from tsvdcli.options import Options
+from tsvdcli.threads import ProcessLock
 
 _warned: set[str] = set()
-_lock = threading.Lock()
+_lock = ProcessLock()
 
 
 def _plain(value: Any) -> Any:
