@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import hashlib
 import os
-import threading
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -18,7 +17,7 @@ from tsvdcli.errors import ArchiveError, InputError, OptionError
 from tsvdcli.parsing import parse_bytes
 from tsvdcli.pipeline.inventory import Inventory, open_windows
 from tsvdcli.selection import Selection
-from tsvdcli.threads import using_threads
+from tsvdcli.threads import ProcessLock, using_threads
 
 DEFAULT_CACHE = 1 << 30
 
@@ -52,7 +51,7 @@ class Handle:
             raise OptionError("an archive is opened by its path; decompress() takes its bytes")
         self.path, self._threads, self._mark = Path(path).absolute(), threads, mark
         self._limit = 0 if cache in (0, "0") else parse_bytes(cache)
-        self._lock = threading.Lock()
+        self._lock = ProcessLock()
         self._opened: _Opened | None = None
 
     def __reduce__(self) -> tuple[type[Handle], tuple[Any, ...]]:

@@ -9,7 +9,6 @@ from __future__ import annotations
 import importlib.util
 import os
 import posixpath
-import threading
 import warnings
 from dataclasses import dataclass
 from pathlib import Path
@@ -22,6 +21,7 @@ from xarray.core import indexing
 from tsvdcli.api.handle import Handle
 from tsvdcli.arrays import Array, DType, Shape
 from tsvdcli.errors import InputError, TsvdWarning
+from tsvdcli.threads import ProcessLock
 
 # netCDF-4 puts this before the name of a variable that is named like a dimension not its own.
 _NOT_A_COORDINATE = "_nc4_non_coord_"
@@ -92,7 +92,7 @@ class ArchiveStore(backends.AbstractDataStore):
 
     def __init__(self, handle: Handle, group: str) -> None:
         self.handle, self._group = handle, group
-        self._lock = threading.Lock()
+        self._lock = ProcessLock()
         self._opened: _Outline | None = None
 
     def __reduce__(self) -> tuple[type[ArchiveStore], tuple[Handle, str]]:

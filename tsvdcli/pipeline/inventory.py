@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import threading
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -26,6 +25,7 @@ from tsvdcli.holes import Holes, hole_mask
 from tsvdcli.pipeline.runners import Runner, check_memory, run_here
 from tsvdcli.scratch import Scratch
 from tsvdcli.selection import Selection
+from tsvdcli.threads import ProcessLock
 
 
 def _decode_from(path: Path, array: int, tile: int) -> Array:
@@ -106,7 +106,7 @@ class Inventory:
         with reading_archive():
             shown = shown_types(self.manifest.structure)
             self.tiled = {w.name: w.widened(shown.get(w.name, w.dtype)) for w in windows}
-        self._lock = threading.Lock()
+        self._lock = ProcessLock()
         self._scratch: Scratch | None = None
         self._members: dict[str, Member] = {}
 
