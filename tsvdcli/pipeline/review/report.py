@@ -9,6 +9,7 @@ from tsvdcli.algebra.factors import parameter_ratio
 from tsvdcli.archive.container import Archive, reading_archive
 from tsvdcli.archive.entry import ArrayEntry, IndexRecord
 from tsvdcli.bounds import UNSCALED
+from tsvdcli.formats.table import FORMATS
 from tsvdcli.options import Target
 from tsvdcli.pipeline.storing.cautions import on_records
 
@@ -160,7 +161,7 @@ def archive_report(
         "output_bytes": size,
         "compression_ratio": input_bytes / size,
         "source_ratio": None if source_bytes is None else source_bytes / size,
-        "partial": manifest.selection.is_partial and manifest.format != "folder",
+        "partial": manifest.selection.is_partial and not FORMATS[manifest.format].holds_files,
         **{key: only.get(key) for key in _OF_ONE_ARRAY[3:]},
         "target": target.as_dict(),
         "target_is_default": target.is_default,
@@ -175,12 +176,8 @@ def archive_report(
             "these factors come from an archive, so their errors and bound are against what "
             "that restores; the archive's own error comes on top"
         )
-    if manifest.format == "folder":
-        with reading_archive():
-            structure = manifest.structure
-            report["images"] = sum(len(group["paths"]) for group in structure["images"])
-            report["other_files"] = len(structure["files"]) + len(structure["links"])
-            report["empty_folders"] = len(structure["folders"])
+    with reading_archive():
+        report |= FORMATS[manifest.format].counts(manifest.structure)
     if has_rows:
         main = max(  # an empty field must not speak for those that have an error
             lossy,
