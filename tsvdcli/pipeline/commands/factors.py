@@ -129,7 +129,7 @@ def _write_stored(
 
 
 def export_factors(job: Job, progress: Progress) -> Outcome:
-    is_hdf5 = PLAIN_SUFFIXES.get(Path(job.other).suffix.lower())
+    is_hdf5 = PLAIN_SUFFIXES.get(job.suffix)
     if is_hdf5 is None:
         raise OptionError("factors are written to .npz or .h5; name the output so")
     check_output(job.other, job.input, job.force)
