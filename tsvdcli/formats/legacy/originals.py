@@ -112,7 +112,7 @@ def _read_folder(
         _variable(array, [partial(_image, path / name) for name in names], group["frame_axes"])
         for array, names, group in zip(arrays, paths, groups, strict=True)
     ]
-    return Source("folder", variables, found | {"images": groups}, [kept], size=tree.size)
+    return Source("folder", variables, {**structure, **found}, [kept], size=tree.size)
 
 
 READERS: dict[str, Callable[[Path, Selection, Structure, Sequence[Any]], Source]] = {

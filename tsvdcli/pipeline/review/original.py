@@ -19,6 +19,7 @@ from tsvdcli.formats.legacy.originals import READERS
 from tsvdcli.formats.protocol import Attachment, Source
 from tsvdcli.formats.reading import guarded, read_region, reading_input
 from tsvdcli.formats.registry import detect, open_source
+from tsvdcli.formats.table import FORMATS
 from tsvdcli.holes import around_holes
 from tsvdcli.meaning.variable import Variable
 from tsvdcli.measures import Errors, same_bits
@@ -45,18 +46,16 @@ def open_original(path: Path, manifest: Manifest, selection: Selection) -> Sourc
 
 def _chosen_paths(structure: dict[str, Any]) -> list[str]:
     """What a list came to. Its own lines may hold the path that the folder had then."""
-    files, images, links, folders = _names(structure)
     with reading_archive():
-        frames = [structure["renamed"].get(name, name) for paths in images for name in paths]
-        return [*(name for name, _ in files), *frames, *links, *folders]
+        return list(FORMATS["folder"].paths(structure))
 
 
 def stray_frames(source: Source, manifest: Manifest) -> list[str]:
     """The paths that only one of two folders has, if their counts of frames differ."""
     if not source.format == manifest.format == "folder":
         return []
-    ours, theirs = manifest.structure, source.structure
-    if sum(map(len, _names(ours)[1])) == sum(map(len, _names(theirs)[1])):
+    ours, theirs, count = manifest.structure, source.structure, FORMATS["folder"].counts
+    if count(ours)["images"] == count(theirs)["images"]:
         return []
     return sorted(set(_chosen_paths(ours)) ^ set(_chosen_paths(theirs)))
 
@@ -99,7 +98,7 @@ def _names(structure: dict[str, Any]) -> list[Any]:
     """What a folder holds. The rest of a structure may be spelled otherwise in another release."""
     with reading_archive():
         files = [file[:2] for file in structure.get("files", ())]
-        images = [group["paths"] for group in structure.get("images", ())]
+        images = sorted(_chosen_paths(structure)) if "renamed" in structure else []
     return [files, images, structure.get("links"), structure.get("folders")]
 
 
