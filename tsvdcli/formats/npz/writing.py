@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import shutil
 import tempfile
-import warnings
 import zipfile
 from pathlib import Path
 from typing import IO, Any, BinaryIO, cast
@@ -14,6 +13,7 @@ from tsvdcli.formats import npy
 from tsvdcli.formats.protocol import Contents, StoredArray
 from tsvdcli.formats.storage.placement import write_values
 from tsvdcli.formats.storage.skeleton import PieceReader
+from tsvdcli.threads import ignoring_warnings
 
 _PIECE = 1 << 22
 
@@ -70,6 +70,6 @@ def write(path: Path, contents: Contents) -> None:
     with (
         zipfile.ZipFile(path, "w") as archive,
         tempfile.TemporaryFile(dir=path.parent) as scratch,
-        warnings.catch_warnings(action="ignore", category=UserWarning),  # of a name used twice
+        ignoring_warnings(UserWarning),  # of a name used twice
     ):
         (_write_original if "members" in structure else _write_new)(archive, contents, scratch)

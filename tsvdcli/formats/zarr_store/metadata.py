@@ -7,7 +7,6 @@ import contextlib
 import json
 import math
 import re
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -18,6 +17,7 @@ import numpy as np
 from tsvdcli.arrays import Shape
 from tsvdcli.errors import MissingExtraError
 from tsvdcli.formats.storage.chunk_grid import chunk_counts
+from tsvdcli.threads import ignoring_warnings
 
 METADATA = ("zarr.json", ".zarray", ".zgroup", ".zattrs", ".zmetadata")
 _USUAL_CODECS = {
@@ -96,7 +96,7 @@ class Node:
         codecs, array = list(_codecs(listed)), None
         is_harmless = {name for name, _ in codecs} <= _HARMLESS_CODECS and not (newer and older)
         if "shape" in fields and is_harmless and not fields.get("storage_transformers"):
-            with contextlib.suppress(Exception), warnings.catch_warnings(action="ignore"):
+            with contextlib.suppress(Exception), ignoring_warnings():
                 array = zarr.open_array(folder, mode=mode, zarr_format=3 if newer else 2)
         return cls(fields, attributes, codecs, array)
 
