@@ -186,3 +186,20 @@ def test_a_full_disk_leaves_the_old_output(tsvd, output):
     )
     assert Path(output).read_text() == "old"
     assert tree_listing(".") == sorted(["a.npy", "a.npy.tsvd", output])
+
+
+def test_a_new_store_is_on_the_disk_before_the_old_one_moves(tmp_path, monkeypatch):
+    make_store(tmp_path, 3, 100)
+    flushed, replace = set(), Path.replace
+
+    def move(self, place):
+        assert new <= flushed
+        return replace(self, place)
+
+    with writable(str(tmp_path), True) as staged:
+        make_store(staged, 3, 5)
+        new = {path.stat().st_ino for path in staged.rglob("*")}
+        monkeypatch.setattr(os, "fsync", lambda number: flushed.add(os.fstat(number).st_ino))
+        monkeypatch.setattr(Path, "replace", move)
+    assert tmp_path.stat().st_ino in flushed
+    assert zarr.open_array(tmp_path / "v")[0] == 5

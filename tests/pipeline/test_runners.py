@@ -5,7 +5,6 @@ import socket
 import subprocess
 import sys
 import time
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -13,31 +12,39 @@ import pytest
 
 import tsvdcli
 from tests.helpers import smooth
+from tsvdcli.archive.entry import ArrayEntry
+from tsvdcli.pipeline.runners import check_memory, open_runner
 
 FIELD = smooth((50, 60, 70)).astype(np.float32)
 
 
-def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
+@pytest.fixture
+def scheduler():
+    """A cluster on loopback that has no workers yet."""
+    from distributed import LocalCluster
+
+    here = "127.0.0.1"
+    with LocalCluster(
+        n_workers=0, threads_per_worker=1, processes=False, host=here, protocol="tcp",
+        dashboard_address=f"{here}:0", worker_dashboard_address=f"{here}:0",
+    ) as local:  # fmt: skip
+        yield local
 
 
 @pytest.fixture
-def cluster(tmp_path_factory):
-    """A scheduler's address, and a function that starts a worker, all on loopback."""
-    port, folder, processes = free_port(), tmp_path_factory.mktemp("dask"), []
-    address = f"tcp://127.0.0.1:{port}"
+def cluster(scheduler, tmp_path_factory):
+    """That cluster's address, and a function that starts a worker for it in a new process."""
+    folder, processes = tmp_path_factory.mktemp("dask"), []
 
     def start(*words, **names):
-        command = [sys.executable, "-m", "dask", *words, "--host", "127.0.0.1", "--no-dashboard"]
+        command = [sys.executable, "-m", "dask", "worker", scheduler.scheduler_address, *words]
+        command += ["--nthreads", "1", "--no-nanny", "--host", "127.0.0.1", "--no-dashboard"]
         command += ["--dashboard-address", "127.0.0.1:0"]
         env = os.environ | names
         processes.append(subprocess.Popen(command, cwd=folder, env=env, stderr=subprocess.DEVNULL))
         return processes[-1]
 
-    start("scheduler", "--port", str(port))
-    yield address, partial(start, "worker", address, "--nthreads", "1", "--no-nanny")
+    yield scheduler.scheduler_address, start
     for process in processes:
         process.kill()
         process.wait()
@@ -91,12 +98,51 @@ def test_a_cluster_writes_the_same_archive_even_if_a_worker_dies(tsvd, cluster):
     np.testing.assert_array_equal(np.load("back.npy"), tsvdcli.open("local.tsvd")[...])
 
 
+def test_an_adaptive_cluster_is_made_to_start_a_worker(scheduler):
+    scheduler.adapt(minimum=0, maximum=1, interval="100ms")
+    with open_runner(scheduler.scheduler_address, 1) as run:
+        assert list(run(abs, range(-9, 0))) == list(range(9, 0, -1))
+
+
+@pytest.mark.parametrize("said", ["another version", "too little"])
+def test_a_late_worker_is_checked_like_the_first(scheduler, cluster, tmp_path, said):
+    address, start_worker = cluster
+    (tmp_path / "tsvdcli.py").write_text("__version__ = '0.1'")
+    names = {"PYTHONPATH": str(tmp_path)} if said == "another version" else {}
+
+    def jobs():
+        yield -1
+        start_worker("--memory-limit", "320MiB", **names)
+        scheduler.wait_for_workers(2, timeout=60)
+        yield -2
+
+    scheduler.scale(1)
+    with open_runner(address, 1) as run:
+        check_memory(run, [ArrayEntry("a", (200,) * 3, np.dtype("f4"), (200,) * 3)])
+        with pytest.raises(tsvdcli.ClusterError, match=said):
+            list(run(abs, jobs()))
+
+
+def test_a_task_whose_only_worker_is_lost_goes_to_a_new_one(scheduler, cluster):
+    address, start_worker = cluster
+    first = start_worker()
+
+    def jobs():
+        yield 1
+        first.kill()
+        scheduler.scale(1)
+
+    with open_runner(address, 1) as run:
+        assert list(run(time.sleep, jobs())) == [None]
+
+
 def test_an_unreachable_scheduler_is_a_clear_error(fails, monkeypatch):
     monkeypatch.setattr("tsvdcli.pipeline.runners._CONNECT_SECONDS", 1)
     np.save("a.npy", FIELD[:2])
-    assert "no Dask scheduler answers" in fails(
-        "compress", "a.npy", "--scheduler", f"127.0.0.1:{free_port()}"
-    )
+    with socket.socket() as deaf:  # it holds the port, and does not listen
+        deaf.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{deaf.getsockname()[1]}"
+        assert "no Dask scheduler answers" in fails("compress", "a.npy", "--scheduler", address)
 
 
 @pytest.mark.parametrize(("module", "extra"), [("distributed", "dask"), ("zarr", "zarr")])

@@ -7,6 +7,7 @@ import math
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 
@@ -23,6 +24,7 @@ Result = TypeVar("Result")
 
 _CONNECT_SECONDS = 8
 _SECONDS_WITHOUT_WORKERS = 60
+_MOST_ATTEMPTS = 4
 _USABLE_SHARE = 0.95
 """Dask ends a worker that passes this share of its memory limit."""
 
@@ -51,64 +53,104 @@ def _on_worker(
             return error
 
 
+@dataclass
+class _Task:
+    """`workers` are those that may run it."""
+
+    function: Callable[[], Any]
+    future: Any = None
+    workers: frozenset[str] = frozenset()
+    attempts: int = 0
+
+
 class _Cluster:
+    """Workers may come and go. A task is given only to those that have been checked."""
+
     def __init__(self, client: Any, address: str, threads: int | None) -> None:
         self._client, self._address, self._threads = client, address, threads
+        self._checked: set[str] = set()
+        self._entries: Sequence[ArrayEntry] = ()
+        self._is_restoring = False
+        self._call_for_workers: Any = None
 
-    def _no_workers(self) -> ClusterError:
-        return ClusterError(f"{self._address} has no workers; start one with `dask worker`")
-
-    def _wait(self, future: Any) -> Any:
-        """The scheduler moves a lost worker's tiles by itself, but would wait for one for ever."""
-        last_seen = time.monotonic()
-        while True:
-            try:
-                return future.result(timeout=2)
-            except TimeoutError:
-                if self._client.nthreads():
-                    last_seen = time.monotonic()
-            if time.monotonic() - last_seen > _SECONDS_WITHOUT_WORKERS:
-                raise self._no_workers()
-
-    def check_versions(self) -> None:
+    def _check_version(self, address: str) -> None:
         """Asked through the standard library, which a worker has whatever its tsvd."""
         from pkgutil import resolve_name
 
-        deadline = time.monotonic() + _SECONDS_WITHOUT_WORKERS
-        while not self._client.nthreads():
-            if time.monotonic() > deadline:
-                raise self._no_workers()
-            time.sleep(0.2)
         for name in _VERSIONS:
-            ours = resolve_name(name)
-            for worker, theirs in self._client.run(resolve_name, name, on_error="return").items():
-                if isinstance(theirs, OSError):  # it has just left
-                    continue
-                if theirs != ours:
-                    has = "no" if isinstance(theirs, ImportError) else "another version of"
-                    raise ClusterError(
-                        f"the worker {worker} has {has} tsvd; install the one that runs here "
-                        f"({__version__}) on every machine, and restart the workers"
-                    )
+            answers = self._client.run(resolve_name, name, workers=[address], on_error="return")
+            theirs = answers[address]
+            if isinstance(theirs, OSError):  # it has just left
+                return
+            if theirs != resolve_name(name):
+                has = "no" if isinstance(theirs, ImportError) else "another version of"
+                raise ClusterError(
+                    f"the worker {address} has {has} tsvd; install the one that runs here "
+                    f"({__version__}) on every machine, and restart the workers"
+                )
+
+    def _check_room(self, address: str, limit: int | None, threads: int) -> None:
+        for entry in self._entries if limit else ():
+            room = int(_USABLE_SHARE * (limit or 0) / max(min(threads, entry.tile_count), 1))
+            share = _RESTORING_SHARE if self._is_restoring else 1
+            if math.prod(entry.tile_shape) > most_tile_values(entry.dtype, room) / share:
+                lower = "" if self._is_restoring else f", or give --memory {max(room >> 20, 1)}M"
+                raise ClusterError(
+                    f"the worker {address} has {room >> 20} MB for each tile, which is too "
+                    f"little; start it with a higher --memory-limit and --nthreads 1{lower}"
+                )
+
+    def workers(self) -> dict[str, int]:
+        """The count of threads of each worker, once there is one and all have been checked."""
+        deadline = time.monotonic() + _SECONDS_WITHOUT_WORKERS
+        while not (workers := self._client.nthreads()):
+            if time.monotonic() > deadline:
+                raise ClusterError(f"{self._address} has no workers; start one with `dask worker`")
+            # An adaptive cluster starts workers only for a task that waits. It also keeps one for
+            # as long as that task's result is held.
+            self._call_for_workers = self._call_for_workers or self._client.submit(int, pure=False)
+            time.sleep(0.2)
+        if new := workers.keys() - self._checked:
+            described = self._client.scheduler_info(n_workers=-1)["workers"]
+            for address in new & described.keys():  # any other has just left
+                self._check_version(address)
+                self._check_room(address, described[address]["memory_limit"], workers[address])
+            self._checked |= new
+        return dict(workers)
 
     def check_memory(self, entries: Sequence[ArrayEntry], restoring: bool) -> None:
-        for address, worker in self._client.scheduler_info(n_workers=-1)["workers"].items():
-            limit = worker["memory_limit"]
-            for entry in entries if limit else ():
-                room = int(
-                    _USABLE_SHARE * limit / max(min(worker["nthreads"], entry.tile_count), 1)
-                )
-                most = most_tile_values(entry.dtype, room) / (_RESTORING_SHARE if restoring else 1)
-                if math.prod(entry.tile_shape) > most:
-                    lower = "" if restoring else f", or give --memory {max(room >> 20, 1)}M"
-                    raise ClusterError(
-                        f"the worker {address} has {room >> 20} MB for each tile, which is too "
-                        f"little; start it with a higher --memory-limit and --nthreads 1{lower}"
-                    )
+        self._entries, self._is_restoring = entries, restoring
+        self._checked.clear()
+        self.workers()
 
-    def _result(self, future: Any) -> Any:
+    def _submit(self, task: _Task, workers: Iterable[str]) -> _Task:
+        if task.attempts == _MOST_ATTEMPTS:
+            raise ClusterError(
+                f"the cluster at {self._address} lost its workers {task.attempts} times over one "
+                "tile; give them a higher --memory-limit, or give a lower --memory"
+            )
+        task.workers, task.attempts = frozenset(workers), task.attempts + 1
+        task.future = self._client.submit(task.function, pure=False, workers=list(task.workers))
+        return task
+
+    def _first_result(self, pending: collections.deque[_Task]) -> Any:
+        """The scheduler moves a lost worker's task itself, unless all of its workers are lost."""
+        while True:
+            try:
+                result = pending[0].future.result(timeout=2)
+                break
+            except TimeoutError:
+                workers = self.workers()
+                for task in pending:
+                    if task.workers.isdisjoint(workers) and not task.future.done():
+                        self._submit(task, workers)
+        pending.popleft()
+        return result
+
+    @contextmanager
+    def _blaming_the_cluster(self) -> Iterator[None]:
         try:
-            result = self._wait(future)
+            yield
         except ClusterError:
             raise
         except Exception as error:
@@ -117,20 +159,25 @@ class _Cluster:
                 f"the cluster at {self._address} failed ({detail}); check that it runs and that "
                 "its workers have this version of tsvd and enough memory"
             ) from error
+
+    def _result(self, pending: collections.deque[_Task]) -> Any:
+        with self._blaming_the_cluster():
+            result = self._first_result(pending)
         if isinstance(result, TsvdError):
             raise result
         return result
 
     def __call__(self, function: Callable[[Job], Result], jobs: Iterable[Job]) -> Iterator[Result]:
-        ahead = 2 * max(sum(self._client.nthreads().values()), 2)
-        pending: collections.deque[Any] = collections.deque()
+        pending: collections.deque[_Task] = collections.deque()
         for job in jobs:
-            task = partial(_on_worker, function, self._threads, job)
-            pending.append(self._client.submit(task, pure=False))
-            if len(pending) >= ahead:
-                yield self._result(pending.popleft())
+            with self._blaming_the_cluster():
+                workers = self.workers()
+                task = _Task(partial(_on_worker, function, self._threads, job))
+                pending.append(self._submit(task, workers))
+            while len(pending) >= 2 * max(sum(workers.values()), 2):
+                yield self._result(pending)
         while pending:
-            yield self._result(pending.popleft())
+            yield self._result(pending)
 
 
 def check_memory(run: Runner, entries: Sequence[ArrayEntry], restoring: bool = False) -> None:
@@ -161,5 +208,5 @@ def open_runner(scheduler: str | None, threads: int | None) -> Iterator[Runner]:
         ) from error
     with client, using_threads(threads):
         cluster = _Cluster(client, scheduler, threads)
-        cluster.check_versions()
+        cluster.workers()
         yield cluster
