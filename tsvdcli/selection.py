@@ -48,13 +48,17 @@ class Selection:
 
         return (not self.include or any_matches(self.include)) and not any_matches(self.exclude)
 
-    def rule_for(self, name: str) -> int | None:
-        """The number of the last rule that matches an array or file."""
-        matching = [k for k, (pattern, _) in enumerate(self.rules) if matches(pattern, name)]
+    def rule_for(self, *names: str) -> int | None:
+        """The number of the last rule that matches an array or file by one of its names."""
+        matching = (
+            number
+            for number, (pattern, _) in enumerate(self.rules)
+            if any(matches(pattern, name) for name in names)
+        )
         return max(matching, default=None)
 
     def has_lossy_rule(self, name: str) -> bool:
-        """For what --dataset has always only chosen, and left exact."""
+        """Whether a rule makes it lossy. A few arrays need that, and stay exact under --dataset."""
         return self.rule_for(name) is not None and bool(self.compresses(name))
 
     def compresses(self, name: str) -> bool | None:

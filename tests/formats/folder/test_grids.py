@@ -8,8 +8,7 @@ import pytest
 import tsvdcli
 from tests.formats.folder.test_reading import round_trip
 from tests.helpers import relative_error, smooth, tree_listing
-from tsvdcli.formats.folder.names import grid_with_holes
-from tsvdcli.formats.storage.tree import natural_key
+from tsvdcli.formats.folder.names import grid_with_holes, in_numeric_order
 
 HOLES = [(0, 0), (2, 3), (2, 4), (5, 6)]
 CELLS = [cell for cell in np.ndindex(6, 7) if cell not in HOLES]
@@ -27,7 +26,7 @@ def restored_frames():
     return np.array([np.load(f"out/p{p}/p{p}_light{light}.npy") for p, light in CELLS])
 
 
-LIGHTS = ("_Ambient", "A+000E+00", "A+000E-20", "A+005E+10", "A-005E+10")
+LIGHTS = ("_Ambient", "A-005E+10", "A+000E-20", "A+000E+00", "A+005E+10")
 
 
 @pytest.mark.parametrize(
@@ -42,7 +41,7 @@ LIGHTS = ("_Ambient", "A+000E+00", "A+000E-20", "A+005E+10", "A-005E+10")
     ],
 )
 def test_names_that_nearly_fill_a_grid(paths, missing, grid):
-    assert paths == sorted(paths, key=natural_key)
+    assert paths == in_numeric_order(paths)
     cells = [k for k in range(len(paths)) if k not in missing]
     assert grid_with_holes([paths[k] for k in cells]) == (grid and (grid, cells))
 

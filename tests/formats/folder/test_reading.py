@@ -11,8 +11,7 @@ from PIL import Image, PngImagePlugin
 
 import tsvdcli
 from tests.helpers import picture, relative_error, tree_listing
-from tsvdcli.formats.folder.names import grid_shape
-from tsvdcli.formats.storage.tree import natural_key
+from tsvdcli.formats.folder.names import grid_shape, in_numeric_order
 
 
 def save(path, values, **options):
@@ -48,7 +47,7 @@ def round_trip(tsvd, *options):
     ],
 )
 def test_names_that_fill_a_grid_become_axes(paths, shape):
-    assert grid_shape(sorted(paths, key=natural_key)) == shape
+    assert grid_shape(in_numeric_order(paths)) == shape
 
 
 def test_frames_are_in_natural_order(tsvd):

@@ -1,11 +1,10 @@
-"""A folder. Its files of one size and type make an array; all else is kept byte for byte."""
+"""A folder. Its files are inputs of their own, whose arrays are stacked where they are alike."""
 
 from __future__ import annotations
 
 from pathlib import Path
-from typing import cast
 
-from tsvdcli.formats.folder.frames import Frame, Opening, inspect
+from tsvdcli.formats.folder.frames import DataFile, Opening, inspect
 from tsvdcli.formats.folder.grids import on_grids
 from tsvdcli.formats.folder.grouping import Group
 from tsvdcli.formats.folder.reading import read
@@ -42,8 +41,9 @@ def outline(path: Path, contents: Contents) -> list[Member]:
         files = [structure["files"][number][0] for number in numbers]
         if not all(detect(path / file) in ("npy", "image", "tiff") for file in files):
             continue
-        frames = [inspect(path, Opening(file), False) for file in files]
-        if all(isinstance(frame, Frame) for frame in frames):
-            array = Group(name, cast(list[Frame], frames), False).variable(path, "")
+        found = [inspect(path, Opening(file), Selection()) for file in files]
+        frames = [frame for file in found if isinstance(file, DataFile) for frame in file.frames]
+        if len(frames) == len(files):
+            array = Group(frames).variable(path)
             members.append(Member(name, array.shape, array.dtype, array.read, dims=array.dims))
     return members

@@ -1,13 +1,13 @@
-"""Which files of a folder are taken, and which of those are opened as frames."""
+"""Which files of a folder are taken, and which of those are opened."""
 
 from __future__ import annotations
 
 import os
 from collections.abc import Iterable, Iterator
-from dataclasses import replace
 from pathlib import Path, PurePosixPath
 
-from tsvdcli.formats.folder.frames import IMAGE_SUFFIXES, Frame, Misfit, Opening, inspect
+from tsvdcli.formats.folder.frames import IMAGE_SUFFIXES, DataFile, Misfit, Opening, inspect
+from tsvdcli.formats.folder.names import in_numeric_order
 from tsvdcli.formats.listing import listed_paths
 from tsvdcli.formats.pairs import HEADER_SUFFIX, Pair, header_beside, is_header
 from tsvdcli.formats.registry import data_file_of
@@ -68,12 +68,12 @@ def chosen_tree(root: Path, selection: Selection) -> Tree:
     return tree
 
 
-def _sparing_link_targets(files: list[Frame | Misfit], tree: Tree) -> list[Frame | Misfit]:
+def _sparing_link_targets(files: list[DataFile | Misfit], tree: Tree) -> list[DataFile | Misfit]:
     """A JPEG would come back under another name, and leave a link to it dangling."""
     targets = {os.path.realpath(tree.root / name) for name in tree.links}
     return [
         Misfit(file.path, "JPEG that a link leads to", True)
-        if isinstance(file, Frame)
+        if isinstance(file, DataFile)
         and file.was == "jpeg"
         and os.path.realpath(tree.root / file.path) in targets
         else file
@@ -81,30 +81,35 @@ def _sparing_link_targets(files: list[Frame | Misfit], tree: Tree) -> list[Frame
     ]
 
 
-def _with_own_headers(files: list[Frame | Misfit], tree: Tree) -> Iterator[Frame | Misfit]:
-    """A frame writes its header, so no other frame or link may have that name."""
+def _with_own_headers(files: list[DataFile | Misfit], tree: Tree) -> Iterator[DataFile | Misfit]:
+    """A data file writes its header, so no other file or link may have that name."""
     taken = set(tree.links)
     for file in files:
-        if isinstance(file, Frame) and file.header:
+        if isinstance(file, DataFile) and file.header:
             header = file.header
             file = Misfit(file.path, "a shared header", False, True) if header in taken else file
             taken.add(header)
         yield file
 
 
-def inspect_files(tree: Tree, selection: Selection) -> list[Frame | Misfit]:
-    """Files that may be slow to open are opened only if they would be compressed."""
+def inspect_files(tree: Tree, selection: Selection) -> list[DataFile | Misfit]:
+    """Files that may be slow to open are opened only if they may be compressed."""
     named = set(selection.listed) if selection.stack else set()
     orientations = set(map(orientation_of, tree.files))
-    visible = [name for name in tree.files if name in named or not is_hidden(name)]
+    visible = in_numeric_order([n for n in tree.files if n in named or not is_hidden(n)])
     is_raw = bool(selection.shape and selection.dtype)
 
-    def look(name: str) -> Frame | Misfit:
-        opening = Opening(name)
+    def look(name: str) -> DataFile | Misfit:
+        raw = Selection()
         if is_raw and not name.lower().endswith(_QUICK_SUFFIXES + _CONTAINER_SUFFIXES):
-            shape = tuple(selection.shape or ())
-            opening = replace(opening, raw_shape=shape, raw_type=selection.dtype)
-        return inspect(tree.root, opening, bool(selection.compresses(name)))
+            raw = Selection(shape=selection.shape, dtype=selection.dtype)
+        return inspect(tree.root, Opening(name, raw), selection)
+
+    def look_beside_images(name: str) -> DataFile | Misfit:
+        """Such a file counts only if the user has named an array in it."""
+        file = look(name) if selection.rules or selection.dataset else None
+        is_wanted = isinstance(file, DataFile) and file.is_named_by_rule
+        return file if file and is_wanted else Misfit(name, BESIDE_IMAGES)
 
     quick = [name for name in visible if name.lower().endswith(_QUICK_SUFFIXES)]
     found = dict(zip(quick, thread_map(look, quick), strict=True))
@@ -122,8 +127,8 @@ def inspect_files(tree: Tree, selection: Selection) -> list[Frame | Misfit]:
         is_asked = name in named or selection.compresses(name) or (is_raw and selection.stack)
         if not (is_known or is_asked):
             continue
-        file = look(name) if takes_all or is_asked else Misfit(name, BESIDE_IMAGES)
-        if is_known or name in named or isinstance(file, Frame):
+        file = look(name) if takes_all or is_asked else look_beside_images(name)
+        if is_known or name in named or isinstance(file, DataFile):
             found[name] = file
     files = _sparing_link_targets([found[name] for name in visible if name in found], tree)
     return list(_with_own_headers(files, tree))

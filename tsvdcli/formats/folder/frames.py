@@ -1,10 +1,10 @@
-"""The files of a folder that hold one array each, called frames. Their own formats read them."""
+"""The files of a folder, opened by their own formats. Each array of such a file is a frame."""
 
 from __future__ import annotations
 
-import json
+import pickle
 import stat
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path, PurePosixPath
 from typing import Any
@@ -13,73 +13,138 @@ import numpy as np
 
 from tsvdcli.arrays import Array, DType, Region, Shape, is_numeric, region_shape
 from tsvdcli.errors import InputError, MissingExtraError, TsvdError
-from tsvdcli.formats.protocol import Attachment, Source
+from tsvdcli.formats.folder.record import UNNAMED
+from tsvdcli.formats.protocol import Attachment, Source, all_exact_warnings
 from tsvdcli.formats.reading import reading_input
 from tsvdcli.formats.registry import open_source
 from tsvdcli.formats.table import FORMATS
 from tsvdcli.meaning.labels import central_region, looks_like_labels
 from tsvdcli.meaning.reasons import FEW_AXES
-from tsvdcli.meaning.variable import Variable
+from tsvdcli.meaning.variable import KeptArray, Variable
+from tsvdcli.patterns import matches
 from tsvdcli.selection import Selection
 from tsvdcli.threads import thread_map
 
-FRAME_FORMATS = {name for name, entry in FORMATS.items() if not entry.is_folder}
 _JPEG_SUFFIXES = (".jpg", ".jpeg", ".jpe")
 IMAGE_SUFFIXES = (".png", ".pgm", ".ppm", ".pnm", ".bmp", ".tif", ".tiff", *_JPEG_SUFFIXES)
 _MOST_INSPECTED = 1 << 24
+_MOST_READER_BYTES = 1 << 14
+
+_Read = Callable[[Region], Array]
 
 
 @dataclass(frozen=True)
 class Opening:
-    """How to open one file. `forced` names an array that its format would pass over.
-
-    Once the `format` is known, it is not looked for again.
-    """
+    """How to open one file. Once its `format` is known, that is not looked for again."""
 
     path: str
-    forced: str = ""
-    raw_shape: Shape | None = None
-    raw_type: str | None = None
+    selection: Selection = Selection()
     format: str = ""
 
     def source(self, root: Path) -> Source:
-        rules = [(self.forced, True)] if self.forced else []
-        selection = Selection(shape=self.raw_shape, dtype=self.raw_type, rules=rules)
-        return open_source(root / self.path, selection, self.format)
+        return open_source(root / self.path, self.selection, self.format)
+
+    def with_rules(self, rules: Sequence[tuple[str, bool]]) -> Opening:
+        rules = (*self.selection.rules, *rules)
+        return replace(self, selection=replace(self.selection, rules=rules))
+
+
+@dataclass(frozen=True)
+class Origin:
+    """Where the values of a frame are read from.
+
+    Thousands of files cannot stay open, and to survey a file of many arrays again for each of them
+    would be slow. So `readers` has the frame's own readers as a pickle, where that is small.
+    """
+
+    opening: Opening
+    name: str
+    readers: bytes = b""
+
+    def opened(self, root: Path, shape: Shape) -> tuple[_Read, _Read | None]:
+        """The readers of its values and of its mask."""
+        if self.readers:
+            read, mask = pickle.loads(self.readers)  # made by this run, and never stored
+            return read, mask
+        for variable in self.opening.source(root).variables:
+            if (variable.name, variable.shape) == (self.name, shape):
+                return variable.read, variable.mask
+        raise InputError(f"{self.opening.path} changed while it was being read; try again")
 
 
 @dataclass(frozen=True)
 class Frame:
-    """`declared` is its array, without the values. `style` is JSON for writing it again.
+    """One array of one file. `declared` is its variable, without a name and without the values.
 
-    A picture is an ordinary single image: what a folder compresses without being asked. The
-    `header` of a pair of files is among the `attachments`.
+    It `is_main` if it is the file's one array, and `is_named` if the user gave it its name. A
+    picture is an ordinary single image, which a folder compresses without being asked.
+    """
+
+    origin: Origin
+    declared: Variable
+    byte_order: str
+    has_mask: bool
+    is_named: bool
+    is_main: bool = False
+    is_picture: bool = False
+    maximum: int | None = None
+    is_labels: bool = False
+    is_blank: bool = False
+
+    @property
+    def path(self) -> str:
+        return self.origin.opening.path
+
+    @property
+    def name(self) -> str:
+        return self.origin.name
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Those by which a rule reaches it, apart from the path of its file."""
+        is_known = self.is_named or not self.is_main
+        return (self.name, f"{self.path}/{self.name}") if is_known else ()
+
+
+@dataclass(frozen=True)
+class DataFile:
+    """A file that could be taken apart. `style` is JSON for writing it again around its frames.
+
+    It `is_named_by_rule` if a rule or --dataset names an array in it. The `header` of a pair of
+    files is among the `attachments`.
     """
 
     opening: Opening
-    declared: Variable
-    style: str
+    frames: list[Frame]
+    kept: list[KeptArray]
+    style: dict[str, Any]
     attachments: list[Attachment]
+    warnings: list[str]
+    has_one_array: bool
     is_picture: bool
-    maximum: int | None
+    is_named_by_rule: bool
     was: str | None
-    is_labels: bool
-    is_blank: bool
     header: str | None
 
     @property
     def path(self) -> str:
         return self.opening.path
 
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Those of its arrays."""
+        return (*(frame.name for frame in self.frames), *(kept.name for kept in self.kept))
+
 
 @dataclass(frozen=True)
 class Misfit:
-    """A file that cannot be a frame. `reason` follows "kept exactly:"."""
+    """A file that stays as it is. `reason` follows "kept exactly:", and `names` are its arrays'."""
 
     path: str
     reason: str
     is_picture: bool = False
     has_one_array: bool = False
+    names: tuple[str, ...] = ()
 
 
 def _is_picture(source: Source, path: Path) -> bool:
@@ -93,33 +158,6 @@ def _is_picture(source: Source, path: Path) -> bool:
     return not (source.structure["kind"] == "pnm" and "trailer" in source.structure)
 
 
-def _why_not(source: Source, path: str) -> str:
-    if len(source.variables) > 1 or (len(source.kept) > 1 and not source.variables):
-        return "several arrays in one file"
-    if not source.variables:
-        return source.kept[0].reason if source.kept else "no array to compress"
-    (variable,) = source.variables
-    if variable.exact or not (is_numeric(variable.dtype) and min(variable.shape, default=0)):
-        return variable.reason or "no array to compress"
-    if variable.gain_axis is not None:
-        return "bands of different scales"
-    is_named_so = path.lower().endswith((".png", *_JPEG_SUFFIXES))
-    is_jpeg = source.structure.get("was") == "jpeg"
-    return "JPEG under another suffix" if is_jpeg and not is_named_so else ""
-
-
-def _style(source: Source, path: Path) -> str:
-    (variable,) = source.variables
-    optional = {
-        "structure": source.structure,
-        "sizes": [sum(map(len, attachment())) for attachment in source.attachments],
-        "name": variable.name != "data" and variable.name,
-        "order": not variable.dtype.isnative and variable.dtype.str[0],
-        "executable": bool(path.stat().st_mode & stat.S_IXUSR),
-    }
-    return json.dumps({"format": source.format} | {k: v for k, v in optional.items() if v})
-
-
 def _passed_over(source: Source, has_rule: bool) -> str:
     """The name of the file's one array, if it is exact only for being a matrix, or has a rule.
 
@@ -131,60 +169,165 @@ def _passed_over(source: Source, has_rule: bool) -> str:
     return arrays[0].name if is_alone and (has_rule or arrays[0].reason == FEW_AXES) else ""
 
 
-def inspect(root: Path, opening: Opening, has_rule: bool) -> Frame | Misfit:
-    path = root / opening.path
-    path.open("rb").close()  # an unreadable file is an error, and a broken one is not
-    try:
-        source = opening.source(root)
-        opening = replace(opening, format=source.format)
-        if name := _passed_over(source, has_rule):
-            opening = replace(opening, forced=name)
-            source = opening.source(root)
-        is_picture = _is_picture(source, path)
-        if reason := _why_not(source, opening.path):
-            return Misfit(opening.path, reason, is_picture, source.array_count == 1)
-        (variable,) = source.variables
-        with reading_input():  # this also proves that a frame of ordinary size decodes
-            values = variable.read(central_region(variable.shape, _MOST_INSPECTED))
-    except MissingExtraError:
-        return Misfit(opening.path, "a reader that is not installed")
-    except TsvdError:
-        return Misfit(opening.path, "damage, or an unknown format")
-    native = variable.dtype.newbyteorder("=")
-    declared = replace(variable, name="", dtype=native, read=np.asarray, frame_axes=0)
+def _own_arrays(source: Source) -> Sequence[Variable | KeptArray]:
+    """Those that count in telling a file of one array from a file of several."""
+    lossy = [variable for variable in source.variables if not variable.exact]
+    if FORMATS[source.format].has_array_metadata:
+        return lossy or [*source.variables, *source.kept]
+    return source.variables or source.kept
+
+
+def _why_not(array: Variable | KeptArray, source: Source, path: str) -> str:
+    """Why the one array of a file is not taken out of it, or ''."""
+    if isinstance(array, KeptArray):
+        return array.reason
+    if array.exact or not (is_numeric(array.dtype) and min(array.shape, default=0)):
+        return array.reason or "no array to compress"
+    if array.gain_axis is not None:
+        return "bands of different scales"
+    is_named_so = path.lower().endswith((".png", *_JPEG_SUFFIXES))
+    is_jpeg = source.structure.get("was") == "jpeg"
+    return "JPEG under another suffix" if is_jpeg and not is_named_so else ""
+
+
+def _inner_rules(source: Source, path: str, selection: Selection) -> list[tuple[str, bool]]:
+    """The folder's rules that name arrays in this file, spelled as for the file alone."""
+    if source.array_count == 1 and not FORMATS[source.format].has_names:
+        return []
+    names = [v.name for v in source.variables] + [kept.name for kept in source.kept]
+    rules = []
+    for pattern, is_lossy in [*((name, True) for name in selection.dataset), *selection.rules]:
+        if not matches(pattern, path):
+            reached = [name for name in names if matches(pattern, f"{path}/{name}")]
+            is_direct = any(matches(pattern, name) for name in names)
+            rules += [(name, is_lossy) for name in ([pattern] if is_direct else reached)]
+    return rules
+
+
+def _frame(opening: Opening, source: Source, variable: Variable) -> Frame:
+    readers = pickle.dumps((variable.read, variable.mask)) if len(source.variables) > 1 else b""
+    is_swapped = is_numeric(variable.dtype) and not variable.dtype.isnative
+    dtype = variable.dtype.newbyteorder("=") if is_swapped else variable.dtype
+    return Frame(
+        Origin(opening, variable.name, readers if len(readers) <= _MOST_READER_BYTES else b""),
+        replace(
+            variable, name="", dtype=dtype, read=np.asarray, mask=None,
+            frame_axes=len(variable.shape),
+        ),
+        variable.dtype.str[0] if is_swapped else "|",
+        bool(variable.mask),
+        FORMATS[source.format].has_names,
+    )  # fmt: skip
+
+
+def _as_main(frame: Frame, source: Source, variable: Variable, is_picture: bool) -> Frame:
+    with reading_input():  # this also proves that a frame of ordinary size decodes
+        values = variable.read(central_region(variable.shape, _MOST_INSPECTED))
     if variable.alpha and values.shape[variable.alpha[0]] == variable.shape[variable.alpha[0]]:
         values = np.delete(values, variable.alpha[1], variable.alpha[0])
-    about = source.structure if source.format == "image" else {}
-    return Frame(
-        opening, declared, _style(source, path), source.attachments,
-        is_picture, about.get("maximum"), about.get("was"),
-        looks_like_labels(values, variable.fills), bool((values == values.flat[0]).all()),
+    return replace(
+        frame,
+        is_named=frame.is_named and (variable.name != UNNAMED or bool(variable.units)),
+        is_main=True,
+        is_picture=is_picture,
+        maximum=source.structure.get("maximum") if source.format == "image" else None,
+        is_labels=looks_like_labels(values, variable.fills),
+        is_blank=bool((values == values.flat[0]).all()),
+    )
+
+
+def _style(source: Source, path: Path) -> dict[str, Any]:
+    optional = {
+        "structure": source.structure,
+        "sizes": [sum(map(len, attachment())) for attachment in source.attachments],
+        "executable": bool(path.stat().st_mode & stat.S_IXUSR),
+    }
+    return {"format": source.format} | {key: value for key, value in optional.items() if value}
+
+
+def _data_file(
+    root: Path, opening: Opening, source: Source, main: str, is_picture: bool
+) -> DataFile:
+    """`main` is the name of the file's one array, and '' in a file of several."""
+    frames = [_frame(opening, source, variable) for variable in source.variables]
+    frames = [
+        _as_main(frame, source, variable, is_picture) if frame.name == main else frame
+        for frame, variable in zip(frames, source.variables, strict=True)
+    ]
+    idle = all_exact_warnings(source)  # the folder says that, if it is true of the whole
+    with reading_input():
+        style = _style(source, root / opening.path)
+    return DataFile(
+        opening, frames, source.kept, style, source.attachments,
+        [] if main else [warning for warning in source.warnings if warning not in idle],
+        bool(main), is_picture, False, source.structure.get("was"),
         str(PurePosixPath(opening.path).with_name(source.pair[0].name)) if source.pair else None,
     )  # fmt: skip
 
 
+def _inspect(root: Path, opening: Opening, selection: Selection) -> DataFile | Misfit:
+    path, source = opening.path, opening.source(root)
+    opening, rules = replace(opening, format=source.format), _inner_rules(source, path, selection)
+    has_rule = bool(selection.compresses(path)) or any(is_lossy for _, is_lossy in rules)
+    # Whether it holds one array is settled first, so that no rule for an array can change that.
+    if name := _passed_over(source, has_rule and (not rules or source.array_count == 1)):
+        opening = opening.with_rules([(name, True)])
+        source = opening.source(root)
+    is_picture, arrays, main = _is_picture(source, root / path), _own_arrays(source), ""
+    if not arrays:
+        return Misfit(path, "no array to compress", is_picture)
+    if len(arrays) == 1:
+        main = arrays[0].name
+        if reason := _why_not(arrays[0], source, path):
+            return Misfit(path, reason, is_picture, source.array_count == 1, (main,))
+    if rules or (selection.matrices and source.array_count > 1):
+        opening = replace(
+            opening, selection=replace(opening.selection, matrices=selection.matrices)
+        )
+        opening = opening.with_rules(rules)
+        source = opening.source(root)
+    return replace(
+        _data_file(root, opening, source, main, is_picture), is_named_by_rule=bool(rules)
+    )
+
+
+def inspect(root: Path, opening: Opening, selection: Selection) -> DataFile | Misfit:
+    """`selection` is the folder's."""
+    (root / opening.path).open("rb").close()  # an unreadable file is an error; a broken one is not
+    try:
+        return _inspect(root, opening, selection)
+    except MissingExtraError:
+        return Misfit(opening.path, "a reader that is not installed")
+    except TsvdError:
+        return Misfit(opening.path, "damage, or an unknown format")
+
+
+def part_of_file(root: Path, file: DataFile, names: Sequence[str]) -> DataFile:
+    """The file as it would be taken with --dataset for each of these arrays."""
+    opening = replace(file.opening, selection=replace(file.opening.selection, dataset=tuple(names)))
+    return _data_file(root, opening, opening.source(root), "", False)
+
+
 @dataclass(frozen=True)
 class FrameReader:
-    """A cell of the stack that has no opening is a hole."""
+    """Reads the values of a stack, or else its mask. A cell that has no origin is a hole."""
 
     root: Path
-    openings: Sequence[Opening | None]
+    origins: Sequence[Origin | None]
     stack: Shape
     frame: Shape
     dtype: DType
+    is_of_mask: bool = False
 
     def __call__(self, region: Region) -> Array:
         front, back = region[: len(self.stack)], region[len(self.stack) :]
-        wanted = np.arange(len(self.openings)).reshape(self.stack)[front]
-        values = np.zeros(region_shape(region), self.dtype)
+        wanted = np.arange(len(self.origins)).reshape(self.stack)[front]
+        values = np.zeros(region_shape(region), bool if self.is_of_mask else self.dtype)
 
         def load(found: tuple[Shape, Any]) -> None:
-            if not (opening := self.openings[found[1]]):
-                return
-            variables = opening.source(self.root).variables
-            if [variable.shape for variable in variables] != [self.frame]:
-                raise InputError(f"{opening.path} changed while it was being read; try again")
-            values[found[0]] = variables[0].read(back)
+            origin = self.origins[found[1]]
+            if origin and (read := origin.opened(self.root, self.frame)[self.is_of_mask]):
+                values[found[0]] = np.reshape(read(back), region_shape(back))
 
-        thread_map(load, np.ndenumerate(wanted))
+        thread_map(load, np.ndenumerate(wanted) if values.nbytes else ())
         return values

@@ -1,15 +1,20 @@
-"""Which frames of a folder make an array together, and what becomes of it."""
+"""Which frames of a folder make an array together, and what that array is called."""
 
 from __future__ import annotations
 
+import hashlib
 import re
 from collections import Counter
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from tsvdcli.arrays import Shape
-from tsvdcli.formats.folder.frames import Frame, FrameReader
+import numpy as np
+
+from tsvdcli.arrays import Shape, pieces
+from tsvdcli.formats.folder.frames import DataFile, Frame, FrameReader, Origin
 from tsvdcli.formats.folder.names import grid_shape
+from tsvdcli.formats.reading import reading_input
 from tsvdcli.meaning.variable import Variable
 from tsvdcli.selection import Selection
 
@@ -18,15 +23,26 @@ _ALL_MASKS, _SOME_MASKS = 0.75, 0.1
 labels. From the first share on, all of them are masks. Below the second, none is: a few flat
 frames stay in their sequence."""
 
+_LEAST_REPEATED_BYTES = 1024
+"""A smaller frame that only some of the files share is cheaper in their stack than by itself."""
 
-def stacked(variable: Variable, stack: Shape) -> Variable:
+_DIGESTED_AT_ONCE = 1 << 22
+
+
+def stacked(
+    variable: Variable, reader: FrameReader, origins: Sequence[Origin | None], stack: Shape
+) -> Variable:
     """The variable with these axes before those of its frames, in place of any that it has."""
     before = len(variable.shape) - variable.frame_axes
     shift, channels, alpha = len(stack) - before, variable.channel_axis, variable.alpha
     names = ["frame"] if len(stack) == 1 else [f"frame{axis}" for axis in range(len(stack))]
+    reader = replace(reader, origins=origins, stack=stack)
     return replace(
         variable,
         shape=stack + variable.shape[before:],
+        read=reader,
+        mask=replace(reader, is_of_mask=True) if variable.mask else None,
+        files=tuple(origin.opening.path if origin else "" for origin in origins),
         dims=(*names, *variable.dims[before:]) if variable.dims else (),
         channel_axis=None if channels is None else channels + shift,
         watched_axes=tuple(axis + shift for axis in variable.watched_axes),
@@ -36,31 +52,49 @@ def stacked(variable: Variable, stack: Shape) -> Variable:
 
 @dataclass(frozen=True)
 class Group:
-    name: str
+    """The frames of one array. If it `is_repeated`, they are all equal and it holds only one.
+
+    `alias` is the name that it would have if its frames had none, such as arrays_40x50_float32.
+    """
+
     frames: list[Frame]
-    is_masks: bool
+    is_masks: bool = False
+    is_repeated: bool = False
+    name: str = ""
+    alias: str = ""
 
     @property
     def paths(self) -> list[str]:
         return [frame.path for frame in self.frames]
 
-    def is_wanted(self, selection: Selection) -> bool | None:
-        """Like `Selection.compresses`, going by the array's name and by its files."""
-        rules = [selection.rule_for(name) for name in (self.name, self.frames[0].path)]
-        last = max((rule for rule in rules if rule is not None), default=None)
-        return selection.compresses(self.name) if last is None else selection.rules[last][1]
+    @property
+    def aliases(self) -> tuple[str, ...]:
+        """All other names by which a rule or --dataset reaches it, apart from its files."""
+        names = [name for frame in self.frames for name in frame.names]
+        names += [self.alias, _description(self)] if self.alias else []
+        return tuple(dict.fromkeys(names))
 
-    def variable(self, root: Path, reason: str) -> Variable:
-        declared, stack = self.frames[0].declared, grid_shape(self.paths)
-        openings = [frame.opening for frame in self.frames]
-        return replace(
-            stacked(replace(declared, frame_axes=len(declared.shape)), stack),
+    def is_wanted(self, selection: Selection) -> bool | None:
+        """Like `Selection.compresses`, going by all the array's names and by its files."""
+        first = self.frames[0]
+        names = [self.name, *replace(self, frames=[first]).aliases]
+        if (rule := selection.rule_for(first.path, *names)) is not None:
+            return selection.rules[rule][1]
+        return any(map(selection.compresses, names)) or None
+
+    def variable(self, root: Path, reason: str = "") -> Variable:
+        """With a `reason` it is exact, as it also is where its files' format says so."""
+        declared, frames = self.frames[0].declared, self.frames[: 1 if self.is_repeated else None]
+        reader = FrameReader(root, (), (), declared.shape, declared.dtype)
+        declared = replace(
+            declared,
             name=self.name,
-            read=FrameReader(root, openings, stack, declared.shape, declared.dtype),
-            exact=bool(reason),
-            reason=reason,
-            files=tuple(self.paths),
+            mask=reader if any(frame.has_mask for frame in frames) else None,
+            exact=declared.exact or bool(reason),
+            reason=declared.reason or reason,
         )
+        stack = grid_shape([frame.path for frame in frames])
+        return stacked(declared, reader, [frame.origin for frame in frames], stack)
 
 
 def _masks(frames: list[Frame]) -> set[str]:
@@ -76,27 +110,89 @@ def _masks(frames: list[Frame]) -> set[str]:
     return masks
 
 
-def _name(frame: Frame, is_mask: bool) -> str:
-    declared = frame.declared
-    words = ["masks" if is_mask else "images" if frame.is_picture else "arrays"]
+def _identity(frame: Frame, selection: Selection) -> tuple[object, ...]:
+    """What frames share if they are one variable, or are to be taken for one."""
+    # Names of axes must not part a PNG from a TIFF of the same size.
+    declared = replace(frame.declared, dims=())
+    if not frame.is_main:  # the first page of one TIFF file need not be like that of another
+        return declared, frame.name, "" if frame.is_named or selection.stack else frame.path
+    if selection.stack:
+        return replace(declared, units=""), frame.maximum
+    return declared, frame.maximum, frame.is_picture, frame.is_named and frame.name
+
+
+def _digest(root: Path, frame: Frame) -> bytes:
+    digest, shape = hashlib.sha256(), frame.declared.shape
+    with reading_input():
+        for read in filter(None, frame.origin.opened(root, shape)):
+            digest.update(frame.byte_order.encode())
+            for region in pieces(shape, _DIGESTED_AT_ONCE) if frame.declared.nbytes else ():
+                digest.update(np.asarray(read(region)).tobytes())
+    return digest.digest()
+
+
+def _without_repeats(root: Path, group: Group) -> Iterator[Group]:
+    """The group, or the groups that it falls into, such that a grid is stored only once."""
+    first, *others = group.frames
+    if first.is_main or not others:
+        yield group
+    elif not first.declared.exact or first.declared.nbytes < _LEAST_REPEATED_BYTES:
+        digest = _digest(root, first)
+        yield replace(group, is_repeated=all(_digest(root, frame) == digest for frame in others))
+    else:
+        equal: dict[bytes, list[Frame]] = {}
+        for frame in group.frames:
+            equal.setdefault(_digest(root, frame), []).append(frame)
+        yield from (Group(same, is_repeated=True) for same in equal.values() if same[1:])
+        if single := [same[0] for same in equal.values() if not same[1:]]:
+            yield Group(single)
+
+
+def _description(group: Group) -> str:
+    frame, declared = group.frames[0], group.frames[0].declared
+    words = ["masks" if group.is_masks else "images" if frame.is_picture else "arrays"]
     words += ["x".join(map(str, declared.shape)), declared.dtype.name]
     words += [f"max{frame.maximum}"] * bool(frame.maximum)
-    return "_".join(words + [f"nodata{fill}" for fill in declared.fills])
+    return "_".join(words + [f"nodata{fill}" for fill in declared.fills if frame.is_main])
 
 
-def group_frames(frames: list[Frame], selection: Selection) -> list[Group]:
-    """Frames go together if they declare the same, and fall under the same rule."""
-    masks = _masks(frames)
-    alike: dict[tuple[object, ...], list[Frame]] = {}
-    for frame in frames:
-        # Names of axes must not part a PNG from a TIFF of the same size.
-        declared = replace(frame.declared, dims=())
-        key = (declared, frame.maximum, frame.is_picture or selection.stack, frame.path in masks)
-        alike.setdefault((*key, selection.rule_for(frame.path)), []).append(frame)
-    groups, seen = [], Counter[str]()
-    for members in alike.values():
-        is_masks = members[0].path in masks
-        name = _name(members[0], is_masks)
-        seen[name] += 1
-        groups.append(Group(f"{name}_{seen[name]}" if seen[name] > 1 else name, members, is_masks))
-    return groups
+def _variable_name(group: Group) -> str:
+    """The name that all its frames have in their files, or '' for frames without one."""
+    first = group.frames[0]
+    is_shared = all(frame.name == first.name and frame.names for frame in group.frames)
+    return first.name if is_shared else ""
+
+
+def _named(groups: list[Group]) -> list[Group]:
+    """An array is called as its variable is. Where that is not enough, its file goes before it.
+
+    For several files, or frames without a name, a description such as images_48x48_uint8 does.
+    """
+    uses, seen = Counter(map(_variable_name, groups)), Counter[tuple[str, str]]()
+
+    def numbered(place: str, name: str = "") -> str:
+        seen[place, name] += 1
+        return f"{place}_{seen[place, name]}" if seen[place, name] > 1 else place
+
+    described = [numbered(_description(g)) if g.frames[0].is_main else "" for g in groups]
+    named = []
+    for group, description in zip(groups, described, strict=True):
+        name, first = _variable_name(group), group.frames[0]
+        if name and (uses[name] > 1 or name in described or not first.is_named):
+            place = (description or _description(group)) if group.frames[1:] else first.path
+            name = f"{numbered(place, name)}/{name}"
+        named.append(replace(group, name=name or description, alias=description if name else ""))
+    return named
+
+
+def group_frames(root: Path, files: Sequence[DataFile], selection: Selection) -> list[Group]:
+    """Frames go together if they are one variable, declare the same, and fall under one rule."""
+    masks = _masks([frame for file in files for frame in file.frames if frame.is_main])
+    alike: dict[tuple[object, ...], Group] = {}
+    for file in files:
+        for frame in file.frames:
+            is_mask = frame.is_main and frame.path in masks
+            rule = selection.rule_for(frame.path, *frame.names)
+            key = _identity(frame, selection), file.has_one_array, is_mask, rule
+            alike.setdefault(key, Group([], is_mask)).frames.append(frame)
+    return _named([part for group in alike.values() for part in _without_repeats(root, group)])

@@ -2,87 +2,119 @@
 
 from __future__ import annotations
 
-import json
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path, PurePosixPath
 
 from tsvdcli.errors import InputError
 from tsvdcli.formats.folder.choosing import BESIDE_IMAGES, chosen_tree, inspect_files
-from tsvdcli.formats.folder.frames import Frame, Misfit
+from tsvdcli.formats.folder.frames import DataFile, Misfit, part_of_file
 from tsvdcli.formats.folder.grouping import Group, group_frames
+from tsvdcli.formats.folder.record import recorded_inputs
 from tsvdcli.formats.image import CHANGES
-from tsvdcli.formats.protocol import Source
+from tsvdcli.formats.protocol import Source, all_exact_warnings
 from tsvdcli.formats.refusals import scientific_kind
 from tsvdcli.formats.storage.tree import Tree
+from tsvdcli.formats.table import FORMATS
 from tsvdcli.meaning.reasons import RULED
 from tsvdcli.meaning.variable import KeptArray
 from tsvdcli.selection import Selection
 
+_BESIDE_FRAMES = "several arrays in one file, beside files of one"
 
-def _restored_names(frames: list[Frame], tree: Tree) -> dict[str, str]:
-    """Each frame's path on the way out, where a JPEG becomes a PNG that collides with nothing."""
+
+def _restored_names(files: list[DataFile], tree: Tree) -> dict[str, str]:
+    """Each file's path on the way out, where a JPEG becomes a PNG that collides with nothing."""
     taken = {str(p).casefold() for name in tree.paths for p in (name, *PurePosixPath(name).parents)}
     names = {}
-    for frame in frames:
-        name = frame.path
-        if frame.was == "jpeg" and not name.lower().endswith(".png"):
+    for file in files:
+        name = file.path
+        if file.was == "jpeg" and not name.lower().endswith(".png"):
             name = str(PurePosixPath(name).with_suffix(".png"))
-            longer = frame.path
+            longer = file.path
             while name.casefold() in taken:
                 name = longer = longer + ".png"
             taken.add(name.casefold())
-        names[frame.path] = name
+        names[file.path] = name
     return names
 
 
-def _record(source: Source, groups: list[Group], tree: Tree) -> None:
+def _record(source: Source, files: list[DataFile], groups: list[Group], tree: Tree) -> None:
     """Give the source all that it takes to write the folder again around these groups' arrays."""
-    frames = [frame for group in groups for frame in group.frames]
-    names = _restored_names(frames, tree)
-    in_frames = {*names, *(frame.header for frame in frames)}
-    source.files = [name for name in tree.files if name not in in_frames]
+    names = _restored_names(files, tree)
+    taken_apart = {*names, *(file.header for file in files)}
+    source.files = [name for name in tree.files if name not in taken_apart]
     source.structure, kept = tree.keep(source.files)
-    styles: dict[str, int] = {}
-    source.structure["images"] = [
-        {
-            "frame_axes": len(group.frames[0].declared.shape),
-            "paths": [names[path] for path in group.paths],
-            "styles": [styles.setdefault(frame.style, len(styles)) for frame in group.frames],
-        }
+    arrays = {(f.path, f.name): number for number, g in enumerate(groups) for f in g.frames}
+    styles = [
+        file.style
+        | {"arrays": [(arrays[f.path, f.name], f.name, f.byte_order) for f in file.frames]}
+        for file in files
+    ]
+    source.structure |= recorded_inputs(list(names.values()), styles)
+    source.structure["arrays"] = [
+        {"frame_axes": group.frames[0].declared.frame_axes}
+        | ({"alias": group.alias} if group.alias else {})
         for group in groups
     ]
-    source.structure["styles"] = [json.loads(style) for style in styles]
     source.structure["renamed"] = {new: old for old, new in names.items() if new != old}
 
     def around_frames() -> Iterator[bytes]:
-        for frame in frames:
-            for attachment in frame.attachments:
+        for file in files:
+            for attachment in file.attachments:
                 yield from attachment()
 
-    source.attachments = [kept] + [around_frames] * any(frame.attachments for frame in frames)
-    changes = Counter(frame.was for frame in frames)
+    source.attachments = [kept] + [around_frames] * any(file.attachments for file in files)
+
+
+def _some(paths: Sequence[str]) -> str:
+    return paths[0] + (f" and {len(paths) - 1} more" if paths[1:] else "")
+
+
+def _note_files(source: Source, files: list[DataFile]) -> None:
+    """What the files that were taken apart would each have reported alone, said once."""
+    changes = Counter(file.was for file in files)
     source.warnings += [f"{changes[k]} image(s) are {v}" for k, v in CHANGES.items() if changes[k]]
+    warned: dict[str, list[str]] = {}
+    holders: dict[KeptArray, list[str]] = {}
+    for file in files:
+        for warning in file.warnings:
+            warned.setdefault(warning, []).append(file.path)
+        for kept in file.kept:
+            holders.setdefault(kept, []).append(file.path)
+    source.warnings += [f"in {_some(paths)}, {warning}" for warning, paths in warned.items()]
+    aliases = dict(source.aliases)
+    for kept, paths in holders.items():
+        source.kept.append(replace(kept, files=tuple(paths)))
+        inside = (f"{path}/{kept.name}" for path in paths)
+        aliases[kept.name] = (*aliases.get(kept.name, ()), *inside)
+    source.aliases = aliases
 
 
 def _note_misfits(source: Source, misfits: list[Misfit], root: Path) -> None:
-    by_reason: dict[str, list[str]] = {}
+    by_reason: dict[str, list[Misfit]] = {}
     for misfit in misfits:
-        by_reason.setdefault(misfit.reason, []).append(misfit.path)
-    for reason, paths in by_reason.items():
-        name = paths[0] + (f" and {len(paths) - 1} more" if paths[1:] else "")
-        size = sum((root / path).stat().st_size for path in paths)
-        source.kept.append(KeptArray(name, (size,), "uint8", reason, tuple(paths)))
-        if reason != BESIDE_IMAGES:
-            verb = "are" if paths[1:] else "is"
-            source.warnings.append(f"{name} {verb} kept byte for byte ({reason})")
+        by_reason.setdefault(misfit.reason, []).append(misfit)
+    for reason, alike in by_reason.items():
+        paths = tuple(misfit.path for misfit in alike)
+        name, size = _some(paths), sum((root / path).stat().st_size for path in paths)
+        source.kept.append(KeptArray(name, (size,), "uint8", reason, paths))
+        inside = dict.fromkeys(inner for misfit in alike for inner in misfit.names)
+        source.aliases = {**source.aliases, name: tuple(inside)}
+        if reason not in (BESIDE_IMAGES, RULED):
+            verb, pattern = "are" if paths[1:] else "is", "*" + PurePosixPath(paths[0]).suffix
+            advice = f"; a rule such as --rule '{pattern}:tol=0.01' compresses such files"
+            source.warnings.append(
+                f"{name} {verb} kept byte for byte ({reason})" + advice * (reason == _BESIDE_FRAMES)
+            )
 
 
 def _nothing_to_compress(tree: Tree, misfits: list[Misfit]) -> InputError:
     if misfits:
         return InputError(
-            f"its files are no frames of a stack ({misfits[0].path}: {misfits[0].reason}); "
-            "to compress them one by one, name them without --stack, as in FOLDER/*"
+            f"none of its files has an array to compress ({misfits[0].path}: {misfits[0].reason}); "
+            "to learn more of a file, compress it by itself"
         )
     if len(tree.links) > len(tree.files):
         return InputError(
@@ -98,51 +130,134 @@ def _nothing_to_compress(tree: Tree, misfits: list[Misfit]) -> InputError:
     if tree.left_out:
         return InputError("the chosen files hold no image; check the patterns, and quote them")
     return InputError(
-        "it holds no image, and no file of one array; to compress its files one by one, "
-        "name them, as in FOLDER/*"
+        "it holds no image, and no file with the suffix of a format of arrays; to have its files "
+        "looked at whatever their names, give --rule '*:tol=0.01'"
     )
 
 
 def _surprises(source: Source, groups: list[Group], selection: Selection) -> list[str]:
-    if groups and all(variable.exact for variable in source.variables):
-        advice = f"--dataset {groups[0].name} or a --rule compresses them"
-        return [f"its frames look like masks, so they are kept exactly; {advice}"]
-    if selection.stack and len(groups) > 1:
-        firsts = " and ".join(group.paths[0] for group in groups[:2])
-        return [f"files such as {firsts} differ in kind, so they make {len(groups)} arrays"]
+    stacks = [group for group in groups if group.frames[0].is_main]
+    if all(variable.exact for variable in source.variables):
+        if masks := [group.name for group in stacks if group.is_masks]:
+            advice = f"--dataset {masks[0]} or a --rule compresses them"
+            return [f"its frames look like masks, so they are kept exactly; {advice}"]
+        frames = replace(source, variables=[group.frames[0].declared for group in groups])
+        return all_exact_warnings(frames) if source.structure["inputs"]["paths"] else []
+    if selection.stack and len(stacks) > 1:
+        firsts = " and ".join(group.paths[0] for group in stacks[:2])
+        return [f"files such as {firsts} differ in kind, so they make {len(stacks)} arrays"]
     return []
+
+
+def _within(groups: list[Group], files: list[DataFile]) -> list[Group]:
+    """The groups with only the frames of these files."""
+    paths = {file.path for file in files}
+    narrowed = (replace(g, frames=[f for f in g.frames if f.path in paths]) for g in groups)
+    return [group for group in narrowed if group.frames]
+
+
+def _chosen(
+    root: Path, files: list[DataFile], groups: list[Group], selection: Selection
+) -> tuple[list[DataFile], list[Group]]:
+    """What --dataset leaves: the files that hold those arrays, each without its other arrays."""
+    wanted = {name.strip("/") for name in selection.dataset}
+    unknown = wanted - {name for group in groups for name in group.aliases}
+    if unknown:
+        Selection(dataset=sorted(unknown)).pick([group.name for group in groups])
+    names: dict[str, list[str]] = {}
+    for group in groups:
+        for frame in group.frames:
+            if wanted & {group.name, group.alias, *frame.names}:
+                names.setdefault(frame.path, []).append(frame.name)
+    files = [
+        part_of_file(root, file, names[file.path])
+        if file.path in names and not file.has_one_array and FORMATS[file.opening.format].has_names
+        else file
+        for file in files
+    ]
+    chosen = [file for file in files if file.path in names]
+    return chosen, _within(group_frames(root, files, selection), chosen)
+
+
+class _Policy:
+    """Which files of a folder are taken apart, and which of their arrays stay exact."""
+
+    def __init__(self, found: list[DataFile | Misfit], selection: Selection) -> None:
+        self._selection = selection
+        self._has_pictures = any(file.is_picture for file in found)
+        self.has_frames = self._has_pictures or any(file.has_one_array for file in found)
+
+    def why_unasked(self, file: DataFile) -> str:
+        """Why the file stays exact unless the user asks for it, or ''."""
+        if not file.has_one_array:
+            return _BESIDE_FRAMES * self.has_frames
+        return BESIDE_IMAGES * (
+            self._has_pictures and not (file.is_picture or self._selection.stack)
+        )
+
+    def why_whole(self, file: DataFile, wishes: list[bool | None]) -> str:
+        """Why the file is kept byte for byte, or ''. `wishes` has the user's for each frame."""
+        if any(wishes):
+            return ""
+        is_ruled = self._selection.compresses(file.path) is False
+        if is_ruled or (file.has_one_array and None not in wishes):
+            return RULED
+        return self.why_unasked(file)
+
+    def why_exact(self, group: Group, file: DataFile) -> str:
+        """For an array whose files, of which this is one, are taken apart."""
+        wish = group.is_wanted(self._selection)
+        if wish is None:
+            return "masks" if group.is_masks else self.why_unasked(file)
+        return "" if wish else RULED
 
 
 def read(path: Path, selection: Selection) -> Source:
     tree = chosen_tree(path, selection)
-    files = inspect_files(tree, selection)
-    has_pictures = any(file.is_picture for file in files)
-    groups = group_frames([file for file in files if isinstance(file, Frame)], selection)
-    misfits = [file for file in files if isinstance(file, Misfit)]
-    if not (groups or has_pictures or any(misfit.has_one_array for misfit in misfits)):
+    found = inspect_files(tree, selection)
+    policy = _Policy(found, selection)
+    files = [file for file in found if isinstance(file, DataFile)]
+    misfits = [file for file in found if isinstance(file, Misfit)]
+    if not (files or policy.has_frames):
         raise _nothing_to_compress(tree, misfits)
+    groups = group_frames(path, files, selection)
     if selection.dataset:
-        names = Selection(dataset=selection.dataset).pick([group.name for group in groups])
-        groups, misfits = [group for group in groups if group.name in names], []
-        frames = [frame for group in groups for frame in group.frames]
-        tree.narrow({name for frame in frames for name in (frame.path, frame.header) if name})
+        (files, groups), misfits = _chosen(path, files, groups, selection), []
+        tree.narrow({name for file in files for name in (file.path, file.header) if name})
 
-    source, taken = Source("folder", [], warnings=tree.warnings(), suffix="", size=tree.size), []
-    for group in groups:
-        wanted = group.is_wanted(selection)
-        is_usual = selection.stack or not has_pictures or group.frames[0].is_picture
-        array = group.variable(path, "masks" if group.is_masks and not wanted else "")
-        if wanted or (wanted is None and is_usual):
-            source.variables.append(array)
-            taken.append(group)
-        else:
-            reason = BESIDE_IMAGES if wanted is None else RULED
-            kept = KeptArray(array.name, array.shape, array.dtype.name, reason, array.files)
-            source.kept.append(kept)
-    _record(source, taken, tree)
+    wishes: dict[str, list[bool | None]] = {file.path: [] for file in files}
+    for group in (group for group in groups if not group.frames[0].declared.exact):
+        wish = group.is_wanted(selection)
+        for name in group.paths:
+            wishes[name].append(wish)
+    reasons = {file.path: policy.why_whole(file, wishes[file.path]) for file in files}
+    taken = {file.path: file for file in files if not reasons[file.path]}
+    arrays = _within(groups, list(taken.values()))
+
+    source = Source("folder", [], warnings=tree.warnings(), suffix="", size=tree.size)
+    for group in arrays:
+        source.variables.append(
+            group.variable(path, policy.why_exact(group, taken[group.paths[0]]))
+        )
+    source.aliases = {group.name: group.aliases for group in groups}
+    _record(source, list(taken.values()), arrays, tree)
+
+    # Frames that stay in their files are still shown as an array. Other files are only listed.
+    stacks = [g for g in groups if g.frames[0].is_main and all(reasons[name] for name in g.paths)]
     numbers = {name: number for number, name in enumerate(source.files)}
-    if source.kept:
-        source.structure["kept"] = {k.name: [numbers[f] for f in k.files] for k in source.kept}
+    for group in stacks:
+        array, reason = group.variable(path), reasons[group.paths[0]]
+        source.kept.append(
+            KeptArray(array.name, array.shape, array.dtype.name, reason, array.files)
+        )
+        source.structure.setdefault("kept", {})[group.name] = [numbers[n] for n in group.paths]
+    shown = {*taken, *(name for group in stacks for name in group.paths)}
+    misfits += [
+        Misfit(file.path, reasons[file.path], names=file.names)
+        for file in files
+        if file.path not in shown
+    ]
+    _note_files(source, list(taken.values()))
     _note_misfits(source, misfits, path)
-    source.warnings += _surprises(source, taken, selection)
+    source.warnings += _surprises(source, arrays, selection)
     return source

@@ -7,11 +7,11 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
-from tsvdcli.arrays import Shape
+from tsvdcli.arrays import DType, Shape
 from tsvdcli.errors import require
 
 UNNAMED = "data"
@@ -22,13 +22,17 @@ UNNAMED = "data"
 class Use:
     """One array of a file, which is frame number `frame` of the archive's array number `array`.
 
-    `name` and `byte_order` are those that it has inside the file.
+    `name` and `byte_order` are those that it has inside the file. The order "|" leaves
+    the array's type as it is.
     """
 
     array: int
     frame: int
     name: str
-    byte_order: str
+    byte_order: Literal["<", ">", "|"]
+
+    def type_of(self, stored: DType) -> DType:
+        return stored.newbyteorder(self.byte_order)
 
 
 @dataclass(frozen=True)
@@ -56,7 +60,7 @@ def _earlier_inputs(structure: Mapping[str, Any]) -> Iterator[tuple[str, dict[st
             style = structure["styles"][style]
             if "format" not in style:  # format 1 has only images
                 style = {"format": "image", "structure": style}
-            use = [number, style.get("name", UNNAMED), style.get("order", "=")]
+            use = [number, style.get("name", UNNAMED), style.get("order", "|")]
             yield path, style | {"arrays": [use]}
 
 

@@ -2,25 +2,24 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 import tempfile
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
+import threading
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
 
-import numpy as np
-
-from tsvdcli.arrays import Array, DType, Region, Shape, grid, pieces, region_shape
+from tsvdcli.arrays import Array, DType, Region, Shape, grid, part_of, pieces, region_shape, whole
 from tsvdcli.errors import OutputError, require
-from tsvdcli.formats.folder.frames import FRAME_FORMATS
-from tsvdcli.formats.pairs import Pair
-from tsvdcli.formats.protocol import Contents, StoredArray, slabs
+from tsvdcli.formats.folder.record import Input, Record, Use
+from tsvdcli.formats.protocol import Attachment, Contents, StoredArray
+from tsvdcli.formats.storage.placement import Placement, relative_to
 from tsvdcli.formats.storage.skeleton import file_pieces
 from tsvdcli.formats.storage.tree import make_executable, place_inside, restore_files, restore_links
-from tsvdcli.formats.table import FORMATS
+from tsvdcli.formats.table import FORMATS, Part
 from tsvdcli.selection import Selection
 from tsvdcli.threads import thread_map
 
@@ -29,131 +28,202 @@ _MOST_HELD = 1 << 28
 
 _MOST_AT_ONCE = 1 << 24
 
+_Slab = tuple[int, Shape]
+"""The frames that share their tiles: the number of their array, and the first one's cell."""
+
+
+def spool_side_data(attachments: Sequence[Attachment], spool: Path) -> None:
+    """Write the side data of all the files that were taken apart, end to end, into one file."""
+    with spool.open("wb") as file:
+        for attachment in attachments[1:]:
+            file.writelines(attachment())
+
+
+def attachments_of(file: Input, spool: Path) -> list[Attachment]:
+    """Those that an archive of this file alone would have."""
+    edges = list(itertools.accumulate(file.sizes, initial=file.start))
+    require(edges[-1] <= spool.stat().st_size, "side data ends early")
+    return [partial(file_pieces, spool, *span) for span in itertools.pairwise(edges)]
+
 
 @dataclass(frozen=True)
 class _FrameArray:
-    """One frame, as its own format's writer takes it."""
+    """One frame, as its own format's writer takes it. `read_stack` reads the array around it."""
 
     name: str
-    values: Array
+    shape: Shape
     dtype: DType
     fills: tuple[float, ...]
-
-    @property
-    def shape(self) -> Shape:
-        return self.values.shape
-
-    @property
-    def tile_shape(self) -> Shape:
-        return region_shape(pieces(self.shape, _MOST_AT_ONCE)[0])
+    tile_shape: Shape
+    cell: Shape
+    read_stack: Callable[[Region], Array]
 
     def read(self, region: Region | None = None) -> Array:
-        return self.values[region or ...].astype(self.dtype, copy=False)
+        region = region or whole(self.shape)
+        values = self.read_stack((*(slice(k, k + 1) for k in self.cell), *region))
+        return values.reshape(region_shape(region)).astype(self.dtype, copy=False)
 
     def blocks(self) -> Iterator[tuple[Region, Array]]:
         return ((region, self.read(region)) for region in grid(self.shape, self.tile_shape))
 
 
-@contextmanager
-def _slab_values(array: StoredArray, slab: Region, scratch: Path) -> Iterator[Array]:
-    shape = region_shape(slab)
-    if math.prod(shape) * array.dtype.itemsize <= _MOST_HELD:
-        yield array.read(slab)
-        return
-    with tempfile.TemporaryFile(dir=scratch) as file:
-        values = np.memmap(file, array.dtype, "w+", shape=shape)
-        for part in grid(shape, array.tile_shape):
-            pairs = zip(slab, part, strict=True)
-            moved = tuple(slice(a.start + b.start, a.start + b.stop) for a, b in pairs)
-            values[part] = array.read(moved)
-        yield values
+class _Frames:
+    """Hands out the frames of some files, and decodes each tile once for all of them.
+
+    A slab that several of the files need is held until the last of them is done.
+    """
+
+    def __init__(
+        self, arrays: Sequence[StoredArray], record: Record, files: list[Input], scratch: Path
+    ) -> None:
+        self._arrays, self._scratch = arrays, scratch
+        self._cells = [record.cells(number, array.shape) for number, array in enumerate(arrays)]
+        self._sizes = [math.prod(array.shape) for array in arrays]
+        self._needs = Counter(self.slab_of(use) for file in files for use in file.uses)
+        self._held: dict[_Slab, Array | Path] = {}
+        self._lock = threading.Lock()
+
+    def slab_of(self, use: Use) -> _Slab:
+        cell, tile = self._cells[use.array][use.frame], self._arrays[use.array].tile_shape
+        return use.array, tuple(k - k % side for k, side in zip(cell, tile, strict=False))
+
+    def turn_of(self, file: Input) -> list[_Slab]:
+        """In this order, the slabs of the largest arrays are held for the shortest time."""
+        return sorted(map(self.slab_of, file.uses), key=lambda slab: -self._sizes[slab[0]])
+
+    def _region(self, slab: _Slab) -> Region:
+        array, first = self._arrays[slab[0]], slab[1]
+        ends = zip(first, array.tile_shape, array.shape, strict=False)
+        front = (slice(start, min(start + side, size)) for start, side, size in ends)
+        return (*front, *whole(array.shape[len(first) :]))
+
+    def _decoded(self, slab: _Slab) -> Array | Path:
+        array, region = self._arrays[slab[0]], self._region(slab)
+        place = Placement(0, region_shape(region), array.dtype)
+        held = sum(values.nbytes for values in self._held.values() if not isinstance(values, Path))
+        if held + place.nbytes <= _MOST_HELD:
+            return array.read(region)
+        path, origin = self._scratch / f"slab{slab}", [slice(-part.start, 0) for part in region]
+        with path.open("wb") as file:
+            parts = grid(place.shape, array.tile_shape)
+            place.write(file, ((at, array.read(relative_to(at, tuple(origin)))) for at in parts))
+        return path
+
+    def hold(self, slab: _Slab) -> None:
+        with self._lock:
+            if self._needs[slab] > 1 and slab not in self._held:
+                self._held[slab] = self._decoded(slab)
+
+    def _read(self, slab: _Slab, region: Region) -> Array:
+        self.hold(slab)
+        array, around, held = self._arrays[slab[0]], self._region(slab), self._held.get(slab)
+        if held is None:
+            return array.read(region)
+        inside = relative_to(region, around)
+        if isinstance(held, Path):
+            return Placement(0, region_shape(around), array.dtype).read(held, inside)
+        return part_of(held, inside)
+
+    def frame(self, use: Use) -> _FrameArray:
+        array, slab = self._arrays[use.array], self.slab_of(use)
+        cell = self._cells[use.array][use.frame]
+        shape, tile = array.shape[len(cell) :], array.tile_shape[len(cell) :]
+        if self._needs[slab] > 1 and 0 not in shape:
+            tile = region_shape(pieces(shape, _MOST_AT_ONCE)[0])
+        dtype = use.type_of(array.dtype)
+        return _FrameArray(
+            use.name, shape, dtype, array.fills, tile, cell, partial(self._read, slab)
+        )
+
+    def release(self, files: list[Input]) -> None:
+        for slab in (self.slab_of(use) for file in files for use in file.uses):
+            self._needs[slab] -= 1
+            if not self._needs[slab] and isinstance(held := self._held.pop(slab, None), Path):
+                held.unlink()
 
 
-def _frame_numbers(group: dict[str, Any], stack: Shape) -> Array:
-    """Which of the group's paths each cell of the stack has, and -1 at a hole."""
-    count, holes = len(group["paths"]), group.get("holes", [])
-    require(count + len(holes) == math.prod(stack), "frames do not fill their array")
-    numbers = np.zeros(math.prod(stack), np.int64)
-    numbers[holes] = -1
-    numbers[numbers == 0] = np.arange(count)
-    return numbers.reshape(stack)
+def _write_file(root: Path, place: Path, file: Input, contents: Contents, scratch: Path) -> None:
+    kind = FORMATS[file.format]
+    require(not kind.is_folder, "a file has the format of a folder")
+    # A writer may put scratch files beside its output.
+    with tempfile.TemporaryDirectory(dir=scratch) as folder:
+        staged = Path(folder, "frame" + "".join(place.suffixes[-2:])[-20:])
+        kind.write(staged, contents)
+        staged.replace(place)
+    if pair := kind.pair_at(place, file.structure or {}):
+        with place_inside(root, pair.header.relative_to(root).as_posix()).open("xb") as out:
+            out.writelines(contents.attachments[-1]())
+    if file.is_executable:
+        make_executable(place)
 
 
-class _FrameWriter:
-    """`spool` holds the side data of all frames, end to end."""
+def _only(contents: Contents, file: Input, names: list[str]) -> Contents:
+    """The file as its own archive would restore it with --dataset for these arrays."""
+    kind = FORMATS[file.format]
+    if not kind.has_names:
+        return contents
+    if kind.part == Part.VALUES:
+        return Contents([array for array in contents.arrays if array.name in names])
+    return replace(contents, selection=Selection(dataset=names))
 
-    def __init__(self, root: Path, structure: dict[str, Any], spool: Path) -> None:
-        self._root, self._spool, self._position = root, spool, 0
-        # Format 1 has an image's own structure for a style.
-        self._styles = [
-            style if "format" in style else {"format": "image", "structure": style}
-            for style in structure["styles"]
-        ]
-        require(all(s["format"] in FRAME_FORMATS for s in self._styles), "a format is unknown")
 
-    def _save(self, slab: Array, fills: Any, file: tuple[Shape, Path, Any, int]) -> None:
-        at, place, style, start = file
-        values, attachments = slab[at], []
-        for size in style.get("sizes", ()):
-            attachments.append(partial(file_pieces, self._spool, start, start + size))
-            start += size
-        dtype = values.dtype.newbyteorder(style.get("order", "|"))
-        frame = _FrameArray(style.get("name", "data"), values, dtype, fills)
-        contents = Contents([frame], style.get("structure"), attachments)
-        # A writer may put scratch files beside its output.
-        with tempfile.TemporaryDirectory(dir=self._spool.parent) as scratch:
-            staged = Path(scratch, "frame" + "".join(place.suffixes[-2:])[-20:])
-            FORMATS[style["format"]].write(staged, contents)
-            staged.replace(place)
-        if naming := (contents.structure or {}).get("pair"):
-            header = Pair.named(place, naming).header.relative_to(self._root).as_posix()
-            with place_inside(self._root, header).open("xb") as out:
-                out.writelines(attachments[-1]())
-        if style.get("executable"):
-            make_executable(place)
+def _chosen_uses(record: Record, contents: Contents) -> dict[str, list[Use]]:
+    """By the path of each file that is to be written, the arrays that are asked of it."""
+    selection, names = contents.selection, [array.name for array in contents.arrays]
+    wanted, found, chosen = {name.strip("/") for name in selection.dataset}, set(), {}
+    for file in record.inputs:
+        uses = []
+        for use in file.uses:
+            known = {names[use.array], record.alias(use.array), use.name, f"{file.path}/{use.name}"}
+            found |= wanted & known
+            uses += [use] if not wanted or wanted & known else []
+        if (uses or not wanted) and selection.admits(file.path, file.former_path):
+            chosen[file.path] = uses
+    if wanted - found:
+        Selection(dataset=sorted(wanted - found)).pick(names)
+    return chosen
 
-    def write(self, array: StoredArray, group: Any, admits: Callable[[str], bool]) -> None:
-        numbers = _frame_numbers(group, array.shape[: -group["frame_axes"]])
-        paths, styles = group["paths"], [self._styles[number] for number in group["styles"]]
-        sizes = [sum(style.get("sizes", ())) for style in styles]
-        starts = np.cumsum([self._position, *sizes]).tolist()
-        self._position = starts[-1]
-        require(self._position <= self._spool.stat().st_size, "side data ends early")
-        for slab in slabs(array, group["frame_axes"]):
-            wanted = []
-            for at, number in np.ndenumerate(numbers[slab[: numbers.ndim]]):
-                if number >= 0 and admits(paths[number]):
-                    place = place_inside(self._root, paths[number])
-                    place.touch(exist_ok=False)
-                    wanted.append((at, place, styles[number], starts[number]))
-            if wanted:
-                with _slab_values(array, slab, self._spool.parent) as values:
-                    thread_map(partial(self._save, values, array.fills), wanted)
+
+def _write_inputs(root: Path, record: Record, contents: Contents, scratch: Path) -> None:
+    chosen, spool = _chosen_uses(record, contents), scratch / "side"
+    files = [file for file in record.inputs if file.path in chosen]
+    frames = _Frames(contents.arrays, record, files, scratch)
+    spool_side_data(contents.attachments, spool)
+
+    def write_one(placed: tuple[Path, Input]) -> None:
+        place, file = placed
+        inner = Contents(
+            list(map(frames.frame, file.uses)), file.structure, attachments_of(file, spool)
+        )
+        if contents.selection.dataset:  # a file of one array has nothing to leave out
+            uses = chosen[file.path]
+            is_whole = len(uses) == len(file.uses) or any(record.alias(u.array) for u in uses)
+            inner = inner if is_whole else _only(inner, file, [use.name for use in uses])
+        _write_file(root, place, file, inner, scratch)
+
+    for _, alike in itertools.groupby(sorted(files, key=frames.turn_of), frames.turn_of):
+        batch, places = list(alike), []
+        for file in batch:
+            places.append(place_inside(root, file.path))
+            places[-1].touch(exist_ok=False)
+        for use in chosen[batch[0].path]:  # here, where decoding has all the threads
+            frames.hold(frames.slab_of(use))
+        thread_map(write_one, zip(places, batch, strict=True))
+        frames.release(batch)
 
 
 def write(path: Path, contents: Contents) -> None:
-    """With --dataset, only the files of those arrays are written."""
-    structure, selection = contents.structure, contents.selection
-    assert structure is not None
-    groups = list(zip(contents.arrays, structure["images"], strict=True))
-    names = Selection(dataset=selection.dataset).pick([array.name for array in contents.arrays])
+    """With --dataset, only the files of those arrays are written, each without its other arrays."""
+    structure, selection = dict(contents.structure or {}), contents.selection
+    record = Record(structure)
+    require(len(record.users) == len(contents.arrays), "its arrays do not match its files")
     path.mkdir()
     if not selection.dataset:
         restore_files(path, structure, contents.attachments[0], selection)
-
-    def admits(array: StoredArray, name: str) -> bool:
-        return array.name in names and selection.admits(name, structure["renamed"].get(name))
-
     with tempfile.TemporaryDirectory(dir=path.parent) as scratch:
-        spool = Path(scratch, "side")
-        with spool.open("wb") as file:
-            for attachment in contents.attachments[1:]:
-                file.writelines(attachment())
-        writer = _FrameWriter(path, structure, spool)
-        for array, group in groups:
-            writer.write(array, group, partial(admits, array))
+        _write_inputs(path, record, contents, Path(scratch))
     if not selection.dataset:
         restore_links(path, structure, selection)
     if not any(path.iterdir()):
-        known = [group["paths"][0] for _, group in groups] + [f[0] for f in structure["files"]]
+        known = [file.path for file in record.inputs] + record.former_paths
         raise OutputError(f"--include and --exclude leave no file; its paths look like {known[0]}")

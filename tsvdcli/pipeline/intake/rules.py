@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -17,9 +18,18 @@ def matches_any(rule: Rule, names: Iterable[str]) -> bool:
     return any(matches(rule.pattern, name) for name in names if name)
 
 
+def _reaches(rule: Rule, array: Variable | KeptArray, source: Source) -> bool:
+    return matches_any(rule, (array.name, *source.aliases.get(array.name, ()), *array.files))
+
+
 def _matches_in(rule: Rule, source: Source) -> bool:
     arrays: list[Variable | KeptArray] = [*source.variables, *source.kept]
-    return any(matches_any(rule, (array.name, *array.files)) for array in arrays)
+    return any(_reaches(rule, array, source) for array in arrays)
+
+
+def _is_named(rule: Rule, variable: Variable, arrays_in: Counter[str]) -> bool:
+    """A rule for a file of several arrays gives them its target, but singles none of them out."""
+    return not matches_any(rule, (file for file in variable.files if arrays_in[file] > 1))
 
 
 def _names_the_input(rule: Rule, source: Source) -> bool:
@@ -33,12 +43,15 @@ def _names_the_input(rule: Rule, source: Source) -> bool:
 def rules_of(source: Source, rules: Sequence[Rule]) -> list[tuple[Rule | None, bool]]:
     """The last rule that matches each array, and whether by a name inside the input."""
     found: list[tuple[Rule | None, bool]] = [(None, False)] * len(source.variables)
+    arrays_in = Counter(file for v in source.variables if not v.exact for file in v.files)
     for rule in rules:
         is_for_another = rule.matches_an_input and not matches_file(rule.pattern, source.name)
         is_for_another |= rule.matches_in_batch
         if _matches_in(rule, source):
-            named = [matches_any(rule, (v.name, *v.files)) for v in source.variables]
-            found = [(rule, True) if hit else old for old, hit in zip(found, named, strict=True)]
+            found = [
+                (rule, _is_named(rule, v, arrays_in)) if _reaches(rule, v, source) else old
+                for old, v in zip(found, source.variables, strict=True)
+            ]
         elif _names_the_input(rule, source):
             found = [(rule, False)] * len(found)
         elif not (is_for_another or (not rule.is_lossy and matches_any(rule, source.files))):
