@@ -37,7 +37,7 @@ class _Opened:
     archive: Archive
     inventory: Inventory
     cache: TileCache
-    windows: dict[str, Window]
+    windows: dict[tuple[str, str], Window]
     process: int
 
 
@@ -76,15 +76,20 @@ class Handle:
     def inventory(self) -> Inventory:
         return self._open().inventory
 
-    def window(self, name: str) -> Window:
-        opened = self._open()
-        if name not in opened.windows:
-            (opened.windows[name],) = opened.inventory.chosen_by(Selection([name]))
-        return opened.windows[name]
+    def inventory_of(self, file: str) -> Inventory:
+        """That of one of a folder's files, or with '' of the whole archive."""
+        inventory = self.inventory
+        return inventory.files.inventory(file) if file and inventory.files else inventory
 
-    def read(self, name: str, key: Any) -> Array:
+    def window(self, name: str, file: str = "") -> Window:
+        windows = self._open().windows
+        if (file, name) not in windows:
+            (windows[file, name],) = self.inventory_of(file).chosen_by(Selection([name]))
+        return windows[file, name]
+
+    def read(self, name: str, key: Any, file: str = "") -> Array:
         """`key` is as for `Window.select`."""
-        return read_window(self.window(name).select(key), self._threads, self._open().cache)
+        return read_window(self.window(name, file).select(key), self._threads, self._open().cache)
 
     def close(self) -> None:
         with self._lock:

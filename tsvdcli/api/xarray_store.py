@@ -15,12 +15,14 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from xarray import Variable, backends
+from xarray import Dataset, Variable, backends
 from xarray.core import indexing
 
 from tsvdcli.api.handle import Handle
+from tsvdcli.archive.window import Window
 from tsvdcli.arrays import Array, DType, Shape
 from tsvdcli.errors import InputError, TsvdWarning
+from tsvdcli.pipeline.inventory import Inventory
 from tsvdcli.threads import ProcessLock
 
 # netCDF-4 puts this before the name of a variable that is named like a dimension not its own.
@@ -69,7 +71,7 @@ class _Values(backends.BackendArray):
         return indexing.explicit_indexing_adapter(key, self.shape, support, self._read)
 
     def _stored(self, key: tuple[Any, ...]) -> Array:
-        values = self.store.handle.read(self.name, key)
+        values = self.store.read(self.name, key)
         # The archive has the sign that `_Unsigned` gives, which xarray applies by itself.
         native = values.astype(values.dtype.newbyteorder("="), copy=False)
         return native.view(self.dtype.newbyteorder("=")).astype(self.dtype, copy=False)
@@ -80,7 +82,7 @@ class _Values(backends.BackendArray):
         if self.beyond is None:
             return self._stored(key)
         picks = [np.arange(size)[part] for size, part in zip(self.shape, key, strict=True)]
-        sizes = self.store.handle.window(self.name).shape
+        sizes = self.store.window(self.name).shape
         inside = [np.ravel(pick)[np.ravel(pick) < n] for pick, n in zip(picks, sizes, strict=True)]
         values = np.full([pick.size for pick in picks], self.beyond, self.dtype)
         values[tuple(slice(len(part)) for part in inside)] = self._stored(tuple(inside))
@@ -88,20 +90,43 @@ class _Values(backends.BackendArray):
 
 
 class ArchiveStore(backends.AbstractDataStore):
-    """One group of an archive."""
+    """One group of an archive, or of one `file` in a folder's archive.
 
-    def __init__(self, handle: Handle, group: str) -> None:
-        self.handle, self._group = handle, group
+    In a tree of groups, the dimensions that are made up must differ from group to group, which
+    `is_in_tree` asks for. With `names`, it has just these arrays, by their labels in xarray.
+    """
+
+    def __init__(
+        self,
+        handle: Handle,
+        group: str,
+        file: str = "",
+        is_in_tree: bool = False,
+        names: dict[str, str] | None = None,
+    ) -> None:
+        self._handle, self._group, self._file = handle, group, file
+        self._is_in_tree, self._given_names = is_in_tree, names
         self._lock = ProcessLock()
         self._opened: _Outline | None = None
 
-    def __reduce__(self) -> tuple[type[ArchiveStore], tuple[Handle, str]]:
-        return ArchiveStore, (self.handle, self._group)
+    def __reduce__(self) -> tuple[type[ArchiveStore], tuple[Any, ...]]:
+        fields = self._handle, self._group, self._file, self._is_in_tree, self._given_names
+        return ArchiveStore, fields
+
+    @property
+    def _inventory(self) -> Inventory:
+        return self._handle.inventory_of(self._file)
+
+    def window(self, name: str) -> Window:
+        return self._handle.window(name, self._file)
+
+    def read(self, name: str, key: Any) -> Array:
+        return self._handle.read(name, key, self._file)
 
     def _outline(self, path: Path) -> _Outline:
         with self._lock:
             if self._opened is None or self._opened.process != os.getpid():
-                store = _open_outline(self.handle.inventory.format.xarray_reader, path, self._group)
+                store = _open_outline(self._inventory.format.xarray_reader, path, self._group)
                 try:
                     variables, attrs = store.load()
                 except BaseException:
@@ -111,11 +136,25 @@ class ArchiveStore(backends.AbstractDataStore):
             return self._opened
 
     def variable_in_outline(self, label: str) -> Variable:
-        return self._outline(self.handle.inventory.outline() or Path()).variables[label]
+        return self._outline(self._inventory.outline() or Path()).variables[label]
 
-    def _names(self) -> dict[str, str]:
+    def children(self) -> list[str]:
+        """The paths of the groups in this one. Ask after `load`, to get the empty ones too."""
+        inventory, start = self._inventory, posixpath.join(self._group, "")
+        inside = [name.removeprefix(start) for name in inventory.names() if name.startswith(start)]
+        names = [name.partition("/")[0] for name in inside if "/" in name]
+        store: Any = self._opened.store if self._opened else None
+        if hasattr(store, "zarr_group"):
+            names = [*store.zarr_group.group_keys(), *names]
+        elif hasattr(store, "ds"):
+            names = [*getattr(store.ds, "groups", ()), *names]
+        return [start + name for name in dict.fromkeys(names)]
+
+    def names(self) -> dict[str, str]:
         """The arrays of this group: the name of each in the archive, by its label in xarray."""
-        inventory = self.handle.inventory
+        if self._given_names is not None:
+            return self._given_names
+        inventory = self._inventory
         aliases = inventory.aliases()
         return {
             posixpath.basename(name).removeprefix(_NOT_A_COORDINATE): aliases.get(name, name)
@@ -124,9 +163,9 @@ class ArchiveStore(backends.AbstractDataStore):
         }
 
     def _lazy(self, values: _Values, dims: Any, attrs: Any, encoding: Any) -> Variable:
-        encoding = dict(encoding) | {"source": str(self.handle.path)}
+        encoding = dict(encoding) | {"source": str(self._handle.path)}
         if values.name:
-            tile = self.handle.window(values.name).tile_shape
+            tile = self.window(values.name).tile_shape
             encoding["preferred_chunks"] = dict(zip(dims, tile, strict=True))
             for key in ("chunks", "shards"):  # to_zarr would refuse chunks that cut across these
                 encoding.pop(key, None)
@@ -134,7 +173,7 @@ class ArchiveStore(backends.AbstractDataStore):
 
     def _like(self, label: str, name: str, model: Variable) -> Variable:
         values = _Values(self, model.shape, model.dtype, label=label)
-        if window := self.handle.inventory.tiled.get(name):
+        if window := self._inventory.tiled.get(name):
             last = (-1,) * model.ndim
             beyond = None if window.shape == model.shape else model[last].values
             values = _Values(self, model.shape, model.dtype, name, beyond=beyond)
@@ -142,7 +181,7 @@ class ArchiveStore(backends.AbstractDataStore):
 
     def _described_by_outline(self, names: dict[str, str]) -> _Outline | None:
         """None where xarray could not show the arrays of the restored file."""
-        inventory = self.handle.inventory
+        inventory = self._inventory
         path, reader = inventory.outline(), inventory.format.xarray_reader
         if not path or not reader:
             return None
@@ -159,14 +198,14 @@ class ArchiveStore(backends.AbstractDataStore):
         return outline if tiled <= set(outline.variables) else None
 
     def _plain_variables(self, names: dict[str, str]) -> dict[str, Variable]:
-        members, variables = self.handle.inventory.members(), {}
+        members, variables = self._inventory.members(), {}
         sizes: dict[str, int] = {}
-        inside = (name.startswith(self._group + "/") for name in self.handle.inventory.names())
-        if self._group and not (names or any(inside)):
-            raise InputError(f"{self.handle.path} has no group {self._group!r}; leave it out")
+        inside = (name.startswith(self._group + "/") for name in self._inventory.names())
+        if self._group and not (names or any(inside) or self._is_in_tree):
+            raise InputError(f"{self._handle.path} has no group {self._group!r}; leave it out")
         for label, name in names.items():
             try:
-                window, member = self.handle.window(name), members.get(name)
+                window, member = self.window(name), members.get(name)
             except InputError as error:
                 warnings.warn(str(error), TsvdWarning, stacklevel=2)
                 continue
@@ -176,16 +215,18 @@ class ArchiveStore(backends.AbstractDataStore):
             )
             if not fits:
                 prefix = f"{label}_" * (len(names) > 1)
+                if self._is_in_tree and self._group:
+                    prefix = f"{self._group.replace('/', '_')}_{prefix}"
                 dims = tuple(f"{prefix}dim_{axis}" for axis in range(len(shape)))
             is_recast = member and "_Unsigned" in member.attrs and window.dtype.kind in "iu"
             values = _Values(
                 self, shape, member.dtype if member and is_recast else window.dtype, name
             )
-            variables[label] = self._lazy(values, dims, self.handle.inventory.attributes(name), {})
+            variables[label] = self._lazy(values, dims, self._inventory.attributes(name), {})
         return variables
 
     def load(self) -> Any:
-        names = self._names()
+        names = self.names()
         outline = self._described_by_outline(names)
         if outline is None:
             return self._plain_variables(names), {}
@@ -206,10 +247,36 @@ class ArchiveStore(backends.AbstractDataStore):
     def get_encoding(self) -> Any:
         return dict(self._opened.store.get_encoding()) if self._opened else {}
 
-    def close(self) -> None:
+    def let_go(self) -> None:
+        """Close the outline. It is opened again if it is needed."""
         with self._lock:
             opened, self._opened = self._opened, None
         if opened and opened.process == os.getpid():
             opened.variables.clear()  # SciPy cannot close a file while arrays are mapped from it
             opened.store.close()
-        self.handle.close()
+
+    def close(self) -> None:
+        self.let_go()
+        self._handle.close()
+
+
+def open_groups(
+    handle: Handle, group: str, file: str, is_tree: bool, decoding: dict[str, Any]
+) -> dict[str, tuple[Dataset, ArchiveStore]]:
+    """A group as a dataset with the store behind it, and if `is_tree` all groups in it, by path."""
+    opened: dict[str, tuple[Dataset, ArchiveStore]] = {}
+    pending, stores = [group], []
+    try:
+        for path in pending:
+            stores.append(ArchiveStore(handle, path, file, is_tree))
+            opened[path] = decoded(stores[-1], decoding), stores[-1]
+            pending += stores[-1].children() if is_tree else []
+    except BaseException:
+        for store in stores:
+            store.let_go()
+        raise
+    return opened
+
+
+def decoded(store: ArchiveStore, decoding: dict[str, Any]) -> Dataset:
+    return backends.StoreBackendEntrypoint().open_dataset(store, **decoding)
