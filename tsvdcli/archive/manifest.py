@@ -8,7 +8,7 @@ from typing import Any
 
 from tsvdcli.archive.entry import ArrayEntry, read_sizes, read_text, target_fields
 from tsvdcli.errors import ArchiveError, InputError, damaged, require
-from tsvdcli.formats.registry import FORMATS
+from tsvdcli.formats.table import FORMATS
 from tsvdcli.meaning.variable import KeptArray
 from tsvdcli.options import Target
 from tsvdcli.selection import Selection
