@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import lzma
 from typing import NamedTuple
 
 from tsvdcli import options
@@ -37,6 +38,10 @@ class Effort(NamedTuple):
     slack: float
     """The share of the bound that may stay unused."""
     exact_rank: bool
+    predictor_taps: int
+    """The most neighbours from which an exact number is predicted."""
+    lzma_preset: int | None
+    """LZMA's setting for text and other bytes, or None to leave them to zstd."""
 
 
 # fmt: off
@@ -58,6 +63,8 @@ _TABLE = {
     "probes":           (False,   True,    True),
     "slack":            (0.15,    0.011,   0.002),
     "exact_rank":       (False,   True,    True),
+    "predictor_taps":   (6,       16,      32),
+    "lzma_preset":      (None,    6,       9 | lzma.PRESET_EXTREME),
 }
 # fmt: on
 
