@@ -1,4 +1,4 @@
-# mypy: disable-error-code="valid-type, index, untyped-decorator"
+# mypy: disable-error-code="valid-type, attr-defined, index, untyped-decorator"
 """The loops that turn decoded working values into the user's: the filter and the scaling."""
 
 import cython
