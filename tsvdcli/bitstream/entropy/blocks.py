@@ -11,6 +11,14 @@ import numpy as np
 from tsvdcli.arrays import CHUNK, Array, DType, Shape, spans
 from tsvdcli.bitstream.entropy import contexts, rangecoder
 from tsvdcli.bitstream.entropy.rows import Rows, Stream, read_stream, scale_rows
+from tsvdcli.bitstream.entropy.table_rows import (
+    TABLE_SHAPE,
+    TABLE_TOTAL,
+    TableRows,
+    read_table_stream,
+    reading_tables,
+    segment_sums,
+)
 from tsvdcli.bitstream.wire import Reader, Writer
 from tsvdcli.errors import require
 from tsvdcli.threads import thread_map
@@ -18,7 +26,7 @@ from tsvdcli.threads import thread_map
 LARGEST_LEVEL = 1 << 42
 NARROW_LEVEL = 1 << 20
 MOST_STREAMS = 64
-_TRELLIS, _WIDE, _FITTED, _SIGN_AXES, _PARENTS = 1, 2, 4, 8, 16
+_TRELLIS, _WIDE, _FITTED, _SIGN_AXES, _PARENTS, _TABLES = 1, 2, 4, 8, 16, 32
 _USUAL_SIGN_AXES = (3, 2)
 _LEAST_LEVEL = 1.125
 """What a level of 1 stands for, in steps. Its cell reaches further up than down."""
@@ -41,12 +49,16 @@ def five_axes(shape: Shape, apart: int = 0) -> Shape:
 
 @dataclass(frozen=True)
 class Modelling:
-    """A block's context weights, the axes that predict its signs, and where streams are cut."""
+    """A block's context weights, the axes that predict its signs, and where streams are cut.
+
+    `tables` says that the values go through the table coder, and not the adaptive one.
+    """
 
     weights: Array | None = None
     axis: int = 3
     cuts: tuple[int, ...] = ()
     sign_axes: tuple[int, int] = _USUAL_SIGN_AXES
+    tables: bool = False
 
 
 @dataclass(frozen=True)
@@ -65,6 +77,7 @@ class BlockHeader:
         model = self.modelling
         has_signs = model.sign_axes != _USUAL_SIGN_AXES
         flags = _TRELLIS * self.trellis | _WIDE * self.wide | _SIGN_AXES * has_signs
+        flags |= _TABLES * model.tables
         has_parents = bool(self._weights[contexts.FIRST_PARENT_WEIGHT :].any())
         out = Writer().count(flags | _FITTED * (model.weights is not None) | _PARENTS * has_parents)
         if model.weights is not None:
@@ -74,7 +87,9 @@ class BlockHeader:
 
     @classmethod
     def read(cls, source: Reader, dims: Shape) -> BlockHeader:
-        flags = source.count(_TRELLIS | _WIDE | _FITTED | _SIGN_AXES | _PARENTS)
+        flags = source.count(_TRELLIS | _WIDE | _FITTED | _SIGN_AXES | _PARENTS | _TABLES)
+        tables = bool(flags & _TABLES)
+        require(not (tables and flags & (_TRELLIS | _WIDE)), "a block's flags do not go together")
         weights, axis, cuts = None, 3, []
         if flags & _FITTED:
             stored = contexts.stored_weights(dims, bool(flags & _PARENTS))
@@ -87,7 +102,7 @@ class BlockHeader:
             cuts = [source.count(dims[axis] - 1, 1) for _ in range(source.count(MOST_STREAMS - 1))]
             require(cuts == sorted(set(cuts)), "streams overlap")
         signs = (source.count(3), source.count(3)) if flags & _SIGN_AXES else _USUAL_SIGN_AXES
-        modelling = Modelling(weights, axis, tuple(cuts), signs)
+        modelling = Modelling(weights, axis, tuple(cuts), signs, tables)
         return cls(dims, bool(flags & _TRELLIS), bool(flags & _WIDE), modelling)
 
     def rows(self, levels: Array | None = None, coded: Array | None = None) -> Rows:
@@ -107,17 +122,43 @@ class BlockHeader:
             for span in itertools.pairwise([0, *model.cuts, self.dims[model.axis]])
         ]
 
+    def table_streams(self, rows: Rows) -> list[TableRows]:
+        sums = segment_sums(*rows.levels.shape)
+        return [TableRows(stream, sums) for stream in self.streams(rows)]
+
+
+def _read_frequencies(data: bytes) -> Array:
+    require(not Reader(data).count(_TABLES - 1) & _WIDE, "a block's tables are not valid")
+    frequencies = decode_block(data, TABLE_SHAPE)
+    totals = set(frequencies.sum(axis=1, dtype=np.int64).tolist())
+    require(frequencies.min() >= 0 and totals <= {0, TABLE_TOTAL}, "a block's tables are not valid")
+    return frequencies
+
+
+def _read_with_tables(data: bytes, stream: TableRows, tables: Array) -> None:
+    source = Reader(data)
+    flags = rangecoder.to_words(source.blob())
+    is_whole = read_table_stream(flags, bytes(source.rest()), stream, tables)
+    require(is_whole, "a stream has the wrong length")
+
 
 def read_rows(data: bytes, dims: Shape, coded: Array | None = None) -> Rows:
     """A block of five axes. Only the rows that are `coded` are in the data."""
     source = Reader(data)
     header = BlockHeader.read(source, dims)
+    tables = reading_tables(_read_frequencies(source.blob())) if header.modelling.tables else None
     parts = [*(source.blob() for _ in header.modelling.cuts), source.rest()]
     rows = header.rows(coded=coded)
-    thread_map(
-        lambda pair: read_stream(rangecoder.to_words(pair[0]), pair[1]),
-        zip(parts, header.streams(rows), strict=True),
-    )
+    if tables is None:
+        thread_map(
+            lambda pair: read_stream(rangecoder.to_words(pair[0]), pair[1]),
+            zip(parts, header.streams(rows), strict=True),
+        )
+    else:
+        thread_map(
+            lambda pair: _read_with_tables(*pair, tables),
+            zip(parts, header.table_streams(rows), strict=True),
+        )
     return rows
 
 

@@ -12,7 +12,7 @@ from tsvdcli.bitstream.entropy.contexts import FIRST_PARENT_WEIGHT, MOST_WEIGHT,
 from tsvdcli.packing.entropy.weights import fit_weights
 
 _VALUES_WORTH_FITTING = 20_000
-_VALUES_PER_DRAW = 300
+_VALUES_PER_DRAW, _LEAST_DRAWS = 300, 20_000
 _SIGN_VALUES = 30_000
 _LEAST_BOX = 8
 _NEIGHBOURS_CUT = 1000
@@ -22,12 +22,18 @@ _IDLE_WORK = 0.01
 _WORK_FOR_TWO_STREAMS = 250_000
 """A stream learns its models anew, so their count grows only as the root of the work."""
 
-_NEAREST_WEIGHTS = np.zeros(WEIGHTS, np.int64)
-_NEAREST_WEIGHTS[[0, 1, 2, 3, 4, 9, 10, 19, 20, 29, 30]] = 12, 5, 3, 12, 4, 12, 4, 12, 4, 12, 4
+NEAREST_WEIGHTS = np.zeros(WEIGHTS, np.int64)
+NEAREST_WEIGHTS[[0, 1, 2, 3, 4, 9, 10, 19, 20, 29, 30]] = 12, 5, 3, 12, 4, 12, 4, 12, 4, 12, 4
 """Only the nearest row along each axis counts, which is quick to code."""
+_TABLE_WEIGHTS = np.zeros(WEIGHTS, np.int64)
+_TABLE_WEIGHTS[[3, 5, 9, 13, 19, 23, 29, 33]] = 2, 1, 2, 1, 2, 1, 2, 1
+"""The table coder sees no values of the same row, so it takes two rows along each axis."""
+_BUSY_VALUES_WORTH_TABLES = 15_000
+"""With fewer, the tables take a share of the bytes that counts, and save little time."""
+_ROWS_WORTH_TABLES = 64
 
 
-def _cuts(block: Array, drawn: Array, least: float, weights: Array) -> tuple[int, tuple[int, ...]]:
+def _cuts(block: Array, drawn: Array, busy: Array, weights: Array) -> tuple[int, tuple[int, ...]]:
     """An axis, and cuts along it that give each stream the same work."""
     # A cut parts a row from its neighbours, and most rows from their parents.
     parents = weights[FIRST_PARENT_WEIGHT:-1].reshape(-1, 2) @ (1, 2)
@@ -37,7 +43,7 @@ def _cuts(block: Array, drawn: Array, least: float, weights: Array) -> tuple[int
             np.where(lengths >= 2 * _LEAST_BOX, parents, MOST_WEIGHT) + _NEIGHBOURS_CUT / lengths
         )
     )
-    length, busy = block.shape[axis], np.abs(block.reshape(-1)[drawn]) > least
+    length = block.shape[axis]
     along = drawn // math.prod(block.shape[axis + 1 :]) % length
     work = np.cumsum(np.bincount(along, busy + _IDLE_WORK, length)) * block.size / drawn.size
     pairs = int(
@@ -51,10 +57,10 @@ def _cuts(block: Array, drawn: Array, least: float, weights: Array) -> tuple[int
     return axis, tuple(int(cut) for cut in np.unique(marks) if cut < length)
 
 
-def _sign_axes(block: Array, drawn: Array, least: float) -> tuple[int, int]:
+def _sign_axes(block: Array, large: Array, least: float) -> tuple[int, int]:
     """The two axes along which the signs of large values agree, or disagree, most."""
     rows = block.reshape(-1, block.shape[4])
-    busy = drawn[np.abs(block.reshape(-1)[drawn]) > least] // rows.shape[1]
+    busy = large // rows.shape[1]
     busy = np.unique(busy[:: len(busy) * rows.shape[1] // _SIGN_VALUES + 1])
 
     def signs(numbers: Array) -> Array:
@@ -73,18 +79,19 @@ def _sign_axes(block: Array, drawn: Array, least: float) -> tuple[int, int]:
 def fit_modelling(block: Array, step: float, least: float, sampling: float = 1.0) -> Modelling:
     """For a block of five axes, whose values up to `least` steps will mostly become zero.
 
-    Without any `sampling`, the weights are not fitted.
+    A `sampling` of 0 asks for speed: the weights are not fitted, and the table coder is used
+    where it pays.
     """
     if block.size < _VALUES_WORTH_FITTING:
         return Modelling()
+    draws = max(block.size // _VALUES_PER_DRAW, _LEAST_DRAWS)
     drawn = spread(
-        block.size,
-        min(
-            int(max(sampling, 1) * max(block.size // _VALUES_PER_DRAW, _VALUES_WORTH_FITTING)),
-            block.size,
-        ),
+        block.size, min(int(draws * (max(sampling, 1) if sampling else 0.25)), block.size)
     )
-    weights = fit_weights(block, drawn, step, least, sampling) if sampling else _NEAREST_WEIGHTS
-    return Modelling(
-        weights, *_cuts(block, drawn, least * step, weights), _sign_axes(block, drawn, least * step)
-    )
+    busy = np.abs(block.reshape(-1)[drawn]) > least * step
+    has_rows = block.size >= _ROWS_WORTH_TABLES * block.shape[4]
+    if not sampling and has_rows and busy.mean() * block.size >= _BUSY_VALUES_WORTH_TABLES:
+        return Modelling(_TABLE_WEIGHTS, *_cuts(block, drawn, busy, _TABLE_WEIGHTS), tables=True)
+    weights = fit_weights(block, drawn, step, least, sampling) if sampling else NEAREST_WEIGHTS
+    signs = _sign_axes(block, drawn[busy], least * step)
+    return Modelling(weights, *_cuts(block, drawn, busy, weights), signs)

@@ -21,6 +21,8 @@ _WORTH_CODING = cython.declare(cython.double, rates.WORTH_CODING)
 _FLAG_PRICE = cython.declare(cython.double, 0.7 * rates.BIT_PRICE)
 """A segment in use also helps to predict its neighbours. Fitted to images and fields."""
 
+_GAIN_UNITS = cython.declare(cython.int, 1024)
+
 _PLAIN_ROUNDING = cython.declare(cython.double, 0.36)
 """Without the trellis, a magnitude is rounded up from 1 − 0.36."""
 
@@ -53,36 +55,35 @@ def write_levels(words: uint32_t[::1], stream: Stream) -> int:
 
 @cython.cfunc
 @cython.nogil
-def _mark_live(
+def mark_live(
     stream: Stream, values: cython.pointer[real], per_step: real, live: cython.pointer[uint8_t]
 ) -> cython.bint:
     """Mark the segments whose large values are likely to repay their flag."""
     any_live: cython.bint = False
-    least: real = _WORTH_CODING / per_step
-    free: real = _WORTH_CODING**2
+    free = cython.cast(int32_t, _WORTH_CODING**2 * _GAIN_UNITS)
+    units: real = _GAIN_UNITS
+    plenty: real = 1 << 20
     for segment in range(stream.segments):
-        part, count = values + segment * SEGMENT, min(SEGMENT, stream.columns - segment * SEGMENT)
-        large: cython.int = 0
-        for column in range(count):
-            large |= abs(part[column]) > least
-        live[segment] = False
-        if not large:
-            continue
-        gain: real = 0
-        for column in range(count):
+        part = values + segment * SEGMENT
+        gain: int32_t = 0  # whole numbers may be added in any order, and so in vectors
+        for column in range(min(SEGMENT, stream.columns - segment * SEGMENT)):
             size: real = part[column] * per_step
-            gain += max(size * size, free) - free
+            square: real = size * size * units
+            gain += max(cython.cast(int32_t, square if square < plenty else plenty) - free, 0)
+        live[segment] = False
+        if not gain:
+            continue
         kind = classify(stream.class_of, stream.segment_means[segment])
         model = stream.models[SEGMENT_FLAGS + 3 * kind + (live[segment - 1] if segment else 2)]
         bits = bits_for(model, True) - bits_for(model, False) + 1
-        live[segment] = gain > max(_FLAG_PRICE * bits, 0.0)
+        live[segment] = gain > _GAIN_UNITS * _FLAG_PRICE * bits
         any_live |= live[segment]
     return any_live
 
 
 @cython.cfunc
 @cython.nogil
-def _round_row(
+def round_row(
     values: cython.pointer[real],
     columns: Index,
     per_level: real,
@@ -90,9 +91,19 @@ def _round_row(
     levels: cython.pointer[whole],
 ) -> cython.void:
     rounding: real = _PLAIN_ROUNDING
-    for column in range(columns):
-        value: real = values[column] * per_level * live[column // SEGMENT]
-        levels[column] = cython.cast(int64_t, value + (-rounding if value < 0 else rounding))
+    start: Index = 0
+    while start < columns:
+        stop = start
+        while stop < columns and live[stop // SEGMENT]:
+            stop += SEGMENT
+        for column in range(start, min(stop, columns)):
+            value: real = values[column] * per_level
+            value += -rounding if value < 0 else rounding
+            if whole is int32_t:
+                levels[column] = cython.cast(int32_t, value)
+            else:
+                levels[column] = cython.cast(int64_t, value)
+        start = stop + SEGMENT
 
 
 Quantiser = cython.struct(
@@ -123,7 +134,7 @@ def _write_reals(
         used: cython.bint = peaks[stream.row] > _WORTH_CODING * quantiser.step
         if used:
             expect_sizes(stream, levels)
-            used = _mark_live(stream, values, per_step, live)
+            used = mark_live(stream, values, per_step, live)
         if used and stream.trellis:
             if since_pricing > _COLUMNS_BETWEEN_PRICINGS:
                 update_prices(prices, stream.models)
@@ -131,7 +142,7 @@ def _write_reals(
             since_pricing += stream.columns
             quantise_row(stream, prices, values, per_step, live, quantiser.trail, levels)
         elif used:
-            _round_row(values, stream.columns, per_level, live, levels)
+            round_row(values, stream.columns, per_level, live, levels)
         if code_bit(coder, True, stream.row_model, used and not is_zero(levels, stream.columns)):
             write_row(coder, stream, levels)
 
