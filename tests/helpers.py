@@ -48,7 +48,16 @@ def exact_parts(values):
     return [(exact(value), 0) for value in items]
 
 
-def assert_bound(original, restored, tol=None, rmse=None, psnr=None, max_error=None):
+def assert_bound(
+    original,
+    restored,
+    tol=None,
+    rmse=None,
+    psnr=None,
+    max_error=None,
+    max_relative_error=None,
+    of_range=False,
+):
     """The bounds on the finite values, in exact arithmetic; the others must be unchanged."""
     assert (restored.shape, restored.dtype) == (original.shape, original.dtype)
     valid = np.isfinite(original)
@@ -59,14 +68,18 @@ def assert_bound(original, restored, tol=None, rmse=None, psnr=None, max_error=N
     squares = [(a - c) ** 2 + (b - d) ** 2 for (a, b), (c, d) in zip(before, after, strict=True)]
     if tol is not None:
         assert sum(squares) <= Fraction(tol) ** 2 * sum(a * a + b * b for a, b in before)
+    parts = [x for pair in before for x in pair[: 2 if original.dtype.kind == "c" else 1]]
+    width = max(parts) - min(parts) if of_range or psnr is not None else None
+    unit = width if of_range else 1
     if rmse is not None:
-        assert sum(squares) <= Fraction(rmse) ** 2 * len(squares)
+        assert sum(squares) <= (Fraction(rmse) * unit) ** 2 * len(squares)
     if psnr is not None:
-        parts = [x for pair in before for x in pair[: 2 if original.dtype.kind == "c" else 1]]
-        allowed = (max(parts) - min(parts)) ** 2 * Fraction(10 ** (-psnr / 10))
-        assert sum(squares) <= allowed * len(squares)
+        assert sum(squares) <= width**2 * Fraction(10 ** (-psnr / 10)) * len(squares)
     if max_error is not None:
-        assert max(squares) <= Fraction(max_error) ** 2
+        assert max(squares) <= (Fraction(max_error) * unit) ** 2
+    if max_relative_error is not None:
+        share = Fraction(max_relative_error) ** 2
+        assert all(s <= share * (a * a + b * b) for s, (a, b) in zip(squares, before, strict=True))
 
 
 def tree_listing(root):

@@ -14,6 +14,8 @@ Array: TypeAlias = NDArray[Any]
 DType: TypeAlias = np.dtype[Any]
 Shape: TypeAlias = tuple[int, ...]
 Region: TypeAlias = tuple[slice, ...]
+Indices: TypeAlias = tuple[int, tuple[int, ...]]
+"""An axis, and some indices along it."""
 
 CHUNK = 1 << 17
 """Values in one piece of work, few enough that its temporaries stay in the cache."""
@@ -104,6 +106,24 @@ def union(*masks: Array | None) -> Array | None:
     """Where any of the masks is true, or None if that is nowhere."""
     given = [mask for mask in masks if mask is not None and mask.any()]
     return functools.reduce(np.logical_or, given) if given else None
+
+
+def indices_within(indices: Indices | None, region: Region) -> Indices | None:
+    """Those that lie in a region, counted from its start, or None if none do."""
+    if not indices:
+        return None
+    axis, span = indices[0], region[indices[0]]
+    inside = tuple(k - span.start for k in indices[1] if span.start <= k < span.stop)
+    return (axis, inside) if inside else None
+
+
+def mask_of(indices: Indices | None, region: Region) -> Array | None:
+    """Where the indices lie in a region, or None if they do not."""
+    if not (inside := indices_within(indices, region)):
+        return None
+    shape = region_shape(region)
+    line = np.isin(np.arange(shape[inside[0]]), inside[1])
+    return np.broadcast_to(line.reshape(-1, *[1] * (len(shape) - inside[0] - 1)), shape)
 
 
 def peak_of(values: Array) -> float:

@@ -21,6 +21,14 @@ def hole_mask(holes: Holes, region: Region) -> Array:
     return mask
 
 
+def values_in_holes(holes: Holes, region: Region) -> Array | None:
+    """Which values of a region lie in a hole, or None if none do."""
+    if not holes or not (mask := hole_mask(holes, region)).any():
+        return None
+    shape = region_shape(region)
+    return np.broadcast_to(mask.reshape(*mask.shape, *[1] * (len(shape) - mask.ndim)), shape)
+
+
 def _runs(mask: Array) -> Iterator[Region]:
     is_whole = ~mask.reshape(len(mask), -1).any(1)
     edges = np.flatnonzero(np.diff(is_whole, prepend=False, append=False)).tolist()

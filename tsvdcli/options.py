@@ -19,13 +19,15 @@ from tsvdcli.parsing import (
     parse_switch,
 )
 
-METHODS = ("adaptive", "truncated", "randomized")
+METHODS = ("adaptive", "truncated", "randomized", "sampled", "single-pass")
 EFFORTS = ("fast", "default", "best")
 TRANSFORMS = ("auto", "fft", "dct", "wavelet", "learned")
 _TARGETS = ("tol", "rmse", "psnr", "max_error", "max_relative_error", "rank", "ratio")
 _ON_EACH_VALUE = ("max_error", "max_relative_error")
 DEFAULT_TOLERANCE = 0.01
-DEFAULT_SHARE_OF_DEVIATION = 0.05
+DEFAULT_SHARES = {"deviation": 0.05, "variation": 0.1, "mean": 0.01}
+"""The other parts of the default target. The RMSE is at most a share of the standard deviation,
+and of the variation along each axis. The mean moves by at most a share of the mean magnitude."""
 DEFAULT_MEMORY = 2 << 30
 
 
@@ -245,8 +247,10 @@ class Options:
             raise OptionError(f"--transform must be one of {', '.join(TRANSFORMS)}")
         if self.effort not in EFFORTS:
             raise OptionError(f"--effort must be one of {', '.join(EFFORTS)}")
-        if self.method.method == "randomized" and self.target.rank is None:
-            raise OptionError("--method randomized works at a fixed rank; give --rank as well")
+        if self.method.method in METHODS[2:] and self.target.rank is None:
+            raise OptionError(
+                f"--method {self.method.method} works at a fixed rank; give --rank as well"
+            )
 
     def under(self, rule: Rule) -> Options:
         """The options for what a rule matches."""

@@ -19,16 +19,22 @@ HUMIDITY = ((2 + smooth(SHAPE)) * 10.0 ** -np.arange(5).reshape(5, 1, 1)).astype
 
 @pytest.mark.parametrize("memory", ["1G", "1M"])
 @pytest.mark.parametrize(("first", "options"), [("time", ["--per", "time"]), ("band", [])])
-def test_levels_are_watched_while_another_axis_has_the_bound(tsvd, first, options, memory):
+def test_each_level_has_its_bound_beside_those_of_another_axis(tsvd, first, options, memory):
     dims = (first, "level", "y", "x")
     xr.Dataset({"q": (dims, HUMIDITY), "t": (dims, 2 + smooth(SHAPE))}).to_netcdf("a.nc")
-    report = tsvd("compress", "a.nc", *options, "--memory", memory, "--json").report
-    tsvd("decompress", "a.nc.tsvd", "-o", "b.nc")
-    q = xr.DataArray(HUMIDITY, dims=dims)
-    others = (first, "y", "x")
-    shares = np.sqrt(((xr.load_dataset("b.nc").q - q) ** 2).mean(others)) / q.std(others)
-    lost = ", ".join(map(str, np.flatnonzero(shares > 0.15)))
-    (warning,) = report["warnings"]
+    q, others = xr.DataArray(HUMIDITY, dims=dims), (first, "y", "x")
+
+    def shares(*target):
+        run = tsvd("compress", "a.nc", *options, *target, "--memory", memory, "--json", "-f")
+        tsvd("decompress", "a.nc.tsvd", "-fo", "b.nc")
+        errors = np.sqrt(((xr.load_dataset("b.nc").q - q) ** 2).mean(others))
+        return errors / q.std(others), run.report["warnings"]
+
+    found, warned = shares()
+    assert found.max() <= 0.05
+    assert not warned
+    found, (warning,) = shares("--tol", 0.01)
+    lost = ", ".join(map(str, np.flatnonzero(found > 0.5)))
     assert f"levels {lost} of q; --per level" in warning
 
 
@@ -60,11 +66,12 @@ def test_names_tell_coordinates_and_labels_in_any_format(tsvd, suffix):
         assert [k for k in arrays if not np.array_equal(arrays[k], restored[k])] == lossy
 
 
-def test_one_huge_value_is_warned_of():
+def test_one_huge_value_does_not_count():
     counts = 200 + smooth(SHAPE)
     counts[1, 2, 3, 4] = 1e30
-    with pytest.warns(tsvdcli.TsvdWarning, match=r"--keep 1e\+30"):
-        tsvdcli.compress(counts)
+    restored, others = tsvdcli.decompress(tsvdcli.compress(counts)), counts < 1e30
+    assert restored[1, 2, 3, 4] == 1e30
+    assert 0 < np.std((restored - counts)[others]) <= 0.05 * counts[others].std()
 
 
 def test_a_constant_index_loosens_no_other_under_per():
@@ -98,14 +105,13 @@ def test_rules_of_a_batch_may_each_match_in_another_input(tsvd):
 
 
 @pytest.mark.parametrize("memory", ["1G", "1M"])
-def test_zero_on_land_is_warned_of(memory):
+def test_zero_on_land_does_not_count(memory):
     land = np.broadcast_to(smooth(SHAPE, 1)[0, 0] > 0, (30, *SHAPE[1:]))
     salinity = np.where(land, 0, 35 + 0.2 * smooth(land.shape)).astype("f4")
-    with pytest.warns(tsvdcli.TsvdWarning, match="--keep 0.0"):
-        tsvdcli.compress(salinity, memory=memory)
     with warnings.catch_warnings(action="error"):
-        restored = tsvdcli.decompress(tsvdcli.compress(salinity, keep=0, memory=memory))
+        restored = tsvdcli.decompress(tsvdcli.compress(salinity, memory=memory))
         tsvdcli.compress(smooth(land.shape).clip(0), 0.1, memory=memory)  # rain
+    assert not restored[land].any()
     assert np.std((restored - salinity)[~land]) <= 0.05 * salinity[~land].std()
 
 

@@ -53,6 +53,10 @@ def random_target(rng, values):
         {"psnr": rng.uniform(10, 120)},
         {"max_error": size},
         {"max_error": size, "tol": 10 ** rng.uniform(-4, -1)},
+        {"max_relative_error": 10 ** rng.uniform(-9, -0.1)},
+        {"max_relative_error": 10 ** rng.uniform(-3, -1), "max_error": size},
+        {rng.choice(["rmse", "max_error"]): 10 ** rng.uniform(-7, -0.5), "of_range": True},
+        {},
     ]
     return bounds[rng.integers(len(bounds))]
 
@@ -70,10 +74,12 @@ def test_the_bound_holds_for_any_type_shape_scale_gaps_and_target(seed):
     ]
     given = np.array(values, order=rng.choice(["C", "F"]))
     way = ways[rng.integers(len(ways))] | {"effort": EFFORTS[seed % 3]}
+    if values.ndim and rng.random() < 0.15:
+        way["chunks"] = [int(rng.choice([-1, -1, size // 2 + 1])) for size in values.shape]
     data = tsvdcli.compress(given, **target, **way)
     np.testing.assert_array_equal(given, values)
-    assert_bound(values, tsvdcli.decompress(data), **target)
-    assert len(data) <= 1.01 * values.nbytes + 1000
+    assert_bound(values, tsvdcli.decompress(data), **(target or {"tol": 0.01}))
+    assert "chunks" in way or len(data) <= 1.01 * values.nbytes + 1000
 
 
 def large_array(rng):

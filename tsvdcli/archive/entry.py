@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 
 from tsvdcli.arrays import DType, Region, Shape, grid, is_numeric
-from tsvdcli.bounds import UNSCALED, Bound
+from tsvdcli.bounds import UNSCALED, Bound, Decider
 from tsvdcli.errors import require
 from tsvdcli.holes import Holes
 from tsvdcli.meaning.variable import EVERYTHING, Variable, fill_values
 from tsvdcli.measures import Errors, Statistics
-from tsvdcli.options import Target
+from tsvdcli.options import DEFAULT_SHARES, Target
 
 MOST_AXES = 32
 MOST_TILE_VALUES = 1 << 28
@@ -54,26 +54,47 @@ def _read_numbers(values: Any) -> tuple[float, ...]:
 
 
 def target_fields(target: Target) -> dict[str, Any]:
-    return {} if target.is_default else target.as_dict()
+    percentages = {"percentages": target.percentages} if target.percentages else {}
+    return {} if target.is_default else target.as_dict() | percentages
+
+
+def _read_index(value: Any, count: int) -> int:
+    require(type(value) is int and 0 <= value < count, "an axis or index is out of range")
+    return int(value)
+
+
+def _read_decider(fields: dict[str, Any], shape: Shape, bound: Bound) -> Decider | None:
+    """Format 2 has only a name, under another key, and leaves out the commonest."""
+    if not bound.target.is_default:
+        return None
+    name, *axes = fields.get("tightest", [fields.get("decided", "tol")])
+    require(name in ("tol", "both", *DEFAULT_SHARES), "a bound is unknown")
+    return Decider(name, _read_index(axes[0], len(shape)) if axes else None)
+
+
+def _read_valid(ends: Any) -> tuple[float, float]:
+    low, high = (
+        endless if end is None else _read_numbers([end])[0]
+        for end, endless in zip(ends, EVERYTHING, strict=True)
+    )
+    return low, high
 
 
 def _read_bound(fields: dict[str, Any], shape: Shape, common: Target) -> Bound:
-    def index(value: Any, count: int) -> int:
-        require(type(value) is int and 0 <= value < count, "an axis or index is out of range")
-        return int(value)
-
     alpha = None
     if "alpha" in fields:
-        axis = index(fields["alpha"][0], len(shape))
-        alpha = axis, tuple(index(number, shape[axis]) for number in fields["alpha"][1])
+        axis = _read_index(fields["alpha"][0], len(shape))
+        alpha = axis, tuple(_read_index(number, shape[axis]) for number in fields["alpha"][1])
     scale, offset = map(float, fields.get("scaling", UNSCALED))
     require(math.isfinite(scale) and math.isfinite(offset / scale), "a scale is out of range")
     return Bound(
         Target(**fields["target"]) if "target" in fields else common,
-        index(fields["per"], len(shape)) if "per" in fields else None,
+        _read_index(fields["per"], len(shape)) if "per" in fields else None,
         alpha,
         (scale, offset),
         bool(fields.get("physical")),
+        bool(fields.get("of_range")),
+        is_former="tightest" not in fields,
     )
 
 
@@ -97,8 +118,8 @@ class IndexRecord:
 @dataclass(frozen=True)
 class ArrayEntry:
     """`scales` are the original's root mean square, half its range, and standard deviation, and
-    with a scaling also `Bound.seen_rms`. `reason` says why it is `exact`, and `decided_by` is
-    that of `Limits`. `by_index` is not stored, and so is known only beside the original.
+    with a scaling also `Bound.seen_rms`. `reason` says why it is `exact`.
+    `by_index` is not stored, and so is known only beside the original.
     `tensor_shape` is that of `tubal_rank`, where no tile has a layout that tells it. `keep` has
     the values that the user named, for the report; as stored numbers they are among the `fills`.
     """
@@ -115,13 +136,15 @@ class ArrayEntry:
     bound: Bound = Bound()
     reason: str = ""
     axis_name: str = ""
-    decided_by: str | None = None
+    decided_by: Decider | None = None
     by_index: tuple[IndexRecord, ...] = ()
     holes: Holes = ()
     tensor_shape: Shape = ()
     keep: tuple[float, ...] = ()
     valid: tuple[float, float] = EVERYTHING
     masked: bool = False
+    whole_rank: int | None = None
+    whole_shape: Shape = ()
 
     def applied_to(self, variable: Variable) -> Variable:
         """The original of this array, with the gaps that it had when it was compressed."""
@@ -171,7 +194,13 @@ class ArrayEntry:
             "reason": self.reason,
             "rank": self.tubal_rank,
             "tensor": self.tensor_shape,
-            "decided": self.decided_by != "tol" and self.decided_by,
+            "tightest": self.decided_by and [part for part in self.decided_by if part is not None],
+            "relative": errors.relative,
+            "valid": self.valid != EVERYTHING
+            and [e if abs(e) < math.inf else None for e in self.valid],
+            "masked": self.masked,
+            "of_range": bound.of_range,
+            "whole": self.whole_rank and (self.whole_rank, *self.whole_shape),
             "per_name": bound.per is not None and self.axis_name,
             "alpha": bound.alpha,
             "scaling": bound.scaling != UNSCALED and bound.scaling,
@@ -197,9 +226,10 @@ class ArrayEntry:
         count = 3 + (bound.scaling != UNSCALED)
         scales = tuple(map(float, fields.get("scales", [0] * count)))
         require(len(scales) == count, "an array lacks its scales")
-        decided_by = fields.get("decided", "tol" if bound.target.is_default else None)
-        require(decided_by in (None, "tol", "deviation", "both"), "a bound is unknown")
-        numbers = [rmse, max_error, *scales]
+        relative = float(fields.get("relative", 0)) if bound.target.max_relative_error else None
+        numbers = [rmse, max_error, relative or 0, *scales]
+        whole = read_sizes(fields.get("whole", ()), 1)
+        require(len(whole) in (0, 4), "a tensor is not of the third order")
         require(all(0 <= number < math.inf for number in numbers), "an error is out of range")
         rank = fields.get("rank")
         require(rank is None or (type(rank) is int and 0 < rank < 1 << 48), "a rank is not valid")
@@ -213,9 +243,13 @@ class ArrayEntry:
         entry = cls(
             read_text(fields["name"]), shape, dtype, tile,
             fills=fill_values(dtype, fields.get("fills", ())), exact=bool(fields.get("exact")),
-            errors=Errors(math.prod(shape), rmse, max_error), scales=scales, tubal_rank=rank,
+            errors=Errors(math.prod(shape), rmse, max_error, relative=relative), scales=scales,
+            tubal_rank=rank,
             bound=bound, reason=read_text(fields.get("reason", "")),
-            axis_name=read_text(fields.get("per_name", "")), decided_by=decided_by,
+            axis_name=read_text(fields.get("per_name", "")),
+            decided_by=_read_decider(fields, shape, bound), masked=bool(fields.get("masked")),
+            valid=_read_valid(fields.get("valid", (None, None))),
+            whole_rank=whole[0] if whole else None, whole_shape=whole[1:],
             holes=_read_holes(fields.get("holes", ()), shape), tensor_shape=tensor,
             keep=_read_numbers(fields.get("keep", ())),
         )  # fmt: skip

@@ -14,6 +14,7 @@ from tsvdcli.bitstream.body import Body
 from tsvdcli.bitstream.entropy.differences import decode_differences
 from tsvdcli.bitstream.exact import decode_exact
 from tsvdcli.bitstream.header import read_step
+from tsvdcli.bitstream.logarithms import Logarithms
 from tsvdcli.bitstream.palette import Gaps
 from tsvdcli.bitstream.restoring import Restoration
 from tsvdcli.bitstream.scaling import Scaling, part_type
@@ -30,6 +31,7 @@ class Coding(enum.IntEnum):
     TSVD_VERSION_1 = 3
     TSVD = 4
     PARTED = 5
+    LOGARITHMS = 6
 
 
 def coding_of(data: bytes) -> Coding:
@@ -71,7 +73,8 @@ class LossyTile:
     def read(cls, data: bytes, dtype: DType) -> LossyTile:
         require(is_numeric(dtype), "a tile's coding does not suit its type")
         source = Reader(data)
-        coding = Coding(source.count(Coding.TSVD, Coding.CONSTANT))
+        coding = Coding(source.count(Coding.LOGARITHMS, Coding.CONSTANT))
+        require(coding != Coding.PARTED, "a tile is parted too often")
         scaling = Scaling.read(source, part_type(dtype))
         return cls(coding, scaling, source.blob(), source.blob(), source.rest())
 
@@ -91,6 +94,11 @@ class LossyTile:
         with np.errstate(all="ignore"):
             if body := self.transformed(shape, dtype):
                 working, slack = body.decode()
+            elif self.coding == Coding.LOGARITHMS:
+                stored = Logarithms.read(self.body)
+                is_plain = coding_of(stored.tile) not in (Coding.PARTED, Coding.LOGARITHMS)
+                require(is_plain and not self.corrections, "a tile of logarithms is not valid")
+                working = stored.decode(working_shape(shape, dtype), decode_tile)
             elif self.coding == Coding.LATTICE:
                 working = _decode_lattice(self.body, working_shape(shape, dtype))
             else:

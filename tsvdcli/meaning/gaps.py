@@ -1,6 +1,7 @@
-"""Values that mark missing data although no attribute says so.
+"""Values that stand for missing data although no attribute says so.
 
-Taking a true value for a gap only keeps it exact, and tightens the bound on the others.
+They repeat, and they stand apart from the other values at either end of the range. To take a
+true value for one of them only keeps it exact, and tightens the bound on the others.
 """
 
 from __future__ import annotations
@@ -8,168 +9,150 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from tsvdcli.arrays import Array, DType, pieces, spread
 from tsvdcli.meaning.variable import Variable, fill_values
-from tsvdcli.measures import Fills, Statistics, find_gaps
+from tsvdcli.measures import Fills, Statistics, distance
 
 _USUAL_FILLS = (9.969209968386869e36, 9.96921e36, 1e20, -9999, -999)
-_FLAGS = 4
-"""Detectors and packed files flag pixels with the last few numbers of their type."""
+_SAMPLE = 1 << 12
 
-_RULING = 0.5
-_SAMPLE = 1 << 15
-_RARE = 30
-"""A value this many times the root mean square can rule the norm, yet be absent from a sample."""
-
-_APART = 4
-"""A marker is this many times the root mean square of the others; a white background is not."""
-
-_SATURATING = 0.9
-"""Other values come within this share of saturated pixels, and not of a marker."""
-
-_FAR = 8
-"""Standard deviations of the other values. An object on black, or rain, is nearer to its zero."""
-
-Range = tuple[float, float]
+# The distance between two groups of values is measured against the range of the larger group.
+_APART_IF_REPEATED, _APART_IF_SINGLE = 0.5, 16
+_APART_IN_STEPS = 8
+"""The distance is also this many of the larger group's own steps, or it is only the next level."""
+_FEW, _MINORITY = 8, 8
+"""Values that stand apart are few, or this many times fewer kinds than the others."""
+_LAST_NUMBERS = 4
+"""Detectors flag pixels with the last numbers of their type, and one such pixel is enough."""
 
 
-def _sample(values: Array) -> Array:
-    return values.ravel() if values.size <= _SAMPLE else values.flat[spread(values.size, _SAMPLE)]
-
-
-def _valid(values: Array, fills: Fills) -> Array:
-    gaps = find_gaps(values, fills)
-    return values if gaps is None else values[~gaps]
-
-
-def _ordinary(dtype: DType) -> Range:
-    """The numbers of a type that are no flags."""
-    if dtype.kind not in "iu":
-        return -math.inf, math.inf
-    limits = np.iinfo(dtype)
-    return limits.min + _FLAGS if limits.min else 0, limits.max - _FLAGS
-
-
-def _hull(ranges: Sequence[Range]) -> Range:
-    return min(low for low, _ in ranges), max(high for _, high in ranges)
-
-
-def _ordinary_range(values: Array, fills: Fills) -> Range:
-    least, most = _ordinary(values.dtype)
-    values = _valid(values, fills)
-    values = values[(least <= values) & (values <= most)]
-    return (int(values.min()), int(values.max())) if values.size else (math.inf, -math.inf)
-
-
-def _far_flags(dtype: DType, data: Statistics, others: Range) -> list[float]:
-    """The ends of the range that are flags, and further from the others than those are apart.
-
-    Saturated pixels are not, since values lead up to them.
-    """
-    (least, most), (low, high) = _ordinary(dtype), others
-    ends = [
-        (data.low, data.low < least, low - data.low),
-        (data.high, data.high > most, data.high - high),
-    ]
-    return [end for end, is_flag, gap in ends if is_flag and gap > max(high - low, 2 * _FLAGS)]
-
-
-def _share_of_norm(value: float, repeats: float, data: Statistics) -> float:
-    """Of the sum of squares."""
-    return repeats / data.count * (value / data.rms) ** 2
+def sample_of(values: Array, gaps: Array | None) -> Array:
+    """Some thousands of the values that are no gaps, from all over an array."""
+    if values.size <= _SAMPLE:
+        return values.ravel() if gaps is None else values[~gaps]
+    if gaps is not None and np.count_nonzero(gaps) > 0.9 * gaps.size:
+        return sample_of(values[~gaps], None)
+    places = np.unravel_index(spread(values.size, _SAMPLE), values.shape)
+    return values[places] if gaps is None else values[places][~gaps[places]]
 
 
 @dataclass(frozen=True)
-class Extremes:
-    """What a tile shows of the ends of its range.
+class Tally:
+    """Distinct real values in rising order, and how often each was seen."""
 
-    `others` is the range of its values that are no flags. About `repeats` of them equal `peak`,
-    the one of the largest magnitude, if that weighs much and stands apart.
-    """
-
-    others: Range
-    peak: float = 0.0
-    repeats: float = 0.0
+    values: Array
+    counts: Array
 
     @classmethod
-    def of(cls, values: Array, fills: Fills, data: Statistics) -> Extremes:
-        """A sample tells, unless it hints at a marker."""
-        others, (least, most) = (data.low, data.high), _ordinary(values.dtype)
-        if not data.rms or values.dtype.kind == "c":
-            return cls(others)
-        sample = _sample(values)
-        if data.low < least or data.high > most:
-            others = _ordinary_range(sample, fills)
-            if sample.size < values.size and _far_flags(values.dtype, data, others):
-                others = _hull([_ordinary_range(values[at], fills) for at in pieces(values.shape)])
-        peak = max(data.high, data.low, key=abs)
-        counted = values if abs(peak) > _RARE * data.rms else sample
-        repeats = int(np.count_nonzero(counted == peak)) * values.size / counted.size
-        is_chance = repeats < 2 and abs(peak) <= _RARE * data.rms
-        if is_chance or _share_of_norm(peak, repeats, data) < _RULING / 2:
-            return cls(others)
-        if Statistics.of(sample, (*fills, peak)).rms > abs(peak) / _APART:
-            return cls(others)
-        rest = Statistics.of(values, (*fills, peak))
-        nearest = rest.high if peak > 0 else rest.low
-        return cls(others) if nearest / peak > _SATURATING else cls(others, peak, repeats)
+    def of(cls, values: Array) -> Tally:
+        return cls(*np.unique(values, return_counts=True))
+
+    @classmethod
+    def merge(cls, parts: Sequence[Tally]) -> Tally:
+        if len(parts) == 1:
+            return parts[0]
+        values, places = np.unique(np.concatenate([p.values for p in parts]), return_inverse=True)
+        counts = np.bincount(places, np.concatenate([p.counts for p in parts]), len(values))
+        return cls(values, counts.astype(np.int64))
+
+    @classmethod
+    def of_tile(cls, values: Array, gaps: Array | None, data: Statistics) -> Tally:
+        """A sample, with the ends of the range. If those may stand apart, they are counted."""
+        sample = cls.of(sample_of(values, gaps))
+        if values.size <= _SAMPLE or not len(sample.values):
+            return sample
+        ends = np.array([data.low, data.high], values.dtype)
+        tally = cls.merge([sample, cls(ends, np.zeros(2, np.int64))])
+        inner = tally.inner(is_complete=False)
+        if inner == slice(0, len(tally.values)):
+            return tally
+        low, high = tally.values[inner][[0, -1]]
+        found = cls(tally.values[inner], tally.counts[inner])
+        for at in pieces(values.shape):
+            with np.errstate(invalid="ignore"):
+                is_outer = (values[at] < low) | (values[at] > high)
+            outer = cls.of(values[at][is_outer if gaps is None else is_outer & ~gaps[at]])
+            found = cls.merge([found, outer]).thinned()
+        return found
+
+    def thinned(self) -> Tally:
+        """The same ends, with only a sample of the values between them."""
+        between = len(self.values) - 2 * _SAMPLE
+        if between <= 2 * _SAMPLE:
+            return self
+        kept = np.r_[:_SAMPLE, _SAMPLE + spread(between, _SAMPLE), -_SAMPLE:0]
+        return Tally(self.values[kept], self.counts[kept])
+
+    def inner(self, is_complete: bool = True) -> slice:
+        """The values that are left when those that stand apart are taken from both ends.
+
+        Unless the tally `is_complete` at its ends, any value there may prove to repeat.
+        """
+        start, stop = 0, len(self.values)
+        while stop - start > 1:
+            values, counts = self.values[start:stop], self.counts[start:stop]
+            below = _count_apart(values, counts, is_complete)
+            above = 0 if below else _count_apart(values[::-1], counts[::-1], is_complete)
+            if not (below or above):
+                break
+            start, stop = start + below, stop - above
+        return slice(start, stop)
+
+
+def _count_apart(values: Array, counts: Array, is_complete: bool) -> int:
+    """How many of the first values stand apart from all the others."""
+    most = max(len(values) // (_MINORITY + 1), min(len(values) // 2, _FEW))
+    steps = distance(values[1 : most + 1], values[:most])
+    ranges = distance(values[1 : most + 1], values[-1:])
+    for cut in np.flatnonzero(steps > _APART_IF_REPEATED * ranges)[::-1].tolist():
+        kinds, others = cut + 1, len(values) - cut - 1
+        step, width = float(steps[cut]), float(ranges[cut])
+        if step > max(width, 2 * _LAST_NUMBERS) and _are_last_numbers(values[:kinds]):
+            return kinds
+        if others < 2 * kinds or step <= _APART_IN_STEPS * (width / (others - 1)):
+            continue
+        repeats = not is_complete or counts[:kinds].sum() >= 2 * kinds
+        if repeats or (kinds <= _FEW and step / _APART_IF_SINGLE > width):
+            return kinds
+    return 0
+
+
+def _are_last_numbers(values: Array) -> bool:
+    if values.dtype.kind not in "iu":
+        return False
+    limits = np.iinfo(values.dtype)
+    ends = [limits.max, *[limits.min] * bool(limits.min)]
+    return all(min(abs(v - end) for end in ends) < _LAST_NUMBERS for v in values.tolist())
 
 
 @functools.cache
 def _usual_fills(dtype: DType) -> Fills:
-    return fill_values(dtype, _USUAL_FILLS)
+    largest = float(np.finfo(dtype).max) if dtype.kind == "f" else math.nan
+    return fill_values(dtype, [*_USUAL_FILLS, largest, -largest])
 
 
-def new_gaps(variable: Variable, data: Statistics, tiles: Sequence[Extremes]) -> list[float]:
-    """The ends of an array's range that are outside its valid range, or are marks of gaps."""
-    dtype, (low, high) = variable.dtype, variable.valid
-    if not data.count or dtype.kind == "c":
-        return []
-    largest = float(np.finfo(dtype).max) if dtype.kind == "f" else None
-    others = _hull([tile.others for tile in tiles])
-    flags = _far_flags(dtype, data, others) if others[0] <= others[1] else []
-    marks = (*_usual_fills(dtype), *flags)
-    ends = sorted({data.low, data.high})
-    return [end for end in ends if end in marks or abs(end) == largest or not low <= end <= high]
+def _halfway(values: Array) -> float:
+    first, second = values.tolist()
+    return (first + second) // 2 if isinstance(first, int) else float(first / 2 + second / 2)
 
 
-def ruling_value(data: Statistics, tiles: Sequence[Extremes]) -> float | None:
-    """An end of the range that makes up most of an array's norm, if there is one."""
-    peak = max(data.high, data.low, key=abs)
-    repeats = sum(tile.repeats for tile in tiles if tile.peak == peak)
-    is_ruling = repeats and data.deviation and _share_of_norm(peak, repeats, data) > _RULING
-    return peak if is_ruling else None
+def with_found_gaps(variable: Variable, data: Statistics, tally: Tally) -> Variable:
+    """The variable itself, unless the ends of its range prove to be gaps.
 
-
-def _is_far(end: float, others: Statistics) -> bool:
-    return abs(end - others.mean.real) > _FAR * others.deviation > 0
-
-
-def without_backdrop(values: Array, fills: Fills, data: Statistics) -> dict[float, Statistics]:
-    """A tile's other values, if one end of its range is common and far off, as 0 on land is."""
-    if not data.deviation or values.dtype.kind == "c":
-        return {}
-    sample = _sample(values)
-    return {
-        end: Statistics.of(values, (*fills, end))
-        for end in (data.low, data.high)
-        if np.count_nonzero(sample == end) > max(sample.size // 200, 1)
-        and _is_far(end, Statistics.of(sample, (*fills, end)))
-    }
-
-
-def backdrop(
-    tiles: Sequence[tuple[Statistics, dict[float, Statistics]]],
-) -> tuple[float, float] | None:
-    """Such a value of a whole array, and the standard deviation of the others."""
-    for end in sorted({end for _, ends in tiles for end in ends}):
-        others = Statistics.merge(
-            ends.get(end, data) for data, ends in tiles if not data.low == end == data.high
-        )
-        if _is_far(end, others):
-            return end, others.deviation
-    return None
+    A number that is a fill value by custom joins the `fills`, so that other formats are told of
+    it. Any other only narrows the range `valid`, since it may yet be a true value.
+    """
+    usual = [end for end in (data.low, data.high) if end in _usual_fills(variable.dtype)]
+    if (fills := fill_values(variable.dtype, [*variable.fills, *usual])) != variable.fills:
+        return replace(variable, fills=fills)
+    inner, values, (low, high) = tally.inner(), tally.values, variable.valid
+    if inner.start:
+        low = _halfway(values[inner.start - 1 : inner.start + 1]) + (values.dtype.kind in "iu")
+    if inner.stop < len(values):
+        high = _halfway(values[inner.stop - 1 : inner.stop + 1])
+    is_narrower = low > data.low or high < data.high
+    return replace(variable, valid=(low, high)) if is_narrower else variable

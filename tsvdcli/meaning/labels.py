@@ -1,4 +1,4 @@
-"""Whether values are evidently labels or a mask: ids that fill flat regions."""
+"""Whether values are codes rather than measurements: labels, masks and bit flags."""
 
 from __future__ import annotations
 
@@ -9,6 +9,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from tsvdcli.arrays import Array, Region, Shape
+from tsvdcli.meaning.gaps import Tally
+from tsvdcli.measures import distance
 
 _WINDOW_SIDE = 256
 _WINDOWS = 8
@@ -25,6 +27,8 @@ _MOST_CONTOURS = 0.75
 # These lie between what outlines and small cells give, and sparse counts, rain and spots.
 _LEAST_TOUCHING = 0.6
 _LEAST_AGREEING = 0.8
+_FEW_VALUES, _REPEATS = 16, 8
+_TAIL, _MOST_FILLED = 0.02, 0.25
 
 
 def central_region(shape: Shape, most: int) -> Region:
@@ -54,6 +58,31 @@ def looks_like_labels(values: Array, fills: Sequence[float] = ()) -> bool:
         if _is_whole(sample, fills) and _are_ids(sample, fills):
             return True
     return False
+
+
+def looks_like_flags(tally: Tally) -> bool:
+    """Whether whole numbers repeat and leave most of their range empty, as sets of bits do.
+
+    Measurements fill their range evenly, even if they are rounded to a coarse step.
+    """
+    values, counts = tally.values, tally.counts
+    if len(values) < 4 or not _repeat(tally) or not _is_whole(values, ()):
+        return False
+    # The commonest value may be a background, and the rarest ones a thin tail.
+    shares = np.cumsum(np.where(counts == counts.max(), 1, counts))
+    first, last = np.searchsorted(shares, shares[-1] * np.array([_TAIL, 1 - _TAIL]))
+    steps = distance(values[first + 1 : last + 1], values[first:last])
+    return len(steps) > 2 and bool(np.median(steps) < _MOST_FILLED * steps.mean())
+
+
+def has_few_values(tally: Tally) -> bool:
+    """Whether there are so few that any error changes one into another, or into none of them."""
+    return 1 < len(tally.values) <= _FEW_VALUES and _repeat(tally)
+
+
+def _repeat(tally: Tally) -> bool:
+    """Whether a sample is likely to have met all the common values."""
+    return bool(tally.counts.sum() - tally.counts.max() >= _REPEATS * len(tally.counts))
 
 
 def _is_whole(values: Array, fills: Sequence[float]) -> bool:

@@ -26,7 +26,7 @@ def reason_to_keep(
         return "empty"
     wanted = selection.compresses(name)
     if wanted is None:
-        return default_reason or FEW_AXES * (len(shape) < 3)
+        return default_reason or FEW_AXES * (len(shape) < 3 - selection.matrices)
     return "" if wanted else RULED
 
 

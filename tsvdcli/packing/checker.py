@@ -7,18 +7,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tsvdcli.arrays import Array, DType, Shape, indices_of, whole
+from tsvdcli.arrays import Array, DType, Shape
 from tsvdcli.bitstream.palette import Gaps
 from tsvdcli.bitstream.restoring import Restoration
 from tsvdcli.bitstream.tile import Coding, LossyTile
 from tsvdcli.layout import Layout
-from tsvdcli.measures import Errors, Fills, Statistics, find_gaps
+from tsvdcli.limits import largest_share
+from tsvdcli.measures import Errors, Fills, Statistics
 from tsvdcli.packing.field import Field, fit_scaling, make_field
 from tsvdcli.packing.gaps import encode_gaps
 from tsvdcli.packing.goal import Goal
 from tsvdcli.packing.measuring import corrections, measure
 from tsvdcli.packing.planning.plan import Plan
-from tsvdcli.threads import thread_map
 
 _SUMMING_MARGIN = 1e-6
 """Left unused, so that the bound holds however the user adds up the squares."""
@@ -29,7 +29,7 @@ _CORRECTION_STEPS = (1.5, 0.9, 0.45)
 
 @dataclass(frozen=True)
 class PackedTile:
-    """`by_index` has the errors along the goal's axis. `plan` can start the next tile off.
+    """`plan` can start the next tile off.
 
     `tensor_shape` is that of the layout in which the tile has its `tubal_rank`. `layout` is the
     tile's t-SVD layout with no axis split, and `is_fourier` says that `tubal_rank` holds for it
@@ -39,7 +39,6 @@ class PackedTile:
     data: bytes
     errors: Errors
     tubal_rank: int | None = None
-    by_index: tuple[Errors, ...] = ()
     plan: Plan | None = None
     tensor_shape: Shape | None = None
     layout: Layout | None = None
@@ -70,7 +69,7 @@ class Checker:
         self._parts = 2 if values.dtype.kind == "c" else 1
         self.count = values.size * self._parts
         self.scaling = fit_scaling(values.dtype, data, origin if self._parts == 1 else 0.0, fills)
-        self._mask = find_gaps(values, fills) if data.count < values.size else None
+        self._mask = goal.gaps
         self.gap_data = encode_gaps(values, self._mask)
 
         reach, unit, self.spacing = self.in_working_units(goal.max_error), 0.0, 0.0
@@ -94,25 +93,18 @@ class Checker:
     def tile(self, coding: Coding, body: bytes = b"") -> LossyTile:
         return LossyTile(coding, self.scaling, self.gap_data, b"", body)
 
-    def _measure(self, restored: Restoration, with_max_error: bool) -> tuple[float, list[Errors]]:
-        """The share of the bound used at worst, and the errors of each index or of the whole."""
-        goal, shape = self.goal, self.values.shape
-        regions = [whole(shape)] if goal.axis is None else indices_of(shape, goal.axis)
-        everywhere = with_max_error and goal.max_error is not None
-        here, worst = zip(
-            *thread_map(
-                lambda at: measure(restored, self.values, self._fills, at, everywhere), regions
-            ),
-            strict=True,
-        )
-        overall = Errors.merge(worst)
-        if not overall.within(None, goal.max_error if with_max_error else None):
-            return math.inf, list(here)
-        limits = [(overall, goal.rmse), *zip(worst, goal.each or (), strict=False)]
-        shares = [errors.rmse / limit for errors, limit in limits if limit and limit < math.inf]
-        return max(shares) / (1 - _SUMMING_MARGIN) if shares else 1.0, list(here)
+    def _measure(self, restored: Restoration, with_max_error: bool) -> tuple[float, Errors]:
+        """The share of the goal that the errors could use on another machine, and those here."""
+        goal = self.goal
+        everywhere = with_max_error and (goal.max_error, goal.relative) != (None, None)
+        here, worst = measure(restored, self.values, self._fills, goal, everywhere)
+        singles = goal.on_each_value(worst) if with_max_error else ()
+        if worst.max_error == math.inf or any(error > limit for _, error, limit in singles):
+            return math.inf, here
+        share = largest_share(list(goal.on_average(worst)))
+        return 1.0 if share is None else share / (1 - _SUMMING_MARGIN), here
 
-    def glance(self, working: Array, with_max_error: bool) -> tuple[float, list[Errors]]:
+    def glance(self, working: Array, with_max_error: bool) -> tuple[float, Errors]:
         """`_measure` of working values that come from no bytes, so it proves nothing."""
         gaps = Gaps.read(self.gap_data, self.values.shape, self.values.dtype)
         return self._measure(
@@ -139,8 +131,7 @@ class Checker:
             share, errors = self._measure(restored, True)
             del restored
             if share < math.inf:
-                by_index = () if self.goal.axis is None else tuple(errors)
-                return share, PackedTile(data, Errors.merge(errors), by_index=by_index)
+                return share, PackedTile(data, errors)
         return math.inf, None
 
     def constant(self) -> PackedTile | None:

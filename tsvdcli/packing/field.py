@@ -14,6 +14,9 @@ from tsvdcli.measures import Fills, Statistics
 from tsvdcli.packing.gaps import fill_smoothly
 from tsvdcli.threads import thread_map
 
+_MOST_AVOIDED = 16
+"""The format's limit. The checker rejects a tile in which a value lands on any further one."""
+
 
 def fit_scaling(dtype: DType, data: Statistics, origin: float, fills: Fills) -> Scaling:
     """The scaling of values of this type, with an origin as near to `origin` as it allows."""
@@ -27,7 +30,7 @@ def fit_scaling(dtype: DType, data: Statistics, origin: float, fills: Fills) -> 
             nearest = (data.low + data.high) // 2
         origin = nearest
         half_reach = max(data.high - origin, origin - data.low) / 2
-    avoided = tuple(fill for fill in fills if data.low < fill < data.high)
+    avoided = tuple(fill for fill in fills if data.low < fill < data.high)[:_MOST_AVOIDED]
     return Scaling(dtype, data.low, data.high, origin, math.frexp(half_reach)[1] + 1, avoided)
 
 

@@ -2,28 +2,27 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+
+from tsvdcli.arrays import Array
+from tsvdcli.limits import Limits
 
 
 @dataclass(frozen=True)
-class Goal:
-    """A tile's part of the target. With none of these set, the rank in the options holds.
+class Goal(Limits):
+    """A tile's part of its array's limits, or a `size` in bytes.
 
-    Errors are also measured for each index of `axis`. `each` then bounds the RMSE of every such
-    index of the tile, where 0 is exact and infinity is no bound; `rmse` may be set as well.
-    `exact` is an axis, and those of the tile's indices along it that come back exactly.
+    With neither, the rank in the options holds. The values under `gaps` come back exactly, and
+    count in no error. Those under `holes` may come back as anything.
     """
 
-    rmse: float | None = None
-    max_error: float | None = None
     size: int | None = None
-    axis: int | None = None
-    each: tuple[float, ...] | None = None
-    exact: tuple[int, tuple[int, ...]] | None = None
+    gaps: Array | None = field(default=None, compare=False)
+    holes: Array | None = field(default=None, compare=False)
 
     @property
     def is_bound(self) -> bool:
-        return (self.rmse, self.max_error, self.each) != (None, None, None)
+        return (self.rmse, self.max_error, self.each, self.relative) != (None,) * 4
 
     @property
     def is_exact(self) -> bool:

@@ -9,7 +9,7 @@ import numpy as np
 
 from tsvdcli.arrays import Array
 from tsvdcli.bitstream.bases.basis import apply_bases
-from tsvdcli.measures import Fills, Statistics, find_gaps
+from tsvdcli.measures import Statistics
 from tsvdcli.packing import rates
 from tsvdcli.packing.efforts import Effort
 from tsvdcli.packing.field import fit_scaling, make_field
@@ -44,12 +44,11 @@ def _typical_slabs(values: Array, data: Statistics) -> Array:
     return slabs if is_typical else values
 
 
-def survey_tile(values: Array, fills: Fills, effort: Effort) -> Survey:
-    data = Statistics.of(values, fills)
+def survey_tile(values: Array, mask: Array | None, data: Statistics, effort: Effort) -> Survey:
+    """`mask` is true in the gaps, and `data` are the statistics of the other values."""
     if not 0 < data.deviation < math.inf:
         return Survey(data)
     scaling = fit_scaling(values.dtype, data, data.mean.real, ())
-    mask = find_gaps(values, fills) if data.count < values.size else None
     if mask is None and not effort.surveys_all:
         values = _typical_slabs(values, data)
     field = make_field(values, mask, scaling, np.dtype(np.float32))

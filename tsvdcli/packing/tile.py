@@ -6,11 +6,9 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
-import numpy as np
-
 from tsvdcli.algebra.decompose import Progress, ignore_progress
 from tsvdcli.arrays import CHUNK, Array, is_numeric
-from tsvdcli.bitstream.tile import Coding, PartedTile, decode_tile
+from tsvdcli.bitstream.tile import Coding, decode_tile
 from tsvdcli.layout import Layout
 from tsvdcli.measures import Errors, Fills, Statistics, same_bits
 from tsvdcli.options import Options
@@ -53,7 +51,7 @@ def _checker(
     origin = 0.0 if options.target.rank else data.mean.real
     if goal.each is None or goal.axis is None:
         return Checker(values, fills, data, goal, origin), None
-    parts = Statistics.along(values, fills, goal.axis)
+    parts = Statistics.along(values, goal.gaps, goal.axis)
     # The index with the tightest bound needs its digits most.
     tightest = min(
         range(len(parts)), key=lambda index: (not parts[index].count, (goal.each or ())[index])
@@ -142,13 +140,6 @@ def _smallest(
     )
 
 
-def _exact_indices(goal: Goal) -> tuple[int, tuple[int, ...]] | None:
-    if goal.exact and goal.exact[1]:
-        return goal.exact
-    indices = tuple(index for index, limit in enumerate(goal.each or ()) if not limit)
-    return (goal.axis, indices) if indices and goal.axis is not None else None
-
-
 def encode_tile(
     values: Array,
     fills: Fills,
@@ -161,39 +152,11 @@ def encode_tile(
 ) -> PackedTile:
     """Pack a tile with one axis or more, whose statistics are `data`.
 
-    The errors returned are measured on what the bytes decode to. `hint` is the plan of a like tile.
+    The goal must say where the gaps are. The errors are measured on what the bytes decode to.
+    `hint` is the plan of a like tile.
     """
-    exact = _exact_indices(goal)
-    if not exact or len(exact[1]) == values.shape[exact[0]]:
-        goal = replace(goal, rmse=0.0) if exact else goal
-        with serially(values.size < CHUNK):
-            tile = _smallest(values, fills, data, goal, options, layout, hint, progress)
-        if goal.axis is None or tile.by_index:
-            return tile
-        counts = [part.count for part in Statistics.along(values, fills, goal.axis)]
-        return replace(tile, by_index=tuple(replace(tile.errors, count=n) for n in counts))
-
-    axis, is_exact = exact[0], np.isin(np.arange(values.shape[exact[0]]), exact[1])
-    others = values.compress(~is_exact, axis)
-    theirs, kept = Statistics.of(others, fills), store_exactly(values.compress(is_exact, axis), 0)
-    rest = replace(
-        goal,
-        rmse=goal.rmse and goal.rmse * math.sqrt(data.count / max(theirs.count, 1)),
-        size=goal.size and goal.size - kept.size - len(is_exact) // 8 - 8,
-        each=tuple(np.compress(~is_exact, goal.each).tolist())
-        if goal.each and axis == goal.axis
-        else goal.each,
-        exact=None,
-    )
-    layout = (
-        replace(layout, shape=others.shape) if layout and layout.shape == values.shape else None
-    )
-    tile = encode_tile(others, fills, theirs, rest, options, layout, progress, hint)
-    parted = PartedTile(axis, is_exact, kept.data, tile.data).to_bytes()
-    restored = decode_tile(parted, values.shape, values.dtype)
-    by_index = () if goal.axis is None else tuple(Errors.along(values, restored, fills, goal.axis))
-    errors = Errors.merge(by_index) if by_index else Errors.between(values, restored, fills)
-    return replace(tile, data=parted, errors=Errors.merge([errors, kept.errors]), by_index=by_index)
+    with serially(values.size < CHUNK):
+        return _smallest(values, fills, data, goal, options, layout, hint, progress)
 
 
 def choose_layout(

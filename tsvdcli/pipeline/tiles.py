@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 from tsvdcli.archive.entry import MOST_AXES, MOST_TILE_BYTES, MOST_TILE_VALUES, MOST_TILES
@@ -40,6 +41,10 @@ def tile_shape(variable: Variable, options: Options) -> Shape:
     if len(shape) > MOST_AXES:
         raise InputError(f"{variable.name} has over {MOST_AXES} axes; merge some of them")
     most = most_tile_values(variable.dtype, options.memory)
+    if options.target.max_relative_error:  # the logarithms are a second array
+        most = max(most * 2 // 3, 1)
+    if options.chunks and len(options.chunks) == len(shape):
+        return _named_tile(variable.name, shape, options.chunks, most)
     if (options.reshape or options.target.rank) and math.prod(shape) <= most:
         return shape
     reluctance = [1] * len(shape)
@@ -55,9 +60,27 @@ def tile_shape(variable: Variable, options: Options) -> Shape:
         splittable = (axis for axis, side in enumerate(tile) if side > 1)
         axis = max(splittable, key=lambda axis: tile[axis] / reluctance[axis])
         tile[axis] = _even(shape[axis], tile[axis] - 1)
-    if math.prod(-(-size // side) for size, side in zip(shape, tile, strict=True)) > MOST_TILES:
+    if _tile_count(shape, tile) > MOST_TILES:
         raise InputError(f"{variable.name} would need over {MOST_TILES:,} tiles; raise --memory")
     return tuple(tile)
+
+
+def _named_tile(name: str, shape: Shape, chunks: Shape, most: int) -> Shape:
+    tile = tuple(
+        size if side == -1 else min(side, size) for size, side in zip(shape, chunks, strict=True)
+    )
+    if math.prod(tile) > most:
+        raise InputError(
+            f"a tile of {'x'.join(map(str, tile))} values of {name} will not fit in memory; "
+            "give smaller --chunks, or raise --memory"
+        )
+    if _tile_count(shape, tile) > MOST_TILES:
+        raise InputError(f"{name} would need over {MOST_TILES:,} tiles; give larger --chunks")
+    return tile
+
+
+def _tile_count(shape: Shape, tile: Sequence[int]) -> int:
+    return math.prod(-(-size // side) for size, side in zip(shape, tile, strict=True))
 
 
 def _even(size: int, most: int) -> int:

@@ -70,6 +70,7 @@ def _storage(array: Report) -> str:
         "tsvd": "whole slices, rounded, since factors would not be smaller",
         "plain": "plain t-SVD factors Q, S and V",
         "lattice": "rounded values, since factors would not be smaller",
+        "logarithms": "signs and logarithms, which give each value an error in proportion to it",
         "constant": "one constant, which meets the target",
         "exact": "an exact copy",
     }
@@ -121,6 +122,8 @@ def _errors(array: Report) -> Iterator[Line]:
     meaning = "after scale and offset" if array["physical"] else "the error's norm over the data's"
     yield Line("Relative error", f"{number(seen['relative_error'])}, {meaning}")
     psnr = f", PSNR {array['psnr']:.1f} dB" if array["psnr"] is not None else ""
+    if share := array["max_relative_error"]:
+        psnr += f"; no value is off by over {number(share)} of itself"
     yield Line(
         "Other errors",
         f"largest {number(seen['max_error'])}, RMSE {number(seen['rmse'])}{psnr}",
@@ -136,6 +139,7 @@ def measured_against_target(array: Report) -> str:
         "rmse": f"RMSE {number(seen['rmse'])}",
         "psnr": f"PSNR {number(array['psnr'])} dB",
         "max_error": f"largest error {number(seen['max_error'])}",
+        "max_relative_error": f"largest relative error {number(array['max_relative_error'])}",
     }
     named = [figures[name] for name in target if name in figures and array["rmse"]]
     return " and ".join(named) or figures["tol"]

@@ -8,7 +8,8 @@ import unicodedata
 from collections.abc import Sequence
 from typing import Any
 
-from tsvdcli.options import DEFAULT_SHARE_OF_DEVIATION, DEFAULT_TOLERANCE
+from tsvdcli.errors import listing
+from tsvdcli.options import DEFAULT_SHARES, DEFAULT_TOLERANCE
 
 Report = dict[str, Any]
 
@@ -85,17 +86,20 @@ _PROMISES = {
     "rmse": "RMSE at most {:g}",
     "psnr": "PSNR at least {:g} dB",
     "max_error": "every value within {:g}",
+    "max_relative_error": "every value within {:g} of its own magnitude",
     "rank": "tubal rank {}, at any error",
     "ratio": "{:g}× smaller than the values, at any error",
 }
 _BY_TOL = _PROMISES["tol"].format(DEFAULT_TOLERANCE)
-_BY_DEVIATION = f"RMSE at most {DEFAULT_SHARE_OF_DEVIATION:.0%} of the standard deviation"
+_BY_DEVIATION = f"RMSE at most {DEFAULT_SHARES['deviation']:.0%} of the standard deviation"
 _DEFAULTS = {
-    "tol": (_BY_TOL, f"; tighter here than {_BY_DEVIATION.replace('at most', 'at')}"),
-    "deviation": (_BY_DEVIATION, f"; tighter here than relative error {DEFAULT_TOLERANCE}"),
-    "both": (f"{_BY_TOL} and {_BY_DEVIATION}", ""),
+    "tol": _BY_TOL,
+    "deviation": _BY_DEVIATION,
+    "both": f"{_BY_TOL} and {_BY_DEVIATION}",
+    "variation": f"RMSE at most {DEFAULT_SHARES['variation']:.0%} of the variation",
+    "mean": f"the mean moves by at most {DEFAULT_SHARES['mean']:.0%} of the mean magnitude",
 }
-"""For each half of the default target that may decide: its words, and those for the other."""
+"""The words for each part of the default target."""
 
 
 def exactly(reason: str | None) -> str:
@@ -107,18 +111,39 @@ def promise(array: Report, is_physical: bool, with_origin: bool = False) -> str:
     if array["exact"]:
         return exactly(array["reason"])
     target, per = array["target"], array["per"]
-    text = " and ".join(_PROMISES[name].format(value) for name, value in target.items())
-    origin = "from its rule" if array["target_is_own"] else flags(target)
-    if array["decided_by"]:
-        text, other = _DEFAULTS[array["decided_by"]]
-        origin = "the default" + other
-    if 0 in (target.get(name) for name in ("tol", "rmse", "max_error")):
+    text = " and ".join(
+        _PROMISES[name].format(value)
+        + " of the range" * bool(array["of_range"] and name in ("rmse", "max_error"))
+        for name, value in target.items()
+    )
+    origin = (
+        "from its rule"
+        if array["target_is_own"]
+        else flags(target | ({"of_range": True} if array["of_range"] else {}))
+    )
+    if name := array["decided_by"]:
+        text, origin = _DEFAULTS[name], "the tightest part of the default"
+        if (axis := array["decided_axis"]) is not None:
+            text += (
+                f" along axis {axis}" if name == "variation" else f" at each index of axis {axis}"
+            )
+        per = per if axis is None and name != "mean" else None
+    if 0 in (target.get(name) for name in ("tol", "rmse", "max_error", "max_relative_error")):
         text = "exact"
     if per is not None:
         text += f", for each index of {'axis ' * isinstance(per, int)}{per}"
     if array.get("physical") and {"rmse", "max_error"} & set(target):
         text += f", {'' if is_physical else 'before and '}after scale and offset"
     text += f" ({origin})" * with_origin
+    if exact := array["exact_indices"]:
+        kind = "index" if len(exact["indices"]) == 1 else "indices"
+        text += (
+            f"; exact at {kind} {listing(map(str, exact['indices']), 8)} of axis {exact['axis']}"
+        )
+    if ends := array["valid_range"]:
+        sides = zip(("below", "above"), ends, strict=True)
+        outside = " or ".join(f"{side} {end:.6g}" for side, end in sides if end is not None)
+        text += f"; values {outside} kept exactly"
     if array["keep"]:
         text += f"; {', '.join(str(v).removesuffix('.0') for v in array['keep'])} kept exactly"
     return text

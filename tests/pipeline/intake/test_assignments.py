@@ -223,7 +223,7 @@ def test_a_dim_colour_meets_the_default_or_is_warned_of(tsvd, suffix, samples):
         assert rmse(before, after) <= 0.05 * before.std()
         assert rmse(before, after) <= 0.01 * rmse(before, 0 * before)
     np.testing.assert_array_equal(restored[..., 3:], frames[..., 3:])
-    assert "channel or level 2 " in tsvd("compress", "cells", "--tol", 0.015).err
+    assert "channel or level 2 " in tsvd("compress", "cells", "--tol", 0.06).err
 
 
 @pytest.mark.parametrize("command", [["info"], ["factors", "-o", "f.npz"]])
@@ -324,12 +324,12 @@ def test_saturated_pixels_are_no_gaps_and_no_cause_for_a_warning(tsvd, brightnes
 
 
 @pytest.mark.parametrize("count", [2, 5000])
-def test_a_marker_that_rules_the_norm_is_warned_of(tsvd, fails, count):
+def test_a_value_that_would_rule_the_norm_does_not_count(tsvd, count):
     values = smooth(SHAPE).astype("f4")
     values.flat[:count] = -8888
     np.save("a.npy", values)
-    assert "--keep -8888" in fails("compress", "a.npy", "--strict", "-q", "--memory", "1M")
-    there_and_back(tsvd, "a.npy", "-o a.tsvd", "--strict", "--keep", -8888)
+    there_and_back(tsvd, "a.npy", "-o a.tsvd --memory 1M", "--strict")
+    assert (np.load("back.npy").flat[:count] == -8888).all()
     assert relative_error(values.flat[count:], np.load("back.npy").flat[count:]) <= 0.01
 
 

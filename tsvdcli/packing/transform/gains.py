@@ -78,9 +78,13 @@ class Gains:
         rmse = float((self.wanted / gains).min())
         return Aim(rmse, aim.reach / gains.max(), spread, aim.unit / float(np.median(gains)))
 
-    def balanced(self, errors: Sequence[Errors]) -> Gains | None:
+    def balanced(self, errors: Errors) -> Gains | None:
         """Gains under which each index should use the same share of its bound; None if they do."""
-        found = np.array([self.checker.in_working_units(part.rmse) for part in errors])
+        axis = self.checker.goal.axis
+        if axis is None or axis not in errors.along:
+            return None
+        rmse = errors.along[axis].rmse
+        found = np.array(list(map(self.checker.in_working_units, rmse.tolist())))
         shares = found / self.limits
         # An index that has lost most of its variation has no more bytes to give up.
         is_live = (found < 0.9 * self.spreads) & (shares > 0)

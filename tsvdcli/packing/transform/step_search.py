@@ -112,7 +112,7 @@ class StepSearch:
         trifle = min(_TRIFLING_BYTES * effort.slack / (self.rough_size + 1), _MOST_TRIFLE)
         return max(min(slack, _MOST_SLACK), effort.slack, trifle)
 
-    def probe(self) -> list[Errors]:
+    def probe(self) -> Errors:
         """Fit the filter and correct the step, by a trial that skips the entropy decoder."""
         step, effort = self._step, self._effort
         body, levels = self._coefficients.encode(step)
@@ -125,7 +125,7 @@ class StepSearch:
             self._filter, left = fit_filter(work, body, self._field, effort, error_bits)
         self._last, self._is_calibrated = body, True
         if not self._rule.squared_error:
-            return []
+            return Errors()
         # On a large tile, the fit knows what the filter removes well enough to spare a pass.
         is_filtered = work.size < _WORTH_SPARING_THE_FILTER or effort.feedback_rounds
         body = replace(body, filter=self._filter if is_filtered else b"", gains=self._gains)

@@ -73,8 +73,8 @@ def _bytes_each(
             encode_tile(
                 part,
                 variable.fills,
-                Statistics.of(part, variable.fills),
-                Goal(rmse),
+                Statistics.of(part, gaps := find_gaps(part, variable.fills)),
+                Goal(rmse, gaps=gaps),
                 options,
                 layout,
             )
@@ -106,13 +106,14 @@ def _array_spectrum(
             tick()
 
     tile = read_region(variable, sampled[count // 2])
+    gaps = find_gaps(tile, variable.fills)
     own, named = (
-        Statistics.of(tile, variable.fills),
+        Statistics.of(tile, gaps),
         tile_layout(variable.shape or (1,), tile.shape, options),
     )
-    filled = without_gaps(tile, find_gaps(tile, variable.fills), own)
+    filled = without_gaps(tile, gaps, own)
     layouts = [
-        named or choose_layout(tile, variable.fills, own, Goal(tol * data.rms), options)
+        named or choose_layout(tile, variable.fills, own, Goal(tol * data.rms, gaps=gaps), options)
         for tol in tolerances
     ]
 

@@ -16,11 +16,11 @@ from tsvdcli.pipeline.inventory import open_windows
 from tsvdcli.pipeline.job import Job, Outcome
 from tsvdcli.pipeline.review.figures import draw_figures
 from tsvdcli.pipeline.review.original import (
-    measure_anew,
     open_original,
     same_side_data,
     stray_frames,
 )
+from tsvdcli.pipeline.review.remeasuring import measure_anew
 from tsvdcli.pipeline.review.report import archive_report
 from tsvdcli.selection import Selection
 from tsvdcli.threads import using_threads

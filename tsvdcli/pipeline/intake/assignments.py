@@ -10,9 +10,12 @@ from tsvdcli.arrays import Shape, is_numeric
 from tsvdcli.bounds import UNSCALED, Bound
 from tsvdcli.errors import InputError, listing
 from tsvdcli.formats.protocol import Source
+from tsvdcli.formats.reading import reading_input
 from tsvdcli.layout import requested_layout
+from tsvdcli.meaning.census import CensusPlan, short_axes
 from tsvdcli.meaning.exact_arrays import reason_by_name
 from tsvdcli.meaning.reasons import RULED
+from tsvdcli.meaning.tables import is_mixed_table
 from tsvdcli.meaning.variable import MOST_FILLS, KeptArray, Variable, fill_values
 from tsvdcli.options import Options, Rule, resolve_sizes
 from tsvdcli.pipeline.intake.rules import matches_any, rules_of, unruled_warnings
@@ -40,23 +43,29 @@ class Assignment:
 
     @property
     def axis(self) -> int | None:
-        """The axis for each index of which the errors are measured."""
+        """The axis whose indices the report lists."""
         if not self.is_lossy:
             return None
         return self.variable.channel_axis if self.bound.per is None else self.bound.per
 
     @property
-    def declared_axes(self) -> list[int]:
-        """All those of channels or levels."""
-        variable = self.variable
-        axes = (variable.channel_axis, *variable.watched_axes) if self.is_lossy else ()
-        return [axis for axis in axes if axis is not None]
+    def census_plan(self) -> CensusPlan:
+        return census_plan(self.variable, self.bound if self.is_lossy else None)
 
     def kept_exactly(self, reason: str) -> Assignment:
         variable = replace(self.variable, exact=True, reason=reason)
         return replace(
             self, variable=variable, bound=Bound(self.bound.target, scaling=variable.scaling)
         )
+
+
+def census_plan(variable: Variable, bound: Bound | None) -> CensusPlan:
+    """What the bound and the warnings need to know. An exact array has no bound."""
+    shape = variable.shape or (1,)
+    if not bound:
+        return CensusPlan(shape)
+    axes = {bound.per, variable.channel_axis, *variable.watched_axes, *short_axes(shape)}
+    return CensusPlan(shape, sorted(a for a in axes if a is not None), True, bound.is_default)
 
 
 def _described(variable: Variable) -> str:
@@ -86,7 +95,12 @@ def _with_kept_values(variable: Variable, keep: Sequence[float]) -> Variable:
 
 
 def _assignment(
-    variable: Variable, options: Options, rule: Rule | None, is_named: bool, is_alone: bool
+    variable: Variable,
+    options: Options,
+    rule: Rule | None,
+    is_named: bool,
+    is_alone: bool,
+    with_matrices: bool,
 ) -> Assignment:
     scale, offset = variable.scaling
     if not (scale and math.isfinite(scale) and math.isfinite(offset / scale)):
@@ -105,13 +119,19 @@ def _assignment(
         return plain.kept_exactly(declared_reason)
     if options.keep:
         variable = _with_kept_values(variable, options.keep)
+    if len(variable.shape) == 2 and with_matrices and not is_named:
+        with reading_input():
+            if is_mixed_table(variable):
+                return plain.kept_exactly("a table of mixed columns")
     per = _axis_of(variable, options.per)
     if per is None and options.target.is_default:
         per = variable.channel_axis
-    if per is None and (options.target.is_default or options.target.tol or options.target.psnr):
+    if per is None and (options.target.tol or options.target.psnr or options.of_range):
         per = variable.gain_axis  # what each index meets by itself holds under any gains
     is_physical = options.physical and variable.scaling != UNSCALED
-    bound = Bound(options.target, per, variable.alpha, variable.scaling, is_physical)
+    bound = Bound(
+        options.target, per, variable.alpha, variable.scaling, is_physical, options.of_range
+    )
     return replace(plain, variable=variable, bound=bound)
 
 
@@ -157,6 +177,34 @@ def _where_reshape_fits(
     ], [warning] * bool(others)
 
 
+def _misfit_chunks(assignments: Sequence[Assignment]) -> list[str]:
+    """--chunks holds for the arrays that have as many axes as it has sizes, and one must."""
+    warnings = []
+    for chunks in dict.fromkeys(filter(None, (a.options.chunks for a in assignments))):
+        asked = [a for a in assignments if a.options.chunks == chunks]
+        option = "--chunks " + ",".join(map(str, chunks))
+        others = [a for a in asked if len(a.variable.shape) != len(chunks)]
+        if len(others) == len(asked):
+            raise InputError(
+                f"{option} does not fit {listing((_described(a.variable) for a in asked), 10)}; "
+                "give one size for each axis, with -1 for a whole one"
+            )
+        if lossy := [_described(a.variable) for a in others if a.is_lossy]:
+            warnings.append(f"{option} does not fit {listing(lossy)}; a rule can give other chunks")
+    return warnings
+
+
+def _percentages(assignments: Sequence[Assignment]) -> list[str]:
+    """A percentage of what? The reading that the user did not mean must hold as well."""
+    bounds = (a.bound for a in assignments if a.is_lossy and not a.bound.of_range)
+    amounts = {(n, getattr(b.target, n)) for b in bounds for n in b.target.percentages}
+    return [
+        f"--{name.replace('_', '-')} {100 * amount:g}% holds as the tighter of {amount:g} and "
+        f"that share of the range; for the share alone, add --of-range"
+        for name, amount in sorted(amounts)
+    ]
+
+
 def _unproven_gains(assignments: Sequence[Assignment]) -> list[str]:
     return [
         f"the bands of {a.variable.name} differ in gain, so with --per {a.options.per} the bound "
@@ -195,14 +243,23 @@ def assign(
     """An assignment for each array of the source, and warnings."""
     ruled = {rule: options.under(rule) for rule in options.rules}
     is_alone = source.array_count == 1
+    with_matrices = selection.matrices and not is_alone
     chosen = {name.strip("/") for name in selection.dataset}
     assignments = [
-        _assignment(v, ruled[rule] if rule else options, rule, named or v.name in chosen, is_alone)
+        _assignment(
+            v,
+            ruled[rule] if rule else options,
+            rule,
+            named or v.name in chosen,
+            is_alone,
+            with_matrices,
+        )
         for v, (rule, named) in zip(source.variables, rules_of(source, options.rules), strict=True)
     ]
     _check_axes(assignments)
     warnings = _idle_rules(source, assignments, options.rules) + _unproven_gains(assignments)
     warnings += unruled_warnings(source, options.rules)
+    warnings += _misfit_chunks(assignments) + _percentages(assignments)
     if not options.reshape:
         return assignments, warnings
     assignments, misfits = _where_reshape_fits(assignments, options.reshape)

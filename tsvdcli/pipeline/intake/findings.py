@@ -1,71 +1,116 @@
-"""The first look at an array's values: its statistics, its gaps, and whether it holds labels."""
+"""The first look at an array's values: its census, its gaps, and whether it holds labels."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 
-from tsvdcli.arrays import Region, part_of, region_shape
-from tsvdcli.bounds import Census, Limits
+import numpy as np
+
+from tsvdcli.arrays import Array, Indices, Region, mask_of, part_of, region_shape, union
+from tsvdcli.bounds import precision_of
 from tsvdcli.formats.reading import read_region
-from tsvdcli.holes import around_holes
-from tsvdcli.meaning.gaps import Extremes, backdrop, new_gaps, ruling_value, without_backdrop
-from tsvdcli.meaning.labels import looks_like_labels
-from tsvdcli.meaning.variable import fill_values
-from tsvdcli.measures import Statistics
+from tsvdcli.holes import values_in_holes
+from tsvdcli.limits import Limits
+from tsvdcli.meaning.census import SHORT_AXIS, Census, TileCensus
+from tsvdcli.meaning.gaps import Tally, sample_of, with_found_gaps
+from tsvdcli.meaning.labels import has_few_values, looks_like_flags, looks_like_labels
+from tsvdcli.measures import gaps_at
 from tsvdcli.packing.efforts import EFFORTS
 from tsvdcli.packing.survey import Survey, survey_tile
 from tsvdcli.pipeline.intake.assignments import Assignment
 from tsvdcli.pipeline.runners import Runner, run_here
 from tsvdcli.pipeline.storing.hole_frames import with_stand_ins
 
+Band = tuple[int, int]
+"""An axis, and one index along it."""
+
+_LEAST_BAND = 1024
+"""Fewer values than this do not show whether a band holds labels."""
+_TALLIES_HELD = 64
+
 
 @dataclass(frozen=True)
 class _Look:
-    """At one tile. A constant one has no say in whether the array holds labels."""
+    """At one tile. `votes` say whether it holds labels: as a whole (None), and in its bands."""
 
     survey: Survey
-    census: Census
-    extremes: Extremes
-    is_labels: bool | None = None
-    ends: dict[float, Statistics] = field(default_factory=dict)
+    census: TileCensus
+    tally: Tally | None = None
+    votes: Mapping[Band | None, bool] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
 class Findings:
-    """`assignment` has the gaps that were found, and is exact if the values call for that."""
+    """`assignment` has the gaps that were found, and is exact where the values call for that.
+
+    The array, or its bands in `label_bands`, may look like labels and still have to change.
+    """
 
     assignment: Assignment
     surveys: list[Survey]
     census: Census
     limits: Limits
     is_labels: bool = False
-    ruling_value: float | None = None
-    backdrop: tuple[float, float] | None = None
+    label_bands: Sequence[Band] = ()
+
+    @property
+    def exact_indices(self) -> list[Indices]:
+        """The alpha channel, bands of labels, and the indices whose limit allows no error."""
+        exact = {
+            axis: set(np.flatnonzero(each == 0).tolist())
+            for axis, each in self.limits.along.items()
+        }
+        if alpha := self.assignment.bound.alpha:
+            exact = {alpha[0]: exact.pop(alpha[0], set()) | set(alpha[1])} | exact
+        return [(axis, tuple(sorted(indices))) for axis, indices in exact.items() if indices]
+
+    def exact_places(self, values: Array, region: Region) -> Array | None:
+        """Where the values of a region must come back exactly, or None if that is nowhere."""
+        masks = (mask_of(indices, region) for indices in self.exact_indices)
+        return union(self.assignment.variable.gaps_in(values, region), *masks)
+
+
+def _votes(
+    assignment: Assignment, values: Array, gaps: Array | None, census: TileCensus, tally: Tally
+) -> Iterator[tuple[Band | None, bool]]:
+    """A constant has no say. Flags are judged by their values alone, and labels by their shapes."""
+    is_default = assignment.bound.is_default
+
+    def vote(part: Array, tally: Tally) -> bool:
+        is_few = is_default and has_few_values(tally)
+        is_flags = (is_default or part is not values or assignment.is_alone) and looks_like_flags(
+            tally
+        )
+        return is_few or is_flags or looks_like_labels(part, assignment.variable.fills)
+
+    yield None, vote(values, tally)
+    for axis, found in census.by_index.items():
+        if not is_default and assignment.variable.shape[axis] > SHORT_AXIS:
+            continue
+        for index, data in enumerate(found):
+            if data.count >= _LEAST_BAND and data.deviation and data.low % 1 == data.high % 1 == 0:
+                at = (*[slice(None)] * axis, slice(index, index + 1))
+                own = Tally.of(sample_of(values[at], gaps_at(gaps, at)))
+                yield (axis, census.region[axis].start + index), vote(values[at], own)
 
 
 def _look(assignment: Assignment, is_shared: bool, region: Region) -> _Look:
-    variable, bound, axis = assignment.variable, assignment.bound, assignment.axis
-    values, fills = read_region(variable, region), variable.fills
-    values = with_stand_ins(values, variable, region)
-    survey = survey_tile(values, fills, EFFORTS[assignment.options.effort]) if is_shared else None
-    if holes := variable.holes:
-        parts = around_holes(holes, region)
-        census = Census.merge([Census.of(values[a], b, fills, axis, bound.alpha) for a, b in parts])
-        survey = survey and replace(survey, data=census.data)
-    elif survey and axis is None and not bound.alpha:
-        census = Census(survey.data)
-    else:
-        census = Census.of(values, region, fills, axis, bound.alpha)
-    data = census.data
-    look = _Look(survey or Survey(data), census, Extremes((data.low, data.high)))
-    if not assignment.is_lossy:
+    variable = assignment.variable
+    values = with_stand_ins(read_region(variable, region), variable, region)
+    gaps = union(variable.gaps_in(values, region), mask_of(assignment.bound.alpha, region))
+    uncounted = union(gaps, values_in_holes(variable.holes, region))
+    census = assignment.census_plan.of_tile(values, uncounted, region)
+    data, effort = census.data, EFFORTS[assignment.options.effort]
+    look = _Look(survey_tile(values, gaps, data, effort) if is_shared else Survey(data), census)
+    if not (assignment.is_lossy and data.count) or values.dtype.kind == "c":
         return look
+    tally = Tally.of_tile(values, uncounted, data)
     has_say = data.deviation and not assignment.is_named
-    is_labels = looks_like_labels(values, fills) if has_say else None
-    extremes, ends = Extremes.of(values, fills, data), without_backdrop(values, fills, data)
-    return replace(look, extremes=extremes, is_labels=is_labels, ends=ends)
+    votes = dict(_votes(assignment, values, uncounted, census, tally)) if has_say else {}
+    return replace(look, tally=tally, votes=votes)
 
 
 def held_in_memory(assignment: Assignment, region: Region) -> Assignment:
@@ -74,28 +119,52 @@ def held_in_memory(assignment: Assignment, region: Region) -> Assignment:
     return replace(assignment, variable=replace(assignment.variable, read=partial(part_of, values)))
 
 
+def _with_exact_bands(assignment: Assignment, bands: Sequence[Band]) -> Assignment:
+    """The bands join the alpha channel. They must share one axis, so declared channels go first."""
+    bound, axes = assignment.bound, [axis for axis, _ in bands]
+    channels = assignment.variable.channel_axis
+    axis, before = bound.alpha or (channels if channels in axes else axes[0], ())
+    assert axis is not None
+    indices = tuple(sorted({*before, *(index for along, index in bands if along == axis)}))
+    if len(indices) == assignment.variable.shape[axis]:
+        return assignment.kept_exactly("evidently labels")
+    is_new = indices != before
+    return (
+        replace(assignment, bound=replace(bound, alpha=(axis, indices))) if is_new else assignment
+    )
+
+
 def examine(assignment: Assignment, regions: Sequence[Region], run: Runner = run_here) -> Findings:
-    """One pass over the tiles, and another whenever an end of the range proves to be a gap."""
+    """One pass over the tiles, and another whenever some values prove not to count."""
     variable, bound, target = assignment.variable, assignment.bound, assignment.bound.target
     has_budget = target.ratio or (target.allowed_rmse(1, 1) is not None and bound.per is None)
     is_shared = bool(len(regions) > 1 and assignment.is_lossy and has_budget)
-    looks = list(run(partial(_look, assignment, is_shared), regions))
-    census = Census.merge([look.census for look in looks])
-    exact = Findings(assignment, [look.survey for look in looks], census, Limits(0.0))
-    if not assignment.is_lossy:
-        return exact
+    surveys: list[Survey] = []
+    tallies: list[Tally] = []
+    majority: Counter[Band | None] = Counter()
 
-    votes = [look.is_labels for look in looks if look.is_labels is not None]
-    is_labels = 2 * sum(votes) > len(votes)
-    if is_labels and not assignment.is_alone:
-        return replace(exact, assignment=assignment.kept_exactly("evidently labels"))
-    extremes = [look.extremes for look in looks]
-    if gaps := new_gaps(variable, census.data, extremes):
-        fills = fill_values(variable.dtype, [*variable.fills, *gaps])
-        if fills == variable.fills:
-            return replace(exact, assignment=assignment.kept_exactly("too many marks of gaps"))
-        return examine(replace(assignment, variable=replace(variable, fills=fills)), regions, run)
-    ruling = None if bound.alpha else ruling_value(census.data, extremes)
-    far = None if bound.alpha else backdrop([(look.census.data, look.ends) for look in looks])
-    limits = bound.limits(census)
-    return replace(exact, limits=limits, is_labels=is_labels, ruling_value=ruling, backdrop=far)
+    def censuses() -> Iterator[TileCensus]:
+        for look in run(partial(_look, assignment, is_shared), regions):
+            surveys.append(look.survey)
+            tallies.extend(filter(None, [look.tally]))
+            if len(tallies) > _TALLIES_HELD:
+                tallies[:] = [Tally.merge(tallies).thinned()]
+            majority.update({part: 1 if vote else -1 for part, vote in look.votes.items()})
+            yield look.census
+
+    census = assignment.census_plan.merge(censuses())
+    found = Findings(assignment, surveys, census, Limits(0.0))
+    if not assignment.is_lossy:
+        return found
+    is_labels = majority[None] > 0
+    if is_labels and (bound.is_default or not assignment.is_alone):
+        return replace(found, assignment=assignment.kept_exactly("evidently labels"))
+    bands = [band for band, lead in majority.items() if band and lead > 0]
+    changed = _with_exact_bands(assignment, bands) if bands and bound.is_default else assignment
+    if changed is assignment and tallies:
+        narrowed = with_found_gaps(variable, census.data, Tally.merge(tallies))
+        changed = assignment if narrowed is variable else replace(assignment, variable=narrowed)
+    if changed is not assignment:
+        return examine(changed, regions, run)
+    limits = bound.limits(census, precision_of(variable.dtype))
+    return replace(found, limits=limits, is_labels=is_labels, label_bands=bands)

@@ -141,9 +141,8 @@ def _draw(archive: Archive, index: int, variable: Variable, window: Window) -> F
     figures.frame_errors = errors.ravel()
     if setting := archive.tube_setting(index):
         values = read_region(variable, entry.tiles()[0])
-        filled = without_gaps(
-            values, find_gaps(values, entry.fills), Statistics.of(values, entry.fills)
-        )
+        gaps = find_gaps(values, entry.fills)
+        filled = without_gaps(values, gaps, Statistics.of(values, gaps))
         figures.error_by_rank = error_by_rank(setting[0].to_tensor(filled), setting[1])
     return figures
 

@@ -3,27 +3,17 @@
 from __future__ import annotations
 
 import hashlib
-import math
-from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from tsvdcli.archive.container import Archive, reading_archive
-from tsvdcli.archive.entry import ArrayEntry
 from tsvdcli.archive.manifest import Manifest
-from tsvdcli.archive.window import Window
-from tsvdcli.arrays import Array, Region
-from tsvdcli.bounds import Census, Limits, merged_by_index, within
 from tsvdcli.formats.legacy.originals import READERS
 from tsvdcli.formats.protocol import Attachment, Source
-from tsvdcli.formats.reading import guarded, read_region, reading_input
+from tsvdcli.formats.reading import guarded, reading_input
 from tsvdcli.formats.registry import detect, open_source
 from tsvdcli.formats.table import FORMATS
-from tsvdcli.holes import around_holes
-from tsvdcli.meaning.variable import Variable
-from tsvdcli.measures import Errors, same_bits
-from tsvdcli.pipeline.storing.entries import measured_entry
 from tsvdcli.selection import Selection
 
 
@@ -100,44 +90,3 @@ def _names(structure: dict[str, Any]) -> list[Any]:
         files = [file[:2] for file in structure.get("files", ())]
         images = sorted(_chosen_paths(structure)) if "renamed" in structure else []
     return [files, images, structure.get("links"), structure.get("folders")]
-
-
-def _limits(recorded: ArrayEntry, census: Census) -> Limits:
-    if recorded.exact:
-        return Limits(0.0)
-    if recorded.bound.target.is_bound:
-        return recorded.bound.limits(census)
-    # No bound was asked for, so the record stands as one.
-    return Limits(1.01 * recorded.errors.rmse + 1e-5 * recorded.scales[1])
-
-
-def _blocks(variable: Variable, window: Window) -> Iterator[tuple[Region, Array, Array]]:
-    """Regions that leave out only the holes, with their original and restored values."""
-    holes = variable.holes
-    for region, restored in window.blocks():
-        original = read_region(variable, region)
-        restored = restored.reshape(original.shape).astype(original.dtype, copy=False)
-        yield from ((part, original[at], restored[at]) for at, part in around_holes(holes, region))
-
-
-def measure_anew(
-    entry: ArrayEntry, variable: Variable, window: Window
-) -> tuple[ArrayEntry, str | None]:
-    """The entry with its errors measured anew, and how they break its own bound, if they do."""
-    bound, fills = entry.bound, entry.fills
-    axis = None if entry.exact else variable.channel_axis if bound.per is None else bound.per
-    counts, parts, by_tile = [], [], []
-    for region, original, restored in _blocks(variable, window):
-        counts.append(Census.of(original, region, fills, axis, bound.alpha))
-        if axis is None:
-            parts.append(Errors.between(original, restored, fills))
-        else:
-            by_tile.append((region[axis].start, Errors.along(original, restored, fills, axis)))
-            parts += by_tile[-1][1]
-        alpha = within(bound.alpha, region)
-        if alpha and not same_bits(*(v.take(alpha[1], alpha[0]) for v in (original, restored))):
-            parts.append(Errors(1, math.inf, math.inf))
-    census, errors, by_index = Census.merge(counts), Errors.merge(parts), merged_by_index(by_tile)
-    limits = _limits(entry, census)
-    measured = measured_entry(entry, census, limits, errors, by_index)
-    return measured, limits.fault(entry.name, errors, by_index)

@@ -4,54 +4,65 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
+from typing import Protocol
+
+import numpy as np
 
 from tsvdcli.archive.entry import ArrayEntry
-from tsvdcli.archive.window import Window
-from tsvdcli.arrays import Array, Region
-from tsvdcli.bounds import Census, Limits, merged_by_index, within
+from tsvdcli.arrays import Array, Region, mask_of, union
+from tsvdcli.bounds import precision_of
 from tsvdcli.formats.reading import read_region
-from tsvdcli.holes import around_holes
+from tsvdcli.holes import values_in_holes
+from tsvdcli.limits import Limits, has_new_gaps
+from tsvdcli.meaning.census import Census, TileCensus
 from tsvdcli.meaning.variable import Variable
-from tsvdcli.measures import Errors, same_bits
-from tsvdcli.pipeline.storing.entries import measured_entry
+from tsvdcli.measures import Errors
+from tsvdcli.pipeline.intake.assignments import census_plan
+from tsvdcli.pipeline.storing.entries import measured_entry, over_all_values
 
 
 def _limits(recorded: ArrayEntry, census: Census) -> Limits:
     if recorded.exact:
         return Limits(0.0)
+    limits = recorded.bound.limits(census, precision_of(recorded.dtype))
     if recorded.bound.target.is_bound:
-        return recorded.bound.limits(census)
+        return limits
     # No bound was asked for, so the record stands as one.
-    return Limits(1.01 * recorded.errors.rmse + 1e-5 * recorded.scales[1])
+    return replace(limits, rmse=1.01 * recorded.errors.rmse + 1e-5 * recorded.scales[1])
 
 
-def _blocks(variable: Variable, window: Window) -> Iterator[tuple[Region, Array, Array]]:
-    """Regions that leave out only the holes, with their original and restored values."""
-    holes = variable.holes
-    for region, restored in window.blocks():
-        original = read_region(variable, region)
-        restored = restored.reshape(original.shape).astype(original.dtype, copy=False)
-        yield from ((part, original[at], restored[at]) for at, part in around_holes(holes, region))
+class Restored(Protocol):
+    def blocks(self) -> Iterator[tuple[Region, Array]]:
+        """The region and the values of each tile, in order."""
 
 
 def measure_anew(
-    entry: ArrayEntry, variable: Variable, window: Window
+    entry: ArrayEntry, variable: Variable, restored: Restored
 ) -> tuple[ArrayEntry, str | None]:
     """The entry with its errors measured anew, and how they break its own bound, if they do."""
-    bound, fills = entry.bound, entry.fills
-    axis = None if entry.exact else variable.channel_axis if bound.per is None else bound.per
-    counts, parts, by_tile = [], [], []
-    for region, original, restored in _blocks(variable, window):
-        counts.append(Census.of(original, region, fills, axis, bound.alpha))
-        if axis is None:
-            parts.append(Errors.between(original, restored, fills))
-        else:
-            by_tile.append((region[axis].start, Errors.along(original, restored, fills, axis)))
-            parts += by_tile[-1][1]
-        alpha = within(bound.alpha, region)
-        if alpha and not same_bits(*(v.take(alpha[1], alpha[0]) for v in (original, restored))):
-            parts.append(Errors(1, math.inf, math.inf))
-    census, errors, by_index = Census.merge(counts), Errors.merge(parts), merged_by_index(by_tile)
-    limits = _limits(entry, census)
-    measured = measured_entry(entry, census, limits, errors, by_index)
-    return measured, limits.fault(entry.name, errors, by_index)
+    variable, bound = entry.applied_to(variable), entry.bound
+    plan = census_plan(variable, None if entry.exact else bound)
+    plan = replace(plan, with_variation=plan.is_exact)
+    yardstick = Limits(along=dict.fromkeys(plan.axes, np.zeros(0)))
+    parts = []
+
+    def censuses() -> Iterator[TileCensus]:
+        for region, after in restored.blocks():
+            before = read_region(variable, region)
+            after = after.reshape(before.shape).astype(before.dtype, copy=False)
+            holes = values_in_holes(variable.holes, region)
+            after = after if holes is None else np.where(holes, before, after)
+            gaps = union(variable.gaps_in(before, region), mask_of(bound.alpha, region), holes)
+            census = plan.of_tile(before, gaps, region or (slice(0, 1),))
+            relative = bound.relative_limit(census.data)
+            errors = replace(yardstick, relative=relative).measure(before, after, gaps)
+            if has_new_gaps(after, gaps, variable.fills):
+                errors = replace(errors, max_error=math.inf)
+            parts.append(errors.within_region(region))
+            yield census
+
+    census = plan.merge(censuses())
+    errors, limits = over_all_values(Errors.merge(parts), census), _limits(entry, census)
+    axis = variable.channel_axis if bound.per is None else bound.per
+    return measured_entry(entry, census, limits, errors, axis), limits.fault(entry.name, errors)

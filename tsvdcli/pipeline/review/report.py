@@ -10,6 +10,7 @@ from tsvdcli.archive.container import Archive, reading_archive
 from tsvdcli.archive.entry import ArrayEntry, IndexRecord
 from tsvdcli.bounds import UNSCALED
 from tsvdcli.formats.table import FORMATS
+from tsvdcli.meaning.variable import EVERYTHING
 from tsvdcli.options import Target
 from tsvdcli.pipeline.storing.cautions import on_records
 
@@ -18,7 +19,8 @@ Report = dict[str, Any]
 _OF_ONE_ARRAY = (
     "shape", "dtype", "tensor_shape", "parameter_ratio", "coding", "layout", "transform", "bases",
     "stored_ranks", "slices_multiplied_out", "tiles", "tile_shape", "physical", "decided_by", "per",
-    "by_index", "keep", "target_is_own", "exact", "reason",
+    "by_index", "keep", "target_is_own", "exact", "reason", "decided_axis", "exact_indices",
+    "valid_range", "of_range", "max_relative_error",
 )  # fmt: skip
 
 
@@ -37,6 +39,7 @@ def error_figures(entry: ArrayEntry) -> Report:
     return {
         "relative_error": _share(rmse, rms),
         "max_error": _finite(entry.errors.max_error),
+        "max_relative_error": entry.errors.relative and _finite(entry.errors.relative),
         "rmse": _finite(rmse),
         "psnr": 20 * (math.log10(half_range) + math.log10(2) - math.log10(rmse))
         if measurable
@@ -70,13 +73,18 @@ def _index_report(record: IndexRecord) -> Report:
 def _terms(entry: ArrayEntry, common: Target) -> Report:
     """What the array was held to."""
     bound, is_lossy = entry.bound, not entry.exact
+    decider = entry.decided_by if is_lossy else None
     return {
         "exact": entry.exact,
         "reason": entry.reason or None,
         "target": bound.target.as_dict() if is_lossy else {"tol": 0.0},
         "target_is_own": is_lossy and bound.target != common,
         "keep": list(entry.keep),
-        "decided_by": entry.decided_by if is_lossy else None,
+        "decided_by": decider and decider.name,
+        "decided_axis": decider and decider.axis,
+        "exact_indices": bound.alpha and {"axis": bound.alpha[0], "indices": list(bound.alpha[1])},
+        "valid_range": None if entry.valid == EVERYTHING else list(map(_finite, entry.valid)),
+        "of_range": bound.of_range,
         "per": None if bound.per is None else entry.axis_name or bound.per,
     }
 

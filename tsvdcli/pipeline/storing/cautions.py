@@ -6,21 +6,12 @@ import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 
-from tsvdcli.archive.entry import ArrayEntry, IndexRecord
-from tsvdcli.arrays import Array, Region
-from tsvdcli.bitstream.tile import decode_tile
+from tsvdcli.archive.entry import ArrayEntry
+from tsvdcli.bounds import precision_of
 from tsvdcli.errors import listing
 from tsvdcli.layout import requested_layout
-from tsvdcli.measures import Errors, Statistics
-from tsvdcli.pipeline.intake.assignments import Assignment
+from tsvdcli.meaning.losses import LOST_SHARE, worst_loss
 from tsvdcli.pipeline.intake.findings import Findings
-
-# Shares of the standard deviation from which an error gets a warning.
-_LOUD_ERROR = 0.25
-_LOST_CHANNEL, _LOST_FAINT_CHANNEL = 0.5, 0.15
-"""A channel must also fare twice as badly as its array does as a whole."""
-_FAINT = 0.1
-"""Of the array's standard deviation. The weakest colour of a photograph has more."""
 
 _FINE_SCALE = 0.8
 """Under a smaller scale, a bound on the stored numbers is much tighter than a reader needs."""
@@ -45,27 +36,19 @@ def on_values(found: Findings, entry: ArrayEntry) -> Iterator[tuple[str, str]]:
     assignment, bound, target = found.assignment, entry.bound, entry.bound.target
     if not assignment.is_lossy:
         return
-    name = "the array" if assignment.is_alone else entry.name
-    is_relative, (far, rest) = target.tol or target.psnr, found.backdrop or (None, 0.0)
-    if found.is_labels and entry.errors.rmse:
-        yield "{} looks like labels or a mask, and some have changed; --tol 0 keeps them", name
-    elif _rules_the_others(found.ruling_value, entry) and entry.errors.rmse and is_relative:
-        value = str(entry.native_type.type(found.ruling_value))
-        text = (
-            f"the value {value} makes up most of the norm of {{}}, which loosens the "
-            f"bound on the rest; if it marks missing data, give --keep {value}"
-        )
-        yield text, name
-    elif _rules_the_others(far, entry) and entry.errors.rmse > _LOUD_ERROR * rest and is_relative:
-        value = str(entry.native_type.type(far))
-        text = (
-            f"the value {value} lies far from the others of {{}}, and much of their variation is "
-            f"lost; if it marks missing data, give --keep {value}"
-        )
-        yield text, name
+    name, errors = "the array" if assignment.is_alone else entry.name, entry.errors
+    bands = [f"index {k} of axis {a}" for a, k in found.label_bands if errors.along[a].rmse[k]]
+    if errors.rmse and (found.is_labels or bands):
+        text = "{} looks like labels, flags or a mask, and some have changed; "
+        text += "--tol 0 keeps them" if found.is_labels else "with no target they stay exact"
+        yield text, name if found.is_labels else f"{listing(bands)} of {name}"
+    elif errors.rmse and not _is_loud(entry):
+        per_helps = [axis for axis in errors.along if target.tol and bound.per != axis]
+        figures = found.census, errors, precision_of(entry.dtype)
+        yield from filter(None, [worst_loss(assignment.variable, name, *figures, per_helps)])
     if (
-        (target.rmse or target.max_error)
-        and not bound.physical
+        target.has_amounts
+        and not (bound.physical or bound.of_range)
         and abs(bound.scaling[0]) < _FINE_SCALE
     ):
         text = (
@@ -82,44 +65,8 @@ def on_values(found: Findings, entry: ArrayEntry) -> Iterator[tuple[str, str]]:
         yield text, name
 
 
-def _rules_the_others(value: float | None, entry: ArrayEntry) -> bool:
-    """Under --per, an index that holds nothing else has no others."""
-    shared = (r.data for r in entry.by_index if r.data.deviation)
-    is_shared = entry.bound.per is None or any(value in (data.low, data.high) for data in shared)
-    return value is not None and is_shared
-
-
-def on_channels(
-    assignment: Assignment, entry: ArrayEntry, watched: Watched
-) -> Iterator[tuple[str, str]]:
-    """The notes on declared channels and levels that fare much worse than their array."""
-    if _is_loud(entry):
-        return
-    name, bound = "the array" if assignment.is_alone else entry.name, entry.bound
-    least = 2 * entry.errors.rmse / (entry.scales[2] or math.inf)
-
-    def is_lost(record: IndexRecord) -> bool:
-        deviation = record.data.deviation
-        share = _LOST_FAINT_CHANNEL if deviation < _FAINT * entry.scales[2] else _LOST_CHANNEL
-        return record.errors.rmse > max(share, least) * deviation > 0
-
-    measured = {(assignment.axis, index): record for index, record in enumerate(entry.by_index)}
-    for axis in assignment.declared_axes:
-        lost = [
-            str(index)
-            for (along, index), record in [*measured.items(), *watched.items()]
-            if along == axis and is_lost(record)
-        ]
-        if lost:
-            advice = f"--per {''.join(assignment.variable.dims[axis : axis + 1]) or axis}"
-            advice += "" if bound.target.tol and bound.per != axis else " with --psnr"
-            kind = "channel or level" if len(lost) == 1 else "channels or levels"
-            text = f"much of the variation is lost in {{}}; {advice} bounds each by itself"
-            yield text, f"{kind} {listing(lost, 8)} of {name}"
-
-
 def _is_loud(entry: ArrayEntry) -> bool:
-    return math.inf > entry.errors.rmse > _LOUD_ERROR * entry.scales[2] > 0
+    return math.inf > entry.errors.rmse > LOST_SHARE * entry.scales[2] > 0
 
 
 def _way_to_keep_more(loud: Sequence[ArrayEntry], is_exported: bool) -> str:
@@ -147,40 +94,3 @@ def on_records(entries: Sequence[ArrayEntry], is_exported: bool = False) -> list
         for entry in entries
         if entry.bound.target.rank and entry.tile_count > 1 and not entry.exact
     ]
-
-
-Watched = dict[tuple[int, int], IndexRecord]
-"""By axis, and index in the whole array."""
-
-
-def watch_tile(assignment: Assignment, region: Region, values: Array, data: bytes) -> Watched:
-    """This decodes the tile once more, if it has such an axis."""
-    axes = [axis for axis in assignment.declared_axes if axis != assignment.axis]
-    if not axes:
-        return {}
-    restored, fills = decode_tile(data, values.shape, values.dtype), assignment.variable.fills
-    return {
-        (axis, index): IndexRecord(*pair, None)
-        for axis in axes
-        for index, pair in enumerate(
-            zip(
-                Statistics.along(values, fills, axis),
-                Errors.along(values, restored, fills, axis),
-                strict=True,
-            ),
-            region[axis].start,
-        )
-    }
-
-
-def merged(tiles: Iterable[Watched]) -> Watched:
-    grouped: dict[tuple[int, int], list[IndexRecord]] = {}
-    for tile in tiles:
-        for place, record in tile.items():
-            grouped.setdefault(place, []).append(record)
-    return {
-        place: IndexRecord(
-            Statistics.merge(r.data for r in records), Errors.merge(r.errors for r in records), None
-        )
-        for place, records in sorted(grouped.items())
-    }

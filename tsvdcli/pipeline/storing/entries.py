@@ -3,18 +3,22 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 from typing import Any
 
+import numpy as np
+
 from tsvdcli.archive.entry import ArrayEntry, IndexRecord
 from tsvdcli.archive.manifest import Manifest
 from tsvdcli.arrays import Shape
-from tsvdcli.bounds import UNSCALED, Census, Limits
+from tsvdcli.bounds import UNSCALED, precision_of
 from tsvdcli.errors import TargetError
 from tsvdcli.formats.protocol import Source
-from tsvdcli.measures import Errors
+from tsvdcli.limits import Limits
+from tsvdcli.meaning.census import Census
+from tsvdcli.meaning.variable import EVERYTHING
+from tsvdcli.measures import Errors, IndexErrors
 from tsvdcli.options import Method, Options
 from tsvdcli.pipeline.intake.assignments import Assignment
 from tsvdcli.pipeline.intake.findings import Findings
@@ -24,7 +28,17 @@ _DIGITS = 8
 """Rounding to these stays inside the margin that the encoder leaves under a bound."""
 
 _UP, _DOWN = Context(_DIGITS, ROUND_CEILING), Context(_DIGITS, ROUND_FLOOR)
-_RECORDED_OPTIONS = "reshape", "transform", "factored_only", "effort", "per", "keep", "physical"
+_RECORDED_OPTIONS = (
+    "reshape",
+    "transform",
+    "factored_only",
+    "effort",
+    "per",
+    "keep",
+    "physical",
+    "of_range",
+    "chunks",
+)
 
 
 @dataclass(frozen=True)
@@ -47,14 +61,16 @@ def entry_for(assignment: Assignment, tile_shape: Shape) -> ArrayEntry:
         variable.name, variable.shape, variable.dtype, tile_shape, variable.fills, variable.exact,
         bound=bound, reason=variable.reason if variable.exact else "",
         axis_name="" if axis is None else "".join(variable.dims[axis : axis + 1]),
+        valid=variable.valid if assignment.is_lossy else EVERYTHING,
+        masked=assignment.is_lossy and variable.mask is not None,
         holes=variable.holes, keep=assignment.options.keep if assignment.is_lossy else (),
     )  # fmt: skip
 
 
 def measured_entry(
-    entry: ArrayEntry, census: Census, limits: Limits, errors: Errors, by_index: Sequence[Errors]
+    entry: ArrayEntry, census: Census, limits: Limits, errors: Errors, axis: int | None
 ) -> ArrayEntry:
-    """Figures are cut short in the direction that makes an error look larger."""
+    """The report lists the indices of `axis`. Rounding makes an error look larger, if anything."""
     data, bound = census.data, entry.bound
     scales = [data.rms, data.half_range, data.deviation]
     scales += [bound.seen_rms(data)] if bound.scaling != UNSCALED else []
@@ -63,21 +79,46 @@ def measured_entry(
         return max(min(_rounded(error, _UP), math.inf if limit is None else limit), error)
 
     rmse = rounded_up(errors.rmse, limits.rmse)
-    allowed = limits.each or [None] * len(by_index)
+    records: tuple[IndexRecord, ...] = ()
+    if axis is not None and axis in errors.along:
+        found, allowed = errors.along[axis], limits.along[axis].tolist()
+        each = map(Errors, map(int, found.counts), found.rmse.tolist(), found.max_error.tolist())
+        limited = (limit if limit < math.inf else None for limit in allowed)
+        records = tuple(map(IndexRecord, census.by_index[axis], each, limited))
+    relative = (
+        rounded_up(errors.relative or 0.0, limits.relative.share) if limits.relative else None
+    )
     return replace(
         entry,
-        errors=Errors(errors.count, rmse, rounded_up(errors.max_error, limits.max_error)),
+        errors=replace(
+            errors,
+            rmse=rmse,
+            max_error=rounded_up(errors.max_error, limits.max_error),
+            relative=relative,
+        ),
         scales=tuple(_rounded(scale, _DOWN) for scale in scales),
-        decided_by=limits.decided_by,
-        by_index=tuple(map(IndexRecord, census.by_index.values(), by_index, allowed)),
+        decided_by=None
+        if entry.exact
+        else bound.decider(census, precision_of(entry.dtype), errors),
+        by_index=records,
     )
+
+
+def over_all_values(errors: Errors, census: Census) -> Errors:
+    """The values that count, but were stored exactly and so not measured, join in with no error."""
+    along = {}
+    for axis, found in census.by_index.items():
+        counts = np.array([data.count for data in found], float)
+        none = IndexErrors(0, counts, *np.zeros((2, len(counts))))
+        along[axis] = errors.along[axis].among(counts) if axis in errors.along else none
+    unmeasured = Errors(max(census.data.count - errors.count, 0))
+    return replace(Errors.merge([replace(errors, along={}), unmeasured]), along=along)
 
 
 def finished_entry(
     found: Findings,
     tile_shape: Shape,
     errors: Errors,
-    by_index: Sequence[Errors],
     rank: int | None,
     tensor_shape: Shape = (),
 ) -> ArrayEntry:
@@ -85,9 +126,10 @@ def finished_entry(
     entry = replace(
         entry_for(found.assignment, tile_shape), tubal_rank=rank, tensor_shape=tensor_shape
     )
-    if found.limits.fault(entry.name, errors, by_index):
+    errors = over_all_values(errors, found.census)
+    if found.limits.fault(entry.name, errors):
         raise TargetError(f"the bound cannot be met on {entry.name}; keep it exactly with --tol 0")
-    return measured_entry(entry, found.census, found.limits, errors, by_index)
+    return measured_entry(entry, found.census, found.limits, errors, found.assignment.axis)
 
 
 def manifest_for(

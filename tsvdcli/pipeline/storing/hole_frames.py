@@ -1,21 +1,12 @@
-"""Packing a tile that has holes. The encoder gets a stand-in frame for each, cheap to store."""
+"""Frames to stand in the holes of a grid. They are made to be cheap to store."""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable
-from dataclasses import replace
-
 import numpy as np
 
-from tsvdcli.arrays import Array, Region, spread, whole
-from tsvdcli.bitstream.tile import decode_tile
-from tsvdcli.bounds import Census
-from tsvdcli.holes import around_holes, hole_mask
+from tsvdcli.arrays import Array, Region, spread
+from tsvdcli.holes import hole_mask
 from tsvdcli.meaning.variable import Variable
-from tsvdcli.measures import Errors, Statistics, find_gaps
-from tsvdcli.packing.checker import PackedTile
-from tsvdcli.packing.goal import Goal
 
 _NEIGHBOURS, _ROWS, _VALUES = 32, 64, 256
 """A stand-in mixes so many frames, by weights fitted to so many rows and values of a frame."""
@@ -52,7 +43,7 @@ def with_stand_ins(values: Array, variable: Variable, region: Region) -> Array:
     mask = mask.reshape(-1, mask.shape[-1])
     rows = values.reshape(*mask.shape, -1).copy()
     can_mix = values.dtype.kind == "f" or (values.dtype.kind in "iu" and values.itemsize < 8)
-    can_mix = can_mix and not variable.alpha and find_gaps(values, variable.fills) is None
+    can_mix = can_mix and not variable.alpha and variable.gaps_in(values, region) is None
     samples = rows[:, :, spread(rows.shape[2], _VALUES)].astype(
         np.float64 if can_mix else rows.dtype
     )
@@ -62,47 +53,3 @@ def with_stand_ins(values: Array, variable: Variable, region: Region) -> Array:
         nearest = present[np.abs(present - (row, column)).sum(1).argmin()]
         rows[row, column] = rows[tuple(nearest)] if mixed is None else mixed
     return rows.reshape(values.shape)
-
-
-def _tightened(goal: Goal, real: Census, filled: Census) -> Goal:
-    """The stand-ins' errors come out of what the real frames are allowed, and add nothing to it."""
-
-    def scaled(limit: float, counted: Statistics | None, among: Statistics) -> float:
-        count = counted.count if counted else 0
-        return limit * math.sqrt(count / among.count) if count else math.inf
-
-    if goal.rmse:
-        return replace(goal, rmse=scaled(goal.rmse, real.data, filled.data))
-    if goal.each is None:
-        return goal
-    pairs = zip(goal.each, filled.by_index.items(), strict=True)
-    return replace(goal, each=tuple(scaled(a, real.by_index.get(k), b) for a, (k, b) in pairs))
-
-
-def pack_with_holes(
-    values: Array,
-    variable: Variable,
-    region: Region,
-    goal: Goal,
-    encode: Callable[[Array, Statistics, Goal], PackedTile],
-) -> PackedTile:
-    """The errors are those of the real frames, measured on what the bytes decode to."""
-    fills, axis, everything = variable.fills, goal.axis, whole(values.shape)
-    holes = tuple(map(tuple, np.argwhere(hole_mask(variable.holes, region)).tolist()))
-    if not holes:
-        return encode(values, Statistics.of(values, fills), goal)
-    parts = [part for _, part in around_holes(holes, everything)]
-    real = Census.merge([Census.of(values[part], part, fills, axis, None) for part in parts])
-    values = with_stand_ins(values, variable, region)
-    filled = Census.of(values, everything, fills, axis, None)
-    tile = encode(values, filled.data, _tightened(goal, real, filled) if real.data.count else goal)
-    restored = decode_tile(tile.data, values.shape, values.dtype)
-    errors = Errors.merge(Errors.between(values[part], restored[part], fills) for part in parts)
-    if axis is None:
-        return replace(tile, errors=errors)
-    by_index: list[list[Errors]] = [[] for _ in range(values.shape[axis])]
-    for part in parts:
-        found = Errors.along(values[part], restored[part], fills, axis)
-        for index, one in enumerate(found, part[axis].start):
-            by_index[index].append(one)
-    return replace(tile, errors=errors, by_index=tuple(map(Errors.merge, by_index)))

@@ -112,7 +112,7 @@ class _Packer:
 
         announce("compressing")
         kind = entry.tile_shape, entry.dtype, entry.bound.target, found.assignment.options.reshape
-        finished, plan, watched = pack_tiles(
+        finished, plan = pack_tiles(
             found, entry, size, self._run, store, report, self._plans.get(kind)
         )
         if plan:
@@ -123,7 +123,6 @@ class _Packer:
                 f"{written:,}; lower it"
             )
         notes.add(cautions.on_values(found, finished))
-        notes.add(cautions.on_channels(found.assignment, finished, watched))
         return replace(finished, tensor_shape=()) if has_layout else finished
 
     def write(self, file: IO[bytes], budget: float = 0) -> Written:

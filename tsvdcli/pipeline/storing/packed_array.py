@@ -2,32 +2,38 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+
+import numpy as np
 
 from tsvdcli.algebra.decompose import Progress, ignore_progress
 from tsvdcli.archive.entry import ArrayEntry
-from tsvdcli.arrays import Array, Region
-from tsvdcli.bounds import merged_by_index, within
+from tsvdcli.arrays import Array, Indices, Region, indices_within, mask_of, union
 from tsvdcli.formats.reading import read_region
+from tsvdcli.holes import values_in_holes
+from tsvdcli.layout import Layout
 from tsvdcli.measures import Errors, Statistics
 from tsvdcli.packing.checker import PackedTile
 from tsvdcli.packing.goal import EXACT, Goal
+from tsvdcli.packing.parts import pack_in_parts
 from tsvdcli.packing.planning.plan import Plan
+from tsvdcli.packing.relative import pack_relative
 from tsvdcli.packing.survey import share_bytes, share_error
-from tsvdcli.packing.tile import encode_tile
+from tsvdcli.packing.tile import encode_tile, store_exactly
 from tsvdcli.pipeline.intake.assignments import Assignment
 from tsvdcli.pipeline.intake.findings import Findings
 from tsvdcli.pipeline.runners import Runner, run_here
-from tsvdcli.pipeline.storing.cautions import Watched, merged, watch_tile
 from tsvdcli.pipeline.storing.entries import finished_entry
-from tsvdcli.pipeline.storing.hole_frames import pack_with_holes
+from tsvdcli.pipeline.storing.hole_frames import with_stand_ins
 from tsvdcli.pipeline.tiles import tile_layout
 
 _TILES_FOR_A_PILOT = 3
 """From this many tiles on, one goes ahead of the others, which then start from its plan."""
 _SUMMING_MARGIN = 2e-6
 """Left unused at each index, so that its bound holds however the user adds up the squares."""
+_SHIFT_USED = 0.98
+"""Of the limit on the mean. The rest is for the rounding of other machines."""
 
 
 @dataclass(frozen=True)
@@ -38,43 +44,70 @@ class TileJob:
     region: Region
     data: Statistics
     goal: Goal
+    exact: Sequence[Indices] = ()
     progress: Progress = ignore_progress
     hint: Plan | None = None
 
-    def pack(self) -> tuple[PackedTile, Watched]:
-        variable, options = self.assignment.variable, self.assignment.options
-        values, layout = read_region(variable, self.region), None
-        if self.assignment.is_lossy:
-            layout = tile_layout(variable.shape or (1,), values.shape, options)
+    def pack(self) -> PackedTile:
+        """The first of the `exact` indices are stored apart, and any others as gaps."""
+        variable, region = self.assignment.variable, self.region
+        values = read_region(variable, region)
+        if not self.assignment.is_lossy:
+            return store_exactly(values, self.data.count)
+        values = with_stand_ins(values, variable, region)
+        exact = [indices for indices in self.exact if indices_within(indices, region)]
+        gaps = union(variable.gaps_in(values, region), *(mask_of(k, region) for k in exact[1:]))
+        goal = replace(self.goal, gaps=gaps, holes=values_in_holes(variable.holes, region))
+        layout = tile_layout(variable.shape or (1,), values.shape, self.assignment.options)
 
-        def encode(values: Array, data: Statistics, goal: Goal) -> PackedTile:
+        def encode(part: Array, goal: Goal) -> PackedTile:
+            is_examined = part is values and goal.holes is None
+            data = self.data if is_examined else Statistics.of(part, goal.gaps)
+            if goal.relative:
+                return pack_relative(part, variable.fills, data, goal, encode_logarithms)
             return encode_tile(
-                values, variable.fills, data, goal, options, layout, self.progress, self.hint
-            )
+                part, variable.fills, data, goal, self.assignment.options, fitted(part),
+                self.progress, self.hint,
+            )  # fmt: skip
 
-        if variable.holes:
-            return pack_with_holes(values, variable, self.region, self.goal, encode), {}
-        tile = encode(values, self.data, self.goal)
-        return tile, watch_tile(self.assignment, self.region, values, tile.data)
+        def encode_logarithms(part: Array, goal: Goal) -> PackedTile:
+            options, data = self.assignment.options, Statistics.of(part)
+            return encode_tile(part, (), data, goal, options, fitted(part), self.progress)
+
+        def fitted(part: Array) -> Layout | None:
+            """A layout that splits axes fits only the whole tile."""
+            if not layout or part.shape == values.shape:
+                return layout
+            is_like = layout.shape == values.shape and part.ndim == values.ndim
+            return replace(layout, shape=part.shape) if is_like else None
+
+        apart = indices_within(exact[0], region) if exact else None
+        return pack_in_parts(values, apart, goal, encode) if apart else encode(values, goal)
 
 
 def _goals(found: Findings, regions: list[Region], size: float) -> list[Goal]:
-    """Each tile's part of an array's bound or, under a ratio, of its `size`."""
-    assignment, limits = found.assignment, found.limits
+    """Each tile's part of an array's limits or, under a ratio, of its `size`."""
+    assignment, limits, surveys = found.assignment, found.limits, found.surveys
     if not assignment.is_lossy:
         return [EXACT] * len(regions)
-    common = Goal(max_error=limits.max_error, axis=assignment.axis)
-    if assignment.bound.target.ratio:
-        goals = [replace(common, size=share) for share in share_bytes(found.surveys, size)]
-    elif limits.rmse is not None:
-        goals = [replace(common, rmse=share) for share in share_error(found.surveys, limits.rmse)]
-    elif limits.each is not None and common.axis is not None:
-        each = tuple(limit * (1 - _SUMMING_MARGIN) for limit in limits.each)
-        goals = [replace(common, each=each[region[common.axis]]) for region in regions]
-    else:
-        goals = [common] * len(regions)
-    alpha = assignment.bound.alpha
-    return [replace(g, exact=within(alpha, at)) for g, at in zip(goals, regions, strict=True)]
+    along = {axis: each * (1 - _SUMMING_MARGIN) for axis, each in limits.along.items()}
+    rmses: Sequence[float | None] = [None] * len(regions)
+    if limits.each and limits.axis is not None:
+        along[limits.axis] = np.multiply(limits.each, 1 - _SUMMING_MARGIN)
+    elif (even := limits.even_rmse) is not None:
+        rmses = share_error(surveys, even)
+    sizes = share_bytes(surveys, size) if assignment.bound.target.ratio else [None] * len(regions)
+    goals = []
+    for region, survey, rmse, share in zip(regions, surveys, rmses, sizes, strict=True):
+        own = {axis: each[region[axis]] for axis, each in along.items()}
+        each = None if limits.axis is None else tuple(own[limits.axis].tolist())
+        shift = limits.shift
+        if shift:  # half of it is shared out evenly, and half by magnitude
+            shift *= _SHIFT_USED * (1 + survey.data.magnitude / found.census.data.magnitude) / 2
+        goals.append(
+            Goal(rmse, limits.max_error, each, limits.axis, own, shift, limits.relative, share)
+        )
+    return goals
 
 
 def pack_tiles(
@@ -85,27 +118,27 @@ def pack_tiles(
     store: Callable[[int, bytes], None],
     progress: Progress,
     hint: Plan | None,
-) -> tuple[ArrayEntry, Plan | None, Watched]:
+) -> tuple[ArrayEntry, Plan | None]:
     """Hands each tile of an array to `store`, with its number. `progress` is of this array.
 
     `hint` is the plan of a like array, and one for the next is returned.
     """
     assignment, regions = found.assignment, entry.tiles()
     done: dict[int, PackedTile] = {}
-    watched: list[Watched] = []
 
     def report(share: float) -> None:
         progress((len(done) + share) / len(regions))
 
     goals, watch = _goals(found, regions, size), report if run is run_here else ignore_progress
 
+    exact = found.exact_indices
+
     def pack(numbers: list[int], hint: Plan | None) -> None:
         jobs = (
-            TileJob(assignment, regions[k], found.surveys[k].data, goals[k], watch, hint)
+            TileJob(assignment, regions[k], found.surveys[k].data, goals[k], exact, watch, hint)
             for k in numbers
         )
-        for number, (tile, records) in zip(numbers, run(TileJob.pack, jobs), strict=True):
-            watched.append(records)
+        for number, tile in zip(numbers, run(TileJob.pack, jobs), strict=True):
             store(number, tile.data)
             done[number] = replace(tile, data=b"")
             report(0)
@@ -121,13 +154,11 @@ def pack_tiles(
         hint = done[pilot].plan
     pack(numbers, hint)
     tiles = [done[number] for number in range(len(regions))]
-    starts = [] if assignment.axis is None else [at[assignment.axis].start for at in regions]
     finished = finished_entry(
         found,
         entry.tile_shape,
-        Errors.merge(tile.errors for tile in tiles),
-        merged_by_index(zip(starts, (tile.by_index for tile in tiles), strict=False)),
+        Errors.merge(t.errors.within_region(at) for t, at in zip(tiles, regions, strict=True)),
         max(tile.tubal_rank or 0 for tile in tiles) or None,
         next((tile.tensor_shape for tile in tiles if tile.tensor_shape), ()),
     )
-    return finished, tiles[0].plan, merged(watched)
+    return finished, tiles[0].plan

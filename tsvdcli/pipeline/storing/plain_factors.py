@@ -14,11 +14,11 @@ from tsvdcli.archive.container import Deflater
 from tsvdcli.archive.entry import MOST_TILE_BYTES, MOST_TILE_VALUES, ArrayEntry
 from tsvdcli.archive.factor_file import PlainArray, as_member, member_name, write_plain
 from tsvdcli.arrays import Array, DType, Shape, whole
-from tsvdcli.errors import InputError, TargetError
+from tsvdcli.errors import InputError, OptionError, TargetError
 from tsvdcli.formats.protocol import Source
 from tsvdcli.formats.reading import guarded, read_region
 from tsvdcli.layout import Layout
-from tsvdcli.measures import Errors, Statistics, find_gaps, pooled
+from tsvdcli.measures import Errors, Statistics, pooled
 from tsvdcli.options import DEFAULT_TOLERANCE, Options
 from tsvdcli.packing.field import fit_scaling
 from tsvdcli.packing.gaps import encode_gaps, without_gaps
@@ -50,17 +50,6 @@ def check_fits(shape: Shape, dtype: DType, memory: int) -> None:
         )
 
 
-def _exact_part(shape: Shape, gaps: Array | None, found: Findings) -> Array | None:
-    """No factors give a value exactly, so alpha and indices that allow no error join the gaps."""
-    bound, each = found.assignment.bound, found.limits.each or ()
-    parts = [bound.alpha, (bound.per, [index for index, limit in enumerate(each) if not limit])]
-    for axis, indices in filter(None, parts):
-        if axis is not None and indices:
-            gaps = np.zeros(shape, bool) if gaps is None else gaps.copy()
-            np.moveaxis(gaps, axis, 0)[list(indices)] = True
-    return gaps
-
-
 @dataclass(frozen=True)
 class _Attempt:
     """`worst` is what the errors could be on another machine."""
@@ -68,7 +57,6 @@ class _Attempt:
     plain: PlainArray
     errors: Errors
     worst: Errors
-    by_index: list[Errors]
 
 
 class _Factoriser:
@@ -84,22 +72,25 @@ class _Factoriser:
         assignment, data, limits = found.assignment, found.census.data, found.limits
         fills, options = assignment.variable.fills, assignment.options
         self._values, self._fills, self._options, self._progress = values, fills, options, progress
-        self._limits, self._axis = limits, assignment.axis
-        mask = find_gaps(values, fills) if data.count < values.size else None
+        if limits.relative:
+            raise OptionError("plain factors cannot meet --max-relative-error; write a .tsvd file")
+        mask = assignment.variable.gaps_in(values, whole(values.shape))
         filled = without_gaps(values, mask, data)
-        exact = _exact_part(values.shape, mask, found)
+        exact = found.exact_places(values, whole(values.shape))
+        self._limits = Goal(**vars(limits), gaps=exact)
         self._gaps = encode_gaps(values, exact)
         self._scaling = fit_scaling(values.dtype, data, 0.0, fills)
 
-        counts = (part.count for part in found.census.by_index.values())
-        rmse = pooled(zip(counts, limits.each, strict=True)) if limits.each else limits.rmse
+        parts = found.census.by_index[limits.axis] if limits.axis is not None else ()
+        counts = (part.count for part in parts)
+        rmse = pooled(zip(counts, limits.each, strict=True)) if limits.each else limits.even_rmse
         aims = [bound for bound in (rmse, limits.max_error) if bound is not None]
         rms = data.rms if mask is None else Statistics.of(filled).rms
         self._tol = min(min(aims) / rms, 0.999) if aims and rms else DEFAULT_TOLERANCE
         named = setting[0] if setting else tile_layout(values.shape, values.shape, options)
-        goal = Goal(rmse, limits.max_error)
+        goal = Goal(rmse, limits.max_error, gaps=mask)
         if not (goal.is_bound or options.target.rank):
-            goal = Goal(DEFAULT_TOLERANCE * data.rms)
+            goal = Goal(DEFAULT_TOLERANCE * data.rms, gaps=mask)
         self._layout = named or choose_layout(values, fills, data, goal, options)
         self._tensor = self._layout.to_tensor(filled)
         self._transform = (
@@ -112,28 +103,20 @@ class _Factoriser:
         plain = PlainArray(factors, self._layout, self._scaling, self._gaps)
         restoration = plain.restoration(values.shape, values.dtype)
         everywhere = self._limits.max_error is not None
-        errors, worst = measure(restoration, values, self._fills, whole(values.shape), everywhere)
-        if self._axis is None:
-            return _Attempt(plain, errors, worst, [])
-        by_index = Errors.along(values, restoration.values(), self._fills, self._axis)
-        return _Attempt(plain, errors, worst, by_index)
+        errors, worst = measure(restoration, values, self._fills, self._limits, everywhere)
+        return _Attempt(plain, errors, worst)
 
     def within_bound(self) -> _Attempt:
         """Rounding or a weak index can break the bound, so the tolerance tightens to fit."""
         tol, limits = self._tol, self._limits
         for tries in range(16):
             made = self.attempt(tol, None)
-            margin = made.worst.rmse - made.errors.rmse
-            pairs = [(made.worst.rmse, limits.rmse), (made.worst.max_error, limits.max_error)]
-            each = zip(made.by_index, limits.each or (), strict=False)
-            pairs += [(errors.rmse + margin, limit) for errors, limit in each if errors.rmse]
-            shares = [limit / error for error, limit in pairs if limit is not None and error]
-            if min(shares, default=1) >= 1:
+            if (share := limits.share(made.worst)) <= 1:
                 return made
             if not tol:
                 break
             reached = min(made.plain.factors.relative_error or 0.0, tol)
-            tol = reached * min(*shares, 0.999) ** (1 + tries / 2) if tries < 14 else 0.0
+            tol = reached * min(1 / share, 0.999) ** (1 + tries / 2) if tries < 14 else 0.0
         raise TargetError("plain factors cannot meet this bound; write a .tsvd file, which can")
 
     def within_size(self, size: float) -> _Attempt:
@@ -176,8 +159,7 @@ def _factor_array(
         or (allows_none and (data.deviation or is_wider_than_factors))
     ):
         stored = store_exactly(values, data.count)
-        by_index = [Errors(part.count) for part in found.census.by_index.values()]
-        entry = finished_entry(found, tile, stored.errors, by_index, None)
+        entry = finished_entry(found, tile, stored.errors, None)
         return entry, {"tsvd_exact": as_member(stored.data)}
 
     announce("factorising")
@@ -186,9 +168,8 @@ def _factor_array(
         made = factoriser.attempt(0.0, target.rank)
     else:
         made = factoriser.within_size(size) if target.ratio else factoriser.within_bound()
-    entry = finished_entry(found, tile, made.errors, made.by_index, made.plain.factors.tubal_rank)
+    entry = finished_entry(found, tile, made.errors, made.plain.factors.tubal_rank)
     notes.add(cautions.on_values(found, entry))
-    notes.add(cautions.on_channels(found.assignment, entry, {}))
     return entry, made.plain.members(shape, variable.dtype)
 
 
