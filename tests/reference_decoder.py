@@ -11,6 +11,8 @@ import zlib
 
 import numpy as np
 
+from tests.reference_tables import TableDecoder
+
 NEXT = (0, 2), (5, 7), (1, 3), (6, 4), (2, 0), (4, 6), (3, 1), (7, 5)
 LIFTS = -1.586134342059924, -0.052980118572961, 0.882911075530934, 0.443506852043971
 GAIN = 1.149604398860241
@@ -131,7 +133,7 @@ def read_index(coder, odd, k, s, first):
     return (n << s) + coder.raw(s)
 
 
-def read_stream(coder, box, corner, stored, trellis, weights, sign_axes):
+def read_stream(coder, box, corner, stored, trellis, weights, sign_axes, tables):
     """Fills the rows of `box`, a five-axis view, that are `stored`."""
     (a1, a2, a3), a4, columns = weights[:3], weights[-1], box.shape[4]
     for place in zip(*np.nonzero(stored), strict=True):
@@ -145,7 +147,7 @@ def read_stream(coder, box, corner, stored, trellis, weights, sign_axes):
             )
 
         total, mass, near = a1 + a2 + 2 * a3 + a4, 0, np.zeros(columns, np.int64)
-        indices = corner + place
+        indices, earlier_rows = corner + place, []
         parents = [
             [unit * (i - i // 2)] if i else [] for unit, i in zip(AXES, indices, strict=True)
         ]
@@ -153,11 +155,15 @@ def read_stream(coder, box, corner, stored, trellis, weights, sign_axes):
             GROUPS + parents, weights[3:-1:2], weights[4::2], strict=True
         ):
             for row in (np.abs(row) for row in map(earlier, backs) if row is not None):
+                earlier_rows.append((centre + 2 * side, row))
                 total += centre + 2 * side
                 mass += (centre + 2 * side) * min(int(row.sum()), 2**20)
                 near += np.convolve(row, [side, centre, side])[1:-1]
         scale, near = 2 ** (20 - trellis) // max(total, 1), near.tolist()
         if not coder.bit(("row", classify((mass * scale) >> 15)[0])):
+            continue
+        if tables:
+            box[place] = tables.row(coder, classify, earlier_rows, scale, columns)
             continue
         beside = [
             np.zeros(columns) if row is None else np.sign(row)
@@ -204,12 +210,15 @@ def read_block(fields, shape, dims=None, stored_rows=True):
         axis, cuts = fields.count(), fields.counts(fields.count())
     sign_axes = fields.counts(2) if flags & 8 else [3, 2]
     note(wide=flags & 2, fitted=flags & 4, signs=flags & 8, parents=flags & 16, cuts=cuts)
+    note(tables=flags & 32)
+    frequencies = read_block(fields.blob(), (40, 42)) if flags & 32 else None
     streams = [fields.blob().read() for _ in cuts] + [fields.read()]
     boxes = (np.split(a, cuts, axis) for a in (block, np.broadcast_to(stored_rows, dims[:4])))
     for data, start, box, stored in zip(streams, [0, *cuts], *boxes, strict=True):
-        read_stream(
-            RangeDecoder(data), box, start * AXES[axis], stored, flags & 1, weights, sign_axes
-        )
+        stream = Fields(data)
+        coder = RangeDecoder(stream.blob().read() if flags & 32 else data)
+        tables = flags & 32 and TableDecoder(stream.read(), frequencies)
+        read_stream(coder, box, start * AXES[axis], stored, flags & 1, weights, sign_axes, tables)
     return block.reshape(shape)
 
 
