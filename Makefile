@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 DEMO := build/demo
 KERNELS := $(shell grep -rl --include='*.py' '^import cython' tsvdcli; find tsvdcli -name '*.pxd')
 
-.PHONY: demo test lint wheel-check lowest-check bench sample-data
+.PHONY: demo test lint bounds-check wheel-check lowest-check bench sample-data
 
 demo: $(VENV)/.kernels
 	rm -rf $(DEMO) && mkdir -p $(DEMO)
@@ -20,6 +20,10 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# DAMAGED=100000 lengthens the run for each format version.
+bounds-check: $(VENV)/.dev
+	PYTHON=$(abspath $(BIN))/python bash .ci/check-bounds $(DAMAGED)
 
 wheel-check:
 	PYTHON=$(PYTHON) bash .ci/check-wheel

@@ -1,14 +1,19 @@
 """Feeds damaged golden archives to `tsvd decompress`: `python -m tests.fuzzing COUNT`.
 
+With `--tiles VERSION` the damage is always in a tile of that format version, behind a checksum
+that is right, and only that tile is decoded. This is much quicker, and reaches the kernels more.
+
 It is a process of its own, so that its memory can be capped and a crash can be seen.
 """
 
+import argparse
 import collections
 import faulthandler
 import io
 import json
 import os
 import random
+import re
 import resource
 import shutil
 import sys
@@ -18,6 +23,8 @@ import zipfile
 from pathlib import Path
 
 from tests.helpers import ROOT
+from tsvdcli import ArchiveError
+from tsvdcli.archive.opening import open_archive
 from tsvdcli.pipeline.batch import run_job
 from tsvdcli.pipeline.commands.decompress import decompress_file
 from tsvdcli.pipeline.job import Job
@@ -25,6 +32,7 @@ from tsvdcli.selection import Selection
 
 MEMORY_CAP = 3 << 30
 SECONDS_EACH = 60
+FAILED_BOUNDS_CHECK = "Out of bounds on buffer"
 ODD_VALUES = [
     0,
     1,
@@ -94,7 +102,7 @@ def restore(folder, data):
     report = run_job(decompress_file, job).report
     written = sorted(set(folder.iterdir()) - {folder / "in"})
     if error := report.get("error"):
-        assert not written and "\n" not in error
+        assert not written and "\n" not in error and FAILED_BOUNDS_CHECK not in error
         return error
     assert set(map(str, written)) == {job.other, report.get("header", job.other)}
     files = {
@@ -108,16 +116,19 @@ def restore(folder, data):
     return files
 
 
-def main(count):
-    os.environ["TSVD_DEBUG"] = "1"
-    warnings.simplefilter("error", RuntimeWarning)
+def cap_memory():
+    if "ASAN_OPTIONS" not in os.environ:  # AddressSanitizer reserves terabytes, and has its own cap
+        resource.setrlimit(resource.RLIMIT_DATA, (MEMORY_CAP, MEMORY_CAP))
+
+
+def damaged_archives(count):
+    """The outcome of each."""
     paths = sorted(path for path in (ROOT / "tests/golden").glob("v*/*") if path.suffix != ".xz")
-    archives, tally = [path.read_bytes() for path in paths], collections.Counter()
+    archives = [path.read_bytes() for path in paths]
     with tempfile.TemporaryDirectory() as name:
         right = [restore(Path(name), data) for data in archives]
-        resource.setrlimit(resource.RLIMIT_DATA, (MEMORY_CAP, MEMORY_CAP))
+        cap_memory()
         for seed in range(count):
-            faulthandler.dump_traceback_later(SECONDS_EACH, exit=True)
             rng, which = random.Random(seed), seed % len(archives)
             repaired = rng.random() < 0.6 and paths[which].suffix != ".h5"
             if repaired:
@@ -128,9 +139,51 @@ def main(count):
             result = restore(Path(name), data)
             refused = isinstance(result, str)
             assert repaired or refused or result == right[which], f"seed {seed} gave other data"
-            tally["repaired" if repaired else "raw", "refused" if refused else "decoded"] += 1
-    print(json.dumps({" ".join(key): number for key, number in sorted(tally.items())}))
+            yield f"{'repaired' if repaired else 'raw'} {'refused' if refused else 'decoded'}"
+
+
+def damaged_tiles(count, version):
+    """The outcome of each archive with a damaged tile."""
+    archives = []
+    for path in sorted((ROOT / f"tests/golden/v{version}").glob("*.tsvd")):
+        with zipfile.ZipFile(path) as archive:
+            if tiles := [name for name in archive.namelist() if re.fullmatch(r"\d+\.\d+", name)]:
+                archives.append((path.read_bytes(), tiles))
+    cap_memory()
+    for seed in range(count):
+        rng, (data, tiles) = random.Random(seed), archives[seed % len(archives)]
+        name = rng.choice(tiles)
+
+        def damage(entries, rng=rng, name=name):
+            for _ in range(rng.choice([1, 1, 2, 4])):
+                entries[name] = damage_bytes(rng, entries[name] or b"\0")
+
+        try:
+            with open_archive(rezip(data, damage)) as archive:
+                archive.decode(*map(int, name.split(".")))
+        except (ArchiveError, MemoryError) as error:
+            assert FAILED_BOUNDS_CHECK not in str(error), f"seed {seed}"
+            yield "refused"
+        else:
+            yield "decoded"
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("count", type=int)
+    parser.add_argument("--tiles", type=int, metavar="VERSION")
+    given = parser.parse_args()
+    os.environ["TSVD_DEBUG"] = "1"
+    warnings.simplefilter("error", RuntimeWarning)
+    tally = collections.Counter()
+    cases = (
+        damaged_tiles(given.count, given.tiles) if given.tiles else damaged_archives(given.count)
+    )
+    for outcome in cases:
+        faulthandler.dump_traceback_later(SECONDS_EACH, exit=True)
+        tally[outcome] += 1
+    print(json.dumps(dict(sorted(tally.items()))))
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]))
+    main()
