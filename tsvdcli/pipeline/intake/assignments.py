@@ -245,12 +245,16 @@ def assign(
     is_alone = source.array_count == 1
     with_matrices = selection.matrices and not is_alone
     chosen = {name.strip("/") for name in selection.dataset}
+
+    def is_chosen(variable: Variable) -> bool:
+        return not chosen.isdisjoint([variable.name, *source.aliases.get(variable.name, ())])
+
     assignments = [
         _assignment(
             v,
             ruled[rule] if rule else options,
             rule,
-            named or v.name in chosen,
+            named or is_chosen(v),
             is_alone,
             with_matrices,
         )
