@@ -7,8 +7,6 @@ On x86-64 a module holds its code twice, once for any processor and once for AVX
 when it is imported. `TSVD_NO_AVX2=1` makes it choose the first.
 """
 
-from __future__ import annotations
-
 import argparse
 import filecmp
 import hashlib
