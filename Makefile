@@ -34,7 +34,8 @@ lowest-check:
 # With DATA, a folder of .npy files, the figures go into docs/; without it, into build/bench/.
 bench: $(VENV)/.bench $(VENV)/.kernels
 	$(BIN)/python -m benchmarks $(if $(DATA),--data "$(DATA)") \
-		$(if $(HELD_OUT),--held-out "$(HELD_OUT)") $(if $(CACHE),--cache "$(CACHE)") $(ONLY)
+		$(if $(HELD_OUT),--held-out "$(HELD_OUT)") $(if $(CACHE),--cache "$(CACHE)") \
+		$(if $(BASELINE),--baseline "$(BASELINE)") $(ONLY)
 
 sample-data: $(VENV)/.dev
 	$(BIN)/pip install -q tensorly

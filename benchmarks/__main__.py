@@ -28,7 +28,7 @@ def machine(corpus: Corpus) -> str:
     cpuinfo = Path("/proc/cpuinfo")
     named = re.search(r"model name\s*: (.*)", cpuinfo.read_text()) if cpuinfo.exists() else None
     memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / 2**30
-    packages = ("numpy", "scipy", "numba", "imagecodecs", "pysz", "imageio-ffmpeg", "mprod-package")
+    packages = ("numpy", "scipy", "imagecodecs", "pysz", "imageio-ffmpeg", "mprod-package")
     return (
         f"{named[1] if named else platform.machine()}, {os.cpu_count()} cores, {memory:.0f} GiB; "
         f"{platform.system()}, Python {platform.python_version()}, "
@@ -53,6 +53,7 @@ PARTS: dict[str, Callable[[Corpus], str | dict[str, str] | None]] = {
     "field": race_tables.field,
     "held-out": race_tables.held_out,
     "summary": summary.summary,
+    "install": commands.install,
     "start-up": commands.start_up,
     "decomposition": decomposition.decomposition,
     "max-error": race_tables.max_error,
@@ -101,10 +102,17 @@ def _run(name: str, corpus: Corpus, page: Path) -> bool:
     "--cache",
     type=click.Path(file_okay=False, resolve_path=True, path_type=Path),
     default=ROOT / "build/bench-cache",
-    help="Where searched settings, the field and the released commit are kept.",
+    help="Where searched settings, the field and the baseline are kept.",
 )
+@click.option("--baseline", help="A commit to run beside this one. Its figures are only printed.")
 @click.argument("parts", nargs=-1, type=click.Choice(list(PARTS)))
-def main(data: Path | None, held_out: Path | None, cache: Path, parts: tuple[str, ...]) -> None:
+def main(
+    data: Path | None,
+    held_out: Path | None,
+    cache: Path,
+    baseline: str | None,
+    parts: tuple[str, ...],
+) -> None:
     """Run PARTS, or all, on --data into docs/, or else as a trial into build/bench/."""
     warnings.filterwarnings("ignore", "the error is")  # loose bounds are meant
     out = ROOT / ("docs" if data else "build/bench")
@@ -119,7 +127,9 @@ def main(data: Path | None, held_out: Path | None, cache: Path, parts: tuple[str
         )
     with tempfile.TemporaryDirectory() as folder, threadpool_limits(THREADS):
         paths = _arrays(data) if data else trial_arrays(Path(folder))
-        corpus = Corpus(paths, _arrays(held_out) if held_out else [], out, cache, bool(data))
+        corpus = Corpus(
+            paths, _arrays(held_out) if held_out else [], out, cache, bool(data), baseline
+        )
         failed = [name for name in parts or PARTS if not _run(name, corpus, page)]
     print(f"Wrote {page}")
     if failed:

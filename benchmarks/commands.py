@@ -1,9 +1,10 @@
-"""The command as a whole, beside the released commit's: start-up, tiny arrays and --memory."""
+"""The command as a whole: installing, start-up, tiny arrays and --memory."""
 
 from __future__ import annotations
 
 import functools
 import json
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -13,7 +14,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from benchmarks.corpus import Corpus, turbulence
+from benchmarks.corpus import ROOT, Corpus, turbulence
 from benchmarks.measuring import THREADS, in_turns, relative_error, table, timed
 from benchmarks.worker import code_folder, environment
 
@@ -25,17 +26,16 @@ runpy.run_module("tsvdcli", run_name="__main__")
 """
 
 
-def _python(corpus: Corpus, *words: object, released: bool = False, cold: bool = False) -> str:
-    """What Python prints. A `cold` one finds no compiled kernels."""
-    with tempfile.TemporaryDirectory() as empty:
-        return subprocess.run(
-            [sys.executable, *map(str, words)],
-            cwd=code_folder(corpus, released),
-            env=environment(Path(empty) if cold else corpus.cache / "kernels"),
-            check=True,
-            stdout=subprocess.PIPE,
-            text=True,
-        ).stdout
+def _python(corpus: Corpus, *words: object, baseline: bool = False) -> str:
+    """What Python prints."""
+    return subprocess.run(
+        [sys.executable, *map(str, words)],
+        cwd=code_folder(corpus, baseline),
+        env=environment(),
+        check=True,
+        stdout=subprocess.PIPE,
+        text=True,
+    ).stdout
 
 
 def tsvd_report(corpus: Corpus, *words: object) -> dict:
@@ -48,33 +48,57 @@ def _write_datasets(path: Path, count: int) -> None:
             file[f"run{seed:04}"] = turbulence((12, 16, 16), seed)
 
 
+def install(corpus: Corpus) -> str:
+    """Installs this checkout without extras into a new environment, and runs it there."""
+    with tempfile.TemporaryDirectory() as folder:
+        venv, small = Path(folder, "venv"), Path(folder, "small.npy")
+        np.save(small, turbulence((16, 24, 24)))
+        inherited = {name: value for name, value in environment().items() if name != "PYTHONPATH"}
+
+        def run(*words: object) -> None:
+            subprocess.run(list(map(str, words)), cwd=folder, env=inherited, check=True)
+
+        run(sys.executable, "-m", "venv", venv)
+        run(venv / "bin/pip", "install", "-q", ROOT)
+        size = sum(path.lstat().st_blocks * 512 for path in venv.rglob("*"))
+        words = venv / "bin/tsvd", "compress", small, "--tol", 0.01, "-fq"
+        first, *later = (timed(lambda: run(*words)) for _ in range(8))
+    usual = statistics.median(later)
+    return table(
+        ["Installed MB", "First run, s", "Later runs, s", "First over later"],
+        [[f"{size / 1e6:.0f}", f"{first:.2f}", f"{usual:.2f}", f"{first / usual:.2f}"]],
+    )
+
+
 def start_up(corpus: Corpus) -> str:
-    count, archives = 2000 if corpus.full else 20, ("ours.tsvd", "released.tsvd")
+    count = 2000 if corpus.full else 20
+    names = ["ours", "baseline"] if corpus.baseline else ["ours"]
     with tempfile.TemporaryDirectory() as folder:
         small, few, many = (Path(folder, name) for name in ("small.npy", "few.h5", "many.h5"))
         np.save(small, turbulence((16, 24, 24)))
         _write_datasets(few, 3)
         _write_datasets(many, count)
 
-        def compress(source: Path, name: str, cold: bool = False) -> float:
-            words = "-m", "tsvdcli", "compress", source, "--tol", 0.01, "-fqo", Path(folder, name)
-            released = name == "released.tsvd"
-            return timed(lambda: _python(corpus, *words, released=released, cold=cold))
+        def compress(source: Path, name: str) -> float:
+            output = Path(folder, f"{name}.tsvd")
+            words = "-m", "tsvdcli", "compress", source, "--tol", 0.01, "-fqo", output
+            return timed(lambda: _python(corpus, *words, baseline=name == "baseline"))
 
-        def row(label: str, source: Path, runs: int, cold: bool = False) -> list[str]:
-            timers = {name: functools.partial(compress, source, name, cold) for name in archives}
-            ours, theirs = in_turns(timers, runs, enough=15).values()
-            sizes = [f"{Path(folder, name).stat().st_size:,}" for name in timers]
-            return [label, f"{ours:.2f}", f"{theirs:.2f}", f"{ours / theirs:.2f}", *sizes]
+        def row(label: str, source: Path, runs: int) -> list[str]:
+            timers = {name: functools.partial(compress, source, name) for name in names}
+            times = in_turns(timers, runs, enough=15)
+            sizes = {name: Path(folder, f"{name}.tsvd").stat().st_size for name in names}
+            if corpus.baseline:
+                print(f"{label}: seconds {times}, bytes {sizes}")
+            return [label, f"{times['ours']:.2f}", f"{sizes['ours']:,}"]
 
-        for name in archives:  # so that the warm runs have nothing to compile
+        for name in names:  # so that every timed run finds the program in the file cache
             compress(few, name)
         rows = [
             row("one file of 37 kB", small, runs=7),
-            row("the same, with nothing compiled yet", small, 2 if corpus.full else 1, cold=True),
             row(f"{count:,} datasets of 12×16×16 in one HDF5 file", many, runs=2),
         ]
-    return table(["Input", "Seconds", "Released", "Over released", "Bytes", "Released"], rows)
+    return table(["Input", "Seconds", "Bytes"], rows)
 
 
 def memory_limit(corpus: Corpus) -> str:

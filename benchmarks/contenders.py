@@ -98,14 +98,3 @@ class WithoutFactors(Ours):
 
         with mock.patch(_FACTOR_SWITCH, False):
             return super()._encode()
-
-
-class Decomposition:
-    def __init__(self, path: str, tol: float) -> None:
-        import tsvdcli
-
-        self.tsvd, self.tensor, self.tol = tsvdcli.tsvd, np.load(path), tol
-        self.tsvd(self.tensor[:_WARM_UP_SIDE, :_WARM_UP_SIDE], tol)
-
-    def rank(self) -> int:
-        return self.tsvd(self.tensor, self.tol, threads=THREADS).tubal_rank

@@ -53,13 +53,17 @@ def _digest(path: Path) -> str:
 
 @dataclass(frozen=True)
 class Corpus:
-    """`full` is false for the trial on generated data, which keeps its sizes small."""
+    """`full` is false for the trial on generated data, which keeps its sizes small.
+
+    `baseline` names a commit that runs beside this one. Its figures are printed, and not kept.
+    """
 
     paths: list[Path]
     held_out: list[Path]
     out: Path
     cache: Path
     full: bool
+    baseline: str | None = None
 
     def cases(self, target: str = "tol") -> list[Case]:
         """Those of cases.csv for the arrays that it names, and the usual one for each other."""

@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 import functools
-import tempfile
 from collections.abc import Iterator
-from pathlib import Path
 
 import numpy as np
 
@@ -13,31 +11,25 @@ import tsvdcli
 from benchmarks.corpus import Corpus
 from benchmarks.measuring import THREADS, in_turns, table, timed
 from benchmarks.paper import baseline, real_tensors
-from benchmarks.worker import Worker
 
 _TOLERANCE = 0.05
 
 
-def _rows(corpus: Corpus, name: str, tensor: np.ndarray, path: Path) -> Iterator[list[object]]:
+def _rows(name: str, tensor: np.ndarray) -> Iterator[list[object]]:
     from mprod import generate_dct
     from mprod.decompositions import svdm
 
-    np.save(path, tensor)
     double, curves = tensor.astype(np.float64), []
     ours = functools.partial(tsvdcli.tsvd, tensor, _TOLERANCE, threads=THREADS)
-    maker = "benchmarks.contenders:Decomposition"
-    with Worker(corpus, maker, str(path), _TOLERANCE, released=True) as released:
-        ranks = [ours().tubal_rank, released.result("rank")]
-        timers = {
-            "`tsvdcli.tsvd`": lambda: timed(ours),
-            "the released commit's": lambda: released.seconds("rank"),
-            "float64 baseline": lambda: timed(lambda: curves.append(baseline(tensor))),
-            "`mprod-package`'s `svdm`": lambda: timed(
-                lambda: svdm(double, *generate_dct(tensor.shape[2]))
-            ),
-        }
-        times = in_turns(timers, runs=4, enough=8)
-    ranks += [np.count_nonzero(curves[0] > _TOLERANCE), ""]
+    timers = {
+        "`tsvdcli.tsvd`": lambda: timed(ours),
+        "float64 baseline": lambda: timed(lambda: curves.append(baseline(tensor))),
+        "`mprod-package`'s `svdm`": lambda: timed(
+            lambda: svdm(double, *generate_dct(tensor.shape[2]))
+        ),
+    }
+    times = in_turns(timers, runs=4, enough=8)
+    ranks = [ours().tubal_rank, np.count_nonzero(curves[0] > _TOLERANCE), ""]
     title = f"{name}, {'×'.join(map(str, tensor.shape))}"
     for (method, taken), rank in zip(times.items(), ranks, strict=True):
         yield [title, method, rank, f"{taken:.2f}", f"{times['float64 baseline'] / taken:.1f}×"]
@@ -49,7 +41,5 @@ def decomposition(corpus: Corpus) -> str:
     if not tensors:
         array = np.load(corpus.paths[0])
         tensors = {corpus.paths[0].stem: array.reshape(len(array), -1, array.shape[-1])}
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "tensor.npy")
-        rows = [row for name, X in tensors.items() for row in _rows(corpus, name, X, path)]
+    rows = [row for name, X in tensors.items() for row in _rows(name, X)]
     return table(["Tensor", "Method", "Rank", "Seconds", "Speed over the baseline's"], rows)

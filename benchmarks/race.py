@@ -13,7 +13,7 @@ from benchmarks.peers import PEERS, find_setting
 from benchmarks.worker import Worker
 
 EFFORTS = ("fast", "default", "best")
-RELEASED, WITHOUT_FACTORS = "released", "Q = I"
+BASELINE, WITHOUT_FACTORS = "baseline", "Q = I"
 STEPS = ("compress", "decompress")
 
 Results = dict[str, dict[str, Any]]
@@ -29,29 +29,17 @@ def _start(corpus: Corpus, case: Case, name: str) -> Worker | None:
     if setting is None:
         return None
     arguments = str(case.path), case.target, setting, extra
-    return Worker(corpus, f"benchmarks.contenders:{maker}", *arguments, released=name == RELEASED)
-
-
-def _first_round_trip(corpus: Corpus, case: Case, name: str, stack: ExitStack) -> Any:
-    """A worker and its figures. One that had to compile is replaced, since that raised its peak."""
-    for last_try in (False, True):
-        kernels = set((corpus.cache / "kernels").rglob("*"))
-        if not (worker := _start(corpus, case, name)):
-            return None
-        with ExitStack() as own:
-            own.enter_context(worker)
-            figures = {step: worker.seconds(step) for step in STEPS} | worker.result("figures")
-            if last_try or kernels == set((corpus.cache / "kernels").rglob("*")):
-                stack.push(own.pop_all())
-                return worker, figures
+    return Worker(corpus, f"benchmarks.contenders:{maker}", *arguments, baseline=name == BASELINE)
 
 
 def run_case(corpus: Corpus, case: Case, names: Sequence[str], runs: int) -> Results:
     workers, results = {}, {}
     with ExitStack() as stack:
-        for name in names:
-            if started := _first_round_trip(corpus, case, name, stack):
-                workers[name], results[name] = started
+        for name in [*names, BASELINE] if corpus.baseline else names:
+            if worker := _start(corpus, case, name):
+                workers[name] = stack.enter_context(worker)
+                results[name] = {step: worker.seconds(step) for step in STEPS}
+                results[name] |= worker.result("figures")
                 if not results[name]["error"] <= case.bound:
                     raise RuntimeError(f"{name} misses the bound on {case}: {results[name]}")
         results["default"] |= workers["default"].result("stored")

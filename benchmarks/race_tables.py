@@ -9,8 +9,8 @@ from benchmarks.corpus import Corpus, usual_case
 from benchmarks.measuring import geometric_mean, table
 from benchmarks.peers import PEERS
 from benchmarks.race import (
+    BASELINE,
     EFFORTS,
-    RELEASED,
     STEPS,
     WITHOUT_FACTORS,
     Results,
@@ -74,29 +74,28 @@ def _details(cases: dict[str, Results]) -> str:
         ["" if index else case, name, *(format(result[key], form) for key, form in forms.items())]
         for case, results in cases.items()
         for index, (name, result) in enumerate(results.items())
-        if "error" in result and name != WITHOUT_FACTORS
+        if "error" in result and name not in (WITHOUT_FACTORS, BASELINE)
     ]
     header = ["Bytes", "Error over bound", "Compress, s", "Decompress, s", "Peak MB"]
     return table(["Array, bound", "Codec", *header], rows)
 
 
 def race(corpus: Corpus) -> dict[str, str]:
-    ours = (*EFFORTS, RELEASED)
-    cases = run_cases(corpus, "race", corpus.cases(), (*ours, WITHOUT_FACTORS, *PEERS), runs=5)
+    cases = run_cases(corpus, "race", corpus.cases(), (*EFFORTS, WITHOUT_FACTORS, *PEERS), runs=5)
     return {
-        "race": _sizes(cases, ours),
+        "race": _sizes(cases, EFFORTS),
         "factors": _factors(cases),
         "race-details": _details(cases),
     }
 
 
 def field(corpus: Corpus) -> str:
-    names = (*EFFORTS, RELEASED, "SZ3")
+    names = (*EFFORTS, "SZ3")
     return _details(run_cases(corpus, "field", [corpus.field_case()], names, runs=2))
 
 
 def max_error(corpus: Corpus) -> dict[str, str]:
-    ours = ("default", RELEASED)
+    ours = ("default",)
     cases = run_cases(corpus, "max-error", corpus.cases("max_error"), (*ours, *PEERS), runs=2)
     return {"max-error": _sizes(cases, ours), "max-error-details": _details(cases)}
 
@@ -105,11 +104,10 @@ def held_out(corpus: Corpus) -> dict[str, str]:
     if not corpus.held_out:
         print("No held-out arrays were given, so their tables stay as they are.")
         return {}
-    ours = (*EFFORTS, RELEASED)
-    names = (*ours, WITHOUT_FACTORS, *PEERS)
+    names = (*EFFORTS, WITHOUT_FACTORS, *PEERS)
     cases = run_cases(corpus, "held-out", map(usual_case, corpus.held_out), names, runs=2)
     return {
-        "held-out": _sizes(cases, ours),
+        "held-out": _sizes(cases, EFFORTS),
         "held-out-factors": _factors(cases),
         "held-out-details": _details(cases),
     }

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 from benchmarks.corpus import Corpus
 from benchmarks.measuring import geometric_mean, table
-from benchmarks.race import EFFORTS, RELEASED, STEPS, Results, best_peer, ratio
+from benchmarks.race import BASELINE, EFFORTS, STEPS, Results, best_peer, ratio
 
 
 def _row(label: str, cases: list[Results], figure: str, other: Callable[[Results], str]) -> list:
@@ -27,21 +27,22 @@ def summary(corpus: Corpus) -> str | None:
         return None
     large = [results for results in race if results["default"]["large"]]
     small = [results for results in race if not results["default"]["large"]]
+    by_size = {"large arrays": large, "small arrays": small, "the field": field}
+    by_origin = {f"{len(race)} cases": race, "held-out arrays": held_out, "the field": field}
+    titles = {"size": "Bytes", "compress": "Compression time", "decompress": "Decompression time"}
+
+    def against(other: str, figures: Iterable[str], groups: dict[str, list[Results]]) -> list:
+        return [
+            _row(f"{titles[figure]} over {other}'s, {group}", cases, figure, lambda _: other)
+            for figure in figures
+            for group, cases in groups.items()
+        ]
+
+    if corpus.baseline:
+        print(table(["", *EFFORTS], filter(None, against(BASELINE, titles, by_origin))), end="\n\n")
     rows = [
         _row(f"Bytes over the best peer's, {len(race)} cases", race, "size", best_peer),
         _row(f"the same, {len(held_out)} held-out arrays", held_out, "size", best_peer),
+        *against("SZ3", STEPS, by_size),
     ]
-
-    def compare(title: str, figure: str, other: str, groups: dict[str, list[Results]]) -> None:
-        for group, cases in groups.items():
-            rows.append(_row(f"{title}, {group}", cases, figure, lambda _: other))
-
-    by_size = {"large arrays": large, "small arrays": small, "the field": field}
-    by_origin = {f"{len(race)} cases": race, "held-out arrays": held_out, "the field": field}
-    compare("Bytes over the released commit's", "size", RELEASED, by_origin)
-    for step, title in zip(STEPS, ("Compression time", "Decompression time"), strict=True):
-        compare(f"{title} over SZ3's", step, "SZ3", by_size)
-        compare(f"{title} over the released commit's", step, RELEASED, by_origin)
-        compare(f"{title} over the default's", step, "default", {"all": race + field + held_out})
-    compare("Peak memory over the released commit's", "memory", RELEASED, by_origin)
     return table(["", *EFFORTS], filter(None, rows))

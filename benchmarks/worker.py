@@ -1,6 +1,6 @@
 """One contender in a process of its own, which runs a step whenever it is asked.
 
-That keeps each one's memory apart, and lets the released commit take turns with this one.
+That keeps each one's memory apart, and lets another commit take turns with this one.
 """
 
 from __future__ import annotations
@@ -21,36 +21,35 @@ from typing import Any, Self
 from benchmarks.corpus import ROOT, Corpus
 from benchmarks.measuring import THREADS
 
-RELEASED = "c7db0fa"
 
-
-def code_folder(corpus: Corpus, released: bool) -> Path:
-    """Where `python -m` finds this checkout's package, or the released commit's."""
-    if not released:
+def code_folder(corpus: Corpus, baseline: bool = False) -> Path:
+    """Where `python -m` finds this checkout's package, or that of the baseline commit."""
+    if not baseline:
         return ROOT
-    folder = corpus.cache / RELEASED
+    folder = corpus.cache / corpus.baseline
     if not folder.exists():
-        command = ["git", "archive", RELEASED, "tsvdcli"]
+        command = ["git", "archive", corpus.baseline, "tsvdcli"]
         packed = subprocess.run(command, cwd=ROOT, check=True, stdout=subprocess.PIPE).stdout
         with tarfile.open(fileobj=io.BytesIO(packed)) as files:
             files.extractall(folder, filter="data")
+        subprocess.run([sys.executable, ROOT / "build_kernels.py", folder], check=True)
     return folder
 
 
-def environment(kernels: Path) -> dict[str, str]:
-    """This one's, with compiled code kept in `kernels`, and no limit on BLAS but the program's."""
+def environment() -> dict[str, str]:
+    """This process's, with no limit on BLAS but the program's own."""
     inherited = {name: value for name, value in os.environ.items() if "_NUM_THREADS" not in name}
-    return inherited | {"NUMBA_CACHE_DIR": str(kernels), "PYTHONPATH": str(ROOT)}
+    return inherited | {"PYTHONPATH": str(ROOT)}
 
 
 class Worker:
     """The object `maker(*arguments)` in another process, whose methods are called by name."""
 
-    def __init__(self, corpus: Corpus, maker: str, *arguments: Any, released: bool = False) -> None:
+    def __init__(self, corpus: Corpus, maker: str, *arguments: Any, baseline: bool = False) -> None:
         self._process = subprocess.Popen(
             [sys.executable, "-m", "benchmarks.worker", maker, json.dumps(arguments)],
-            cwd=code_folder(corpus, released),
-            env=environment(corpus.cache / "kernels") | {"OPENBLAS_NUM_THREADS": str(THREADS)},
+            cwd=code_folder(corpus, baseline),
+            env=environment() | {"OPENBLAS_NUM_THREADS": str(THREADS)},
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             text=True,
