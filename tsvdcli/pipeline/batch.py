@@ -108,6 +108,8 @@ def process_map(
     finally:
         for worker in busy.values():
             worker.process.terminate()
+        for worker in idle:  # so that they all end at the same time
+            worker.pipe.close()
         for worker in (*busy.values(), *idle):
             worker.finish()
 
