@@ -63,6 +63,19 @@ def damaged(detail: str) -> ArchiveError:
     return ArchiveError(f"the archive is damaged ({detail}); fetch another copy of it")
 
 
+def summary_of(error: BaseException) -> str:
+    """A library's error in a few words."""
+    return (str(error).splitlines() or [""])[0][:200] or type(error).__name__
+
+
+def unexpected(error: Exception) -> ArchiveError:
+    """The error for a failure on an archive that broke none of the checks it has been put to."""
+    return ArchiveError(
+        f"tsvd failed on it ({type(error).__name__}: {summary_of(error)}), though none of its "
+        "checks did; keep the archive, and report this"
+    )
+
+
 def require(condition: object, detail: str) -> None:
     """Check a rule of the format."""
     if not condition:

@@ -105,8 +105,12 @@ def _read_fields(header: Path) -> dict[str, Any]:
     return _fields(gzipped.plain_head(header, _LONGEST_HEADER))
 
 
+def declared_in(header: Path) -> Declared | str:
+    return _declared(_read_fields(header))
+
+
 def data_size(header: Path) -> int | None:
-    declared = _declared(_read_fields(header))
+    declared = declared_in(header)
     return None if isinstance(declared, str) else declared.end
 
 
@@ -120,10 +124,10 @@ def _is_whole(path: Path) -> bool:
 def read(path: Path, selection: Selection) -> Source:
     if not _is_whole(path):
         pair = pairs.pair_of(path, data_size)
-        declared = _declared(_read_fields(pair.header))
+        declared = declared_in(pair.header)
         return one_array.take_apart("nifti", pair, False, declared, selection)
     is_gzip = gzipped.is_gzip(path)
-    source = one_array.take_apart("nifti", path, is_gzip, _declared(_read_fields(path)), selection)
+    source = one_array.take_apart("nifti", path, is_gzip, declared_in(path), selection)
     if path.name.lower().endswith(".nii.gz"):
         source.suffix = path.name[-len(".nii.gz") :]
     else:

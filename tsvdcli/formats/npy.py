@@ -16,18 +16,18 @@ from tsvdcli.formats.storage.skeleton import file_pieces
 from tsvdcli.meaning.variable import Variable
 from tsvdcli.selection import Selection
 
-_LONGEST_HEADER = 1 << 20
+LONGEST_HEADER = 1 << 20
 
 
 def read_header(file: IO[bytes]) -> tuple[Shape, bool, DType]:
     """The shape, whether it is in Fortran order, and the type."""
     major, _ = np.lib.format.read_magic(file)
     if major == 1:
-        return np.lib.format.read_array_header_1_0(file, _LONGEST_HEADER)
+        return np.lib.format.read_array_header_1_0(file, LONGEST_HEADER)
     if major == 2:
-        return np.lib.format.read_array_header_2_0(file, _LONGEST_HEADER)
+        return np.lib.format.read_array_header_2_0(file, LONGEST_HEADER)
     # NumPy has no public reader for version 3, which differs only in being UTF-8.
-    length = min(int.from_bytes(file.read(4), "little"), _LONGEST_HEADER)
+    length = min(int.from_bytes(file.read(4), "little"), LONGEST_HEADER)
     header = ast.literal_eval(file.read(length).decode())
     return header["shape"], header["fortran_order"], np.lib.format.descr_to_dtype(header["descr"])
 

@@ -54,6 +54,7 @@ class Source:
     size: int | None = None
     kept: list[KeptArray] = field(default_factory=list)
     name: str = ""
+    path: Path = field(default_factory=Path)  # where it can be read
     files: Sequence[str] = ()
     pair: tuple[Path, ...] = ()  # the header and the data file, if it is those two
     aliases: Mapping[str, tuple[str, ...]] = field(default_factory=dict)

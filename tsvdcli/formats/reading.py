@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from tsvdcli.arrays import Array, Region, is_numeric, region_shape
-from tsvdcli.errors import InputError, TsvdError
+from tsvdcli.errors import InputError, TsvdError, summary_of
 from tsvdcli.formats.protocol import Attachment
 from tsvdcli.meaning.variable import Variable
 
@@ -28,7 +28,7 @@ def reading_input() -> Iterator[None]:
             raise InputError(
                 f"cannot read {where}: {error.strerror}; check the path and its permissions"
             ) from error
-        detail = (str(error).splitlines() or [type(error).__name__])[0][:200]
+        detail = summary_of(error)
         if isinstance(error, EOFError) or re.search("truncated|cut short", detail):
             raise InputError(f"it ends early ({detail}); copy it again in full") from error
         raise InputError(

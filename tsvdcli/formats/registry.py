@@ -16,7 +16,6 @@ from tsvdcli.formats.refusals import refusal
 from tsvdcli.formats.storage import gzipped
 from tsvdcli.selection import Selection
 
-FORMATS = table.FORMATS
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _SIGNATURES = {
     rb"\x93NUMPY": "npy",
@@ -112,6 +111,7 @@ def open_source(path: Path, selection: Selection, known_format: str = "") -> Sou
             names = [variable.name for variable in source.variables]
             names += [kept.name for kept in source.kept]
             source.warnings += [_TAKEN_WHOLE] * (len(selection.pick(names)) < len(names))
+        source.path = path.absolute()
         if source.suffix is None:
             source.suffix = path.suffix or table.FORMATS[source.format].usual_suffix
         if source.size is None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import importlib
+import pkgutil
 from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
@@ -12,6 +13,7 @@ from typing import Any, Literal
 from tsvdcli.formats.members import Member
 from tsvdcli.formats.pairs import Pair
 from tsvdcli.formats.protocol import Contents, Source, Structure
+from tsvdcli.formats.views.items import Request, View
 from tsvdcli.selection import Selection
 
 
@@ -44,6 +46,9 @@ class Format:
 
     module: str
     """In this package. It is imported when it is first needed."""
+
+    viewer: str
+    """The module in `views` and the function in it that show a file as other programs see it."""
 
     suffixes: tuple[str, ...] = ()
     """An output with one of these is written in this format, whatever the input was."""
@@ -94,6 +99,10 @@ class Format:
     def write(self, path: Path, contents: Contents) -> None:
         self._function("write")(path, contents)
 
+    def view(self, path: Path, request: Request) -> View:
+        view: View = pkgutil.resolve_name(f"{__package__}.views.{self.viewer}")(path, request)
+        return view
+
     @property
     def has_outline(self) -> bool:
         return self._function("outline") is not None
@@ -124,6 +133,13 @@ class Format:
         """The paths that a folder's files, links and empty folders had in the original."""
         return list(self._function("paths")(structure)) if self.holds_files else []
 
+    def reopen(self, path: Path, request: Request, view: View) -> Source:
+        """An original folder, with its files stacked as the archive has them. Only for a folder."""
+        source: Source = pkgutil.resolve_name(f"{__package__}.views.folder:reopen")(
+            path, request, view
+        )
+        return source
+
     def is_pair(self, structure: Structure) -> bool:
         """Whether the input was a header and a data file. The header is the last attachment."""
         return "pair" in structure
@@ -139,33 +155,43 @@ class Format:
 
 
 _ENTRIES = (
-    Format("npy", "npy", (".npy",), is_one_array=True, is_uncompressed=True),
-    Format("raw", "raw", (".raw", ".bin", ".dat"), is_one_array=True, is_uncompressed=True),
-    Format("npz", "npz", (".npz",), has_names=True, is_uncompressed=True),
+    Format("npy", "npy", "raw_values:view_npy", (".npy",), is_one_array=True, is_uncompressed=True),
     Format(
-        "hdf5", "hdf5", (".h5", ".hdf5", ".hdf", ".nc", ".nc4"), part=Part.EXTRACT,
-        has_names=True, has_array_metadata=True, xarray_reader="hdf5",
+        "raw", "raw", "raw_values:view_raw", (".raw", ".bin", ".dat"),
+        is_one_array=True, is_uncompressed=True,
     ),
-    Format("mat", "mat", (".mat",), has_names=True),
+    Format("npz", "npz", "raw_values:view_npz", (".npz",), has_names=True, is_uncompressed=True),
     Format(
-        "mat73", "hdf5", own_endings=(".mat",), part=Part.EXTRACT, has_names=True,
-        has_array_metadata=True,
+        "hdf5", "hdf5", "hdf5:view", (".h5", ".hdf5", ".hdf", ".nc", ".nc4"),
+        part=Part.EXTRACT, has_names=True, has_array_metadata=True, xarray_reader="hdf5",
+    ),
+    Format("mat", "mat", "mat:view", (".mat",), has_names=True),
+    Format(
+        "mat73", "hdf5", "hdf5:view", own_endings=(".mat",),
+        part=Part.EXTRACT, has_names=True, has_array_metadata=True,
     ),
     Format(
-        "netcdf", "netcdf", own_endings=(".nc", ".cdf"), part=Part.FILTERED, has_names=True,
-        has_array_metadata=True, xarray_reader="netcdf",
+        "netcdf", "netcdf", "netcdf:view", own_endings=(".nc", ".cdf"),
+        part=Part.FILTERED, has_names=True, has_array_metadata=True, xarray_reader="netcdf",
     ),
     Format(
-        "zarr", "zarr_store", (".zarr",), part=Part.FILTERED, is_folder=True, has_names=True,
-        xarray_reader="zarr",
+        "zarr", "zarr_store", "zarr_store:view", (".zarr",),
+        part=Part.FILTERED, is_folder=True, has_names=True, xarray_reader="zarr",
     ),
-    Format("tiff", "tiff", (".tif", ".tiff"), is_one_array=True, has_attributes=False),
-    Format("image", "image", (".png",), is_one_array=True, has_many_kinds=True),
-    Format("envi", "envi", part=Part.WHOLE),
-    Format("nifti", "nifti", own_endings=(".nii", ".nii.gz"), part=Part.WHOLE),
     Format(
-        "folder", "folder", part=Part.FILTERED, is_folder=True, holds_files=True,
-        has_attributes=False,
+        "tiff", "tiff", "pictures:view_tiff", (".tif", ".tiff"),
+        is_one_array=True, has_attributes=False,
+    ),
+    Format(
+        "image", "image", "pictures:view_image", (".png",), is_one_array=True, has_many_kinds=True
+    ),
+    Format("envi", "envi", "raw_values:view_envi", part=Part.WHOLE),
+    Format(
+        "nifti", "nifti", "raw_values:view_nifti", own_endings=(".nii", ".nii.gz"), part=Part.WHOLE
+    ),
+    Format(
+        "folder", "folder", "folder:view",
+        part=Part.FILTERED, is_folder=True, holds_files=True, has_attributes=False,
     ),
 )  # fmt: skip
 FORMATS = {entry.name: entry for entry in _ENTRIES}

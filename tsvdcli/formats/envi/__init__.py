@@ -93,8 +93,12 @@ def _declared(header: EnviHeader) -> Declared | str:
     return Declared(place, meaning, attrs, default_reason, warnings)
 
 
+def declared_in(header: Path) -> Declared | str:
+    return _declared(EnviHeader(header.read_bytes()))
+
+
 def data_size(header: Path) -> int | None:
-    declared = _declared(EnviHeader(header.read_bytes()))
+    declared = declared_in(header)
     return None if isinstance(declared, str) else declared.end
 
 

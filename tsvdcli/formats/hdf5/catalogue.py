@@ -25,7 +25,7 @@ HDF5_ERRORS = (OSError, RuntimeError, KeyError, TypeError, ValueError)
 """What h5py raises for an object or a type that it cannot read."""
 
 DIMENSION_ID, DIMENSION_IDS = "_Netcdf4Dimid", "_Netcdf4Coordinates"
-_BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
+BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
 _NAMED_LIKE_A_DIMENSION = "_nc4_non_coord_"
 _MATLAB_OBJECTS = "#subsystem#"
 _MOST_SOFT_LINKS = 16  # in a row, as in HDF5 itself
@@ -181,7 +181,7 @@ class Catalogue:
                     self.dimension_ids[number] = path
             if _NAMED_LIKE_A_DIMENSION in name:
                 self.aliases[name.replace(_NAMED_LIKE_A_DIMENSION, "")] = name
-            if not text_of(attributes, "NAME").startswith(_BARE_DIMENSION):
+            if not text_of(attributes, "NAME").startswith(BARE_DIMENSION):
                 self.entries[name] = self._entry(name, path, dataset, attributes)
 
     def _entry(

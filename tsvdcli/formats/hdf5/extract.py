@@ -27,6 +27,7 @@ from tsvdcli.formats.hdf5.catalogue import (
     scales_of,
     text_name,
 )
+from tsvdcli.formats.hdf5.chunks import region_of, written_chunks
 from tsvdcli.formats.storage.skeleton import file_pieces
 from tsvdcli.meaning.exact_arrays import enclosing_groups
 
@@ -86,12 +87,7 @@ def _empty_copy(dataset: h5py.Dataset, path: bytes, file: h5py.File) -> h5py.Dat
 def _copy_values(dataset: h5py.Dataset, copy: h5py.Dataset) -> None:
     """What was never written stays so."""
     if dataset.chunks:
-        regions = [
-            tuple(
-                slice(k * side, k * side + side) for k, side in zip(i, dataset.chunks, strict=True)
-            )
-            for i in storage.written_chunks(dataset)
-        ]
+        regions = [region_of(dataset, index) for index in written_chunks(dataset)]
     else:
         is_empty = storage.is_stored_here(dataset) and not dataset.id.get_storage_size()
         regions = [] if is_empty else pieces(dataset.shape)

@@ -3,17 +3,22 @@
 from __future__ import annotations
 
 import errno
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
 import h5py
+import numpy as np
 
+from tsvdcli.arrays import Array, Region
 from tsvdcli.errors import InputError, listing
 from tsvdcli.formats.hdf5 import storage
 from tsvdcli.formats.hdf5.catalogue import Catalogue
+from tsvdcli.formats.hdf5.chunks import data_extents, written_runs
 from tsvdcli.formats.hdf5.extract import Extract
 from tsvdcli.formats.protocol import Source, all_exact_warnings
 from tsvdcli.formats.storage import skeleton
+from tsvdcli.formats.storage.chunk_grid import CheckedReader, Runs
 from tsvdcli.formats.storage.shared_file import SharedFile
 from tsvdcli.meaning.reasons import NOT_CHOSEN, ONLY_CHOSEN, RULED, reason_warnings
 from tsvdcli.selection import Selection
@@ -46,6 +51,7 @@ class _Reader:
         for alias, name in self._catalogue.aliases.items():  # exact under any name is exact
             if self._reasons.get(name) == "" and selection.compresses(alias) is False:
                 self._reasons[name] = "" if selection.compresses(name) else RULED
+        self._runs: dict[str, Runs] = {}
         self._shared = SharedFile(partial(_open, path))
 
     def _take(self, name: str) -> h5py.Dataset:
@@ -53,7 +59,14 @@ class _Reader:
         path = self._entries[name].path
         dataset = h5py.Dataset(h5py.h5d.open(self._file.id, path), readonly=True)
         storage.load_filters(dataset)
-        reader = storage.DatasetReader(self._shared, path, self._catalogue.matlab)
+        matlab = self._catalogue.matlab
+        reader: Callable[[Region], Array] = storage.DatasetReader(self._shared, path, matlab)
+        if runs := written_runs(dataset):
+            self._runs[name] = runs
+            blank = np.asarray(storage.blank_of(dataset), dataset.dtype).view(
+                storage.stored_type(dataset)
+            )
+            reader = CheckedReader(name, reader, dataset.shape, dataset.chunks, runs, blank, matlab)
         self._source.variables.append(self._meanings[name].variable(reader, self._reasons[name]))
         return dataset
 
@@ -78,7 +91,7 @@ class _Reader:
                 or entry.needs_plugin
             )
             if name not in blocked and (not reasons[name] or (is_bulk and can_cut)):
-                cutouts += storage.data_extents(self._path, self._take(name), user_block)
+                cutouts += data_extents(self._path, self._take(name), user_block)
             else:
                 is_away = entry.storage_reason == storage.ELSEWHERE
                 reason = entry.storage_reason if is_away or name in blocked else reasons[name]
@@ -112,7 +125,8 @@ class _Reader:
             if not entries[name].firm_reason
             and not (entries[name].default_reason and self._reasons[name])
         ]
-        runs = {name: storage.written_runs(self._take(name)) for name in taken}
+        for name in taken:
+            self._take(name)
         extract = Extract(self._file, self._catalogue, [entries[name].path for name in chosen])
         left_empty = {entries[name].path for name in taken}
         outline = extract.to_bytes(self._path, left_empty)
@@ -122,8 +136,8 @@ class _Reader:
             if entry.path in extract.datasets and entry.path not in left_empty
         ]
         source.structure["lengths"] = [len(outline)]
-        if any(runs.values()):
-            source.structure["chunks"] = {name: found for name, found in runs.items() if found}
+        if self._runs:
+            source.structure["chunks"] = self._runs
         source.attachments = [lambda: [outline]]
         source.warnings += [ONLY_CHOSEN] * (not extract.is_everything)
 

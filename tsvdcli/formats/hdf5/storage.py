@@ -15,10 +15,11 @@ import h5py
 import numpy as np
 from h5py import h5d, h5t, h5z
 
-from tsvdcli.arrays import Array, DType, Region, Shape, is_numeric
+from tsvdcli.arrays import Array, DType, Region, is_numeric
 from tsvdcli.errors import InputError, require
+from tsvdcli.formats.hdf5.chunks import may_be_mislisted
 from tsvdcli.formats.protocol import StoredArray
-from tsvdcli.formats.storage.chunk_grid import Runs, chunk_counts, runs_of, written_parts
+from tsvdcli.formats.storage.chunk_grid import Runs, chunk_counts, written_parts
 from tsvdcli.formats.storage.shared_file import SharedFile
 
 ELSEWHERE = "its values are stored elsewhere"
@@ -105,6 +106,12 @@ def _is_filled(dataset: h5py.Dataset) -> bool:
     return is_defined and settings.get_fill_time() != h5d.FILL_TIME_NEVER
 
 
+def blank_of(dataset: h5py.Dataset) -> Any:
+    """What is read where nothing was written."""
+    fill = own_fill(dataset)
+    return fill if fill is not None and _is_filled(dataset) else np.zeros((), dataset.dtype)[()]
+
+
 def container_fills(dataset: h5py.Dataset) -> list[Any]:
     """Its fill value. Zero counts only where it stands for chunks that were never written."""
     fill = own_fill(dataset)
@@ -113,28 +120,6 @@ def container_fills(dataset: h5py.Dataset) -> list[Any]:
         total = math.prod(chunk_counts(dataset.shape, dataset.chunks))
         fills += [0] * (dataset.id.get_num_chunks() < total)
     return fills
-
-
-def _chunks(dataset: h5py.Dataset) -> list[Any]:
-    chunks: list[Any] = []
-    dataset.id.chunk_iter(chunks.append)
-    return chunks
-
-
-def data_extents(path: Path, dataset: h5py.Dataset, user_block: int) -> Iterator[tuple[int, int]]:
-    if dataset.chunks is None:
-        if dataset.id.get_storage_size():
-            yield dataset.id.get_offset(), dataset.id.get_storage_size()
-        return
-    chunks = _chunks(dataset)
-    base = user_block if chunks else 0
-    if base:  # libraries differ on whether a chunk's address counts the user block
-        first = chunks[0]
-        with path.open("rb") as file:
-            file.seek(first.byte_offset)
-            if file.read(first.size) == dataset.id.read_direct_chunk(first.chunk_offset)[1]:
-                base = 0
-    yield from ((base + chunk.byte_offset, chunk.size) for chunk in chunks)
 
 
 @dataclass(frozen=True)
@@ -158,20 +143,6 @@ class DatasetReader:
         return values.T if self.matlab else values
 
 
-def written_chunks(dataset: h5py.Dataset) -> list[Shape]:
-    return [
-        tuple(start // side for start, side in zip(chunk.chunk_offset, dataset.chunks, strict=True))
-        for chunk in _chunks(dataset)
-    ]
-
-
-def written_runs(dataset: h5py.Dataset) -> Runs | None:
-    """None if it has all its chunks, or none, as in an extract that waits for its values."""
-    if not dataset.chunks or not (written := written_chunks(dataset)):
-        return None
-    return runs_of(written, chunk_counts(dataset.shape, dataset.chunks))
-
-
 def write_dataset(
     dataset: h5py.Dataset, array: StoredArray, matlab: bool, runs: Runs | None
 ) -> None:
@@ -186,8 +157,13 @@ def write_dataset(
         dataset.id.set_extent((0,) * len(shape))
         dataset.id.set_extent(shape)
     blocks = ((region[::way], block.T if matlab else block) for region, block in array.blocks())
-    for region, block in written_parts(blocks, shape, chunk, runs):
-        dataset[region] = np.asarray(block, order="C").view(dataset.dtype)
+    # Format 2 recorded wrong runs for such a dataset, so there the values have the last word.
+    blank = blank_of(dataset) if chunk and may_be_mislisted(dataset) else None
+    blocks = (
+        (region, np.asarray(block, order="C").view(dataset.dtype)) for region, block in blocks
+    )
+    for region, block in written_parts(blocks, shape, chunk, runs, blank):
+        dataset[region] = block
 
 
 @contextmanager

@@ -14,6 +14,7 @@ from tsvdcli.arrays import is_numeric
 from tsvdcli.errors import OutputError, require
 from tsvdcli.formats.hdf5 import storage
 from tsvdcli.formats.hdf5.catalogue import DIMENSION_ID, DIMENSION_IDS, Catalogue, Link, links_of
+from tsvdcli.formats.hdf5.chunks import written_runs
 from tsvdcli.formats.hdf5.extract import Extract
 from tsvdcli.formats.members import Member
 from tsvdcli.formats.protocol import Contents, StoredArray
@@ -49,7 +50,7 @@ def _reduce_to_chosen(
             if is_numeric(array.dtype) and links[array.name].path in extract.datasets
         ]
         paths = {array.name: links[array.name].path for array in arrays}
-        runs = {name: storage.written_runs(extract.datasets[paths[name]]) for name in paths}
+        runs = {name: written_runs(extract.datasets[paths[name]]) for name in paths}
         data = extract.to_bytes(path, set(paths.values()))
     path.write_bytes(data)
     return arrays, runs
@@ -83,7 +84,7 @@ def write(path: Path, contents: Contents) -> None:
             links = links_of(file)
             for array in arrays:
                 dataset = _own_dataset(file, links, array.name)
-                runs = known.get(array.name) or storage.written_runs(dataset)
+                runs = known.get(array.name) or written_runs(dataset)
                 storage.write_dataset(dataset, array, matlab, runs)
 
 

@@ -5,9 +5,12 @@ from __future__ import annotations
 import bisect
 import itertools
 import math
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any
 
 from tsvdcli.arrays import Array, Region, Shape, part_of
+from tsvdcli.errors import InputError
 from tsvdcli.formats.storage.placement import relative_to
 
 Runs = list[int]
@@ -56,21 +59,70 @@ def _cells(region: Region, chunk: Shape) -> Iterator[tuple[Shape, Region]]:
         yield index, tuple(slice(max(k * n, p.start), min(k * n + n, p.stop)) for k, n, p in sides)
 
 
-def written_parts(
-    blocks: Iterable[tuple[Region, Array]], shape: Shape, chunk: Shape, runs: Runs | None
-) -> Iterator[tuple[Region, Array]]:
-    """The blocks without what lies in absent chunks."""
-    if runs is None:
-        yield from blocks
-        return
+def _presence(shape: Shape, chunk: Shape, runs: Runs) -> Callable[[Shape], bool]:
+    """Tells from the index of a chunk whether it was written."""
     edges, counts = list(itertools.accumulate(runs)), chunk_counts(shape, chunk)
 
     def is_present(index: Shape) -> bool:
         run = bisect.bisect_right(edges, _number(index, counts))
         return run % 2 == 1 and run < len(edges)
 
+    return is_present
+
+
+def _is_blank(values: Array, blank: Any) -> bool:
+    return bool(((values == blank) | ((values != values) & (blank != blank))).all())
+
+
+def written_parts(
+    blocks: Iterable[tuple[Region, Array]],
+    shape: Shape,
+    chunk: Shape,
+    runs: Runs | None,
+    blank: Any = None,
+) -> Iterator[tuple[Region, Array]]:
+    """The blocks without what lies in absent chunks.
+
+    If `blank` is given, a part of an absent chunk that holds any other value is not left out.
+    """
+    if runs is None:
+        yield from blocks
+        return
+    is_present = _presence(shape, chunk, runs)
     for region, block in blocks:
         cells = list(_cells(region, chunk))
-        places = [place for index, place in cells if is_present(index)]
+        places = [
+            place
+            for index, place in cells
+            if is_present(index)
+            or not (blank is None or _is_blank(block[relative_to(place, region)], blank))
+        ]
         for place in [region] if len(places) == len(cells) else places:
             yield place, part_of(block, relative_to(place, region))
+
+
+@dataclass(frozen=True)
+class CheckedReader:
+    """Reads an array, and checks that each chunk that is taken for unwritten holds only `blank`.
+
+    If the array `is_reversed`, `read` takes and gives its axes in the opposite order to the file's.
+    """
+
+    name: str
+    read: Callable[[Region], Array]
+    shape: Shape
+    chunk: Shape
+    runs: Runs
+    blank: Any
+    is_reversed: bool = False
+
+    def __call__(self, region: Region) -> Array:
+        values, is_present = self.read(region), _presence(self.shape, self.chunk, self.runs)
+        stored, region = (values.T, region[::-1]) if self.is_reversed else (values, region)
+        for index, place in _cells(region, self.chunk):
+            if not (is_present(index) or _is_blank(stored[relative_to(place, region)], self.blank)):
+                raise InputError(
+                    f"{self.name} has values in a chunk that seems never to have been written, so "
+                    "they would be lost; if no program is writing to it, save a new copy of it"
+                )
+        return values

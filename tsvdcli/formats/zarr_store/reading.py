@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import posixpath
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -16,6 +16,8 @@ from tsvdcli.arrays import Array, Region, Shape
 from tsvdcli.formats.protocol import Source, all_exact_warnings
 from tsvdcli.formats.storage.chunk_grid import (
     MOSTLY_UNWRITTEN,
+    CheckedReader,
+    Runs,
     chunk_counts,
     is_mostly_unwritten,
     runs_of,
@@ -40,7 +42,7 @@ def _is_node(folder: Path) -> bool:
     return any((folder / name).is_file() for name in METADATA[:3])
 
 
-def _is_part_of_store(root: Path, name: str) -> bool:
+def is_part_of_store(root: Path, name: str) -> bool:
     """Whether a link leads to data that zarr would read, other than by a second name."""
     link, home = root / name, root.resolve()
     if not link.is_dir():
@@ -59,7 +61,7 @@ def _scan(root: Path) -> tuple[Tree, list[str]]:
     tree, followed = Tree.scan(root, Selection()), []
     pending = list(tree.links)
     while pending:
-        if not _is_part_of_store(root, name := pending.pop()):
+        if not is_part_of_store(root, name := pending.pop()):
             continue
         followed.append(name)
         del tree.links[name]
@@ -115,6 +117,16 @@ class _Store:
             name, node.array.shape, node.array.dtype, node.dims, node.attributes, fill
         )
 
+    def runs(self, folder: str) -> Runs | None:
+        return runs_of(self.chunks[folder].values(), self.nodes[folder].chunk_counts)
+
+    def reader(self, name: str) -> Callable[[Region], Array]:
+        node, runs = self.nodes[self.arrays[name]], self.runs(self.arrays[name])
+        read, blank = partial(read_values, node.array), node.array.fill_value or 0
+        if runs is None:
+            return read
+        return CheckedReader(name, read, node.array.shape, node.chunk_shape, runs, blank)
+
     def meanings(self) -> dict[str, Meaning]:
         groups = {f: node.attributes for f, node in self.nodes.items() if not node.is_array}
         return interpret([self._header(*array) for array in self.arrays.items()], groups)
@@ -161,7 +173,7 @@ def read(path: Path, selection: Selection) -> Source:
             reason = blocked[name] = node.storage_reason
         is_bulk = reason == RULED and not (node.storage_reason or store.default_reason(folder))
         if not reason or is_bulk:
-            source.variables.append(meaning.variable(partial(read_values, node.array), reason))
+            source.variables.append(meaning.variable(store.reader(name), reason))
             cut.append(folder)
         else:
             dtype = node.fields.get("data_type") or node.fields.get("dtype")
@@ -177,7 +189,7 @@ def read(path: Path, selection: Selection) -> Source:
     source.structure, kept = tree.keep([file for file in tree.files if file not in left_out])
     source.structure |= {
         "arrays": [folder or "." for folder in cut],
-        "chunks": [runs_of(store.chunks[f].values(), store.nodes[f].chunk_counts) for f in cut],
+        "chunks": [store.runs(folder) for folder in cut],
         "partial": selection.is_partial,
     }
     source.attachments = [kept]

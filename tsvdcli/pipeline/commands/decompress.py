@@ -8,10 +8,10 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager
 
 from tsvdcli.algebra.decompose import Progress
-from tsvdcli.archive.container import Archive, reading_archive
+from tsvdcli.archive.container import Archive
 from tsvdcli.archive.manifest import Manifest
 from tsvdcli.archive.opening import open_archive
-from tsvdcli.errors import OptionError, OutputError, listing, require
+from tsvdcli.errors import OptionError, OutputError, TsvdError, listing, require, unexpected
 from tsvdcli.formats.protocol import Contents
 from tsvdcli.formats.table import FORMATS, Part
 from tsvdcli.pipeline.commands.destination import Destination, destination_of
@@ -23,6 +23,19 @@ from tsvdcli.pipeline.runners import open_runner
 
 _ONLY_VALUES = "only array values were written; with no other option the whole original comes back"
 _NO_HEADER = "only the data file was written; with -o FILE its header comes back too"
+
+
+@contextmanager
+def restoring() -> Iterator[None]:
+    """Around a format's writer. Damage shows in the archive's checks, so no other error is that."""
+    try:
+        yield
+    except (TsvdError, MemoryError):
+        raise
+    except Exception as error:
+        if isinstance(error, OSError) and error.errno:  # the disk's trouble
+            raise
+        raise unexpected(error) from error
 
 
 def _contents(job: Job, archive: Archive, inventory: Inventory, to: Destination) -> Contents:
@@ -54,18 +67,6 @@ def _contents(job: Job, archive: Archive, inventory: Inventory, to: Destination)
         Contents(chosen).only_array()
         chosen = [chosen[0].select(job.index)]
     return Contents(chosen)
-
-
-@contextmanager
-def _writing_stored_structure(own: bool) -> Iterator[None]:
-    """A writer that fails on the archive's own structure, and not on the disk, met damage."""
-    try:
-        yield
-    except Exception as error:
-        if not own or (isinstance(error, OSError) and error.errno):
-            raise
-        with reading_archive():
-            raise
 
 
 def _header_to_write(job: Job, archive: Archive, to: Destination) -> bytes | None:
@@ -118,7 +119,7 @@ def decompress_file(job: Job, progress: Progress) -> Outcome:
                 raise OutputError(
                     f"its {size:,} bytes do not fit on the disk; choose another with -o"
                 )
-            with _writing_stored_structure(contents.structure is not None):
+            with restoring():
                 to.format.write(staged, contents)
             if header is not None:  # first, so that a data file never stands without it
                 with writable(str(to.header), job.force) as staged_header:

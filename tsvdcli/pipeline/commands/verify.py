@@ -2,28 +2,48 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+import errno
+import shutil
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from tsvdcli.algebra.decompose import Progress
+from tsvdcli.archive.container import Archive
+from tsvdcli.archive.entry import ArrayEntry
 from tsvdcli.archive.manifest import Manifest
 from tsvdcli.archive.opening import open_archive
-from tsvdcli.errors import InputError, TargetError, listing
-from tsvdcli.formats.protocol import Source
+from tsvdcli.archive.window import Window
+from tsvdcli.errors import InputError, OutputError, TargetError
+from tsvdcli.formats.protocol import Contents, Source
+from tsvdcli.formats.reading import reading_input
+from tsvdcli.formats.registry import open_source
+from tsvdcli.formats.table import FORMATS
+from tsvdcli.formats.views.items import OpenFiles, Request, Viewed, as_listed
 from tsvdcli.meaning.variable import Variable
+from tsvdcli.pipeline.commands.decompress import restoring
 from tsvdcli.pipeline.files import readable
-from tsvdcli.pipeline.inventory import open_windows
+from tsvdcli.pipeline.inventory import Inventory, open_windows
 from tsvdcli.pipeline.job import Job, Outcome
 from tsvdcli.pipeline.review.figures import draw_figures
-from tsvdcli.pipeline.review.original import (
-    open_original,
-    same_side_data,
-    stray_frames,
-)
+from tsvdcli.pipeline.review.proof import Comparison, compare, original_request, write_whole
 from tsvdcli.pipeline.review.remeasuring import measure_anew
 from tsvdcli.pipeline.review.report import archive_report
+from tsvdcli.scratch import Scratch
 from tsvdcli.selection import Selection
 from tsvdcli.threads import using_threads
+
+_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+_NO_ROOM = (
+    "there is no room to restore it in the temporary folder, so only the archive's arrays were "
+    "compared, and it is not proven that the file or its metadata comes back; "
+    "set TMPDIR to a folder with room"
+)
+_OTHER_FORMAT = (
+    "the archive was made from a file of another format, so only its arrays were compared; "
+    "the rest of {} is not in it"
+)
 
 
 def describe_file(job: Job, progress: Progress) -> Outcome:
@@ -31,40 +51,135 @@ def describe_file(job: Job, progress: Progress) -> Outcome:
         return Outcome(archive_report(archive, path.stat().st_size))
 
 
-def _open_original(job: Job, path: Path, manifest: Manifest) -> Source:
-    """The original, read with the choices that the archive was made with."""
+@dataclass
+class _Findings:
+    """`variables` are the original's arrays, and `entries` have the errors measured on them."""
+
+    variables: list[Variable] = field(default_factory=list)
+    entries: list[ArrayEntry] = field(default_factory=list)
+    faults: list[str | None] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+    def add(self, variable: Variable, entry: ArrayEntry, fault: str | None) -> None:
+        self.variables.append(variable)
+        self.entries.append(entry)
+        self.faults.append(fault)
+
+
+def _selection(job: Job, manifest: Manifest) -> Selection:
+    """The choices that the archive was made with, unless the user gives others."""
     given = {name: value for name, value in vars(job.selection).items() if value}
-    recorded = (
-        Selection(rules=manifest.selection.rules)
-        if job.selection.is_partial
-        else manifest.selection
-    )
+    recorded = manifest.selection
+    if job.selection.is_partial:
+        recorded = Selection(rules=recorded.rules, matrices=recorded.matrices)
+    return replace(recorded, **given)
+
+
+@contextmanager
+def _reading_original(name: str) -> Iterator[None]:
     try:
-        return open_original(path, manifest, replace(recorded, **given))
+        yield
     except InputError as error:
-        raise InputError(f"its original {job.other}: {error}") from error
+        raise InputError(f"its original {name}: {error}") from error
 
 
-def _pair_up(source: Source, manifest: Manifest, original: str) -> list[Variable]:
-    named = {variable.name: variable for variable in source.variables}
-    if len(manifest.arrays) == len(source.variables) == 1:
-        named = {manifest.arrays[0].name: source.variables[0]}
-    if strays := stray_frames(source, manifest):
-        raise TargetError(
-            f"only one of {original} and the archive has {listing(strays)}; "
-            "give the folder that the archive was made from"
-        )
-    for entry in manifest.arrays:
-        found = named.get(entry.name)
-        if not found or (found.shape, found.dtype.newbyteorder("=")) != (
-            entry.shape,
-            entry.dtype.newbyteorder("="),
-        ):
-            raise TargetError(
-                f"{original} has no {entry.dtype} array {entry.name} of shape {entry.shape}; "
-                "give the file that the archive was made from"
-            )
-    return [replace(named[entry.name], fills=entry.fills) for entry in manifest.arrays]
+def _not_its_original(name: str, entry: ArrayEntry, strays: Sequence[str] = ()) -> TargetError:
+    lack = f"{name} has no {entry.dtype} array {entry.name} of shape {entry.shape}"
+    cause = f"{name} and the archive differ: {', and '.join(strays)}" if strays else lack
+    return TargetError(f"{cause}; give the file that the archive was made from")
+
+
+def _restore(archive: Archive, windows: list[Window], stack: ExitStack) -> Path | None:
+    """The whole input in a temporary folder, or None if there is no room for it."""
+    manifest = archive.manifest
+    try:
+        scratch = Scratch()
+    except OutputError:
+        return None
+    stack.callback(lambda: scratch.remove())  # it would go as soon as nothing refers to it
+    size = manifest.source_bytes or sum(entry.nbytes for entry in manifest.arrays)
+    if size > shutil.disk_usage(scratch.folder).free:
+        return None
+    arrays = list(Inventory(archive, windows).tiled.values())
+    contents = Contents(arrays, manifest.structure or None, archive.attachments)
+    try:
+        with restoring():
+            return write_whole(manifest, contents, scratch.folder)
+    except OSError as error:
+        scratch.remove()
+        if error.errno in _FULL:
+            return None
+        with scratch.writing():
+            raise
+
+
+def _on_restored(comparison: Comparison, declared: list[Variable], name: str) -> _Findings:
+    """The values come from the views. `declared` adds what only tsvd's reader knows of them."""
+    found, named = _Findings(), {variable.name: variable for variable in declared}
+    for entry in comparison.manifest.arrays:
+        original, restored = comparison.original_array(entry), comparison.restored_array(entry)
+        if not original:
+            raise _not_its_original(name, entry, comparison.strays())
+        if not restored:
+            raise TargetError(f"the file that it restores lacks {entry.name}; keep the original")
+        variable = named.get(entry.name)
+        if not variable or variable.shape != entry.shape:
+            variable = Variable(entry.name, entry.shape, entry.dtype, original.read)
+        variable = replace(variable, dtype=entry.dtype, read=original.read)
+        if entry.exact and restored.equals(original):
+            found.add(variable, entry, None)
+            continue
+        measured, fault = measure_anew(entry, variable, restored)
+        changed = f"{entry.name} must be exact, and its bits differ" if entry.exact else None
+        found.add(variable, measured, fault or changed)
+    found.faults.append(comparison.differences())
+    found.warnings += comparison.unproven()
+    return found
+
+
+def _on_windows(
+    entries: list[ArrayEntry], windows: list[Window], declared: list[Variable], name: str
+) -> _Findings:
+    """Without a restored file to compare, the arrays are measured as they are decoded."""
+    found, named = _Findings(), {variable.name: variable for variable in declared}
+    if len(entries) == len(declared) == 1:
+        named = {entries[0].name: declared[0]}
+    for entry, window in zip(entries, windows, strict=True):
+        variable = named.get(entry.name)
+        array = variable and as_listed(Viewed(variable.shape, variable.dtype, variable.read), entry)
+        if not (variable and array):
+            raise _not_its_original(name, entry)
+        variable = replace(variable, dtype=entry.dtype, read=array.read)
+        found.add(variable, *measure_anew(entry, variable, window))
+    return found
+
+
+def _against(
+    archive: Archive,
+    windows: list[Window],
+    original: Path,
+    request: Request,
+    name: str,
+    stack: ExitStack,
+) -> tuple[_Findings, int | None]:
+    """Also returns the original's size on disk."""
+    manifest, own = archive.manifest, FORMATS[archive.manifest.format]
+    is_tree = own.holds_files and original.is_dir()  # its files are found by the archive's record
+    source = Source(own.name, []) if is_tree else open_source(original, request.selection)
+    restored = _restore(archive, windows, stack) if source.format == own.name else None
+    comparison = compare(manifest, original, restored, request) if restored else None
+    if is_tree:
+        with reading_input():
+            view = comparison.original if comparison else own.view(original, request)
+            source = own.reopen(original, request, view)
+    if comparison:
+        return _on_restored(comparison, source.variables, name), source.size
+    found = _on_windows(manifest.arrays, windows, source.variables, name)
+    if source.format == own.name:
+        found.warnings.append(_NO_ROOM)
+    elif source.attachments or source.array_count > len(manifest.arrays):
+        found.warnings.append(_OTHER_FORMAT.format(name))
+    return found, source.size
 
 
 def verify_file(job: Job, progress: Progress) -> Outcome:
@@ -82,17 +197,21 @@ def verify_file(job: Job, progress: Progress) -> Outcome:
                     pass
             return Outcome(archive_report(archive, size) | {"verified": "archive"})
 
-        with readable(job.other) as original:
-            source = _open_original(job, original, manifest)
-            variables = _pair_up(source, manifest, job.other)
-            results = list(map(measure_anew, manifest.arrays, variables, windows))
-            measured, faults = [entry for entry, _ in results], [fault for _, fault in results]
-            if not same_side_data(archive, source):
-                faults.append("the files, names or metadata beside the arrays differ")
-            outcome = Outcome(archive_report(archive, size, measured, source.size))
+        with (
+            readable(job.other) as original,
+            ExitStack() as stack,
+            closing(OpenFiles()) as files,
+            _reading_original(job.other),
+        ):
+            request = original_request(manifest, _selection(job, manifest), files)
+            found, source_size = _against(
+                archive, windows, original.absolute(), request, job.other, stack
+            )
+            outcome = Outcome(archive_report(archive, size, found.entries, source_size))
+            outcome.report["warnings"] += found.warnings
             if job.with_figures:
-                outcome.figures = draw_figures(archive, variables)
-    if fault := next(filter(None, faults), None):
+                outcome.figures = draw_figures(archive, found.variables)
+    if fault := next(filter(None, found.faults), None):
         outcome.report["error"] = (
             f"against {job.other}, {fault}; keep the original and compress it again"
         )

@@ -1,8 +1,8 @@
 """Proof, before an archive is put in place, that the file around its arrays can be rebuilt.
 
 The format's writer runs on the archive's own structure and side data, with the original's values
-for the arrays. It is stopped after a few megabytes. If it finishes sooner, what it wrote is read
-back and compared.
+for the arrays. It is stopped after a few megabytes. If it finishes sooner, the values that it
+wrote are compared with the original's, as `verify` does for a file of any size.
 """
 
 from __future__ import annotations
@@ -10,6 +10,7 @@ from __future__ import annotations
 import math
 import tempfile
 from collections.abc import Iterator
+from contextlib import closing
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -23,17 +24,16 @@ from tsvdcli.arrays import (
     Region,
     Shape,
     grid,
-    is_numeric,
     pieces,
     region_shape,
     whole,
 )
-from tsvdcli.errors import InputError
+from tsvdcli.errors import InputError, summary_of
 from tsvdcli.formats.protocol import Attachment, Contents, Source
 from tsvdcli.formats.reading import read_region
-from tsvdcli.formats.table import FORMATS
+from tsvdcli.formats.views.items import VALUES, OpenFiles
 from tsvdcli.meaning.variable import Variable
-from tsvdcli.pipeline.review.original import open_original
+from tsvdcli.pipeline.review.proof import Comparison, compare, original_request, shown, write_whole
 
 _MOST_BYTES = 4 << 20
 _BYTES_PER_READ = 1 << 16
@@ -87,35 +87,28 @@ class _StandIn:
         return ((region, self.read(region)) for region in grid(self.shape, self.tile_shape))
 
 
-def _lost_array(rebuilt: Source, variables: list[Variable]) -> str | None:
-    named = {variable.name: variable for variable in rebuilt.variables}
-    for variable in variables:
-        found, everything = named.get(variable.name), whole(variable.shape)
-        if not found or found.shape != variable.shape:
-            return variable.name
-        if not (variable.nbytes and is_numeric(variable.dtype)):
-            continue
-        before, after = (read_region(one, everything) for one in (variable, found))
-        if not np.array_equal(before, after, equal_nan=True):
-            return variable.name
-    return None
+def _lost(comparison: Comparison) -> Iterator[str]:
+    """The names of what has other values than in the original."""
+    for entry in comparison.manifest.arrays:
+        original, restored = comparison.original_array(entry), comparison.restored_array(entry)
+        if not (original and restored and restored.equals(original)):
+            yield entry.name
+    yield from (shown(name) for name, key in comparison.changes() if key == VALUES)
 
 
-def _rehearse(archive: Archive, source: Source, path: Path) -> str | None:
+def _rehearse(archive: Archive, source: Source, original: Path, folder: Path) -> str | None:
     manifest, budget = archive.manifest, _Budget()
     arrays = [
         _StandIn(entry.name, entry.shape, entry.dtype, entry.fills, variable, budget)
         for entry, variable in zip(manifest.arrays, source.variables, strict=True)
     ]
     attachments = [partial(budget.metered, attachment) for attachment in archive.attachments]
-    own = FORMATS[manifest.format]
-    own.write(path, Contents(arrays, manifest.structure or None, attachments))
-    if pair := own.pair_at(path, manifest.structure):
-        pair.header.write_bytes(b"".join(attachments[-1]()))
-    chosen = manifest.selection
-    if manifest.format == "folder" and (manifest.structure["renamed"] or chosen.dataset):
-        return None  # new names, or fewer files, may make other arrays
-    name = _lost_array(open_original(path, manifest, chosen), source.variables)
+    restored = write_whole(
+        manifest, Contents(arrays, manifest.structure or None, attachments), folder
+    )
+    with closing(OpenFiles()) as files:
+        request = original_request(manifest, manifest.selection, files)
+        name = next(_lost(compare(manifest, original, restored, request)), None)
     return name and f"{name} would not come back as it is"
 
 
@@ -125,13 +118,13 @@ def check_rebuild(archive: Archive, source: Source, folder: Path) -> None:
         return
     with tempfile.TemporaryDirectory(dir=folder) as scratch:
         try:
-            fault = _rehearse(archive, source, Path(scratch, "rebuilt" + archive.manifest.suffix))
+            fault = _rehearse(archive, source, source.path, Path(scratch))
         except _Enough:
             return
         except Exception as error:
             if isinstance(error, MemoryError) or (isinstance(error, OSError) and error.errno):
                 raise
-            fault = (str(error).partition(";")[0].splitlines() or [type(error).__name__])[0][:200]
+            fault = summary_of(error).partition(";")[0]
     if fault:
         raise InputError(
             f"tsvd could not restore it from its archive ({fault}); "
