@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Protocol, Self
 
 from tsvdcli.arrays import Array, DType, Region, Shape, grid
-from tsvdcli.errors import OutputError
-from tsvdcli.meaning.reasons import RULED
+from tsvdcli.errors import OutputError, listing
+from tsvdcli.meaning.reasons import FEW_AXES, RULED
 from tsvdcli.meaning.variable import KeptArray, Variable
 from tsvdcli.selection import Selection
 
@@ -105,16 +106,23 @@ def slabs(array: StoredArray, frame_axes: int) -> list[Region]:
     return grid(array.shape, array.tile_shape[:front] + array.shape[front:])
 
 
-_NO_TENSOR = (
-    "no array has three or more axes, so all is kept exactly; --dataset or --rule changes that"
-)
+_NO_TENSOR = "no array has three or more axes, so all is kept exactly"
 
 
 def all_exact_warnings(source: Source) -> list[str]:
-    """Says so if nothing is compressed, unless the user asked for that."""
+    """Says so if little or nothing is compressed, unless the user asked for that."""
     arrays: list[Variable | KeptArray] = [*source.variables, *source.kept]
+    sizes = {array.name: math.prod(array.shape) for array in arrays}
+    matrices = [
+        array.name
+        for array in sorted(arrays, key=lambda array: -sizes[array.name])
+        if array.reason == FEW_AXES and sum(size > 1 for size in array.shape) == 2
+    ]
+    advice = f"--matrices compresses arrays of two axes, such as {listing(matrices)}"
     if any(array.reason in ("", RULED) for array in arrays):
-        return []
+        is_most = 2 * sum(sizes[name] for name in matrices) > sum(sizes.values())
+        return [f"most of its values are kept exactly; {advice}"] * is_most
     if any(len(array.shape) >= 3 for array in arrays):
-        return ["every array is kept exactly, for the reason beside it; --rule overrides most"]
-    return [_NO_TENSOR]
+        cause = "every array is kept exactly, for the reason beside it"
+        return [f"{cause}; {advice if matrices else '--rule overrides most'}"]
+    return [f"{_NO_TENSOR}; {advice if matrices else '--dataset or --rule changes that'}"]
