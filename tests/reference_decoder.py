@@ -4,11 +4,13 @@ import ast
 import io
 import itertools
 import json
+import lzma
 import math
 import struct
 import zipfile
 import zlib
 
+import imagecodecs
 import numpy as np
 
 from tests.reference_tables import TableDecoder
@@ -32,6 +34,10 @@ class Fields(io.BytesIO):
 
     def counts(self, number):
         return [self.count() for _ in range(number)]
+
+    def signed(self):
+        z = self.count()
+        return z // 2 if z % 2 == 0 else -(z + 1) // 2
 
     def double(self):
         return struct.unpack("<d", self.read(8))[0]
@@ -308,16 +314,22 @@ def reflect(M, vectors):
 
 
 def read_header(fields, tile_shape):
-    """The shape, the axes of tubes, rows and columns, and the kind and matrix of each basis."""
-    reshaped = fields.count() & 2
-    note(reshaped=reshaped)
-    shape = fields.counts(fields.count()) if reshaped else tile_shape
+    """The shape, the axes of tubes, rows and columns, the kind and matrix of each basis, and the
+    tile's shape with its padding.
+    """
+    flags, padded = fields.count(), list(tile_shape)
+    note(reshaped=flags & 2, split=flags & 4)
+    shape = fields.counts(fields.count()) if flags & 2 else list(tile_shape)
+    if flags & 4:
+        axis, width = fields.counts(2)
+        shape[axis : axis + 1] = math.ceil(shape[axis] / width), width
+        padded[axis] = shape[axis] * width
     t, r = fields.counts(2)
     order, kinds, bases = fields.counts(len(shape)), {}, {}
     for axis in order:
         kinds[axis] = fields.getvalue()[fields.tell()]
         bases[axis] = read_basis(fields, shape[axis])
-    return shape, (order[:t], order[t : t + r], order[t + r :]), kinds, bases
+    return shape, (order[:t], order[t : t + r], order[t + r :]), kinds, bases, padded
 
 
 def undo_bases(w, order, bases):
@@ -327,7 +339,7 @@ def undo_bases(w, order, bases):
 
 
 def read_version_1_body(fields, tile_shape):
-    shape, groups, _, bases = read_header(fields, tile_shape)
+    shape, groups, _, bases, _ = read_header(fields, tile_shape)
     tubes, rows, columns = ([shape[axis] for axis in group] for group in groups)
     I3, I1, I2 = map(math.prod, (tubes, rows, columns))
     step, coded = fields.double(), fields.blob()
@@ -387,7 +399,7 @@ def apply_filter(fields, flat, step):
 
 
 def read_tsvd_body(fields, tile_shape):
-    shape, (tubes, rows, columns), kinds, bases = read_header(fields, tile_shape)
+    shape, (tubes, rows, columns), kinds, bases, padded = read_header(fields, tile_shape)
     order, step = fields.counts(len(shape)), fields.double()
     left, restoring, gains = fields.blob(), fields.blob(), fields.blob()
     sizes = [shape[axis] for axis in order]
@@ -403,12 +415,99 @@ def read_tsvd_body(fields, tile_shape):
     w = undo_bases(w.reshape(sizes) * step, order, bases)
     if restoring:
         w = apply_filter(restoring, w.ravel(), step).reshape(sizes)
-    w = w.transpose(np.argsort(order)).reshape(tile_shape)
+    w = w.transpose(np.argsort(order)).reshape(padded)[tuple(map(slice, tile_shape))]
     if gains:
         along = np.moveaxis(w, gains.count(), -1)
         along *= 2 ** (read_differences(gains, along.shape[-1:]) / 16)
     note(unfactored=not left, filter=restoring, gains=gains)
     return w
+
+
+def read_string(fields):
+    compressor, data = fields.count(), fields.read()
+    features_seen.add(f"string {compressor}")
+    if compressor == 2:
+        filters = [{"id": lzma.FILTER_LZMA2, "dict_size": 2**26}]
+        return lzma.decompress(data, lzma.FORMAT_RAW, filters=filters)
+    return imagecodecs.zstd_decode(data) if compressor else data
+
+
+def read_listed_gaps(fields, shape, dtype):
+    mask = read_exact(fields.blob(), shape, np.dtype("u1")) != 0
+    return mask, read_exact(fields, [mask.sum()], dtype)
+
+
+def read_levels(fields, shape, mask, coded):
+    dims = [size for size in shape if size != 1]
+    dims = [math.prod(dims[:-3]), *([1] * 3 + dims)[-3:]]
+    top, predictors = fields.count(), {}
+    for _ in range(fields.count()):
+        zone, count, shift, bias = *fields.counts(3), fields.signed()
+        predictors[zone] = shift, bias, [(fields.count(), fields.signed()) for _ in range(count)]
+    note(predictors=predictors)
+    residuals, levels = iter(read_block(fields, coded).ravel().tolist()), []
+    for i, (place, is_gap) in enumerate(zip(np.ndindex(*dims), mask.flat, strict=True)):
+        if is_gap:
+            levels.append(levels[-1] if levels else 0)
+            continue
+        digits = [k if k < 2 else 3 if k == n - 1 else 2 for k, n in zip(place, dims, strict=True)]
+        default = [(math.prod(dims[axis + 1 :]), 1) for axis in range(4) if place[axis]][-1:]
+        shift, bias, taps = predictors.get(int("".join(map(str, digits)), 4), (0, 0, default))
+        total = bias + sum(weight * levels[max(i - distance, 0)] for distance, weight in taps)
+        total = (total + 2**63) % 2**64 - 2**63
+        levels.append(min(max(total >> shift, 0), top) + next(residuals))
+    return list(itertools.compress(levels, ~mask.ravel()))
+
+
+def float_bits(fields, integers, real):
+    zeros, floor = fields.counts(2)
+    width, fraction = 8 * real.itemsize - 1 - zeros, {2: 10, 4: 23, 8: 52}[real.itemsize] - zeros
+    stream = (byte >> k & 1 for byte in fields.read() for k in range(8))
+
+    def take(number):
+        return sum(next(stream) << k for k in range(number))
+
+    note(zeros=zeros, floor=floor > 1)
+    for k in integers:
+        a = k if k >= 0 else -1 - k
+        if a:
+            d = min(max(fraction + 1 - a.bit_length(), 0), floor - 1)
+            magnitude = (a << d) + take(d) + ((floor - 1 - d) << fraction)
+        else:
+            magnitude = take(width) if floor > 1 else 0
+        yield ((k < 0) * 2**width + magnitude) << zeros
+
+
+def read_predicted(fields, shape, dtype):
+    real = np.dtype({"b": "u1", "m": "i8", "M": "i8"}.get(dtype.kind, dtype))
+    real = np.zeros(0, real).real.dtype.newbyteorder("<")
+    shape, unsigned = [*shape, dtype.itemsize // real.itemsize], np.dtype(f"<u{real.itemsize}")
+    gaps, mapping = fields.blob(), fields.blob()
+    bits, mask = np.zeros(shape, unsigned), np.zeros(shape, bool)
+    if gaps:
+        mask, values = read_listed_gaps(gaps, shape, real)
+        bits[mask] = values.view(unsigned)
+    coded = [(~mask).sum()] if gaps else shape
+    low, step, remainders = fields.signed(), fields.count(), fields.blob()
+    integers = [low + step * level for level in read_levels(fields, shape, mask, coded)]
+    if remainders:
+        narrowest = next(np.dtype(f"u{n}") for n in (1, 2, 4, 8) if step <= 256**n)
+        rest = read_exact(remainders, coded, narrowest).ravel().tolist()
+        integers = list(map(sum, zip(integers, rest, strict=True)))
+    kind = mapping.count()
+    features_seen.add(f"mapping {kind}")
+    note(skipped=gaps, remainders=remainders)
+    if kind == 1:
+        integers = read_exact(mapping, [mapping.count()], real).view(unsigned)[integers].tolist()
+    elif kind == 2:
+        divisor = mapping.double()
+        nearest = np.array([k / divisor for k in integers], real).view(unsigned).tolist()
+        corrections = read_exact(mapping, coded, np.dtype(f"i{real.itemsize}")).ravel().tolist()
+        integers = map(sum, zip(nearest, corrections, strict=True))
+    elif kind == 3:
+        integers = float_bits(mapping, integers, real)
+    bits[~mask] = [k % 256**real.itemsize for k in integers]
+    return bits.tobytes()
 
 
 def read_exact(fields, shape, dtype):
@@ -423,6 +522,11 @@ def read_exact(fields, shape, dtype):
         data = b"".join(
             np.frombuffer(run, np.uint8).reshape(dtype.itemsize, -1).T.tobytes() for run in runs
         )
+        return Fields(data).values(count, dtype).reshape(shape)
+    if way > 4:
+        data = read_predicted(fields, shape, dtype) if way == 7 else read_string(fields)
+        if way == 6:
+            data = np.frombuffer(data, np.uint8).reshape(dtype.itemsize, -1).T.tobytes()
         return Fields(data).values(count, dtype).reshape(shape)
     if way == 4:
         palette, labels = read_palette(fields, shape, dtype)
@@ -459,6 +563,12 @@ def read_tile(fields, shape, dtype):
     if coding == 2:
         step, anchor = fields.double(), fields.double()
         w = read_differences(fields, real_shape) * step + anchor
+    elif coding == 6:
+        offset, precision, signs = fields.double(), fields.count(), fields.blob()
+        note(minus=signs)
+        minus = read_exact(signs, real_shape, np.dtype("u1")) if signs else 0
+        logarithms = read_tile(fields, real_shape, np.dtype(("f4", "f8")[precision]))
+        w = np.where(minus, -1, 1) * 2 ** logarithms.astype(float) - offset
     elif coding > 2:
         w = (read_version_1_body if coding == 3 else read_tsvd_body)(fields, real_shape)
     if corrections:
@@ -474,16 +584,66 @@ def read_tile(fields, shape, dtype):
         )
         x[x == a] = np.where(origin + offsets[x == a] < a, *sides)
     values = x.view(dtype)[..., 0] if dtype.kind == "c" else x
-    if gaps:
+    if gaps.getvalue().startswith(b"\0"):
+        features_seen.add("listed gaps")
+        mask, listed = read_listed_gaps(Fields(gaps.read()[1:]), shape, dtype)
+        values[mask] = listed
+    elif gaps:
         palette, labels = read_palette(gaps, shape, dtype)
         values[labels > 0] = palette[labels[labels > 0] - 1]
     return values
+
+
+def read_attachment(data):
+    if data[0] != 3:
+        return zlib.decompress(data)
+    stored, pieces, remembered = Fields(data[1:]), [], []
+    names = ["u1", "i1", "u2", "i2", "u4", "i4", "u8", "i8", "f2", "f4", "f8", "c8", "c16"]
+    while count := stored.count():
+        size, text = stored.count(), Fields(read_string(stored.blob()))
+        assert size == len(text.getvalue())
+        for _ in range(count):
+            recurs, kind = divmod(text.count(), 4)
+            features_seen.add(f"piece {kind}")
+            if kind == 2:
+                number, shape = text.count(), text.counts(text.count())
+                dtype = np.dtype("<" + names[number // 2])
+                values = read_exact(Fields(stored.read(text.count())), shape, dtype)
+                piece = (values.byteswap() if number % 2 else values).tobytes()
+            elif kind == 3:
+                piece = remembered[text.count()]
+            else:
+                piece = (stored if kind else text).read(text.count())
+            pieces.append(piece)
+            remembered += [piece] * recurs
+    assert stored.read() == struct.pack("<I", zlib.crc32(b"".join(pieces)))
+    return b"".join(pieces)
+
+
+def attachments(path):
+    with zipfile.ZipFile(path) as archive:
+        sizes = json.loads(archive.read("manifest")).get("attachments", [])
+        return [read_attachment(archive.read(f"a{number}")) for number in range(len(sizes))]
+
+
+def read_entries(archive):
+    """The bytes of every tile and attachment, by name."""
+    entries = {name: archive.read(name) for name in archive.namelist()}
+    shared, equals = Fields(entries.get("tiles", b"")), {}
+    while shared.tell() < len(shared.getvalue()):
+        name = "{}.{}".format(*shared.counts(2))
+        entries[name] = shared.blob().read()
+        if not entries[name]:
+            equals[name] = "{}.{}".format(*shared.counts(2))
+    note(shared=shared, equal=equals)
+    return entries | {name: entries[other] for name, other in equals.items()}
 
 
 def decode(path):
     """Every array in a .tsvd file, by name."""
     arrays = {}
     with zipfile.ZipFile(path) as archive:
+        entries = read_entries(archive)
         for number, entry in enumerate(json.loads(archive.read("manifest"))["arrays"]):
             text, shape = entry["dtype"], entry["shape"] or [1]
             dtype = np.lib.format.descr_to_dtype(ast.literal_eval(text) if text[0] == "[" else text)
@@ -495,7 +655,7 @@ def decode(path):
                 part = values[
                     tuple(slice(at, at + side) for at, side in zip(corner, tile, strict=True))
                 ]
-                part[...] = read_tile(Fields(archive.read(f"{number}.{index}")), part.shape, dtype)
+                part[...] = read_tile(Fields(entries[f"{number}.{index}"]), part.shape, dtype)
             for hole in entry.get("holes", []):
                 values[tuple(hole)] = 0
             arrays[entry["name"]] = values.reshape(entry["shape"])

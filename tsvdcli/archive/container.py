@@ -10,12 +10,11 @@ from functools import partial
 from typing import Any, Self
 
 from tsvdcli.archive.manifest import Manifest
+from tsvdcli.archive.side_data import decode_attachment
 from tsvdcli.arrays import Array
-from tsvdcli.errors import TsvdError, damaged, require
+from tsvdcli.errors import TsvdError, damaged
 from tsvdcli.formats.protocol import Attachment
 from tsvdcli.layout import Layout
-
-_PIECE = 1 << 20
 
 
 @contextmanager
@@ -68,20 +67,13 @@ class Archive(ABC):
     @abstractmethod
     def _deflated(self, index: int) -> Iterable[bytes]: ...
 
-    def _inflate(self, index: int) -> Iterator[bytes]:
-        stream, left = zlib.decompressobj(), self.manifest.attachments[index]
+    def _attachment(self, index: int) -> Iterator[bytes]:
         with reading_archive():
-            for data in self._deflated(index):
-                while piece := stream.decompress(data, _PIECE):
-                    left -= len(piece)
-                    require(left >= 0, "side data is longer than declared")
-                    yield piece
-                    data = stream.unconsumed_tail
-        require(stream.eof and not left, "side data ends early")
+            yield from decode_attachment(self._deflated(index), self.manifest.attachments[index])
 
     @property
     def attachments(self) -> list[Attachment]:
-        return [partial(self._inflate, index) for index in range(len(self.manifest.attachments))]
+        return [partial(self._attachment, k) for k in range(len(self.manifest.attachments))]
 
     def check_attachments(self) -> None:
         for attachment in self.attachments:

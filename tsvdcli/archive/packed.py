@@ -2,24 +2,36 @@
 
 from __future__ import annotations
 
+import hashlib
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from typing import IO, Any
+from typing import IO, Any, TypeAlias
 
 import numpy as np
 
-from tsvdcli.archive.container import Archive, Deflater, reading_archive
+from tsvdcli.archive.container import Archive, reading_archive
 from tsvdcli.archive.manifest import MOST_MANIFEST_BYTES, Manifest
 from tsvdcli.arrays import Array, DType, Shape
 from tsvdcli.bitstream.bases.basis import LONGEST_MATRIX, Kind, is_fourier
 from tsvdcli.bitstream.tile import Coding, LossyTile, coding_of, decode_tile, describe_tile
+from tsvdcli.bitstream.wire import Reader, Writer
 from tsvdcli.errors import require
-from tsvdcli.formats.protocol import Attachment
 from tsvdcli.layout import Layout
 
 MANIFEST = "manifest"
+SHARED = "tiles"
 BYTES_PER_ENTRY = 86
+_SMALL_TILE = 1 << 13
+_MOST_SHARED_BYTES = 1 << 22
+"""The shared entry is read whole when the archive is opened."""
+
+Place: TypeAlias = tuple[int, int]
+"""The number of an array, and that of one of its tiles."""
+
+
+def _tile_name(place: Place) -> str:
+    return f"{place[0]}.{place[1]}"
 
 
 def _entry(name: str, method: int = zipfile.ZIP_STORED) -> zipfile.ZipInfo:
@@ -30,24 +42,63 @@ def _entry(name: str, method: int = zipfile.ZIP_STORED) -> zipfile.ZipInfo:
 
 
 class PackedWriter:
+    """Small tiles share one entry, and so do the references to tiles that were written before."""
+
     def __init__(self, file: IO[bytes]) -> None:
         self._zip = zipfile.ZipFile(file, "w")
+        self._first_with: dict[bytes, Place] = {}
+        self._shared: dict[Place, bytes | Place] = {}
+        self._room = _MOST_SHARED_BYTES
 
     def add_tile(self, array: int, tile: int, data: bytes) -> None:
-        self._zip.writestr(_entry(f"{array}.{tile}"), data)
+        place = array, tile
+        first = self._first_with.setdefault(hashlib.sha256(data).digest(), place)
+        if first != place:
+            self._shared[place] = first
+        elif len(data) <= min(_SMALL_TILE, self._room):
+            self._shared[place] = data
+            self._room -= len(data)
+        else:
+            self._zip.writestr(_entry(_tile_name(place)), data)
 
-    def add_attachment(self, index: int, attachment: Attachment) -> int:
-        """Returns its size before deflation."""
-        deflater = Deflater(attachment)
-        with self._zip.open(_entry(f"a{index}"), "w", force_zip64=True) as out:
-            out.writelines(deflater)
-        return deflater.size
+    def add_attachment(self, index: int, stored: Iterable[bytes], size: int) -> None:
+        """`size` is that of the side data which the `stored` bytes stand for."""
+        with self._zip.open(_entry(f"a{index}"), "w", force_zip64=size > 1 << 30) as out:
+            out.writelines(stored)
+
+    def _add_shared(self) -> None:
+        out = Writer()
+        for place, content in self._shared.items():
+            if not isinstance(content, bytes):
+                out.count(*place, 0, *content)
+            elif len(self._shared) > 1:
+                out.count(*place).blob(content)
+            else:
+                self._zip.writestr(_entry(_tile_name(place)), content)
+        if data := out.finish():
+            self._zip.writestr(_entry(SHARED), data)
 
     def add_manifest(self, manifest: Manifest) -> None:
+        """Call this last."""
+        self._add_shared()
         self._zip.writestr(_entry(MANIFEST, zipfile.ZIP_DEFLATED), manifest.to_bytes(), None, 9)
 
     def close(self) -> None:
         self._zip.close()
+
+
+def _read_shared(data: bytes, counts: list[int]) -> dict[Place, bytes | Place]:
+    """The bytes of each tile in the shared entry, or the place of the tile that it equals."""
+    source, found = Reader(data), dict[Place, bytes | Place]()
+
+    def place() -> Place:
+        array = source.count(len(counts) - 1)
+        return array, source.count(counts[array] - 1)
+
+    while not source.is_at_end:
+        here = place()
+        found[here] = source.blob() or place()
+    return found
 
 
 class PackedArchive(Archive):
@@ -55,10 +106,19 @@ class PackedArchive(Archive):
         self._zip = archive
         with archive.open(MANIFEST) as file:
             self.manifest = Manifest.from_bytes(file.read(MOST_MANIFEST_BYTES))
-        tiles = sum(entry.tile_count for entry in self.manifest.arrays)
         entries = [info for info in archive.infolist() if info.filename != MANIFEST]
-        require(len(entries) == tiles + len(self.manifest.attachments), "entries are missing")
         require(all(i.compress_type == zipfile.ZIP_STORED for i in entries), "an entry is deflated")
+        counts = [entry.tile_count for entry in self.manifest.arrays]
+        has_shared = any(info.filename == SHARED for info in entries)
+        self._shared = _read_shared(archive.read(SHARED) if has_shared else b"", counts)
+        found = len(entries) - has_shared + len(self._shared)
+        require(found == sum(counts) + len(self.manifest.attachments), "entries are missing")
+
+    def _tile_bytes(self, place: Place) -> bytes:
+        content = self._shared.get(place, place)
+        if not isinstance(content, bytes):
+            content = self._shared.get(content, content)
+        return content if isinstance(content, bytes) else self._zip.read(_tile_name(content))
 
     def close(self) -> None:
         self._zip.close()
@@ -66,7 +126,7 @@ class PackedArchive(Archive):
     def tile(self, array: int, tile: int) -> tuple[bytes, Shape, DType]:
         entry = self.manifest.arrays[array]
         return (
-            self._zip.read(f"{array}.{tile}"),
+            self._tile_bytes((array, tile)),
             entry.shape_of_tile(tile) or (1,),
             entry.native_type,
         )

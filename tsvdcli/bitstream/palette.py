@@ -1,4 +1,4 @@
-"""Values as a list of distinct bit patterns and a label for each. Gaps are stored so too."""
+"""The gaps of a lossy tile: where they are, and the values that come back there."""
 
 from __future__ import annotations
 
@@ -6,24 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tsvdcli.arrays import Array, DType, Region, Shape, is_numeric
-from tsvdcli.bitstream.entropy.differences import decode_differences
-from tsvdcli.bitstream.entropy.labels import MOST_LABELS, decode_labels
-from tsvdcli.bitstream.wire import Reader
-from tsvdcli.errors import require
+from tsvdcli.arrays import Array, DType, Region, Shape
+from tsvdcli.bitstream.exact import decode_exact, decode_palette
+from tsvdcli.bitstream.numbers import decode_gap_values
 
-
-def stored_type(dtype: DType) -> DType:
-    return dtype.newbyteorder("<") if is_numeric(dtype) else dtype
-
-
-def decode_palette(data: bytes, shape: Shape, dtype: DType) -> tuple[Array, Array]:
-    source = Reader(data)
-    count = source.count(len(data), 1)
-    palette = np.frombuffer(source.raw(count * dtype.itemsize), stored_type(dtype))
-    labels = (decode_labels if count < MOST_LABELS else decode_differences)(source.rest(), shape)
-    require(labels.min() >= 0 and labels.max() <= count, "a label has no value")
-    return palette.astype(dtype, copy=False), labels
+LISTED = b"\0"
+"""No palette is empty, so this count says that the value of every gap is listed."""
 
 
 @dataclass(frozen=True)
@@ -35,7 +23,12 @@ class Gaps:
 
     @classmethod
     def read(cls, data: bytes, shape: Shape, dtype: DType) -> Gaps | None:
-        return cls(*decode_palette(data, shape, dtype)) if data else None
+        if not data.startswith(LISTED):
+            return cls(*decode_palette(data, shape, dtype)) if data else None
+        mask, values = decode_gap_values(data[1:], shape, dtype, decode_exact)
+        labels = np.zeros(shape, np.min_scalar_type(len(values)))
+        labels[mask] = np.arange(1, len(values) + 1)
+        return cls(values, labels)
 
     def put_back(self, values: Array, at: Region) -> None:
         """Restore the gaps of region `at` in `values`, which holds that region."""

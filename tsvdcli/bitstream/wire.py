@@ -20,6 +20,9 @@ class Writer:
             self._data.append(value)
         return self
 
+    def signed(self, value: int) -> Writer:
+        return self.count(2 * value if value >= 0 else -2 * value - 1)
+
     def double(self, *values: float) -> Writer:
         return self.raw(struct.pack(f"<{len(values)}d", *values))
 
@@ -41,6 +44,10 @@ class Reader:
         self._data = data
         self._position = 0
 
+    @property
+    def is_at_end(self) -> bool:
+        return self._position == len(self._data)
+
     def count(self, most: int, least: int = 0) -> int:
         value = 0
         for shift in range(0, 70, 7):
@@ -52,6 +59,11 @@ class Reader:
                 break
         require(byte < 128 and least <= value <= most, "a count is out of range")
         return value
+
+    def signed(self) -> int:
+        """A number that fits in 64 bits with its sign."""
+        folded = self.count((1 << 64) - 1)
+        return -(folded + 1) // 2 if folded % 2 else folded // 2
 
     def double(self) -> float:
         value: float = struct.unpack("<d", self.raw(8))[0]

@@ -7,18 +7,29 @@ import math
 import numpy as np
 
 from tsvdcli.arrays import Array
+from tsvdcli.bitstream.entropy.labels import MOST_LABELS
+from tsvdcli.bitstream.palette import LISTED
 from tsvdcli.measures import Statistics
+from tsvdcli.packing.direct.exact import encode_exact
+from tsvdcli.packing.direct.numbers import encode_gap_values
 from tsvdcli.packing.direct.palette import bit_patterns, encode_palette, find_palette
+
+_FEW_KINDS = 3
+"""Up to so many distinct values, a palette is taken without trying a list."""
 
 
 def encode_gaps(values: Array, mask: Array | None) -> bytes:
-    if mask is None:
+    """The places of `mask` and the values there, as a palette or else listed one by one."""
+    if mask is None or not mask.any():
         return b""
-    found = find_palette(bit_patterns(values[mask]), values.size)
-    assert found
-    labels = np.zeros(values.shape, found[1].dtype)
-    labels[mask] = found[1] + 1
-    return encode_palette(found[0], labels)
+    choices = []
+    if found := find_palette(bit_patterns(values[mask]), MOST_LABELS - 1):
+        labels = np.zeros(values.shape, np.uint8)
+        labels[mask] = found[1] + 1
+        choices.append(encode_palette(found[0], labels))
+    if not found or len(found[0]) > _FEW_KINDS:
+        choices.append(LISTED + encode_gap_values(values, mask, encode_exact))
+    return min(choices, key=len)
 
 
 def _halve(array: Array, axes: list[int]) -> Array:

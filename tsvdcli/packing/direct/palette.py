@@ -5,10 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from tsvdcli.arrays import Array, pieces
-from tsvdcli.bitstream.entropy.labels import MOST_LABELS
-from tsvdcli.bitstream.palette import stored_type
+from tsvdcli.bitstream.exact import stored_type
 from tsvdcli.bitstream.wire import Writer
-from tsvdcli.packing.entropy.differencing import encode_differences
 from tsvdcli.packing.entropy.label_writer import encode_labels
 
 
@@ -39,6 +37,5 @@ def find_palette(patterns: Array, most: int) -> tuple[Array, Array] | None:
 
 
 def encode_palette(palette: Array, labels: Array) -> bytes:
-    """`labels` run from 0 to the length of `palette`, at most."""
-    coded = encode_labels(labels) if len(palette) < MOST_LABELS else encode_differences(labels)
-    return Writer().count(len(palette)).raw(palette.tobytes() + coded).finish()
+    """`labels` run from 0 to the length of `palette` at most, which is below 256."""
+    return Writer().count(len(palette)).raw(palette.tobytes() + encode_labels(labels)).finish()

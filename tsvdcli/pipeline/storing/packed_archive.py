@@ -16,7 +16,6 @@ from tsvdcli.arrays import Shape, whole
 from tsvdcli.bitstream.tile import Coding, coding_of, main_part
 from tsvdcli.errors import TargetError
 from tsvdcli.formats.protocol import Source
-from tsvdcli.formats.reading import guarded
 from tsvdcli.options import Options
 from tsvdcli.packing.planning.plan import Plan
 from tsvdcli.pipeline.intake.assignments import Assignment, assign
@@ -26,6 +25,7 @@ from tsvdcli.pipeline.runners import Runner, check_memory, run_here
 from tsvdcli.pipeline.storing import cautions
 from tsvdcli.pipeline.storing.entries import Written, entry_for, manifest_for
 from tsvdcli.pipeline.storing.packed_array import pack_tiles
+from tsvdcli.pipeline.storing.side_data import AttachmentEncoder
 from tsvdcli.pipeline.tiles import tile_shape
 from tsvdcli.selection import Selection
 
@@ -55,6 +55,7 @@ class _Packer:
         self._assignments, self._warnings = assign(source, selection, options)
         self._entries = [entry_for(a, tile_shape(a.variable, a.options)) for a in self._assignments]
         check_memory(run, self._entries)
+        self._attachments = [AttachmentEncoder(a, options.effort) for a in source.attachments]
         self.input_bytes = sum(entry.nbytes for entry in self._entries)
         self.tile_count = sum(entry.tile_count for entry in self._entries)
         self._starts = [0, *itertools.accumulate(entry.nbytes for entry in self._entries)]
@@ -132,8 +133,9 @@ class _Packer:
         notes = cautions.Cautions()
         self._plans.clear()
         with closing(PackedWriter(file)) as writer:
-            attachments = enumerate(map(guarded, self._source.attachments))
-            sizes = [writer.add_attachment(index, attachment) for index, attachment in attachments]
+            sizes = [attachment.size for attachment in self._attachments]
+            for index, attachment in enumerate(self._attachments):
+                writer.add_attachment(index, attachment, attachment.size)
             entries = [
                 self._pack_array(k, writer, budget, notes) for k in range(len(self._entries))
             ]
