@@ -16,7 +16,6 @@ import random
 import re
 import resource
 import shutil
-import sys
 import tempfile
 import warnings
 import zipfile

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import itertools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,18 +15,51 @@ from tsvdcli.options import resolve_sizes
 
 Axes = tuple[int, ...]
 
+_MOST_MIRRORED = 2
+
+
+class Split(NamedTuple):
+    """An axis of `length` taken as two: stretches, and the `width` indices within each.
+
+    Where `width` does not divide the length, the last stretch is padded.
+    """
+
+    axis: int
+    length: int
+    width: int
+
+    @property
+    def sizes(self) -> Shape:
+        return -(-self.length // self.width), self.width
+
+    def shape_of(self, shape: Shape) -> Shape:
+        return (*shape[: self.axis], *self.sizes, *shape[self.axis + 1 :])
+
+    def apply(self, array: Array) -> Array:
+        """A little padding mirrors the axis. More pays only at a period, so it repeats that."""
+        shape, extra = self.shape_of(array.shape), np.arange(-self.length % self.width)
+        if len(extra):
+            back = extra + 1 if len(extra) <= _MOST_MIRRORED else self.width - extra
+            array = np.concatenate([array, array.take(self.length - back, self.axis)], self.axis)
+        return array.reshape(shape)
+
+    def undo(self, array: Array) -> Array:
+        joined = array.reshape(*array.shape[: self.axis], -1, *array.shape[self.axis + 2 :])
+        return joined[(slice(None),) * self.axis + (slice(self.length),)]
+
 
 @dataclass(frozen=True)
 class Layout:
     """Three groups of the axes of `shape`, each merged in C order.
 
-    `shape` is the array's own, except after a plain reshape.
+    `shape` is the array's own, except after a plain reshape or a `split`.
     """
 
     shape: Shape
     rows: Axes
     columns: Axes
     tubes: Axes
+    split: Split | None = None
 
     def sizes(self, axes: Axes) -> Shape:
         return tuple(self.shape[axis] for axis in axes)
@@ -44,20 +78,32 @@ class Layout:
         return self.tubes + self.rows + self.columns
 
     def transposed(self) -> Layout:
-        return Layout(self.shape, self.columns, self.rows, self.tubes)
+        return replace(self, rows=self.columns, columns=self.rows)
 
     def to_tensor(self, array: Array) -> Array:
+        array = self.split.apply(array) if self.split else array
         return array.reshape(self.shape).transpose(self.order).reshape(self.tensor_shape)
 
     def from_tensor(self, tensor: Array) -> Array:
-        return tensor.reshape(self.sizes(self.order)).transpose(np.argsort(self.order))
+        return self.in_array_order(tensor.reshape(self.sizes(self.order)), self.order)
+
+    def in_array_order(self, work: Array, order: Axes) -> Array:
+        """From this layout's axes in `order`, with any split undone; mostly as a view."""
+        array = work.transpose(np.argsort(order))
+        return self.split.undo(array) if self.split else array
 
     def describe(self, array_shape: Shape) -> str:
-        if self.shape[: len(array_shape)] != tuple(array_shape):
+        if not self.split and self.shape[: len(array_shape)] != tuple(array_shape):
             return "plain reshape to " + "×".join(map(str, self.tensor_shape))
+        names, opening = list(map(str, range(len(self.shape)))), "axes "
+        if self.split:
+            axis, (stretches, width) = self.split.axis, self.split.sizes
+            names[axis : axis + 1] = f"{axis}a", f"{axis}b"
+            opening = f"axis {axis} split into {axis}a×{axis}b = {stretches}×{width}; axes "
         groups = {"rows": self.rows, "columns": self.columns, "tubes": self.tubes}
-        return "axes " + ", ".join(
-            f"{'+'.join(map(str, axes)) or 'none'} as {name}" for name, axes in groups.items()
+        return opening + ", ".join(
+            f"{'+'.join(names[axis] for axis in axes) or 'none'} as {name}"
+            for name, axes in groups.items()
         )
 
 
@@ -84,4 +130,5 @@ def requested_layout(shape: Shape, reshape: Shape) -> Layout:
         (groups for _, groups in matches),
         key=lambda groups: sum(a > b for a, b in itertools.combinations(groups, 2)),
     )
-    return Layout(shape, *(tuple(a for a, g in enumerate(best) if g == k) for k in range(3)))
+    rows, columns, tubes = (tuple(a for a, g in enumerate(best) if g == k) for k in range(3))
+    return Layout(shape, rows, columns, tubes)

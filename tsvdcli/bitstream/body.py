@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,7 +14,7 @@ from tsvdcli.bitstream.entropy.differences import decode_differences
 from tsvdcli.bitstream.entropy.rows import Rows
 from tsvdcli.bitstream.factors import LeftFactors, Slices, coded_rows
 from tsvdcli.bitstream.filter import Filter
-from tsvdcli.bitstream.header import TileHeader, in_tile_order, read_order, read_step
+from tsvdcli.bitstream.header import TileHeader, read_order, read_step
 from tsvdcli.bitstream.restoring import rounding_slack
 from tsvdcli.bitstream.wire import Reader, Writer
 from tsvdcli.errors import require
@@ -100,10 +99,10 @@ class Body:
         """The working values from `synthesise`'s, and how far another machine's may stray."""
         slack: Array | float = rounding_slack(work.dtype)
         if self.filter:
-            restoring = Filter.read(self.filter, math.prod(self.shape))
+            restoring = Filter.read(self.filter, work.size)
             restoring.apply(work.reshape(-1), self.step)
             slack *= restoring.amplification
-        working = in_tile_order(work, self.order, self.shape)
+        working = self.header.layout.in_array_order(work, self.order).reshape(self.shape)
         if self.gains:
             gains = decode_gains(self.gains, self.shape).astype(work.dtype)
             working *= gains

@@ -11,9 +11,9 @@ from tsvdcli.arrays import Array, DType, Shape
 from tsvdcli.bitstream.bases.basis import Basis
 from tsvdcli.bitstream.wire import Reader, Writer
 from tsvdcli.errors import require
-from tsvdcli.layout import Axes, Layout
+from tsvdcli.layout import Axes, Layout, Split
 
-_DOUBLE, _RESHAPED = 1, 2
+_DOUBLE, _RESHAPED, _SPLIT = 1, 2, 4
 
 
 def read_order(source: Reader, axes: int) -> Axes:
@@ -41,25 +41,32 @@ class TileHeader:
 
     def write(self, shape: Shape) -> Writer:
         layout = self.layout
-        reshaped = layout.shape != shape
-        out = Writer().count(_DOUBLE * (self.dtype.itemsize == 8) | _RESHAPED * reshaped)
-        if reshaped:
+        form = _SPLIT if layout.split else _RESHAPED * (layout.shape != shape)
+        out = Writer().count(_DOUBLE * (self.dtype.itemsize == 8) | form)
+        if layout.split:
+            out.count(layout.split.axis, layout.split.width)
+        elif form:
             out.count(len(layout.shape), *layout.shape)
         out.count(len(layout.tubes), len(layout.rows), *layout.slice_order)
         return out.raw(b"".join(basis.stored for basis in self.bases_of(layout.slice_order)))
 
     @classmethod
     def read(cls, source: Reader, shape: Shape) -> TileHeader:
-        flags, size = source.count(_DOUBLE | _RESHAPED), math.prod(shape)
+        flags, size = source.count(_DOUBLE | _SPLIT), math.prod(shape)
+        split = None
+        if flags & _SPLIT:
+            axis = source.count(len(shape) - 1)
+            split = Split(axis, shape[axis], source.count(shape[axis], 2))
+            shape = split.shape_of(shape)
         if flags & _RESHAPED:
             shape = tuple(source.count(size, 1) for _ in range(source.count(4, 1)))
             require(math.prod(shape) == size, "a layout does not fit its tile")
         tube_axes = source.count(len(shape))
-        split = tube_axes + source.count(len(shape) - tube_axes)
+        row_end = tube_axes + source.count(len(shape) - tube_axes)
         order = read_order(source, len(shape))
         bases = {axis: Basis.read(source, shape[axis]) for axis in order}
         return cls(
-            Layout(shape, order[tube_axes:split], order[split:], order[:tube_axes]),
+            Layout(shape, order[tube_axes:row_end], order[row_end:], order[:tube_axes], split),
             tuple(bases[axis] for axis in range(len(shape))),
             np.dtype(np.float64 if flags & _DOUBLE else np.float32),
         )

@@ -17,6 +17,10 @@ class Effort(NamedTuple):
     """How often the axes are judged again once another one's basis has changed."""
     trusted_values: int
     """Up to this size, a tile that resembles the last one takes its plan without trials."""
+    sides_tried: int
+    """On how many axes a Q for each run of slices is tried."""
+    seeks_factors: bool
+    """Whether a tile that is smallest without factors gets them, by a learned basis or a split."""
     plans_coded: int
     """How many of the most promising layouts are coded in full."""
     worth_a_try: float
@@ -51,6 +55,8 @@ _TABLE = {
     "surveys_all":      (False,   True,    True),
     "second_looks":     (0,       1,       2),
     "trusted_values":   (1 << 62, 1 << 15, 0),
+    "sides_tried":      (0,       2,       2),
+    "seeks_factors":    (False,   True,    True),
     "plans_coded":      (1,       1,       3),
     "worth_a_try":      (0.8,     0.97,    1.05),
     "reflections":      (16,      48,      64),

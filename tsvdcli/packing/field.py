@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from tsvdcli.arrays import CHUNK, Array, DType, Shape, pieces, real_parts
 from tsvdcli.bitstream.scaling import LARGEST_OFFSET, Scaling, header_type, part_type
-from tsvdcli.layout import Axes
+from tsvdcli.layout import Axes, Layout, Split
 from tsvdcli.measures import Fills, Statistics
 from tsvdcli.packing.gaps import fill_smoothly
 from tsvdcli.threads import thread_map
@@ -69,9 +70,18 @@ class Field:
             a for a, size in enumerate(self.shape[: -1 if self.is_complex else None]) if size > 1
         ]
 
-    def reshaped(self, shape: Shape) -> Field:
-        gaps = None if self.gaps is None else self.gaps.reshape(shape)
-        return replace(self, values=self.values.reshape(shape), gaps=gaps)
+    def _with(self, change: Callable[[Array], Array]) -> Field:
+        gaps = None if self.gaps is None else change(self.gaps)
+        return replace(self, values=change(self.values), gaps=gaps)
+
+    def split(self, split: Split) -> Field:
+        return self._with(split.apply)
+
+    def laid_out(self, layout: Layout) -> Field:
+        """With the axes that the layout names."""
+        if layout.split:
+            return self.split(layout.split)
+        return self._with(lambda array: array.reshape(layout.shape))
 
     def load(self, order: Axes) -> Array:
         """All working values, contiguous with their axes in `order`."""

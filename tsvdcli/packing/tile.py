@@ -5,27 +5,28 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 from tsvdcli.algebra.decompose import Progress, ignore_progress
 from tsvdcli.arrays import CHUNK, Array, is_numeric
+from tsvdcli.bitstream.bases.basis import is_fourier
 from tsvdcli.bitstream.tile import Coding, decode_tile
 from tsvdcli.layout import Layout
 from tsvdcli.measures import Errors, Fills, Statistics, same_bits
 from tsvdcli.options import Options
+from tsvdcli.packing import rates
 from tsvdcli.packing.checker import Checker, PackedTile
 from tsvdcli.packing.direct.exact import encode_exact, estimate_exact
 from tsvdcli.packing.direct.lattice import Lattice
-from tsvdcli.packing.efforts import EFFORTS
+from tsvdcli.packing.efforts import EFFORTS, Effort
 from tsvdcli.packing.goal import Goal
 from tsvdcli.packing.planning.factor_choice import natural_layout
 from tsvdcli.packing.planning.plan import Plan
-from tsvdcli.packing.planning.planner import Planner
+from tsvdcli.packing.planning.planner import FACTOR_ALLOWANCE, Planner
 from tsvdcli.packing.transform.gains import Gains
 from tsvdcli.packing.transform.step_search import StepSearch, step_rule_for
 from tsvdcli.threads import serially
 
-_ROUGHNESS = 0.92
-"""The transform may come to this share of its rough size. Fitted to images, fields and CT."""
 _EXACT_NEVER_WINS = 500
 """Beyond this ratio."""
 
@@ -42,6 +43,14 @@ def _with_parts_axis(layout: Layout | None, values: Array) -> Layout | None:
     if not layout or values.dtype.kind != "c":
         return layout
     return replace(layout, shape=(*layout.shape, 2), columns=(len(layout.shape), *layout.columns))
+
+
+def _without_parts_axis(layout: Layout, values: Array) -> Layout:
+    if values.dtype.kind != "c":
+        return layout
+    parts = len(layout.shape) - 1
+    rows, columns = (tuple(a for a in side if a != parts) for side in (layout.rows, layout.columns))
+    return Layout(layout.shape[:-1], rows, columns, layout.tubes)
 
 
 def _checker(
@@ -66,9 +75,10 @@ def _planned(
     options: Options,
     layout: Layout | None,
     hint: Plan | None,
+    rival: Callable[[float], float],
 ) -> StepSearch:
     """With gains, trials show which indices have error to spare."""
-    search = StepSearch(checker, options, layout, hint, gains)
+    search = StepSearch(checker, options, layout, hint, gains, rival)
     for _ in range(2 * EFFORTS[options.effort].second_looks if gains else 0):
         assert gains
         if (
@@ -78,25 +88,35 @@ def _planned(
             break
         hint = search.plan
         del search
-        search = StepSearch(checker, options, layout, hint, gains)
+        search = StepSearch(checker, options, layout, hint, gains, rival)
     return search
 
 
-def _ways(
-    checker: Checker, search: StepSearch | None, data: Statistics, options: Options
-) -> Iterator[tuple[float, Callable[[], PackedTile | None]]]:
-    """The codings that may be the smallest, each with its estimated size."""
-    values, goal, rough = checker.values, checker.goal, math.inf
-    if search:
-        rough = goal.size or search.rough_size
-        yield _ROUGHNESS * rough, search.finish
-        if search.is_trusted or options.demands_factors:
-            return
-    if goal.is_bound and not (search and options.transform != "auto"):
+class _Way(NamedTuple):
+    """A coding and its estimated size. It wins unless another is `allowance` times smaller."""
+
+    estimate: float
+    pack: Callable[[], PackedTile | None]
+    allowance: float = 1.0
+
+
+def _direct_ways(checker: Checker, count: int, options: Options, rough: float) -> Iterator[_Way]:
+    """The codings without a transform that may beat the `rough` size of one with it."""
+    values = checker.values
+    if checker.goal.is_bound and (rough == math.inf or options.transform == "auto"):
         lattice = Lattice(checker, EFFORTS[options.effort])
-        yield lattice.estimate, lattice.pack
+        yield _Way(lattice.estimate, lattice.pack)
     if rough > values.nbytes / _EXACT_NEVER_WINS:
-        yield estimate_exact(values), lambda: store_exactly(values, data.count)
+        yield _Way(estimate_exact(values), lambda: store_exactly(values, count))
+
+
+def _best_of(ways: list[_Way], effort: Effort) -> PackedTile | None:
+    best, least = None, math.inf
+    for way in sorted(ways, key=lambda way: way.estimate / way.allowance):
+        is_promising = way.estimate / way.allowance < effort.worth_a_try * least
+        if is_promising and (tile := way.pack()) and tile.size / way.allowance < least:
+            best, least = tile, tile.size / way.allowance
+    return best
 
 
 def _smallest(
@@ -117,26 +137,38 @@ def _smallest(
         is_tiny = constant.size > values.nbytes
         return replace(store_exactly(values, data.count) if is_tiny else constant, tubal_rank=1)
 
-    search = None
+    direct: list[_Way] = []
+
+    def rival(rough: float) -> float:
+        """The least estimate for a direct coding. They are made once, when first needed."""
+        direct[:] = direct or _direct_ways(checker, data.count, options, rough)
+        return min((way.estimate for way in direct), default=math.inf)
+
+    search, ways = None, []
     if step_rule_for(checker, options, gains).is_feasible:
-        search = _planned(checker, gains, options, _with_parts_axis(layout, values), hint)
+        search = _planned(checker, gains, options, _with_parts_axis(layout, values), hint, rival)
+        rough = goal.size or search.rough_size
+        allowance = FACTOR_ALLOWANCE if search.plan.factoring.run_length else 1.0
+        ways.append(_Way(rates.ROUGHNESS * rough, search.finish, allowance))
     progress(0.4)
-
-    found: list[PackedTile] = []
-    for estimate, pack in sorted(_ways(checker, search, data, options), key=lambda way: way[0]):
-        best_so_far = min((tile.size for tile in found), default=math.inf)
-        if estimate < EFFORTS[options.effort].worth_a_try * best_so_far:
-            found += filter(None, [pack()])
-    if not found or min(tile.size for tile in found) > values.nbytes:
-        found.append(store_exactly(values, data.count))
+    if not (search and (search.is_trusted or options.demands_factors)):
+        rival(rough if search else math.inf)
+    best = _best_of(ways + direct, EFFORTS[options.effort])
+    if not best or best.size > values.nbytes:
+        exact = store_exactly(values, data.count)
+        best = best if best and best.size <= exact.size else exact
     progress(0.85)
-
-    best = min(found, key=lambda tile: tile.size)
     if not search:
         return best
-    layout = search.plan.factoring.layout
+    plan = search.plan
+    stored = plan.factoring.layout
+    is_whole = stored == plan.layout and values.dtype.kind != "c"
     return replace(
-        best, tubal_rank=search.tubal_rank(best.errors.rmse), tensor_shape=layout.tensor_shape
+        best,
+        tubal_rank=search.tubal_rank(best.errors.rmse),
+        tensor_shape=stored.tensor_shape,
+        layout=_without_parts_axis(plan.layout, values),
+        is_fourier=is_whole and is_fourier([plan.bases[axis] for axis in stored.tubes]),
     )
 
 
@@ -167,8 +199,5 @@ def choose_layout(
         return natural_layout(values.shape, [a for a, size in enumerate(values.shape) if size > 1])
     checker, _ = _checker(values, fills, data, goal, options)
     rule = step_rule_for(checker, options)
-    layout = Planner(checker.field(rule.dtype), None, options, rule, None).factorings[0].layout
-    rows, columns = (
-        tuple(a for a in side if a < values.ndim) for side in (layout.rows, layout.columns)
-    )
-    return Layout(values.shape, rows, columns, layout.tubes)
+    planner = Planner(checker.field(rule.dtype), None, options, rule, None)
+    return _without_parts_axis(planner.layout, values)

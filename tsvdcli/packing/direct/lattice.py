@@ -24,7 +24,7 @@ from tsvdcli.packing.entropy.differencing import (
 from tsvdcli.threads import thread_map
 
 _FINEST_STEP = 2 / LARGEST_INTEGER
-_ESTIMATE_DISCOUNT = 0.9
+_ESTIMATE_DISCOUNT = 0.85
 """Small boxes see less context than the coder does. Fitted to CT, counts and rain."""
 _ON_A_LATTICE = 0.1
 """Values lie on a lattice if rounding to it uses no more than this share of the bound."""

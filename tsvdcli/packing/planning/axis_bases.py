@@ -2,28 +2,26 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from tsvdcli.arrays import Array, around_axis, energy
+from tsvdcli.arrays import Array, around_axis
 from tsvdcli.bitstream.bases.basis import Basis, Kind, apply_bases
 from tsvdcli.bitstream.bases.matrices import apply_matrix
 from tsvdcli.bitstream.bases.wavelet import most_levels
 from tsvdcli.layout import Axes
-from tsvdcli.packing import rates
 from tsvdcli.packing.efforts import Effort
 from tsvdcli.packing.field import Field
 from tsvdcli.packing.planning.learned import (
     axis_gram,
-    budget_vectors,
     can_learn,
     eigenbasis,
     learned_basis,
 )
 from tsvdcli.packing.planning.sample import Places, Sample, StepRule
+from tsvdcli.packing.planning.trials import Trial
 from tsvdcli.threads import thread_map
 
 _SHORT_AXIS = 64
@@ -32,18 +30,9 @@ _TRIAL_VALUES, _VALUES_PER_TRIAL_VALUE, _FEWEST_FIBRES = 40_000, 300, 48
 _TRIAL_GRAM_FIBRES, _GRAM_FIBRES = 12, 200
 """For each index of the axis."""
 _LEAST_GRAM_FIBRES = 2000
-_SCREEN_RANK, _SCREEN_FIBRES = 12, 256
 _CHEAP_EIGEN_WORK = 2
 """Up to this many times the tile's size, the cube of an axis is not worth screening for."""
-
-# These were fitted to the coded sizes of faces, turning objects, and hyperspectral, CT, turbulence
-# and climate arrays.
-_HANDICAPS = {Kind.LEARNED: 0.045, Kind.DCT: 0.0, Kind.IDENTITY: 0.01, Kind.WAVELET: 0.025}
-"""Shares of a sparse tile's cost that the estimate misses: the errors of wavelets add up, and a
-learned basis is rounded, and leaves the contexts less to find."""
 _WORTH_A_CHANGE = 0.997
-_SIDE_DATA_FACTOR, _SIDE_DATA_BITS = 1.2, 100
-_SCREEN_GAIN = 0.9
 
 
 def default_basis(length: int) -> Basis:
@@ -59,18 +48,6 @@ class _Verdict(NamedTuple):
     share: float
     axis: int
     basis: Basis
-
-
-def _has_own_directions(fibres: Array) -> bool:
-    """Whether a few directions learned from half the fibres beat any few cosines on the others."""
-    fibres = fibres / (np.linalg.norm(fibres, axis=0) + 1e-9)
-    fitted, unseen = fibres[:, ::2], np.ascontiguousarray(fibres[:, 1::2])
-    rank = min(_SCREEN_RANK, fitted.shape[1] // 4)
-    mixes = np.linalg.eigh(fitted.T @ fitted)[1][:, ::-1][:, :rank]
-    learned = energy(np.linalg.qr(fitted @ mixes)[0].T @ unseen)
-    Basis(Kind.DCT, len(fibres)).apply(unseen, 0)
-    cosines = np.sort(np.square(unseen).sum(axis=1))[::-1]
-    return bool(cosines.sum() - learned < _SCREEN_GAIN * cosines[rank:].sum())
 
 
 class Transformed:
@@ -108,10 +85,11 @@ class Transformed:
 
     def release(self) -> None:
         """Let go of the coefficients, so that their last user decides when they are freed."""
-        del self.work, self.sample
+        del self.work, self.sample, self._trials
 
     def _resample(self) -> None:
         self.sample = Sample(self.work, self._places, self._step_rule)
+        self._trials: dict[int, Trial] = {}
 
     def change(self, axis: int, basis: Basis) -> None:
         """Put an axis under another basis. A learned one is fitted here."""
@@ -120,9 +98,7 @@ class Transformed:
             return
         view = around_axis(self.work, place)
         if basis.kind == Kind.LEARNED:
-            count = self._effort.sampling * _GRAM_FIBRES * max(length, _GRAM_FIBRES)
-            gram = axis_gram(self.field, axis, int(count))
-            basis = learned_basis(gram, self.work.size // length, self.sample.step)
+            basis = self._learned(axis)
         if old.kind == basis.kind == Kind.WAVELET:  # the finer levels stay as they are
             common = min(old.levels, basis.levels)
             coarse = view[:, : -(-length // 2**common)].copy()
@@ -139,11 +115,25 @@ class Transformed:
         self.bases[axis] = basis
         self._resample()
 
-    def _fibres(self, axis: int, count: int) -> tuple[Array, Array]:
-        """With their weights, and this axis's basis undone."""
-        fibres, weights, _ = self.sample.fibres(self.order.index(axis), count)
-        self.bases[axis].apply(fibres, 0, inverse=True)
-        return fibres, weights
+    def _learned(self, axis: int) -> Basis:
+        length, trial = self.field.shape[axis], self.trial(axis)
+        count = self._effort.sampling * _GRAM_FIBRES * max(length, _GRAM_FIBRES)
+        spectrum = eigenbasis(axis_gram(self.field, axis, int(count)))
+        fibres, weights = trial.fibres.copy(), trial.weights * trial.cost
+        return learned_basis(spectrum, trial.count, self.sample.step, fibres, weights)
+
+    def trial(self, axis: int) -> Trial:
+        """Fibres of an axis, with the other axes as they stand."""
+        if axis not in self._trials:
+            length, size, sample = self.field.shape[axis], self.work.size, self.sample
+            values = self._effort.sampling * max(_TRIAL_VALUES, size // _VALUES_PER_TRIAL_VALUE)
+            count = max(int(values) // length, min(_FEWEST_FIBRES, 16 * int(values) // length), 1)
+            fibres, weights, _ = sample.fibres(self.order.index(axis), count)
+            self.bases[axis].apply(fibres, 0, inverse=True)
+            self._trials[axis] = Trial(
+                fibres, weights, size // length, sample.cost, 1 - sample.busy_share
+            )
+        return self._trials[axis]
 
     def _spectrum(self, axis: int) -> tuple[Array, Array] | None:
         """The energies and eigenvectors of an axis, if they are worth finding."""
@@ -154,52 +144,23 @@ class Transformed:
                 or length**3 <= _CHEAP_EIGEN_WORK * self._effort.sampling * self.work.size
             )
             if can_learn(self.field.shape, axis) and (
-                is_cheap or _has_own_directions(self._fibres(axis, _SCREEN_FIBRES)[0])
+                is_cheap or self.trial(axis).has_own_directions()
             ):
                 count = max(_LEAST_GRAM_FIBRES, _TRIAL_GRAM_FIBRES * length)
                 self._spectra[axis] = eigenbasis(axis_gram(self.field, axis, count))
         return self._spectra[axis]
 
     def _judge(self, axis: int) -> _Verdict:
-        present, sample = self.bases[axis], self.sample
-        length = present.length
-        values = self._effort.sampling * max(
-            _TRIAL_VALUES, self.work.size // _VALUES_PER_TRIAL_VALUE
-        )
-        count = max(int(values) // length, min(_FEWEST_FIBRES, 16 * int(values) // length), 1)
-        fibres, weights = self._fibres(axis, count)
-        sparsity = 1 - sample.histogram.busy_share(sample.step)
-        handicaps = {kind: 1 + share * sparsity for kind, share in _HANDICAPS.items()}
-
-        def share(coefficients: Array) -> float:
-            return float(rates.cost(coefficients).sum(axis=0) @ weights)
-
-        cosines, waves = fibres.copy(), fibres.copy()
-        Basis(Kind.DCT, length).apply(cosines, 0)
-        shares = {(Kind.IDENTITY, 0): share(fibres), (Kind.DCT, 0): share(cosines)}
-        coarse, total = length, shares[Kind.IDENTITY, 0]
-        for levels in range(1, most_levels(length) - 1):
-            before = total if levels == 1 else share(waves[:coarse])
-            Basis(Kind.WAVELET, coarse, 1).apply(waves[:coarse], 0)
-            gain = before - share(waves[:coarse])
-            if gain < 0 and levels > 1:
-                break
-            shares[Kind.WAVELET, levels] = total = total - gain
-            coarse = -(-coarse // 2)
-        shares = {key: value * handicaps[key[0]] for key, value in shares.items()}
+        present, trial = self.bases[axis], self.trial(axis)
+        shares = dict(trial.shares)
         if spectrum := self._spectrum(axis):
-            precision, stored = budget_vectors(
-                spectrum[0] / sample.step**2, self.work.size // length
-            )
-            price = _SIDE_DATA_FACTOR * (stored + _SIDE_DATA_BITS) / sample.cost
-            learned = (
-                handicaps[Kind.LEARNED] * share(spectrum[1].astype(fibres.dtype) @ fibres) + price
-            )
-            self.learnability[axis] = learned / min(shares.values())
-            shares[Kind.LEARNED, 0] = learned if len(precision) else math.inf
-        kind, levels = min(shares, key=shares.__getitem__)
-        now = shares.get((present.kind, present.levels), math.inf)
-        return _Verdict(shares[kind, levels] / (now + 1e-12), axis, Basis(kind, length, levels))
+            share, pays = trial.learned_share(spectrum[0] / self.sample.step**2, spectrum[1])
+            self.learnability[axis] = share / min(shares.values())
+            if pays:
+                shares[Basis(Kind.LEARNED, present.length)] = share
+        best = min(shares, key=shares.__getitem__)
+        now = shares.get(Basis(present.kind, present.length, present.levels), np.inf)
+        return _Verdict(shares[best] / (now + 1e-12), axis, best)
 
     def improve(self, axes: Sequence[int]) -> None:
         """Change the axis that gains most, and judge the others again, until none gains."""

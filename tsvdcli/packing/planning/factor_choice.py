@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -14,11 +15,18 @@ from tsvdcli.bitstream.factors import LEFT_ROOM
 from tsvdcli.layout import Axes, Layout
 from tsvdcli.packing import rates
 from tsvdcli.packing.efforts import Effort
+from tsvdcli.packing.field import Field
 from tsvdcli.packing.planning.axis_bases import Transformed
-from tsvdcli.packing.planning.learned import precision_of
-from tsvdcli.packing.planning.plan import WHOLE_BANDS, Factoring, number_runs_along, quick_order
+from tsvdcli.packing.planning.learned import Reflectors, precision_of
+from tsvdcli.packing.planning.plan import (
+    ALL_SLICES,
+    WHOLE_BANDS,
+    Factoring,
+    number_runs_along,
+    quick_order,
+)
 from tsvdcli.packing.planning.sample import draw
-from tsvdcli.packing.transform.reflectors import reflector_bits
+from tsvdcli.packing.planning.trials import leading_vectors
 from tsvdcli.threads import thread_map
 
 FACTORS_ALLOWED = True
@@ -27,9 +35,7 @@ FACTORS_ALLOWED = True
 MEANINGFUL_SIDE = 16
 """The rank of a slice with a shorter side says little."""
 
-_FEWEST_VALUES = 1 << 14
-_LEFT_AXES_TRIED = 2
-_ROWS_TRIED = 48
+_ROWS_TRIED, _DIRECTIONS_TRIED = 48, 24
 _MOST_BANDS, _TALLEST = 21, 16
 _POOL_FIBRES, _FIBRES_IN_A_RUN, _MOST_RUN_VALUES = 2000, 192, 1 << 18
 _VALUES_PER_VALUE_TRIED, _RUNS_TRIED = 32, (4, 16)
@@ -43,17 +49,17 @@ _LEARNABLE = 1.25
 """An axis can be Q's side if a learned basis costs at most this much more than its best."""
 _AS_LEARNABLE = 0.1
 """A second axis is tried if it comes this near to the first."""
-_PRICE_FACTOR, _GAIN_OVER_PRICE = 2.0, 3
+_PRICE_FACTOR = 2.0
 """A reflector costs its bits, and as much again through its rounding and lost contexts."""
-_WORTH_FACTORS = 0.005
+_WORTH_FACTORS, _WORTH_RUNS = 0.005, -0.005
+"""What runs must gain over no factors, and over one Q. Under a learned basis the estimate of their
+gain errs low."""
 _SHORT_SIDE_HANDICAP = 0.003
 _BUSY_HANDICAP = 0.02
 """Among many coded values, contexts already find much of what a run's own Q would."""
 _TRANSPOSING_HANDICAP, _LARGE_TILE = 0.004, 1 << 23
 """Tubes along the last axis make a large tile slow to lay out, and to restore."""
 _RANK_BITS = 1.5
-_LOW_RANK, _SHARED_FACTOR_COSTS = 0.75, 0.03
-"""Under a learned basis, slices that use no more than this share of their rows are factors."""
 
 
 class _Estimate(NamedTuple):
@@ -73,20 +79,24 @@ def natural_layout(shape: Shape, long: list[int]) -> Layout:
     return layout_of(shape, tuple(sides[:-1] or sides), tubes)
 
 
+def meaningful(layout: Layout, field: Field) -> Layout:
+    """The layout itself if it has the field's axes and a rank says something in it."""
+    is_sound = not layout.split and min(layout.tensor_shape[:2]) >= MEANINGFUL_SIDE
+    return layout if is_sound else natural_layout(field.shape, field.long_axes)
+
+
 def _run_gain(fibres: Array, weights: Array, gram: Array, count: float) -> float:
     """The bits that a run's own Q saves, net of its reflectors.
 
-    The run has `count` fibres, and the directions of `gram`. Weighted, `fibres` stand for them all.
+    The run has `count` fibres, and the directions of `gram`. Weighted, `fibres` stand for them all,
+    and are used up.
     """
-    vectors = np.linalg.eigh(gram)[1][:, ::-1].T
-    energies = np.square(vectors @ fibres) @ weights
-    precision = precision_of(energies, energies[len(energies) // 2] / count)
-    prices = _PRICE_FACTOR * reflector_bits(np.triu(vectors * precision[:, None]))
-    worthy = int(np.count_nonzero(energies / rates.BIT_PRICE > _GAIN_OVER_PRICE * prices))
-    # A complete QR decomposition is made of the same reflections as the stored Q.
-    turned = np.linalg.qr(vectors[:worthy].T, "complete")[0].T.astype(fibres.dtype) @ fibres
-    change = rates.cost(fibres) - rates.cost(turned)
-    return max(float(change.sum(axis=0) @ weights) - float(prices[:worthy].sum()), 0.0)
+    vectors = leading_vectors(gram, min(len(gram) - 1, _DIRECTIONS_TRIED))
+    energies = np.square(vectors.astype(fibres.dtype) @ fibres) @ weights
+    rest = max(np.einsum("ij,ij->j", fibres, fibres) @ weights - energies.sum(), 0)
+    precision = precision_of(energies, rest / (len(gram) - len(vectors)) / count)
+    found = Reflectors.nearest(vectors[None], precision[None])
+    return found._replace(bits=_PRICE_FACTOR * found.bits).paying(0, fibres, weights, 0)[1]
 
 
 class _Side:
@@ -108,15 +118,7 @@ class _Side:
         self._indices = dict(
             zip(tile.order, np.unravel_index(starts, tile.work.shape), strict=True)
         )
-        self._shares = rates.cost(fibres).sum(axis=0) * weights
-        self._large = np.abs(fibres) > rates.WORTH_CODING
-
-    def rows_in_use(self, tubes: Axes) -> float:
-        """The share of all the slices' rows that hold something to code, at a guess."""
-        share, busy = float(self._large.any(axis=1).mean()), self._large.any(axis=0)
-        for axis in tubes:
-            share *= (self._indices[axis][busy].max(initial=0) + 1) / self._tile.field.shape[axis]
-        return share
+        self._shares = rates.costs(fibres) * weights
 
     def _runs(self, axis: int, run_length: int) -> Array:
         basis = self._tile.bases[axis]
@@ -129,12 +131,13 @@ class _Side:
             bands = bands * 64 + self._runs(axis, WHOLE_BANDS)[self._indices[axis]]
         saved = 0.0
         for band in np.unique(bands):
-            fibres, weights = self._fibres[:, bands == band], self._weights[bands == band]
+            fibres, weights = self._fibres.compress(bands == band, 1), self._weights[bands == band]
             if fibres.shape[1] > 2 * len(fibres):
                 # A few large fibres would decide the directions of so small a sample.
                 damped = weights / np.sqrt(1 + np.square(fibres).sum(axis=0) / _LARGE_FIBRE)
                 # Directions from half of it flatter that half as much as they wrong the other.
-                gram = (fibres * damped)[:, ::2] @ fibres[:, ::2].T
+                half = fibres[:, ::2] * np.sqrt(damped[::2]).astype(fibres.dtype)
+                gram = half @ half.T
                 saved += _run_gain(fibres, weights, gram, weights.sum())
         return saved / self._tile.sample.cost
 
@@ -156,10 +159,10 @@ class _Side:
             worth = np.cumsum(np.log1p(energies) + 1e-9, dtype=np.float64)
             drawn = draw(worth, _FIBRES_IN_A_RUN)
             weights = worth[-1] / _FIBRES_IN_A_RUN / (np.log1p(energies[drawn]) + 1e-9)
-            fibres, rows = matrix[:, drawn] / tile.sample.step, matrix[self._rows]
+            fibres, rows = matrix.take(drawn, 1) / tile.sample.step, matrix[self._rows]
             gram = (rows @ rows.T).astype(np.float64) / tile.sample.step**2
             saved = _run_gain(fibres[self._rows], weights, gram, matrix.shape[1])
-            gain += times * saved / (rates.cost(fibres).sum(axis=0) @ weights + 1e-9)
+            gain += times * saved / (rates.costs(fibres) @ weights + 1e-9)
         return float(gain) / tried
 
     def estimate(self, tubes: Axes, run_length: int) -> _Estimate | None:
@@ -173,43 +176,45 @@ class _Side:
         if runs * rows > LEFT_ROOM * count * columns or rows > _TALLEST * columns or too_large:
             return None
         gain = self._short_run_gain(tubes[0], run_length) if is_short else self._band_gain(tubes)
-        sample = self._tile.sample
-        busy = math.sqrt(sample.histogram.busy_share(sample.step))
-        gain -= _BUSY_HANDICAP * busy * (1 if is_short else 0.5)
-        gain -= (
-            _RANK_BITS
-            * count
-            / (sample.cost + 8 * sum(len(b.reflectors) for b in self._tile.bases))
-        )
-        gain -= _TRANSPOSING_HANDICAP * (
-            self._tile.order[-1] in tubes and self._tile.work.size > _LARGE_TILE
-        )
-        gain -= _SHORT_SIDE_HANDICAP * (min(rows, columns) < MEANINGFUL_SIDE)
-        return _Estimate(gain, Factoring(layout, run_length))
+        gain -= _BUSY_HANDICAP * math.sqrt(self._tile.sample.busy_share) * (1 if is_short else 0.5)
+        return _Estimate(gain - _overhead(self._tile, layout), Factoring(layout, run_length))
 
 
-def _best_first(estimates: list[_Estimate | None]) -> list[_Estimate]:
+def _overhead(tile: Transformed, layout: Layout) -> float:
+    """The share of the tile's cost that speaks against a layout, whatever its runs."""
+    rows, columns, count = layout.tensor_shape
+    bits = tile.sample.cost + 8 * sum(len(basis.reflectors) for basis in tile.bases)
+    is_slow = tile.order[-1] in layout.tubes and tile.work.size > _LARGE_TILE
+    return (
+        _RANK_BITS * count / bits
+        + _TRANSPOSING_HANDICAP * is_slow
+        + _SHORT_SIDE_HANDICAP * (min(rows, columns) < MEANINGFUL_SIDE)
+    )
+
+
+def _with_one_q(tile: Transformed, axis: int) -> _Estimate:
+    """A learned axis as the Q of all slices. The innermost axis stays in the slices."""
+    others = [other for other in tile.order if other != axis and other in tile.field.long_axes]
+    tubes = (min(others[:-1], key=tile.field.shape.__getitem__),) if len(others) > 1 else ()
+    layout = layout_of(tile.field.shape, (axis,), tubes)
+    return _Estimate(_WORTH_RUNS - _overhead(tile, layout), Factoring(layout, ALL_SLICES))
+
+
+def _best_first(estimates: Iterable[_Estimate | None]) -> list[_Estimate]:
     return sorted(filter(None, estimates), key=lambda estimate: -estimate.gain)
 
 
-def promising_factorings(tile: Transformed, effort: Effort) -> list[Factoring]:
-    """Ways to lay out the tile, best first. The one without factors stands where it ranks."""
-    shape, long = tile.field.shape, tile.field.long_axes
-    without = _Estimate(_WORTH_FACTORS, Factoring(natural_layout(shape, long)))
-    learnable = [a for a in long if tile.learnability.get(a, math.inf) < _LEARNABLE]
-    if not FACTORS_ALLOWED or tile.work.size < _FEWEST_VALUES or not learnable:
-        return [without.factoring]
-    learnable.sort(key=tile.learnability.__getitem__)
-    limit = tile.learnability[learnable[0]] + _AS_LEARNABLE * effort.sampling
-    tried = [axis for axis in learnable[:_LEFT_AXES_TRIED] if tile.learnability[axis] <= limit]
-    sides = {axis: _Side(tile, axis, effort) for axis in tried}
+def _with_runs(tile: Transformed, axes: list[int], effort: Effort) -> list[_Estimate]:
+    """Estimates for a Q that spans one of `axes` and differs from run to run, best first."""
+    sides = {axis: _Side(tile, axis, effort) for axis in axes}
 
     def estimates(trials: list[tuple[int, Axes, int]]) -> list[_Estimate]:
         return _best_first(thread_map(lambda trial: sides[trial[0]].estimate(*trial[1:]), trials))
 
     trials: list[tuple[int, Axes, int]] = []
     for axis in sides:
-        others = [other for other in long[::-1] if other != axis]  # the paper's tubes win a tie
+        # The paper's tubes, the last axis, win a tie.
+        others = [other for other in tile.field.long_axes[::-1] if other != axis]
         if len(others) < 2:
             trials.append((axis, (), WHOLE_BANDS))
             continue
@@ -220,24 +225,33 @@ def promising_factorings(tile: Transformed, effort: Effort) -> list[Factoring]:
             ]
     ranked = estimates(trials)
     singles = [e for e in ranked if e.factoring.run_length == 1]
-    if singles and effort.second_looks and singles[0].gain > max(ranked[0].gain / 2, 0):
+    if singles and singles[0].gain > max(ranked[0].gain / 2, 0):
         layout = singles[0].factoring.layout
-        middle = [(layout.rows[0], layout.tubes, length) for length in _MIDDLE_RUN_LENGTHS]
-        ranked = _best_first([*ranked, *estimates(middle)])
+        ranked += estimates([(layout.rows[0], layout.tubes, n) for n in _MIDDLE_RUN_LENGTHS])
+    return _best_first(ranked)
 
-    def is_shared_factor(estimate: _Estimate) -> bool:
-        layout = estimate.factoring.layout
-        axis, is_large = layout.rows[0], min(layout.tensor_shape[:2]) >= MEANINGFUL_SIDE
-        return (
-            is_large
-            and tile.bases[axis].kind == Kind.LEARNED
-            and sides[axis].rows_in_use(layout.tubes) <= _LOW_RANK
-        )
 
-    # Where one learned Q serves all slices already, storing their ranks costs next to nothing.
-    shared = [e for e in ranked if is_shared_factor(e) and e.gain > -_SHARED_FACTOR_COSTS]
-    if shared:
-        ranked = [e for e in ranked if e in shared or e.gain > _WORTH_FACTORS]
-    return [
-        estimate.factoring for estimate in (ranked if shared else _best_first([without, *ranked]))
-    ]
+def likely_sides(tile: Transformed, effort: Effort) -> list[int]:
+    """The axes on which runs of slices are most likely to gain by a Q of their own."""
+    scores = {a: tile.learnability.get(a, math.inf) for a in tile.field.long_axes}
+    limit = min(min(scores.values()) + _AS_LEARNABLE * effort.sampling, _LEARNABLE)
+    return [a for a in sorted(scores, key=scores.__getitem__) if scores[a] <= limit]
+
+
+def promising_factorings(tile: Transformed, effort: Effort, sides: list[int]) -> list[Factoring]:
+    """Ways to lay out the tile under its present bases, best first.
+
+    If no axis has a learned basis, one of them has no factors, and stands where it ranks.
+    """
+    long = tile.field.long_axes
+    ranked = _with_runs(tile, sides[: effort.sides_tried], effort)
+    if learned := [axis for axis in long if tile.bases[axis].kind == Kind.LEARNED]:
+        ranked = [
+            estimate
+            for estimate in ranked
+            if estimate.factoring.layout.rows[0] in learned or estimate.gain > _WORTH_FACTORS
+        ]
+        ranked.append(_best_first(_with_one_q(tile, axis) for axis in learned)[0])
+    else:
+        ranked.append(_Estimate(_WORTH_FACTORS, Factoring(natural_layout(tile.field.shape, long))))
+    return [estimate.factoring for estimate in _best_first(ranked)]

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from tsvdcli.arrays import Array, Shape, spans, spread
 from tsvdcli.bitstream.bases.basis import LONGEST_MATRIX, Basis, Kind
-from tsvdcli.bitstream.bases.matrices import cosine_matrix, mirrors
+from tsvdcli.bitstream.bases.matrices import cosine_matrix
 from tsvdcli.bitstream.entropy.blocks import LARGEST_LEVEL
+from tsvdcli.packing import trial_kernels
 from tsvdcli.packing.entropy.block_writer import encode_integers
 from tsvdcli.packing.field import Field
 from tsvdcli.threads import thread_map
@@ -84,25 +86,50 @@ def budget_vectors(energies: Array, fibres: int) -> tuple[Array, float]:
     return precision[:count], float(costs[:count].sum())
 
 
-def round_to_reflectors(vectors: Array, precision: Array) -> Array:
-    """Whole-numbered reflectors for sets of orthonormal vectors, (sets, count, length).
+class Reflectors(NamedTuple):
+    """Sets of whole-numbered reflectors, (sets, count, length), with their normals and bits."""
 
-    Row j is vector j as the earlier reflections leave it, turned so that entry j is positive.
+    whole: Array
+    normals: Array
+    bits: Array
+
+    @classmethod
+    def nearest(cls, vectors: Array, precision: Array) -> Reflectors:
+        """Those that come nearest to sets of orthonormal vectors, each at its own precision."""
+        whole = np.array(vectors, np.result_type(vectors, np.float64), order="C")
+        flat, parts = whole.view(np.float64), 1 + (whole.dtype.kind == "c")
+        sets, count, length = flat.shape
+        normals, bits = np.zeros((sets, parts * count, length)), np.zeros((sets, count))
+        precision = np.ascontiguousarray(precision[:, :count], np.float64)
+        trial_kernels.round_reflectors(flat, precision, parts, normals, bits)
+        return cls(whole, normals, bits)
+
+    def paying(self, number: int, fibres: Array, weights: Array, least: int) -> tuple[int, float]:
+        """How many of one set leave the weighted fibres cheapest, and the bits that they save.
+
+        The count is `least` or more, if there are so many. The fibres are in steps, and used up.
+        """
+        if not self.bits.size:
+            return 0, 0.0
+        if fibres.dtype.kind == "c":
+            fibres = np.stack([fibres.real, fibres.imag], 1).reshape(-1, len(weights))
+        scratch = np.empty(len(weights), fibres.dtype), np.empty(len(weights), np.float32)
+        normals, bits = self.normals[number], self.bits[number]
+        return trial_kernels.count_paying(fibres, weights, normals, bits, least, *scratch)
+
+
+def learned_basis(
+    spectrum: tuple[Array, Array], count: int, step: float, fibres: Array, weights: Array
+) -> Basis:
+    """The DCT, with as many leading eigenvectors in its first places as pay, and at least one.
+
+    The axis has `count` fibres. Weighted, `fibres` stand for them all, and are used up.
     """
-    pending = vectors.astype(np.result_type(vectors, np.float64))
-    reflectors = np.zeros_like(pending)
-    for j in range(pending.shape[1]):
-        vector, later = pending[:, j : j + 1, j:], pending[:, j + 1 :, j:]
-        turn = np.sign(vector[:, :, :1]).conj() + (vector[:, :, :1] == 0)
-        reflectors[:, j : j + 1, j:] = np.rint(vector * (turn * precision[:, j, None, None]))
-        normal = mirrors(reflectors[:, j : j + 1, j:])
-        later -= (later @ normal.conj().swapaxes(1, 2)) * (2 * normal)
-    return reflectors
-
-
-def learned_basis(gram: Array, fibres: int, step: float) -> Basis:
-    energies, vectors = eigenbasis(gram)
-    precision, _ = budget_vectors(energies / step**2, fibres)
-    in_cosines = vectors[: len(precision)] @ cosine_matrix(len(gram)).T
-    reflectors = round_to_reflectors(in_cosines[None], precision[None])[0].astype(np.int64)
-    return Basis(Kind.LEARNED, len(gram), 0, len(reflectors), encode_integers(reflectors))
+    energies, vectors = spectrum
+    precision, _ = budget_vectors(energies / step**2, count)
+    in_cosines = vectors[: max(len(precision), 1)] @ cosine_matrix(len(vectors)).T
+    first = max(precision.max(initial=0), 1 / np.abs(in_cosines[0]).max())
+    found = Reflectors.nearest(in_cosines[None], np.append(first, precision[1:])[None])
+    Basis(Kind.DCT, len(vectors)).apply(fibres, 0)
+    kept = found.whole[0, : found.paying(0, fibres, weights, 1)[0]].astype(np.int64)
+    return Basis(Kind.LEARNED, len(vectors), 0, len(kept), encode_integers(kept))

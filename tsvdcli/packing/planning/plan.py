@@ -14,6 +14,8 @@ from tsvdcli.layout import Axes, Layout
 
 WHOLE_BANDS = 1 << 30
 """The run length that cuts no band."""
+ALL_SLICES = 1 << 31
+"""The run length at which all slices share one Q, which is their learned basis as it is."""
 
 _MOST_OCTAVES = 5
 _RESEMBLANCE = 1.3
@@ -47,12 +49,14 @@ class Factoring:
 class Plan:
     """Learned `bases` stand only for their kind. `cost` is in bits for each value.
 
+    `layout` is that of `Planner`.
     `step_factor` is the step that met the goal over the first guess at it, and `filter` the
     restoring filter that it did so with, which holds only within one array.
     """
 
     bases: tuple[Basis, ...]
     factoring: Factoring
+    layout: Layout
     cost: float
     step_factor: float | None = None
     filter: bytes | None = None
@@ -80,6 +84,8 @@ def quick_order(shape: tuple[int, ...]) -> Axes:
 
 def number_runs_along(basis: Basis, count: int, run_length: int) -> Array:
     """The run of each of `count` indices. Runs end where a wavelet's bands do, or at octaves."""
+    if run_length == ALL_SLICES:
+        return np.zeros(count, np.int64)
     is_wavelet = basis.kind in (Kind.WAVELET, Kind.ORTHOGONAL_WAVELET)
     levels = basis.levels if is_wavelet else 0 if basis.kind == Kind.IDENTITY else _MOST_OCTAVES
     edges = sorted({0, *(-(-count // 2**level) for level in range(levels + 1))})

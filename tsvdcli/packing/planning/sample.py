@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tsvdcli.arrays import Array, Shape, around_axis, spread
-from tsvdcli.packing import rates
+from tsvdcli.packing import rates, trial_kernels
 
 StepRule = Callable[[rates.Histogram], float]
 """The step that would meet the goal for coefficients of these magnitudes."""
@@ -57,8 +57,14 @@ class Places(NamedTuple):
         weights[len(corner) :] = (size - len(corner)) / len(others)
         return cls(np.concatenate([corner, others]), weights)
 
+    def read(self, work: Array) -> tuple[Array, rates.Histogram]:
+        """The values here, and the histogram that they suggest for the whole array."""
+        values, counts = np.empty(len(self.indices), np.float32), np.zeros(2048)
+        trial_kernels.read_places(work.reshape(-1), *self, values, counts)
+        return values, rates.Histogram.of(counts)
+
     def histogram(self, work: Array) -> rates.Histogram:
-        return rates.Histogram.of(work.reshape(-1).take(self.indices), self.weights)
+        return self.read(work)[1]
 
 
 class Sample:
@@ -66,15 +72,16 @@ class Sample:
 
     def __init__(self, work: Array, places: Places, step_rule: StepRule) -> None:
         self._work, self._places = work, places
-        self._values = work.reshape(-1).take(places.indices)
-        self.histogram = histogram = rates.Histogram.of(self._values, places.weights)
-        self.step = step_rule(histogram)
-        self.cost = float(rates.cost(histogram.sizes / self.step) @ histogram.counts) + 1e-9
+        self._values, self.histogram = places.read(work)
+        self.step = step_rule(self.histogram)
+        self.cost = self.histogram.cost(self.step) + 1e-9
+        self.busy_share = self.histogram.busy_share(self.step)
 
     @functools.cached_property
     def _running_cost(self) -> Array:
-        costs = rates.cost(self._values * (1 / self.step)) + 1e-12
-        return np.cumsum(costs * self._places.weights, dtype=np.float64)
+        running = np.empty(len(self._values))
+        trial_kernels.running_costs(self._values, self._places.weights, self.step, running)
+        return running
 
     def fibres(self, axis: int, count: int) -> tuple[Array, Array, Array]:
         """Fibres along `axis` as columns, in steps, drawn by their cost.
@@ -91,8 +98,9 @@ class Sample:
             numbers, times = np.unique(
                 points // (length * inner) * inner + points % inner, return_counts=True
             )
-        outer, within = np.divmod(numbers, inner)
-        fibres = np.multiply(view[outer, :, within].T, 1 / self.step, order="C")
-        costs = rates.cost(fibres).sum(axis=0) + 1e-9
+        starts = numbers + numbers // inner * (inner * (length - 1))
+        fibres = np.empty((length, len(starts)), view.dtype)
+        trial_kernels.read_fibres(view, starts, self.step, fibres)
+        costs = rates.costs(fibres).astype(np.float64) + 1e-9
         weights = np.full(len(costs), 1 / costs.sum()) if times is None else times / count / costs
-        return fibres, weights, outer * length * inner + within
+        return fibres, weights, starts

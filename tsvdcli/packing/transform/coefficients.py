@@ -79,6 +79,7 @@ class Coefficients:
             slices = Slices.of(self.header, self.order)
             self.block = work.reshape(slices.dims)
             self.left = LeftSide(slices, work, factoring.run_length, options, rule, self.histogram)
+        if self.left and self.left.turns:
             self.left.take_out(work)
             self.histogram = Places.within(work.shape, self._effort.sampling).histogram(work)
         self.peaks = row_peaks(self.block)

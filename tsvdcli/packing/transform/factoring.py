@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from tsvdcli.arrays import Array, real_parts
+from tsvdcli.arrays import Array
 from tsvdcli.bitstream.factors import Slices, number_runs
 from tsvdcli.bitstream.wire import Writer
 from tsvdcli.options import Options
@@ -15,7 +15,7 @@ from tsvdcli.packing import rates
 from tsvdcli.packing.efforts import EFFORTS
 from tsvdcli.packing.entropy.block_writer import encode_integers
 from tsvdcli.packing.entropy.differencing import encode_differences
-from tsvdcli.packing.planning.plan import number_runs_along
+from tsvdcli.packing.planning.plan import ALL_SLICES, number_runs_along
 from tsvdcli.packing.transform.refitting import refitted
 from tsvdcli.packing.transform.reflectors import Directions, Runs, keep_paying, reflect
 from tsvdcli.packing.transform.step_rule import StepRule
@@ -62,6 +62,8 @@ class LeftSide:
         self._runs = Runs(slices, block.reshape(slices.shape), number_runs(along))
         if self._rank:
             self._reflectors = self._at_fixed_rank(self._rank, options, rule)
+        elif run_length == ALL_SLICES and slices.is_learned:
+            self._reflectors = np.zeros((int(self._runs.numbers[-1]) + 1, 0, slices.shape[1]))
         else:
             self._reflectors = self._worth_storing(run_length == 1, options, rule, histogram)
 
@@ -71,7 +73,7 @@ class LeftSide:
         numbers = directions.energies.shape[1] * count * sum(sides)
         noise = max(_NOISE_AT_FIXED_RANK * directions.rest.sum() / numbers, rule.precision**2 / 4)
         self.fixed_step = rule.limited(math.sqrt(noise / rates.FINE_LOSS))
-        return directions.reflectors(self._runs, self.fixed_step, True)
+        return directions.reflectors(self._runs, self.fixed_step, True).whole
 
     def _worth_storing(
         self, is_single: bool, options: Options, rule: StepRule, histogram: rates.Histogram
@@ -86,9 +88,15 @@ class LeftSide:
         # Without a learned basis, a run that took no reflection would have no factor.
         return keep_paying(reflectors, runs, step, int(not self.slices.is_learned), effort.sampling)
 
+    @property
+    def turns(self) -> bool:
+        """Whether any run's Q differs from the basis that all share."""
+        return bool(self._reflectors.size)
+
     def take_out(self, array: Array) -> None:
         """Turn the slices X of an array that is laid out like the block into B, in place."""
-        reflect(replace(self._runs, stored=array.reshape(self.slices.shape)), self._reflectors)
+        if self.turns:
+            reflect(replace(self._runs, stored=array.reshape(self.slices.shape)), self._reflectors)
 
     def ranks(self, peaks: Array, step: float) -> Array:
         """Of each matrix, from the largest magnitude in each row of the block."""
@@ -109,5 +117,5 @@ class LeftSide:
         for data in self._along:
             out.blob(data)
         needed = self._reflectors * (np.bincount(self._runs.numbers, ranks) > 0)[:, None, None]
-        whole = np.moveaxis(real_parts(needed), -1, 2) if self.slices.is_complex else needed
+        whole = np.stack([needed.real, needed.imag], 2) if self.slices.is_complex else needed
         return out.count(needed.shape[1]).raw(encode_integers(whole.astype(np.int64))).finish()

@@ -15,7 +15,6 @@ from tsvdcli.bitstream.bases.basis import LONGEST_MATRIX, Basis, Kind
 from tsvdcli.bitstream.bases.matrices import apply_matrix
 from tsvdcli.bitstream.body import Body
 from tsvdcli.bitstream.entropy.rows import Rows
-from tsvdcli.bitstream.header import in_tile_order
 from tsvdcli.packing.field import Field
 from tsvdcli.packing.transform.coefficients import Coefficients, row_peaks
 
@@ -42,7 +41,7 @@ def feed_back(made: Coefficients, body: Body, levels: Rows, field: Field) -> Non
     missing -= np.clip(work, *field.range, out=work)
     del work
     if field.gaps is not None:
-        in_tile_order(missing, body.order, field.shape)[field.gaps] = 0
+        missing[field.gaps.transpose(body.order)] = 0
     for place, axis in enumerate(body.order):
         _apply_adjoint(body.header.bases[axis], missing, place)
     if made.left:

@@ -10,33 +10,18 @@ import numpy as np
 from tsvdcli.algebra.decompose import decompose
 from tsvdcli.algebra.slice_svd import gram
 from tsvdcli.algebra.transforms import Batch, batch_spans
-from tsvdcli.arrays import Array, energy, real_parts
+from tsvdcli.arrays import Array, energy
 from tsvdcli.bitstream.bases.matrices import compact_form, mirrors
 from tsvdcli.bitstream.factors import Slices
 from tsvdcli.options import Method
 from tsvdcli.packing import rates
-from tsvdcli.packing.planning.learned import precision_of, round_to_reflectors
+from tsvdcli.packing.planning.learned import Reflectors, precision_of
 from tsvdcli.threads import thread_map
 
 _LEAST_SAMPLE, _VALUES_PER_SAMPLE, _FEWEST_FIBRES, _MOST_FIBRES = 100_000, 50, 48, 4096
 _MOST_FIBRES_WEIGHED = 1 << 20
-_LADDER_RATIO = 1.4
-
-# Fitted to the coded reflectors of faces, and of hyperspectral and climate arrays.
-_ENTRY_SLOPE, _ENTRY_BITS = 2.5, 0.2
 _BUDGET_SHARE = 0.15
 """Components stop paying for their direction once those after them hold this share of the error."""
-
-
-def reflector_bits(reflectors: Array) -> Array:
-    """About what each reflector of (..., count, length) costs."""
-    sizes = np.abs(real_parts(reflectors)).reshape(
-        *reflectors.shape[:-1], reflectors.shape[-1] * (1 + (reflectors.dtype.kind == "c"))
-    )
-    entries = sizes.shape[-1] * (1 - np.arange(sizes.shape[-2]) / reflectors.shape[-1])
-    return np.asarray(
-        np.log2(1 + _ENTRY_SLOPE * sizes).sum(axis=-1) + _ENTRY_BITS * entries * sizes.any(axis=-1)
-    )
 
 
 def _square_roots(grams: Array) -> Array:
@@ -133,20 +118,18 @@ class Directions:
     def step_for_error(self, runs: Runs, squared_error: float) -> float:
         """The step that the factors would need if they had no structure."""
         numbers = (runs.widths + runs.slices.shape[1] * (1 + runs.slices.is_complex))[:, None]
+        others = runs.widths * runs.slices.shape[1]
 
-        def errors(steps: Array) -> Array:
-            noise = numbers * rates.FINE_LOSS * steps[:, None, None] ** 2
-            left = np.minimum(
-                self.rest,
-                runs.widths * runs.slices.shape[1] * rates.FINE_LOSS * steps[:, None] ** 2,
-            )
-            return np.asarray(np.minimum(self.energies, noise).sum(axis=(1, 2)) + left.sum(axis=1))
+        def error(step: float) -> float:
+            loss = rates.FINE_LOSS * step**2
+            left = np.minimum(self.rest, others * loss)
+            return float(np.minimum(self.energies, numbers * loss).sum() + left.sum())
 
         return rates.solve_step(
-            errors, min(squared_error, 0.5 * (self.energies.sum() + self.rest.sum()))
+            error, min(squared_error, 0.5 * (self.energies.sum() + self.rest.sum()))
         )
 
-    def reflectors(self, runs: Runs, step: float, is_cut: bool) -> Array:
+    def reflectors(self, runs: Runs, step: float, is_cut: bool) -> Reflectors:
         """All that there are. Under `is_cut` the rows after them are dropped, so leaks are lost."""
         _, count, length = self.vectors.shape
         middle = (np.arange(count) + length) // 2
@@ -158,28 +141,15 @@ class Directions:
         typical = 0.0 if is_cut else later / runs.widths[:, None] / step**2
         precision = precision_of(self.energies / step**2, typical)
         precision[:, 0] = np.maximum(precision[:, 0], 1 / np.abs(self.vectors[:, 0]).max(axis=1))
-        return round_to_reflectors(self.vectors[:, : length - 1], precision)
+        return Reflectors.nearest(self.vectors[:, : length - 1], precision)
 
 
-def keep_paying(reflectors: Array, runs: Runs, step: float, least: int, sampling: float) -> Array:
+def keep_paying(found: Reflectors, runs: Runs, step: float, least: int, sampling: float) -> Array:
     """The reflectors, with zeros from the count on that leaves each run's cost lowest."""
     fibres, weights = runs.sample(step, sampling)
-    normals, prices = mirrors(reflectors), np.cumsum(reflector_bits(reflectors), axis=1)
-
-    def cost() -> Array:
-        return np.asarray((rates.cost(fibres).sum(axis=1) * weights).sum(axis=1))
-
-    counts, costs = [0], [cost() + (np.inf if least else 0)]
-    while counts[-1] < reflectors.shape[1]:
-        start = counts[-1]
-        stop = min(max(int(start * _LADDER_RATIO), start + 1), reflectors.shape[1])
-        A, U = (part.astype(fibres.dtype) for part in compact_form(normals[:, start:stop, start:]))
-        fibres[:, start:] -= A @ (U @ fibres[:, start:])
-        counts.append(stop)
-        costs.append(cost() + prices[:, stop - 1])
-    best = np.take(counts, np.argmin(costs, axis=0))
-    kept = reflectors * (np.arange(reflectors.shape[1]) < best[:, None])[:, :, None]
-    return np.asarray(kept[:, : len(np.trim_zeros(kept.any(axis=(0, 2)), "b"))])
+    best = np.array([found.paying(k, fibres[k], weights[k], least)[0] for k in range(len(fibres))])
+    kept = found.whole * (np.arange(found.whole.shape[1]) < best[:, None])[:, :, None]
+    return np.asarray(kept[:, : np.flatnonzero(kept.any(axis=(0, 2))).max(initial=-1) + 1])
 
 
 def reflect(runs: Runs, reflectors: Array) -> None:

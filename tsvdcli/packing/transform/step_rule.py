@@ -7,7 +7,6 @@ import math
 
 import numpy as np
 
-from tsvdcli.arrays import Array
 from tsvdcli.bitstream.entropy.blocks import LARGEST_LEVEL
 from tsvdcli.bitstream.restoring import rounding_slack
 from tsvdcli.packing import rates
@@ -34,11 +33,8 @@ def _before_rounding(rmse: float) -> float:
     if rmse > 1:
         return math.sqrt(rmse**2 - 1 / 12)
 
-    def rounded(deviations: Array) -> Array:
-        ends = [
-            [math.erfc((k - 0.5) / d / 2**0.5) for k in range(1, 6)] for d in deviations.tolist()
-        ]
-        return np.asarray(np.dot(ends, np.arange(1, 10, 2)))
+    def rounded(deviation: float) -> float:
+        return sum((2 * k - 1) * math.erfc((k - 0.5) / deviation / 2**0.5) for k in range(1, 6))
 
     return rates.solve_step(rounded, rmse**2)
 
@@ -86,14 +82,13 @@ class StepRule:
         if not self.squared_error:
             return self.for_reach(histogram)
 
-        def squared_error(steps: Array) -> Array:
+        def squared_error(step: float) -> float:
             # A sparse tile loses more to zeroed coefficients than the histogram says, and their
             # errors add up under wavelets, which are only nearly orthogonal.
-            sparsity = np.minimum(np.log10(histogram.busy_share(steps) + 1e-9) / -2, 1.0)
-            gain = (_DENSE_GAIN + _SPARSE_GAIN * sparsity) * (
-                1 + _GAIN_PER_WAVELET * wavelets * sparsity
-            )
-            return np.asarray(histogram.squared_error(steps) * gain)
+            error, busy = histogram.at(step)
+            sparsity = min(math.log10(busy + 1e-9) / -2, 1.0)
+            gain = _DENSE_GAIN + _SPARSE_GAIN * sparsity
+            return error * gain * (1 + _GAIN_PER_WAVELET * wavelets * sparsity)
 
         step = min(rates.solve_step(squared_error, self.squared_error), float(histogram.sizes[-1]))
         return min(self.limited(step), self.for_reach(histogram))
@@ -113,7 +108,7 @@ class StepRule:
 
     def slope(self, histogram: rates.Histogram, step: float) -> float:
         """d log(error) / d log(step), after any rounding to integers."""
-        finer, coarser = histogram.squared_error(step * np.array([1 / 1.1, 1.1])) + 1e-300
+        finer, coarser = (histogram.squared_error(s) + 1e-300 for s in (step / 1.1, step * 1.1))
         slope = _SLOPE_GAIN * min(max(math.log(coarser / finer) / (4 * math.log(1.1)), 0.2), 1.0)
         rmse = min(self._aim.rmse, 1.0)
         return (

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 from tsvdcli.arrays import energy
@@ -55,20 +56,22 @@ class StepSearch:
         layout: Layout | None,
         hint: Plan | None,
         gains: Gains | None,
+        rival: Callable[[float], float],
     ) -> None:
+        """`rival` is as in `Planner.with_factors`."""
         self._checker, self._options, self._effort = checker, options, EFFORTS[options.effort]
         self._rule = rule = step_rule_for(checker, options, gains)
         self._shape = working_shape(checker.values.shape, checker.values.dtype)
         self._gains = gains.to_bytes() if gains else b""
         field = checker.field(rule.dtype, gains=gains.factors(self._shape) if gains else None)
         planner = Planner(field, layout, options, rule, hint)
+        factoring = planner.with_factors(self._best_factoring(planner), rival)
         self._field, self.is_trusted = planner.tile.field, planner.is_trusted
         kinds = tuple(Basis(basis.kind, basis.length, basis.levels) for basis in planner.tile.bases)
         cost, self._guess = planner.cost, planner.tile.sample.step
-        factoring = self._best_factoring(planner)
         made = Coefficients(planner.tile, factoring, self._shape, options, rule, True)
         self._coefficients = made
-        self.plan, histogram = Plan(kinds, made.factoring, cost), made.histogram
+        self.plan, histogram = Plan(kinds, factoring, planner.layout, cost), made.histogram
         if made.left or made.block.size > _FEW_VALUES:
             wavelets = sum(basis.kind == Kind.WAVELET for basis in kinds)
             self._guess = (made.left and made.left.fixed_step) or rule(histogram, wavelets)
@@ -211,9 +214,5 @@ class StepSearch:
                 made.block, made.order, header, allowed or rmse**2 * checker.count
             )
         del made, self._coefficients
-        field = (
-            checker.field(header.dtype).reshaped(header.layout.shape)
-            if self._gains
-            else self._field
-        )
+        field = checker.field(header.dtype).laid_out(header.layout) if self._gains else self._field
         return tubal_rank(field, header, rmse**2 * checker.count)
