@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from tsvdcli.arrays import Array, Region, Shape, pieces, spread
+from tsvdcli.arrays import Array, Indices, Region, Shape, mask_of, pieces, spread, union
 from tsvdcli.measures import Lines, Statistics, gaps_at, pooled
 from tsvdcli.threads import thread_map
 
@@ -31,11 +31,20 @@ class Census:
 
     `variation` has, for each axis, the standard deviation of the values about their mean along
     that axis. For a time axis, that is how much a typical place changes over time.
+    `alpha` describes the bands that stay exact. They loosen no bound, so they are in none of the
+    other figures, but the report's errors are those of the whole array.
     """
 
     data: Statistics
     by_index: Mapping[int, Sequence[Statistics]] = field(default_factory=dict)
     variation: Mapping[int, float] = field(default_factory=dict)
+    alpha: Statistics = field(default_factory=Statistics)
+
+    @property
+    def dilution(self) -> float:
+        """The RMSE over all the values, as a share of that over the ones outside `alpha`."""
+        count = self.data.count
+        return math.sqrt(count / (count + self.alpha.count)) if count else 1.0
 
 
 def _lines(values: Array, gaps: Array | None, axis: int, count: int, keep: bool) -> Lines:
@@ -70,6 +79,7 @@ class TileCensus:
     data: Statistics
     by_index: Mapping[int, Sequence[Statistics]]
     lines: Mapping[int, Lines]
+    alpha: Statistics
 
 
 @dataclass(frozen=True)
@@ -84,7 +94,13 @@ class CensusPlan:
     with_variation: bool = False
     is_exact: bool = False
 
-    def of_tile(self, values: Array, gaps: Array | None, region: Region) -> TileCensus:
+    def of_tile(
+        self, values: Array, gaps: Array | None, region: Region, alpha: Indices | None = None
+    ) -> TileCensus:
+        apart = Statistics()
+        if (is_alpha := mask_of(alpha, region)) is not None:
+            apart = Statistics.of(values, union(gaps, ~is_alpha))
+            gaps = union(gaps, is_alpha)
         by_index = {axis: Statistics.along(values, gaps, axis) for axis in self.axes}
         data = Statistics.merge(by_index[self.axes[0]]) if by_index else Statistics.of(values, gaps)
         lines = {}
@@ -96,11 +112,11 @@ class CensusPlan:
                 count = math.ceil(count * min(_MOST_LINES * length / math.prod(self.shape), 1))
             if length > 1:
                 lines[axis] = _lines(values, gaps, axis, count, is_cut)
-        return TileCensus(region, data, by_index, lines)
+        return TileCensus(region, data, by_index, lines, apart)
 
     def merge(self, tiles: Iterable[TileCensus]) -> Census:
         """The tiles are the cells of a grid in C order, and are let go as they come."""
-        whole = []
+        whole, apart = [], []
         by_index: dict[int, list[list[Statistics]]] = {
             axis: [[] for _ in range(self.shape[axis])] for axis in self.axes
         }
@@ -108,6 +124,7 @@ class CensusPlan:
         variations: dict[int, list[tuple[int, float]]] = {}
         for tile in tiles:
             whole.append(tile.data)
+            apart.append(tile.alpha)
             for axis, found in tile.by_index.items():
                 for index, data in enumerate(found, tile.region[axis].start):
                     by_index[axis][index].append(data)
@@ -122,4 +139,5 @@ class CensusPlan:
             Statistics.merge(whole),
             {axis: list(map(Statistics.merge, found)) for axis, found in by_index.items()},
             {axis: pooled(parts) for axis, parts in variations.items()},
+            Statistics.merge(apart),
         )

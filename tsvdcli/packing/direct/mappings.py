@@ -179,7 +179,7 @@ def mappers(numbers: Array, sample: Array) -> Iterator[Mapper]:
     used = int(np.bitwise_or.reduce(numbers.view(bits_type(real)), axis=None))
     zeros = trailing_zeros(used | 1 << fraction)
     exponents = np.sort(sample.view(bits_type(real)) << 1 >> fraction + 1)
-    exponents = np.append(exponents[exponents > 0], max(exponents[-1], 1))
+    exponents = np.append(exponents[exponents > 0], exponents[-1:].clip(1))
     places = [math.floor(share * (len(exponents) - 1)) for share in (0.002, 0.3, 0.7, 0.995)]
     yield from (Floats(zeros, floor) for floor in sorted(set(exponents[places].tolist())))
     yield from map(Quotients, _divisors(sample[np.isfinite(sample)], real))

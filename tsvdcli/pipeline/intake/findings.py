@@ -100,9 +100,11 @@ def _votes(
 def _look(assignment: Assignment, is_shared: bool, region: Region) -> _Look:
     variable = assignment.variable
     values = with_stand_ins(read_region(variable, region), variable, region)
-    gaps = union(variable.gaps_in(values, region), mask_of(assignment.bound.alpha, region))
-    uncounted = union(gaps, values_in_holes(variable.holes, region))
-    census = assignment.census_plan.of_tile(values, uncounted, region)
+    missing, holes = variable.gaps_in(values, region), values_in_holes(variable.holes, region)
+    alpha = assignment.bound.alpha
+    census = assignment.census_plan.of_tile(values, union(missing, holes), region, alpha)
+    gaps = union(missing, mask_of(alpha, region))
+    uncounted = union(gaps, holes)
     data, effort = census.data, EFFORTS[assignment.options.effort]
     look = _Look(survey_tile(values, gaps, data, effort) if is_shared else Survey(data), census)
     if not (assignment.is_lossy and data.count) or values.dtype.kind == "c":

@@ -29,7 +29,8 @@ def _limits(recorded: ArrayEntry, census: Census) -> Limits:
     if recorded.bound.target.is_bound:
         return limits
     # No bound was asked for, so the record stands as one.
-    return replace(limits, rmse=1.01 * recorded.errors.rmse + 1e-5 * recorded.scales[1])
+    rmse = recorded.errors.rmse / census.dilution
+    return replace(limits, rmse=1.01 * rmse + 1e-5 * recorded.scales[1])
 
 
 class Restored(Protocol):
@@ -53,8 +54,9 @@ def measure_anew(
             after = after.reshape(before.shape).astype(before.dtype, copy=False)
             holes = values_in_holes(variable.holes, region)
             after = after if holes is None else np.where(holes, before, after)
-            gaps = union(variable.gaps_in(before, region), mask_of(bound.alpha, region), holes)
-            census = plan.of_tile(before, gaps, region or (slice(0, 1),))
+            missing = union(variable.gaps_in(before, region), holes)
+            census = plan.of_tile(before, missing, region or (slice(0, 1),), bound.alpha)
+            gaps = union(missing, mask_of(bound.alpha, region))
             relative = bound.relative_limit(census.data)
             errors = replace(yardstick, relative=relative).measure(before, after, gaps)
             if has_new_gaps(after, gaps, variable.fills):

@@ -18,7 +18,7 @@ from tsvdcli.formats.protocol import Source
 from tsvdcli.limits import Limits
 from tsvdcli.meaning.census import Census
 from tsvdcli.meaning.variable import EVERYTHING
-from tsvdcli.measures import Errors, IndexErrors
+from tsvdcli.measures import Errors, IndexErrors, Statistics
 from tsvdcli.options import Method, Options
 from tsvdcli.pipeline.intake.assignments import Assignment
 from tsvdcli.pipeline.intake.findings import Findings
@@ -71,14 +71,14 @@ def measured_entry(
     entry: ArrayEntry, census: Census, limits: Limits, errors: Errors, axis: int | None
 ) -> ArrayEntry:
     """The report lists the indices of `axis`. Rounding makes an error look larger, if anything."""
-    data, bound = census.data, entry.bound
-    scales = [data.rms, data.half_range, data.deviation]
+    data, bound = Statistics.merge([census.data, census.alpha]), entry.bound
+    scales = [data.rms, data.half_range, census.data.deviation * census.dilution]
     scales += [bound.seen_rms(data)] if bound.scaling != UNSCALED else []
 
     def rounded_up(error: float, limit: float | None) -> float:
         return max(min(_rounded(error, _UP), math.inf if limit is None else limit), error)
 
-    rmse = rounded_up(errors.rmse, limits.rmse)
+    rmse = rounded_up(errors.rmse * census.dilution, limits.rmse)
     records: tuple[IndexRecord, ...] = ()
     if axis is not None and axis in errors.along:
         found, allowed = errors.along[axis], limits.along[axis].tolist()
