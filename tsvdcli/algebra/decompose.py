@@ -1,4 +1,4 @@
-"""The paper's three t-SVD algorithms, on slices that are already transformed."""
+"""The paper's t-SVD algorithms, on slices that are already transformed and lie in memory."""
 
 from __future__ import annotations
 
@@ -7,10 +7,13 @@ from collections.abc import Callable
 import numpy as np
 
 from tsvdcli.algebra import lapack
+from tsvdcli.algebra.blocks import Blocks
+from tsvdcli.algebra.sampled import sampled_qb
+from tsvdcli.algebra.single_pass import single_pass_qb
 from tsvdcli.algebra.sketch import Sketch, orth
 from tsvdcli.algebra.slice_svd import SliceSvd, full_svd, projected_svd, square_root, wide_svd
 from tsvdcli.algebra.transforms import Batch
-from tsvdcli.arrays import Array, energy
+from tsvdcli.arrays import Array, adjoint, energy
 from tsvdcli.options import Method
 from tsvdcli.threads import thread_map
 
@@ -22,6 +25,11 @@ _HIGH_RANK_SHARE = 0.2
 
 Measured on complex slices with 192 and 384 rows.
 """
+
+FEW_PASSES = {"sampled": sampled_qb, "single-pass": single_pass_qb}
+"""The methods that trade error for fewer passes over the tensor."""
+
+MOST_REFINEMENTS = 8
 
 _SLICES_PER_SCOUT = 48
 _FEWEST_SLICES_TO_SCOUT = 3
@@ -121,6 +129,63 @@ def _by_eigenvectors(batches: list[Batch], budget: float, progress: Progress) ->
     return thread_map(finish, range(len(batches)))
 
 
+def missed_energy(svds: list[SliceSvd], batches: list[Batch]) -> float:
+    """‖X − U·s·Vᴴ‖² from the difference itself, which does not cancel as ‖X‖² − ‖s‖² does."""
+
+    def missed(index: int) -> float:
+        (U, s, Vh), (X, weight) = svds[index], batches[index]
+        return weight * energy((U * s[:, None]) @ Vh - X)
+
+    return sum(thread_map(missed, range(len(svds))))
+
+
+def could_drop_a_rank(energies: Array, outside: float, gain: float, budget: float) -> bool:
+    """Whether a better Q might meet `budget` with one column less than the sketch needs.
+
+    `energies` are those of B's singular tubes, and `outside` is what Q misses. Half a power step
+    would win `gain` of that back, and all further steps are unlikely to win ten times as much.
+    """
+    rank = least_rank(energies, budget - outside)
+    return rank > 1 and energies[rank - 1 :].sum() + outside - min(10 * gain, outside) <= budget
+
+
+def _settle(sketches: list[Sketch], batches: list[Batch], budget: float) -> list[SliceSvd]:
+    """The SVD of each B, after adding the columns that Q needs to reach the least rank."""
+    full_rank = min(sketches[0].X.shape[1:])
+    for rounds_left in reversed(range(MOST_REFINEMENTS)):
+        svds = thread_map(lambda sketch: wide_svd(sketch.B), sketches)
+        energies, outside = _tube_energies(svds, batches), sum(sketch.E for sketch in sketches)
+        count = min(least_rank(energies, budget - outside), full_rank - len(energies))
+        if not (count and rounds_left and could_drop_a_rank(energies, outside, outside, budget)):
+            break
+        lacking = thread_map(
+            lambda pair: pair[0].residual_times(adjoint(pair[1].Vh)),
+            zip(sketches, svds, strict=True),
+        )
+        gain = sum(b.weight * energy(part) for b, part in zip(batches, lacking, strict=True))
+        if not could_drop_a_rank(energies, outside, gain, budget):
+            break
+        thread_map(
+            lambda pair: pair[0].append(pair[0].orth_against_basis(pair[1])),
+            zip(sketches, [part[:, :, :count] for part in lacking], strict=True),
+        )
+    return svds
+
+
+def _in_few_passes(batches: list[Batch], method: Method, rank: int) -> list[SliceSvd]:
+    B: dict[int, Array] = {}
+    find_qb = FEW_PASSES[method.method or ""]
+    Q = find_qb(
+        Blocks.held(batches), rank, method, lambda index, _, part: B.update({index: part}), {}
+    )
+
+    def finish(index: int) -> SliceSvd:
+        inner = wide_svd(B[index]).truncated(rank)
+        return inner._replace(U=Q[index] @ inner.U)
+
+    return thread_map(finish, range(len(batches)))
+
+
 def decompose(
     batches: list[Batch],
     method: Method,
@@ -133,6 +198,10 @@ def decompose(
 
     Also returns the weighted energy left out. `total` is that of the slices, if already known.
     """
+    if rank and method.method in FEW_PASSES:
+        svds = _in_few_passes(batches, method, rank)
+        return svds, missed_energy(svds, batches)
+
     _, rows, columns = batches[0].slices.shape
     if rows > columns:
         flipped = [Batch(batch.slices.swapaxes(1, 2), batch.weight) for batch in batches]
@@ -152,20 +221,27 @@ def decompose(
     # Wide slices are sketched through a square factor, which has the same Q at far less cost.
     squared = not explicit and rows <= 512 and columns >= 2 * rows
     large = lapack.worth_loading(rows, sum(batch.slices.size for batch in batches))
-    if not explicit:
-        budget -= 8 * noise
+    doubt = 0.0 if explicit else 8 * noise
+    budget -= doubt
 
     def start(batch: Batch) -> Sketch:
         slices = square_root(batch.slices, large) if squared else batch.slices
         return Sketch(Batch(slices, batch.weight), explicit)
 
-    def with_missed(svds: list[SliceSvd]) -> tuple[list[SliceSvd], float]:
-        return svds, max(total - float(_tube_energies(svds, batches).sum()), 0.0)
+    def trimmed(svds: list[SliceSvd], missed: float | None) -> tuple[list[SliceSvd], float]:
+        """Where the margin for rounding may have cost a rank, the error is measured directly."""
+        energies = _tube_energies(svds, batches)
+        missed = max(total - float(energies.sum()), 0.0) if missed is None else missed
+        if rank or not doubt or missed + energies[-1] > budget + 2 * doubt:
+            return svds, missed
+        missed = missed_energy(svds, batches)
+        kept = least_rank(energies, budget + doubt - missed)
+        return [svd.truncated(kept) for svd in svds], missed + float(energies[kept:].sum())
 
     # Whoever sets b, q, P or the seed has asked for the sketch, whatever it costs.
     free_choice = large and not explicit and not rank and method in (Method(), Method("adaptive"))
     if free_choice and _rank_is_high(batches, budget, start):
-        return with_missed(_by_eigenvectors(batches, budget, progress))
+        return trimmed(_by_eigenvectors(batches, budget, progress), None)
 
     sketches = thread_map(start, batches)
     if rank and method.method == "randomized":
@@ -173,7 +249,10 @@ def decompose(
     else:
         adaptive_qb(sketches, budget, rank or rows, method, progress)
 
-    svds = thread_map(lambda sketch: wide_svd(sketch.B), sketches)
+    if rank:
+        svds = thread_map(lambda sketch: wide_svd(sketch.B), sketches)
+    else:
+        svds = _settle(sketches, batches, budget + doubt)
     outside = max(sum(sketch.E for sketch in sketches), 0.0)
     energies = _tube_energies(svds, batches)
     kept = rank or least_rank(energies, budget - outside)
@@ -184,4 +263,4 @@ def decompose(
         return projected_svd(Q, batches[index].slices) if squared else inner._replace(U=Q)
 
     svds = thread_map(finish, range(len(batches)))
-    return with_missed(svds) if squared else (svds, outside + float(energies[kept:].sum()))
+    return trimmed(svds, None if squared else outside + float(energies[kept:].sum()))

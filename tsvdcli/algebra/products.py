@@ -5,15 +5,19 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import ArrayLike
 
+from tsvdcli.algebra.factors import factorise
 from tsvdcli.algebra.transforms import (
     Transform,
     TubeTransform,
+    float_type,
     for_each_axis,
+    has_complex_matrix,
     mirrored,
     tube_transform,
 )
-from tsvdcli.arrays import Array, DType, Shape
+from tsvdcli.arrays import Array, DType, Shape, adjoint
 from tsvdcli.errors import InputError
+from tsvdcli.options import Method
 from tsvdcli.threads import using_threads
 
 
@@ -22,6 +26,11 @@ def as_tensor(values: ArrayLike) -> Array:
 
     A matrix is the case I3 = 1.
     """
+    if np.ma.is_masked(values):
+        raise InputError(
+            "the array has masked values, and a t-SVD needs every value; fill them first, "
+            "for example with tsvdcli.complete()"
+        )
     tensor = np.asarray(values)
     if tensor.ndim == 2:
         tensor = tensor[:, :, None]
@@ -33,20 +42,17 @@ def as_tensor(values: ArrayLike) -> Array:
     return tensor
 
 
-def float_type(is_complex: bool, single: bool) -> DType:
-    return np.dtype(("c8" if single else "c16") if is_complex else ("f4" if single else "f8"))
-
-
 def _setting(transform: Transform, *tensors: Array) -> tuple[TubeTransform, DType]:
-    common = np.result_type(*tensors)
-    dtype = float_type(common.kind == "c", common in (np.float32, np.complex64))
-    return tube_transform(transform, tensors[0].shape[2:], dtype.kind == "c"), dtype
+    common, tube_shape = np.result_type(*tensors), tensors[0].shape[2:]
+    is_complex = common.kind == "c" or has_complex_matrix(transform, len(tube_shape))
+    dtype = float_type(is_complex, common in (np.float32, np.complex64))
+    return tube_transform(transform, tube_shape, is_complex), dtype
 
 
 def tprod(A: ArrayLike, B: ArrayLike, transform: Transform = "fft") -> Array:
     """The t-product of A (I1, I2, I3, ...) and B (I2, J, I3, ...), of shape (I1, J, I3, ...).
 
-    `transform` is "fft", "dct" or a real orthogonal (I3, I3) matrix. Tubes of several axes take
+    `transform` is "fft", "dct" or any invertible (I3, I3) matrix. Tubes of several axes take
     one name, or a name or matrix for each axis.
     """
     left, right = as_tensor(A), as_tensor(B)
@@ -66,7 +72,9 @@ def tprod(A: ArrayLike, B: ArrayLike, transform: Transform = "fft") -> Array:
 def ttranspose(A: ArrayLike, transform: Transform = "fft") -> Array:
     """The (conjugate) transpose of A (I1, I2, I3, ...), of shape (I2, I1, I3, ...)."""
     tensor = as_tensor(A)
-    tubes, _ = _setting(transform, tensor)
+    tubes, dtype = _setting(transform, tensor)
+    if has_complex_matrix(transform, tensor.ndim - 2):
+        return tubes.inverse(adjoint(tubes.forward(tensor, dtype)))
     return np.array(mirrored(tensor.conj().swapaxes(0, 1), tubes.fourier_axes))
 
 
@@ -76,7 +84,7 @@ def teye(n: int, n3: int | Shape, transform: Transform = "fft") -> Array:
     identity = np.eye(n)
     for length, part in zip(shape, for_each_axis(transform, len(shape)), strict=True):
         matrix = tube_transform(part, length, False).matrix()
-        tube = np.eye(1, length)[0] if matrix is None else matrix.sum(axis=0)
+        tube = np.eye(1, length)[0] if matrix is None else np.linalg.solve(matrix, np.ones(length))
         identity = identity[..., None] * tube
     return identity
 
@@ -102,6 +110,8 @@ def tubal_rank(A: ArrayLike, tol: float | None = None, transform: Transform = "f
         raise InputError("the tensor holds NaN or infinity; fill those values first")
     if peak == 0:
         return 0
+    if tol is not None and not tubes.keeps_norms:
+        return factorise(tensor, Method(), tol, None, transform).tubal_rank
     energies = sum(
         weight * (np.linalg.svd(slices, compute_uv=False).astype(np.float64) ** 2).sum(axis=0)
         for slices, weight in tubes.batches(tubes.forward(tensor / peak, dtype))

@@ -29,6 +29,28 @@ class SliceSvd(NamedTuple):
     def transposed(self) -> SliceSvd:
         return SliceSvd(self.Vh.swapaxes(1, 2), self.s, self.U.swapaxes(1, 2))
 
+    def with_fixed_signs(self) -> SliceSvd:
+        """The same product, with the weighted sum of each column of U real and positive."""
+        turn = turns(sign_weights(slice(0, self.U.shape[1])) @ self.U).astype(self.U.dtype)
+        return SliceSvd(self.U * turn[:, None], self.s, self.Vh * turn.conj()[:, :, None])
+
+
+def in_double(slices: Array) -> Array:
+    return slices.astype(np.result_type(slices, np.float64), copy=False)
+
+
+def sign_weights(part: slice) -> Array:
+    """w(i) = 1 + sin(i²) for these entries of a singular vector, counted from 1.
+
+    They are positive and follow no pattern, so the weighted sum of a real vector is seldom near 0.
+    """
+    return np.asarray(1 + np.sin(np.arange(part.start + 1.0, part.stop + 1) ** 2))
+
+
+def turns(sums: Array) -> Array:
+    """The signs or phases that make the weighted sums of singular vectors real and positive."""
+    return np.where(sums == 0, 1, np.sign(sums).conj())
+
 
 def gram(slices: Array) -> Array:
     """X·Xᴴ of each slice."""
@@ -56,7 +78,7 @@ def full_svd(slices: Array) -> SliceSvd:
 def wide_svd(slices: Array) -> SliceSvd:
     """The SVD of wide slices; single precision goes through a double-precision Gram matrix."""
     if np.finfo(slices.dtype).bits == 32:
-        squares, U = np.linalg.eigh(gram(slices.astype(np.result_type(slices, np.float64))))
+        squares, U = np.linalg.eigh(gram(in_double(slices)))
         if (squares[:, 0] > 1e-7 * squares[:, -1]).all():
             s = np.sqrt(squares[:, ::-1])
             U = U[:, :, ::-1]
@@ -92,9 +114,18 @@ def square_root(slices: Array, large: bool = False) -> Array:
 
     `large` says that they are part of a tensor that is `lapack.worth_loading`.
     """
-    squared = gram(slices)
+    return root_of_gram(gram(slices), large)
+
+
+def precise_root(slices: Array) -> Array:
+    """Like `square_root`, but by a QR decomposition, which keeps the smallest singular values."""
+    return adjoint(np.asarray(np.linalg.qr(adjoint(in_double(slices)), mode="r")))
+
+
+def root_of_gram(squared: Array, large: bool = False) -> Array:
+    """L with L·Lᴴ equal to each of these Gram matrices, which it may change."""
     diagonal = np.einsum("kii->ki", squared)
-    lift = 2 * np.finfo(slices.dtype).eps * diagonal.real.max(axis=1, keepdims=True)
+    lift = 2 * np.finfo(squared.dtype).eps * diagonal.real.max(axis=1, keepdims=True)
     diagonal += lift
     try:
         return lapack.cholesky(squared) if large else np.linalg.cholesky(squared)

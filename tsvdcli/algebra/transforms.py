@@ -9,18 +9,24 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from tsvdcli.arrays import CHUNK, Array, DType, Shape, spans
+from tsvdcli.arrays import CHUNK, Array, DType, Shape, adjoint, spans
 from tsvdcli.errors import OptionError
 from tsvdcli.threads import thread_map
 
 Transform: TypeAlias = str | Array | Sequence[str | Array | None] | None
 """A name for every tube axis, the matrix of the only one, or a name or matrix for each."""
 
+_WORST_CONDITION = 1e14
 
-def _fft() -> Any:
+
+def _scipy_fft() -> Any:
     import scipy.fft  # slow to import
 
     return scipy.fft
+
+
+def float_type(is_complex: bool, single: bool) -> DType:
+    return np.dtype(("c8" if single else "c16") if is_complex else ("f4" if single else "f8"))
 
 
 class Batch(NamedTuple):
@@ -35,12 +41,20 @@ def batch_spans(slices: Array) -> list[slice]:
     return spans(len(slices), min((1 << 23) // max(slices[0].nbytes, 1), -(-len(slices) // 4)))
 
 
-def _in_batches(slices: Array, weight: float = 1.0) -> list[Batch]:
-    return [Batch(slices[part], weight) for part in batch_spans(slices)] if len(slices) else []
+def _in_batches(slices: Array, weight: float, size: int | None) -> list[Batch]:
+    if not len(slices):
+        return []
+    parts = spans(len(slices), size) if size else batch_spans(slices)
+    return [Batch(slices[part], weight) for part in parts]
 
 
 class TubeTransform(ABC):
-    """A transform of tubes of one shape, orthogonal up to the weights of its slices."""
+    """An invertible transform of tubes of one shape.
+
+    If it `keeps_norms`, a tensor's energy is that of its slices, each times its batch's weight.
+    """
+
+    keeps_norms = True
 
     def __init__(self, *shape: int) -> None:
         self.shape = shape
@@ -63,8 +77,9 @@ class TubeTransform(ABC):
         """The tube axes under the FFT, counted from the end."""
         return ()
 
-    def batches(self, slices: Array) -> list[Batch]:
-        return _in_batches(slices)
+    def batches(self, slices: Array, size: int | None = None) -> list[Batch]:
+        """The slices, at most `size` at a time. By default as many as fit in the cache."""
+        return _in_batches(slices, 1.0, size)
 
     def forward(self, tensor: Array, dtype: DType, scale: float = 1.0) -> Array:
         """The contiguous frontal slices of `scale * tensor`, computed in `dtype`."""
@@ -98,10 +113,15 @@ class Fourier(TubeTransform):
     """The paper's FFT, for complex tensors."""
 
     def _forward(self, tubes: Array) -> Array:
-        return np.asarray(_fft().fft(tubes.T, axis=0))
+        return self._unscaled(np.fft.fft(tubes, norm="forward"))
+
+    def _unscaled(self, spectra: Array) -> Array:
+        """NumPy keeps to single precision, which is twice as fast, only where it divides by n."""
+        spectra.view(spectra.real.dtype)[...] *= self.length
+        return spectra.T
 
     def _inverse(self, slices: Array) -> Array:
-        return np.asarray(_fft().ifft(slices.T))
+        return np.fft.ifft(slices.T)
 
     def matrix(self) -> None:
         return None
@@ -110,25 +130,25 @@ class Fourier(TubeTransform):
     def fourier_axes(self) -> tuple[int, ...]:
         return (-1,)
 
-    def batches(self, slices: Array) -> list[Batch]:
-        return _in_batches(slices, 1 / self.length)
+    def batches(self, slices: Array, size: int | None = None) -> list[Batch]:
+        return _in_batches(slices, 1 / self.length, size)
 
 
 class HalfFourier(Fourier):
     """The FFT of real tensors, whose other half of the spectrum mirrors this one."""
 
     def _forward(self, tubes: Array) -> Array:
-        return np.asarray(_fft().rfft(tubes.T, axis=0)) if self.length > 1 else tubes.T
+        return self._unscaled(np.fft.rfft(tubes, norm="forward")) if self.length > 1 else tubes.T
 
     def _inverse(self, slices: Array) -> Array:
-        return np.asarray(_fft().irfft(slices.T, self.length)) if self.length > 1 else slices.T
+        return np.fft.irfft(slices.T, self.length) if self.length > 1 else slices.T
 
-    def batches(self, slices: Array) -> list[Batch]:
+    def batches(self, slices: Array, size: int | None = None) -> list[Batch]:
         # The zero and Nyquist slices have no mirror image, and must keep real factors.
         def alone(index: int) -> list[Batch]:
             return [Batch(np.ascontiguousarray(slices[index : index + 1].real), 1 / self.length)]
 
-        middle = _in_batches(slices[1 : (self.length + 1) // 2], 2 / self.length)
+        middle = _in_batches(slices[1 : (self.length + 1) // 2], 2 / self.length, size)
         return alone(0) + middle + ([] if self.length % 2 else alone(self.length // 2))
 
 
@@ -136,27 +156,41 @@ class Cosine(TubeTransform):
     """The orthonormal DCT-II."""
 
     def _forward(self, tubes: Array) -> Array:
-        return np.asarray(_fft().dct(tubes, norm="ortho").T)
+        return np.asarray(_scipy_fft().dct(tubes, norm="ortho").T)
 
     def _inverse(self, slices: Array) -> Array:
-        return np.asarray(_fft().idct(slices.T, norm="ortho"))
+        return np.asarray(_scipy_fft().idct(slices.T, norm="ortho"))
 
     def matrix(self) -> Array:
         return self._forward(np.eye(self.length))
 
 
-class Orthogonal(TubeTransform):
-    """Any real orthogonal matrix."""
+def _like(matrix: Array, values: Array) -> Array:
+    """The matrix in the precision of the values."""
+    real = values.real.dtype
+    return matrix.astype(np.result_type(real, 1j) if matrix.dtype.kind == "c" else real, copy=False)
+
+
+class Matrix(TubeTransform):
+    """Any invertible matrix."""
 
     def __init__(self, matrix: Array) -> None:
         super().__init__(len(matrix))
-        self._matrix = matrix
+        self._matrix, self._undoing = matrix, adjoint(matrix)
+        skew = np.abs(matrix @ self._undoing - np.eye(self.length)).max()
+        self.keeps_norms = bool(skew < 1e-6)
+        if not skew < 1e-13:
+            if not np.linalg.cond(matrix) < _WORST_CONDITION:
+                raise OptionError(
+                    "transform must be an invertible matrix, and this one is singular"
+                )
+            self._undoing = np.linalg.inv(matrix)
 
     def _forward(self, tubes: Array) -> Array:
-        return self._matrix.astype(tubes.real.dtype, copy=False) @ tubes.T
+        return _like(self._matrix, tubes) @ tubes.T
 
     def _inverse(self, slices: Array) -> Array:
-        return slices.T @ self._matrix.astype(slices.real.dtype, copy=False)
+        return slices.T @ _like(self._undoing, slices).T
 
     def matrix(self) -> Array:
         return self._matrix
@@ -172,6 +206,7 @@ class Separable(TubeTransform):
     def __init__(self, axes: list[TubeTransform], is_complex: bool) -> None:
         super().__init__(*(axis.length for axis in axes))
         self._axes = axes
+        self.keeps_norms = all(axis.keeps_norms for axis in axes)
         self._halved = bool(self.fourier_axes) and not is_complex
         own = np.arange(self.length)
         images = mirrored(own.reshape(self.shape), self.fourier_axes).reshape(-1)
@@ -187,7 +222,7 @@ class Separable(TubeTransform):
     def _forward(self, tubes: Array) -> Array:
         values = tubes
         for axis in reversed(self._axes):  # each step moves the last axis to the front
-            values = axis._forward(values.reshape(-1, axis.length))
+            values = axis._forward(np.ascontiguousarray(values).reshape(-1, axis.length))
         slices = values.reshape(self.length, len(tubes))
         return slices[self._kept] if self._halved else slices
 
@@ -205,12 +240,12 @@ class Separable(TubeTransform):
         matrices = tuple(axis.matrix() for axis in self._axes)
         return None if all(matrix is None for matrix in matrices) else matrices
 
-    def batches(self, slices: Array) -> list[Batch]:
+    def batches(self, slices: Array, size: int | None = None) -> list[Batch]:
         weight = 1 / math.prod(self.shape[axis] for axis in self.fourier_axes)
         if not self._halved:
-            return _in_batches(slices, weight)
+            return _in_batches(slices, weight, size)
         real, paired = np.split(slices, [self._real_count])
-        return _in_batches(real.real.copy(), weight) + _in_batches(paired, 2 * weight)
+        return _in_batches(real.real.copy(), weight, size) + _in_batches(paired, 2 * weight, size)
 
 
 def mirrored(array: Array, axes: tuple[int, ...]) -> Array:
@@ -256,10 +291,12 @@ def _of_one_axis(transform: str | Array | None, length: int, is_complex: bool) -
             return Fourier(length) if is_complex else HalfFourier(length)
         raise OptionError(f"transform must be 'fft', 'dct' or a matrix here, not {transform!r}")
     matrix = np.asarray(transform)
-    if not (
-        matrix.shape == (length, length)
-        and matrix.dtype.kind in "iuf"
-        and np.allclose(matrix @ matrix.T, np.eye(length), rtol=0, atol=1e-5)
-    ):
-        raise OptionError(f"transform must be a real orthogonal {length}×{length} matrix")
-    return Orthogonal(matrix.astype(np.float64))
+    is_square = matrix.shape == (length, length) and matrix.dtype.kind in "biufc"
+    if not (is_square and np.isfinite(matrix).all()):
+        raise OptionError(f"transform must be an invertible {length}×{length} matrix")
+    return Matrix(matrix.astype(complex if matrix.dtype.kind == "c" else float))
+
+
+def has_complex_matrix(transform: Transform, count: int) -> bool:
+    """Whether one of `count` tube axes has a matrix under which real tensors turn complex."""
+    return any(np.iscomplexobj(part) for part in for_each_axis(transform, count))

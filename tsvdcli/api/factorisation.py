@@ -17,10 +17,10 @@ def _resolved(tensor: Array, axis: int, transform: str | Array | None) -> str | 
     """The matrix that "wavelet" or "learned" means along this axis; anything else as it is."""
     if not isinstance(transform, str) or transform not in ("wavelet", "learned"):
         return transform
-    from tsvdcli.packing.planning.tube_matrix import resolve_transform  # slow import
+    from tsvdcli.packing.tube_matrix import resolve_transform  # slow to import
 
     fibres = np.moveaxis(tensor, axis, -1).reshape(len(tensor), -1, tensor.shape[axis])
-    return resolve_transform(fibres, transform)
+    return resolve_transform(transform, fibres.shape, lambda rows, columns: fibres[rows, columns])
 
 
 def tsvd(
@@ -39,7 +39,7 @@ def tsvd(
     """The t-SVD X ≈ Q * S * Vᵀ of a real or complex (I1, I2, I3) tensor, or of a matrix.
 
     Give `tol`, for ‖X − X̂‖F ≤ tol·‖X‖F at a rank found on the way (0.01 by default), or
-    `rank`. `transform` is "fft", "dct", "wavelet", "learned" or a real orthogonal (I3, I3)
+    `rank`. `transform` is "fft", "dct", "wavelet", "learned" or any invertible (I3, I3)
     matrix. The result unpacks as Q (I1, R, I3), S (R, R, I3) and V (I2, R, I3). They are in
     single precision where `tol` is 1e-4 or more, or at a fixed rank where X is no finer.
 

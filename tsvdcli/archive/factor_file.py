@@ -2,32 +2,41 @@
 
 from __future__ import annotations
 
+import itertools
 import math
+import struct
 import zipfile
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Container, Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, Self
 
 import numpy as np
 
-from tsvdcli.algebra.factors import Factors
+from tsvdcli.algebra.factors import Factors, multiplied_out
 from tsvdcli.archive.container import Archive, reading_archive
+from tsvdcli.archive.entry import ArrayEntry
 from tsvdcli.archive.manifest import MOST_MANIFEST_BYTES, Manifest
-from tsvdcli.arrays import Array, DType, Shape, real_parts
+from tsvdcli.arrays import Array, DType, Shape, pieces, real_parts
 from tsvdcli.bitstream.palette import Gaps
 from tsvdcli.bitstream.restoring import Restoration, rounding_slack
 from tsvdcli.bitstream.scaling import Scaling, part_type
 from tsvdcli.bitstream.tile import decode_tile
 from tsvdcli.bitstream.wire import Reader, Writer
+from tsvdcli.blocking import Blocking
 from tsvdcli.errors import ArchiveError, require
-from tsvdcli.formats.npy import read_header
+from tsvdcli.formats.npy import read_header, write_header
+from tsvdcli.formats.storage.placement import Placement
 from tsvdcli.layout import Layout
+from tsvdcli.threads import thread_map
 
 MANIFEST = "tsvd_manifest"
 PLAIN_SUFFIXES = {".npz": False, ".h5": True, ".hdf5": True}
 """Whether each kind of plain factor file is HDF5."""
+_ZIP_NAME_LENGTHS = 26
+"""Where a ZIP entry's header has the lengths of the two fields that lie before its data."""
 
 
 def member_name(name: str, array: int) -> str:
@@ -35,13 +44,22 @@ def member_name(name: str, array: int) -> str:
     return f"{name}_{array}" if array else name
 
 
+def part_name(name: str, array: int, tile: int | None) -> str:
+    """The name of what belongs to one tile of several, or to an array's only tile (None)."""
+    return member_name(name, array) + ("" if tile is None else f".{tile}")
+
+
 def as_member(data: bytes) -> Array:
     return np.frombuffer(data, np.uint8)
 
 
+def name_member(name: str) -> Array:
+    return np.array(name.encode(errors="surrogateescape"))
+
+
 @dataclass(frozen=True)
-class PlainArray:
-    """Factors, and what turns their product back into the user's values."""
+class PlainTile:
+    """The factors of one tile, and what turns their product back into the user's values."""
 
     factors: Factors
     layout: Layout
@@ -49,55 +67,129 @@ class PlainArray:
     gaps: bytes
 
     def restoration(self, shape: Shape, dtype: DType) -> Restoration:
-        tensor = self.factors.to_tensor()
+        """The product is taken in double precision, so that machines differ by next to nothing."""
+        tensor = multiplied_out(self.factors, np.result_type(*self.factors, np.float64))
         parts = real_parts(tensor)
-        self.scaling.shrink(parts)
+        thread_map(lambda at: self.scaling.shrink(parts[at]), pieces(parts.shape))
         values = self.layout.from_tensor(tensor).reshape(shape)
         gaps = Gaps.read(self.gaps, shape, dtype)
         return Restoration(
             real_parts(values), self.scaling, dtype, gaps, rounding_slack(parts.dtype)
         )
 
-    def members(self, shape: Shape, dtype: DType) -> dict[str, Array]:
-        layout, factors, finish = self.layout, self.factors, Writer()
-        self.scaling.write(finish)
-        finish.count(len(layout.rows), len(layout.columns)).raw(self.gaps)
-        return {
-            "Q": factors.Q,
-            "S": factors.S,
-            "V": factors.V,
-            **({} if factors.M is None else {"M": factors.M}),
-            "shape": np.array(shape, np.int64),
-            "dtype": np.array(dtype.str, "S"),
-            "axis_order": np.array(layout.order, np.int64),
-            "axis_sizes": np.array(layout.sizes(layout.order), np.int64),
-            "tsvd_finish": as_member(finish.finish()),
-        }
+    def values(self, shape: Shape, dtype: DType) -> Array:
+        with np.errstate(all="ignore"):
+            return self.restoration(shape or (1,), dtype).values().reshape(shape)
 
 
 def _checksum(member: Array) -> int:
     return zlib.crc32(np.ascontiguousarray(member).data, zlib.crc32(repr(member.shape).encode()))
 
 
-def write_members(path: Path, is_hdf5: bool, members: Iterable[tuple[str, Array]]) -> None:
-    if is_hdf5:
+class MemberWriter:
+    """Writes named arrays into a .npz or HDF5 file."""
+
+    def __init__(self, file: Any) -> None:
+        self._file = file
+
+    @classmethod
+    @contextmanager
+    def open(cls, path: Path, is_hdf5: bool) -> Iterator[Self]:
+        if not is_hdf5:
+            with zipfile.ZipFile(path, "w") as archive:  # np.savez can leave it open on a full disk
+                yield cls(archive)
+            return
         from tsvdcli.formats.hdf5 import open_for_writing
 
         # This is the oldest layout with checksums on its metadata, and MATLAB reads it.
         with open_for_writing(path, "w", libver=("v108", "v108")) as file:
-            for name, member in members:
-                file.create_dataset(name, data=member, track_times=False)
-    else:
-        with zipfile.ZipFile(path, "w") as archive:  # np.savez can leave it open on a full disk
-            for name, member in members:
-                with archive.open(name + ".npy", "w", force_zip64=True) as out:
-                    np.lib.format.write_array(out, member, allow_pickle=False)
+            yield cls(file)
+
+    def add(self, name: str, member: Array) -> None:
+        self.add_in_parts(name, member.shape, member.dtype, [member])
+
+    def add_in_parts(self, name: str, shape: Shape, dtype: DType, parts: Iterable[Array]) -> None:
+        """The parts follow each other along the first axis."""
+        if isinstance(self._file, zipfile.ZipFile):
+            with self._file.open(name + ".npy", "w", force_zip64=True) as out:
+                write_header(out, shape, False, dtype)
+                for part in parts:
+                    out.write(np.ascontiguousarray(part).reshape(-1).view(np.uint8).data)
+            return
+        dataset, start = self._file.create_dataset(name, shape, dtype, track_times=False), 0
+        for part in parts:
+            if shape:
+                dataset[start : start + len(part)], start = part, start + len(part)
+            else:
+                dataset[()] = part
 
 
-def write_plain(path: Path, is_hdf5: bool, members: dict[str, Array], manifest: Manifest) -> None:
-    checksums = {name: _checksum(member) for name, member in members.items()}
-    text = replace(manifest, checksums=checksums).to_bytes()
-    write_members(path, is_hdf5, [*members.items(), (MANIFEST, as_member(zlib.compress(text)))])
+class PlainWriter:
+    """Writes a file of plain factors, an array at a time."""
+
+    def __init__(self, members: MemberWriter) -> None:
+        self._members = members
+        self._checksums: dict[str, int] = {}
+
+    def _add(self, name: str, member: Array) -> None:
+        self._checksums[name] = _checksum(member)
+        self._members.add(name, member)
+
+    def add_side_data(self, index: int, deflated: bytes) -> None:
+        self._add(member_name("tsvd_side", index), as_member(deflated))
+
+    def add_exact(self, array: int, tile: int | None, data: bytes) -> None:
+        self._add(part_name("tsvd_exact", array, tile), as_member(data))
+
+    def add_factors(
+        self,
+        array: int,
+        entry: ArrayEntry,
+        blocking: Blocking,
+        scaling: Scaling,
+        gaps: list[bytes],
+        tiles: Iterator[Factors],
+    ) -> None:
+        """`gaps` and `tiles` have an item for each tile. Only one of Q and V differs among them."""
+        layout, first, finish, is_tiled = blocking.layout, next(tiles), Writer(), len(gaps) > 1
+        scaling.write(finish)
+        finish.count(len(layout.rows), len(layout.columns)).raw(b"" if is_tiled else gaps[0])
+        members = {
+            "Q": first.Q,
+            "S": first.S,
+            "V": first.V,
+            **({} if first.M is None else {"M": first.M}),
+            "name": name_member(entry.name),
+            "shape": np.array(entry.shape, np.int64),
+            "dtype": np.array(entry.dtype.str, "S"),
+            "axis_order": np.array(layout.order, np.int64),
+            "axis_sizes": np.array(layout.sizes(layout.order), np.int64),
+            "tsvd_finish": as_member(finish.finish()),
+        }
+        cut = _cut_factor(blocking)
+
+        def parts() -> Iterator[Array]:
+            for tile, factors in enumerate(itertools.chain([first], tiles)):
+                self._checksums[part_name(cut, array, tile)] = _checksum(getattr(factors, cut))
+                yield getattr(factors, cut)
+
+        for name, member in members.items():
+            if is_tiled and name == cut:
+                shape = layout.tensor_shape[cut == "V"], *member.shape[1:]
+                self._members.add_in_parts(member_name(name, array), shape, member.dtype, parts())
+            else:
+                self._add(member_name(name, array), member)
+        for tile, data in enumerate(gaps if is_tiled else ()):
+            if data:
+                self._add(part_name("tsvd_gaps", array, tile), as_member(data))
+
+    def add_manifest(self, manifest: Manifest) -> None:
+        text = replace(manifest, checksums=self._checksums).to_bytes()
+        self._members.add(MANIFEST, as_member(zlib.compress(text)))
+
+
+def _cut_factor(blocking: Blocking) -> str:
+    return "Q" if blocking.cuts_rows else "V"
 
 
 class _NpzMembers:
@@ -105,8 +197,8 @@ class _NpzMembers:
         self._zip = archive
         self.close = archive.close
 
-    def __contains__(self, name: str) -> bool:
-        return name + ".npy" in self._zip.namelist()
+    def __contains__(self, name: object) -> bool:
+        return f"{name}.npy" in self._zip.namelist()
 
     def header(self, name: str) -> tuple[Shape, DType]:
         with self._zip.open(name + ".npy") as file:
@@ -116,6 +208,19 @@ class _NpzMembers:
         with self._zip.open(name + ".npy") as file:
             return np.asarray(np.lib.format.read_array(file, allow_pickle=False))
 
+    def load_part(self, name: str, part: slice) -> Array:
+        """Some indices of the first axis. Python 3.11 would read all that lies before them."""
+        info = self._zip.getinfo(name + ".npy")
+        with self._zip.open(info) as file:
+            (shape, is_fortran, dtype), start = read_header(file), file.tell()
+        if is_fortran or info.compress_type != zipfile.ZIP_STORED or not self._zip.filename:
+            return self.load(name)[part]
+        with Path(self._zip.filename).open("rb") as file:
+            file.seek(info.header_offset + _ZIP_NAME_LENGTHS)
+            start += sum(struct.unpack("<2H", file.read(4))) + file.tell()
+        region = part, *(slice(0, size) for size in shape[1:])
+        return Placement(start, shape, dtype).read(Path(self._zip.filename), region)
+
 
 class _Hdf5Members:
     def __init__(self, source: Path | IO[bytes]) -> None:
@@ -124,7 +229,7 @@ class _Hdf5Members:
         self._file = h5py.File(source, "r")
         self.close = self._file.close
 
-    def __contains__(self, name: str) -> bool:
+    def __contains__(self, name: object) -> bool:
         import h5py
 
         return isinstance(self._file.get(name, getlink=True), h5py.HardLink)
@@ -138,14 +243,26 @@ class _Hdf5Members:
     def load(self, name: str) -> Array:
         return np.asarray(self._file[name][...])
 
+    def load_part(self, name: str, part: slice) -> Array:
+        return np.asarray(self._file[name][part])
+
+
+def open_members(source: zipfile.ZipFile | Path | IO[bytes]) -> _NpzMembers | _Hdf5Members:
+    return _NpzMembers(source) if isinstance(source, zipfile.ZipFile) else _Hdf5Members(source)
+
+
+def holds_stored_factors(members: Container[str]) -> bool:
+    """Whether these are the members of a file that `tsvd factors --stored` wrote."""
+    return all(name in members for name in ("name", "along0")) and (
+        "ranks" in members or "X" in members
+    )
+
 
 class PlainArchive(Archive):
     def __init__(self, source: zipfile.ZipFile | Path | IO[bytes], size: int) -> None:
         """`size`, the file's length, is more than any member can declare."""
         is_zip = isinstance(source, zipfile.ZipFile)
-        self._members = (
-            _NpzMembers(source) if isinstance(source, zipfile.ZipFile) else _Hdf5Members(source)
-        )
+        self._members = open_members(source)
         self._size = size
         if MANIFEST not in self._members:
             refusal = self._refusal("a ZIP or .npz" if is_zip else "an HDF5")
@@ -155,11 +272,11 @@ class PlainArchive(Archive):
         text = stream.decompress(self._load(MANIFEST).tobytes(), MOST_MANIFEST_BYTES)
         require(stream.eof, "its manifest ends early")
         self.manifest = Manifest.from_bytes(text)
-        require(all(entry.tile_count <= 1 for entry in self.manifest.arrays), "it declares tiles")
+        tiles = sum(entry.tile_count for entry in self.manifest.arrays)
+        require(tiles <= len(self.manifest.checksums), "members are missing")
 
     def _refusal(self, kind: str) -> ArchiveError:
-        has = self._members.__contains__
-        if has("name") and has("along0") and (has("ranks") or has("X")):
+        if holds_stored_factors(self._members):
             return ArchiveError(
                 "it holds the factors that `tsvd factors --stored` writes for NumPy or h5py, and "
                 "is no archive; give the .tsvd file that they came from"
@@ -172,19 +289,28 @@ class PlainArchive(Archive):
     def close(self) -> None:
         self._members.close()
 
-    def _load(self, name: str) -> Array:
+    def _load(self, name: str, part: slice | None = None) -> Array:
         shape, dtype = self._members.header(name)
         require(math.prod(shape) * dtype.itemsize <= self._size, "a member outgrows the file")
-        return self._members.load(name)
+        require(not part or part.stop <= shape[0], "factors do not fit the array")
+        return self._members.load_part(name, part) if part else self._members.load(name)
 
-    def _member(self, name: str, array: int = 0) -> Array:
-        name = member_name(name, array)
-        member = self._load(name)
+    def _checked(self, member: Array, name: str) -> Array:
         require(_checksum(member) == self.manifest.checksums[name], f"{name} fails its checksum")
         return member
 
-    def _has(self, name: str, array: int) -> bool:
-        return member_name(name, array) in self.manifest.checksums
+    def _member(self, name: str, array: int = 0, tile: int | None = None) -> Array:
+        name = part_name(name, array, tile)
+        return self._checked(self._load(name), name)
+
+    def _has(self, name: str, array: int, tile: int | None = None) -> bool:
+        return part_name(name, array, tile) in self.manifest.checksums
+
+    def _number(self, array: int, tile: int) -> int | None:
+        return tile if self.manifest.arrays[array].tile_count > 1 else None
+
+    def has_factors(self, array: int) -> bool:
+        return self._has("S", array)
 
     def _finish(self, array: int) -> tuple[Layout, Scaling, bytes]:
         entry = self.manifest.arrays[array]
@@ -198,35 +324,57 @@ class PlainArchive(Archive):
             entry.shape
         )
         require(fits, "a layout does not fit its array")
-        groups = order[:rows], order[rows:split], order[split:]
-        return Layout(shape, *map(tuple, groups)), scaling, source.rest()
+        axes = tuple(order)
+        return Layout(shape, axes[:rows], axes[rows:split], axes[split:]), scaling, source.rest()
 
     def _matrix(self, array: int) -> Array | None:
         return self._member("M", array) if self._has("M", array) else None
 
+    def blocking(self, array: int) -> Blocking:
+        entry = self.manifest.arrays[array]
+        return Blocking(entry.shape or (1,), self._finish(array)[0], entry.tile_shape or (1,))
+
+    def plain_tile(self, array: int, tile: int) -> PlainTile:
+        (_, scaling, gaps), blocking = self._finish(array), self.blocking(array)
+        layout, span = blocking.place(blocking.regions[tile])
+        cut = None if self._number(array, tile) is None else _cut_factor(blocking)
+        Q, S, V = (
+            self._checked(self._load(member_name(name, array), span), part_name(name, array, tile))
+            if name == cut
+            else self._member(name, array)
+            for name in "QSV"
+        )
+        factors = Factors(Q, S, V, self._matrix(array))
+        require(factors.tensor_shape == layout.tensor_shape, "factors do not fit the array")
+        if self._has("tsvd_gaps", array, tile):
+            gaps = self._member("tsvd_gaps", array, tile).tobytes()
+        return PlainTile(factors, layout, scaling, gaps)
+
     def decode(self, array: int, tile: int) -> Array:
         entry = self.manifest.arrays[array]
-        shape, dtype = entry.shape or (1,), entry.native_type
-        with reading_archive(), np.errstate(all="ignore"):
-            if self._has("tsvd_exact", array):
-                values = decode_tile(self._member("tsvd_exact", array).tobytes(), shape, dtype)
-            else:
-                layout, scaling, gaps = self._finish(array)
-                Q, S, V = (self._member(name, array) for name in "QSV")
-                factors = Factors(Q, S, V, self._matrix(array))
-                require(factors.tensor_shape == layout.tensor_shape, "factors do not fit the array")
-                plain = PlainArray(factors, layout, scaling, gaps)
-                values = plain.restoration(shape, dtype).values()
-            return values.reshape(entry.shape)
+        shape, dtype = entry.shape_of_tile(tile), entry.native_type
+        with reading_archive():
+            if self.has_factors(array):
+                return self.plain_tile(array, tile).values(shape, dtype)
+            data = self._member("tsvd_exact", array, self._number(array, tile)).tobytes()
+            with np.errstate(all="ignore"):
+                return decode_tile(data, shape or (1,), dtype).reshape(shape)
+
+    def _bytes(self, name: str) -> int:
+        shape, dtype = self._members.header(name)
+        return math.prod(shape) * dtype.itemsize
 
     def describe(self, array: int, tile: int) -> dict[str, Any]:
+        """The factors are those of the whole array, so the first tile speaks for them all."""
         entry = self.manifest.arrays[array]
         with reading_archive():
-            names = [name for name in (*"QSVM", "tsvd_exact") if self._has(name, array)]
-            headers = [self._members.header(member_name(name, array)) for name in names]
-            size = sum(math.prod(shape) * dtype.itemsize for shape, dtype in headers)
-            if "tsvd_exact" in names:
-                return {"coding": "exact", "bytes": size}
+            if not self.has_factors(array):
+                name = part_name("tsvd_exact", array, self._number(array, tile))
+                return {"coding": "exact", "bytes": self._bytes(name)}
+            if tile:
+                return {"coding": "plain", "bytes": 0}
+            names = "QSV" + "M" * self._has("M", array)
+            size = sum(self._bytes(member_name(name, array)) for name in names)
             layout = self._finish(array)[0]
         named = self.manifest.options.get("transform", "M")
         return {
@@ -239,10 +387,11 @@ class PlainArchive(Archive):
         }
 
     def tube_setting(self, array: int) -> tuple[Layout, Array | None] | None:
-        if self._has("tsvd_exact", array):
+        if not self.has_factors(array):
             return None
         with reading_archive():
-            return self._finish(array)[0], self._matrix(array)
+            blocking = self.blocking(array)
+            return blocking.place(blocking.regions[0])[0], self._matrix(array)
 
     def _deflated(self, index: int) -> Iterator[bytes]:
         yield self._member("tsvd_side", index).tobytes()

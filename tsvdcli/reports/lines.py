@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from tsvdcli.errors import listing
 from tsvdcli.reports.wording import (
     Report,
     counted,
@@ -17,6 +18,7 @@ from tsvdcli.reports.wording import (
 )
 
 _MUCH_LARGER = 1.05
+_MOST_NAMES = 8
 
 
 class Line(NamedTuple):
@@ -67,9 +69,9 @@ def _sizes(report: Report) -> Iterator[Line]:
 def _storage(array: Report) -> str:
     ranks, whole = array["stored_ranks"], array["slices_multiplied_out"]
     words = {
-        "tsvd": "whole slices, rounded, since factors would not be smaller",
+        "tsvd": "whole slices, rounded, which take fewer bytes",
         "plain": "plain t-SVD factors Q, S and V",
-        "lattice": "rounded values, since factors would not be smaller",
+        "lattice": "rounded values, which take fewer bytes",
         "logarithms": "signs and logarithms, which give each value an error in proportion to it",
         "constant": "one constant, which meets the target",
         "exact": "an exact copy",
@@ -81,12 +83,12 @@ def _storage(array: Report) -> str:
             else _stored_factors(array)
         )
     parts = [words.get(coding, coding) for coding in array["coding"].split(" + ")[::-1]]
-    return "; elsewhere ".join(parts)
+    return "no factors, but " * (not array["stored_as_factors"]) + "; elsewhere ".join(parts)
 
 
 def _stored_factors(array: Report) -> str:
     """Says why the slices' own ranks are not the tubal rank."""
-    ranks, needed = array["stored_ranks"], array["tubal_rank"] or 0
+    ranks, needed = array["stored_ranks"], leading_rank(array) or 0
     mean = sum(ranks) / len(ranks)
     mean = round(mean, None if mean >= 10 else 1)
     text = f"rounded t-SVD factors, of rank {mean:g} in the average slice"
@@ -95,23 +97,54 @@ def _stored_factors(array: Report) -> str:
     return text + ": weak slices need less than the tubal rank" * (mean < needed)
 
 
+def leading_rank(array: Report) -> int | None:
+    """The whole tensor's rank where it is known, and otherwise the highest of any tile."""
+    rank: int | None = array["whole_tubal_rank"] or array["tubal_rank"]
+    return rank
+
+
+def transform_name(transform: str) -> str:
+    names = {"fft": "the FFT", "dct": "the DCT", "M": "the matrix M"}
+    return names.get(transform, f"the {transform} transform")
+
+
+def _rank_text(array: Report, is_estimate: bool) -> str:
+    rank, target = leading_rank(array), array["target"]
+    text = f"about {rank} (estimated)" if is_estimate else str(rank)
+    transform = array["whole_transform"] or array["transform"]
+    under = f" under {transform_name(transform)}" if transform else ""
+    if target.get("rank"):
+        text += under
+    else:
+        limits_rmse = {"tol", "rmse", "psnr"} & set(target)
+        aim = "meets the target" if limits_rmse else "reaches this RMSE"
+        text += f", the least at which the t-SVD{under} {aim}"
+    if array["tiles"] > 1 and not array["whole_tubal_rank"] and array["coding"] != "plain":
+        text += ". This is a tile's rank, the highest of them; --reshape gives the whole tensor's"
+    return text
+
+
 def _tensor(array: Report, is_estimate: bool) -> Iterator[Line]:
-    is_tiled = array["tiles"] > 1
-    if array["layout"] or (array["tubal_rank"] and array["coding"] != "constant"):
-        rows, columns, count = array["tensor_shape"]
-        text = f"{sizes(array['tensor_shape'])}, that is {counted(count, 'slice')}"
-        text += f" of {rows}×{columns}" + f", in the first of {array['tiles']} parts" * is_tiled
+    shape, rank = array["whole_tensor_shape"] or array["tensor_shape"], leading_rank(array)
+    if array["layout"] or (rank and array["coding"] != "constant"):
+        rows, columns, count = shape
+        text = f"{sizes(shape)}, that is {counted(count, 'slice')} of {rows}×{columns}"
+        if array["tiles"] > 1 and not array["whole_tubal_rank"] and array["coding"] != "plain":
+            text += f", in the first of {array['tiles']} tiles"
         yield Line("Tensor", text, "the values arranged as a stack of matrices, its slices")
-    if rank := array["tubal_rank"]:
-        text = f"about {rank} (estimated)" if is_estimate else str(rank)
-        if not array["target"].get("rank"):
-            aim = "reach this error" if array["target"].get("ratio") else "meet the target"
-            is_paper = array["coding"] == "plain" and array["transform"] == "fft"
-            factors = "t-SVD factors under the FFT" if is_paper else "unrounded t-SVD factors"
-            text += f", the least at which {factors} {aim}"
-        text += "; the highest of the parts" * is_tiled
-        yield Line("Tubal rank", text, "the lower it is, the more the data repeats itself")
+    if rank:
+        note = "the lower it is, the more the data repeats itself"
+        yield Line("Tubal rank", _rank_text(array, is_estimate), note)
+    if counts := array["whole_parameter_ratio"] or array["parameter_ratio"]:
+        text = f"{number(counts, 3)}, the values over the numbers in Q, S and V at that rank"
+        yield Line("Parameter ratio", text, "the compression ratio as the paper counts it")
     yield Line("Stored as", _storage(array))
+
+
+def without_factors(report: Report) -> str:
+    """A few words to end a line on an archive, unless all of its compressed arrays are factors."""
+    words = {True: "", False: ", no factors", "partly": ", factors only in part"}
+    return words[report["stored_as_factors"]]
 
 
 def _errors(array: Report) -> Iterator[Line]:
@@ -155,6 +188,14 @@ def _details(array: Report) -> Iterator[Line]:
             "of the numbers in the file, before scale and offset",
         ),
         (
+            "Stored tensor",
+            array["whole_tubal_rank"]
+            and array["coding"] == "tsvd"
+            and f"{sizes(array['tensor_shape'])}{' in the first tile' * (array['tiles'] > 1)}, "
+            f"of tubal rank {array['tubal_rank']} under its own tube transform",
+            "what the archive holds, as the next lines describe it",
+        ),
+        (
             "Layout",
             array["layout"],
             "how the array's axes make the tensor; + merges axes, and tubes run across the slices",
@@ -171,12 +212,7 @@ def _details(array: Report) -> Iterator[Line]:
             "and a learned one is fitted to this data",
         ),
         (
-            "Parameter ratio",
-            array["parameter_ratio"] and number(array["parameter_ratio"], 3),
-            "the count of values over that of the numbers in Q, S and V at the tubal rank",
-        ),
-        (
-            "Parts",
+            "Tiles",
             array["tiles"] > 1 and f"{array['tiles']:,} tiles of {sizes(array['tile_shape'])}",
             "each is compressed and read by itself, to fit in memory",
         ),
@@ -201,6 +237,9 @@ def report_lines(report: Report) -> list[Line]:
         terms = promise(array, report["options"].get("physical", False), with_origin=True)
         lines += [Line("Target", terms), *_errors(array)]
         lines += _tensor(array, report["tubal_rank_is_estimate"])
+        rest = [other for other in report.get("arrays", ()) if other is not array]
+        if bare := [a["name"] for a in rest if not (a["exact"] or a["stored_as_factors"])]:
+            lines.append(Line("No factors in", listing(bare, _MOST_NAMES)))
     else:
         lines.append(_NO_ERROR)
     if report["seconds"] is not None and report["output"]:

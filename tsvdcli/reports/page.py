@@ -126,7 +126,7 @@ def _headline(report: Report) -> str:
     cards = [(wording.times(lines.ratio(report)), "ratio", "the input's size over the archive's")]
     if array := lines.main_array(report):
         seen, of = lines.as_seen(array), " of the main array" * ("arrays" in report)
-        rank = "~" * report["tubal_rank_is_estimate"] + str(array["tubal_rank"])
+        rank = "~" * report["tubal_rank_is_estimate"] + str(lines.leading_rank(array))
         if "rmse" in array["target"]:
             cards.append((number(seen["rmse"]), "RMSE", f"the root mean square error{of}"))
         if "psnr" in array["target"] and array["psnr"] is not None:
@@ -139,9 +139,11 @@ def _headline(report: Report) -> str:
             ),
             (number(seen["max_error"]), "largest error", f"of any one value{of}"),
         ]
-        cards += [(rank, "tubal rank", f"what a t-SVD{of} needs for this error")] * bool(
-            array["tubal_rank"]
-        )
+        if array["whole_tubal_rank"]:
+            under = lines.transform_name(array["whole_transform"])
+            cards.insert(0, (rank, "tubal rank", f"what a t-SVD{of} needs under {under}"))
+        elif array["tubal_rank"]:
+            cards.append((rank, "tubal rank", f"the most that a t-SVD of one tile{of} needs"))
     return _box(
         "headline",
         (_box("card", map(_tag, ("strong", "span", "small"), card)) for card in cards),
@@ -213,6 +215,7 @@ def _batch_row(place: int, report: Report) -> list[str]:
     if report.get("error") or "target" not in report:
         return [name, _cell("", "failed" if report.get("error") else "skipped", 4)]
     state = "skipped" if report.get("skipped") else "done"
+    state += lines.without_factors(report)
     cells = (
         state + ", with a warning" * bool(report["warnings"]),
         f"{report['output_bytes']:,}",

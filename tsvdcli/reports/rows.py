@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from tsvdcli.reports.lines import as_seen
+from tsvdcli.reports.lines import as_seen, leading_rank, transform_name
 from tsvdcli.reports.wording import Report, exactly, number, promise, sizes, times
 
 ARRAY_COLUMNS = ("Array", "Shape", "Rank", "Rel. error", "RMSE", "Bytes")
@@ -26,7 +26,7 @@ def _array_row(array: Report, shows_target: bool, is_physical: bool) -> ArrayRow
         is_asked = array["exact"] or array["target"] == {"tol": 0}
         return row._replace(remark=exactly(array["reason"] if is_asked else "no larger that way"))
     seen = as_seen(array)
-    figures = str(array["tubal_rank"] or ""), number(seen["relative_error"]), number(seen["rmse"])
+    figures = str(leading_rank(array) or ""), number(seen["relative_error"]), number(seen["rmse"])
     return row._replace(figures=figures, remark=promise(array, is_physical) * shows_target)
 
 
@@ -56,7 +56,7 @@ def array_rows(report: Report, most: int | None = None) -> list[ArrayRow]:
 
 
 def _has_one_tensor(array: Report) -> bool:
-    return len({row["layout"] for row in array["spectrum"]}) == 1
+    return len({tuple(row["tensor_shape"]) for row in array["spectrum"]}) == 1
 
 
 def spectrum_table(array: Report) -> list[dict[str, str]]:
@@ -66,7 +66,7 @@ def spectrum_table(array: Report) -> list[dict[str, str]]:
             "Tolerance": f"{row['tolerance']:g}",
             "RMSE": number(row["rmse"], 3),
             **({} if _has_one_tensor(array) else {"Tensor": sizes(row["tensor_shape"])}),
-            "Tubal rank": str(row["tubal_rank"]),
+            "Tubal rank": str(leading_rank(row)),
             "Parameter ratio": number(row["parameter_ratio"], 3),
             "Estimated bytes": f"~{float(number(row['estimated_bytes'], 3)):,.0f}",
             "Estimated ratio": "~" + times(row["estimated_compression_ratio"]),
@@ -83,10 +83,12 @@ def spectrum_note(array: Report) -> str:
         else "For each tolerance the values are arranged as compress would arrange them, so ranks "
         f"of different tensors do not compare. The curve is that of the commonest, {tensor}."
     )
+    if array["spectrum"][0]["whole_tubal_rank"] is None:
+        arranged += " The array has several tiles, and the ranks are those of one; --reshape gives "
+        arranged += "the whole tensor's."
     return (
-        f"{arranged} The tubal rank is the least at which its t-SVD meets the tolerance, under "
-        f"the transform {array['transform']}; a .tsvd file may choose another, and so differ in "
-        "rank. The parameter ratio is the count of values over that of the numbers in its factors. "
-        "Bytes are estimates for a .tsvd file. The data's standard deviation is "
-        f"{number(array['standard_deviation'], 3)}."
+        f"{arranged} The tubal rank is the least at which the t-SVD under "
+        f"{transform_name(array['transform'])} meets the tolerance. The parameter ratio is the "
+        "count of values over that of the numbers in its factors. Bytes are estimates for a .tsvd "
+        f"file. The data's standard deviation is {number(array['standard_deviation'], 3)}."
     )

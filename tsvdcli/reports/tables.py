@@ -15,7 +15,7 @@ _COLUMNS = (
     "input", "output", "shape", "dtype", "tensor_shape", "tubal_rank", "relative_error",
     "max_error", "rmse", "psnr", "input_bytes", "source_bytes", "output_bytes",
     "compression_ratio", "parameter_ratio", "seconds", "warnings", "error", "skipped",
-    "source_ratio", "verified",
+    "source_ratio", "verified", "whole_tubal_rank", "whole_parameter_ratio", "stored_as_factors",
 )  # fmt: skip
 
 

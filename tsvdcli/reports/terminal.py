@@ -108,7 +108,10 @@ def print_spectrum(console: Console, report: Report) -> None:
         title = f"{report['input']}{name}: {wording.shape_and_type(array)}"
         _print_lines(console, wrapped(printable(title), console.width), "bold")
         listed = rows.spectrum_table(array)
-        columns = (Column(name, justify="right") for name in listed[0])
+        columns = (  # only the headings may wrap, so that no shape or number is cut short
+            Column(name, justify="right", min_width=max(len(row[name]) for row in listed))
+            for name in listed[0]
+        )
         table = Table(*columns, box=box.SIMPLE_HEAD, show_edge=False, collapse_padding=True)
         for row in listed:
             table.add_row(*map(_text, row.values()))

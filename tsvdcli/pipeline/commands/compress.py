@@ -10,7 +10,7 @@ from pathlib import Path
 from tsvdcli.algebra.decompose import Progress
 from tsvdcli.archive.factor_file import PLAIN_SUFFIXES
 from tsvdcli.archive.opening import open_archive
-from tsvdcli.errors import OptionError, TsvdError
+from tsvdcli.errors import TsvdError
 from tsvdcli.formats.protocol import Source
 from tsvdcli.formats.registry import open_source
 from tsvdcli.formats.sidecars import sidecar_warnings
@@ -57,8 +57,6 @@ def for_batch(options: Options, inputs: Sequence[tuple[str, Selection]]) -> Opti
 
 def compress_file(job: Job, progress: Progress) -> Outcome:
     is_hdf5 = PLAIN_SUFFIXES.get(job.suffix)
-    if is_hdf5 is not None and job.scheduler:
-        raise OptionError("plain factors cannot be tiled across a cluster; write a .tsvd file")
     for name in job.selection.paths_in(job.input):
         check_output(job.other, name, job.force)
     with readable(job.input) as path, open_runner(job.scheduler, job.options.threads) as run:
@@ -77,7 +75,7 @@ def compress_file(job: Job, progress: Progress) -> Outcome:
                     written = pack_source(source, file, job.selection, job.options, run, progress)
             else:
                 written = factor_source(
-                    source, staged, is_hdf5, job.selection, job.options, progress
+                    source, staged, is_hdf5, job.selection, job.options, progress, run=run
                 )
             announce("checking")
             # The report comes from reading the file back, which tests its checksums too.

@@ -11,7 +11,7 @@ import numpy as np
 
 from tsvdcli.algebra.decompose import Progress
 from tsvdcli.archive.container import Archive, reading_archive
-from tsvdcli.archive.factor_file import PLAIN_SUFFIXES, member_name, write_members
+from tsvdcli.archive.factor_file import PLAIN_SUFFIXES, MemberWriter, member_name, name_member
 from tsvdcli.archive.opening import open_archive
 from tsvdcli.archive.packed import PackedArchive
 from tsvdcli.archive.stored_factors import StoredFactors
@@ -98,8 +98,8 @@ def _write_stored(
         sizes = [(found.rank, found.nbytes) for tile in tiles if (found := factors_of(*tile[:2]))]
     if not sizes:
         raise InputError(
-            "it holds no factors, since they would not have been smaller; "
-            "--rank or --tol decomposes what it restores"
+            "it holds no factors, since another coding was smaller; give --rank or --tol in place "
+            "of --stored, or compress the original with --factored-only or into a .npz file"
         )
     rank, largest = map(max, zip(*sizes, strict=True))
     if _COPIES_HELD * largest > room_for_data(job.options.memory):
@@ -111,14 +111,16 @@ def _write_stored(
             with reading_archive(), np.errstate(all="ignore"):
                 found = factors_of(array, number)
                 named = found.members() if found else {"X": archive.decode(array, number)}
-            named["name"] = np.array(entries[array].name.encode(errors="surrogateescape"))
+            named["name"] = name_member(entries[array].name)
             for axis, part in enumerate(region):
                 along = np.arange(part.start, part.stop)
                 named[f"along{axis}"] = along[found.indices[axis]] if found else along
             yield from ((member_name(name, place), member) for name, member in named.items())
             progress((place + 1) / len(tiles))
 
-    write_members(staged, is_hdf5, members())
+    with MemberWriter.open(staged, is_hdf5) as writer:
+        for name, member in members():
+            writer.add(name, member)
     report = archive_report(archive, staged.stat().st_size)
     report |= {"tubal_rank": rank, "parameter_ratio": None, "sets": len(tiles), "warnings": []}
     if bare := len(tiles) - len(sizes):

@@ -2,37 +2,38 @@
 
 from __future__ import annotations
 
-import functools
 import itertools
 import math
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from tsvdcli.algebra.decompose import Progress
 from tsvdcli.algebra.factors import parameter_ratio
-from tsvdcli.algebra.rank_curve import error_by_rank
+from tsvdcli.algebra.spectrum import error_curve, tube_energies
 from tsvdcli.archive.entry import ArrayEntry
 from tsvdcli.archive.packed import BYTES_PER_ENTRY
-from tsvdcli.arrays import Array
+from tsvdcli.arrays import Array, Region, whole
 from tsvdcli.errors import InputError
 from tsvdcli.formats.reading import read_region
 from tsvdcli.formats.registry import open_source
-from tsvdcli.layout import Layout
+from tsvdcli.layout import Layout, requested_layout
+from tsvdcli.meaning.census import Census
 from tsvdcli.meaning.variable import Variable
 from tsvdcli.measures import Statistics, find_gaps
 from tsvdcli.options import Options
 from tsvdcli.packing.gaps import without_gaps
 from tsvdcli.packing.goal import Goal
-from tsvdcli.packing.planning.tube_matrix import resolve_transform
 from tsvdcli.packing.tile import choose_layout, encode_tile
 from tsvdcli.pipeline.files import readable
 from tsvdcli.pipeline.intake.assignments import Assignment, assign
-from tsvdcli.pipeline.intake.findings import examine
+from tsvdcli.pipeline.intake.findings import Findings, examine, held_in_memory
 from tsvdcli.pipeline.job import Job, Outcome
 from tsvdcli.pipeline.review.report import Report
 from tsvdcli.pipeline.storing.packed_archive import USUAL_OVERHEAD
 from tsvdcli.pipeline.tiles import tile_layout, tile_shape
+from tsvdcli.pipeline.whole_tensor import WholeTensor, within_memory
 from tsvdcli.threads import using_threads
 
 TOLERANCES = (0.2, 0.1, 0.05, 0.03, 0.02, 0.01, 0.005, 0.002, 0.001, 0.0005, 0.0002, 0.0001)
@@ -84,55 +85,78 @@ def _bytes_each(
         yield each
 
 
+def _tile_alone(found: Findings, region: Region) -> Findings:
+    """One tile, as if it were the array."""
+    assignment = found.assignment
+    values = read_region(assignment.variable, region)
+    gaps = assignment.variable.gaps_in(values, region)
+    filled = without_gaps(values, gaps, Statistics.of(values, gaps))
+    variable = Variable.in_memory(assignment.variable.name, filled)
+    census = Census(Statistics.of(filled))
+    return replace(found, assignment=replace(assignment, variable=variable), census=census)
+
+
+def _layouts(found: Findings, rmses: list[float]) -> list[Layout]:
+    """The one that `compress` would choose at each RMSE."""
+    variable, options = found.assignment.variable, found.assignment.options
+    if options.reshape:
+        return [requested_layout(variable.shape or (1,), options.reshape)] * len(rmses)
+    values = read_region(variable, whole(variable.shape))
+    gaps, data = variable.gaps_in(values, whole(values.shape)), found.census.data
+    return [
+        choose_layout(values, variable.fills, data, Goal(rmse, gaps=gaps), options)
+        for rmse in rmses
+    ]
+
+
+def _error_curve(found: Findings, layout: Layout, finest: float) -> Array:
+    """The least RMSE at each rank, over the array's root mean square. Gaps have been filled in."""
+    tensor, rms = WholeTensor.of(found, layout), found.census.data.rms
+    dtype, scale = tensor.units(0.0)
+    with within_memory(tensor.variable):
+        energies = tube_energies(tensor.in_blocks(dtype, scale), min(1e-3 * finest**2, 1e-12))
+    return error_curve(energies, tensor.energy_at(rms, scale))
+
+
 def _array_spectrum(
     assignment: Assignment, tolerances: list[float], tick: Callable[[], None]
 ) -> Report | None:
     variable, options = assignment.variable, assignment.options
     entry = ArrayEntry(variable.name, variable.shape, variable.dtype, tile_shape(variable, options))
     regions = entry.tiles()
-    found = examine(assignment, regions)
+    if len(regions) == 1:
+        assignment = held_in_memory(assignment, regions[0])
+    found = examine(assignment, regions, with_surveys=False)
     variable, data = found.assignment.variable, found.census.data
     if variable.exact:
         return None
     count = min(len(regions), _MOST_TILES)
     sampled = [regions[int((k + 0.5) * len(regions) / count)] for k in range(count)]
-    sizes = np.zeros(len(tolerances))
+    sizes, rmses = np.zeros(len(tolerances)), [tol * data.rms for tol in tolerances]
     for region in sampled:
-        rmses = [tol * data.rms for tol in tolerances]
         for row, each in enumerate(
             _bytes_each(read_region(variable, region), variable, rmses, options)
         ):
             sizes[row] += each * math.prod(variable.shape) / count
             tick()
 
-    tile = read_region(variable, sampled[count // 2])
-    gaps = find_gaps(tile, variable.fills)
-    own, named = (
-        Statistics.of(tile, gaps),
-        tile_layout(variable.shape or (1,), tile.shape, options),
-    )
-    filled = without_gaps(tile, gaps, own)
-    layouts = [
-        named or choose_layout(tile, variable.fills, own, Goal(tol * data.rms, gaps=gaps), options)
-        for tol in tolerances
-    ]
-
-    @functools.cache
-    def curve_of(layout: Layout) -> Array:
-        tensor = layout.to_tensor(filled)
-        return error_by_rank(tensor, resolve_transform(tensor, options.transform))
+    is_whole = len(regions) == 1 or bool(options.reshape)
+    judged = found if is_whole else _tile_alone(found, sampled[count // 2])
+    layouts, shape = _layouts(judged, rmses), judged.assignment.variable.shape or (1,)
+    curves = {layout: _error_curve(judged, layout, min(tolerances)) for layout in set(layouts)}
 
     sizes += USUAL_OVERHEAD + BYTES_PER_ENTRY * len(regions)
     rows = []
     for tol, size, layout in zip(tolerances, sizes, layouts, strict=True):
-        rank = max(int(np.count_nonzero(curve_of(layout) > tol)), 1)
+        rank = max(int(np.count_nonzero(curves[layout] > tol)), 1)
         rows.append(
             {
                 "tolerance": tol,
                 "rmse": tol * data.rms,
                 "tensor_shape": list(layout.tensor_shape),
-                "layout": layout.describe(tile.shape),
+                "layout": layout.describe(shape),
                 "tubal_rank": rank,
+                "whole_tubal_rank": rank if is_whole else None,
                 "parameter_ratio": parameter_ratio(layout.tensor_shape, rank),
                 "estimated_bytes": round(size),
                 "estimated_compression_ratio": entry.nbytes / size,
@@ -144,12 +168,12 @@ def _array_spectrum(
         "shape": list(variable.shape),
         "dtype": str(variable.dtype),
         "tensor_shape": list(layout.tensor_shape),
-        "layout": layout.describe(tile.shape),
+        "layout": layout.describe(shape),
         "transform": "fft" if options.transform == "auto" else options.transform,
         "input_bytes": entry.nbytes,
         "standard_deviation": data.deviation,
         "spectrum": rows,
-        "error_by_rank": curve_of(layout).tolist(),
+        "error_by_rank": curves[layout].tolist(),
     }
 
 

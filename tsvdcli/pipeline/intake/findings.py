@@ -136,11 +136,19 @@ def _with_exact_bands(assignment: Assignment, bands: Sequence[Band]) -> Assignme
     )
 
 
-def examine(assignment: Assignment, regions: Sequence[Region], run: Runner = run_here) -> Findings:
-    """One pass over the tiles, and another whenever some values prove not to count."""
+def examine(
+    assignment: Assignment,
+    regions: Sequence[Region],
+    run: Runner = run_here,
+    with_surveys: bool = True,
+) -> Findings:
+    """One pass over the tiles, and another whenever some values prove not to count.
+
+    The surveys are needed only where the tiles are packed one by one and share the target.
+    """
     variable, bound, target = assignment.variable, assignment.bound, assignment.bound.target
     has_budget = target.ratio or (target.allowed_rmse(1, 1) is not None and bound.per is None)
-    is_shared = bool(len(regions) > 1 and assignment.is_lossy and has_budget)
+    is_shared = bool(with_surveys and len(regions) > 1 and assignment.is_lossy and has_budget)
     surveys: list[Survey] = []
     tallies: list[Tally] = []
     majority: Counter[Band | None] = Counter()
@@ -167,6 +175,6 @@ def examine(assignment: Assignment, regions: Sequence[Region], run: Runner = run
         narrowed = with_found_gaps(variable, census.data, Tally.merge(tallies))
         changed = assignment if narrowed is variable else replace(assignment, variable=narrowed)
     if changed is not assignment:
-        return examine(changed, regions, run)
+        return examine(changed, regions, run, with_surveys)
     limits = bound.limits(census, precision_of(variable.dtype))
     return replace(found, limits=limits, is_labels=is_labels, label_bands=bands)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from tsvdcli.algebra.rank_curve import error_by_rank
+from tsvdcli.algebra.spectrum import error_by_rank
 from tsvdcli.archive.container import Archive
 from tsvdcli.archive.window import Window
 from tsvdcli.arrays import Array, Region, Shape, is_numeric, pieces

@@ -20,7 +20,8 @@ _OF_ONE_ARRAY = (
     "shape", "dtype", "tensor_shape", "parameter_ratio", "coding", "layout", "transform", "bases",
     "stored_ranks", "slices_multiplied_out", "tiles", "tile_shape", "physical", "decided_by", "per",
     "by_index", "keep", "target_is_own", "exact", "reason", "decided_axis", "exact_indices",
-    "valid_range", "of_range", "max_relative_error",
+    "valid_range", "of_range", "max_relative_error", "whole_tensor_shape", "whole_transform",
+    "whole_parameter_ratio",
 )  # fmt: skip
 
 
@@ -97,6 +98,28 @@ def _tensor_without_layout(entry: ArrayEntry) -> list[int] | None:
     return [*front, last, 1, 1][:3] if len(front) < 3 else [math.prod(front[:-1]), front[-1], last]
 
 
+def _all_or_partly(answers: list[bool | str]) -> bool | str:
+    return "partly" if len(set(answers)) > 1 else answers[0] if answers else False
+
+
+def _holds_factors(tile: Report) -> bool | str:
+    """A slice whose Q is only the identity does not count as factors."""
+    if tile["coding"] == "plain":
+        return True
+    bare, count = tile.get("slices_multiplied_out", 0), len(tile.get("stored_ranks", ()))
+    return bare < count and ("partly" if bare else True)
+
+
+def _whole_tensor(entry: ArrayEntry, transform: str) -> Report:
+    rank = entry.whole_rank
+    return {
+        "whole_tubal_rank": rank,
+        "whole_tensor_shape": rank and list(entry.whole_shape),
+        "whole_transform": rank and transform,
+        "whole_parameter_ratio": rank and parameter_ratio(entry.whole_shape, rank),
+    }
+
+
 def _array_report(archive: Archive, index: int, entry: ArrayEntry) -> Report:
     tiles = [archive.describe(index, tile) for tile in range(entry.tile_count)]
     factored = [tile for tile in tiles if "tensor_shape" in tile]
@@ -110,6 +133,8 @@ def _array_report(archive: Archive, index: int, entry: ArrayEntry) -> Report:
         "dtype": str(entry.dtype),
         "tensor_shape": tensor,
         "tubal_rank": rank,
+        **_whole_tensor(entry, archive.manifest.options.get("transform", "fft")),
+        "stored_as_factors": _all_or_partly(list(map(_holds_factors, tiles))),
         **error_figures(entry),
         "physical": _as_a_reader_sees(entry),
         "by_index": list(map(_index_report, entry.by_index)) or None,
@@ -161,6 +186,8 @@ def archive_report(
         **{key: only.get(key) for key in _OF_ONE_ARRAY[:3]},
         "tubal_rank": max(present("tubal_rank"), default=None),
         "tubal_rank_is_estimate": is_estimate,
+        "whole_tubal_rank": max(present("whole_tubal_rank"), default=None),
+        "stored_as_factors": _all_or_partly([array["stored_as_factors"] for array in lossy]),
         **{key: worst(key) for key in ("relative_error", "max_error", "rmse")},
         "psnr": min(present("psnr"), default=None),
         "input_bytes": input_bytes,

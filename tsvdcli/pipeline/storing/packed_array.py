@@ -27,6 +27,7 @@ from tsvdcli.pipeline.runners import Runner, run_here
 from tsvdcli.pipeline.storing.entries import finished_entry
 from tsvdcli.pipeline.storing.hole_frames import with_stand_ins
 from tsvdcli.pipeline.tiles import tile_layout
+from tsvdcli.pipeline.whole_tensor import with_whole_rank
 
 _TILES_FOR_A_PILOT = 3
 """From this many tiles on, one goes ahead of the others, which then start from its plan."""
@@ -161,4 +162,4 @@ def pack_tiles(
         max(tile.tubal_rank or 0 for tile in tiles) or None,
         next((tile.tensor_shape for tile in tiles if tile.tensor_shape), ()),
     )
-    return finished, tiles[0].plan
+    return with_whole_rank(finished, found, tiles, run), tiles[0].plan

@@ -1,0 +1,216 @@
+"""The search for plain factors that meet a target, measured on the values that they restore."""
+
+from __future__ import annotations
+
+import functools
+import math
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from tsvdcli.algebra.blocks import Blocks
+from tsvdcli.algebra.decompose import Progress
+from tsvdcli.algebra.factors import (
+    Factors,
+    factorise,
+    factors_of_blocks,
+    share_to_leave_out,
+    truncated,
+)
+from tsvdcli.algebra.passes import decompose_in_passes
+from tsvdcli.archive.factor_file import PlainTile
+from tsvdcli.arrays import Array, DType, Region
+from tsvdcli.bitstream.scaling import Scaling
+from tsvdcli.errors import TargetError
+from tsvdcli.formats.reading import read_region
+from tsvdcli.layout import Layout
+from tsvdcli.measures import Errors, Statistics
+from tsvdcli.packing.field import fit_scaling
+from tsvdcli.packing.gaps import encode_gaps
+from tsvdcli.packing.goal import Goal
+from tsvdcli.packing.measuring import measure
+from tsvdcli.pipeline.intake.findings import Findings
+from tsvdcli.pipeline.storing.entries import over_all_values
+from tsvdcli.pipeline.whole_tensor import WholeTensor, allowed_rmse
+from tsvdcli.threads import ProcessLock
+
+_MOST_TRIES = 16
+_SHELF_IN_MEMORY = 16 << 20
+
+
+class _FileShelf:
+    """Arrays in a temporary file, which stays in memory while it is small."""
+
+    def __init__(self, file: Any) -> None:
+        self._file, self._lock = file, ProcessLock()
+        self._places: dict[Any, int] = {}
+
+    def __setitem__(self, key: Any, array: Array) -> None:
+        with self._lock:
+            self._places[key] = self._file.seek(0, 2)
+            np.lib.format.write_array(self._file, array)
+
+    def __getitem__(self, key: Any) -> Array:
+        with self._lock:
+            self._file.seek(self._places[key])
+            return np.asarray(np.lib.format.read_array(self._file))
+
+
+@dataclass(frozen=True)
+class Attempt:
+    """`tiles()` gives the factors of each tile in turn, and `gaps` has the coded gaps of each.
+
+    `worst` is what the errors could be on another machine.
+    """
+
+    tiles: Callable[[], Iterator[Factors]]
+    rank: int
+    gaps: list[bytes]
+    errors: Errors
+    worst: Errors
+
+
+def _check_tile(
+    found: Findings, scaling: Scaling, job: tuple[Region, Layout, Factors]
+) -> tuple[bytes, Errors, Errors]:
+    """A tile's coded gaps, and its errors here and at worst, as the decoder restores it."""
+    (region, layout, factors), variable, limits = job, found.assignment.variable, found.limits
+    values = read_region(variable, region if variable.shape else ())
+    exact = found.exact_places(values, region)
+    tile = PlainTile(factors, layout, scaling, encode_gaps(values, exact))
+    along = {axis: each[region[axis]] for axis, each in limits.along.items()}
+    goal = Goal(limits.rmse, limits.max_error, along=along, gaps=exact)
+    with np.errstate(all="ignore"):
+        restored = tile.restoration(values.shape, values.dtype)
+    errors, worst = measure(restored, values, variable.fills, goal, goal.max_error is not None)
+    return tile.gaps, errors.within_region(region), worst.within_region(region)
+
+
+class FactorSearch(ExitStack):
+    """The factors of an attempt can be read until this is closed. Scratch files go in `folder`.
+
+    `least_rank` is the least tubal rank within the target's RMSE, if the search has come upon it.
+    """
+
+    def __init__(
+        self, found: Findings, tensor: WholeTensor, folder: Path, progress: Progress
+    ) -> None:
+        super().__init__()
+        self._found, self._tensor, self._folder, self._progress = found, tensor, folder, progress
+        variable, self._method = found.assignment.variable, found.assignment.options.method
+        self.scaling = fit_scaling(variable.dtype, found.census.data, 0.0, variable.fills)
+        self.least_rank: int | None = None
+        self._blocks: dict[DType, Blocks] = {}
+
+    @functools.cached_property
+    def _in_memory(self) -> tuple[Array, float]:
+        """The tensor of an array that is one block, and its root mean square with gaps filled."""
+        values, data = self._tensor.read(self._tensor.blocking.regions[0]), self._found.census.data
+        return values, (data if data.count == values.size else Statistics.of(values)).rms
+
+    def _factors(
+        self, rmse: float, rank: int | None
+    ) -> tuple[Callable[[], Iterator[Factors]], float]:
+        """Factors at `rank`, or else within `rmse`, and about the RMSE that they leave."""
+        tensor, method = self._tensor, self._method
+        if tensor.is_one_block:
+            values, rms = self._in_memory
+            tol = min(rmse / rms, 0.999) if rms else 0.5
+            made = factorise(values, method, tol, rank, tensor.resolved_transform, self._progress)
+            return lambda: iter([made]), (made.relative_error or 0.0) * rms
+
+        dtype, scale = tensor.units(None if rank else rmse)
+        if dtype not in self._blocks:
+            self._blocks = {dtype: tensor.in_blocks(dtype, scale)}
+        rms, size = tensor.data.rms, math.prod(tensor.shape)
+        share = share_to_leave_out(min(rmse / rms, 0.999) if rms else 0.5, dtype, size)
+        shelf = tempfile.SpooledTemporaryFile(_SHELF_IN_MEMORY, dir=str(self._folder))  # noqa: SIM115
+        file = self.enter_context(shelf)
+        svd = decompose_in_passes(
+            self._blocks[dtype],
+            method,
+            share * tensor.energy_at(rms, scale),
+            rank and min(rank, *tensor.shape[:2]),
+            _FileShelf(file),
+            tensor.blocking.cuts_rows,
+        )
+        tiles = functools.partial(
+            factors_of_blocks, svd, tensor.tubes, scale, tensor.blocking.cuts_rows
+        )
+        return tiles, math.sqrt((svd.missed or 0.0) / size) / scale
+
+    def _checked(self, tiles: Callable[[], Iterator[Factors]]) -> Attempt:
+        blocking, ranks = self._tensor.blocking, set()
+
+        def jobs() -> Iterator[tuple[Region, Layout, Factors]]:
+            for number, (region, factors) in enumerate(zip(blocking.regions, tiles(), strict=True)):
+                ranks.add(factors.tubal_rank)
+                self._progress(number / len(blocking.regions))
+                yield region, blocking.place(region)[0], factors
+
+        check = functools.partial(_check_tile, replace(self._found, surveys=[]), self.scaling)
+        gaps, errors, worst = zip(*self._tensor.run(check, jobs()), strict=True)
+        return Attempt(tiles, ranks.pop(), list(gaps), Errors.merge(errors), Errors.merge(worst))
+
+    def _share(self, made: Attempt) -> float:
+        return self._found.limits.share(over_all_values(made.worst, self._found.census))
+
+    def _cut_back(self, made: Attempt, too_low: int) -> Attempt:
+        """The same factors at the least rank above `too_low` that a bisection finds enough."""
+        tiles = made.tiles
+
+        def at_rank(rank: int) -> Iterator[Factors]:
+            return (truncated(factors, rank) for factors in tiles())
+
+        while made.rank > too_low + 1:
+            lower = self._checked(functools.partial(at_rank, (too_low + made.rank) // 2))
+            made, too_low = (lower, too_low) if self._share(lower) <= 1 else (made, lower.rank)
+        return made
+
+    def _within_bound(self) -> Attempt:
+        """Rounding, one value or one weak index can break the bound. The aim then tightens."""
+        allowed, too_low = allowed_rmse(self._found), None
+        rmse = min(
+            aim for aim in (allowed, self._found.limits.max_error, math.inf) if aim is not None
+        )
+        for tries in range(_MOST_TRIES):
+            tiles, reached = self._factors(rmse, None)
+            made = self._checked(tiles)
+            if not tries and rmse == allowed:
+                self.least_rank = made.rank
+            if (share := self._share(made)) <= 1:
+                return made if too_low is None else self._cut_back(made, too_low)
+            if not rmse:
+                break
+            # At full rank, it is the precision that was too low.
+            too_low = made.rank if made.rank < min(self._tensor.shape[:2]) else too_low
+            tighter = min(1 / share, 0.999) ** (1 + tries / 2)
+            rmse = min(reached, rmse) * tighter if tries < _MOST_TRIES - 2 else 0.0
+        raise TargetError("plain factors cannot meet this bound; write a .tsvd file, which can")
+
+    def _at_rank(self, rank: int) -> Attempt:
+        return self._checked(self._factors(0.0, rank)[0])
+
+    def _within_size(self, size: float) -> Attempt:
+        (rows, columns, length), least = self._tensor.shape, self._at_rank(1)
+        first = next(least.tiles())
+        size -= sum(map(len, least.gaps)) + (0 if first.M is None else first.M.nbytes)
+        numbers = max(size / first.Q.itemsize / length, 0)
+        rank = int((math.sqrt((rows + columns) ** 2 + 4 * numbers) - rows - columns) / 2)
+        if rank < 1:
+            raise TargetError(
+                "plain factors of rank 1 are too large for this --ratio; write a .tsvd file"
+            )
+        return self._at_rank(rank)
+
+    def meet_target(self, size: float) -> Attempt:
+        """`size` is the number of bytes that the factors may take under --ratio."""
+        target = self._found.assignment.bound.target
+        if target.rank:
+            return self._at_rank(target.rank)
+        return self._within_size(size) if target.ratio else self._within_bound()
