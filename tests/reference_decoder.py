@@ -415,7 +415,8 @@ def read_tsvd_body(fields, tile_shape):
     w = undo_bases(w.reshape(sizes) * step, order, bases)
     if restoring:
         w = apply_filter(restoring, w.ravel(), step).reshape(sizes)
-    w = w.transpose(np.argsort(order)).reshape(padded)[tuple(map(slice, tile_shape))]
+    w = w.transpose(np.argsort(order)).reshape(padded)
+    w = w[tuple(slice(-size, None) for size in tile_shape)]
     if gains:
         along = np.moveaxis(w, gains.count(), -1)
         along *= 2 ** (read_differences(gains, along.shape[-1:]) / 16)

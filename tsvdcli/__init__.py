@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from tsvdcli.algebra.factors import Factors
     from tsvdcli.algebra.products import teye, tprod, tqr, ttranspose, tubal_rank
     from tsvdcli.api.compression import compress
+    from tsvdcli.api.factor_loading import load_factors
     from tsvdcli.api.factorisation import tsvd
     from tsvdcli.api.reading import LazyArray, decompress, open
 
@@ -29,7 +30,8 @@ __version__ = "3.0.0"
 __all__ = [
     "ArchiveError", "ClusterError", "Factors", "InputError", "LazyArray", "MissingExtraError",
     "OptionError", "OutputError", "TargetError", "TsvdError", "TsvdWarning", "compress",
-    "decompress", "open", "teye", "tprod", "tqr", "tsvd", "ttranspose", "tubal_rank",
+    "decompress", "load_factors", "open", "teye", "tprod", "tqr", "tsvd", "ttranspose",
+    "tubal_rank",
 ]  # fmt: skip
 
 # These load on first use, so that `tsvd --help` does not wait for NumPy.
@@ -37,6 +39,7 @@ _HOMES = {
     "Factors": "algebra.factors",
     "tsvd": "api.factorisation",
     "compress": "api.compression",
+    "load_factors": "api.factor_loading",
     **dict.fromkeys(("teye", "tprod", "tqr", "ttranspose", "tubal_rank"), "algebra.products"),
     **dict.fromkeys(("LazyArray", "decompress", "open"), "api.reading"),
 }

@@ -21,7 +21,7 @@ _MOST_MIRRORED = 2
 class Split(NamedTuple):
     """An axis of `length` taken as two: stretches, and the `width` indices within each.
 
-    Where `width` does not divide the length, the last stretch is padded.
+    Where `width` does not divide the length, the first stretch begins with padding.
     """
 
     axis: int
@@ -39,13 +39,14 @@ class Split(NamedTuple):
         """A little padding mirrors the axis. More pays only at a period, so it repeats that."""
         shape, extra = self.shape_of(array.shape), np.arange(-self.length % self.width)
         if len(extra):
-            back = extra + 1 if len(extra) <= _MOST_MIRRORED else self.width - extra
-            array = np.concatenate([array, array.take(self.length - back, self.axis)], self.axis)
+            is_short = len(extra) <= _MOST_MIRRORED
+            taken = extra[::-1] if is_short else extra + self.width - len(extra)
+            array = np.concatenate([array.take(taken, self.axis), array], self.axis)
         return array.reshape(shape)
 
     def undo(self, array: Array) -> Array:
         joined = array.reshape(*array.shape[: self.axis], -1, *array.shape[self.axis + 2 :])
-        return joined[(slice(None),) * self.axis + (slice(self.length),)]
+        return joined[(slice(None),) * self.axis + (slice(-self.length, None),)]
 
 
 @dataclass(frozen=True)

@@ -21,16 +21,21 @@ from tsvdcli.pipeline.inventory import Inventory, open_windows
 from tsvdcli.selection import Selection
 
 
-def _window(inventory: Inventory, dataset: str | None) -> Window:
+def chosen_name(inventory: Inventory, dataset: str | None) -> str:
+    """The array that `dataset` names, or else the only one that was compressed."""
     if dataset:
-        return inventory.chosen_by(Selection([dataset]))[0]
+        return inventory.chosen_by(Selection([dataset]))[0].name
     lossy = [entry.name for entry in inventory.manifest.arrays if not entry.exact]
     names = lossy or list(inventory.tiled) or inventory.names()
     if len(names) != 1:
         raise OptionError(
             f"the archive holds {len(names)} arrays; pass dataset=, one of: {listing(names, 20)}"
         )
-    return inventory.window(names[0])
+    return names[0]
+
+
+def _window(inventory: Inventory, dataset: str | None) -> Window:
+    return inventory.window(chosen_name(inventory, dataset))
 
 
 def decompress(

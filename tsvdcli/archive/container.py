@@ -4,29 +4,37 @@ from __future__ import annotations
 
 import zlib
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 from functools import partial
 from typing import Any, Self
 
 from tsvdcli.archive.manifest import Manifest
 from tsvdcli.archive.side_data import decode_attachment
 from tsvdcli.arrays import Array
-from tsvdcli.errors import TsvdError, damaged
+from tsvdcli.errors import ArchiveError, TsvdError, damaged, summary_of, unexpected
 from tsvdcli.formats.protocol import Attachment
 from tsvdcli.layout import Layout
 
 
 @contextmanager
-def reading_archive() -> Iterator[None]:
-    """Turn whatever a library makes of damaged bytes into one clear error."""
+def _failing_as(error_for: Callable[[Exception], ArchiveError]) -> Iterator[None]:
     try:
         yield
     except (TsvdError, MemoryError):
         raise
     except Exception as error:
-        detail = (str(error).splitlines() or [""])[0][:80]
-        raise damaged(detail or type(error).__name__) from error
+        raise error_for(error) from error
+
+
+def reading_archive() -> AbstractContextManager[None]:
+    """For work on bytes that have passed their checks, where a failure is no sign of damage."""
+    return _failing_as(unexpected)
+
+
+def reading_container() -> AbstractContextManager[None]:
+    """For the ZIP, zlib or HDF5 layer, whose libraries fail when their own checks do."""
+    return _failing_as(lambda error: damaged(summary_of(error)[:80]))
 
 
 class Deflater:

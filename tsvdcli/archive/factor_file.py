@@ -16,7 +16,7 @@ from typing import IO, Any, Self
 import numpy as np
 
 from tsvdcli.algebra.factors import Factors, multiplied_out
-from tsvdcli.archive.container import Archive, reading_archive
+from tsvdcli.archive.container import Archive, reading_archive, reading_container
 from tsvdcli.archive.entry import ArrayEntry
 from tsvdcli.archive.manifest import MOST_MANIFEST_BYTES, Manifest
 from tsvdcli.arrays import Array, DType, Shape, pieces, real_parts
@@ -290,10 +290,11 @@ class PlainArchive(Archive):
         self._members.close()
 
     def _load(self, name: str, part: slice | None = None) -> Array:
-        shape, dtype = self._members.header(name)
-        require(math.prod(shape) * dtype.itemsize <= self._size, "a member outgrows the file")
-        require(not part or part.stop <= shape[0], "factors do not fit the array")
-        return self._members.load_part(name, part) if part else self._members.load(name)
+        with reading_container():
+            shape, dtype = self._members.header(name)
+            require(math.prod(shape) * dtype.itemsize <= self._size, "a member outgrows the file")
+            require(not part or part.stop <= shape[0], "factors do not fit the array")
+            return self._members.load_part(name, part) if part else self._members.load(name)
 
     def _checked(self, member: Array, name: str) -> Array:
         require(_checksum(member) == self.manifest.checksums[name], f"{name} fails its checksum")
@@ -361,7 +362,8 @@ class PlainArchive(Archive):
                 return decode_tile(data, shape or (1,), dtype).reshape(shape)
 
     def _bytes(self, name: str) -> int:
-        shape, dtype = self._members.header(name)
+        with reading_container():
+            shape, dtype = self._members.header(name)
         return math.prod(shape) * dtype.itemsize
 
     def describe(self, array: int, tile: int) -> dict[str, Any]:

@@ -3,40 +3,75 @@
 from __future__ import annotations
 
 import io
+import struct
 import zipfile
+from contextlib import ExitStack
 from pathlib import Path
+from typing import IO
 
-from tsvdcli.archive.container import Archive, reading_archive
+from tsvdcli.archive.container import Archive, reading_container
 from tsvdcli.archive.factor_file import PlainArchive
 from tsvdcli.archive.packed import MANIFEST, PackedArchive
 from tsvdcli.errors import ArchiveError, damaged
 
+_END_RECORD = struct.Struct("<4s16xH")
+"""The last record of a ZIP file: its signature, and the length of the comment that follows."""
+
+
+def _zip_span(file: IO[bytes], archive: zipfile.ZipFile) -> tuple[int, int]:
+    """Where the archive that the library found begins and ends. It skips other bytes silently."""
+    file.seek(archive.start_dir)
+    tail = file.read()
+    last = tail.rindex(b"PK\x05\x06")
+    end = archive.start_dir + last + _END_RECORD.size + _END_RECORD.unpack_from(tail, last)[1]
+    return min((info.header_offset for info in archive.infolist()), default=0), end
+
+
+def _hdf5_end(head: bytes) -> int:
+    """The length that the superblock gives its file."""
+    start = {0: 40, 1: 44}.get(head[8], 28)
+    return int.from_bytes(head[start : start + 8], "little")
+
+
+def _check_alone(start: int, end: int, size: int) -> None:
+    if start > 0 or end < size:
+        sides = {"before": start, "after": size - end}
+        found = " and ".join(f"{n:,} bytes {side}" for side, n in sides.items() if n > 0)
+        raise ArchiveError(
+            f"it has {found} an archive, as `>>` or `cat` leave them; write each archive to a "
+            "file of its own, or cut this one out with "
+            f"`tail -c +{start + 1} | head -c {end - start}`"
+        )
+
+
+def _opened(source: Path | bytes, file: IO[bytes], stack: ExitStack) -> Archive:
+    head, size = file.read(64), file.seek(0, 2)
+    own = io.BytesIO(source) if isinstance(source, bytes) else source
+    archive: Archive
+    if head.startswith(b"\x89HDF"):
+        archive = stack.enter_context(PlainArchive(own, size))
+        _check_alone(0, _hdf5_end(head), size)
+        return archive
+    if head.startswith(b"version https://git-lfs"):
+        raise ArchiveError("it is a Git LFS pointer; fetch the archive with `git lfs pull`")
+    try:
+        container = stack.enter_context(zipfile.ZipFile(own))
+    except zipfile.BadZipFile as error:
+        if head.startswith(b"PK"):
+            raise damaged("it is cut short, or has other bytes after its end") from error
+        raise ArchiveError("it is not a tsvd archive; `tsvd compress` makes one") from error
+    is_packed = MANIFEST in container.namelist()
+    archive = PackedArchive(container) if is_packed else PlainArchive(container, size)
+    _check_alone(*_zip_span(file, container), size)
+    return archive
+
 
 def open_archive(source: Path | bytes) -> Archive:
-    if isinstance(source, bytes):
-        head, size = source[:32], len(source)
-    else:
-        try:
-            with source.open("rb") as file:
-                head, size = file.read(32), file.seek(0, 2)
-        except OSError as error:
-            raise ArchiveError(f"cannot read it: {error.strerror}; check the path") from error
-    opened = io.BytesIO(source) if isinstance(source, bytes) else source
-    with reading_archive():
-        if head.startswith(b"\x89HDF"):
-            return PlainArchive(opened, size)
-        if head.startswith(b"version https://git-lfs"):
-            raise ArchiveError("it is a Git LFS pointer; fetch the archive with `git lfs pull`")
-        if not head.startswith(b"PK"):
-            raise ArchiveError("it is not a tsvd archive, or is damaged; `tsvd compress` makes one")
-        try:
-            archive = zipfile.ZipFile(opened)
-        except zipfile.BadZipFile as error:
-            raise damaged("it is cut short, or its directory is broken") from error
-        try:
-            if MANIFEST in archive.namelist():
-                return PackedArchive(archive)
-            return PlainArchive(archive, size)
-        except BaseException:
-            archive.close()
-            raise
+    try:
+        file = io.BytesIO(source) if isinstance(source, bytes) else source.open("rb")
+    except OSError as error:
+        raise ArchiveError(f"cannot read it: {error.strerror}; check the path") from error
+    with file, reading_container(), ExitStack() as stack:
+        archive = _opened(source, file, stack)
+        stack.pop_all()
+        return archive

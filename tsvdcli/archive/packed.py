@@ -10,7 +10,7 @@ from typing import IO, Any, TypeAlias
 
 import numpy as np
 
-from tsvdcli.archive.container import Archive, reading_archive
+from tsvdcli.archive.container import Archive, reading_archive, reading_container
 from tsvdcli.archive.manifest import MOST_MANIFEST_BYTES, Manifest
 from tsvdcli.arrays import Array, DType, Shape
 from tsvdcli.bitstream.bases.basis import LONGEST_MATRIX, Kind, is_fourier
@@ -118,7 +118,10 @@ class PackedArchive(Archive):
         content = self._shared.get(place, place)
         if not isinstance(content, bytes):
             content = self._shared.get(content, content)
-        return content if isinstance(content, bytes) else self._zip.read(_tile_name(content))
+        if isinstance(content, bytes):
+            return content
+        with reading_container():
+            return self._zip.read(_tile_name(content))
 
     def close(self) -> None:
         self._zip.close()
@@ -159,5 +162,5 @@ class PackedArchive(Archive):
         return layout, matrix
 
     def _deflated(self, index: int) -> Iterator[bytes]:
-        with self._zip.open(f"a{index}") as file:
+        with reading_container(), self._zip.open(f"a{index}") as file:
             yield from iter(lambda: file.read(1 << 20), b"")

@@ -16,7 +16,7 @@ from tsvdcli.archive.entry import MOST_AXES
 from tsvdcli.bitstream.exact import decode_exact
 from tsvdcli.bitstream.strings import read_string
 from tsvdcli.bitstream.wire import Reader
-from tsvdcli.errors import require
+from tsvdcli.errors import damaged, require
 from tsvdcli.formats.storage.skeleton import PieceReader
 from tsvdcli.scratch import Scratch
 
@@ -56,10 +56,13 @@ class _Fields(PieceReader):
 
 def _inflated(stored: Iterable[bytes]) -> Iterator[bytes]:
     stream = zlib.decompressobj()
-    for data in stored:
-        while piece := stream.decompress(data, _PIECE):
-            yield piece
-            data = stream.unconsumed_tail
+    try:
+        for data in stored:
+            while piece := stream.decompress(data, _PIECE):
+                yield piece
+                data = stream.unconsumed_tail
+    except zlib.error as error:
+        raise damaged("side data does not inflate") from error
     require(stream.eof, "side data ends early")
 
 

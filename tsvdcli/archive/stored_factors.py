@@ -15,8 +15,13 @@ from tsvdcli.bitstream.body import Body, decode_gains
 from tsvdcli.bitstream.filter import WEIGHT_UNIT, Filter
 from tsvdcli.bitstream.scaling import Scaling
 from tsvdcli.bitstream.tile import Coding, LossyTile, coding_of, main_part
+from tsvdcli.layout import Split
 from tsvdcli.threads import thread_map
 
+NO_FACTORS = (
+    "it holds no factors, since another coding was smaller; get some with `tsvd factors` and "
+    "--rank or --tol, or compress the original with --factored-only or into a .npz file"
+)
 _ORDINARY_EXPONENT = 60
 """Beyond this power of two, S is kept in double precision."""
 
@@ -43,6 +48,12 @@ def _as_tensor(matrices: Array, tubes: list[Basis]) -> Array:
     return np.ascontiguousarray(np.moveaxis(work, (-2, -1), (0, 1)))
 
 
+def _padded(along: Array, split: Split | None) -> Array:
+    """Something that has an item for each index of a split axis, with the first one repeated."""
+    extra = -split.length % split.width if split else 0
+    return np.concatenate([along[:1].repeat(extra, 0), along])
+
+
 def _finishing(body: Body | version1.Body, scaling: Scaling) -> dict[str, Any]:
     """What the decoder does between the product and the rounding."""
     members: dict[str, Any] = {
@@ -50,7 +61,7 @@ def _finishing(body: Body | version1.Body, scaling: Scaling) -> dict[str, Any]:
         "filter_weights": np.zeros((0, 2)), "gains": 1.0, "offset": float(scaling.origin),
     }  # fmt: skip
     if isinstance(body, Body) and body.filter:
-        restoring = Filter.read(body.filter, math.prod(body.shape))
+        restoring = Filter.read(body.filter, math.prod(body.header.layout.shape))
         members |= {
             "filter_order": (2, 0, 1)
             if body.order == body.header.layout.slice_order
@@ -60,17 +71,27 @@ def _finishing(body: Body | version1.Body, scaling: Scaling) -> dict[str, Any]:
             "filter_weights": restoring.weights / WEIGHT_UNIT,
         }
     if isinstance(body, Body) and body.gains:
-        members["gains"] = decode_gains(body.gains, body.shape)
+        gains, split = decode_gains(body.gains, body.shape), body.header.layout.split
+        is_padded = split and split.axis == len(body.shape) - gains.ndim
+        members["gains"] = _padded(gains, split) if is_padded else gains
     return members
 
 
 class StoredFactors:
-    """Those of one tile. `indices` are the tile's that they cover, along each axis."""
+    """Those of one tile. `indices` are the tile's that they cover, along each axis.
+
+    The padding of a split axis bears the axis's first index. It comes before the true values,
+    which replace it when they are assigned in order.
+    """
 
     def __init__(
         self, body: Body | version1.Body, scaling: Scaling, indices: tuple[Array, ...]
     ) -> None:
-        self._body, self._scaling, self.indices = body, scaling, indices
+        self._body, self._scaling, split = body, scaling, body.header.layout.split
+        self.indices = [
+            _padded(along, split if split and split.axis == axis else None)
+            for axis, along in enumerate(indices)
+        ]
         self._tubes = body.header.bases_of(body.header.layout.tubes)
         self._ranks = body.ranks()[0]
         self.rank = max(int(self._ranks.max()), 1)
@@ -119,7 +140,8 @@ class StoredFactors:
         members = {
             "Q": Q, "S": S, "V": V,
             **{"M" + str(axis) * (axis > 2): basis.matrix for axis, basis in enumerate(long, 2)},
-            "ranks": self._ranks, "shape": body.shape, "axis_order": layout.order,
+            "ranks": self._ranks, "axis_order": layout.order,
+            "shape": (*map(len, self.indices), *body.shape[len(self.indices) :]),
             "axis_sizes": layout.sizes(layout.order), **_finishing(body, self._scaling),
         }  # fmt: skip
         return {name: np.asarray(member) for name, member in members.items()}

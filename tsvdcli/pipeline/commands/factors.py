@@ -11,10 +11,16 @@ import numpy as np
 
 from tsvdcli.algebra.decompose import Progress
 from tsvdcli.archive.container import Archive, reading_archive
-from tsvdcli.archive.factor_file import PLAIN_SUFFIXES, MemberWriter, member_name, name_member
+from tsvdcli.archive.factor_file import (
+    PLAIN_SUFFIXES,
+    MemberWriter,
+    as_member,
+    member_name,
+    name_member,
+)
 from tsvdcli.archive.opening import open_archive
 from tsvdcli.archive.packed import PackedArchive
-from tsvdcli.archive.stored_factors import StoredFactors
+from tsvdcli.archive.stored_factors import NO_FACTORS, StoredFactors
 from tsvdcli.arrays import Array, is_numeric
 from tsvdcli.errors import InputError, OptionError
 from tsvdcli.formats.protocol import Source
@@ -24,7 +30,7 @@ from tsvdcli.pipeline.files import check_output, readable, writable
 from tsvdcli.pipeline.inventory import open_windows
 from tsvdcli.pipeline.job import Job, Outcome
 from tsvdcli.pipeline.review.report import Report, archive_report
-from tsvdcli.pipeline.storing.plain_factors import factor_source
+from tsvdcli.pipeline.storing.plain_factors import Setting, factor_source
 from tsvdcli.pipeline.tiles import room_for_data
 from tsvdcli.selection import Selection
 from tsvdcli.threads import using_threads
@@ -48,6 +54,16 @@ def _chosen_arrays(archive: Archive, selection: Selection) -> list[int]:
     return chosen
 
 
+def _setting(archive: Archive, array: int) -> Setting | None:
+    """The archive's layout and tube transform, where plain factors can have them."""
+    setting = (
+        archive.tube_setting(array) if archive.manifest.arrays[array].tile_count == 1 else None
+    )
+    if not setting or not (split := setting[0].split):
+        return setting
+    return None if split.length % split.width else (replace(setting[0], split=None), setting[1])
+
+
 def _write_decomposed(
     archive: Archive, job: Job, staged: Path, is_hdf5: bool, progress: Progress
 ) -> Report:
@@ -58,7 +74,7 @@ def _write_decomposed(
         Variable(w.name, w.shape, w.dtype, w.read, entries[k].fills)
         for k, w in zip(chosen, map(windows.__getitem__, chosen), strict=True)
     ]
-    settings = [archive.tube_setting(k) if entries[k].tile_count == 1 else None for k in chosen]
+    settings = [_setting(archive, k) for k in chosen]
     errors = [entries[k].errors.rmse / (entries[k].scales[0] or 1) for k in chosen]
     tol = min([_EXPORT_TOLERANCE, *(max(error / 100, 1e-12) for error in errors if error)])
     is_cut = cut.rank or cut.tol
@@ -97,10 +113,7 @@ def _write_stored(
     with reading_archive():
         sizes = [(found.rank, found.nbytes) for tile in tiles if (found := factors_of(*tile[:2]))]
     if not sizes:
-        raise InputError(
-            "it holds no factors, since another coding was smaller; give --rank or --tol in place "
-            "of --stored, or compress the original with --factored-only or into a .npz file"
-        )
+        raise InputError(NO_FACTORS)
     rank, largest = map(max, zip(*sizes, strict=True))
     if _COPIES_HELD * largest > room_for_data(job.options.memory):
         more = math.ceil(_COPIES_HELD * largest / 2**30 + 0.3)
@@ -111,7 +124,12 @@ def _write_stored(
             with reading_archive(), np.errstate(all="ignore"):
                 found = factors_of(array, number)
                 named = found.members() if found else {"X": archive.decode(array, number)}
+                if found:
+                    named["transform"] = name_member(archive.describe(array, number)["transform"])
+                named["tsvd_tile"] = as_member(archive.tile(array, number)[0])
             named["name"] = name_member(entries[array].name)
+            named["dtype"] = name_member(entries[array].native_type.str)
+            named["tsvd_region"] = np.array([(part.start, part.stop) for part in region], np.int64)
             for axis, part in enumerate(region):
                 along = np.arange(part.start, part.stop)
                 named[f"along{axis}"] = along[found.indices[axis]] if found else along

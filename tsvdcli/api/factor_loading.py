@@ -1,0 +1,191 @@
+"""`load_factors`: the Q, S and V that a file holds, and the array that they stand for."""
+
+from __future__ import annotations
+
+import functools
+import os
+from collections.abc import Callable, Iterator
+from contextlib import closing
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from tsvdcli.algebra.factors import Factors
+from tsvdcli.algebra.transforms import tube_transform
+from tsvdcli.api.reading import chosen_name
+from tsvdcli.api.reading import open as open_array
+from tsvdcli.archive.container import Archive, reading_archive
+from tsvdcli.archive.factor_file import PlainArchive
+from tsvdcli.archive.opening import open_archive
+from tsvdcli.archive.packed import PackedArchive
+from tsvdcli.archive.stored_factors import NO_FACTORS, StoredFactors
+from tsvdcli.archive.stored_file import StoredFile, factors_in
+from tsvdcli.arrays import Array, Region, Shape, whole
+from tsvdcli.errors import InputError, OptionError
+from tsvdcli.pipeline.inventory import Inventory, open_windows
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class FactorSet(Factors):
+    """The factors of one `region` of an array. `ranks` has the rank of each frontal slice."""
+
+    region: Region
+    transform: str
+    ranks: Array
+
+    def slices(self) -> Iterator[tuple[Array, Array, Array]]:
+        """U, s and V of each frontal slice under the tube transform, cut at that slice's rank.
+
+        The slice is `U * s @ V.conj().T`.
+        """
+        dtype = np.result_type(*self, *([np.complex64] if self.M is None else []))
+        if self.M is None:
+            axes = tuple(range(2, self.Q.ndim))
+            spectra = (np.fft.fftn(factor, axes=axes).astype(dtype) for factor in self)
+            Q, S, V = (np.moveaxis(f.reshape(*f.shape[:2], -1), 2, 0) for f in spectra)
+        else:
+            tubes = tube_transform(self.M, self.Q.shape[2:], dtype.kind == "c")
+            Q, S, V = (tubes.forward(factor, dtype) for factor in self)
+        for k, rank in enumerate(self.ranks.ravel()):
+            yield Q[k, :, :rank], S[k].diagonal()[:rank].real, V[k, :, :rank]
+
+
+class ArrayFactors:
+    """The factors of one array. It unpacks as `Q, S, V`.
+
+    A large array is stored in tiles, each with factors of its own, which `sets` lists. Where there
+    is one set, its `Q`, `S`, `V`, `M`, `transform`, `tubal_rank`, `ranks`, `slices()` and
+    `to_tensor()` can be had from this object too.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        shape: Shape,
+        load_sets: Callable[[], list[FactorSet]],
+        load_values: Callable[[], Array],
+    ) -> None:
+        self.name, self.shape = name, shape
+        self._load_sets, self._load_values = load_sets, load_values
+
+    @functools.cached_property
+    def sets(self) -> list[FactorSet]:
+        return self._load_sets()
+
+    def to_array(self) -> Array:
+        """The array in the original's shape, type and units, as `tsvd decompress` restores it."""
+        return self._load_values()
+
+    def _only_set(self) -> FactorSet:
+        if len(self.sets) > 1:
+            raise OptionError(
+                f"the array is stored in {len(self.sets)} tiles, each with its own factors; take "
+                "them from .sets, or get one t-SVD of the whole with `tsvd factors --tol`"
+            )
+        return self.sets[0]
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in _OF_THE_ONLY_SET:
+            raise AttributeError(f"'ArrayFactors' object has no attribute {name!r}")
+        return getattr(self._only_set(), name)
+
+    def __iter__(self) -> Iterator[Array]:
+        return iter(self._only_set())
+
+    def __repr__(self) -> str:
+        return f"<ArrayFactors of {self.name!r}, shape {self.shape}>"
+
+
+_OF_THE_ONLY_SET = {
+    "Q", "S", "V", "M", "transform", "tubal_rank", "tensor_shape", "ranks", "slices", "to_tensor",
+}  # fmt: skip
+
+
+def _stored_set(members: dict[str, Array], region: Region) -> FactorSet:
+    factors, ranks = factors_in(members), members["ranks"].ravel()
+    count = factors.Q[0, 0].size
+    if len(ranks) != count:  # under the FFT, a slice and its conjugate share one matrix
+        ranks = ranks[np.minimum(np.arange(count), count - np.arange(count))]
+    named = members.get("transform", np.array(b"fft" if factors.M is None else b"M"))
+    Q, S, V = factors
+    return FactorSet(
+        Q, S, V, factors.M, region=region, transform=named.item().decode(), ranks=ranks
+    )
+
+
+def _plain_set(archive: PlainArchive, index: int) -> FactorSet:
+    """The tiles of plain factors share S and one of Q and V, so together they are one t-SVD."""
+    entry = archive.manifest.arrays[index]
+    tiles = [archive.plain_tile(index, tile).factors for tile in range(entry.tile_count)]
+    Q, S, V = tiles[0]
+    if archive.blocking(index).cuts_rows:
+        Q = np.concatenate([tile.Q for tile in tiles])
+    else:
+        V = np.concatenate([tile.V for tile in tiles])
+    transform = archive.describe(index, 0)["transform"]
+    ranks = np.full(Q[0, 0].size, len(S))
+    return FactorSet(
+        Q, S, V, tiles[0].M, region=whole(entry.shape), transform=transform, ranks=ranks
+    )
+
+
+def _tiles_with_factors(archive: Archive, index: int) -> Iterator[tuple[StoredFactors, Region]]:
+    if isinstance(archive, PackedArchive):
+        for tile, region in enumerate(archive.manifest.arrays[index].tiles()):
+            if found := StoredFactors.of_tile(*archive.tile(index, tile)):
+                yield found, region
+
+
+def _of_archive(path: Path, dataset: str | None) -> ArrayFactors:
+    with (
+        open_archive(path) as archive,
+        closing(Inventory(archive, open_windows(archive))) as inventory,
+        reading_archive(),
+    ):
+        name = chosen_name(inventory, dataset)
+        names = [entry.name for entry in archive.manifest.arrays]
+        index = names.index(name) if name in names else None
+        if index is None or not (
+            archive.has_factors(index)
+            if isinstance(archive, PlainArchive)
+            else any(_tiles_with_factors(archive, index))
+        ):
+            raise InputError(f"{path}: {NO_FACTORS}")
+        shape = archive.manifest.arrays[index].shape
+
+    def load_sets() -> list[FactorSet]:
+        with open_archive(path) as archive, reading_archive(), np.errstate(all="ignore"):
+            if isinstance(archive, PlainArchive):
+                return [_plain_set(archive, index)]
+            tiles = _tiles_with_factors(archive, index)
+            return [_stored_set(found.members(), region) for found, region in tiles]
+
+    def load_values() -> Array:
+        with open_array(path, dataset=name) as array:
+            return np.asarray(array[...])
+
+    return ArrayFactors(name, shape, load_sets, load_values)
+
+
+def _of_stored_file(file: StoredFile, dataset: str | None) -> ArrayFactors:
+    name = file.chosen_name(dataset)
+
+    def load_sets() -> list[FactorSet]:
+        sets = [_stored_set(tile, region) for tile, region in file.tiles(name) if "Q" in tile]
+        if not sets:
+            raise InputError(f"{file.path}: {NO_FACTORS}")
+        return sets
+
+    return ArrayFactors(name, file.shape(name), load_sets, lambda: file.values(name))
+
+
+def load_factors(path: str | os.PathLike[str], dataset: str | None = None) -> ArrayFactors:
+    """The factors in an archive, a file of plain factors, or a file from `tsvd factors --stored`.
+
+    `dataset` names one array of several.
+    """
+    path = Path(path).absolute()
+    stored = StoredFile.open(path)
+    return _of_stored_file(stored, dataset) if stored else _of_archive(path, dataset)
