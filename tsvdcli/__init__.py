@@ -20,6 +20,7 @@ from tsvdcli.errors import (
 if TYPE_CHECKING:
     from tsvdcli.algebra.factors import Factors
     from tsvdcli.algebra.products import teye, tprod, tqr, ttranspose, tubal_rank
+    from tsvdcli.api.completion import complete
     from tsvdcli.api.compression import compress
     from tsvdcli.api.factor_loading import load_factors
     from tsvdcli.api.factorisation import tsvd
@@ -29,8 +30,8 @@ __version__ = "3.0.0"
 
 __all__ = [
     "ArchiveError", "ClusterError", "Factors", "InputError", "LazyArray", "MissingExtraError",
-    "OptionError", "OutputError", "TargetError", "TsvdError", "TsvdWarning", "compress",
-    "decompress", "load_factors", "open", "teye", "tprod", "tqr", "tsvd", "ttranspose",
+    "OptionError", "OutputError", "TargetError", "TsvdError", "TsvdWarning", "complete",
+    "compress", "decompress", "load_factors", "open", "teye", "tprod", "tqr", "tsvd", "ttranspose",
     "tubal_rank",
 ]  # fmt: skip
 
@@ -38,6 +39,7 @@ __all__ = [
 _HOMES = {
     "Factors": "algebra.factors",
     "tsvd": "api.factorisation",
+    "complete": "api.completion",
     "compress": "api.compression",
     "load_factors": "api.factor_loading",
     **dict.fromkeys(("teye", "tprod", "tqr", "ttranspose", "tubal_rank"), "algebra.products"),

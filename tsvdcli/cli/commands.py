@@ -175,6 +175,27 @@ def spectrum(file: str, **arguments: Any) -> None:
     _run("spectrum", arguments | {"inputs": [file]})
 
 
+@tsvd.command(
+    cls=p.GroupedCommand,
+    epilog=_examples(
+        "tsvd complete cloudy.nc -o clear.nc --report clear.html",
+        "tsvd complete sensors.npy --missing -999 -o filled.npy",
+    ),
+)
+@click.argument("inputs", metavar="INPUT...", nargs=-1, required=True, type=p.PATH)
+@p.output("A file or folder in the input's format, unless its suffix names another.")
+@p.together(p.filling, p.report, p.as_json, p.force, p.quiet, p.strict, p.choices, p.raw)
+@p.batch_outputs("npy, npz, h5, mat, tif, png, raw or zarr.  [default: the input's]")
+@p.together(p.jobs, p.threads, p.memory)
+def complete(**arguments: Any) -> None:
+    """Fill the gaps of an array from its known values, and estimate the error.
+
+    INPUT is anything that `compress` takes. Known values stay as they are, bit for bit. A place
+    that has no value in any frame, such as land in a map of the sea, stays a gap.
+    """
+    _run("complete", arguments)
+
+
 def _fail(message: str, status: int) -> None:
     click.echo(f"tsvd: {printable(message)}", err=True)
     sys.exit(status)

@@ -8,6 +8,7 @@ import click
 
 from tsvdcli.errors import OutputError, listing
 from tsvdcli.reports import lines, wording
+from tsvdcli.reports.completion import fillings
 from tsvdcli.reports.summary import summary_lines
 from tsvdcli.reports.tables import to_json
 from tsvdcli.reports.wording import Report, printable
@@ -53,6 +54,8 @@ def _one_line(command: str, report: Report) -> str:
     route = f"{report['input']} → {report.get('output')}"
     if report.get("skipped"):
         return f"{route}: skipped, since it exists"
+    if command == "complete":
+        return f"{route}: {fillings(report)}"
     error = f"relative error {wording.number(report['relative_error'])}"
     error += " at worst" * (len(report.get("arrays", ())) > 1)
     if command == "verify":
@@ -62,7 +65,8 @@ def _one_line(command: str, report: Report) -> str:
     if command == "decompress":
         header = f" and {report['header']}" if report.get("header") else ""
         return f"{route}{header}: restored in {report['seconds']:.1f} s"
-    return f"{route}: {wording.times(lines.ratio(report))}, {error}, {report['seconds']:.1f} s"
+    ratio, seconds = wording.times(lines.ratio(report)), f"{report['seconds']:.1f} s"
+    return f"{route}: {ratio}, {error}, {seconds}{lines.without_factors(report)}"
 
 
 def _for_people(command: str, report: Report, in_batch: bool, verbose: bool) -> None:

@@ -67,6 +67,8 @@ class Placement:
             raise OptionError("the name of the output is empty; give one")
         if command == "factors" and not (output or folder or to):
             raise OptionError("say where the factors go: give -o FILE.npz, --output-dir or --to")
+        if command == "complete" and not (output or folder):
+            raise OptionError("say where the completed data goes: give -o or --output-dir")
         suffix = "" if to is None else _checked_suffix(command, to)
         if output is None or _names_folder(output, inputs):
             return cls(None, output or folder, suffix, output is not None and len(inputs) == 1)
@@ -105,6 +107,13 @@ class Placement:
         return self.file or self._place(
             Path(_own_name(archive)).stem + (self.to or ".npz"), archive
         )
+
+    def completed_of(self, source: str) -> str:
+        """In a folder it keeps its name. A folder from -o stands for an input that is a folder."""
+        if self.folder and self.may_be_output and os.path.isdir(source):
+            return self.folder
+        name = Path(_own_name(os.path.abspath(source) if source != STREAM else source))
+        return self.file or self._place(name.stem + (self.to or name.suffix), source)
 
     def restored_of(self, archive: str, is_part: bool) -> str:
         """Empty if the archive cannot be read, which its own job will report."""

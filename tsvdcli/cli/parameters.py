@@ -128,6 +128,12 @@ export = together(
     _option(0, "--rank", type=int, metavar="R", help="Cut the t-SVD of the restored array at R."),
     _option(0, "--tol", type=_NUMBER, metavar="E", help="Or at this relative error."),
 )
+filling = together(
+    _option(0, "--missing", "keep", multiple=True, metavar="VALUE",
+            help="This value marks a gap too, besides NaN and fill values. May repeat."),
+    _option(0, "--frame-axis", metavar="AXIS",
+            help="The axis along which the frames lie. A number or a name.  [default: time]"),
+)
 targets = together(
     _option(0, "--tol", type=_NUMBER, metavar="E",
             help="Relative error bound, like 0.05 or 5%. 0 is exact.  [default: 0.01, or less "

@@ -43,6 +43,7 @@ _COMMANDS = {
     "decompress": _Command("decompress", "decompress_file", "restoring"),
     "info": _Command("verify", "describe_file", "reading"),
     "verify": _Command("verify", "verify_file", "checking"),
+    "complete": _Command("complete", "complete_file", "reading"),
     "spectrum": _Command("spectrum", "spectrum_file", "trying tolerances"),
 }
 _MOST_INPUTS_DRAWN = 20
@@ -113,6 +114,8 @@ def _output_of(
     if command == "compress":
         is_stack = selection.stack and selection.listed
         return placement.stack_of(source) if is_stack else placement.archive_of(source)
+    if command == "complete":
+        return placement.completed_of(source)
     if command == "decompress":
         return placement.restored_of(source, is_part)
     return placement.factors_of(source) if command == "factors" else placement.file or ""
@@ -127,6 +130,7 @@ def run_command(command: str, arguments: dict[str, Any]) -> int:
     processes, scheduler = take("jobs", 1), take("scheduler", None)
     index, tolerances = take("index", None), take("tolerances", ())
     cut = Cut(take("stored"), take("rank"), take("tol")) if command == "factors" else Cut()
+    frame_axis = Options.from_names(per=take("frame_axis", None)).per
     strict, verbose = take("strict", False), take("verbose", False)
     _check_stdin([*inputs, arguments.get("files_from")], scheduler)
     batch.stop_on_termination()
@@ -159,6 +163,7 @@ def run_command(command: str, arguments: dict[str, Any]) -> int:
             source, other, selection, options, force=force, scheduler=scheduler, index=index,
             tolerances=tolerances, with_figures=k < drawn, cut=cut, strict=strict,
             to=placement.to, compares=compares, skipped=resume and bool(other) and is_taken(other),
+            frame_axis=frame_axis,
         )
         for k, ((source, selection), other) in enumerate(zip(chosen, others, strict=True))
     ]  # fmt: skip

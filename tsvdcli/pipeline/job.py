@@ -45,6 +45,7 @@ class Job:
     to: str = ""
     compares: bool = False
     skipped: bool = False
+    frame_axis: str | int | None = None
 
     @property
     def suffix(self) -> str:

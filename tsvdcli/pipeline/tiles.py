@@ -20,6 +20,11 @@ def room_for_data(memory: int) -> int:
     return max(memory - _PROGRAM_BYTES, memory // 2)
 
 
+def memory_for_data(size: int) -> int:
+    """The least --memory that has room for this many bytes."""
+    return min(size + _PROGRAM_BYTES, 2 * size)
+
+
 def most_tile_values(dtype: DType, memory: int) -> int:
     """Each real value needs its own bytes twice, and up to 30 more in working arrays."""
     each = 2 * dtype.itemsize + (60 if dtype.kind == "c" else 30)

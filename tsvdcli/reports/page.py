@@ -14,6 +14,7 @@ from tsvdcli.pipeline.job import Outcome
 from tsvdcli.pipeline.review.figures import Figures, Frame
 from tsvdcli.reports import lines, rows, wording
 from tsvdcli.reports.charts import chart, pictures
+from tsvdcli.reports.completion import filling, fillings
 from tsvdcli.reports.summary import summary_lines
 from tsvdcli.reports.wording import Report, number
 
@@ -69,15 +70,19 @@ def _bars(items: Sequence[tuple[str, float | None]]) -> str:
     )
 
 
-def _frame(frame: Frame, is_worst: bool) -> str:
-    addresses, reach = pictures(frame.original, frame.restored)
-    title = f"{'Worst frame' if is_worst else 'Frame'} {frame.name}: RMSE {number(frame.rmse, 3)}"
-    captions = ("Original", "Restored", f"Difference, ±{number(reach, 3)}")
+def _pictures(title: str, addresses: Sequence[str], captions: Sequence[str]) -> str:
     figures = (
         f'<figure><img src="{address}" alt="{caption}">{_tag("figcaption", caption)}</figure>'
         for address, caption in zip(addresses, captions, strict=True)
     )
     return _box("frame", [_tag("p", title), *figures])
+
+
+def _frame(frame: Frame, is_worst: bool) -> str:
+    addresses, reach = pictures(frame.original, frame.restored)
+    title = f"{'Worst frame' if is_worst else 'Frame'} {frame.name}: RMSE {number(frame.rmse, 3)}"
+    captions = ("Original", "Restored", f"Difference, ±{number(reach, 3)}")
+    return _pictures(title, addresses, captions)
 
 
 def _rank_chart(curve: Array, rank: int | None = None, title_end: str = "") -> str:
@@ -210,8 +215,22 @@ def _spectrum_section(report: Report) -> Iterator[str]:
         yield _box("charts", [_rank_chart(np.array(array["error_by_rank"]))])
 
 
+def _completion_section(outcome: Outcome) -> Iterator[str]:
+    for index, array in enumerate(outcome.report.get("arrays", [outcome.report])):
+        yield _tag("h3", f"{array['name']}: {wording.shape_and_type(array)}")
+        yield _tag("p", f"Result: {filling(array)}.")
+        for frame in outcome.figures[index].frames if index in outcome.figures else ():
+            addresses, _ = pictures(frame.original, frame.restored)
+            shown = _pictures(f"Frame {frame.name}", addresses[:2], ("Before", "After"))
+            yield _box("frames", [shown])
+    hint = "Gaps are sand-coloured. The estimate is the error on known values that were hidden."
+    yield _tag("p", hint, "hint")
+
+
 def _batch_row(place: int, report: Report) -> list[str]:
     name = f'<td><a href="#input{place}">{_tag("span", report["input"])}</a></td>'
+    if "filled" in report and not report.get("error"):
+        return [name, _cell("", fillings(report), 4)]
     if report.get("error") or "target" not in report:
         return [name, _cell("", "failed" if report.get("error") else "skipped", 4)]
     state = "skipped" if report.get("skipped") else "done"
@@ -248,6 +267,8 @@ def _section(place: int, outcome: Outcome) -> str:
     parts += [_tag("p", "Warning: " + warning, "warning") for warning in report["warnings"]]
     if "target" in report:
         parts += _archive_section(outcome)
+    elif "filled" in report:
+        parts += _completion_section(outcome)
     elif "source_bytes" in report:
         parts += _spectrum_section(report)
     return f'<section id="input{place}">{"".join(parts)}</section>'

@@ -17,6 +17,10 @@ _COLUMNS = (
     "compression_ratio", "parameter_ratio", "seconds", "warnings", "error", "skipped",
     "source_ratio", "verified", "whole_tubal_rank", "whole_parameter_ratio", "stored_as_factors",
 )  # fmt: skip
+_COMPLETION_COLUMNS = (
+    "input", "output", "shape", "dtype", "gaps", "filled", "gaps_left", "places_never_known",
+    "estimated_rmse", "seconds", "warnings", "error", "skipped",
+)  # fmt: skip
 
 
 def _strict(value: Any) -> Any:
@@ -55,7 +59,8 @@ def to_csv(reports: list[Report], earlier: Sequence[Report] = ()) -> str:
     rows = [{key: _cell(value) for key, value in row.items()} for row in spectra or reports]
     named = {row["input"] for row in rows}
     out = io.StringIO()
-    writer = csv.DictWriter(out, list(spectra[0]) if spectra else _COLUMNS, extrasaction="ignore")
+    columns = _COMPLETION_COLUMNS if any("filled" in r for r in [*earlier, *reports]) else _COLUMNS
+    writer = csv.DictWriter(out, list(spectra[0]) if spectra else columns, extrasaction="ignore")
     writer.writeheader()
     writer.writerows([row for row in earlier if row["input"] not in named] + rows)
     return out.getvalue()

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
 
 from tsvdcli.algebra.decompose import Progress
@@ -12,7 +12,7 @@ from tsvdcli.archive.container import Archive
 from tsvdcli.archive.manifest import Manifest
 from tsvdcli.archive.opening import open_archive
 from tsvdcli.errors import OptionError, OutputError, TsvdError, listing, require, unexpected
-from tsvdcli.formats.protocol import Contents
+from tsvdcli.formats.protocol import Attachment, Contents
 from tsvdcli.formats.table import FORMATS, Part
 from tsvdcli.pipeline.commands.destination import Destination, destination_of
 from tsvdcli.pipeline.files import check_output, readable, writable
@@ -69,12 +69,12 @@ def _contents(job: Job, archive: Archive, inventory: Inventory, to: Destination)
     return Contents(chosen)
 
 
-def _header_to_write(job: Job, archive: Archive, to: Destination) -> bytes | None:
+def header_to_write(job: Job, attachments: Sequence[Attachment], to: Destination) -> bytes | None:
     """The header of a pair, unless it is in place already."""
     if to.header is None:
         return None
-    require(len(archive.attachments) == 2, "its header is missing")
-    header = b"".join(archive.attachments[-1]())
+    require(len(attachments) == 2, "its header is missing")
+    header = b"".join(attachments[-1]())
     is_there = to.header.is_file() and to.header.stat().st_size == len(header)
     if is_there and to.header.read_bytes() == header:
         return None
@@ -97,6 +97,22 @@ def _warnings(job: Job, manifest: Manifest, to: Destination, contents: Contents)
     return warnings
 
 
+def write_contents(job: Job, to: Destination, contents: Contents, header: bytes | None) -> None:
+    with writable(
+        to.path, job.force, is_part=job.selection.is_partial and to.format.holds_files
+    ) as staged:
+        size = sum(math.prod(array.shape) * array.dtype.itemsize for array in contents.arrays)
+        if to.format.is_uncompressed and size > shutil.disk_usage(staged.parent).free:
+            raise OutputError(
+                f"its {size:,} bytes do not fit on the disk; choose another with -o"
+            )
+        with restoring():
+            to.format.write(staged, contents)
+        if header is not None:  # first, so that a data file never stands without it
+            with writable(str(to.header), job.force) as staged_header:
+                staged_header.write_bytes(header)
+
+
 def decompress_file(job: Job, progress: Progress) -> Outcome:
     with (
         readable(job.input) as path,
@@ -107,22 +123,10 @@ def decompress_file(job: Job, progress: Progress) -> Outcome:
         manifest = archive.manifest
         to = destination_of(job, manifest)
         check_output(to.path, job.input, job.force, to.format.is_folder)
-        header = _header_to_write(job, archive, to)
+        header = header_to_write(job, archive.attachments, to)
         contents = _contents(job, archive, inventory, to)
         warnings = _warnings(job, manifest, to, contents)
         job.heed(warnings)
-        with writable(
-            to.path, job.force, is_part=job.selection.is_partial and to.format.holds_files
-        ) as staged:
-            size = sum(math.prod(array.shape) * array.dtype.itemsize for array in contents.arrays)
-            if to.format.is_uncompressed and size > shutil.disk_usage(staged.parent).free:
-                raise OutputError(
-                    f"its {size:,} bytes do not fit on the disk; choose another with -o"
-                )
-            with restoring():
-                to.format.write(staged, contents)
-            if header is not None:  # first, so that a data file never stands without it
-                with writable(str(to.header), job.force) as staged_header:
-                    staged_header.write_bytes(header)
+        write_contents(job, to, contents, header)
         report = archive_report(archive, path.stat().st_size) | {"warnings": warnings}
         return Outcome(report | ({"header": str(to.header)} if to.header else {}))

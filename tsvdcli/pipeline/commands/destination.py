@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from tsvdcli.archive.manifest import Manifest
 from tsvdcli.errors import OptionError
@@ -17,6 +17,14 @@ _NOT_WRITTEN = (
     ".csv", ".txt", ".gif", ".jpg", ".jpeg", ".bmp", ".pgm", ".ppm", ".tsvd", ".nii", ".nii.gz",
     ".hdr",
 )  # fmt: skip
+
+
+class Origin(NamedTuple):
+    """What a manifest says of its input, for an input that is in no archive."""
+
+    format: str
+    structure: dict[str, Any]
+    suffix: str
 
 
 @dataclass(frozen=True)
@@ -45,7 +53,7 @@ def default_name(name: str, manifest: Manifest, is_part: bool) -> str:
     return stem + ".restored" * (stem + suffix == Path(name).name) + suffix
 
 
-def _as_it_was(path: str, manifest: Manifest) -> Destination:
+def _as_it_was(path: str, manifest: Manifest | Origin) -> Destination:
     own, structure, name = FORMATS[manifest.format], manifest.structure, path.lower()
     if not is_special(path) and (pair := own.pair_at(Path(path), structure)):
         return Destination(str(pair.data), own, structure, pair.header)
@@ -54,7 +62,7 @@ def _as_it_was(path: str, manifest: Manifest) -> Destination:
     return Destination(path, own, structure)
 
 
-def destination_of(job: Job, manifest: Manifest) -> Destination:
+def destination_of(job: Job, manifest: Manifest | Origin) -> Destination:
     """The output's suffix names its format. Any other suffix means the input's."""
     own, path = FORMATS[manifest.format], job.other
     name = "" if path.endswith("/") and own.is_folder else Path(path).name.lower()

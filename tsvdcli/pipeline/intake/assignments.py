@@ -74,7 +74,7 @@ def _described(variable: Variable) -> str:
     return f"{variable.name} ({shape}, {math.prod(variable.shape):,} values{example})"
 
 
-def _axis_of(variable: Variable, per: str | int | None) -> int | None:
+def axis_of(variable: Variable, per: str | int | None) -> int | None:
     order = len(variable.shape)
     if isinstance(per, int):
         return per % order if -order <= per < order else None
@@ -123,7 +123,7 @@ def _assignment(
         with reading_input():
             if is_mixed_table(variable):
                 return plain.kept_exactly("a table of mixed columns")
-    per = _axis_of(variable, options.per)
+    per = axis_of(variable, options.per)
     if per is None and options.target.is_default:
         per = variable.channel_axis
     if per is None and (options.target.tol or options.target.psnr or options.of_range):
@@ -139,7 +139,7 @@ def _check_axes(assignments: Sequence[Assignment]) -> None:
     """An array need not have the axis of --per, as a surface field has no level; but one must."""
     for per in dict.fromkeys(a.options.per for a in assignments if a.options.per is not None):
         asked = [a.variable for a in assignments if a.options.per == per and a.is_lossy]
-        if asked and all(_axis_of(variable, per) is None for variable in asked):
+        if asked and all(axis_of(variable, per) is None for variable in asked):
             names = dict.fromkeys(name for variable in asked for name in variable.dims if name)
             last = max(len(variable.shape) for variable in asked) - 1
             choices = f", or one of: {listing(names, 20)}" if names else ""

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
 from tsvdcli.algebra.spectrum import error_by_rank
 from tsvdcli.archive.container import Archive
 from tsvdcli.archive.window import Window
-from tsvdcli.arrays import Array, Region, Shape, is_numeric, pieces
+from tsvdcli.arrays import Array, Region, Shape, is_numeric, pieces, union
 from tsvdcli.formats.reading import read_region
 from tsvdcli.meaning.variable import Variable
 from tsvdcli.measures import Fills, Statistics, distance, find_gaps
@@ -42,7 +44,7 @@ class Figures:
     error_by_rank: Array | None = None
 
 
-def _picture_axes(shape: Shape) -> list[int]:
+def _plane_axes(shape: Shape) -> list[int]:
     """The axes of one frame: the last two and any colour, or the squarest two of a cube."""
     axes = list(range(len(shape)))
     if len(shape) > 2 and shape[-1] in (3, 4) and min(shape[-3:-1]) > 4:
@@ -61,6 +63,11 @@ def _file_axes(variable: Variable) -> int:
     return next((n for n in counts if math.prod(variable.shape[:n]) == len(variable.files)), 0)
 
 
+def picture_axes(variable: Variable) -> list[int]:
+    lead = _file_axes(variable)
+    return [lead + axis for axis in _plane_axes(variable.shape[lead:])]
+
+
 def _frame_name(variable: Variable, picture: list[int], place: list[int]) -> str:
     """Empty for a hole in a grid of files."""
     lead = _file_axes(variable)
@@ -74,7 +81,8 @@ def _frame_name(variable: Variable, picture: list[int], place: list[int]) -> str
 
 
 def _for_display(values: Array, fills: Fills) -> Array:
-    gaps = find_gaps(values, fills)
+    gaps = union(find_gaps(np.asarray(values), fills), np.ma.getmaskarray(values))
+    values = np.asarray(values)
     shown = (np.abs(values) if values.dtype.kind == "c" else values).astype(np.float64)
     if gaps is not None:
         shown[gaps] = np.nan
@@ -100,9 +108,10 @@ def _frame_errors(variable: Variable, window: Window, picture: list[int], unit: 
 
 
 def _frame(
-    variable: Variable, window: Window, picture: list[int], errors: Array, number: int
+    variable: Variable, readers: Sequence[Callable[[Region], Array]], scores: Array, number: int
 ) -> Frame:
-    place = np.unravel_index(number, errors.shape)
+    """Frame `number` as two `readers` give it. `scores` has length 1 along the picture's axes."""
+    place, picture = np.unravel_index(number, scores.shape), picture_axes(variable)
     region: Region = tuple(
         slice(0, size) if axis in picture else slice(int(at), int(at) + 1)
         for axis, (size, at) in enumerate(zip(variable.shape, place, strict=True))
@@ -110,11 +119,20 @@ def _frame(
     sizes = [variable.shape[axis] for axis in picture]
     step = slice(None, None, -(-max(sizes) // _LONGEST_SIDE))
     original, restored = (
-        _for_display(np.atleast_2d(values.reshape(sizes))[step, step], variable.fills)
-        for values in (read_region(variable, region), window.read(region))
+        _for_display(np.atleast_2d(read(region).reshape(sizes))[step, step], variable.fills)
+        for read in readers
     )
     name = _frame_name(variable, picture, list(map(int, place)))
-    return Frame(name, original, restored, float(errors.flat[number]))
+    return Frame(name, original, restored, float(scores.flat[number]))
+
+
+def frame_before_and_after(variable: Variable, before: Array, after: Array) -> Frame:
+    """Of two masked arrays, the frame with a middling count of filled values among those with any."""
+    filled = np.ma.getmaskarray(before) & ~np.ma.getmaskarray(after)
+    counts = filled.sum(tuple(picture_axes(variable)), keepdims=True)
+    order = np.argsort(counts, axis=None)[-np.count_nonzero(counts) :]
+    readers = [before.__getitem__, after.__getitem__]
+    return _frame(variable, readers, np.zeros(counts.shape), int(order[len(order) // 2]))
 
 
 def _frames_to_show(errors: Array, is_real: Array) -> list[int]:
@@ -130,14 +148,15 @@ def _draw(archive: Archive, index: int, variable: Variable, window: Window) -> F
     entry = archive.manifest.arrays[index]
     variable, figures = replace(variable, fills=entry.fills), Figures()
     lead = _file_axes(variable)
-    picture = [lead + axis for axis in _picture_axes(entry.shape[lead:])]
+    picture = picture_axes(variable)
     errors = _frame_errors(variable, window, picture, entry.errors.max_error or 1.0)
     is_real = np.ones(errors.shape, bool)
     if lead:
         is_real.reshape(len(variable.files), -1)[[not file for file in variable.files]] = False
     errors[~is_real] = 0
     numbers = _frames_to_show(errors, is_real)
-    figures.frames = [_frame(variable, window, picture, errors, number) for number in numbers]
+    readers: list[Callable[[Region], Array]] = [partial(read_region, variable), window.read]
+    figures.frames = [_frame(variable, readers, errors, number) for number in numbers]
     figures.frame_errors = errors.ravel()
     if setting := archive.tube_setting(index):
         values = read_region(variable, entry.tiles()[0])

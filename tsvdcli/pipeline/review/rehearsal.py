@@ -11,7 +11,7 @@ import math
 import tempfile
 from collections.abc import Iterator
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -34,6 +34,7 @@ from tsvdcli.formats.reading import read_region
 from tsvdcli.formats.views.items import VALUES, OpenFiles
 from tsvdcli.meaning.variable import Variable
 from tsvdcli.pipeline.review.proof import Comparison, compare, original_request, shown, write_whole
+from tsvdcli.pipeline.source_array import SourceArray
 
 _MOST_BYTES = 4 << 20
 _BYTES_PER_READ = 1 << 16
@@ -53,38 +54,13 @@ class _Budget:
         if self._left < 0:
             raise _Enough
 
+    def spend_on_read(self, size: int) -> None:
+        self.spend(max(size, _BYTES_PER_READ))
+
     def metered(self, attachment: Attachment) -> Iterator[bytes]:
         for piece in attachment():
             self.spend(len(piece))
             yield piece
-
-
-@dataclass(frozen=True)
-class _StandIn:
-    """An array of the original, in the place of the archive's."""
-
-    name: str
-    shape: Shape
-    dtype: DType
-    fills: tuple[float, ...]
-    variable: Variable
-    budget: _Budget
-
-    @property
-    def tile_shape(self) -> Shape:
-        sides = tuple(max(size, 1) for size in self.shape)
-        return region_shape(pieces(sides, _MOST_BYTES // 8 // max(self.dtype.itemsize, 1) + 1)[0])
-
-    def read(self, region: Region | None = None) -> Array:
-        region = region or whole(self.shape)
-        shape = region_shape(region)
-        self.budget.spend(max(math.prod(shape) * self.dtype.itemsize, _BYTES_PER_READ))
-        if not math.prod(shape) * self.dtype.itemsize:
-            return np.zeros(shape, self.dtype)
-        return read_region(self.variable, region).reshape(shape).astype(self.dtype, copy=False)
-
-    def blocks(self) -> Iterator[tuple[Region, Array]]:
-        return ((region, self.read(region)) for region in grid(self.shape, self.tile_shape))
 
 
 def _lost(comparison: Comparison) -> Iterator[str]:
@@ -99,7 +75,7 @@ def _lost(comparison: Comparison) -> Iterator[str]:
 def _rehearse(archive: Archive, source: Source, original: Path, folder: Path) -> str | None:
     manifest, budget = archive.manifest, _Budget()
     arrays = [
-        _StandIn(entry.name, entry.shape, entry.dtype, entry.fills, variable, budget)
+        SourceArray(replace(variable, dtype=entry.dtype, fills=entry.fills), budget.spend_on_read)
         for entry, variable in zip(manifest.arrays, source.variables, strict=True)
     ]
     attachments = [partial(budget.metered, attachment) for attachment in archive.attachments]

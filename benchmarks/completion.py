@@ -1,0 +1,117 @@
+"""`tsvd complete` against tensor nuclear norm completion and linear interpolation."""
+
+from __future__ import annotations
+
+import functools
+import time
+from collections.abc import Callable, Iterator
+
+import numpy as np
+import scipy.fft
+import scipy.ndimage
+
+import tsvdcli
+from benchmarks.corpus import Corpus
+from benchmarks.measuring import THREADS, geometric_mean, table
+
+_PARTS = {
+    "era5": (np.s_[:192], 0),
+    "pines": (np.s_[:96, :96, 40:88], 2),
+    "vorticity": (np.s_[:, :96, :96], 0),
+}
+"""The part of each array that is used, and the axis along which its frames lie."""
+
+
+def scattered(shape: tuple[int, ...]) -> np.ndarray:
+    """Gaps that leave a fifth of the values known."""
+    return np.random.default_rng(0).random(shape) >= 0.2
+
+
+def clouds(shape: tuple[int, ...]) -> np.ndarray:
+    """Gaps over the highest 40% of a smooth random field, drawn anew for each frame."""
+    noise = np.random.default_rng(0).standard_normal(shape)
+    field = scipy.ndimage.gaussian_filter(noise, (0, *[min(shape[1:]) / 12] * 2))
+    return field > np.quantile(field, 0.6, axis=(1, 2), keepdims=True)
+
+
+def nuclear_norm(values: np.ndarray, tube_axis: int) -> np.ndarray:
+    """The tensor of least tensor nuclear norm that has the known values, by ADMM.
+
+    This is the method of Zhang, Ely, Aeron, Hao and Kilmer (2014). To give it its best chance,
+    the values are standardised, half of the FFT slices are left out by symmetry, and it stops as
+    soon as a round changes little.
+    """
+    mean, deviation = np.nanmean(values), np.nanstd(values)
+    M = np.moveaxis((values - mean) / deviation, tube_axis, 0).astype(np.float32)
+    known = ~np.isnan(M)
+    Z, dual = np.nan_to_num(M), np.zeros_like(M)
+    threshold = float(np.linalg.norm(Z)) / 4
+    for _ in range(500):
+        U, s, Vh = np.linalg.svd(scipy.fft.rfft(Z - dual, axis=0), full_matrices=False)
+        X = scipy.fft.irfft(U * np.maximum(s - threshold, 0)[:, None] @ Vh, len(M), axis=0)
+        before, Z = Z, np.where(known, M, X + dual)
+        dual = (dual + X - Z) / 1.1
+        threshold /= 1.1
+        if max(np.linalg.norm(Z - before), np.linalg.norm(X - Z)) < 1e-3 * np.linalg.norm(Z):
+            break
+    return np.moveaxis(Z, 0, tube_axis) * deviation + mean
+
+
+def interpolated(values: np.ndarray, axis: int) -> np.ndarray:
+    """Linear interpolation along an axis. A line with no known value gets the array's mean."""
+    mean, places = np.nanmean(values), np.arange(values.shape[axis])
+
+    def along(line: np.ndarray) -> np.ndarray:
+        known = ~np.isnan(line)
+        return np.interp(places, places[known], line[known]) if known.any() else places * 0 + mean
+
+    return np.apply_along_axis(along, axis, values)
+
+
+def cases(corpus: Corpus) -> Iterator[tuple[str, np.ndarray, np.ndarray, int]]:
+    """A name, the true values, the same with gaps, and the axis of the frames."""
+    parts = {name: (corpus.load(name), *how) for name, how in _PARTS.items()}
+    if not corpus.full:
+        parts = {"pines_crop": (corpus.load("pines_crop"), np.s_[:, :, :24], 2)}
+    for name, (array, part, axis) in parts.items():
+        if array is None:
+            continue
+        truth = array[part].astype(np.float32)
+        for pattern in (scattered, clouds):
+            gaps = np.moveaxis(pattern(np.moveaxis(truth, axis, 0).shape), 0, axis)
+            yield f"`{name}`, {pattern.__name__}", truth, np.where(gaps, np.nan, truth), axis
+
+
+def _row(truth: np.ndarray, given: np.ndarray, frame_axis: int) -> list[float]:
+    """All three are scored on the values that tsvd fills. Each peer has its best axis."""
+    start = time.perf_counter()
+    ours, report = tsvdcli.complete(given, frame_axis=frame_axis, threads=THREADS, with_report=True)
+    seconds, filled = time.perf_counter() - start, np.isnan(given) & ~np.isnan(ours)
+
+    def rmse(result: np.ndarray) -> float:
+        return float(np.sqrt(np.mean(np.square(result - truth, dtype=np.float64)[filled])))
+
+    def measured(method: Callable[..., np.ndarray], axis: int) -> tuple[float, float]:
+        start = time.perf_counter()
+        return rmse(method(given, axis)), time.perf_counter() - start
+
+    nuclear, linear = (
+        min(map(functools.partial(measured, method), range(3)))
+        for method in (nuclear_norm, interpolated)
+    )
+    return [rmse(ours), report["estimated_rmse"], nuclear[0], linear[0], seconds, nuclear[1]]
+
+
+def completion(corpus: Corpus) -> str:
+    rows, ratios = [], []
+    for name, *case in cases(corpus):
+        ours, estimate, nuclear, linear, seconds, its_seconds = _row(*case)
+        ratios.append((ours / nuclear, ours / linear, seconds / its_seconds))
+        errors = (f"{error:.3g}" for error in (ours, estimate, nuclear, linear))
+        rows.append([name, *errors, f"{seconds:.1f}", f"{its_seconds:.1f}"])
+    nuclear, linear, seconds = map(geometric_mean, zip(*ratios, strict=True))
+    header = ["Array and gaps", "RMSE of `tsvd`", "Its estimate", "Nuclear norm", "Linear"]
+    return table([*header, "Seconds of `tsvd`", "Seconds of nuclear norm"], rows) + (
+        f"\n\nIn the geometric mean, `tsvd` has {nuclear:.2f} of the RMSE of nuclear norm "
+        f"completion, in {seconds:.2f} of its time, and {linear:.2f} of the RMSE of interpolation."
+    )

@@ -1,0 +1,44 @@
+"""`complete`: fills the gaps of an array in memory."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from tsvdcli.api.compression import source_of
+from tsvdcli.arrays import Array, whole
+from tsvdcli.errors import TsvdWarning
+from tsvdcli.options import Options
+from tsvdcli.pipeline.completion import complete_source, completion_report
+from tsvdcli.threads import using_threads
+
+
+def complete(
+    array: ArrayLike,
+    *,
+    missing: float | Sequence[float] = (),
+    frame_axis: int | str | None = None,
+    memory: int | str | None = None,
+    threads: int | None = None,
+    with_report: bool = False,
+) -> Array | tuple[Array, dict[str, Any]]:
+    """A copy of the array with its gaps filled. Known values keep their bits.
+
+    Gaps are NaN, masked values, values that `compress` would take for markers, and any `missing`
+    values. A place that has no value in any frame along `frame_axis` stays a gap. A masked array
+    gives a masked array. `with_report` also returns the report, which has `estimated_rmse`.
+    """
+    options = Options.from_names(keep=np.ravel(missing).tolist(), memory=memory, threads=threads)
+    with using_threads(options.threads):
+        (completion,) = complete_source(source_of(array, True), options, frame_axis).values()
+    report = completion_report([completion])
+    for warning in report["warnings"]:
+        warnings.warn(warning, TsvdWarning, stacklevel=2)
+    values = completion.variable.read(whole(completion.gaps.shape))
+    if np.ma.isMaskedArray(array):
+        values = np.ma.masked_array(values, completion.left.copy())
+    return (values, report) if with_report else values

@@ -1,0 +1,54 @@
+"""`tsvd complete`, for one input."""
+
+from __future__ import annotations
+
+import json
+
+import numpy as np
+
+from tsvdcli.algebra.decompose import Progress
+from tsvdcli.arrays import whole
+from tsvdcli.formats.protocol import Contents
+from tsvdcli.formats.registry import open_source
+from tsvdcli.pipeline.commands.decompress import header_to_write, write_contents
+from tsvdcli.pipeline.commands.destination import Origin, destination_of
+from tsvdcli.pipeline.completion import Completion, complete_source, completion_report
+from tsvdcli.pipeline.files import check_output, readable
+from tsvdcli.pipeline.job import Job, Outcome, announce
+from tsvdcli.pipeline.review.figures import Figures, frame_before_and_after
+from tsvdcli.pipeline.source_array import SourceArray
+from tsvdcli.threads import using_threads
+
+_ONLY_VALUES = "only array values were written; an output in the input's format keeps all the rest"
+
+
+def _figures(completion: Completion) -> Figures:
+    values = completion.variable.read(whole(completion.gaps.shape))
+    before, after = (np.ma.masked_array(values, m) for m in (completion.gaps, completion.left))
+    return Figures([frame_before_and_after(completion.variable, before, after)])
+
+
+def complete_file(job: Job, progress: Progress) -> Outcome:
+    with readable(job.input) as path, using_threads(job.options.threads):
+        source = open_source(path, job.selection)
+        structure = json.loads(json.dumps(source.structure))  # as a writer gets it from an archive
+        to = destination_of(job, Origin(source.format, structure, source.suffix or ""))
+        for name in (*job.selection.paths_in(job.input), *map(str, source.pair)):
+            check_output(to.path, name, job.force, to.format.is_folder)
+        header = header_to_write(job, source.attachments, to)
+        announce("filling")
+        completions = complete_source(source, job.options, job.frame_axis, progress)
+        report = completion_report(list(completions.values()))
+        arrays = {index: SourceArray(one.variable) for index, one in completions.items()}
+        if to.is_own:
+            every = [arrays.get(k) or SourceArray(v) for k, v in enumerate(source.variables)]
+            contents = Contents(every, to.structure or None, source.attachments)
+        else:
+            contents = Contents(list(arrays.values()))
+            is_bare = source.attachments or source.array_count > len(arrays)
+            report["warnings"] += [_ONLY_VALUES] * bool(is_bare)
+        job.heed(report["warnings"])
+        announce("writing")
+        write_contents(job, to, contents, header)
+    drawn = enumerate(completions.values()) if job.with_figures else ()
+    return Outcome(report, {k: _figures(one) for k, one in drawn if one.report["filled"]})

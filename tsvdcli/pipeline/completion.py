@@ -1,0 +1,213 @@
+"""Fills the gaps of an input's arrays: finds them, completes each tensor, and casts it back."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from tsvdcli.algebra.completion import WORKING_ARRAYS, fill, values_to_hide
+from tsvdcli.algebra.decompose import Progress, ignore_progress
+from tsvdcli.arrays import Array, is_numeric, part_of, whole
+from tsvdcli.errors import InputError, OptionError
+from tsvdcli.formats.protocol import Source
+from tsvdcli.formats.reading import read_region
+from tsvdcli.meaning.variable import Variable
+from tsvdcli.measures import find_gaps
+from tsvdcli.options import Options, Target
+from tsvdcli.pipeline.intake.assignments import assign, axis_of, reason_by_name
+from tsvdcli.pipeline.intake.findings import examine, held_in_memory
+from tsvdcli.pipeline.review.figures import picture_axes
+from tsvdcli.pipeline.tiles import memory_for_data
+from tsvdcli.selection import Selection
+
+_ANY_LOSS = Target(tol=0.01)
+"""Gaps are looked for only in an array that may change. The size of the target plays no part."""
+
+
+@dataclass(frozen=True)
+class Completion:
+    """`variable` reads the completed values. `gaps` are the input's, and `left` those that stay."""
+
+    variable: Variable
+    gaps: Array
+    left: Array
+    frame_axis: int
+    estimated_rmse: float | None = None
+    warnings: list[str] = field(default_factory=list)
+
+    @property
+    def report(self) -> dict[str, Any]:
+        variable, left = self.variable, int(np.count_nonzero(self.left))
+        gaps, scale = int(np.count_nonzero(self.gaps)), abs(variable.scaling[0])
+        return {
+            "name": variable.name,
+            "shape": list(variable.shape),
+            "dtype": variable.dtype.name,
+            "frame_axis": self.frame_axis,
+            "gaps": gaps,
+            "filled": gaps - left,
+            "gaps_left": left,
+            "places_never_known": int(np.count_nonzero(self.gaps.all(self.frame_axis))),
+            "estimated_rmse": self.estimated_rmse and self.estimated_rmse * scale,
+        }
+
+
+def _frame_axis(variable: Variable, asked: str | int | None) -> int:
+    """Time where the file names it, or else the first axis that does not belong to a picture."""
+    if asked is not None:
+        if (axis := axis_of(variable, asked)) is None:
+            raise OptionError(
+                f"{variable.name} has no axis {asked!r}; give --frame-axis a number from 0 to "
+                f"{len(variable.shape) - 1}"
+            )
+        return axis
+    long = [axis for axis, size in enumerate(variable.shape) if size > 1] or [0]
+    picture = picture_axes(variable)
+    times = [axis for axis, name in enumerate(variable.dims) if "time" in name.lower()]
+    stacking = [axis for axis in times + long if axis in long and axis not in picture]
+    return next(iter([axis for axis in times if axis in long] + stacking + long))
+
+
+def _check_memory(variables: list[Variable], memory: int) -> None:
+    """One array is worked on at a time, but all the results wait in memory to be written."""
+    for variable in variables:
+        each = WORKING_ARRAYS * (8 if variable.dtype.kind == "c" else 4) + variable.dtype.itemsize
+        held = sum(other.nbytes + 2 * math.prod(other.shape) for other in variables)
+        needed = memory_for_data(math.prod(variable.shape) * each + held)
+        if needed > memory:
+            raise InputError(
+                f"completing {variable.name} takes the whole array in memory; "
+                f"give --memory {math.ceil(needed / 2**20)}M, or complete a part of it"
+            )
+
+
+def _parts(values: Array) -> list[Array]:
+    return [values.real, values.imag] if values.dtype.kind == "c" else [values]
+
+
+def _as_values(guesses: Array, known: Array, fills: tuple[float, ...]) -> Array:
+    """In the type and the range of the `known` values, and never a value that marks a gap."""
+    result = np.empty(guesses.shape, known.dtype)
+    for out, guess, real in zip(_parts(result), _parts(guesses), _parts(known), strict=True):
+        low, high = real.min(), real.max()
+        guess = guess if real.dtype.kind == "f" else np.rint(guess)
+        with np.errstate(all="ignore"):  # what the cast cannot hold is replaced below
+            out[...] = guess
+        out[guess <= low], out[guess >= high] = low, high
+    real, high = _parts(result)[0], _parts(known)[0].max()
+    for _ in fills:
+        if (clashes := find_gaps(result, fills)) is not None:
+            at = real[clashes]
+            real[clashes] = np.nextafter(at, high) if real.dtype.kind == "f" else at + 1
+    return result
+
+
+def _filled(
+    variable: Variable, values: Array, gaps: Array, wanted: Array, axis: int, progress: Progress
+) -> tuple[Array, float | None]:
+    """Values for the `wanted` places, and the RMSE of the same method on hidden known values."""
+    is_complex, known = values.dtype.kind == "c", values[~gaps]
+    unit = max(max(abs(float(part.min())), abs(float(part.max()))) for part in _parts(known)) or 1
+    standard = known.astype(complex if is_complex else float) / unit  # no square may overflow
+    mean, deviation = standard.mean(), float(standard.std()) or 1.0
+    tensor = np.zeros(values.shape, np.complex64 if is_complex else np.float32)
+    tensor[~gaps] = (standard - mean) / deviation
+    del standard
+
+    def as_values(guesses: Array) -> Array:
+        with np.errstate(over="ignore"):
+            wide = (guesses.astype(mean.dtype) * deviation + mean) * unit
+        return _as_values(wide, known, variable.fills)
+
+    hidden = values_to_hide(~gaps, wanted, axis)
+    completed, guesses = fill(tensor, ~gaps, hidden, progress)
+    truth, guesses = (v.astype(mean.dtype) / unit for v in (values[hidden], as_values(guesses)))
+    rmse = math.sqrt(np.mean(np.abs(guesses - truth) ** 2)) * unit if truth.size else None
+    return as_values(completed[wanted]), rmse
+
+
+def _complete(
+    source: Source, variable: Variable, options: Options, frame_axis: str | int | None,
+    progress: Progress,
+) -> Completion:  # fmt: skip
+    alone, region = replace(source, variables=[variable], kept=[]), whole(variable.shape)
+    (assignment,), _ = assign(alone, Selection(), replace(options, target=_ANY_LOSS))
+    found = examine(held_in_memory(assignment, region), [region], with_surveys=False)
+    seen, name = found.assignment.variable, variable.name
+    values = read_region(seen, region).reshape(variable.shape).astype(variable.dtype)
+    gaps, axis = seen.gaps_in(values, region), _frame_axis(variable, frame_axis)
+    gaps = np.zeros(values.shape, bool) if gaps is None else gaps
+    left = np.broadcast_to(gaps.all(axis, keepdims=True), gaps.shape)
+    wanted, rmse, warnings = gaps & ~left, None, []
+    if not gaps.any():
+        warnings.append(f"{name} has no gaps; if a value stands for them, name it with --missing")
+    elif gaps.all():
+        warnings.append(f"{name} has nothing but gaps, so there is nothing to fill them from")
+    elif not wanted.any():
+        warnings.append(
+            f"the gaps of {name} are the same in every frame along axis {axis}, so they stay; "
+            "if the frames lie along another axis, give --frame-axis"
+        )
+    elif found.is_labels and len(source.variables) > 1:
+        left = gaps
+        warnings.append(f"{name} looks like labels, so its gaps stay; --dataset would fill them")
+    else:
+        values[wanted], rmse = _filled(seen, values, gaps, wanted, axis, progress)
+        if found.is_labels:
+            warnings.append(f"{name} looks like labels, but was filled as if they were amounts")
+        if seen.mask:
+            warnings.append(f"the file's own mask is unchanged, and still hides what {name} gained")
+    completed = replace(variable, read=partial(part_of, values))
+    return Completion(completed, gaps, left, axis, rmse, warnings)
+
+
+def _candidates(source: Source) -> Iterator[int]:
+    """The arrays that `compress` might change. Coordinates, flags and text are not among them."""
+    for index, variable in enumerate(source.variables):
+        has_numbers = is_numeric(variable.dtype) and variable.shape and variable.nbytes
+        is_other = len(source.variables) > 1 and reason_by_name(variable.name, variable.dtype)
+        if has_numbers and not (variable.exact or is_other):
+            yield index
+
+
+def complete_source(
+    source: Source,
+    options: Options,
+    frame_axis: str | int | None = None,
+    progress: Progress = ignore_progress,
+) -> dict[int, Completion]:
+    """A completion for each array of measurements, under its place in `source.variables`."""
+    chosen = {index: source.variables[index] for index in _candidates(source)}
+    if not chosen:
+        raise InputError(
+            "it holds no array of measurements to complete; name one with --dataset, "
+            "or give --matrices for those with two axes"
+        )
+    _check_memory(list(chosen.values()), options.memory)
+    completions = {
+        index: _complete(
+            source, variable, options, frame_axis,
+            partial(lambda done, share: progress((done + share) / len(chosen)), done),
+        )
+        for done, (index, variable) in enumerate(chosen.items())
+    }  # fmt: skip
+    if all(completion.gaps.all() for completion in completions.values()):
+        raise InputError(f"{next(iter(completions.values())).warnings[0]}; check --missing")
+    return completions
+
+
+def completion_report(completions: list[Completion]) -> dict[str, Any]:
+    """The counts add up over the arrays. The other keys are those of the array that gained most."""
+    arrays = [completion.report for completion in completions]
+    counts = ("gaps", "filled", "gaps_left", "places_never_known")
+    report = max(arrays, key=lambda array: array["filled"]).copy()
+    report |= {key: sum(array[key] for array in arrays) for key in counts}
+    # An array without gaps is worth a warning only if the whole input has none.
+    worthy = [one for one in completions if one.gaps.any()] or completions
+    report["warnings"] = [warning for one in worthy for warning in one.warnings]
+    return report | ({"arrays": arrays} if len(arrays) > 1 else {})
