@@ -15,10 +15,6 @@ def tensor(tmp_path):
     return values
 
 
-def laid_out(found, values):
-    return values.reshape(found.tensor_shape)
-
-
 @pytest.mark.parametrize("suffix", [".npz", ".h5", ".tsvd"])
 @pytest.mark.parametrize("transform", ["fft", "dct"])
 def test_every_kind_of_file_gives_factors_and_the_array(tsvd, tmp_path, tensor, suffix, transform):
@@ -30,7 +26,7 @@ def test_every_kind_of_file_gives_factors_and_the_array(tsvd, tmp_path, tensor, 
     assert np.array_equal(found.to_array(), np.load(tmp_path / "back.npy"))
     assert found.transform == transform and found.shape == tensor.shape
     Q, S, V = found
-    product = tsvdcli.tprod(tsvdcli.tprod(Q, S, found.M), tsvdcli.transpose(V, found.M), found.M)
+    product = tsvdcli.tprod(tsvdcli.tprod(Q, S, found.M), tsvdcli.ttranspose(V, found.M), found.M)
     assert relative_error(found.to_tensor(), product) < 1e-5
     # A packed archive also takes off the mean, which the factors do not hold.
     assert relative_error(tensor - tensor.mean(), product - product.mean()) < 0.02
@@ -68,7 +64,7 @@ def test_the_t_product_takes_the_transform_of_an_archive(tsvd, tmp_path, tensor)
     tsvd("compress", tmp_path / "x.npy", "-o", tmp_path / "x.tsvd", "--tol", 0.01)
     found = tsvdcli.load_factors(tmp_path / "x.tsvd")
     Q, S, V = found
-    product = tsvdcli.tprod(tsvdcli.tprod(Q, S, found.M), tsvdcli.transpose(V, found.M), found.M)
+    product = tsvdcli.tprod(tsvdcli.tprod(Q, S, found.M), tsvdcli.ttranspose(V, found.M), found.M)
     assert relative_error(found.to_tensor(), product) < 1e-5
 
 

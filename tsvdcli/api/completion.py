@@ -34,7 +34,7 @@ def complete(
     """
     options = Options.from_names(keep=np.ravel(missing).tolist(), memory=memory, threads=threads)
     with using_threads(options.threads):
-        (completion,) = complete_source(source_of(array, True), options, frame_axis).values()
+        (completion,) = complete_source(source_of(array), options, frame_axis).values()
     report = completion_report([completion])
     for warning in report["warnings"]:
         warnings.warn(warning, TsvdWarning, stacklevel=2)

@@ -6,11 +6,13 @@ import io
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from tsvdcli.arrays import part_of
 from tsvdcli.errors import InputError, TsvdWarning
 from tsvdcli.formats.protocol import Source
 from tsvdcli.meaning.axes import named_axes
@@ -80,18 +82,23 @@ def _with_named_axes(variable: Variable, array: Any) -> Variable:
     return replace(variable, dims=dims, channel_axis=next(iter(axes), None), watched_axes=axes[1:])
 
 
-def packed(array: ArrayLike, options: Options) -> tuple[bytes, list[str]]:
-    """The archive, and its warnings."""
-    if np.ma.is_masked(array):
-        raise InputError("a masked array would lose its mask; pass array.filled(np.nan) instead")
+def source_of(array: ArrayLike) -> Source:
+    """An array in memory as an input. What is masked counts as a gap."""
     try:
         values = np.asarray(array)
     except ValueError as error:
         raise InputError("the rows of the array differ in length; pass a regular one") from error
     variable = _with_named_axes(Variable.in_memory("data", values), array)
+    if np.ma.is_masked(array):
+        variable = replace(variable, mask=partial(part_of, np.ma.getmaskarray(array)))
+    return Source("npy", [variable], suffix=".npy")
+
+
+def packed(array: ArrayLike, options: Options) -> tuple[bytes, list[str]]:
+    """The archive, and its warnings."""
+    if np.ma.is_masked(array):
+        raise InputError("a masked array would lose its mask; pass array.filled(np.nan) instead")
     buffer = io.BytesIO()
     with using_threads(options.threads):
-        written = pack_source(
-            Source("npy", [variable], suffix=".npy"), buffer, Selection(), options
-        )
+        written = pack_source(source_of(array), buffer, Selection(), options)
     return buffer.getvalue(), on_records(written.entries) + written.warnings

@@ -16,10 +16,11 @@ from tsvdcli.arrays import Array, is_numeric, part_of, whole
 from tsvdcli.errors import InputError, OptionError
 from tsvdcli.formats.protocol import Source
 from tsvdcli.formats.reading import read_region
+from tsvdcli.meaning.exact_arrays import reason_by_name
 from tsvdcli.meaning.variable import Variable
 from tsvdcli.measures import find_gaps
 from tsvdcli.options import Options, Target
-from tsvdcli.pipeline.intake.assignments import assign, axis_of, reason_by_name
+from tsvdcli.pipeline.intake.assignments import assign, axis_of
 from tsvdcli.pipeline.intake.findings import examine, held_in_memory
 from tsvdcli.pipeline.review.figures import picture_axes
 from tsvdcli.pipeline.tiles import memory_for_data
@@ -160,8 +161,6 @@ def _complete(
         values[wanted], rmse = _filled(seen, values, gaps, wanted, axis, progress)
         if found.is_labels:
             warnings.append(f"{name} looks like labels, but was filled as if they were amounts")
-        if seen.mask:
-            warnings.append(f"the file's own mask is unchanged, and still hides what {name} gained")
     completed = replace(variable, read=partial(part_of, values))
     return Completion(completed, gaps, left, axis, rmse, warnings)
 

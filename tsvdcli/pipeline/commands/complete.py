@@ -39,6 +39,11 @@ def complete_file(job: Job, progress: Progress) -> Outcome:
         announce("filling")
         completions = complete_source(source, job.options, job.frame_axis, progress)
         report = completion_report(list(completions.values()))
+        report["warnings"] += [
+            f"the file's own mask is unchanged, and still hides what {one.variable.name} gained"
+            for one in completions.values()
+            if one.variable.mask and one.report["filled"]
+        ]
         arrays = {index: SourceArray(one.variable) for index, one in completions.items()}
         if to.is_own:
             every = [arrays.get(k) or SourceArray(v) for k, v in enumerate(source.variables)]

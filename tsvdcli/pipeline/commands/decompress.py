@@ -103,9 +103,7 @@ def write_contents(job: Job, to: Destination, contents: Contents, header: bytes 
     ) as staged:
         size = sum(math.prod(array.shape) * array.dtype.itemsize for array in contents.arrays)
         if to.format.is_uncompressed and size > shutil.disk_usage(staged.parent).free:
-            raise OutputError(
-                f"its {size:,} bytes do not fit on the disk; choose another with -o"
-            )
+            raise OutputError(f"its {size:,} bytes do not fit on the disk; choose another with -o")
         with restoring():
             to.format.write(staged, contents)
         if header is not None:  # first, so that a data file never stands without it

@@ -94,6 +94,10 @@ def skip_decompress(job: Job, progress: Progress) -> Outcome:
     return Outcome({"input": None, "output": None, "warnings": []})
 
 
+def skip_complete(job: Job, progress: Progress) -> Outcome:
+    return Outcome({"input": None, "output": None, "warnings": []})
+
+
 def skip_factors(job: Job, progress: Progress) -> Outcome:
     """The report of the factors that exist. Stored factors have that of their archive."""
     with suppress(ArchiveError):

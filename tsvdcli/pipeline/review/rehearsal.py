@@ -7,7 +7,6 @@ wrote are compared with the original's, as `verify` does for a file of any size.
 
 from __future__ import annotations
 
-import math
 import tempfile
 from collections.abc import Iterator
 from contextlib import closing
@@ -15,24 +14,10 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-import numpy as np
-
 from tsvdcli.archive.container import Archive
-from tsvdcli.arrays import (
-    Array,
-    DType,
-    Region,
-    Shape,
-    grid,
-    pieces,
-    region_shape,
-    whole,
-)
 from tsvdcli.errors import InputError, summary_of
 from tsvdcli.formats.protocol import Attachment, Contents, Source
-from tsvdcli.formats.reading import read_region
 from tsvdcli.formats.views.items import VALUES, OpenFiles
-from tsvdcli.meaning.variable import Variable
 from tsvdcli.pipeline.review.proof import Comparison, compare, original_request, shown, write_whole
 from tsvdcli.pipeline.source_array import SourceArray
 

@@ -1,0 +1,150 @@
+"""`tsvd complete` and `tsvdcli.complete`, against the values that were taken out."""
+
+import csv
+import re
+
+import h5py
+import imageio.v3 as iio
+import numpy as np
+import pytest
+import scipy.ndimage
+
+import tsvdcli
+
+SHAPE = (24, 32, 36)
+
+
+def field(seed=0):
+    noise = np.random.default_rng(seed).standard_normal(SHAPE)
+    values = scipy.ndimage.gaussian_filter(noise, (2, 3, 3))
+    return (280 + 5 * values / values.std()).astype("f4")
+
+
+def specks(share=0.5):
+    return np.random.default_rng(1).random(SHAPE) < share
+
+
+def clouds():
+    noise = np.random.default_rng(2).standard_normal(SHAPE)
+    height = scipy.ndimage.gaussian_filter(noise, (0, 3, 3))
+    return height > np.quantile(height, 0.6, axis=(1, 2), keepdims=True)
+
+
+def rmse(a, b):
+    return np.sqrt(np.mean(np.abs(np.asarray(a, complex) - b) ** 2))
+
+
+@pytest.mark.parametrize("gaps", [specks(), clouds()], ids=["specks", "clouds"])
+def test_gaps_are_filled_well_and_the_estimate_is_honest(gaps):
+    truth = field()
+    given = np.where(gaps, np.nan, truth)
+    result, report = tsvdcli.complete(given, with_report=True)
+    assert np.isnan(given[gaps]).all(), "the caller's array is left alone"
+    assert result.dtype == truth.dtype and result[~gaps].tobytes() == truth[~gaps].tobytes()
+    assert truth[~gaps].min() <= result.min() and result.max() <= truth[~gaps].max()
+    error = rmse(result[gaps], truth[gaps])
+    assert error < 0.15 * truth.std()
+    assert error / 2 < report["estimated_rmse"] < error * 2
+    assert report["filled"] == report["gaps"] == gaps.sum()
+
+
+def test_land_stays_a_gap_and_is_counted():
+    given = np.where(specks(0.3), np.nan, field())
+    given[:, :4, :5] = np.nan
+    result, report = tsvdcli.complete(given, with_report=True)
+    assert np.isnan(result[:, :4, :5]).all() and np.isnan(result).sum() == 24 * 20
+    assert (report["places_never_known"], report["gaps_left"]) == (20, 24 * 20)
+
+
+def test_a_masked_array_gives_a_masked_array():
+    gaps = specks(0.3)
+    gaps[:, 0, 0] = True
+    result = tsvdcli.complete(np.ma.masked_array(np.where(gaps, 0, field()), gaps))
+    assert result.mask.sum() == 24 and rmse(result.compressed(), field()[~result.mask]) < 0.5
+
+
+@pytest.mark.parametrize("scale", [1e-300, 1e300, 1 + 2j])
+def test_any_magnitude_and_complex_values(scale):
+    truth, gaps = (field().astype("f8") - 280) * scale, specks()
+    result = tsvdcli.complete(np.where(gaps, np.nan, truth))
+    assert rmse(result / scale, truth / scale) < 0.5
+
+
+def test_a_filled_value_is_never_the_missing_one():
+    truth = np.rint((field() - 280) * 4).astype("i2")
+    gaps = specks(0.3) | (truth == 0)
+    result = tsvdcli.complete(np.where(gaps, 0, truth), missing=0)
+    assert (result != 0).all() and rmse(result, truth) < 2
+
+
+@pytest.mark.parametrize("shape", [(200,), (96, 288), (4, 6, 32, 36)])
+def test_any_number_of_axes(shape):
+    truth = field().ravel()[: np.prod(shape)].reshape(shape)
+    gaps = specks(0.1).ravel()[: truth.size].reshape(shape)
+    result = tsvdcli.complete(np.where(gaps, np.nan, truth))
+    assert rmse(result[~np.isnan(result)], truth[~np.isnan(result)]) < 1
+    assert np.isnan(result).sum() <= 4 * 10
+
+
+def test_a_file_keeps_its_format_and_all_else(tsvd, tmp_path):
+    truth, gaps = field(), clouds()
+    with h5py.File(tmp_path / "in.h5", "w") as file:
+        file["sst"] = np.where(gaps, -999, truth).astype("f4")
+        file["sst"].attrs.update(_FillValue=np.float32(-999), units="K")
+        file["wind"], file["time"] = field(3), np.arange(24)
+    page = tmp_path / "r.html"
+    report = tsvd(
+        "complete", tmp_path / "in.h5", "-o", tmp_path / "out.h5", "--report", page
+    ).report
+    with h5py.File(tmp_path / "out.h5") as file:
+        assert rmse(file["sst"][...], truth) < 0.5 and file["sst"].attrs["units"] == "K"
+        assert np.array_equal(file["wind"], field(3)) and np.array_equal(file["time"], range(24))
+    assert report["filled"] == gaps.sum() and not report["warnings"]
+    assert re.findall('alt="(\\w+)"', page.read_text()) == ["Before", "After"]
+
+
+def test_a_folder_of_pictures_comes_back_as_one(tsvd, tmp_path):
+    truth, gaps = np.rint((field() - 260) * 5).astype("u1"), specks(0.3)
+    (tmp_path / "in").mkdir()
+    for k, frame in enumerate(np.where(gaps, 0, truth)):
+        iio.imwrite(tmp_path / "in" / f"day{k}.png", frame)
+    tsvd("complete", tmp_path / "in", "--missing", 0, "-o", tmp_path / "out")
+    frames = [iio.imread(tmp_path / "out" / f"day{k}.png") for k in range(24)]
+    assert rmse(frames, truth) < 2
+
+
+def test_a_batch_has_a_row_for_each_input(tsvd, tmp_path):
+    for name in "ab":
+        np.save(tmp_path / f"{name}.npy", np.where(specks(), np.nan, field()))
+    inputs, table = (tmp_path / "a.npy", tmp_path / "b.npy"), tmp_path / "r.csv"
+    tsvd("complete", *inputs, "--output-dir", tmp_path / "out", "--report", table)
+    rows = list(csv.DictReader(table.read_text().splitlines()))
+    assert [int(row["filled"]) for row in rows] == [specks().sum()] * 2
+    assert not np.isnan(np.load(tmp_path / "out" / "b.npy")).any()
+
+
+def test_an_array_without_gaps_is_copied_with_a_warning(tsvd, tmp_path):
+    np.save(tmp_path / "x.npy", field())
+    report = tsvd("complete", tmp_path / "x.npy", "-o", tmp_path / "y.npy").report
+    assert "has no gaps" in report["warnings"][0]
+    assert np.array_equal(np.load(tmp_path / "y.npy"), field())
+
+
+def test_an_array_of_gaps_alone_is_refused(fails, tmp_path):
+    np.save(tmp_path / "x.npy", np.full(SHAPE, np.nan))
+    assert "nothing but gaps" in fails("complete", tmp_path / "x.npy", "-o", tmp_path / "y.npy")
+    assert not (tmp_path / "y.npy").exists()
+
+
+def test_the_memory_that_a_refusal_names_is_enough():
+    given = np.tile(np.where(specks(), np.nan, field()), (1, 2, 2))
+    with pytest.raises(tsvdcli.InputError, match=r"--memory \d+M") as refusal:
+        tsvdcli.complete(given, memory="4M")
+    amount = re.search(r"\d+M", str(refusal.value))[0]
+    assert not np.isnan(tsvdcli.complete(given, memory=amount)).any()
+
+
+def test_the_input_is_never_replaced(fails, tmp_path):
+    np.save(tmp_path / "x.npy", np.where(specks(), np.nan, field()))
+    fails("complete", tmp_path / "x.npy", "-o", tmp_path / "x.npy", "--force")
+    assert np.isnan(np.load(tmp_path / "x.npy")).any()
