@@ -78,7 +78,7 @@ def test_arrays_are_chosen_by_name(tsvd, tmp_path):
         for name, values in arrays.items():
             found = tsvdcli.load_factors(tmp_path / file, name)
             assert relative_error(values, found.to_array()) <= 0.0101
-        with pytest.raises(tsvdcli.TsvdError, match="u.*v"):
+        with pytest.raises(tsvdcli.TsvdError, match=r"u.*v"):
             tsvdcli.load_factors(tmp_path / file)
 
 
@@ -93,5 +93,5 @@ def test_tiles_have_a_set_each(tsvd, tmp_path, tensor):
 
 def test_an_archive_without_factors_names_the_ways_to_get_some(tsvd, tmp_path, tensor):
     tsvd("compress", tmp_path / "x.npy", "-o", tmp_path / "x.tsvd", "--tol", 0)
-    with pytest.raises(tsvdcli.TsvdError, match="x.tsvd.*--tol"):
+    with pytest.raises(tsvdcli.TsvdError, match=r"x\.tsvd.*--tol"):
         tsvdcli.load_factors(tmp_path / "x.tsvd")

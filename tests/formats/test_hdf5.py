@@ -559,8 +559,11 @@ def test_the_cf_conventions_for_ranges_flags_and_signs(tsvd, archive):
     np.testing.assert_array_equal(after["counts"][:, :4], counts[:, :4])
     assert after["counts"][:, 4:].min() == 0
     assert 0 < relative_error(counts[:, 4:], after["counts"][:, 4:]) <= 0.05
-    for name in ("many_invalid", "flags"):
-        np.testing.assert_array_equal(after[name], arrays[name][0])
+    np.testing.assert_array_equal(after["flags"], arrays["flags"][0])
+    before, is_valid = arrays["many_invalid"][0], arrays["many_invalid"][0] >= 0
+    np.testing.assert_array_equal(after["many_invalid"][~is_valid], before[~is_valid])
+    assert after["many_invalid"][is_valid].min() >= 0
+    assert 0 < relative_error(before[is_valid], after["many_invalid"][is_valid]) <= 0.05
     assert 0 < relative_error(picture(FIELD.shape), after["bytes"].view("u1")) <= 0.05
     np.testing.assert_array_equal(after["bytes"] == -100, arrays["bytes"][0] == -100)
 

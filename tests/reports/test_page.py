@@ -42,7 +42,7 @@ def test_a_long_list_of_arrays_is_cut_short_and_still_adds_up(tsvd):
 
 def test_the_method_shows_only_when_asked_for(tsvd):
     np.save("a.npy", FIELD)
-    words = "Axis bases", "as rows", "Parameter ratio"
+    words = "Axis bases", "as rows"
     plain, verbose = (tsvd("compress", "a.npy", "-f", "--tol", 0.1, *v).err for v in ([], ["-v"]))
     assert not any(word in plain for word in words)
     assert all(w in text for w in words for text in (verbose, tsvd("info", "a.npy.tsvd").out))
@@ -55,7 +55,7 @@ def test_the_method_shows_only_when_asked_for(tsvd):
 @pytest.mark.parametrize(
     ("ranks", "whole", "words"),
     [
-        ([30, 30], 2, "whole slices, rounded, since factors would not be smaller"),
+        ([30, 30], 2, "whole slices, rounded, which take fewer bytes"),
         ([10, 30], 1, "t-SVD factors in 1 of 2 slices, the others whole"),
     ],
 )
@@ -70,6 +70,7 @@ def test_the_rows_name_every_array_and_add_up_to_the_archive(tsvd, several, monk
     monkeypatch.setenv("COLUMNS", "80")
     shown = tsvd("compress", "a.h5", "--tol", 0.1).err
     sizes = [os.path.getsize(name) for name in ("a.h5", "a.h5.tsvd")]
+    shown = shown.partition("tsvd: a.h5: warning")[0]  # in a log, a warning is one line
     for text in (shown, tsvd("info", "a.h5.tsvd").out):
         assert "{:,} bytes on disk → {:,}".format(*sizes) in text
         assert f"{sizes[0] / sizes[1]:.2f}× smaller" in text

@@ -163,7 +163,9 @@ def _drawn_waves(block: Array, scale: float) -> tuple[Array, Array]:
     spectra = np.fft.fft(tubes - tubes.mean())
     # A slice's share of the error grows with its energy, but far more slowly.
     worth = np.sqrt(np.abs(spectra).mean(axis=0)) + 1e-30
-    half = np.bincount(np.minimum(np.arange(length), length - np.arange(length)), worth)
+    half = np.bincount(
+        np.minimum(np.arange(length), length - np.arange(length)), worth.astype(float)
+    )
     marks = (np.arange(_SLICES_DRAWN) + 0.5) / _SLICES_DRAWN * half.sum()
     drawn, times = np.unique(np.searchsorted(np.cumsum(half), marks), return_counts=True)
     waves = np.exp(-2j * np.pi / length * np.outer(np.arange(length), drawn))

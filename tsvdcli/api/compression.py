@@ -90,7 +90,9 @@ def source_of(array: ArrayLike) -> Source:
         raise InputError("the rows of the array differ in length; pass a regular one") from error
     variable = _with_named_axes(Variable.in_memory("data", values), array)
     if np.ma.is_masked(array):
-        variable = replace(variable, mask=partial(part_of, np.ma.getmaskarray(array)))
+        variable = replace(
+            variable, mask=partial(part_of, np.ma.getmaskarray(np.ma.asarray(array)))
+        )
     return Source("npy", [variable], suffix=".npy")
 
 

@@ -103,16 +103,15 @@ _OF_THE_ONLY_SET = {
 }  # fmt: skip
 
 
-def _stored_set(members: dict[str, Array], region: Region) -> FactorSet:
+def _stored_set(members: dict[str, Array], region: Region, transform: str = "") -> FactorSet:
     factors, ranks = factors_in(members), members["ranks"].ravel()
     count = factors.Q[0, 0].size
     if len(ranks) != count:  # under the FFT, a slice and its conjugate share one matrix
         ranks = ranks[np.minimum(np.arange(count), count - np.arange(count))]
     named = members.get("transform", np.array(b"fft" if factors.M is None else b"M"))
+    transform = transform or named.item().decode()
     Q, S, V = factors
-    return FactorSet(
-        Q, S, V, factors.M, region=region, transform=named.item().decode(), ranks=ranks
-    )
+    return FactorSet(Q, S, V, factors.M, region=region, transform=transform, ranks=ranks)
 
 
 def _plain_set(archive: PlainArchive, index: int) -> FactorSet:
@@ -131,11 +130,13 @@ def _plain_set(archive: PlainArchive, index: int) -> FactorSet:
     )
 
 
-def _tiles_with_factors(archive: Archive, index: int) -> Iterator[tuple[StoredFactors, Region]]:
+def _tiles_with_factors(
+    archive: Archive, index: int
+) -> Iterator[tuple[int, StoredFactors, Region]]:
     if isinstance(archive, PackedArchive):
         for tile, region in enumerate(archive.manifest.arrays[index].tiles()):
             if found := StoredFactors.of_tile(*archive.tile(index, tile)):
-                yield found, region
+                yield tile, found, region
 
 
 def _of_archive(path: Path, dataset: str | None) -> ArrayFactors:
@@ -159,8 +160,10 @@ def _of_archive(path: Path, dataset: str | None) -> ArrayFactors:
         with open_archive(path) as archive, reading_archive(), np.errstate(all="ignore"):
             if isinstance(archive, PlainArchive):
                 return [_plain_set(archive, index)]
-            tiles = _tiles_with_factors(archive, index)
-            return [_stored_set(found.members(), region) for found, region in tiles]
+            return [
+                _stored_set(found.members(), region, archive.describe(index, tile)["transform"])
+                for tile, found, region in _tiles_with_factors(archive, index)
+            ]
 
     def load_values() -> Array:
         with open_array(path, dataset=name) as array:

@@ -122,6 +122,7 @@ class ArrayEntry:
     `by_index` is not stored, and so is known only beside the original.
     `tensor_shape` is that of `tubal_rank`, where no tile has a layout that tells it. `keep` has
     the values that the user named, for the report; as stored numbers they are among the `fills`.
+    `declared` has those of them that the file itself declares to be missing.
     """
 
     name: str
@@ -145,6 +146,7 @@ class ArrayEntry:
     masked: bool = False
     whole_rank: int | None = None
     whole_shape: Shape = ()
+    declared: tuple[float, ...] = ()
 
     def applied_to(self, variable: Variable) -> Variable:
         """The original of this array, with the gaps that it had when it was compressed."""
@@ -160,7 +162,7 @@ class ArrayEntry:
     def missing_values(self) -> tuple[float, ...]:
         """The `fills` that mean "no data", which a value to `keep` need not."""
         kept = fill_values(self.dtype, self.bound.as_stored(self.keep, self.dtype))
-        return tuple(fill for fill in self.fills if fill not in kept)
+        return tuple(fill for fill in self.fills if fill not in kept or fill in self.declared)
 
     @property
     def native_type(self) -> DType:
@@ -190,6 +192,7 @@ class ArrayEntry:
             "scales": is_lossy and [scale if math.isfinite(scale) else 0 for scale in self.scales],
             "fills": self.fills,
             "keep": self.keep,
+            "declared": self.declared,
             "exact": self.exact,
             "reason": self.reason,
             "rank": self.tubal_rank,
@@ -252,6 +255,7 @@ class ArrayEntry:
             whole_rank=whole[0] if whole else None, whole_shape=whole[1:],
             holes=_read_holes(fields.get("holes", ()), shape), tensor_shape=tensor,
             keep=_read_numbers(fields.get("keep", ())),
+            declared=fill_values(dtype, fields.get("declared", ())),
         )  # fmt: skip
         require(entry.tile_count <= MOST_TILES, "an array is beyond the limit of 2^22 tiles")
         return entry

@@ -188,7 +188,7 @@ def spectrum(file: str, **arguments: Any) -> None:
 @p.batch_outputs("npy, npz, h5, mat, tif, png, raw or zarr.  [default: the input's]")
 @p.together(p.jobs, p.threads, p.memory)
 def complete(**arguments: Any) -> None:
-    """Fill the gaps of an array from its known values, and estimate the error.
+    """Fill the gaps of an array, and estimate the error.
 
     INPUT is anything that `compress` takes. Known values stay as they are, bit for bit. A place
     that has no value in any frame, such as land in a map of the sea, stays a gap.

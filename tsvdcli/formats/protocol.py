@@ -125,4 +125,5 @@ def all_exact_warnings(source: Source) -> list[str]:
     if any(len(array.shape) >= 3 for array in arrays):
         cause = "every array is kept exactly, for the reason beside it"
         return [f"{cause}; {advice if matrices else '--rule overrides most'}"]
-    return [f"{_NO_TENSOR}; {advice if matrices else '--dataset or --rule changes that'}"]
+    by_name = "--dataset or --rule compresses an array by name"
+    return [f"{_NO_TENSOR}; " + f"{advice}, and " * bool(matrices) + by_name]

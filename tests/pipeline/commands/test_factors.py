@@ -83,9 +83,16 @@ def test_the_papers_tensor_is_stored_at_its_tubal_rank(tsvd):
     assert set(report["stored_ranks"][1:]) == {6}  # taking off the mean adds one to slice 0
 
 
-def test_turbulence_is_not_called_factors(tsvd, fails):
+def test_turbulence_holds_factors(tsvd):
     report, _ = packed(tsvd, turbulence((40, 64, 64)), "--tol", 0.05)
-    assert report["slices_multiplied_out"] == report["tensor_shape"][2]
+    assert report["stored_as_factors"] is True
+    assert max(report["stored_ranks"]) <= min(report["tensor_shape"][:2])
+    tsvd("factors", "a.tsvd", "--stored", "-o", "f.npz")
+
+
+def test_an_exact_copy_is_not_called_factors(tsvd, fails):
+    report, _ = packed(tsvd, turbulence((8, 16, 16)), "--tol", 0)
+    assert report["stored_as_factors"] is False
     assert "holds no factors" in fails("factors", "a.tsvd", "--stored", "-o", "f.npz")
 
 
@@ -207,6 +214,11 @@ def test_the_rank_of_wide_slices_is_that_of_a_full_svd(monkeypatch, tsvd):
 FIELD = smooth((50, 60, 70)).astype(np.float32)
 
 
-def test_plain_factors_refuse_what_will_not_fit(fails):
+def test_plain_factors_past_the_memory_have_the_same_rank(tsvd):
     np.save("a.npy", FIELD)
-    assert "cannot be tiled" in fails("compress", "a.npy", "-o", "a.npz", "--memory", "2M")
+    words = "compress", "a.npy", "--reshape", "x".join(map(str, FIELD.shape)), "--tol", 0.05
+    at_once = tsvd(*words, "-o", "a.npz", "--json").report
+    in_passes = tsvd(*words, "-o", "b.npz", "--json", "--memory", "2M").report
+    assert in_passes["whole_tubal_rank"] == at_once["whole_tubal_rank"]
+    tsvd("decompress", "b.npz", "-o", "b.npy")
+    assert relative_error(FIELD, np.load("b.npy")) <= 0.05

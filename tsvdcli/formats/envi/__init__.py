@@ -39,14 +39,20 @@ _OWN_OFFSETS = (
 )
 
 
+def _calibration(header: EnviHeader, prefix: str) -> set[tuple[float, float]]:
+    """Each gain with each offset. It is empty where they change nothing."""
+    gains = header.numbers(f"{prefix} gain values") or [1.0]
+    offsets = header.numbers(f"{prefix} offset values") or [0.0]
+    if prefix == "data" and set(gains) == {1}:  # readers then divide by the reflectance factor
+        gains = [1 / factor for factor in header.stated("reflectance scale factor")[:1] if factor]
+    found = {(float(gain), float(offset)) for gain in set(gains or [1]) for offset in set(offsets)}
+    found = {pair for pair in found if pair[0] and math.isfinite(sum(pair))}
+    return set() if found == {(1, 0)} else found
+
+
 def _scalings(header: EnviHeader) -> set[tuple[float, float]]:
-    """The gains with the offsets. Without gains, readers divide by the reflectance factor."""
-    gains = header.numbers("data gain values") or [1.0]
-    offsets = header.numbers("data offset values") or [0.0]
-    if set(gains) == {1} and any(factor := header.stated("reflectance scale factor")[:1]):
-        gains = [1 / factor[0]]
-    found = {(float(gain), float(offset)) for gain in set(gains) for offset in set(offsets)}
-    return {pair for pair in found if pair[0] and math.isfinite(sum(pair))} or {(1.0, 0.0)}
+    """Every way in which a reader may see a band: as radiance, or as reflectance."""
+    return _calibration(header, "data") | _calibration(header, "data reflectance") or {(1.0, 0.0)}
 
 
 def _placement(header: EnviHeader) -> Placement:

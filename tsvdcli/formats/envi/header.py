@@ -31,13 +31,17 @@ def is_envi(head: bytes) -> bool:
 
 
 class EnviHeader:
-    """`fields` has keys in lower case, and each value as written, with any braces."""
+    """`fields` has keys in lower case, and each value as written, with any braces.
+
+    As for GDAL, an underscore in a key is the same as a space.
+    """
 
     def __init__(self, data: bytes) -> None:
-        self.fields = {
+        self._as_written = {
             " ".join(key.lower().split()): (braced or plain).strip()
             for key, braced, plain in _FIELD.findall(_COMMENT.sub("", _text(data)))
         }
+        self.fields = {key.replace("_", " "): value for key, value in self._as_written.items()}
 
     def word(self, key: str) -> str:
         """A short value in lower case, without braces, quotes or a comment."""
@@ -77,7 +81,7 @@ class EnviHeader:
     def attributes(self) -> dict[str, str | list[str]]:
         """Every field as text. One in braces is a list, unless it is free text."""
         found: dict[str, str | list[str]] = {}
-        for key, value in self.fields.items():
+        for key, value in self._as_written.items():
             inner = value.removeprefix("{").removesuffix("}").strip()
             is_list = value.startswith("{") and not key.endswith(("description", "string"))
             found[key] = [item.strip() for item in inner.split(",")] if is_list else inner

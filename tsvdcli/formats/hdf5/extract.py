@@ -144,7 +144,7 @@ class Extract:
         with h5py.File(h5f.create(name, h5f.ACC_TRUNC, fcpl=settings, fapl=access)) as new:
             _copy_attributes(self._file["/"], new["/"].id)
             made, copies = {b""}, {}
-            if any(dataset.id.get_type().committed() for dataset in self.datasets.values()):
+            if self._uses_named_types():
                 for place in self._catalogue.named_types:  # netCDF knows its types by these
                     self._make_groups(posixpath.dirname(place), new, made)
                     h5o.copy(self._file.id, place, new.id, place)
@@ -159,6 +159,17 @@ class Extract:
         buffer.seek(0)
         buffer.writelines(file_pieces(path, 0, user_block))
         return buffer.getvalue()
+
+    def _uses_named_types(self) -> bool:
+        """For the values or an attribute of a dataset, or an attribute of a group around it."""
+        named = [self._file[place].id for place in self._catalogue.named_types]
+        groups = {group for path in self.datasets for group in enclosing_groups(text_name(path))}
+        holders = [*self.datasets.values(), *map(self._file.get, {"/", *filter(None, groups)})]
+        used = [dataset.id.get_type() for dataset in self.datasets.values()]
+        for holder in filter(None, holders if named else ()):
+            with contextlib.suppress(*HDF5_ERRORS):
+                used += [holder.attrs.get_id(key).get_type() for key in holder.attrs]
+        return any(kind == other for kind in used for other in named)
 
     def _make_groups(self, path: bytes, new: h5py.File, made: set[bytes]) -> None:
         if path not in made:

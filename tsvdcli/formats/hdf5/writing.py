@@ -10,7 +10,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from tsvdcli.arrays import is_numeric
+from tsvdcli.arrays import DType, is_numeric, part_type
 from tsvdcli.errors import OutputError, require
 from tsvdcli.formats.hdf5 import storage
 from tsvdcli.formats.hdf5.catalogue import DIMENSION_ID, DIMENSION_IDS, Catalogue, Link, links_of
@@ -56,17 +56,33 @@ def _reduce_to_chosen(
     return arrays, runs
 
 
+def _netcdf_type(file: h5py.File, array: StoredArray) -> DType | h5py.Datatype:
+    """A type that netCDF has and that holds every value. It knows compound types only by name."""
+    dtype = array.dtype
+    if dtype.kind in "fc" and part_type(dtype).itemsize > 8:
+        raise OutputError(f"netCDF has no type for {dtype}; write .h5 or .npy instead")
+    if dtype.kind == "c" or dtype.names:
+        name = f"{array.name.replace('/', '_')}_type"
+        file[name] = dtype
+        return file[name]
+    return np.dtype({"b1": "i1", "f2": "f4"}.get(dtype.str[1:], dtype))
+
+
 def _write_new(path: Path, arrays: Sequence[StoredArray]) -> None:
+    is_netcdf = path.suffix.lower() in (".nc", ".nc4")
     with storage.open_for_writing(path, "w") as file:
         for array in arrays:
             if array.dtype.kind in "UMm":
                 raise OutputError(f"HDF5 has no type for {array.dtype}; write .npy or .npz instead")
-            dataset = file.create_dataset(array.name, array.shape, array.dtype)
+            kind = _netcdf_type(file, array) if is_netcdf else array.dtype
+            dataset = file.create_dataset(array.name, array.shape, kind)
+            if dataset.dtype.kind == "i" and array.dtype.kind == "b":
+                dataset.attrs["dtype"] = np.bytes_("bool")  # by which xarray turns it back
             for key, fills in (("_FillValue", array.fills[:1]), ("missing_value", array.fills[1:])):
                 if fills:
-                    dataset.attrs[key] = np.array(fills, array.dtype)
+                    dataset.attrs[key] = np.array(fills, dataset.dtype)
             for region, block in array.blocks():
-                dataset[region] = block
+                dataset[region] = block.astype(dataset.dtype, copy=False)
 
 
 def write(path: Path, contents: Contents) -> None:

@@ -6,6 +6,7 @@ import io
 import re
 import struct
 import zlib
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from PIL.JpegImagePlugin import JpegImageFile
 
 from tsvdcli.formats.image.picture import Picture, UnprovenError
 
+_EXIF_RESOLUTIONS, _MOST_DPI = (282, 283), 1e8
 _CARRIED = (b"JFIF\0", b"Exif\0\0", b"http://ns.adobe.com/xap/1.0/\0", b"Adobe", b"ICC_PROFILE\0")
 _NEXT_MARKER = re.compile(rb"\xff([^\0\xff\xd0-\xd7])")
 _END = b"\xd9"
@@ -38,6 +40,17 @@ def _check(image: Any, data: bytes) -> None:
     once = [kind for kind in kinds if kind != _CARRIED[-1]]
     if None in kinds or len(set(once)) < len(once):
         raise UnprovenError("metadata that PNG has no place for")
+
+
+def _with_own_resolutions(image: Any) -> dict[Any, Any]:
+    """Where the resolution comes from Exif, Pillow gives the horizontal one for both axes."""
+    about = dict(image.info)
+    if "dpi" in about and about.get("jfif_unit") not in (1, 2):
+        with suppress(KeyError, TypeError, ValueError, ZeroDivisionError):
+            across, down = (float(image.getexif()[tag]) for tag in _EXIF_RESOLUTIONS)
+            if 0 < (dpi := float(about["dpi"][0]) * down / across) < _MOST_DPI:
+                about["dpi"] = about["dpi"][0], dpi
+    return about
 
 
 def _chunks(about: dict[Any, Any]) -> list[str]:
@@ -67,5 +80,5 @@ def decode(data: bytes, as_colours: bool) -> Picture:
         raise UnprovenError("a coding that Pillow does not read") from error
     with image:
         _check(image, data)
-        style = {"kind": "png", "chunks": _chunks(image.info), "was": "jpeg"}
+        style = {"kind": "png", "chunks": _chunks(_with_own_resolutions(image)), "was": "jpeg"}
         return Picture(np.asarray(image), style)

@@ -81,6 +81,7 @@ def decode(data: bytes, as_colours: bool) -> Picture:
 
 
 def encode(values: Array, style: Style) -> bytes:
-    data = bytes(imagecodecs.png_encode(np.ascontiguousarray(values), level=3))
+    room = (values.nbytes + len(values)) * 9 // 8 + 1024  # its own guess forgets each row's byte
+    data = bytes(imagecodecs.png_encode(np.ascontiguousarray(values), level=3, out=room))
     before, after = _framed(style["chunks"]), _framed(style.get("after", []))
     return data[:_AFTER_HEADER] + before + data[_AFTER_HEADER:_END] + after + data[_END:]

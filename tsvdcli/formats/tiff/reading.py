@@ -6,6 +6,7 @@ import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,7 @@ import tifffile
 from tsvdcli.errors import InputError
 from tsvdcli.formats.protocol import Source
 from tsvdcli.formats.storage import skeleton
+from tsvdcli.formats.tiff.hidden_pixels import hidden_pixels
 from tsvdcli.formats.tiff.masks import sparing_masks
 from tsvdcli.formats.tiff.pages import CUT_SHORT, Extent, read_pages
 from tsvdcli.formats.tiff.rewriting import cloud_mark
@@ -155,6 +157,7 @@ def read(path: Path, selection: Selection) -> Source:
         elif is_plain and not (is_main or selection.compresses(name)):
             reason = "an overview"
         variable = stack.variable(name, path, reason)
+        variable = replace(variable, mask=hidden_pixels(path, stack, stacks))
         is_named = selection.compresses(name) is not None
         source.variables.append(variable if is_named else sparing_masks(variable, stack))
         taken.append(stack)

@@ -109,7 +109,7 @@ class _PageWriter:
                 self._offsets[number], self._counts[number] = room.put(data), len(data)
             else:
                 file.seek(self._offsets[number])
-                file.write(data)
+                file.write(data + data[-4:] * bool(room.mark))  # the trailer repeats the end
 
     def locate(self, tiff: tifffile.TiffFile) -> None:
         tags = location_tags(page_at(tiff, self._directory))

@@ -23,6 +23,7 @@ from tsvdcli.formats.storage.tree import Tree
 from tsvdcli.formats.table import FORMATS
 from tsvdcli.formats.views.items import (
     BYTES,
+    VALUES,
     Item,
     Request,
     View,
@@ -67,6 +68,10 @@ def _plain_item(path: Path, follows_links: bool) -> Item:
         return Item()
     mode = {"the executable bit": bool(path.stat().st_mode & stat.S_IXUSR)}
     return Item({BYTES: file_digest(path)}, mode)
+
+
+def _values(array: Viewed) -> object:
+    return array_item(array, False).content[VALUES]
 
 
 def _label(path: str, name: str) -> str:
@@ -131,7 +136,10 @@ class _Viewer:
                 if not (frame := item.array and as_listed(item.array, self._frame(use))):
                     continue
                 if cell in frames[use.array]:  # an array that is the same in all its files
-                    inner[use.name] = array_item(frame, False, item.content, item.packaging)
+                    is_same = _values(frame) == _values(
+                        replace(frame, read=frames[use.array][cell])
+                    )
+                    inner[use.name] = replace(item, content={**item.content, VALUES: is_same})
                 else:
                     frames[use.array][cell] = frame.read
             view |= {

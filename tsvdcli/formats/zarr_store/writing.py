@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import asyncio
 import json
 import posixpath
 import shutil
 import tempfile
+from collections.abc import Iterable
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -23,6 +25,17 @@ from tsvdcli.formats.zarr_store.reading import ROOT_ARRAY, load_nodes, read_valu
 from tsvdcli.selection import Selection
 
 
+def _store(target: Any, blocks: Iterable[tuple[Region, Array]], **settings: bool) -> None:
+    """On a loop of our own, whose end waits for every writer.
+
+    On zarr's shared loop, the other chunks would go on being written after an error or a signal.
+    """
+    array = import_zarr().AsyncArray(target.metadata, target.store_path, settings or None)
+    with asyncio.Runner() as runner:
+        for region, block in blocks:
+            runner.run(array.setitem(region, block))
+
+
 def _write_chunks(
     root: Path, folder: str, array: StoredArray, runs: Runs | None, keeps_blanks: bool
 ) -> None:
@@ -34,12 +47,10 @@ def _write_chunks(
     same_type = target.dtype.str[1:].replace("u", "i") == array.dtype.str[1:].replace("u", "i")
     require(same_type and target.shape == array.shape, "an array does not match its metadata")
     # By default zarr drops a chunk that holds only the fill value, as it still may inside a shard.
-    if not target.shards and (keeps_blanks or target.fill_value is None):
-        zarr = import_zarr()
-        settings = {"write_empty_chunks": True}
-        target = zarr.Array(zarr.AsyncArray(target.metadata, target.store_path, settings))
-    for region, block in written_parts(array.blocks(), array.shape, node.chunk_shape, runs):
-        target[region] = block.view(target.dtype.newbyteorder(block.dtype.byteorder))
+    writes_blanks = not target.shards and (keeps_blanks or target.fill_value is None)
+    parts = written_parts(array.blocks(), array.shape, node.chunk_shape, runs)
+    blocks = ((at, b.view(target.dtype.newbyteorder(b.dtype.byteorder))) for at, b in parts)
+    _store(target, blocks, write_empty_chunks=writes_blanks)
 
 
 def _forget_absent_nodes(file: Path) -> None:
@@ -78,6 +89,26 @@ def _make_root(path: Path, folder: str) -> None:
         (path.rename(Path(scratch, "store")) / folder).rename(path)
 
 
+def _restore_chosen_links(path: Path, contents: Contents, chosen: Iterable[str]) -> bool:
+    """Those inside the chosen arrays, and the chosen ones beside them that lead somewhere.
+
+    Returns whether there are any of the second kind.
+    """
+    links, selection = (contents.structure or {})["links"], contents.selection
+    inside = [name for name in links if name.startswith(tuple(f"{array}/" for array in chosen))]
+    beside = [
+        name
+        for name in links
+        if name not in inside and selection.admits(name) and not selection.dataset
+        if (path / name).parent.is_dir()
+    ]
+    restore_links(path, {"links": {name: links[name] for name in inside + beside}}, Selection())
+    for name in beside:
+        if not (path / name).exists():
+            (path / name).unlink()
+    return any((path / name).exists() for name in beside)
+
+
 def _write_new(path: Path, contents: Contents) -> None:
     zarr = import_zarr()
     path.mkdir()
@@ -87,8 +118,7 @@ def _write_new(path: Path, contents: Contents) -> None:
         target = zarr.create_array(path, name=name, shape=array.shape, dtype=dtype)
         if array.fills:
             target.attrs["missing_value"] = list(array.fills)
-        for region, block in array.blocks():
-            target[region] = block
+        _store(target, array.blocks())
 
 
 def write(path: Path, contents: Contents) -> None:
@@ -102,7 +132,7 @@ def write(path: Path, contents: Contents) -> None:
             _write_chunks(path, folder, array, written, "chunks" in structure)  # format 1 lacks it
     if not contents.selection.is_partial:
         restore_links(path, structure, Selection())
-    elif len(chosen) == 1:
+    elif not _restore_chosen_links(path, contents, chosen) and len(chosen) == 1:
         _make_root(path, *chosen)
 
 

@@ -66,6 +66,7 @@ def destination_of(job: Job, manifest: Manifest | Origin) -> Destination:
     """The output's suffix names its format. Any other suffix means the input's."""
     own, path = FORMATS[manifest.format], job.other
     name = "" if path.endswith("/") and own.is_folder else Path(path).name.lower()
+    name += job.to * is_special(path)  # a pipe has no suffix of its own
     named = BY_SUFFIX.get(Path(name).suffix)
     endings = (HEADER_SUFFIX,) if own.is_pair(manifest.structure) else own.own_endings
     ends_as_own = name.endswith((*endings, manifest.suffix.lower() or "/"))

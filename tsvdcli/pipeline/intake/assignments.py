@@ -27,13 +27,17 @@ _LEAST_BYTES = 1024
 
 @dataclass(frozen=True)
 class Assignment:
-    """An array with the options that hold for it. The user has chosen it if it `is_named`."""
+    """An array with the options that hold for it. The user has chosen it if it `is_named`.
+
+    Where --keep has added to the array's fill values, `declared` has the file's own.
+    """
 
     variable: Variable
     options: Options
     bound: Bound
     is_named: bool = False
     is_alone: bool = True
+    declared: tuple[float, ...] = ()
 
     @property
     def is_lossy(self) -> bool:
@@ -118,6 +122,7 @@ def _assignment(
     ):
         return plain.kept_exactly(declared_reason)
     if options.keep:
+        plain = replace(plain, declared=variable.fills)
         variable = _with_kept_values(variable, options.keep)
     if len(variable.shape) == 2 and with_matrices and not is_named:
         with reading_input():

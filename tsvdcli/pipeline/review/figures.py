@@ -127,7 +127,7 @@ def _frame(
 
 
 def frame_before_and_after(variable: Variable, before: Array, after: Array) -> Frame:
-    """Of two masked arrays, the frame with a middling count of filled values among those with any."""
+    """A typical frame of those in which something was filled. Both arrays are masked ones."""
     filled = np.ma.getmaskarray(before) & ~np.ma.getmaskarray(after)
     counts = filled.sum(tuple(picture_axes(variable)), keepdims=True)
     order = np.argsort(counts, axis=None)[-np.count_nonzero(counts) :]

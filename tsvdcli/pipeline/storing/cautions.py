@@ -42,7 +42,7 @@ def on_values(found: Findings, entry: ArrayEntry) -> Iterator[tuple[str, str]]:
         text = "{} looks like labels, flags or a mask, and some have changed; "
         text += "--tol 0 keeps them" if found.is_labels else "with no target they stay exact"
         yield text, name if found.is_labels else f"{listing(bands)} of {name}"
-    elif errors.rmse and not _is_loud(entry):
+    if errors.rmse and not (found.is_labels or _is_loud(entry)):
         per_helps = [axis for axis in errors.along if target.tol and bound.per != axis]
         figures = found.census, errors, precision_of(entry.dtype)
         yield from filter(None, [worst_loss(assignment.variable, name, *figures, per_helps)])

@@ -64,6 +64,7 @@ def entry_for(assignment: Assignment, tile_shape: Shape) -> ArrayEntry:
         valid=variable.valid if assignment.is_lossy else EVERYTHING,
         masked=assignment.is_lossy and variable.mask is not None,
         holes=variable.holes, keep=assignment.options.keep if assignment.is_lossy else (),
+        declared=assignment.declared,
     )  # fmt: skip
 
 

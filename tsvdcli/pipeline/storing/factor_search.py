@@ -103,7 +103,8 @@ class FactorSearch(ExitStack):
         super().__init__()
         self._found, self._tensor, self._folder, self._progress = found, tensor, folder, progress
         variable, self._method = found.assignment.variable, found.assignment.options.method
-        self.scaling = fit_scaling(variable.dtype, found.census.data, 0.0, variable.fills)
+        native = variable.dtype.newbyteorder("=")
+        self.scaling = fit_scaling(native, found.census.data, 0.0, variable.fills)
         self.least_rank: int | None = None
         self._blocks: dict[DType, Blocks] = {}
 
