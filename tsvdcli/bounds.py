@@ -113,8 +113,13 @@ class Bound:
         return [*values, *unscaled]
 
     def seen_rms(self, data: Statistics) -> float:
-        """The root mean square of what a reader sees, divided by the scale."""
-        return math.hypot(data.mean.real + self._offset, data.mean.imag, data.deviation)
+        """The root mean square of what a reader sees, divided by the scale.
+
+        NIfTI adds the offset to both parts of a complex value, and NumPy to the real part alone.
+        The smaller result gives a bound that holds for either reader.
+        """
+        imaginary = min(abs(data.mean.imag), abs(data.mean.imag + self._offset))
+        return math.hypot(data.mean.real + self._offset, imaginary, data.deviation)
 
     @property
     def _offset(self) -> float:

@@ -10,7 +10,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from tsvdcli.arrays import DType, is_numeric, part_type
+from tsvdcli.arrays import DType, is_numeric
 from tsvdcli.errors import OutputError, require
 from tsvdcli.formats.hdf5 import storage
 from tsvdcli.formats.hdf5.catalogue import DIMENSION_ID, DIMENSION_IDS, Catalogue, Link, links_of
@@ -59,7 +59,7 @@ def _reduce_to_chosen(
 def _netcdf_type(file: h5py.File, array: StoredArray) -> DType | h5py.Datatype:
     """A type that netCDF has and that holds every value. It knows compound types only by name."""
     dtype = array.dtype
-    if dtype.kind in "fc" and part_type(dtype).itemsize > 8:
+    if dtype.kind in "fc" and np.finfo(dtype).dtype.itemsize > 8:
         raise OutputError(f"netCDF has no type for {dtype}; write .h5 or .npy instead")
     if dtype.kind == "c" or dtype.names:
         name = f"{array.name.replace('/', '_')}_type"
