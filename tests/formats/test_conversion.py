@@ -101,11 +101,11 @@ def write_envi(values, lines):
 @pytest.mark.parametrize("key", ["data_ignore_value", "Data_Ignore Value"])
 def test_an_envi_key_is_read_as_gdal_reads_it(tsvd, key):
     values = FIELD.copy()
-    values[:, :5] = 10
-    write_envi(values, f"{key} = 10")
+    values[:, :5] = 8.5
+    write_envi(values, f"{key} = 8.5")
     there_and_back(tsvd, "a.img", "b.img", "--tol", 0.02)
     with rasterio.open("a.img") as before, rasterio.open("b.img") as after:
-        assert before.nodata == 10
+        assert before.nodata == 8.5
         np.testing.assert_array_equal(after.read_masks(), before.read_masks())
 
 

@@ -85,12 +85,16 @@ class StoredArray(Protocol):
 
 @dataclass(frozen=True)
 class Contents:
-    """What to write. `structure` is None unless the input had the format being written."""
+    """What to write. `structure` is None unless the input had the format being written.
+
+    `suffix` is that of the output, which is written under another name at first.
+    """
 
     arrays: Sequence[StoredArray]
     structure: dict[str, Any] | None = None
     attachments: Sequence[Attachment] = ()
     selection: Selection = Selection()
+    suffix: str = ""
 
     def only_array(self) -> StoredArray:
         if len(self.arrays) != 1:

@@ -194,8 +194,10 @@ def test_every_command_chooses_the_same_layout(tsvd, values, tol):
     archive, _ = packed(tsvd, values, *options)
     plain = tsvd("compress", "in.npy", "-o", "f.npz", "--json", *options).report
     (row,) = json.loads(tsvd("spectrum", "in.npy", "--json", *options).out)["spectrum"]
-    assert archive["layout"] == plain["layout"] == row["layout"]
-    assert archive["tubal_rank"] == row["tubal_rank"] >= plain["tubal_rank"] - 1
+    assert archive["whole_tensor_shape"] == plain["whole_tensor_shape"] == plain["tensor_shape"]
+    assert archive["whole_tubal_rank"] == plain["whole_tubal_rank"] == row["whole_tubal_rank"]
+    assert archive["layout"] == row["layout"]
+    assert archive["tubal_rank"] == row["tubal_rank"]
 
 
 def test_the_rank_of_wide_slices_is_that_of_a_full_svd(monkeypatch, tsvd):

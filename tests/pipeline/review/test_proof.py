@@ -188,8 +188,8 @@ def test_and_one_that_changes_an_exact_array(tsvd, fails, monkeypatch, name):
 
 def test_an_error_of_the_program_is_not_called_damage(tsvd, fails, monkeypatch):
     words = compressed(tsvd, "hdf5")
-    break_writer(monkeypatch, lambda _: {}["a lost key"])
-    for line in (fails(*words), fails("decompress", "a.tsvd", "-o", "restored.h5")):
+    monkeypatch.setattr(Format, "write", lambda *_: {}["a lost key"])
+    for line in (fails(*words), fails("decompress", "a.tsvd", "-o", "b.h5")):
         assert "KeyError: 'a lost key'" in line
         assert "damaged" not in line
 

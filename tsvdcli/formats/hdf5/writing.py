@@ -68,8 +68,7 @@ def _netcdf_type(file: h5py.File, array: StoredArray) -> DType | h5py.Datatype:
     return np.dtype({"b1": "i1", "f2": "f4"}.get(dtype.str[1:], dtype))
 
 
-def _write_new(path: Path, arrays: Sequence[StoredArray]) -> None:
-    is_netcdf = path.suffix.lower() in (".nc", ".nc4")
+def _write_new(path: Path, arrays: Sequence[StoredArray], is_netcdf: bool) -> None:
     with storage.open_for_writing(path, "w") as file:
         for array in arrays:
             if array.dtype.kind in "UMm":
@@ -87,7 +86,7 @@ def _write_new(path: Path, arrays: Sequence[StoredArray]) -> None:
 
 def write(path: Path, contents: Contents) -> None:
     if contents.structure is None:
-        return _write_new(path, contents.arrays)
+        return _write_new(path, contents.arrays, contents.suffix in (".nc", ".nc4"))
     skeleton.write(path, contents)
     structure, arrays = contents.structure, contents.arrays
     matlab = bool(structure.get("matlab"))

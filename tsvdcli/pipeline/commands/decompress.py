@@ -6,6 +6,7 @@ import math
 import shutil
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
+from dataclasses import replace
 
 from tsvdcli.algebra.decompose import Progress
 from tsvdcli.archive.container import Archive
@@ -105,7 +106,7 @@ def write_contents(job: Job, to: Destination, contents: Contents, header: bytes 
         if to.format.is_uncompressed and size > shutil.disk_usage(staged.parent).free:
             raise OutputError(f"its {size:,} bytes do not fit on the disk; choose another with -o")
         with restoring():
-            to.format.write(staged, contents)
+            to.format.write(staged, replace(contents, suffix=job.suffix))
         if header is not None:  # first, so that a data file never stands without it
             with writable(str(to.header), job.force) as staged_header:
                 staged_header.write_bytes(header)
