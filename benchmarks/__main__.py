@@ -16,7 +16,20 @@ from pathlib import Path
 import click
 from threadpoolctl import threadpool_limits
 
-from benchmarks import commands, decomposition, paper, race_tables, stages, summary, targets, video
+from benchmarks import (
+    batches,
+    commands,
+    completion,
+    decomposition,
+    exact,
+    paper,
+    paper_commands,
+    race_tables,
+    stages,
+    summary,
+    targets,
+    video,
+)
 from benchmarks.corpus import ROOT, Corpus, trial_arrays, usual_case
 from benchmarks.measuring import THREADS
 from benchmarks.peers import PEERS, find_setting
@@ -65,6 +78,12 @@ PARTS: dict[str, Callable[[Corpus], str | dict[str, str] | None]] = {
     "picture": targets.picture,
     "example-one": paper.example_one,
     "examples": paper.other_examples,
+    "example-commands": paper_commands.examples,
+    "methods": paper_commands.methods,
+    "large-tensor": paper_commands.large_tensor,
+    "completion": completion.completion,
+    "exact": exact.exact,
+    "batch": batches.small_files,
 }
 
 

@@ -42,6 +42,12 @@ def tsvd_report(corpus: Corpus, *words: object) -> dict:
     return json.loads(_python(corpus, "-m", "tsvdcli", *words, "--json", "-q"))
 
 
+def report_and_peak(corpus: Corpus, *words: object) -> tuple[dict, float]:
+    """A command's report, and the most megabytes that it held."""
+    report, peak = _python(corpus, "-c", _WITH_PEAK, *words, "--json", "-q").splitlines()
+    return json.loads(report), float(peak)
+
+
 def _write_datasets(path: Path, count: int) -> None:
     with h5py.File(path, "w") as file:
         for seed in range(count):
@@ -112,7 +118,7 @@ def memory_limit(corpus: Corpus) -> str:
         ):
             words = command, *arguments, "--memory", "256M", "--threads", THREADS
             start = time.perf_counter()
-            peak = float(_python(corpus, "-c", _WITH_PEAK, *words))
+            _, peak = report_and_peak(corpus, *words)
             rows.append([f"`tsvd {command}`", f"{time.perf_counter() - start:.1f}", f"{peak:.0f}"])
         error = relative_error(np.load(case.path, "r"), np.load(back, "r"))
         tiles, size = tsvd_report(corpus, "info", archive)["tiles"], archive.stat().st_size

@@ -120,7 +120,7 @@ def example_one(corpus: Corpus) -> str:
     return table(header, rows)
 
 
-def _tensors(corpus: Corpus) -> Iterator[tuple[str, np.ndarray]]:
+def example_tensors(corpus: Corpus) -> Iterator[tuple[str, np.ndarray]]:
     n = 500 if corpus.full else 40
     i, j, k = (axis.astype(float) for axis in np.ogrid[1 : n + 1, 1 : n + 1, 1 : n + 1])
     yield "2, case I", 1 / (i + j + k)
@@ -142,7 +142,7 @@ def real_tensors(corpus: Corpus) -> dict[str, np.ndarray]:
 
 def other_examples(corpus: Corpus) -> str:
     rows, single = [], {}
-    for name, tensor in _tensors(corpus):
+    for name, tensor in example_tensors(corpus):
         curves: list[np.ndarray] = []
         if tensor.shape not in single:
             single[tensor.shape] = timed(functools.partial(truncated_single, tensor))

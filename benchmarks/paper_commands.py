@@ -1,0 +1,106 @@
+"""The paper's job through the command: its examples, its methods, and a tensor past the memory."""
+
+from __future__ import annotations
+
+import functools
+import json
+import tempfile
+import time
+from pathlib import Path
+from unittest import mock
+
+import numpy as np
+from click.testing import CliRunner
+
+import tsvdcli
+from benchmarks.commands import report_and_peak, tsvd_report
+from benchmarks.corpus import Corpus
+from benchmarks.measuring import THREADS, relative_error, seconds, table, timed
+from benchmarks.paper import PRINTED, example_tensors, first_example, real_tensors
+from tsvdcli.algebra.blocks import Blocks
+from tsvdcli.cli.commands import tsvd as command
+from tsvdcli.options import METHODS
+
+
+def _named(tensor: np.ndarray) -> tuple[str, str]:
+    return "--reshape", "x".join(map(str, tensor.shape))
+
+
+def examples(corpus: Corpus) -> str:
+    """Each example at its tightest tolerance, from a .npy file to the output."""
+    first = "1, case I", first_example(300 if corpus.full else 40, "I")
+    rows = []
+    with tempfile.TemporaryDirectory() as folder:
+        source = Path(folder, "x.npy")
+        for name, tensor in (first, *example_tensors(corpus)):
+            tol = min(PRINTED.get(name, [0.01]))
+            np.save(source, tensor)
+            library = timed(functools.partial(tsvdcli.tsvd, tensor, tol, threads=THREADS))
+            words = "compress", source, *_named(tensor), "--tol", tol, "--threads", THREADS, "-fo"
+            start = time.perf_counter()
+            plain = tsvd_report(corpus, *words, Path(folder, "x.npz"))
+            taken = time.perf_counter() - start
+            packed = tsvd_report(corpus, *words, Path(folder, "x.tsvd"), "--transform", "fft")
+            ranks = plain["whole_tubal_rank"], packed["whole_tubal_rank"]
+            sizes = (f"{report['output_bytes']:,}" for report in (plain, packed))
+            rows.append([f"{name}, {tol:g}", *ranks, *sizes, f"{taken:.1f}", f"{library:.1f}"])
+    header = ["Example, ε", "Rank, `.npz`", "Rank, `.tsvd`", "Bytes, `.npz`", "Bytes, `.tsvd`"]
+    return table([*header, "Seconds, `.npz`", "Seconds of `tsvdcli.tsvd`"], rows)
+
+
+def _passes(*words: object) -> int:
+    """How often the factorisation of a command goes over the tensor."""
+    with mock.patch.object(Blocks, "sweep", autospec=True, side_effect=Blocks.sweep) as sweep:
+        result = CliRunner().invoke(command, [*map(str, words), "--json"])
+    if result.exit_code:
+        raise RuntimeError(json.loads(result.stdout)["error"])
+    return sweep.call_count
+
+
+def methods(corpus: Corpus) -> str:
+    tensor, rank = real_tensors(corpus).get("yale"), 30
+    if tensor is None:
+        tensor, rank = first_example(120, "II"), 10
+    rows, errors = [], {}
+    with tempfile.TemporaryDirectory() as folder:
+        np.save(source := Path(folder, "x.npy"), tensor)
+        for method in sorted(METHODS, key=lambda name: name != "truncated"):
+            run = functools.partial(tsvdcli.tsvd, tensor, rank=rank, method=method, threads=THREADS)
+            errors[method] = error = relative_error(tensor, run().to_tensor())
+            words = "compress", source, *_named(tensor), "--rank", rank, "--method", method
+            memory = "700M" if corpus.full else "24M"
+            passes = _passes(*words, "--memory", memory, "-fo", Path(folder, "x.npz"))
+            over_least = f"{error / errors['truncated']:.2f}"
+            rows.append(
+                [f"`{method}`", f"{error:.4f}", over_least, f"{seconds(run, 3):.2f}", passes]
+            )
+    return table(["Method", "Error", "Over the least", "Seconds", "Passes"], rows)
+
+
+def _write_low_rank(path: Path, shape: tuple[int, int, int], rank: int) -> None:
+    """A t-product of two random tensors with a little noise, a few rows at a time."""
+    rng, (rows, columns, length) = np.random.default_rng(0), shape
+    right = np.fft.rfft(rng.standard_normal((rank, columns, length), "f4")).transpose(2, 0, 1)
+    tensor = np.lib.format.open_memmap(path, "w+", "f4", shape)
+    for start in range(0, rows, 50):
+        part = tensor[start : start + 50]
+        left = np.fft.rfft(rng.standard_normal((len(part), rank, length), "f4")).transpose(2, 0, 1)
+        part[...] = np.fft.irfft((left @ right).transpose(1, 2, 0), length)
+        part += 0.1 * rng.standard_normal(part.shape, "f4")
+    tensor.flush()
+
+
+def large_tensor(corpus: Corpus) -> str:
+    shape, memory = ((2000, 2000, 250), "1G") if corpus.full else ((300, 300, 40), "32M")
+    with tempfile.TemporaryDirectory() as folder:
+        _write_low_rank(source := Path(folder, "x.npy"), shape, rank=8)
+        words = "compress", source, "--reshape", "x".join(map(str, shape)), "--tol", 0.01
+        words += "--memory", memory, "--threads", THREADS, "-fo", Path(folder, "x.npz")
+        report, peak = report_and_peak(corpus, *words)
+        passes = _passes(*words)
+    row = [
+        f"{'×'.join(map(str, shape))} float32, {report['input_bytes'] / 1e9:.2g} GB", memory,
+        report["whole_tubal_rank"], f"{report['relative_error']:.4f}", passes,
+        f"{report['seconds']:.0f}", f"{peak:.0f}",
+    ]  # fmt: skip
+    return table(["Tensor", "`--memory`", "Rank", "Error", "Passes", "Seconds", "Peak MB"], [row])
