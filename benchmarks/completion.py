@@ -6,6 +6,8 @@ import functools
 import time
 from collections.abc import Callable, Iterator
 
+from pathlib import Path
+
 import numpy as np
 import scipy.fft
 import scipy.ndimage
@@ -13,6 +15,7 @@ import scipy.ndimage
 import tsvdcli
 from benchmarks.corpus import Corpus
 from benchmarks.measuring import THREADS, geometric_mean, table
+from benchmarks.plots import plot_frames
 
 _PARTS = {
     "era5": (np.s_[:192], 0),
@@ -102,9 +105,17 @@ def _row(truth: np.ndarray, given: np.ndarray, frame_axis: int) -> list[float]:
     return [rmse(ours), report["estimated_rmse"], nuclear[0], linear[0], seconds, nuclear[1]]
 
 
+def _draw(truth: np.ndarray, given: np.ndarray, frame_axis: int, path: Path) -> None:
+    arrays = given, tsvdcli.complete(given, frame_axis=frame_axis), truth
+    frames = [np.moveaxis(array, frame_axis, 0)[truth.shape[frame_axis] // 2] for array in arrays]
+    plot_frames(dict(zip(("Given", "Filled", "True"), frames, strict=True)), path)
+
+
 def completion(corpus: Corpus) -> str:
     rows, ratios = [], []
-    for name, *case in cases(corpus):
+    for number, (name, *case) in enumerate(cases(corpus)):
+        if number == 1:  # the first with clouds
+            _draw(*case, corpus.out / "images" / "completion.png")
         ours, estimate, nuclear, linear, seconds, its_seconds = _row(*case)
         ratios.append((ours / nuclear, ours / linear, seconds / its_seconds))
         errors = (f"{error:.3g}" for error in (ours, estimate, nuclear, linear))

@@ -42,8 +42,10 @@ def exact(corpus: Corpus) -> str:
         rows.append([f"`{path.stem}`", array.dtype, *sizes, f"{ours[1]:.2f}", f"{xz[1]:.2f}"])
         if array.dtype.kind == "f":
             floats.append([len(ours[0]) / len(data) for data, _ in (xz, zstd, pco)])
-    over_xz, over_zstd, over_pcodec = zip(*floats, strict=True)
     header = ["Array", "Type", "`tsvd`", "xz -6", "zstd -9", "pcodec", "Our seconds", "xz's"]
+    if not floats:
+        return table(header, rows)
+    over_xz, over_zstd, over_pcodec = zip(*floats, strict=True)
     return table(header, rows) + (
         f"\n\nOn the float arrays, in the geometric mean, `tsvd` takes "
         f"{geometric_mean(over_pcodec):.2f} of pcodec's bytes, {geometric_mean(over_zstd):.2f} of "

@@ -3,7 +3,7 @@
 That of Yale B is left out, since its data is not in the repository.
 """
 
-import json
+import csv
 import os
 import re
 import shutil
@@ -113,19 +113,30 @@ def test_a_microscopy_folder():
     np.testing.assert_array_equal(pixels("one", "*/*"), pixels("cells", "well2/t3*"))
 
 
-def test_a_batch_deletes_only_what_it_has_verified():
+def test_filling_gaps():
+    follow(steps("Filling gaps"))
+    truth, cloudy, clear = (np.load(f"{name}.npy") for name in ("truth", "cloudy", "clear"))
+    np.testing.assert_array_equal(np.isnan(clear), np.isnan(truth))
+    filled = np.isnan(cloudy) & ~np.isnan(truth)
+    assert rmse(truth[filled], clear[filled]) < 0.2 * np.nanstd(truth)
+
+
+def test_a_batch_is_killed_and_resumed_and_deletes_only_what_it_has_verified():
     *compressing, deleting = steps("A batch")
     follow(compressing)
-    for report in map(json.loads, Path("report.jsonl").read_text().splitlines()):
-        assert report["psnr"] >= 50
-        assert report["output_bytes"] == Path(report["output"]).stat().st_size
+    rows = list(csv.DictReader(Path("report.csv").read_text().splitlines()))
+    assert len(rows) == 20 and 0 < sum(row["skipped"] == "True" for row in rows) < 20
+    for row in rows:
+        assert float(row["psnr"]) >= 50
+        assert int(row["output_bytes"]) == Path(row["output"]).stat().st_size
+
+    np.save("runs/17.npy", np.load(SAMPLES / "pines_crop.npy")[::-1])
+    with pytest.raises(AssertionError, match=r"17\.npy"):
+        run(deleting)
+    assert len(tree_listing("runs")) == 20
+    shutil.copy(SAMPLES / "pines_crop.npy", "runs/17.npy")
     follow([deleting])
     assert tree_listing("runs") == []
-
-    np.save("runs/pines_crop.npy", np.load(SAMPLES / "pines_crop.npy")[::-1])
-    with pytest.raises(AssertionError, match="pines_crop"):
-        run(deleting)
-    assert tree_listing("runs") == ["pines_crop.npy"]
 
 
 def test_the_page_fits_80_columns():
