@@ -6,6 +6,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 Points = list[tuple[float, float]]
 
 
@@ -57,8 +59,9 @@ def plot_curves(panels: dict[str, dict[str, Points]], path: Path) -> None:
 
 def plot_frames(columns: dict[str, Any], path: Path) -> None:
     figure, all_axes = _figure(1, len(columns), (3 * len(columns), 3.3))
+    low, high = np.nanmin(list(columns.values())), np.nanmax(list(columns.values()))
     for axes, (title, pixels) in zip(all_axes, columns.items(), strict=True):
-        axes.imshow(pixels, interpolation="nearest")
+        axes.imshow(pixels, interpolation="nearest", vmin=low, vmax=high)
         axes.set_title(title, fontsize=11)
         axes.set_axis_off()
     _save(figure, path)
