@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import math
 from collections.abc import Iterable, Iterator
 
 import numpy as np
@@ -12,7 +13,7 @@ from tsvdcli.algebra.decompose import least_rank
 from tsvdcli.algebra.passes import FEW_ROWS, adaptive_basis, root_bytes, square_roots
 from tsvdcli.algebra.slice_svd import squared_singular_values
 from tsvdcli.algebra.transforms import Batch, float_type, tube_transform
-from tsvdcli.arrays import CHUNK, Array, real_parts, spans, spread
+from tsvdcli.arrays import CHUNK, Array, Shape, energy, real_parts, spans, spread
 from tsvdcli.options import Method
 from tsvdcli.threads import thread_map
 
@@ -22,6 +23,7 @@ _DOUBT = 1e-3
 """A first try resolves the energies to this share of the budget."""
 _GRAM_RESOLUTION = 1e-12
 """The share of a slice's energy that X·Xᴴ resolves in double precision."""
+_LOOSE_SHARE = 1e-3
 _FEW_VALUES = 1 << 15
 _SLICES_DRAWN, _TUBES_GLIMPSED, _WIDEST_SAMPLE = 3, 64, 8
 
@@ -133,26 +135,32 @@ def least_tubal_rank(X: Blocks, budget: float, total: float) -> int:
     return least_rank(tube_energies(X, _DOUBT * budget / (total + 1e-300)), budget)
 
 
-def estimate_tubal_rank(blocks: Iterable[Array], scale: float, budget: float) -> int:
+def estimate_tubal_rank(blocks: Iterable[Array], shape: Shape, scale: float, budget: float) -> int:
     """The least rank under the FFT, as a few slices suggest it.
 
-    `blocks` are a real tensor's blocks of columns, and `budget` is for `scale` times that tensor.
+    `blocks` are the blocks of columns of a real tensor of this shape, and `budget` is for `scale`
+    times that tensor. Of very long slices, only some rows or columns are used.
     """
+    short, long = sorted(shape[:2])
+    share = min(max(_WIDEST_SAMPLE * short, 1000) / long, 1.0)
     waves, weights = np.zeros(0), np.zeros(0)
     parts: list[Array] = []
     for block in blocks:
         if not parts:
             waves, weights = _drawn_waves(block, scale)
+        if share < 0.5 and len(block) == short:
+            block = block[:, spread(block.shape[1], math.ceil(share * block.shape[1]))]
+        elif share < 0.5:
+            block = block[spread(len(block), math.ceil(share * len(block)))]
         parts.append(_along_waves(block, scale, waves))
     slices = np.moveaxis(np.concatenate(parts, axis=1).view(np.complex64), 2, 0)
-    slices = slices if slices.shape[1] <= slices.shape[2] else slices.mT
-    _, rows, columns = slices.shape
-    count = min(columns, max(_WIDEST_SAMPLE * rows, 1000))
-    slices = np.ascontiguousarray(
-        slices if count == columns else slices[:, :, spread(columns, count)]
+    # The Gram matrix in single precision resolves what a rank under a loose bound depends on.
+    is_loose = budget > _LOOSE_SHARE * (weights @ [energy(one) for one in slices])
+    resolution = 1e-6 if is_loose else _GRAM_RESOLUTION
+    squares = thread_map(
+        lambda one: squared_singular_values(np.ascontiguousarray(one)[None], resolution)[0], slices
     )
-    squares = squared_singular_values(slices, _GRAM_RESOLUTION)
-    return least_rank(weights @ squares * (columns / count), budget)
+    return least_rank(weights @ np.array(squares) * (short * long / slices[0].size), budget)
 
 
 def _drawn_waves(block: Array, scale: float) -> tuple[Array, Array]:
@@ -168,8 +176,13 @@ def _drawn_waves(block: Array, scale: float) -> tuple[Array, Array]:
     )
     marks = (np.arange(_SLICES_DRAWN) + 0.5) / _SLICES_DRAWN * half.sum()
     drawn, times = np.unique(np.searchsorted(np.cumsum(half), marks), return_counts=True)
+    if len(half) <= _SLICES_DRAWN:
+        drawn = np.arange(len(half))
     waves = np.exp(-2j * np.pi / length * np.outer(np.arange(length), drawn))
-    weights = times * worth.sum() / _SLICES_DRAWN / worth[drawn] / length
+    if len(half) <= _SLICES_DRAWN:
+        weights = np.where(2 * drawn % length, 2.0, 1.0) / length  # a slice and its conjugate
+    else:
+        weights = times * worth.sum() / _SLICES_DRAWN / worth[drawn] / length
     return waves.astype(np.complex64).view(np.float32), weights
 
 

@@ -54,8 +54,8 @@ def compress(
     """An array of any shape and type as the bytes of a .tsvd file.
 
     The options are those of `tsvd compress`. With no target, `tol` is 0.01, and the error is also
-    held to a small share of how much the values vary. The bound is measured on what the bytes decode to
-    before they are returned. The command's warnings are issued as `TsvdWarning`.
+    held to a small share of how much the values vary. The bound is measured on what the bytes
+    decode to before they are returned. The command's warnings are issued as `TsvdWarning`.
     """
     named = dict(locals())
     del named["array"]

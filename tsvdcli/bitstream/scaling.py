@@ -31,6 +31,16 @@ def _times_power(values: Array, exponent: int) -> None:
         values *= 2.0**part
 
 
+def _in_order(values: Array) -> Array:
+    """In C order. NumPy is slow to gather a short last axis, such as colours, from far apart."""
+    if values.ndim < 2 or values.shape[-1] > 4 or values.strides[-1] <= values.strides[-2]:
+        return np.ascontiguousarray(values)
+    gathered = np.empty(values.shape, values.dtype)
+    for index in range(values.shape[-1]):
+        gathered[..., index] = values[..., index]
+    return gathered
+
+
 @dataclass(frozen=True)
 class Scaling:
     """value = origin + working · 2**exponent, clipped to low..high and never in `avoided`."""
@@ -95,7 +105,8 @@ class Scaling:
         origin = math.ldexp(self.origin, -self.exponent) if self.dtype.kind == "f" else self.origin
         # A value that is clipped to the range of its type has the same bits, signed or not.
         out = values.view(f"u{values.itemsize}") if self.dtype.kind == "i" else values
-        scale_into(working.ravel(), origin, 2.0**self.exponent, self.low, self.high, out.ravel())
+        flat = _in_order(working).ravel()
+        scale_into(flat, origin, 2.0**self.exponent, self.low, self.high, out.ravel())
         return values
 
     def _to_integers(self, offsets: Array) -> Array:

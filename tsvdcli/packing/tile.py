@@ -27,6 +27,8 @@ from tsvdcli.packing.transform.gains import Gains
 from tsvdcli.packing.transform.step_search import StepSearch, step_rule_for
 from tsvdcli.threads import serially
 
+_EXACT_BEATS_LATTICE = 1.25
+"""An exact copy beats a lattice only where values repeat, and hardly ever by this factor."""
 _EXACT_NEVER_WINS = 500
 """Beyond this ratio."""
 
@@ -102,10 +104,13 @@ class _Way(NamedTuple):
 
 def _direct_ways(checker: Checker, count: int, options: Options, rough: float) -> Iterator[_Way]:
     """The codings without a transform that may beat the `rough` size of one with it."""
-    values = checker.values
+    values, effort = checker.values, EFFORTS[options.effort]
     if checker.goal.is_bound and (rough == math.inf or options.transform == "auto"):
-        lattice = Lattice(checker, EFFORTS[options.effort])
+        lattice = Lattice(checker, effort)
         yield _Way(lattice.estimate, lattice.pack)
+        is_far_behind = rough < effort.worth_a_try * lattice.estimate / _EXACT_BEATS_LATTICE
+        if lattice.estimate < math.inf and (is_far_behind or not lattice.has_repeats):
+            return
     if rough > values.nbytes / _EXACT_NEVER_WINS:
         yield _Way(estimate_exact(values), lambda: store_exactly(values, count))
 

@@ -24,7 +24,7 @@ _RESOLUTION = 0.01
 _WORTH_SAMPLING, _VERY_WIDE, _COLUMNS_PER_DRAW, _FEWEST_COLUMNS = 1 << 23, 64, 8, 1500
 _SAMPLING_DOUBT = 0.04
 """More than twice the standard error of a sum over so many columns of equal variety."""
-_SLICES_DRAWN, _VALUES_GLIMPSED = 6, 256
+_SLICES_DRAWN, _VALUES_GLIMPSED = 4, 256
 
 
 def _as_matrices(slices: Array, numbers: Array, paired: bool) -> Array:

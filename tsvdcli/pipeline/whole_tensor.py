@@ -37,7 +37,6 @@ _BLOCK_VALUES, _BLOCK_COLUMNS = 1 << 23, 64
 """A block gains little from being larger than both of these."""
 _LEAST_ROOM = 64 << 20
 """The program itself takes more than this, so nothing is refused for the lack of less."""
-_FEW_SLICES = 8
 
 
 def fits_at_once(variable: Variable, memory: int) -> bool:
@@ -173,14 +172,9 @@ class WholeTensor:
         budget = self.energy_at(rmse, scale)
         is_fourier = isinstance(self.transform, str) and self.transform in ("auto", "fft")
         is_local = self.run is run_here
-        if (
-            may_estimate
-            and is_fourier
-            and is_local
-            and dtype == "f4"
-            and self.shape[2] > _FEW_SLICES
-        ):
-            return estimate_tubal_rank(map(self.read, self.blocking.regions), scale, budget)
+        if may_estimate and is_fourier and is_local and dtype == "f4":
+            blocks = map(self.read, self.blocking.regions)
+            return estimate_tubal_rank(blocks, self.shape, scale, budget)
         total = self.energy_at(self.data.rms, scale)
         return least_tubal_rank(self.in_blocks(dtype, scale), budget, total)
 

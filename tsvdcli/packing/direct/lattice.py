@@ -42,6 +42,7 @@ class Lattice:
         self._boxes = field.convert(sample_boxes(field.values))
         # The commonest value, often a flat background, should be a point of the lattice.
         self._distinct, counts = np.unique(self._boxes, return_counts=True)
+        self.has_repeats = 2 * len(counts) < self._boxes.size
         self._anchor = float(self._distinct[np.argmax(counts)])
         self._boxes -= self._anchor
         self._coarsest = min(max(2 * (aim.reach - checker.spacing), aim.reach) * (1 - 1e-9), 4.0)

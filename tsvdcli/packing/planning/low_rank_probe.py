@@ -19,11 +19,13 @@ from tsvdcli.threads import thread_map
 
 _LONGEST_SIDE = 2048
 _PROBED_ROWS, _FEWER_PROBED_ROWS, _LARGE_TILE = 64, 40, 1_000_000
-_GLIMPSED_TUBES = 64
+_GLIMPSED_TUBES, _GLIMPSED_VALUES = 64, 512
 
 # Fitted to the paper's examples, which must pass, and to images and fields, which must not.
 _POOR_COST = 2
 """Bits for each value. Bases that do better have left no room for hidden low rank."""
+_SMOOTH_GAIN = 2
+"""Bits for each value. Bases that save more have found the structure of the data."""
 _CLEAR_WIN = 0.7
 _SIGNAL_SHARE = 5 / 8
 """The rest of a probe's singular values are taken for noise."""
@@ -87,19 +89,27 @@ def _probed_cost(field: Field, layout: Layout, step: float) -> tuple[float, Kind
     return costs[best] / field.values.size, best
 
 
+def _raw_cost(field: Field, step: float) -> float:
+    """The cost for each value under no basis at all."""
+    places = np.unravel_index(spread(field.values.size, _GLIMPSED_VALUES), field.values.shape)
+    return float(rates.gaussian_cost(np.var(field.convert(field.values[places]) / step)))
+
+
 def probe_low_rank(
-    field: Field, fixed: Layout | None, step: float, rival: float
+    field: Field, fixed: Layout | None, step: float, rival: float, is_thorough: bool
 ) -> tuple[Layout, Kind] | None:
     """A layout and tube transform whose slices have so low a rank that they beat `rival`.
 
     `rival` is the cost for each value under the planned bases. Where that is high, any axis
     may hide low tubal rank. An axis too long for a learned basis may have low rank anyway,
-    which a single slice with that axis as its rows would catch.
+    which a single slice with that axis as its rows would catch. Unless it `is_thorough`, the search
+    leaves out data on which the bases gain much.
     """
     shape, long = field.shape, field.long_axes
+    is_poor = rival > _POOR_COST and (is_thorough or _raw_cost(field, step) - rival < _SMOOTH_GAIN)
     layouts = [fixed] if fixed and rival > _POOR_COST else []
     if not fixed and len(long) > 1:
-        for tubes in long if rival > _POOR_COST and len(long) > 2 else ():
+        for tubes in long if is_poor and len(long) > 2 else ():
             sides = [axis for axis in long if axis != tubes]
             layouts.append(layout_of(shape, tuple(sides[:-1]), (tubes,)))
         unlearned = [axis for axis in long if not can_learn(shape, axis)]

@@ -139,7 +139,7 @@ class Planner:
     def _factorings(self, named: Layout | None) -> list[Factoring]:
         field, effort, step = self._field, self._effort, self.tile.sample.step
         if factor_choice.FACTORS_ALLOWED and (
-            found := probe_low_rank(field, named, step, self.cost)
+            found := probe_low_rank(field, named, step, self.cost, effort.seeks_factors)
         ):
             layout, kind = found
             for axis in () if named and self._options.transform != "auto" else layout.tubes:

@@ -48,6 +48,10 @@ def step_rule_for(checker: Checker, options: Options, gains: Gains | None = None
     )
 
 
+_MOST_SLACK_AIMED_AT = 0.12
+"""A first guess is rarely off by half of this, so to aim lower would only cost bytes."""
+
+
 class StepSearch:
     def __init__(
         self,
@@ -185,7 +189,8 @@ class StepSearch:
         if self._follows or not self._is_calibrated:
             busy = float(self._coefficients.histogram.busy_share(step))
             expected = 1.0 if self._follows else _SHARE_WITHOUT_FILTER + _SHARE_WHEN_BUSY * busy
-            step *= math.exp(landing.correction(expected, self._slope, self._slack))
+            aim = min(self._slack, _MOST_SLACK_AIMED_AT)
+            step *= math.exp(landing.correction(expected, self._slope, aim))
         coarsest = rule.for_reach(self._coefficients.histogram)
         return landing.land(self._attempt, step, self._slope, rule.finest, coarsest, self._slack)
 
