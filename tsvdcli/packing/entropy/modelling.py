@@ -28,7 +28,7 @@ NEAREST_WEIGHTS[[0, 1, 2, 3, 4, 9, 10, 19, 20, 29, 30]] = 12, 5, 3, 12, 4, 12, 4
 _TABLE_WEIGHTS = np.zeros(WEIGHTS, np.int64)
 _TABLE_WEIGHTS[[3, 5, 9, 13, 19, 23, 29, 33]] = 2, 1, 2, 1, 2, 1, 2, 1
 """The table coder sees no values of the same row, so it takes two rows along each axis."""
-_BUSY_VALUES_WORTH_TABLES = 15_000
+_BUSY_VALUES_WORTH_TABLES = 40_000
 """With fewer, the tables take a share of the bytes that counts, and save little time."""
 _ROWS_WORTH_TABLES = 64
 

@@ -92,7 +92,9 @@ def _probed_cost(field: Field, layout: Layout, step: float) -> tuple[float, Kind
 def _raw_cost(field: Field, step: float) -> float:
     """The cost for each value under no basis at all."""
     places = np.unravel_index(spread(field.values.size, _GLIMPSED_VALUES), field.values.shape)
-    return float(rates.gaussian_cost(np.var(field.convert(field.values[places]) / step)))
+    return float(
+        rates.gaussian_cost(np.var(field.convert(field.values[places]) / step, keepdims=True))[0]
+    )
 
 
 def probe_low_rank(

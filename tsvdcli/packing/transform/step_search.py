@@ -48,7 +48,7 @@ def step_rule_for(checker: Checker, options: Options, gains: Gains | None = None
     )
 
 
-_MOST_SLACK_AIMED_AT = 0.12
+_MOST_SLACK_AIMED_AT = 0.11
 """A first guess is rarely off by half of this, so to aim lower would only cost bytes."""
 
 
