@@ -239,6 +239,11 @@ def _helpers(count: int, process: int) -> queue.SimpleQueue[_Task]:
     return tasks
 
 
+def thread_count() -> int:
+    """For a library that runs threads of its own."""
+    return _thread_count.get()
+
+
 def thread_map(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
     """`function` of each item, in order. Calls nested inside `function` run serially."""
     todo = list(items)

@@ -29,17 +29,17 @@ from tsvdcli.algebra.decompose import Progress, decompose, ignore_progress
 from tsvdcli.algebra.transforms import Batch, batch_spans
 from tsvdcli.arrays import Array, Shape, adjoint
 from tsvdcli.options import Method
-from tsvdcli.threads import thread_map
+from tsvdcli.threads import thread_count, thread_map
 
-WORKING_ARRAYS = 12
+WORKING_ARRAYS = 14
 """The most memory that completion takes, in arrays of the tensor's size in single precision."""
 
-_FIRST_LEVEL, _FALL = 2.0, 0.9
+_FIRST_LEVEL, _FALL = 2.0, 0.86
 """τ follows a level of noise, in standard deviations of the data, that falls by this factor."""
 
 _MOMENTUM = 0.85
-_FEWEST_ROUNDS, _MOST_ROUNDS, _LAST_ROUNDS = 28, 88, 12
-_ROUNDS_PER_BASIS = 4
+_FEWEST_ROUNDS, _MOST_ROUNDS, _LAST_ROUNDS = 20, 65, 9
+_ROUNDS_PER_BASIS = 5
 """Singular vectors change slowly, and finding them costs more than all the rest of a round."""
 
 _NEIGHBOURS = 5
@@ -88,26 +88,36 @@ class _Rounds:
         B *= _gain(np.vecdot(B, B).real, threshold)[..., None]
         np.matmul(U, B, out=slices[at])
 
+    def _shrunk_by(self, C: Array, level: float, axes: tuple[int, int] | None) -> Array:
+        """By the singular values of the slices over these axes, or else by the coefficients."""
+        if axes is None:
+            energies = scipy.ndimage.uniform_filter(np.abs(C) ** 2, _NEIGHBOURS).clip(0)
+            return np.asarray(C * (_COEFFICIENTS_WEIGHT * _gain(energies, level)))
+        moved = np.moveaxis(C, axes, (-2, -1)).copy()
+        slices = moved.reshape(-1, *moved.shape[-2:])
+        for at in batch_spans(slices):
+            self._shrink_slices(slices, axes, level, at)
+        return np.moveaxis(moved, (-2, -1), axes)
+
     def _shrunk(self, C: Array, level: float) -> Array:
-        total = C * _gain(scipy.ndimage.uniform_filter(np.abs(C) ** 2, _NEIGHBOURS).clip(0), level)
-        total *= _COEFFICIENTS_WEIGHT
-        for axes in (pairs := _slice_axes(C.shape)):
-            moved = np.moveaxis(C, axes, (-2, -1)).copy()
-            slices = moved.reshape(-1, *moved.shape[-2:])
-            thread_map(partial(self._shrink_slices, slices, axes, level), batch_spans(slices))
-            total += np.moveaxis(moved, (-2, -1), axes)
-        return np.asarray(total / (_COEFFICIENTS_WEIGHT + len(pairs)))
+        ways = [None, *_slice_axes(C.shape)]
+        total, *others = thread_map(partial(self._shrunk_by, C, level), ways)
+        for other in others:
+            total += other
+        total /= _COEFFICIENTS_WEIGHT + len(others)
+        return total
 
     def run(self, known: Array, rounds: range) -> Iterator[int]:
         """Yields the number of each round when it is done."""
         self.X = self._before = np.where(known, self._values, self.X)
+        settings = {"norm": "ortho", "overwrite_x": True, "workers": thread_count()}
         for number in rounds:
             if number % _ROUNDS_PER_BASIS == 0:
                 self._bases.clear()
             Y = self.X + _MOMENTUM * (self.X - self._before)
-            C = scipy.fft.dctn(Y, norm="ortho", overwrite_x=True)
+            C = scipy.fft.dctn(Y, **settings)
             C = self._shrunk(C, _FIRST_LEVEL * _FALL**number)
-            self._before, self.X = self.X, scipy.fft.idctn(C, norm="ortho", overwrite_x=True)
+            self._before, self.X = self.X, scipy.fft.idctn(C, **settings)
             np.copyto(self.X, self._values, where=known)
             yield number
 
@@ -159,8 +169,8 @@ def fill(
         progress(done / (done + 2 * _LAST_ROUNDS))
         if done >= _FEWEST_ROUNDS and done % _ROUNDS_PER_BASIS == 0:
             guesses = rounds.X[hidden]
-            error = float(np.linalg.norm(guesses - truth)) if truth.size else 1 / min(done, 40)
-            if error >= 0.98 * least:
+            error = float(np.linalg.norm(guesses - truth)) if truth.size else 1 / min(done, 30)
+            if error >= 0.96 * least:
                 break
             least = error
     for number in rounds.run(known, range(done - _LAST_ROUNDS, done)):
