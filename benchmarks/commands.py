@@ -64,15 +64,19 @@ def install(corpus: Corpus) -> str:
         def run(*words: object) -> None:
             subprocess.run(list(map(str, words)), cwd=folder, env=inherited, check=True)
 
+        def megabytes() -> float:
+            return sum(path.lstat().st_blocks * 512 for path in venv.rglob("*")) / 1e6
+
         run(sys.executable, "-m", "venv", venv)
+        empty = megabytes()
         run(venv / "bin/pip", "install", "-q", ROOT)
-        size = sum(path.lstat().st_blocks * 512 for path in venv.rglob("*"))
+        sizes = f"{megabytes() - empty:.0f}", f"{megabytes():.0f}"
         words = venv / "bin/tsvd", "compress", small, "--tol", 0.01, "-fq"
         first, *later = (timed(lambda: run(*words)) for _ in range(8))
     usual = statistics.median(later)
     return table(
-        ["Installed MB", "First run, s", "Later runs, s", "First over later"],
-        [[f"{size / 1e6:.0f}", f"{first:.2f}", f"{usual:.2f}", f"{first / usual:.2f}"]],
+        ["Installed MB", "With pip itself", "First run, s", "Later runs, s", "First over later"],
+        [[*sizes, f"{first:.2f}", f"{usual:.2f}", f"{first / usual:.2f}"]],
     )
 
 

@@ -30,7 +30,10 @@ STAGES = {
         "packing.checker:Checker.glance",
         "packing.checker:Checker.check",
     ],
-    "tubal rank": ["packing.transform.step_search:StepSearch.tubal_rank"],
+    "tubal ranks": [
+        "packing.transform.step_search:StepSearch.tubal_rank",
+        "pipeline.storing.packed_array:with_whole_rank",
+    ],
 }
 
 

@@ -24,7 +24,7 @@ _DOUBT = 1e-3
 _GRAM_RESOLUTION = 1e-12
 """The share of a slice's energy that X·Xᴴ resolves in double precision."""
 _LOOSE_SHARE = 1e-3
-_FEW_VALUES = 1 << 15
+FEW_VALUES = 1 << 15
 _SLICES_DRAWN, _TUBES_GLIMPSED, _WIDEST_SAMPLE = 3, 64, 8
 
 
@@ -90,7 +90,7 @@ def least_rank_of(batches: list[Batch], budget: float) -> int:
 
     each = np.concatenate(thread_map(energy_of_each, batches))
     finest = min(_DOUBT * budget / (each.sum() + 1e-300), 1e-9)
-    if sum(batch.slices.size for batch in batches) <= _FEW_VALUES:
+    if sum(batch.slices.size for batch in batches) <= FEW_VALUES:
         return least_rank(_energies(batches, finest), budget)
     order = np.argsort(each, kind="stable")
     with_weaker = np.empty(len(each))
@@ -118,6 +118,15 @@ def least_rank_of(batches: list[Batch], budget: float) -> int:
     if (rank := least_rank(strong + weak, high)) == least_rank(strong + weak, low):
         return rank
     return least_rank(strong + energies(~is_strong, finest), budget)
+
+
+def least_rank_of_few(tensor: Array, scale: float, budget: float) -> int:
+    """The least rank of `scale` times a tensor under the FFT, where setting up would cost most."""
+    is_real, length = tensor.dtype.kind != "c", tensor.shape[2]
+    tensor = (tensor * np.float64(scale)).astype(float_type(not is_real, False), copy=False)
+    slices = (np.fft.rfft if is_real else np.fft.fft)(tensor).transpose(2, 0, 1)
+    weights = np.where(is_real * (2 * np.arange(len(slices)) % length), 2, 1) / length
+    return least_rank(weights @ np.linalg.svd(slices, compute_uv=False) ** 2, budget)
 
 
 def least_tubal_rank(X: Blocks, budget: float, total: float) -> int:

@@ -12,7 +12,12 @@ import numpy as np
 
 from tsvdcli.algebra.blocks import Blocks, TooLarge
 from tsvdcli.algebra.factors import working_units
-from tsvdcli.algebra.spectrum import estimate_tubal_rank, least_tubal_rank
+from tsvdcli.algebra.spectrum import (
+    FEW_VALUES,
+    estimate_tubal_rank,
+    least_rank_of_few,
+    least_tubal_rank,
+)
 from tsvdcli.algebra.transforms import TubeTransform, tube_transform
 from tsvdcli.archive.entry import MOST_TILE_BYTES, MOST_TILE_VALUES, ArrayEntry
 from tsvdcli.arrays import Array, DType, Region, Shape
@@ -175,6 +180,8 @@ class WholeTensor:
         if may_estimate and is_fourier and is_local and dtype == "f4":
             blocks = map(self.read, self.blocking.regions)
             return estimate_tubal_rank(blocks, self.shape, scale, budget)
+        if is_fourier and self.is_one_block and math.prod(self.shape) <= FEW_VALUES:
+            return least_rank_of_few(self.read(self.blocking.regions[0]), scale, budget)
         total = self.energy_at(self.data.rms, scale)
         return least_tubal_rank(self.in_blocks(dtype, scale), budget, total)
 

@@ -2,41 +2,31 @@
 
 from __future__ import annotations
 
-import bisect
 import itertools
 import math
 from contextlib import closing
-from dataclasses import replace
+from functools import partial
 from typing import IO
 
 from tsvdcli.algebra.decompose import Progress, ignore_progress
 from tsvdcli.archive.entry import ArrayEntry
 from tsvdcli.archive.packed import BYTES_PER_ENTRY, PackedWriter
-from tsvdcli.arrays import Shape, whole
-from tsvdcli.bitstream.tile import Coding, coding_of, main_part
 from tsvdcli.errors import TargetError
 from tsvdcli.formats.protocol import Source
 from tsvdcli.options import Options
-from tsvdcli.packing.planning.plan import Plan
-from tsvdcli.pipeline.intake.assignments import Assignment, assign
-from tsvdcli.pipeline.intake.findings import Findings, examine, held_in_memory
+from tsvdcli.pipeline.intake.assignments import assign
+from tsvdcli.pipeline.intake.findings import examine
 from tsvdcli.pipeline.job import announce
 from tsvdcli.pipeline.runners import Runner, check_memory, run_here
 from tsvdcli.pipeline.storing import cautions
+from tsvdcli.pipeline.storing.array_packer import ArrayPacker, examined
 from tsvdcli.pipeline.storing.entries import Written, entry_for, manifest_for
-from tsvdcli.pipeline.storing.packed_array import pack_tiles
 from tsvdcli.pipeline.storing.side_data import AttachmentEncoder
+from tsvdcli.pipeline.storing.small_arrays import is_small, pack_small_arrays
 from tsvdcli.pipeline.tiles import tile_shape
 from tsvdcli.selection import Selection
 
 USUAL_OVERHEAD = 300
-_READ_AHEAD = 1 << 20
-"""In bytes of values."""
-
-
-def _has_layout(tile: bytes, shape: Shape) -> bool:
-    """Only transformed values do. The manifest records the tensor of any others."""
-    return coding_of(main_part(tile, shape)[0]) == Coding.TSVD
 
 
 class _Packer:
@@ -50,8 +40,6 @@ class _Packer:
     ) -> None:
         self._source, self._selection, self._options = source, selection, options
         self._run, self._progress = run, progress
-        self._ahead: dict[int, Findings] = {}
-        self._plans: dict[tuple[object, ...], Plan] = {}  # of the last array of each kind
         self._assignments, self._warnings = assign(source, selection, options)
         self._entries = [entry_for(a, tile_shape(a.variable, a.options)) for a in self._assignments]
         check_memory(run, self._entries)
@@ -72,77 +60,55 @@ class _Packer:
             if found.assignment.is_lossy
         )
 
-    def _held(self, index: int) -> Assignment:
-        assignment, entry = self._assignments[index], self._entries[index]
-        is_held = self._run is run_here and entry.tile_count == 1
-        return held_in_memory(assignment, whole(entry.shape)) if is_held else assignment
-
-    def _examined(self, index: int) -> Findings:
-        """Small arrays are read ahead: each step is much quicker when repeated than in turns."""
-        if index not in self._ahead:
-            announce("reading")
-            end = bisect.bisect(self._starts, self._starts[index] + _READ_AHEAD) - 1
-            held = {
-                k: self._held(k)
-                for k in range(index, max(end, index + 1))
-                if self._entries[k].nbytes and k not in self._sharing
-            }
-            self._ahead = {
-                k: examine(a, self._entries[k].tiles(), self._run) for k, a in held.items()
-            }
-        return self._ahead.pop(index)
-
-    def _pack_array(
-        self, index: int, writer: PackedWriter, budget: float, notes: cautions.Cautions
+    def _pack_here(
+        self, index: int, writer: PackedWriter, budget: float, packer: ArrayPacker
     ) -> ArrayEntry:
-        entry, written, has_layout = self._entries[index], 0, False
+        entry = self._entries[index]
         if not entry.nbytes:
             return entry
-        found = self._sharing.get(index) or self._examined(index)
-        own_ratio = None if index in self._sharing else entry.bound.target.ratio
-        size = entry.nbytes * (1 / own_ratio if own_ratio else budget / max(self.shared_bytes, 1))
-
-        def store(number: int, data: bytes) -> None:
-            nonlocal written, has_layout
-            writer.add_tile(index, number, data)
-            written += len(data)
-            has_layout = has_layout or _has_layout(data, entry.shape_of_tile(number) or (1,))
+        announce("reading")
+        found = self._sharing.get(index) or examined(self._assignments[index], entry, self._run)
+        size = entry.nbytes * budget / max(self.shared_bytes, 1)
 
         def report(share: float) -> None:
             self._progress((self._starts[index] + share * entry.nbytes) / self.input_bytes)
 
         announce("compressing")
-        kind = entry.tile_shape, entry.dtype, entry.bound.target, found.assignment.options.reshape
-        finished, plan = pack_tiles(
-            found, entry, size, self._run, store, report, self._plans.get(kind)
-        )
-        if plan:
-            self._plans[kind] = replace(plan, filter=None)
-        if own_ratio and found.assignment.is_lossy and written > size:
-            raise TargetError(
-                f"ratio={own_ratio:g} allows {entry.name} {int(size):,} bytes and it needs "
-                f"{written:,}; lower it"
-            )
-        notes.add(cautions.on_values(found, finished))
-        return replace(finished, tensor_shape=()) if has_layout else finished
+        store = partial(writer.add_tile, index)
+        return packer.pack(found, entry, size if index in self._sharing else None, store, report)
 
     def write(self, file: IO[bytes], budget: float = 0) -> Written:
         """Write the archive. Under --ratio, the tiles that share it keep within `budget`."""
         file.seek(0)
         file.truncate()
-        notes = cautions.Cautions()
-        self._plans.clear()
-        with closing(PackedWriter(file)) as writer:
+        packer, entries = ArrayPacker(self._run), []
+        small = {
+            index: (self._assignments[index], entry)
+            for index, entry in enumerate(self._entries)
+            if is_small(entry) and self._run is run_here and index not in self._sharing
+        }
+        small = small if len(small) > 1 else {}
+        packed = pack_small_arrays(list(small.values()), self._options.memory)
+        with closing(PackedWriter(file)) as writer, closing(packed):
             sizes = [attachment.size for attachment in self._attachments]
             for index, attachment in enumerate(self._attachments):
                 writer.add_attachment(index, attachment, attachment.size)
-            entries = [
-                self._pack_array(k, writer, budget, notes) for k in range(len(self._entries))
-            ]
+            for index in range(len(self._entries)):
+                if index not in small:
+                    entries.append(self._pack_here(index, writer, budget, packer))
+                    continue
+                announce("compressing")
+                entry, tile, notes = next(packed)
+                writer.add_tile(index, 0, tile)
+                entries.append(entry)
+                packer.notes += notes
+                self._progress(self._starts[index + 1] / self.input_bytes)
             writer.add_manifest(
                 manifest_for(self._source, self._selection, self._options, entries, sizes)
             )
-        return Written(entries, self._warnings + notes.warnings())
+        warnings = cautions.Cautions()
+        warnings.add(packer.notes)
+        return Written(entries, self._warnings + warnings.warnings())
 
 
 def _write_within(packer: _Packer, file: IO[bytes], ratio: float) -> Written:
