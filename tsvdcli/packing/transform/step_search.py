@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 from tsvdcli.arrays import energy
 from tsvdcli.bitstream.bases.basis import Basis, Kind
@@ -17,7 +18,7 @@ from tsvdcli.packing import landing
 from tsvdcli.packing.checker import Checker, PackedTile
 from tsvdcli.packing.efforts import EFFORTS
 from tsvdcli.packing.planning.plan import Factoring, Plan
-from tsvdcli.packing.planning.planner import Planner
+from tsvdcli.packing.planning.planner import FACTOR_ALLOWANCE, Planner
 from tsvdcli.packing.transform.coefficients import Coefficients
 from tsvdcli.packing.transform.feedback import feed_back
 from tsvdcli.packing.transform.filter_fit import fit_filter
@@ -52,6 +53,14 @@ _MOST_SLACK_AIMED_AT = 0.11
 """A first guess is rarely off by half of this, so to aim lower would only cost bytes."""
 
 
+class _Trial(NamedTuple):
+    """`cost` is the bits, and the error as the bits that it is worth."""
+
+    cost: float
+    bits: int
+    step: float
+
+
 class StepSearch:
     def __init__(
         self,
@@ -68,8 +77,9 @@ class StepSearch:
         self._shape = working_shape(checker.values.shape, checker.values.dtype)
         self._gains = gains.to_bytes() if gains else b""
         field = checker.field(rule.dtype, gains=gains.factors(self._shape) if gains else None)
-        planner = Planner(field, layout, options, rule, hint)
-        factoring = planner.with_factors(self._best_factoring(planner), rival)
+        planner, factoring = self._chosen(
+            lambda: Planner(field, layout, options, rule, hint), rival
+        )
         self._field, self.is_trusted = planner.tile.field, planner.is_trusted
         kinds = tuple(Basis(basis.kind, basis.length, basis.levels) for basis in planner.tile.bases)
         cost, self._guess = planner.cost, planner.tile.sample.step
@@ -91,22 +101,41 @@ class StepSearch:
         self.rough_size = float(histogram.bytes(self._step)) + len(checker.gap_data)
         self._slope = rule.slope(histogram, self._step) if rule.squared_error else 1.0
 
-    def _best_factoring(self, planner: Planner) -> Factoring:
-        """Where there are several, each is coded at one step and the usual effort to find out."""
-        if len(planner.factorings) == 1:
-            return planner.factorings[0]
-        rule, step, costs = self._rule, 0.0, []
+    def _trial(self, planner: Planner, factoring: Factoring, step: float = 0.0) -> _Trial:
+        """Codes a factoring at the usual effort, and at this step if one is given."""
         options = replace(self._options, effort="default")
-        for factoring in planner.factorings:
-            made = Coefficients(planner.tile, factoring, self._shape, options, rule, False)
-            step = step or rule(made.histogram)
-            body, levels = made.encode(step)
-            missing = body.coefficients(levels).reshape(made.block.shape)
-            missing -= made.block
-            bits = 8 * len(body.to_bytes()) + energy(missing) / step**2 / _ERROR_PER_BIT
-            costs.append(bits + _FACTORS_MUST_SAVE * 8 * len(body.block) * body.has_factors)
-            del made, levels, missing
-        return planner.factorings[costs.index(min(costs))]
+        made = Coefficients(planner.tile, factoring, self._shape, options, self._rule, False)
+        step = step or self._rule(made.histogram)
+        body, levels = made.encode(step)
+        missing = body.coefficients(levels).reshape(made.block.shape)
+        missing -= made.block
+        bits = 8 * len(body.to_bytes())
+        cost = bits + energy(missing) / step**2 / _ERROR_PER_BIT
+        return _Trial(
+            cost + _FACTORS_MUST_SAVE * 8 * len(body.block) * body.has_factors, bits, step
+        )
+
+    def _chosen(
+        self, plan: Callable[[], Planner], rival: Callable[[float], float]
+    ) -> tuple[Planner, Factoring]:
+        """Where the planner offers several factorings, each is coded at one step to find the best.
+
+        Factors that it then adds are coded too, and dropped if they cost more than it thought.
+        """
+        planner = plan()
+        if len(planner.factorings) == 1:
+            return planner, planner.with_factors(planner.factorings[0], rival)
+        first = self._trial(planner, planner.factorings[0])
+        trials = [first, *(self._trial(planner, f, first.step) for f in planner.factorings[1:])]
+        least = min(trials)
+        best = planner.factorings[trials.index(least)]
+        factoring = planner.with_factors(best, rival)
+        if factoring is not best:
+            excess = self._trial(planner, factoring, least.step).cost - least.cost
+            if excess > (FACTOR_ALLOWANCE - 1) * least.bits:
+                planner.tile.release()
+                return plan(), best
+        return planner, factoring
 
     @property
     def _slack(self) -> float:
