@@ -4,6 +4,7 @@ from fractions import Fraction
 from pathlib import Path
 
 import numpy as np
+import scipy.ndimage
 
 ROOT = Path(__file__).resolve().parent.parent
 
@@ -20,6 +21,13 @@ def smooth(shape, seed=0, noise=0.01):
 
 def picture(shape, seed=0, top=255, dtype=np.uint8):
     return np.clip((smooth(shape, seed) + 1) * top / 2, 0, top).astype(dtype)
+
+
+def periodic():
+    """Slowly changing maps times a cycle of 24 steps, which is cut short at the start."""
+    rng = np.random.default_rng(0)
+    maps = scipy.ndimage.gaussian_filter(rng.standard_normal((715, 8, 8)), (60, 2, 2))
+    return (np.tile(rng.standard_normal(24), 30)[5:, None, None] * maps).astype("f4")
 
 
 def low_tubal_rank(shape, rank, seed=0):

@@ -19,7 +19,7 @@ import tifffile
 import zarr
 from PIL import Image
 
-from tests.helpers import ROOT, low_tubal_rank, picture, smooth
+from tests.helpers import ROOT, low_tubal_rank, periodic, picture, smooth
 from tsvdcli.archive.manifest import FORMAT_VERSION
 
 GOLDEN = ROOT / "tests" / "golden"
@@ -39,6 +39,7 @@ def arrays():
     levels = (field + 2) * np.float32(10) ** -np.arange(6, dtype="f4")[:, None, None]
     steps = np.sign(smooth((24, 40, 48), noise=0)) + smooth((24, 40, 48), 1, 0.02)
     waves = smooth((12, 10, 16, 24), noise=0.02)
+    rough = rng.standard_normal((32, 40, 48)).cumsum(2)
     return [
         (
             "paired",
@@ -70,6 +71,20 @@ def arrays():
         ("integers", picture((6, 20, 33), top=9000, dtype="i2"), "--tol 0"),
         ("repeated", np.full((3, 4), np.inf), ""),
         ("palette", blocks.astype(np.float32) / 7, "--tol 0"),
+        ("tabled", np.rint(30 * rough).astype("i2"), "--rmse 3 --effort fast --transform dct"),
+        ("split", periodic(), "--tol 0.01"),
+        ("relative", np.exp(3 * field) * np.sign(field[::-1]), "--max-relative-error 0.01"),
+        ("cycle", np.tile(rng.integers(0, 256, 333, np.uint8), 9), "--tol 0 --effort fast"),
+        ("predicted", field[:, :12], "--tol 0"),
+        (
+            "decimals",
+            np.where(field > 0.9, np.nan, np.round(30 * field.astype(float), 2)),
+            "--tol 0",
+        ),
+        ("unpacked", np.rint(900 * field) * np.float32(0.0137) + np.float32(273.15), "--tol 0"),
+        ("widened", field[:, :12].astype(float), "--tol 0"),
+        ("few", rng.random(300)[np.rint(150 + 60 * field).astype(int)].cumsum(0)[:1], "--tol 0"),
+        ("markers", np.where(field < -0.8, np.rint(4 * field) - 9000, field), "--tol 0.02"),
     ]
 
 
@@ -126,7 +141,17 @@ def write_headed_inputs(folder):
         name = folder / "grid" / f"well{number // 5}" / f"t{number % 5}.png"
         Image.fromarray(frames[number % 9]).save(name)
     Image.fromarray(np.moveaxis(frames[:4], 0, 2)).save(folder / "alpha.png")
+    (folder / "days").mkdir()
+    for day in range(3):
+        with h5py.File(folder / "days" / f"day{day}.h5", "w") as file:
+            file.update(heat=field + day, wind=field[::-1] * (day + 1), grid=smooth((20, 20)))
+    with h5py.File(folder / "tables.h5", "w") as file:
+        file.update(one=smooth((40, 30)), same=smooth((40, 30)), notes=np.bytes_("a line\n" * 900))
+        file["series"] = np.arange(6000.0).cumsum()
+    (folder / "days" / "noise.bin").write_bytes(np.random.default_rng(0).bytes(20_000))
     return {
+        "days": "--tol 0.03",
+        "tables.h5": "",
         "classic.nc": "--rule heat:rmse=0.02,per=0 --rule rain:tol=0.05,keep=0",
         "steps": "--stack --tol 0.03",
     } | dict.fromkeys(["volume.nii.gz", "cube.img", "grid", "alpha.png"], "--tol 0.03")

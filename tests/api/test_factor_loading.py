@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 
 import tsvdcli
-from tests.helpers import low_tubal_rank, relative_error
+from tests.helpers import low_tubal_rank, periodic, relative_error
+from tests.test_docs import run_python
 
 
 @pytest.fixture
@@ -95,3 +96,20 @@ def test_an_archive_without_factors_names_the_ways_to_get_some(tsvd, tmp_path, t
     tsvd("compress", tmp_path / "x.npy", "-o", tmp_path / "x.tsvd", "--tol", 0)
     with pytest.raises(tsvdcli.TsvdError, match=r"x\.tsvd.*--tol"):
         tsvdcli.load_factors(tmp_path / "x.tsvd")
+
+
+def test_an_axis_that_is_split_at_its_period(tsvd):
+    values = periodic()
+    np.save("a.npy", values)
+    report = tsvd("compress", "a.npy", "-o", "a.tsvd", "--tol", 0.01, "--json").report
+    assert np.prod(report["tensor_shape"]) == 720 * 8 * 8, "the first cycle is padded"
+    assert np.prod(report["whole_tensor_shape"]) == values.size
+    tsvd("factors", "a.tsvd", "--stored", "-o", "factors.npz")
+    for name in ("a.tsvd", "factors.npz"):
+        assert relative_error(values, tsvdcli.load_factors(name).to_array()) <= 0.01
+    rebuilt, members = np.empty_like(values), np.load("factors.npz")
+    along = np.ix_(*(members[f"along{axis}"] for axis in range(3)))
+    rebuilt[along] = run_python("docs/method.md")["X"]
+    assert relative_error(values, rebuilt) <= 0.0101
+    tsvd("factors", "a.tsvd", "--tol", 0.02, "-o", "cut.npz")
+    assert relative_error(values, tsvdcli.load_factors("cut.npz").to_array()) <= 0.03

@@ -1,7 +1,9 @@
 """Damaged and hostile archives."""
 
+import itertools
 import json
 import os
+import re
 import subprocess
 import sys
 import zlib
@@ -128,3 +130,19 @@ def test_an_hdf5_archive_cannot_write_into_another_file(fails, tmp_path, way):
     )
     assert "damaged" in fails("decompress", "a.tsvd")
     assert Path("victim.h5").read_bytes() == victim
+
+
+@pytest.mark.parametrize(
+    ("archive", "place"),
+    [
+        *itertools.product(["a.tsvd", "a.npz"], ["before", "after", "twice"]),
+        *itertools.product(["a.h5"], ["after", "twice"]),
+    ],
+)
+def test_bytes_around_an_archive_are_an_error_that_says_so(tsvd, fails, archive, place):
+    np.save("a.npy", np.arange(4000.0).reshape(10, 20, 20) % 7)
+    tsvd("compress", "a.npy", "-o", archive)
+    data, junk = Path(archive).read_bytes(), b"a line of a log\n" * 32
+    Path(archive).write_bytes({"before": junk + data, "after": data + junk}.get(place, 2 * data))
+    for line in (fails("verify", archive), fails("decompress", archive, "-o", "b.npy")):
+        assert re.search("bytes (before|after)", line) and "damaged" not in line

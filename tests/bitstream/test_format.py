@@ -12,6 +12,7 @@ import tsvdcli
 from tests import reference_decoder
 from tests.helpers import tree_listing
 from tests.make_golden import GOLDEN, arrays
+from tsvdcli.archive.opening import open_archive
 from tsvdcli.bitstream.filter import Filter
 from tsvdcli.bitstream.tile import decode_tile
 from tsvdcli.threads import using_threads
@@ -29,6 +30,14 @@ FEATURES = {
     2: FEATURES_OF_1 - {"coding 3", "mixed"}
     | {"coding 4", "coding 5", "signs", "parents", "filter", "gains", "unfactored"}
     | {"reflected", "paired", "transposed", "order_p"},
+}
+FEATURES[3] = FEATURES[2] - {"exact 1", "exact 2", "long palette"} | {
+    *("coding 6", "minus", "tables", "split", "listed gaps", "shared", "equal"),
+    *("predictors", "skipped", "remainders", "floor", "zeros"),
+    *(f"exact {k}" for k in (5, 6, 7)),
+    *(f"mapping {k}" for k in range(4)),
+    *(f"string {k}" for k in range(3)),
+    *(f"piece {k}" for k in range(4)),
 }
 
 
@@ -57,6 +66,10 @@ def test_the_specification_decodes_the_golden_files_which_use_all_of_it(version)
     reference_decoder.features_seen.clear()
     for path in GOLDEN.glob(f"v{version}/*.tsvd"):
         assert_decoders_agree(path)
+        if version > 2:
+            with open_archive(path) as archive:
+                ours = [b"".join(attachment()) for attachment in archive.attachments]
+            assert ours == reference_decoder.attachments(path)
     assert reference_decoder.features_seen == FEATURES[version]
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import errno
+import math
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -10,7 +11,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from tsvdcli.arrays import Array, Region
+from tsvdcli.arrays import Array, Region, is_numeric
 from tsvdcli.errors import InputError, listing
 from tsvdcli.formats.hdf5 import storage
 from tsvdcli.formats.hdf5.catalogue import Catalogue
@@ -23,6 +24,8 @@ from tsvdcli.formats.storage.shared_file import SharedFile
 from tsvdcli.meaning.reasons import NOT_CHOSEN, ONLY_CHOSEN, RULED, reason_warnings
 from tsvdcli.selection import Selection
 
+_WORTH_UNPACKING = 8192
+
 
 def _open(path: Path) -> h5py.File:
     try:
@@ -33,6 +36,12 @@ def _open(path: Path) -> h5py.File:
                 "a program has it open for writing; close that, or after a crash run `h5clear -s`"
             ) from error
         raise
+
+
+def _is_worth_unpacking(dataset: h5py.Dataset) -> bool:
+    """Whether it is so large behind a filter that our own coding saves more than a tile costs."""
+    is_large = is_numeric(dataset.dtype) and dataset.id.get_storage_size() >= _WORTH_UNPACKING
+    return bool(is_large and storage.filters_of(dataset))
 
 
 class _Reader:
@@ -70,6 +79,15 @@ class _Reader:
         self._source.variables.append(self._meanings[name].variable(reader, self._reasons[name]))
         return dataset
 
+    def _stored_arrays(self, dataset: h5py.Dataset) -> list[skeleton.Stored]:
+        """A dataset of numbers, or each of its chunks, if no filter has changed the bytes."""
+        shape, dtype = dataset.chunks or dataset.shape, dataset.dtype
+        size = math.prod(shape or ()) * dtype.itemsize
+        if size < skeleton.LEAST_ARRAY or not is_numeric(dtype) or storage.filters_of(dataset):
+            return []
+        extents = data_extents(self._path, dataset, self._file.userblock_size)
+        return [skeleton.Stored(at, dtype, shape) for at, length in extents if length == size]
+
     def whole(self) -> None:
         source, reasons = self._source, self._reasons
         blocked = {
@@ -80,6 +98,7 @@ class _Reader:
         # Our own lossless coding beats deflate, which matters where little else is compressed.
         only_matrices = all(reasons.values())
         cutouts: list[tuple[int, int]] = []
+        among_metadata: list[skeleton.Stored] = []
         user_block = self._file.userblock_size
         for name, entry in self._entries.items():
             axes = len(entry.header.shape)
@@ -90,13 +109,17 @@ class _Reader:
                 or entry.default_reason
                 or entry.needs_plugin
             )
+            if reasons[name] and can_cut and not is_bulk:
+                dataset = h5py.Dataset(h5py.h5d.open(self._file.id, entry.path), readonly=True)
+                is_bulk = _is_worth_unpacking(dataset)
+                among_metadata += () if is_bulk else self._stored_arrays(dataset)
             if name not in blocked and (not reasons[name] or (is_bulk and can_cut)):
                 cutouts += data_extents(self._path, self._take(name), user_block)
             else:
                 is_away = entry.storage_reason == storage.ELSEWHERE
                 reason = entry.storage_reason if is_away or name in blocked else reasons[name]
                 source.kept.append(self._meanings[name].kept(reason))
-        source.structure["lengths"], kept = skeleton.cut(self._path, cutouts)
+        source.structure["lengths"], kept = skeleton.cut(self._path, cutouts, among_metadata)
         source.attachments = [kept]
         away = [kept.name for kept in source.kept if kept.reason == storage.ELSEWHERE]
         here = {

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
@@ -26,6 +27,17 @@ def _overlaps(header: NetcdfHeader) -> bool:
     return any(one[1] > other[0] for one, other in itertools.pairwise(sorted(extents)))
 
 
+def _stored_arrays(header: NetcdfHeader) -> Iterator[skeleton.Stored]:
+    """Each variable, or each record of one whose records lie apart."""
+    for entry in header.entries.values():
+        place = entry.place
+        if not entry.has_records or place.stride == entry.slab:
+            yield skeleton.Stored(place.offset, place.dtype, place.shape)
+        elif entry.slab >= skeleton.LEAST_ARRAY:
+            offsets = range(place.offset, entry.end, place.stride)
+            yield from (skeleton.Stored(at, place.dtype, place.shape[1:]) for at in offsets)
+
+
 def _cut(path: Path, header: NetcdfHeader, chosen: list[Entry], source: Source) -> None:
     # The last record is cut like the fixed variables, since a file may end before its padding.
     earlier = header.records - 1
@@ -38,7 +50,7 @@ def _cut(path: Path, header: NetcdfHeader, chosen: list[Entry], source: Source) 
         source.structure["records"], columns = records.cut(path, start, earlier, size, inner)
         cutouts.append((start, earlier * size))
         repeated.append(columns)
-    source.structure["lengths"], kept = skeleton.cut(path, cutouts)
+    source.structure["lengths"], kept = skeleton.cut(path, cutouts, _stored_arrays(header))
     source.attachments = [kept, *repeated]
 
 

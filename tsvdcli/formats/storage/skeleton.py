@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+import bisect
 import itertools
+import math
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, NamedTuple
 
-from tsvdcli.arrays import spans
+from tsvdcli.arrays import DType, Shape, pieces, region_shape, spans
 from tsvdcli.errors import require
-from tsvdcli.formats.protocol import Attachment, Contents
+from tsvdcli.formats.protocol import ArrayBytes, Attachment, Contents
 
-_PIECE = 1 << 20
+_PIECE, LEAST_ARRAY = 1 << 20, 512
+_ARRAY_PIECE = 1 << 20
+"""In values."""
 
 
 def file_pieces(path: Path, start: int, stop: int) -> Iterator[bytes]:
@@ -59,14 +63,49 @@ def alternating_lengths(size: int, cutouts: Iterable[tuple[int, int]]) -> list[i
     return lengths
 
 
-def cut(path: Path, cutouts: Iterable[tuple[int, int]]) -> tuple[list[int], Attachment]:
-    """A file's `alternating_lengths`, and its kept bytes."""
+class Stored(NamedTuple):
+    """An array that lies in a file as it would in memory."""
+
+    offset: int
+    dtype: DType
+    shape: Shape
+
+    @property
+    def end(self) -> int:
+        return self.offset + math.prod(self.shape) * self.dtype.itemsize
+
+    def parts(self) -> Iterator[Stored]:
+        offset = self.offset
+        for region in pieces(self.shape, _ARRAY_PIECE):
+            yield (part := Stored(offset, self.dtype, region_shape(region)))
+            offset = part.end
+
+
+def _marked_pieces(path: Path, start: int, stop: int, arrays: list[Stored]) -> Iterator[bytes]:
+    """Those of the sorted `arrays` that lie within the stretch are marked as such."""
+    first, last = (bisect.bisect(arrays, at - 1, key=lambda a: a.offset) for at in (start, stop))
+    for array in arrays[first:last]:
+        if start <= array.offset and array.end <= stop:
+            yield from file_pieces(path, start, array.offset)
+            for part in array.parts():
+                data = b"".join(file_pieces(path, part.offset, part.end))
+                yield ArrayBytes(data, part.dtype, part.shape)
+            start = array.end
+    yield from file_pieces(path, start, stop)
+
+
+def cut(
+    path: Path, cutouts: Iterable[tuple[int, int]], arrays: Iterable[Stored] = ()
+) -> tuple[list[int], Attachment]:
+    """A file's `alternating_lengths`, and its kept bytes, among which may lie these `arrays`."""
     lengths = alternating_lengths(path.stat().st_size, cutouts)
     edges = list(itertools.accumulate(lengths, initial=0))
+    worth_marking = (array for array in arrays if array.end - array.offset >= LEAST_ARRAY)
+    marked = sorted(worth_marking, key=lambda array: array.offset)
 
     def kept() -> Iterator[bytes]:
         for start, stop in zip(edges[::2], edges[1::2], strict=True):
-            yield from file_pieces(path, start, stop)
+            yield from _marked_pieces(path, start, stop, marked)
 
     return lengths, kept
 

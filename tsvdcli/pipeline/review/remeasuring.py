@@ -10,7 +10,7 @@ from typing import Protocol
 import numpy as np
 
 from tsvdcli.archive.entry import ArrayEntry
-from tsvdcli.arrays import Array, Region, mask_of, union
+from tsvdcli.arrays import Array, Region, is_numeric, mask_of, union
 from tsvdcli.bounds import precision_of
 from tsvdcli.formats.reading import read_region
 from tsvdcli.holes import values_in_holes
@@ -43,7 +43,7 @@ def measure_anew(
 ) -> tuple[ArrayEntry, str | None]:
     """The entry with its errors measured anew, and how they break its own bound, if they do."""
     variable, bound = entry.applied_to(variable), entry.bound
-    plan = census_plan(variable, None if entry.exact else bound)
+    plan = census_plan(variable, bound if is_numeric(entry.dtype) and not entry.exact else None)
     plan = replace(plan, with_variation=plan.is_exact)
     yardstick = Limits(along=dict.fromkeys(plan.axes, np.zeros(0)))
     parts = []
