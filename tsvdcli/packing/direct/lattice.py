@@ -46,7 +46,7 @@ class Lattice:
         self._anchor = float(self._distinct[np.argmax(counts)])
         self._boxes -= self._anchor
         self._coarsest = min(max(2 * (aim.reach - checker.spacing), aim.reach) * (1 - 1e-9), 4.0)
-        rmse = min(aim.rmse, 1.0)
+        rmse = min(max(aim.rmse, _FINEST_STEP / 64), 1.0)
         steps = rmse * 12**0.5 * 2 ** np.arange(4, -0.1, -0.25)
         self._step = min(
             next((s for s in steps if self._error_at(s) <= rmse), steps[-1]), self._coarsest
