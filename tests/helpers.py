@@ -92,3 +92,12 @@ def assert_bound(
 
 def tree_listing(root):
     return sorted(path.relative_to(root).as_posix() for path in Path(root).rglob("*"))
+
+
+def round_trip(tsvd, name, *options):
+    """The report, and the name of the restored file."""
+    report = tsvd("compress", name, "--json", *options).report
+    back = "back" + Path(name).suffix
+    tsvd("decompress", f"{name}.tsvd", "-o", back)
+    tsvd("verify", f"{name}.tsvd", name)
+    return report, back

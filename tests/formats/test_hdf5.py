@@ -16,7 +16,7 @@ import pytest
 import xarray
 
 import tsvdcli
-from tests.helpers import picture, relative_error, smooth
+from tests.helpers import picture, relative_error, round_trip, smooth
 from tsvdcli.formats import hdf5
 from tsvdcli.formats.hdf5.extract import Extract
 from tsvdcli.selection import Selection
@@ -401,15 +401,6 @@ def test_a_part_verifies_where_hdf5_lays_out_the_same_content_otherwise(tsvd, mo
         with h5py.File("b.h5", "r+") as file:
             change(file)
         assert "differ" in tsvd("verify", "a.h5.tsvd", "b.h5", status=1).err
-
-
-def round_trip(tsvd, name, *options):
-    """The report, and the name of the restored file."""
-    report = tsvd("compress", name, "--json", *options).report
-    back = "back" + Path(name).suffix
-    tsvd("decompress", f"{name}.tsvd", "-o", back)
-    tsvd("verify", f"{name}.tsvd", name)
-    return report, back
 
 
 @pytest.mark.parametrize("libver", ["earliest", "latest"])

@@ -10,7 +10,7 @@ import scipy.io
 import scipy.sparse
 
 import tsvdcli
-from tests.helpers import relative_error, smooth
+from tests.helpers import relative_error, round_trip, smooth
 from tsvdcli.formats import mat
 from tsvdcli.selection import Selection
 
@@ -218,15 +218,6 @@ def test_dataset_alone_leaves_a_struct_and_a_global_variable_exact(tsvd):
 
 
 OFFSET_FIELD = smooth((12, 20, 30)).astype(np.float32)
-
-
-def round_trip(tsvd, name, *options):
-    """The report, and the name of the restored file."""
-    report = tsvd("compress", name, "--json", *options).report
-    back = "back" + Path(name).suffix
-    tsvd("decompress", f"{name}.tsvd", "-o", back)
-    tsvd("verify", f"{name}.tsvd", name)
-    return report, back
 
 
 @pytest.mark.parametrize("deflated", [False, True])

@@ -1,22 +1,12 @@
 """.npy and raw binary files as people save them."""
 
-from pathlib import Path
 
 import numpy as np
 import pytest
 
-from tests.helpers import relative_error, smooth
+from tests.helpers import relative_error, round_trip, smooth
 
 FIELD = smooth((12, 20, 30)).astype(np.float32)
-
-
-def round_trip(tsvd, name, *options):
-    """The report, and the name of the restored file."""
-    report = tsvd("compress", name, "--json", *options).report
-    back = "back" + Path(name).suffix
-    tsvd("decompress", f"{name}.tsvd", "-o", back)
-    tsvd("verify", f"{name}.tsvd", name)
-    return report, back
 
 
 @pytest.mark.parametrize("memory", ["2G", "1M"])

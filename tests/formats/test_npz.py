@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from tests.helpers import relative_error, smooth
+from tests.helpers import relative_error, round_trip, smooth
 from tsvdcli.formats.storage import stretch
 
 FIELD = smooth((24, 20, 30))
@@ -107,15 +107,6 @@ def test_any_region_of_deflated_values_in_any_order(tmp_path, monkeypatch, fortr
 
 
 OFFSET_FIELD = smooth((12, 20, 30)).astype(np.float32)
-
-
-def round_trip(tsvd, name, *options):
-    """The report, and the name of the restored file."""
-    report = tsvd("compress", name, "--json", *options).report
-    back = "back" + Path(name).suffix
-    tsvd("decompress", f"{name}.tsvd", "-o", back)
-    tsvd("verify", f"{name}.tsvd", name)
-    return report, back
 
 
 @pytest.mark.filterwarnings("ignore:Stored array in format 3.0")

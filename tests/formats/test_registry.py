@@ -14,7 +14,7 @@ import scipy.io
 import tifffile
 
 import tsvdcli
-from tests.helpers import picture, smooth
+from tests.helpers import picture, round_trip, smooth
 from tsvdcli.errors import InputError
 from tsvdcli.formats.reading import reading_input
 from tsvdcli.formats.registry import open_source
@@ -64,15 +64,6 @@ def test_a_lone_array_can_be_named(tsvd, fails):
 
 
 FIELD = smooth((12, 20, 30)).astype(np.float32)
-
-
-def round_trip(tsvd, name, *options):
-    """The report, and the name of the restored file."""
-    report = tsvd("compress", name, "--json", *options).report
-    back = "back" + Path(name).suffix
-    tsvd("decompress", f"{name}.tsvd", "-o", back)
-    tsvd("verify", f"{name}.tsvd", name)
-    return report, back
 
 
 def test_content_outranks_a_misleading_suffix(tsvd):

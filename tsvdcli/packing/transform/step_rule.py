@@ -45,12 +45,7 @@ class StepRule:
     def __init__(
         self, aim: Aim, count: int, size: int | None, rank_precision: float | None
     ) -> None:
-        self._aim, self._count, self._size, self._is_fixed_rank = (
-            aim,
-            count,
-            size,
-            bool(rank_precision),
-        )
+        self._aim, self._size, self._is_fixed_rank = aim, size, bool(rank_precision)
         self.squared_error = self._allowed(aim.rmse) ** 2 * count if aim.rmse < math.inf else None
         if size is not None:
             self.precision = float(aim.spread * 2.0 ** max(-8 * max(size, 0) / count - 4, -60))
