@@ -179,3 +179,22 @@ def test_unequal_resolutions_in_exif_survive_as_png(tsvd):
     tsvd("compress", "a.jpg", "-o", "a.tsvd", "--dataset", "data")
     tsvd("decompress", "a.tsvd", "-o", "b.png")
     assert np.rint(Image.open("b.png").info["dpi"]).tolist() == [300, 150]
+
+
+@pytest.mark.parametrize("output", ["b.nc", "b.h5"])
+def test_packed_values_keep_their_scale_in_another_format(tsvd, output):
+    packing = {"dtype": "i2", "scale_factor": 0.01, "add_offset": 10, "_FillValue": -32768}
+    maps = xarray.Dataset({"v": (tuple("tyx"), FIELD)})
+    maps.to_zarr("a.zarr", encoding={"v": packing}, consolidated=False)
+    there_and_back(tsvd, "a.zarr", output, "--tol", 0.01)
+    assert relative_error(FIELD, xarray.load_dataset(output, engine="netcdf4")["v"].values) < 0.011
+
+
+def test_stack_takes_geotiffs_with_overviews_level_by_level(tsvd):
+    os.mkdir("scenes")
+    for day, frame in enumerate(FIELD):
+        with new_geotiff(f"scenes/{day}.tif", np.stack([frame, frame + 1]), compress="lzw") as file:
+            file.build_overviews([2])
+    report = tsvd("compress", "scenes", "--stack", "--tol", 0.01, "--json").report
+    assert [array["shape"] for array in report["arrays"]] == [[6, 40, 48, 2], [6, 20, 24, 2]]
+    tsvd("verify", "scenes.tsvd", "scenes")

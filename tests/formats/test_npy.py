@@ -1,6 +1,5 @@
 """.npy and raw binary files as people save them."""
 
-
 import numpy as np
 import pytest
 

@@ -55,7 +55,7 @@ def test_the_method_shows_only_when_asked_for(tsvd):
 @pytest.mark.parametrize(
     ("ranks", "whole", "words"),
     [
-        ([30, 30], 2, "whole slices, rounded, which take fewer bytes"),
+        ([30, 30], 2, "whole slices, rounded"),
         ([10, 30], 1, "t-SVD factors in 1 of 2 slices, the others whole"),
     ],
 )

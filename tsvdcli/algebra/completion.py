@@ -12,6 +12,10 @@ The DCT along a slice's own rows and columns changes no singular value, so one C
 
 τ falls from round to round: the gaps get the coarse shape first, and then the detail. Some known
 values are hidden at the start. Their error says when to stop, and how good the filling is.
+
+That mean suits fields and pictures, whose neighbours are alike. Where they are not, a tensor may
+still have a low tubal rank. So there each single t-SVD is tried too, under the FFT and the DCT and
+for each choice of tubes, and the hidden values choose among them all.
 """
 
 from __future__ import annotations
@@ -20,6 +24,7 @@ import itertools
 import math
 from collections.abc import Iterator
 from functools import partial
+from typing import Any
 
 import numpy as np
 import scipy.fft
@@ -31,7 +36,7 @@ from tsvdcli.arrays import Array, Shape, adjoint
 from tsvdcli.options import Method
 from tsvdcli.threads import thread_count, thread_map
 
-WORKING_ARRAYS = 14
+WORKING_ARRAYS = 18
 """The most memory that completion takes, in arrays of the tensor's size in single precision."""
 
 _FIRST_LEVEL, _FALL = 2.0, 0.86
@@ -52,6 +57,10 @@ _HIDDEN_SHARE = 0.1
 """Of the known values. More would make the task harder than the real one."""
 
 
+def _settings() -> dict[str, Any]:
+    return {"norm": "ortho", "overwrite_x": True, "workers": thread_count()}
+
+
 def _gain(energies: Array, threshold: float) -> Array:
     return np.asarray(energies / (energies + threshold**2))
 
@@ -70,13 +79,19 @@ def _left_vectors(slices: Array, level: float) -> Array:
     return svd.U
 
 
-class _Rounds:
-    """The state of the iteration, on values of mean 0 and standard deviation 1."""
+class _Model:
+    """One way to shrink a tensor, and the iteration with it, on values of mean 0 and deviation 1.
+
+    `error` is the least that it has had on the hidden values, and `guesses` are its last for them.
+    """
+
+    rounds_per_basis, most_rounds = _ROUNDS_PER_BASIS, _MOST_ROUNDS
 
     def __init__(self, values: Array, known: Array) -> None:
         self._values = values
         self.X = self._before = np.where(known, values, 0)
         self._bases: dict[tuple[tuple[int, int], int], Array] = {}
+        self.done, self.error, self.guesses = 0, math.inf, values.ravel()[:0]
 
     def _shrink_slices(self, slices: Array, axes: tuple[int, int], level: float, at: slice) -> None:
         """In place. Noise of this level has singular values of about τ in a slice."""
@@ -95,31 +110,75 @@ class _Rounds:
             return np.asarray(C * (_COEFFICIENTS_WEIGHT * _gain(energies, level)))
         moved = np.moveaxis(C, axes, (-2, -1)).copy()
         slices = moved.reshape(-1, *moved.shape[-2:])
-        for at in batch_spans(slices):
-            self._shrink_slices(slices, axes, level, at)
+        thread_map(partial(self._shrink_slices, slices, axes, level), batch_spans(slices))
         return np.moveaxis(moved, (-2, -1), axes)
 
-    def _shrunk(self, C: Array, level: float) -> Array:
-        ways = [None, *_slice_axes(C.shape)]
+    def _shrunk(self, Y: Array, level: float) -> Array:
+        """The mean of all the shrinkages under the DCT."""
+        C, ways = scipy.fft.dctn(Y, **_settings()), [None, *_slice_axes(Y.shape)]
         total, *others = thread_map(partial(self._shrunk_by, C, level), ways)
         for other in others:
             total += other
         total /= _COEFFICIENTS_WEIGHT + len(others)
-        return total
+        return np.asarray(scipy.fft.idctn(total, **_settings()))
 
-    def run(self, known: Array, rounds: range) -> Iterator[int]:
-        """Yields the number of each round when it is done."""
-        self.X = self._before = np.where(known, self._values, self.X)
-        settings = {"norm": "ortho", "overwrite_x": True, "workers": thread_count()}
+    def run(self, known: Array, rounds: range) -> None:
+        np.copyto(self.X, self._values, where=known)
         for number in rounds:
-            if number % _ROUNDS_PER_BASIS == 0:
+            if number % self.rounds_per_basis == 0:
                 self._bases.clear()
             Y = self.X + _MOMENTUM * (self.X - self._before)
-            C = scipy.fft.dctn(Y, **settings)
-            C = self._shrunk(C, _FIRST_LEVEL * _FALL**number)
-            self._before, self.X = self.X, scipy.fft.idctn(C, **settings)
+            self._before, self.X = self.X, self._shrunk(Y, _FIRST_LEVEL * _FALL**number)
             np.copyto(self.X, self._values, where=known)
-            yield number
+
+    def improves(self, known: Array, hidden: Array) -> bool:
+        """Runs a few more rounds without the hidden values, and says whether those gained."""
+        rounds = range(self.done, max(self.done + _ROUNDS_PER_BASIS, _FEWEST_ROUNDS))
+        self.run(known & ~hidden, rounds)
+        self.done, self.guesses, least = rounds.stop, self.X[hidden], self.error
+        error = float(np.linalg.norm(self.guesses - self._values[hidden]))
+        self.error = min(least, error if hidden.any() else 1 / min(self.done, 30))
+        return self.error < 0.96 * least and self.done < self.most_rounds
+
+    def finish(self, known: Array) -> None:
+        """Goes through the last rounds again, with all the known values."""
+        self.X = self._before = np.where(known, self._values, self.X)
+        self.run(known, range(self.done - _LAST_ROUNDS, self.done))
+
+
+class _LowRank(_Model):
+    """A single t-SVD, with slices over these `axes`. It can find an exactly low rank."""
+
+    rounds_per_basis, most_rounds = 1, 2 * _MOST_ROUNDS
+
+    def __init__(self, values: Array, known: Array, axes: tuple[int, int], is_fft: bool) -> None:
+        super().__init__(values, known)
+        self._axes, self._is_fft = axes, is_fft
+
+    def _shrunk(self, Y: Array, level: float) -> Array:
+        tubes, fft = [axis for axis in range(Y.ndim) if axis not in self._axes], scipy.fft
+        forth, back = (fft.fftn, fft.ifftn) if self._is_fft else (fft.dctn, fft.idctn)
+        C = self._shrunk_by(forth(Y, axes=tubes, **_settings()), level, self._axes)
+        X = back(C, axes=tubes, **_settings())
+        return np.ascontiguousarray(X if Y.dtype.kind == "c" else X.real)
+
+
+def _is_smooth(values: Array, known: Array) -> bool:
+    """Whether neighbours are alike along two axes or more."""
+
+    def is_alike(axis: int) -> bool:
+        X, there = np.moveaxis(values, axis, 0), np.moveaxis(known, axis, 0)
+        steps = (X[1:] - X[:-1])[there[1:] & there[:-1]]
+        return bool(steps.size and np.mean(np.abs(steps) ** 2) < 1)  # it is 2 for unrelated ones
+
+    return sum(map(is_alike, range(values.ndim))) >= 2
+
+
+def _models(values: Array, known: Array) -> Iterator[_Model]:
+    yield _Model(values, known)
+    for axes in () if _is_smooth(values, known) else _slice_axes(values.shape):
+        for is_fft in (False, True)[: values.ndim - 1]:
+            yield _LowRank(values, known, axes, is_fft)
 
 
 def _runs_along(gaps: Array, counted: Array, axis: int) -> bool:
@@ -162,17 +221,12 @@ def fill(
 
     The known `values` are in single precision, with a mean of 0 and a standard deviation of 1.
     """
-    rounds, truth = _Rounds(values, known & ~hidden), values[hidden]
-    least, guesses, done = math.inf, truth, 0
-    for number in rounds.run(known & ~hidden, range(_MOST_ROUNDS)):
-        done = number + 1
-        progress(done / (done + 2 * _LAST_ROUNDS))
-        if done >= _FEWEST_ROUNDS and done % _ROUNDS_PER_BASIS == 0:
-            guesses = rounds.X[hidden]
-            error = float(np.linalg.norm(guesses - truth)) if truth.size else 1 / min(done, 30)
-            if error >= 0.96 * least:
-                break
-            least = error
-    for number in rounds.run(known, range(done - _LAST_ROUNDS, done)):
-        progress((number + 1 + 2 * _LAST_ROUNDS) / (done + 2 * _LAST_ROUNDS))
-    return rounds.X, guesses
+    best = None
+    for model in _models(values, known & ~hidden):
+        model.improves(known, hidden)
+        best = model if best is None or model.error < best.error else best
+    assert best
+    while best.improves(known, hidden):
+        progress(best.done / (best.done + 2 * _LAST_ROUNDS))
+    best.finish(known)
+    return best.X, best.guesses

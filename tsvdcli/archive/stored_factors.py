@@ -19,7 +19,7 @@ from tsvdcli.layout import Split
 from tsvdcli.threads import thread_map
 
 NO_FACTORS = (
-    "it holds no factors, since another coding was smaller; get some with `tsvd factors` and "
+    "it holds no factors, since it is stored in another way; get some with `tsvd factors` and "
     "--rank or --tol, or compress the original with --factored-only or into a .npz file"
 )
 _ORDINARY_EXPONENT = 60

@@ -55,7 +55,7 @@ def _run(command: str, arguments: dict[str, Any]) -> None:
         "tsvd compress cube.npy --tol 0.02      writes cube.npy.tsvd",
         "tsvd verify cube.npy.tsvd cube.npy     measures the error anew",
         "tsvd decompress cube.npy.tsvd -o back.npy",
-        'eval "$(_TSVD_COMPLETE=bash_source tsvd)"   turns on completion',
+        'eval "$(_TSVD_COMPLETE=bash_source tsvd)"   turns on the Tab key',
     ),
 )
 @click.version_option(__version__, prog_name="tsvd", message="%(prog)s %(version)s")
@@ -100,13 +100,13 @@ def compress(**arguments: Any) -> None:
 @click.argument("inputs", metavar="FILE...", nargs=-1, required=True, type=p.PATH)
 @p.output("A file, whose suffix picks its format, or a folder.  [default: FILE without .tsvd]")
 @p.together(p.region, p.report, p.as_json, p.force, p.quiet, p.strict, p.choices)
-@p.batch_outputs("npy, npz, h5, mat, tif, png, raw or zarr.  [default: the original's]")
+@p.batch_outputs("npy, npz, h5, mat, tif, png, raw, zarr or nc.  [default: the original's]")
 @p.together(p.jobs, p.scheduler, p.threads, p.memory)
 def decompress(**arguments: Any) -> None:
     """Restore what was compressed, or a part of it.
 
     The output has the original's format unless it ends in .npy, .npz, .h5, .mat, .tif, .png,
-    .raw or .zarr.
+    .raw, .zarr or .nc.
     """
     _run("decompress", arguments)
 
@@ -185,7 +185,7 @@ def spectrum(file: str, **arguments: Any) -> None:
 @click.argument("inputs", metavar="INPUT...", nargs=-1, required=True, type=p.PATH)
 @p.output("A file or folder in the input's format, unless its suffix names another.")
 @p.together(p.filling, p.report, p.as_json, p.force, p.quiet, p.strict, p.choices, p.raw)
-@p.batch_outputs("npy, npz, h5, mat, tif, png, raw or zarr.  [default: the input's]")
+@p.batch_outputs("npy, npz, h5, mat, tif, png, raw, zarr or nc.  [default: the input's]")
 @p.together(p.jobs, p.threads, p.memory)
 def complete(**arguments: Any) -> None:
     """Fill the gaps of an array, and estimate the error.

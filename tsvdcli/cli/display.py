@@ -59,6 +59,10 @@ def _one_line(command: str, report: Report) -> str:
     error = f"relative error {wording.number(report['relative_error'])}"
     error += " at worst" * (len(report.get("arrays", ())) > 1)
     if command == "verify":
+        if seen := [
+            lines.as_seen(array)["relative_error"] or 0 for array in report.get("arrays", ())
+        ]:
+            error = f"relative error {wording.number(max(seen))} at worst"
         return f"{report['input']}: {_verdict(report, error)}"
     if command == "factors":
         return f"{route}: {_factors(report, error)}"

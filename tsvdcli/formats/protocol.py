@@ -87,7 +87,8 @@ class StoredArray(Protocol):
 class Contents:
     """What to write. `structure` is None unless the input had the format being written.
 
-    `suffix` is that of the output, which is written under another name at first.
+    `suffix` is that of the output, which is written under another name at first. `scales` has, by
+    an array's name, the `scale_factor` and `add_offset` for a new file that can hold attributes.
     """
 
     arrays: Sequence[StoredArray]
@@ -95,6 +96,7 @@ class Contents:
     attachments: Sequence[Attachment] = ()
     selection: Selection = Selection()
     suffix: str = ""
+    scales: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
 
     def only_array(self) -> StoredArray:
         if len(self.arrays) != 1:

@@ -13,7 +13,7 @@ import numpy as np
 from tsvdcli.algebra.completion import WORKING_ARRAYS, fill, values_to_hide
 from tsvdcli.algebra.decompose import Progress, ignore_progress
 from tsvdcli.arrays import Array, is_numeric, part_of, whole
-from tsvdcli.errors import InputError, OptionError
+from tsvdcli.errors import InputError, OptionError, listing
 from tsvdcli.formats.protocol import Source
 from tsvdcli.formats.reading import read_region
 from tsvdcli.meaning.exact_arrays import reason_by_name
@@ -28,6 +28,8 @@ from tsvdcli.selection import Selection
 
 _ANY_LOSS = Target(tol=0.01)
 """Gaps are looked for only in an array that may change. The size of the target plays no part."""
+_FAR = 2
+"""A guessed marker lies at least this many times the range of the other values away from them."""
 
 
 @dataclass(frozen=True)
@@ -37,7 +39,7 @@ class Completion:
     variable: Variable
     gaps: Array
     left: Array
-    frame_axis: int
+    frame_axis: int | None
     estimated_rmse: float | None = None
     warnings: list[str] = field(default_factory=list)
 
@@ -45,6 +47,7 @@ class Completion:
     def report(self) -> dict[str, Any]:
         variable, left = self.variable, int(np.count_nonzero(self.left))
         gaps, scale = int(np.count_nonzero(self.gaps)), abs(variable.scaling[0])
+        frames = () if self.frame_axis is None else self.frame_axis
         return {
             "name": variable.name,
             "shape": list(variable.shape),
@@ -53,25 +56,59 @@ class Completion:
             "gaps": gaps,
             "filled": gaps - left,
             "gaps_left": left,
-            "places_never_known": int(np.count_nonzero(self.gaps.all(self.frame_axis))),
+            "places_never_known": int(np.count_nonzero(self.gaps.all(frames))),
             "estimated_rmse": self.estimated_rmse and self.estimated_rmse * scale,
         }
 
 
-def _frame_axis(variable: Variable, asked: str | int | None) -> int:
-    """Time where the file names it, or else the first axis that does not belong to a picture."""
-    if asked is not None:
-        if (axis := axis_of(variable, asked)) is None:
-            raise OptionError(
-                f"{variable.name} has no axis {asked!r}; give --frame-axis a number from 0 to "
-                f"{len(variable.shape) - 1}"
-            )
-        return axis
-    long = [axis for axis, size in enumerate(variable.shape) if size > 1] or [0]
-    picture = picture_axes(variable)
-    times = [axis for axis, name in enumerate(variable.dims) if "time" in name.lower()]
-    stacking = [axis for axis in times + long if axis in long and axis not in picture]
-    return next(iter([axis for axis in times if axis in long] + stacking + long))
+def _frame_axis(variable: Variable, asked: str | int | None) -> int | None:
+    """Time where the file names it, or else the first axis that is no side of a picture.
+
+    It is None for a single map or picture, in which nothing tells land from a cloud.
+    """
+    shape = variable.shape
+    long = [axis for axis, size in enumerate(shape) if size > 1] or [0]
+    stacking = [axis for axis in long if axis not in picture_axes(variable)]
+    times = [axis for axis in long if "time" in "".join(variable.dims[axis : axis + 1]).lower()]
+    if asked is None:
+        return next(iter(times + stacking + long * (not variable.dims)), None)
+    if (axis := axis_of(variable, asked)) is None:
+        raise OptionError(
+            f"{variable.name} has no axis {asked!r}; give --frame-axis a number from 0 to "
+            f"{len(shape) - 1}"
+        )
+    # Where each file of a folder holds one time, the times lie along the files.
+    return long[0] if shape[axis] == 1 and variable.files else axis
+
+
+def _gaps(declared: Variable, seen: Variable, values: Array) -> tuple[Array, list[str]]:
+    """The gaps, and a warning of those that were guessed from the values alone.
+
+    `compress` takes any values that stand apart for gaps, which does no harm there. To overwrite
+    them would, so here they must also lie far away, unlike a radar's "no echo" or open water.
+    """
+    region = whole(values.shape)
+    sure, guessed = (
+        np.zeros(values.shape, bool) if (mask := one.gaps_in(values, region)) is None else mask
+        for one in (replace(seen, valid=declared.valid), seen)
+    )
+    found = guessed & ~sure
+    if not found.any():
+        return sure, []
+    rest, apart = values[~guessed].astype(float) / 4, values[found]
+    low, high, name = rest.min(), rest.max(), declared.name
+    is_far = np.maximum(low - apart / 4, apart / 4 - high) > _FAR * (high - low)
+    found[found] = is_far
+    texts = {
+        "lie far from the others in {}, so they were taken for gaps": apart[is_far],
+        "stand apart in {}, but were taken as real; --missing makes them gaps": apart[~is_far],
+    }
+    warnings = [
+        f"the values {listing(f'{value:g}' for value in np.unique(some))} {text.format(name)}"
+        for text, some in texts.items()
+        if some.size
+    ]
+    return sure | found, warnings
 
 
 def _check_memory(variables: list[Variable], memory: int) -> None:
@@ -141,14 +178,18 @@ def _complete(
     found = examine(held_in_memory(assignment, region), [region], with_surveys=False)
     seen, name = found.assignment.variable, variable.name
     values = read_region(seen, region).reshape(variable.shape).astype(variable.dtype)
-    gaps, axis = seen.gaps_in(values, region), _frame_axis(variable, frame_axis)
-    gaps = np.zeros(values.shape, bool) if gaps is None else gaps
-    left = np.broadcast_to(gaps.all(axis, keepdims=True), gaps.shape)
-    wanted, rmse, warnings = gaps & ~left, None, []
+    (gaps, warnings), axis = _gaps(variable, seen, values), _frame_axis(variable, frame_axis)
+    left = gaps if axis is None else np.broadcast_to(gaps.all(axis, keepdims=True), gaps.shape)
+    wanted, rmse = gaps & ~left, None
     if not gaps.any():
         warnings.append(f"{name} has no gaps; if a value stands for them, name it with --missing")
     elif gaps.all():
         warnings.append(f"{name} has nothing but gaps, so there is nothing to fill them from")
+    elif axis is None:
+        warnings.append(
+            f"{name} is a single frame, so its gaps stay; --stack joins the files of a folder, "
+            "and --frame-axis fills a frame from its own values"
+        )
     elif not wanted.any():
         warnings.append(
             f"the gaps of {name} are the same in every frame along axis {axis}, so they stay; "
@@ -183,10 +224,7 @@ def complete_source(
     """A completion for each array of measurements, under its place in `source.variables`."""
     chosen = {index: source.variables[index] for index in _candidates(source)}
     if not chosen:
-        raise InputError(
-            "it holds no array of measurements to complete; name one with --dataset, "
-            "or give --matrices for those with two axes"
-        )
+        raise InputError("it holds no array of measurements to complete; name one with --dataset")
     _check_memory(list(chosen.values()), options.memory)
     completions = {
         index: _complete(

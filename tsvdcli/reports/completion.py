@@ -6,6 +6,8 @@ import math
 
 from tsvdcli.reports.wording import Report, counted, number
 
+_MOST_ARRAYS = 4
+
 
 def filling(array: Report) -> str:
     """What was filled in one array, and how well."""
@@ -23,4 +25,7 @@ def filling(array: Report) -> str:
 def fillings(report: Report) -> str:
     """The same for a whole input, on one line."""
     arrays = [array for array in report.get("arrays", ()) if array["gaps"]]
-    return ". ".join(f"{array['name']}: {filling(array)}" for array in arrays) or filling(report)
+    texts = [f"{array['name']}: {filling(array)}" for array in arrays[:_MOST_ARRAYS]]
+    if others := len(arrays[_MOST_ARRAYS:]):
+        texts.append(f"--json lists {counted(others, 'more array')}")
+    return ". ".join(texts) or filling(report)

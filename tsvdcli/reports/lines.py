@@ -69,9 +69,9 @@ def _sizes(report: Report) -> Iterator[Line]:
 def _storage(array: Report) -> str:
     ranks, whole = array["stored_ranks"], array["slices_multiplied_out"]
     words = {
-        "tsvd": "whole slices, rounded, which take fewer bytes",
+        "tsvd": "whole slices, rounded",
         "plain": "plain t-SVD factors Q, S and V",
-        "lattice": "rounded values, which take fewer bytes",
+        "lattice": "rounded values",
         "logarithms": "signs and logarithms, which give each value an error in proportion to it",
         "constant": "one constant, which meets the target",
         "exact": "an exact copy",
@@ -83,7 +83,9 @@ def _storage(array: Report) -> str:
             else _stored_factors(array)
         )
     parts = [words.get(coding, coding) for coding in array["coding"].split(" + ")[::-1]]
-    return "no factors, but " * (not array["stored_as_factors"]) + "; elsewhere ".join(parts)
+    return "; in other tiles, ".join(parts) + ". It has no factors" * (
+        not array["stored_as_factors"]
+    )
 
 
 def _stored_factors(array: Report) -> str:
@@ -136,7 +138,9 @@ def _tensor(array: Report, is_estimate: bool) -> Iterator[Line]:
         note = "the lower it is, the more the data repeats itself"
         yield Line("Tubal rank", _rank_text(array, is_estimate), note)
     if counts := array["whole_parameter_ratio"] or array["parameter_ratio"]:
-        text = f"{number(counts, 3)}, the values over the numbers in Q, S and V at that rank"
+        text = (
+            f"{number(counts, 3)}, the count of values divided by that of the numbers in Q, S and V"
+        )
         yield Line("Parameter ratio", text, "the compression ratio as the paper counts it")
     yield Line("Stored as", _storage(array))
 

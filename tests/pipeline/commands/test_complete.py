@@ -8,6 +8,7 @@ import imageio.v3 as iio
 import numpy as np
 import pytest
 import scipy.ndimage
+import xarray
 
 import tsvdcli
 
@@ -146,3 +147,51 @@ def test_the_input_is_never_replaced(fails, tmp_path):
     np.save(tmp_path / "x.npy", np.where(specks(), np.nan, field()))
     fails("complete", tmp_path / "x.npy", "-o", tmp_path / "x.npy", "--force")
     assert np.isnan(np.load(tmp_path / "x.npy")).any()
+
+
+@pytest.mark.parametrize("transform", ["fft", "dct"])
+@pytest.mark.parametrize("share", [0.2, 0.5])
+def test_an_exactly_low_tubal_rank_is_recovered(transform, share):
+    rng = np.random.default_rng(0)
+    left, right = rng.standard_normal((50, 3, 20)), rng.standard_normal((3, 40, 20))
+    truth = tsvdcli.tprod(left, right, transform)
+    result = tsvdcli.complete(np.where(rng.random(truth.shape) < share, np.nan, truth))
+    inside = np.abs(truth) < 3 * truth.std()  # filled values keep to the range of the known ones
+    assert rmse(result[inside], truth[inside]) < 0.005 * truth.std()
+
+
+def test_stations_that_share_a_few_signals(tsvd):
+    rng = np.random.default_rng(0)
+    truth = rng.standard_normal((300, 4)).cumsum(0) @ rng.standard_normal((4, 40))
+    with h5py.File("in.h5", "w") as file:
+        file["readings"] = np.where(rng.random(truth.shape) < 0.3, np.nan, truth)
+    tsvd("complete", "in.h5", "-o", "out.h5")
+    with h5py.File("out.h5") as file:
+        assert rmse(file["readings"][...], truth) < 0.02 * truth.std()
+
+
+@pytest.mark.parametrize(("marker", "is_gap"), [(225, False), (-888, True)])
+def test_values_that_stand_apart_are_overwritten_only_if_far_away(marker, is_gap):
+    given = np.where(specks(0.1), np.nan, np.where(clouds(), marker, field()))
+    with pytest.warns(tsvdcli.TsvdWarning, match=f"the values {marker} "):
+        result = tsvdcli.complete(given)
+    assert ((result[given == marker] != marker) == is_gap).all()
+
+
+def test_a_single_map_keeps_its_land():
+    given = xarray.DataArray(np.where(clouds(), np.nan, field())[:1], dims=("time", "lat", "lon"))
+    with pytest.warns(tsvdcli.TsvdWarning, match="single frame"):
+        np.testing.assert_array_equal(tsvdcli.complete(given), given)
+
+
+@pytest.mark.parametrize("options", [(), ("--frame-axis", "time")])
+def test_daily_files_are_the_frames(tsvd, tmp_path, options):
+    (tmp_path / "in").mkdir()
+    packing = {"dtype": "i2", "scale_factor": 0.01, "add_offset": 280, "_FillValue": -32768}
+    for day, frame in enumerate(np.where(clouds(), np.nan, field())):
+        maps = xarray.Dataset({"sst": (("time", "lat", "lon"), frame[None])}, {"time": [day]})
+        maps.to_netcdf(f"in/{day}.nc", encoding={"sst": packing})
+    tsvd("complete", "in", "-o", "out/", *options)
+    assert rmse(xarray.load_dataset("out/7.nc")["sst"][0], field()[7]) < 0.6
+    tsvd("complete", "in", "-o", "all.nc", *options)
+    assert rmse(xarray.load_dataset("all.nc")["sst"].squeeze(), field()) < 0.6

@@ -141,11 +141,12 @@ def _surprises(source: Source, groups: list[Group], selection: Selection) -> lis
         if masks := [group.name for group in stacks if group.is_masks]:
             advice = f"--dataset {masks[0]} or a --rule compresses them"
             return [f"its frames look like masks, so they are kept exactly; {advice}"]
-        frames = replace(source, variables=[group.frames[0].declared for group in groups])
+        firsts = [replace(group.frames[0].declared, name=group.name) for group in groups]
+        frames = replace(source, variables=firsts)
         return all_exact_warnings(frames) if source.structure["inputs"]["paths"] else []
     if selection.stack and len(stacks) > 1:
-        firsts = " and ".join(group.paths[0] for group in stacks[:2])
-        return [f"files such as {firsts} differ in kind, so they make {len(stacks)} arrays"]
+        examples = " and ".join(group.paths[0] for group in stacks[:2])
+        return [f"files such as {examples} differ in kind, so they make {len(stacks)} arrays"]
     return []
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -68,9 +68,10 @@ def _netcdf_type(file: h5py.File, array: StoredArray) -> DType | h5py.Datatype:
     return np.dtype({"b1": "i1", "f2": "f4"}.get(dtype.str[1:], dtype))
 
 
-def _write_new(path: Path, arrays: Sequence[StoredArray], is_netcdf: bool) -> None:
+def _write_new(path: Path, contents: Contents) -> None:
+    is_netcdf = contents.suffix in (".nc", ".nc4")
     with storage.open_for_writing(path, "w") as file:
-        for array in arrays:
+        for array in contents.arrays:
             if array.dtype.kind in "UMm":
                 raise OutputError(f"HDF5 has no type for {array.dtype}; write .npy or .npz instead")
             kind = _netcdf_type(file, array) if is_netcdf else array.dtype
@@ -80,13 +81,14 @@ def _write_new(path: Path, arrays: Sequence[StoredArray], is_netcdf: bool) -> No
             for key, fills in (("_FillValue", array.fills[:1]), ("missing_value", array.fills[1:])):
                 if fills:
                     dataset.attrs[key] = np.array(fills, dataset.dtype)
+            dataset.attrs.update(contents.scales.get(array.name, {}))
             for region, block in array.blocks():
                 dataset[region] = block.astype(dataset.dtype, copy=False)
 
 
 def write(path: Path, contents: Contents) -> None:
     if contents.structure is None:
-        return _write_new(path, contents.arrays, contents.suffix in (".nc", ".nc4"))
+        return _write_new(path, contents)
     skeleton.write(path, contents)
     structure, arrays = contents.structure, contents.arrays
     matlab = bool(structure.get("matlab"))

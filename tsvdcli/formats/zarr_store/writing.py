@@ -118,6 +118,8 @@ def _write_new(path: Path, contents: Contents) -> None:
         target = zarr.create_array(path, name=name, shape=array.shape, dtype=dtype)
         if array.fills:
             target.attrs["missing_value"] = list(array.fills)
+        for key, number in contents.scales.get(array.name, {}).items():
+            target.attrs[key] = float(np.ravel(number)[0])
         _store(target, array.blocks())
 
 

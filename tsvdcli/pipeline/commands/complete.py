@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import json
+from dataclasses import replace
 
 import numpy as np
 
 from tsvdcli.algebra.decompose import Progress
 from tsvdcli.arrays import whole
+from tsvdcli.bounds import UNSCALED
+from tsvdcli.formats.one_array import scaling_attributes
 from tsvdcli.formats.protocol import Contents
 from tsvdcli.formats.registry import open_source
-from tsvdcli.pipeline.commands.decompress import header_to_write, write_contents
+from tsvdcli.pipeline.commands.decompress import header_to_write, only_values, write_contents
 from tsvdcli.pipeline.commands.destination import Origin, destination_of
 from tsvdcli.pipeline.completion import Completion, complete_source, completion_report
 from tsvdcli.pipeline.files import check_output, readable
@@ -31,6 +34,8 @@ def _figures(completion: Completion) -> Figures:
 def complete_file(job: Job, progress: Progress) -> Outcome:
     with readable(job.input) as path, using_threads(job.options.threads):
         source = open_source(path, job.selection)
+        if all(variable.exact for variable in source.variables):
+            source = open_source(path, replace(job.selection, matrices=True))
         structure = json.loads(json.dumps(source.structure))  # as a writer gets it from an archive
         to = destination_of(job, Origin(source.format, structure, source.suffix or ""))
         for name in (*job.selection.paths_in(job.input), *map(str, source.pair)):
@@ -40,7 +45,8 @@ def complete_file(job: Job, progress: Progress) -> Outcome:
         completions = complete_source(source, job.options, job.frame_axis, progress)
         report = completion_report(list(completions.values()))
         report["warnings"] += [
-            f"the file's own mask is unchanged, and still hides what {one.variable.name} gained"
+            f"the file has a mask for {one.variable.name}, which is unchanged; "
+            "to see the filled values, read them without it"
             for one in completions.values()
             if one.variable.mask and one.report["filled"]
         ]
@@ -49,9 +55,15 @@ def complete_file(job: Job, progress: Progress) -> Outcome:
             every = [arrays.get(k) or SourceArray(v) for k, v in enumerate(source.variables)]
             contents = Contents(every, to.structure or None, source.attachments)
         else:
-            contents = Contents(list(arrays.values()))
+            variables = [array.variable for array in arrays.values()]
+            scales = {
+                one.name: scaling_attributes(one.scaling)
+                for one in variables
+                if one.scaling != UNSCALED and one.gain_axis is None
+            }
+            contents = Contents(list(arrays.values()), scales=scales)
             is_bare = source.attachments or source.array_count > len(arrays)
-            report["warnings"] += [_ONLY_VALUES] * bool(is_bare)
+            report["warnings"] += [only_values(_ONLY_VALUES, contents, to)] * bool(is_bare)
         job.heed(report["warnings"])
         announce("writing")
         write_contents(job, to, contents, header)

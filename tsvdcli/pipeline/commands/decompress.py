@@ -12,6 +12,7 @@ from tsvdcli.algebra.decompose import Progress
 from tsvdcli.archive.container import Archive
 from tsvdcli.archive.manifest import Manifest
 from tsvdcli.archive.opening import open_archive
+from tsvdcli.bounds import UNSCALED
 from tsvdcli.errors import OptionError, OutputError, TsvdError, listing, require, unexpected
 from tsvdcli.formats.protocol import Attachment, Contents
 from tsvdcli.formats.table import FORMATS, Part
@@ -67,7 +68,13 @@ def _contents(job: Job, archive: Archive, inventory: Inventory, to: Destination)
     if job.index is not None:
         Contents(chosen).only_array()
         chosen = [chosen[0].select(job.index)]
-    return Contents(chosen)
+    scaled = {entry.name for entry in manifest.arrays if entry.bound.scaling != UNSCALED}
+    attributes = {w.name: inventory.attributes(w.name) for w in chosen if w.name in scaled}
+    scales = {
+        name: {key: found[key] for key in ("scale_factor", "add_offset") if key in found}
+        for name, found in attributes.items()
+    }
+    return Contents(chosen, scales=scales)
 
 
 def header_to_write(job: Job, attachments: Sequence[Attachment], to: Destination) -> bytes | None:
@@ -83,12 +90,18 @@ def header_to_write(job: Job, attachments: Sequence[Attachment], to: Destination
     return header
 
 
+def only_values(warning: str, contents: Contents, to: Destination) -> str:
+    """The warning, with a word on a scale and offset that the output has no place for."""
+    is_lost = contents.scales and not to.format.xarray_reader
+    return warning + "; they are as stored, before any scale and offset" * bool(is_lost)
+
+
 def _warnings(job: Job, manifest: Manifest, to: Destination, contents: Contents) -> list[str]:
     lacks_arrays = len(contents.arrays) < len(manifest.arrays) and not job.selection.is_partial
     lacks_side_data = any(manifest.attachments) and not contents.attachments
     is_bare = lacks_side_data or (lacks_arrays and job.index is None)
     lacks_header = to.format.is_pair(to.structure or {}) and to.header is None
-    warnings = [_ONLY_VALUES] * is_bare + [_NO_HEADER] * lacks_header
+    warnings = [only_values(_ONLY_VALUES, contents, to)] * is_bare + [_NO_HEADER] * lacks_header
     selection, written = job.selection, {array.name for array in contents.arrays}
     is_by_pattern = selection.is_partial and not selection.dataset
     if is_by_pattern and to.is_own and to.format.part is not Part.FILTERED:

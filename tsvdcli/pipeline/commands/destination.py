@@ -72,7 +72,8 @@ def destination_of(job: Job, manifest: Manifest | Origin) -> Destination:
     ends_as_own = name.endswith((*endings, manifest.suffix.lower() or "/"))
     if not named and name.endswith(_NOT_WRITTEN) and (not ends_as_own or job.index is not None):
         ending = next(filter(name.endswith, _NOT_WRITTEN))
-        advice = "write .npy or .png" if ends_as_own else "leave out -o, or write .npy or .png"
+        other = "" if ends_as_own else f"{manifest.suffix or 'a folder'}, as the original was, or "
+        advice = f"write {other}.npy or .png"
         raise OptionError(
             f"{'a slice' if ends_as_own else 'it'} cannot be restored as {ending}; {advice}"
         )

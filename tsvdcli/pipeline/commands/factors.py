@@ -143,7 +143,8 @@ def _write_stored(
     report |= {"tubal_rank": rank, "parameter_ratio": None, "sets": len(tiles), "warnings": []}
     if bare := len(tiles) - len(sizes):
         report["warnings"].append(
-            f"{bare} of its {len(tiles)} tiles hold no factors; their sets have the values, as X"
+            f"{bare} of its {len(tiles)} arrays or tiles hold no factors, "
+            "so the file has their values instead, as X"
         )
     return report
 

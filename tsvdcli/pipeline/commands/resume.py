@@ -30,8 +30,11 @@ _ONLY_STEER_THE_SEARCH = ("effort", "block_size", "power_iters", "oversample", "
 
 def _spelled(settings: dict[str, Any]) -> str:
     """Settings as options, which look the same whether they came from a manifest or a user."""
+    shares = {name: f"{100 * settings[name]:.15g}%" for name in settings.get("percentages", ())}
+    settings = settings | shares | {"percentages": None}
     return " ".join(
-        f"--{name.replace('_', '-')}" + ("" if value is True else f" {json.dumps(value)}")
+        f"--{name.replace('_', '-')}"
+        + ("" if value is True else f" {json.dumps(value)}".replace('"', ""))
         for name, value in sorted(settings.items())
         if (value or (value == 0 and value is not False)) and name not in _ONLY_STEER_THE_SEARCH
     )
