@@ -176,7 +176,10 @@ def _is_smooth(values: Array, known: Array) -> bool:
 
 def _models(values: Array, known: Array) -> Iterator[_Model]:
     yield _Model(values, known)
-    for axes in () if _is_smooth(values, known) else _slice_axes(values.shape):
+    is_settled = np.squeeze(values).ndim > 2 and _is_smooth(
+        values, known
+    )  # a matrix is cheap to try
+    for axes in () if is_settled else _slice_axes(values.shape):
         for is_fft in (False, True)[: values.ndim - 1]:
             yield _LowRank(values, known, axes, is_fft)
 

@@ -28,6 +28,7 @@ from tsvdcli.selection import Selection
 
 _ANY_LOSS = Target(tol=0.01)
 """Gaps are looked for only in an array that may change. The size of the target plays no part."""
+_MOST_WARNINGS = 6
 _FAR = 2
 """A guessed marker lies at least this many times the range of the other values away from them."""
 
@@ -246,5 +247,8 @@ def completion_report(completions: list[Completion]) -> dict[str, Any]:
     report |= {key: sum(array[key] for array in arrays) for key in counts}
     # An array without gaps is worth a warning only if the whole input has none.
     worthy = [one for one in completions if one.gaps.any()] or completions
-    report["warnings"] = [warning for one in worthy for warning in one.warnings]
+    warnings = [warning for one in worthy for warning in one.warnings]
+    if others := len(warnings[_MOST_WARNINGS:]):
+        warnings[_MOST_WARNINGS:] = [f"other arrays have {others:,} more warning(s) like these"]
+    report["warnings"] = warnings
     return report | ({"arrays": arrays} if len(arrays) > 1 else {})
