@@ -36,7 +36,7 @@ from tsvdcli.arrays import Array, Shape, adjoint
 from tsvdcli.options import Method
 from tsvdcli.threads import thread_count, thread_map
 
-WORKING_ARRAYS = 18
+WORKING_ARRAYS = 21
 """The most memory that completion takes, in arrays of the tensor's size in single precision."""
 
 _FIRST_LEVEL, _FALL = 2.0, 0.86
