@@ -14,6 +14,8 @@ TYPES = [
 ]
 EFFORTS = "default", "fast", "best"
 CASES = int(os.environ.get("TSVD_PROPERTY_CASES", 300))
+HARD_SEEDS = 771, 35_685
+"""They give a lattice a step of 0, and gains that carry levels past 64 bits."""
 
 
 def random_array(rng):
@@ -61,7 +63,7 @@ def random_target(rng, values):
     return bounds[rng.integers(len(bounds))]
 
 
-@pytest.mark.parametrize("seed", range(CASES))
+@pytest.mark.parametrize("seed", sorted({*range(CASES), *HARD_SEEDS}))
 def test_the_bound_holds_for_any_type_shape_scale_gaps_and_target(seed):
     rng = np.random.default_rng(seed)
     values = random_array(rng)

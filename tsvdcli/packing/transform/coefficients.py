@@ -6,7 +6,7 @@ import numpy as np
 
 from tsvdcli.arrays import CHUNK, Array, Region, Shape, pieces, spans
 from tsvdcli.bitstream.body import Body
-from tsvdcli.bitstream.entropy.blocks import Modelling, five_axes
+from tsvdcli.bitstream.entropy.blocks import LARGEST_LEVEL, Modelling, five_axes
 from tsvdcli.bitstream.entropy.rows import Rows
 from tsvdcli.bitstream.factors import Slices, coded_rows
 from tsvdcli.bitstream.header import TileHeader
@@ -88,6 +88,8 @@ class Coefficients:
     def encode(self, step: float) -> tuple[Body, Rows]:
         """The body without filter and gains, and the levels that a decoder will read from it."""
         effort, (low, high) = self._effort, _MODELLING_HOLDS
+        # The kernels check no level. Gains can make values larger than any rule for steps expects.
+        step = max(step, 4 * float(self.peaks.max()) / LARGEST_LEVEL)
         if not (self._modelling and low < step / self._modelling[0] < high):
             fitted = fit_modelling(self.block, step, rates.WORTH_CODING, effort.context_sampling)
             self._modelling = step, fitted
