@@ -14,6 +14,7 @@ from PIL import Image
 
 import tsvdcli
 from tests.helpers import picture, relative_error, smooth
+from tests.helpers import round_trip as through_an_archive
 from tsvdcli.formats import tiff
 from tsvdcli.selection import Selection
 
@@ -424,15 +425,6 @@ def test_only_a_rule_makes_the_indices_of_a_palette_lossy(tsvd):
 
 
 FIELD = smooth((12, 20, 30)).astype(np.float32)
-
-
-def through_an_archive(tsvd, name, *options):
-    """The report, and the name of the restored file."""
-    report = tsvd("compress", name, "--json", *options).report
-    back = "back" + Path(name).suffix
-    tsvd("decompress", f"{name}.tsvd", "-o", back)
-    tsvd("verify", f"{name}.tsvd", name)
-    return report, back
 
 
 @pytest.mark.parametrize(

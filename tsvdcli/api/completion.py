@@ -28,9 +28,9 @@ def complete(
 ) -> Array | tuple[Array, dict[str, Any]]:
     """A copy of the array with its gaps filled. Known values keep their bits.
 
-    Gaps are NaN, masked values, values that `compress` would take for markers, and any `missing`
-    values. A place that has no value in any frame along `frame_axis` stays a gap. A masked array
-    gives a masked array. `with_report` also returns the report, which has `estimated_rmse`.
+    Gaps are NaN, masked values, markers that lie far from the data, and any `missing` values.
+    A place that has no value in any frame along `frame_axis` stays a gap. A masked array gives a
+    masked array. `with_report` also returns the report, which has `estimated_rmse`.
     """
     options = Options.from_names(keep=np.ravel(missing).tolist(), memory=memory, threads=threads)
     with using_threads(options.threads):

@@ -66,15 +66,18 @@ class Source:
         return len(self.variables) + len(self.kept)
 
 
-class StoredArray(Protocol):
-    """An array on its way out of an archive."""
-
+class Described(Protocol):
     @property
     def name(self) -> str: ...
     @property
     def shape(self) -> Shape: ...
     @property
     def dtype(self) -> DType: ...
+
+
+class StoredArray(Described, Protocol):
+    """An array on its way out of an archive."""
+
     @property
     def fills(self) -> tuple[float, ...]: ...
     @property

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -44,7 +44,7 @@ class Completion:
     estimated_rmse: float | None = None
     warnings: list[str] = field(default_factory=list)
 
-    @property
+    @cached_property
     def report(self) -> dict[str, Any]:
         variable, left = self.variable, int(np.count_nonzero(self.left))
         gaps, scale = int(np.count_nonzero(self.gaps)), abs(variable.scaling[0])
@@ -114,9 +114,9 @@ def _gaps(declared: Variable, seen: Variable, values: Array) -> tuple[Array, lis
 
 def _check_memory(variables: list[Variable], memory: int) -> None:
     """One array is worked on at a time, but all the results wait in memory to be written."""
+    held = sum(other.nbytes + 2 * math.prod(other.shape) for other in variables)
     for variable in variables:
         each = WORKING_ARRAYS * (8 if variable.dtype.kind == "c" else 4) + variable.dtype.itemsize
-        held = sum(other.nbytes + 2 * math.prod(other.shape) for other in variables)
         needed = memory_for_data(math.prod(variable.shape) * each + held)
         if needed > memory:
             raise InputError(

@@ -10,12 +10,12 @@ from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
 from tsvdcli.arrays import Array, DType, Region, Shape, grid, pieces, region_shape
-from tsvdcli.formats.protocol import Structure
+from tsvdcli.formats.protocol import Described, Structure
 from tsvdcli.selection import Selection
 
 PIECE = 1 << 24
@@ -25,15 +25,6 @@ VALUES, BYTES = "the values", "the bytes"
 """The keys of the digest of an array that the archive does not list, and of a file."""
 
 _OPEN_IN_A_THREAD = 2  # an original and its restored file
-
-
-class Described(Protocol):
-    @property
-    def name(self) -> str: ...
-    @property
-    def shape(self) -> Shape: ...
-    @property
-    def dtype(self) -> DType: ...
 
 
 class OpenFiles:

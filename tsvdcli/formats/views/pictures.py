@@ -15,10 +15,10 @@ import numpy as np
 from tsvdcli.arrays import Array, Region, Shape, part_of, region_shape, whole
 from tsvdcli.errors import InputError
 from tsvdcli.formats.one_array import NAME
+from tsvdcli.formats.protocol import Described
 from tsvdcli.formats.storage.skeleton import file_pieces
 from tsvdcli.formats.views.items import (
     BYTES,
-    Described,
     Item,
     Request,
     View,
