@@ -11,7 +11,7 @@ from benchmarks.measuring import ERRORS, THREADS
 from benchmarks.peers import PEERS, as_delivered, as_volume
 from benchmarks.worker import peak_megabytes
 
-_FACTOR_SWITCH = "tsvdcli.packing.planning.factor_choice.FACTORS_ALLOWED"
+_FACTOR_SWITCH = "tsvdcli.encoder.planning.factor_choice.FACTORS_ALLOWED"
 _WARM_UP_SIDE = 24
 
 

@@ -19,7 +19,7 @@ from benchmarks.measuring import THREADS, relative_error, seconds, table, timed
 from benchmarks.paper import PRINTED, example_tensors, first_example, real_tensors
 from tsvdcli.algebra.blocks import Blocks
 from tsvdcli.cli.commands import tsvd as command
-from tsvdcli.options import METHODS
+from tsvdcli.core.options import METHODS
 
 
 def _named(tensor: np.ndarray) -> tuple[str, str]:

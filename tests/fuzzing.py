@@ -24,10 +24,10 @@ from pathlib import Path
 from tests.helpers import ROOT
 from tsvdcli import ArchiveError
 from tsvdcli.archive.opening import open_archive
+from tsvdcli.core.selection import Selection
 from tsvdcli.pipeline.batch import run_job
 from tsvdcli.pipeline.commands.decompress import decompress_file
 from tsvdcli.pipeline.job import Job
-from tsvdcli.selection import Selection
 
 MEMORY_CAP = 3 << 30
 SECONDS_EACH = 60

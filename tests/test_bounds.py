@@ -9,7 +9,7 @@ import zarr
 
 import tsvdcli
 from tests.helpers import assert_bound, smooth
-from tsvdcli.options import Rule, Target
+from tsvdcli.core.options import Rule, Target
 
 SHAPE = (12, 30, 40)
 DECADES = (smooth(SHAPE).round(2) * 10 ** (6 * smooth(SHAPE, 1))).astype("f4")

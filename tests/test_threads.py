@@ -7,7 +7,7 @@ import warnings
 
 import pytest
 
-from tsvdcli import threads
+from tsvdcli.core import threads
 
 V2 = "30 20 0:26 {root} {at} rw,nosuid shared:4 - cgroup2 cgroup2 rw,nsdelegate"
 V1 = "31 20 0:27 {root} {at} rw,nosuid - cgroup cgroup rw,cpu,cpuacct"
@@ -42,7 +42,7 @@ def test_a_cpu_quota_limits_the_cores(monkeypatch, tmp_path, mount, root, group,
 
 LATE_BLAS = """
 from threadpoolctl import threadpool_info
-from tsvdcli.threads import notice_new_blas, using_threads
+from tsvdcli.core.threads import notice_new_blas, using_threads
 
 with using_threads(2):
     import scipy.linalg
@@ -79,7 +79,7 @@ def in_a_host_program(code):
             return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
 
         def stay_inside():
-            from tsvdcli.threads import using_threads
+            from tsvdcli.core.threads import using_threads
 
             def stay():
                 with using_threads(2):
@@ -114,7 +114,7 @@ def test_the_host_finds_its_blas_limit_as_it_was_and_can_still_set_it():
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
 def test_a_child_that_is_forked_during_other_work_starts_afresh():
     in_a_host_program("""
-        from tsvdcli import threads
+        from tsvdcli.core import threads
         before = limits()
         with threads.using_threads(2):
             threads.thread_map(abs, [1, 2])

@@ -5,7 +5,7 @@ from __future__ import annotations
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from tsvdcli.errors import (
+from tsvdcli.core.errors import (
     ArchiveError,
     ClusterError,
     InputError,

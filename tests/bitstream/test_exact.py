@@ -12,10 +12,10 @@ from tests.fuzzing import damage_bytes
 from tests.helpers import smooth
 from tsvdcli.bitstream.exact import decode_exact
 from tsvdcli.bitstream.palette import Gaps
-from tsvdcli.errors import ArchiveError
-from tsvdcli.packing.direct.exact import encode_exact
-from tsvdcli.packing.efforts import EFFORTS
-from tsvdcli.packing.gaps import encode_gaps
+from tsvdcli.core.errors import ArchiveError
+from tsvdcli.encoder.direct.exact import encode_exact
+from tsvdcli.encoder.efforts import EFFORTS
+from tsvdcli.encoder.gaps import encode_gaps
 
 CASES = int(os.environ.get("TSVD_PROPERTY_CASES", 250))
 TYPES = [

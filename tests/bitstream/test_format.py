@@ -15,7 +15,7 @@ from tests.make_golden import GOLDEN, arrays
 from tsvdcli.archive.opening import open_archive
 from tsvdcli.bitstream.filter import Filter
 from tsvdcli.bitstream.tile import decode_tile
-from tsvdcli.threads import using_threads
+from tsvdcli.core.threads import using_threads
 
 ARCHIVES = sorted(path for path in GOLDEN.glob("v*/*") if path.name != "originals.tar.xz")
 FEATURES_OF_1 = {
@@ -78,7 +78,7 @@ def test_the_decoder_imports_none_of_the_encoder():
     archive = GOLDEN / f"v{max(FEATURES)}" / "banded.npy.tsvd"
     loaded = subprocess.check_output([sys.executable, "-c", script, archive], text=True).split()
     assert "tsvdcli.bitstream.factors" in loaded
-    assert [name for name in loaded if name.startswith("tsvdcli.packing")] == []
+    assert [name for name in loaded if name.startswith("tsvdcli.encoder")] == []
 
 
 def test_a_huge_constant_that_format_1_wrote_opens():

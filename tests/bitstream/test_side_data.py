@@ -12,7 +12,7 @@ from tests import reference_decoder
 from tests.fuzzing import damage_bytes
 from tests.helpers import smooth
 from tsvdcli.archive.side_data import decode_attachment
-from tsvdcli.errors import ArchiveError, InputError
+from tsvdcli.core.errors import ArchiveError, InputError
 from tsvdcli.formats.protocol import ArrayBytes
 from tsvdcli.pipeline.storing.side_data import AttachmentEncoder
 

@@ -17,9 +17,9 @@ import xarray
 
 import tsvdcli
 from tests.helpers import picture, relative_error, round_trip, smooth
+from tsvdcli.core.selection import Selection
 from tsvdcli.formats import hdf5
 from tsvdcli.formats.hdf5.extract import Extract
-from tsvdcli.selection import Selection
 
 FIELD = smooth((12, 20, 30)).astype(np.float32)
 FILTERS = [

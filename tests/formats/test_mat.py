@@ -11,8 +11,8 @@ import scipy.sparse
 
 import tsvdcli
 from tests.helpers import relative_error, round_trip, smooth
+from tsvdcli.core.selection import Selection
 from tsvdcli.formats import mat
-from tsvdcli.selection import Selection
 
 FIELD = smooth((12, 20, 30))
 BY_MATLAB = [

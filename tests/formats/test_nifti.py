@@ -12,8 +12,8 @@ import pytest
 
 import tsvdcli
 from tests.helpers import picture, relative_error
+from tsvdcli.core.selection import Selection
 from tsvdcli.formats.registry import open_source
-from tsvdcli.selection import Selection
 
 SHAPE = (25, 22, 18)
 VOLUME = picture(SHAPE, top=9000, dtype=np.int16)

@@ -15,10 +15,10 @@ import tifffile
 
 import tsvdcli
 from tests.helpers import picture, round_trip, smooth
-from tsvdcli.errors import InputError
+from tsvdcli.core.errors import InputError
+from tsvdcli.core.selection import Selection
 from tsvdcli.formats.reading import reading_input
 from tsvdcli.formats.registry import open_source
-from tsvdcli.selection import Selection
 
 
 def matlab_4():

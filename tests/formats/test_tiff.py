@@ -15,8 +15,8 @@ from PIL import Image
 import tsvdcli
 from tests.helpers import picture, relative_error, smooth
 from tests.helpers import round_trip as through_an_archive
+from tsvdcli.core.selection import Selection
 from tsvdcli.formats import tiff
-from tsvdcli.selection import Selection
 
 pytestmark = pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")
 LOCATING_TAGS = {273, 279, 324, 325}

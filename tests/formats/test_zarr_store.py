@@ -12,8 +12,8 @@ import zarr
 
 import tsvdcli
 from tests.helpers import relative_error, smooth, tree_listing
+from tsvdcli.core.selection import Selection
 from tsvdcli.formats import zarr_store
-from tsvdcli.selection import Selection
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 FIELD = 3000 + 2000 * smooth((12, 20, 30))

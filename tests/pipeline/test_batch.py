@@ -78,7 +78,7 @@ def test_jobs_and_threads_share_the_cores_of_the_affinity_mask(
     monkeypatch, jobs, threads, inputs, expected
 ):
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: set(range(8)), raising=False)
-    monkeypatch.setattr("tsvdcli.threads._quota", lambda: 8)
+    monkeypatch.setattr("tsvdcli.core.threads._quota", lambda: 8)
     monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
     assert batch.share_cores(jobs, threads, inputs) == expected
 

@@ -15,7 +15,7 @@ import zarr
 
 import tsvdcli
 from tests.helpers import smooth, tree_listing
-from tsvdcli.errors import OutputError
+from tsvdcli.core.errors import OutputError
 from tsvdcli.pipeline.files import writable
 
 FIELD = smooth((4, 20, 30))

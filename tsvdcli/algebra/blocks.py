@@ -11,8 +11,8 @@ from typing import Any, Protocol, TypeVar
 import numpy as np
 
 from tsvdcli.algebra.transforms import Batch, TubeTransform
-from tsvdcli.arrays import Array, DType
-from tsvdcli.threads import thread_map
+from tsvdcli.core.arrays import Array, DType
+from tsvdcli.core.threads import thread_map
 
 Part = TypeVar("Part")
 

@@ -32,9 +32,9 @@ import scipy.ndimage
 
 from tsvdcli.algebra.decompose import Progress, decompose, ignore_progress
 from tsvdcli.algebra.transforms import Batch, batch_spans
-from tsvdcli.arrays import Array, Shape, adjoint
-from tsvdcli.options import Method
-from tsvdcli.threads import thread_count, thread_map
+from tsvdcli.core.arrays import Array, Shape, adjoint
+from tsvdcli.core.options import Method
+from tsvdcli.core.threads import thread_count, thread_map
 
 WORKING_ARRAYS = 21
 """The most memory that completion takes, in arrays of the tensor's size in single precision."""

@@ -13,9 +13,9 @@ from tsvdcli.algebra.single_pass import single_pass_qb
 from tsvdcli.algebra.sketch import Sketch, orth
 from tsvdcli.algebra.slice_svd import SliceSvd, full_svd, projected_svd, square_root, wide_svd
 from tsvdcli.algebra.transforms import Batch
-from tsvdcli.arrays import Array, adjoint, energy
-from tsvdcli.options import Method
-from tsvdcli.threads import thread_map
+from tsvdcli.core.arrays import Array, adjoint, energy
+from tsvdcli.core.options import Method
+from tsvdcli.core.threads import thread_map
 
 Progress = Callable[[float], None]
 """Told the share of the work that is done, from 0 to 1."""

@@ -20,10 +20,10 @@ from tsvdcli.algebra.transforms import (
     has_complex_matrix,
     tube_transform,
 )
-from tsvdcli.arrays import CHUNK, Array, DType, Region, Shape, adjoint, energy, grid, spans
-from tsvdcli.errors import InputError
-from tsvdcli.options import Method
-from tsvdcli.threads import thread_map
+from tsvdcli.core.arrays import CHUNK, Array, DType, Region, Shape, adjoint, energy, grid, spans
+from tsvdcli.core.errors import InputError
+from tsvdcli.core.options import Method
+from tsvdcli.core.threads import thread_map
 
 SINGLE_PRECISION_TOLERANCE = 1e-4
 

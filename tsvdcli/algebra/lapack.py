@@ -12,7 +12,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from tsvdcli.arrays import Array
+from tsvdcli.core.arrays import Array
 
 
 def worth_loading(side: int, values: int) -> bool:

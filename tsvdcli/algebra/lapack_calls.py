@@ -9,10 +9,10 @@ import cython
 import numpy as np
 from cython.cimports.scipy.linalg import cython_blas as blas
 from cython.cimports.scipy.linalg import cython_lapack as lapack
-from cython.cimports.tsvdcli.native import address_of, real
+from cython.cimports.tsvdcli.core.native import address_of, real
 
-from tsvdcli.arrays import Array
-from tsvdcli.threads import notice_new_blas
+from tsvdcli.core.arrays import Array
+from tsvdcli.core.threads import notice_new_blas
 
 notice_new_blas()
 

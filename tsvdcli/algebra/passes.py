@@ -30,9 +30,9 @@ from tsvdcli.algebra.slice_svd import (
     turns,
 )
 from tsvdcli.algebra.transforms import Batch
-from tsvdcli.arrays import Array, adjoint, energy
-from tsvdcli.options import Method
-from tsvdcli.threads import thread_map
+from tsvdcli.core.arrays import Array, adjoint, energy
+from tsvdcli.core.options import Method
+from tsvdcli.core.threads import thread_map
 
 FEW_ROWS = 256
 """Up to here, one pass that adds up X·Xᴴ is cheaper than the passes of a sketch."""

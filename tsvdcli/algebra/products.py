@@ -15,10 +15,10 @@ from tsvdcli.algebra.transforms import (
     mirrored,
     tube_transform,
 )
-from tsvdcli.arrays import Array, DType, Shape, adjoint
-from tsvdcli.errors import InputError
-from tsvdcli.options import Method
-from tsvdcli.threads import using_threads
+from tsvdcli.core.arrays import Array, DType, Shape, adjoint
+from tsvdcli.core.errors import InputError
+from tsvdcli.core.options import Method
+from tsvdcli.core.threads import using_threads
 
 
 def as_tensor(values: ArrayLike) -> Array:

@@ -9,9 +9,9 @@ from __future__ import annotations
 import numpy as np
 
 from tsvdcli.algebra.blocks import Blocks, Shelf, Take, project
-from tsvdcli.arrays import Array
-from tsvdcli.options import Method
-from tsvdcli.threads import thread_map
+from tsvdcli.core.arrays import Array
+from tsvdcli.core.options import Method
+from tsvdcli.core.threads import thread_map
 
 
 def _squared_norms(X: Array, columns: slice, weight: float) -> Array:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from tsvdcli.algebra.transforms import Batch
-from tsvdcli.arrays import Array, adjoint, energy
+from tsvdcli.core.arrays import Array, adjoint, energy
 
 _LEAST_SINE = 0.03
 """A column this far from the span of those before it keeps its digits in a Cholesky QR."""

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tsvdcli.algebra import lapack
-from tsvdcli.arrays import CHUNK, Array, adjoint
+from tsvdcli.core.arrays import CHUNK, Array, adjoint
 
 _FEW_ROWS = 8
 """Up to here, dot products are several times as fast as a matrix product."""

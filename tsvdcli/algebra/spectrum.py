@@ -13,9 +13,9 @@ from tsvdcli.algebra.decompose import least_rank
 from tsvdcli.algebra.passes import FEW_ROWS, adaptive_basis, root_bytes, square_roots
 from tsvdcli.algebra.slice_svd import squared_singular_values
 from tsvdcli.algebra.transforms import Batch, float_type, tube_transform
-from tsvdcli.arrays import CHUNK, Array, Shape, energy, real_parts, spans, spread
-from tsvdcli.options import Method
-from tsvdcli.threads import thread_map
+from tsvdcli.core.arrays import CHUNK, Array, Shape, energy, real_parts, spans, spread
+from tsvdcli.core.options import Method
+from tsvdcli.core.threads import thread_map
 
 _NEGLIGIBLE_SHARE = 0.03
 """Slices that together hold this share of the budget seldom change the rank."""

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from tsvdcli.arrays import CHUNK, Array, DType, Shape, adjoint, spans
-from tsvdcli.errors import OptionError
-from tsvdcli.threads import thread_map
+from tsvdcli.core.arrays import CHUNK, Array, DType, Shape, adjoint, spans
+from tsvdcli.core.errors import OptionError
+from tsvdcli.core.threads import thread_map
 
 Transform: TypeAlias = str | Array | Sequence[str | Array | None] | None
 """A name for every tube axis, the matrix of the only one, or a name or matrix for each."""

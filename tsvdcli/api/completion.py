@@ -10,11 +10,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tsvdcli.api.compression import source_of
-from tsvdcli.arrays import Array, whole
-from tsvdcli.errors import TsvdWarning
-from tsvdcli.options import Options
+from tsvdcli.core.arrays import Array, whole
+from tsvdcli.core.errors import TsvdWarning
+from tsvdcli.core.options import Options
+from tsvdcli.core.threads import using_threads
 from tsvdcli.pipeline.completion import complete_source, completion_report
-from tsvdcli.threads import using_threads
 
 
 def complete(

@@ -12,17 +12,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tsvdcli.arrays import part_of
-from tsvdcli.errors import InputError, TsvdWarning
+from tsvdcli.analysis.axes import named_axes
+from tsvdcli.analysis.declaration import Declaration
+from tsvdcli.core.arrays import part_of
+from tsvdcli.core.errors import InputError, TsvdWarning
+from tsvdcli.core.options import Options
+from tsvdcli.core.selection import Selection
+from tsvdcli.core.threads import using_threads
+from tsvdcli.core.variable import Variable
 from tsvdcli.formats.protocol import Source
-from tsvdcli.meaning.axes import named_axes
-from tsvdcli.meaning.declaration import Declaration
-from tsvdcli.meaning.variable import Variable
-from tsvdcli.options import Options
 from tsvdcli.pipeline.storing.cautions import on_records
 from tsvdcli.pipeline.storing.packed_archive import pack_source
-from tsvdcli.selection import Selection
-from tsvdcli.threads import using_threads
 
 
 def compress(

@@ -22,8 +22,8 @@ from tsvdcli.archive.opening import open_archive
 from tsvdcli.archive.packed import PackedArchive
 from tsvdcli.archive.stored_factors import NO_FACTORS, StoredFactors
 from tsvdcli.archive.stored_file import StoredFile, factors_in
-from tsvdcli.arrays import Array, Region, Shape, whole
-from tsvdcli.errors import InputError, OptionError
+from tsvdcli.core.arrays import Array, Region, Shape, whole
+from tsvdcli.core.errors import InputError, OptionError
 from tsvdcli.pipeline.inventory import Inventory, open_windows
 
 

@@ -8,16 +8,16 @@ from numpy.typing import ArrayLike
 from tsvdcli.algebra.factors import Factors, factorise
 from tsvdcli.algebra.products import as_tensor
 from tsvdcli.algebra.transforms import Transform, for_each_axis
-from tsvdcli.arrays import Array
-from tsvdcli.options import Method, Options, Target
-from tsvdcli.threads import using_threads
+from tsvdcli.core.arrays import Array
+from tsvdcli.core.options import Method, Options, Target
+from tsvdcli.core.threads import using_threads
 
 
 def _resolved(tensor: Array, axis: int, transform: str | Array | None) -> str | Array | None:
     """The matrix that "wavelet" or "learned" means along this axis; anything else as it is."""
     if not isinstance(transform, str) or transform not in ("wavelet", "learned"):
         return transform
-    from tsvdcli.packing.tube_matrix import resolve_transform  # slow to import
+    from tsvdcli.encoder.tube_matrix import resolve_transform  # slow to import
 
     fibres = np.moveaxis(tensor, axis, -1).reshape(len(tensor), -1, tensor.shape[axis])
     return resolve_transform(transform, fibres.shape, lambda rows, columns: fibres[rows, columns])

@@ -12,12 +12,12 @@ from tsvdcli.archive.container import Archive
 from tsvdcli.archive.opening import open_archive
 from tsvdcli.archive.tile_cache import TileCache
 from tsvdcli.archive.window import Window
-from tsvdcli.arrays import Array
-from tsvdcli.errors import ArchiveError, InputError, OptionError
-from tsvdcli.parsing import parse_bytes
+from tsvdcli.core.arrays import Array
+from tsvdcli.core.errors import ArchiveError, InputError, OptionError
+from tsvdcli.core.parsing import parse_bytes
+from tsvdcli.core.selection import Selection
+from tsvdcli.core.threads import ProcessLock, using_threads
 from tsvdcli.pipeline.inventory import Inventory, open_windows
-from tsvdcli.selection import Selection
-from tsvdcli.threads import ProcessLock, using_threads
 
 DEFAULT_CACHE = 1 << 30
 

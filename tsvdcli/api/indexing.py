@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from tsvdcli.archive.window import SliceError
-from tsvdcli.arrays import Array, Shape
+from tsvdcli.core.arrays import Array, Shape
 
 
 def _is_list(part: Any) -> bool:

@@ -15,10 +15,10 @@ from tsvdcli.api.handle import DEFAULT_CACHE, Handle, read_window
 from tsvdcli.api.indexing import split_index
 from tsvdcli.archive.opening import open_archive
 from tsvdcli.archive.window import Window
-from tsvdcli.arrays import Array, DType, Shape
-from tsvdcli.errors import OptionError, listing
+from tsvdcli.core.arrays import Array, DType, Shape
+from tsvdcli.core.errors import OptionError, listing
+from tsvdcli.core.selection import Selection
 from tsvdcli.pipeline.inventory import Inventory, open_windows
-from tsvdcli.selection import Selection
 
 
 def chosen_name(inventory: Inventory, dataset: str | None) -> str:

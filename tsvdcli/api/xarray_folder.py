@@ -12,7 +12,7 @@ from xarray import Coordinates, Dataset
 from tsvdcli.api.handle import Handle
 from tsvdcli.api.xarray_joining import Field, Holding, Key, combine
 from tsvdcli.api.xarray_store import ArchiveStore, decoded, open_groups
-from tsvdcli.errors import InputError
+from tsvdcli.core.errors import InputError
 from tsvdcli.formats.folder.record import Input
 from tsvdcli.formats.table import FORMATS
 

@@ -12,7 +12,7 @@ import numpy as np
 from xarray import Variable, backends
 from xarray.core import indexing
 
-from tsvdcli.arrays import Array, DType, Shape
+from tsvdcli.core.arrays import Array, DType, Shape
 from tsvdcli.pipeline.inventory import Place
 
 Key = tuple[str, Hashable]

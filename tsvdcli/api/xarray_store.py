@@ -20,10 +20,10 @@ from xarray.core import indexing
 
 from tsvdcli.api.handle import Handle
 from tsvdcli.archive.window import Window
-from tsvdcli.arrays import Array, DType, Shape
-from tsvdcli.errors import InputError, TsvdWarning
+from tsvdcli.core.arrays import Array, DType, Shape
+from tsvdcli.core.errors import InputError, TsvdWarning
+from tsvdcli.core.threads import ProcessLock
 from tsvdcli.pipeline.inventory import Inventory
-from tsvdcli.threads import ProcessLock
 
 # netCDF-4 puts this before the name of a variable that is named like a dimension not its own.
 _NOT_A_COORDINATE = "_nc4_non_coord_"

@@ -11,10 +11,10 @@ from typing import Any, Self
 
 from tsvdcli.archive.manifest import Manifest
 from tsvdcli.archive.side_data import decode_attachment
-from tsvdcli.arrays import Array
-from tsvdcli.errors import ArchiveError, TsvdError, damaged, summary_of, unexpected
+from tsvdcli.core.arrays import Array
+from tsvdcli.core.errors import ArchiveError, TsvdError, damaged, summary_of, unexpected
+from tsvdcli.core.layout import Layout
 from tsvdcli.formats.protocol import Attachment
-from tsvdcli.layout import Layout
 
 
 @contextmanager

@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from tsvdcli.arrays import DType, Region, Shape, grid, is_numeric
-from tsvdcli.bounds import UNSCALED, Bound, Decider
-from tsvdcli.errors import require
-from tsvdcli.holes import Holes
-from tsvdcli.meaning.variable import EVERYTHING, Variable, fill_values
-from tsvdcli.measures import Errors, Statistics
-from tsvdcli.options import DEFAULT_SHARES, Target
+from tsvdcli.core.arrays import DType, Region, Shape, grid, is_numeric
+from tsvdcli.core.bounds import UNSCALED, Bound, Decider
+from tsvdcli.core.errors import require
+from tsvdcli.core.holes import Holes
+from tsvdcli.core.measures import Errors, Statistics
+from tsvdcli.core.options import DEFAULT_SHARES, Target
+from tsvdcli.core.variable import EVERYTHING, Variable, fill_values
 
 MOST_AXES = 32
 MOST_TILE_VALUES = 1 << 28

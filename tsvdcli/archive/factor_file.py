@@ -19,18 +19,18 @@ from tsvdcli.algebra.factors import Factors, multiplied_out
 from tsvdcli.archive.container import Archive, reading_archive, reading_container
 from tsvdcli.archive.entry import ArrayEntry
 from tsvdcli.archive.manifest import MOST_MANIFEST_BYTES, Manifest
-from tsvdcli.arrays import Array, DType, Shape, pieces, real_parts
 from tsvdcli.bitstream.palette import Gaps
 from tsvdcli.bitstream.restoring import Restoration, rounding_slack
 from tsvdcli.bitstream.scaling import Scaling, part_type
 from tsvdcli.bitstream.tile import decode_tile
 from tsvdcli.bitstream.wire import Reader, Writer
-from tsvdcli.blocking import Blocking
-from tsvdcli.errors import ArchiveError, require
+from tsvdcli.core.arrays import Array, DType, Shape, pieces, real_parts
+from tsvdcli.core.blocking import Blocking
+from tsvdcli.core.errors import ArchiveError, require
+from tsvdcli.core.layout import Layout
+from tsvdcli.core.threads import thread_map
 from tsvdcli.formats.npy import read_header, write_header
 from tsvdcli.formats.storage.placement import Placement
-from tsvdcli.layout import Layout
-from tsvdcli.threads import thread_map
 
 MANIFEST = "tsvd_manifest"
 PLAIN_SUFFIXES = {".npz": False, ".h5": True, ".hdf5": True}

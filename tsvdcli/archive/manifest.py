@@ -7,11 +7,11 @@ from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from tsvdcli.archive.entry import ArrayEntry, read_sizes, read_text, target_fields
-from tsvdcli.errors import ArchiveError, InputError, damaged, require
+from tsvdcli.core.errors import ArchiveError, InputError, damaged, require
+from tsvdcli.core.options import Target
+from tsvdcli.core.selection import Selection
+from tsvdcli.core.variable import KeptArray
 from tsvdcli.formats.table import FORMATS
-from tsvdcli.meaning.variable import KeptArray
-from tsvdcli.options import Target
-from tsvdcli.selection import Selection
 
 FORMAT_VERSION = 3
 MOST_MANIFEST_BYTES = 1 << 28

@@ -12,7 +12,7 @@ from typing import IO
 from tsvdcli.archive.container import Archive, reading_container
 from tsvdcli.archive.factor_file import PlainArchive
 from tsvdcli.archive.packed import MANIFEST, PackedArchive
-from tsvdcli.errors import ArchiveError, damaged
+from tsvdcli.core.errors import ArchiveError, damaged
 
 _END_RECORD = struct.Struct("<4s16xH")
 """The last record of a ZIP file: its signature, and the length of the comment that follows."""

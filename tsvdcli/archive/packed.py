@@ -12,12 +12,12 @@ import numpy as np
 
 from tsvdcli.archive.container import Archive, reading_archive, reading_container
 from tsvdcli.archive.manifest import MOST_MANIFEST_BYTES, Manifest
-from tsvdcli.arrays import Array, DType, Shape
 from tsvdcli.bitstream.bases.basis import LONGEST_MATRIX, Kind, is_fourier
 from tsvdcli.bitstream.tile import Coding, LossyTile, coding_of, decode_tile, describe_tile
 from tsvdcli.bitstream.wire import Reader, Writer
-from tsvdcli.errors import require
-from tsvdcli.layout import Layout
+from tsvdcli.core.arrays import Array, DType, Shape
+from tsvdcli.core.errors import require
+from tsvdcli.core.layout import Layout
 
 MANIFEST = "manifest"
 SHARED = "tiles"

@@ -16,9 +16,9 @@ from tsvdcli.archive.entry import MOST_AXES
 from tsvdcli.bitstream.exact import decode_exact
 from tsvdcli.bitstream.strings import read_string
 from tsvdcli.bitstream.wire import Reader
-from tsvdcli.errors import damaged, require
+from tsvdcli.core.errors import damaged, require
+from tsvdcli.core.scratch import Scratch
 from tsvdcli.formats.storage.skeleton import PieceReader
-from tsvdcli.scratch import Scratch
 
 MARK = b"\3"
 """The first byte of an attachment of format 3. No zlib stream begins with it."""

@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 
 from tsvdcli.algebra.transforms import tube_transform
-from tsvdcli.arrays import Array, DType, Shape, adjoint, real_parts
 from tsvdcli.bitstream import version1
 from tsvdcli.bitstream.bases.basis import Basis, apply_bases, is_fourier
 from tsvdcli.bitstream.body import Body, decode_gains
 from tsvdcli.bitstream.filter import WEIGHT_UNIT, Filter
 from tsvdcli.bitstream.scaling import Scaling
 from tsvdcli.bitstream.tile import Coding, LossyTile, coding_of, main_part
-from tsvdcli.layout import Split
-from tsvdcli.threads import thread_map
+from tsvdcli.core.arrays import Array, DType, Shape, adjoint, real_parts
+from tsvdcli.core.layout import Split
+from tsvdcli.core.threads import thread_map
 
 NO_FACTORS = (
     "it holds no factors, since it is stored in another way; get some with `tsvd factors` and "

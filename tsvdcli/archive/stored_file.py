@@ -15,10 +15,10 @@ import numpy as np
 from tsvdcli.algebra.factors import Factors, multiplied_out
 from tsvdcli.archive.container import reading_container
 from tsvdcli.archive.factor_file import holds_stored_factors, member_name, open_members
-from tsvdcli.arrays import Array, Region, Shape
 from tsvdcli.bitstream.tile import decode_tile
-from tsvdcli.errors import OptionError, listing
-from tsvdcli.selection import Selection
+from tsvdcli.core.arrays import Array, Region, Shape
+from tsvdcli.core.errors import OptionError, listing
+from tsvdcli.core.selection import Selection
 
 _FACTOR_MEMBERS = (
     "Q", "S", "V", "X", "ranks", "transform", "shape", "axis_order", "axis_sizes", "filter_order",

@@ -6,7 +6,7 @@ import threading
 import weakref
 from collections.abc import Callable, Iterator
 
-from tsvdcli.arrays import Array
+from tsvdcli.core.arrays import Array
 
 _Key = tuple[str, int]
 

@@ -12,9 +12,9 @@ import numpy as np
 
 from tsvdcli.archive.entry import ArrayEntry
 from tsvdcli.archive.tile_cache import TileCache
-from tsvdcli.arrays import Array, DType, Region, Shape, part_of, pieces
-from tsvdcli.errors import OptionError
-from tsvdcli.threads import thread_map
+from tsvdcli.core.arrays import Array, DType, Region, Shape, part_of, pieces
+from tsvdcli.core.errors import OptionError
+from tsvdcli.core.threads import thread_map
 
 TileDecoder = Callable[[list[int]], Iterable[Array]]
 """The values of the tiles with these numbers, in that order."""

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tsvdcli.arrays import Array, Shape
 from tsvdcli.bitstream.bases.basis import apply_bases
 from tsvdcli.bitstream.entropy.blocks import dequantise, five_axes, read_rows
 from tsvdcli.bitstream.entropy.differences import decode_differences
@@ -17,8 +16,9 @@ from tsvdcli.bitstream.filter import Filter
 from tsvdcli.bitstream.header import TileHeader, read_order, read_step
 from tsvdcli.bitstream.restoring import rounding_slack
 from tsvdcli.bitstream.wire import Reader, Writer
-from tsvdcli.errors import require
-from tsvdcli.layout import Axes
+from tsvdcli.core.arrays import Array, Shape
+from tsvdcli.core.errors import require
+from tsvdcli.core.layout import Axes
 
 GAINS_PER_OCTAVE = 16
 MOST_OCTAVES = 60

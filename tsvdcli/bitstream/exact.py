@@ -9,14 +9,14 @@ from functools import partial
 
 import numpy as np
 
-from tsvdcli.arrays import Array, DType, Shape, is_numeric, spans
 from tsvdcli.bitstream.entropy.differences import decode_differences
 from tsvdcli.bitstream.entropy.labels import MOST_LABELS, decode_labels
 from tsvdcli.bitstream.numbers import decode_numbers, number_type
 from tsvdcli.bitstream.strings import read_string
 from tsvdcli.bitstream.wire import Reader
-from tsvdcli.errors import damaged, require
-from tsvdcli.threads import thread_map
+from tsvdcli.core.arrays import Array, DType, Shape, is_numeric, spans
+from tsvdcli.core.errors import damaged, require
+from tsvdcli.core.threads import thread_map
 
 MOST_NESTING = 3
 """A predicted tile holds other exact tiles. One that lies this deep may not be predicted itself."""

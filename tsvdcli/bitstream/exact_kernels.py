@@ -3,7 +3,7 @@
 
 import cython
 from cython.cimports.libc.stdint import int64_t, uint8_t, uint32_t, uint64_t
-from cython.cimports.tsvdcli.native import Index
+from cython.cimports.tsvdcli.core.native import Index
 
 ONE = cython.declare(uint64_t, 1)
 

@@ -13,16 +13,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tsvdcli.arrays import CHUNK, Array, DType, Shape, adjoint, real_parts, spans
 from tsvdcli.bitstream.bases.basis import Basis, Kind, apply_bases, is_fourier
 from tsvdcli.bitstream.bases.matrices import compact_form, mirrors
 from tsvdcli.bitstream.entropy.blocks import decode_block, five_axes
 from tsvdcli.bitstream.entropy.differences import decode_differences
 from tsvdcli.bitstream.header import TileHeader
 from tsvdcli.bitstream.wire import Reader
-from tsvdcli.errors import require
-from tsvdcli.layout import Axes
-from tsvdcli.threads import thread_map
+from tsvdcli.core.arrays import CHUNK, Array, DType, Shape, adjoint, real_parts, spans
+from tsvdcli.core.errors import require
+from tsvdcli.core.layout import Axes
+from tsvdcli.core.threads import thread_map
 
 LEFT_ROOM = 8
 """All the Q's of a tile, and all their reflectors, hold at most this many times its values."""

@@ -11,10 +11,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tsvdcli.arrays import CHUNK, Array, spans
 from tsvdcli.bitstream.value_kernels import filter_into
 from tsvdcli.bitstream.wire import Reader, Writer
-from tsvdcli.threads import thread_map
+from tsvdcli.core.arrays import CHUNK, Array, spans
+from tsvdcli.core.threads import thread_map
 
 MOST_TAPS = 64
 WEIGHT_UNIT = 1024

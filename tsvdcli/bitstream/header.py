@@ -7,11 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tsvdcli.arrays import Array, DType, Shape
 from tsvdcli.bitstream.bases.basis import Basis
 from tsvdcli.bitstream.wire import Reader, Writer
-from tsvdcli.errors import require
-from tsvdcli.layout import Axes, Layout, Split
+from tsvdcli.core.arrays import Array, DType, Shape
+from tsvdcli.core.errors import require
+from tsvdcli.core.layout import Axes, Layout, Split
 
 _DOUBLE, _RESHAPED, _SPLIT = 1, 2, 4
 

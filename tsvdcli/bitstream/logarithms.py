@@ -7,11 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tsvdcli.arrays import Array, DType, Region, Shape, pieces
 from tsvdcli.bitstream.exact import decode_exact
 from tsvdcli.bitstream.wire import Reader, Writer
-from tsvdcli.errors import require
-from tsvdcli.threads import thread_map
+from tsvdcli.core.arrays import Array, DType, Region, Shape, pieces
+from tsvdcli.core.errors import require
+from tsvdcli.core.threads import thread_map
 
 
 @dataclass(frozen=True)

@@ -13,11 +13,11 @@ from typing import TypeAlias
 
 import numpy as np
 
-from tsvdcli.arrays import CHUNK, Array, DType, Shape, spans
 from tsvdcli.bitstream.exact_kernels import join_floats
 from tsvdcli.bitstream.prediction import decode_levels
 from tsvdcli.bitstream.wire import Reader
-from tsvdcli.errors import require
+from tsvdcli.core.arrays import CHUNK, Array, DType, Shape, spans
+from tsvdcli.core.errors import require
 
 Inner: TypeAlias = Callable[[bytes, Shape, DType], Array]
 """Decodes an exact tile that lies within another."""

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tsvdcli.arrays import Array, DType, Region, Shape
 from tsvdcli.bitstream.exact import decode_exact, decode_palette
 from tsvdcli.bitstream.numbers import decode_gap_values
+from tsvdcli.core.arrays import Array, DType, Region, Shape
 
 LISTED = b"\0"
 """No palette is empty, so this count says that the value of every gap is listed."""

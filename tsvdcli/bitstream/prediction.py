@@ -8,11 +8,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tsvdcli.arrays import Array, Shape
 from tsvdcli.bitstream.entropy.blocks import LARGEST_LEVEL, decode_block
 from tsvdcli.bitstream.exact_kernels import run_predictors
 from tsvdcli.bitstream.wire import Reader, Writer
-from tsvdcli.errors import require
+from tsvdcli.core.arrays import Array, Shape
+from tsvdcli.core.errors import require
 
 MOST_TAPS = 64
 MOST_SHIFT = 20

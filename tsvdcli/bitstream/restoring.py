@@ -6,12 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tsvdcli.arrays import Array, DType, Region, channel_pieces
 from tsvdcli.bitstream.entropy.blocks import decode_block
 from tsvdcli.bitstream.palette import Gaps
 from tsvdcli.bitstream.scaling import Scaling
 from tsvdcli.bitstream.wire import Reader
-from tsvdcli.threads import thread_map
+from tsvdcli.core.arrays import Array, DType, Region, channel_pieces
+from tsvdcli.core.threads import thread_map
 
 
 def rounding_slack(dtype: DType) -> float:

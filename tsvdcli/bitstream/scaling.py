@@ -7,10 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tsvdcli.arrays import Array, DType
 from tsvdcli.bitstream.value_kernels import scale_into
 from tsvdcli.bitstream.wire import Reader, Writer
-from tsvdcli.errors import require
+from tsvdcli.core.arrays import Array, DType
+from tsvdcli.core.errors import require
 
 _EXPONENT_BIAS = 1100
 LARGEST_OFFSET = float(2**63 - 1024)

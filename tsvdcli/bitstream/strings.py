@@ -7,7 +7,7 @@ import lzma
 from collections.abc import Iterator
 
 from tsvdcli.bitstream.wire import Reader
-from tsvdcli.errors import damaged, require
+from tsvdcli.core.errors import damaged, require
 
 LONGEST_REACH = 1 << 26
 """No match of LZMA lies further back than this."""

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from tsvdcli.arrays import Array, DType, Shape, is_numeric, pieces
 from tsvdcli.bitstream import version1
 from tsvdcli.bitstream.body import Body
 from tsvdcli.bitstream.entropy.differences import decode_differences
@@ -19,7 +18,8 @@ from tsvdcli.bitstream.palette import Gaps
 from tsvdcli.bitstream.restoring import Restoration
 from tsvdcli.bitstream.scaling import Scaling, part_type
 from tsvdcli.bitstream.wire import Reader, Writer
-from tsvdcli.errors import require
+from tsvdcli.core.arrays import Array, DType, Shape, is_numeric, pieces
+from tsvdcli.core.errors import require
 
 _MOST_PARTINGS = 2
 

@@ -5,7 +5,7 @@ import cython
 from cython.cimports.libc.math import rintf
 from cython.cimports.libc.stdint import int32_t, int64_t
 from cython.cimports.libc.string import memcpy
-from cython.cimports.tsvdcli.native import Index, real
+from cython.cimports.tsvdcli.core.native import Index, real
 
 stored = cython.fused_type(cython.float, cython.uchar, cython.ushort)
 

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tsvdcli.arrays import Array, Shape, pieces
 from tsvdcli.bitstream.bases.basis import apply_bases
 from tsvdcli.bitstream.entropy.blocks import decode_block
 from tsvdcli.bitstream.header import TileHeader, in_tile_order, read_step
 from tsvdcli.bitstream.restoring import rounding_slack
 from tsvdcli.bitstream.wire import Reader
-from tsvdcli.errors import require
+from tsvdcli.core.arrays import Array, Shape, pieces
+from tsvdcli.core.errors import require
 
 _MULTIPLIED_OUT = -1
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import struct
 
-from tsvdcli.errors import require
+from tsvdcli.core.errors import require
 
 
 class Writer:

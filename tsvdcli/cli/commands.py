@@ -12,9 +12,9 @@ import click
 
 from tsvdcli import __version__
 from tsvdcli.cli import parameters as p
-from tsvdcli.errors import OptionError, TsvdError
+from tsvdcli.core.errors import OptionError, TsvdError
+from tsvdcli.core.streams import prepare_streams
 from tsvdcli.reports.wording import printable
-from tsvdcli.streams import prepare_streams
 
 _SHELL_LEAVES_PATTERNS = os.name == "nt"
 

@@ -6,7 +6,7 @@ import sys
 
 import click
 
-from tsvdcli.errors import OutputError, listing
+from tsvdcli.core.errors import OutputError, listing
 from tsvdcli.reports import lines, wording
 from tsvdcli.reports.completion import fillings
 from tsvdcli.reports.summary import summary_lines

@@ -12,11 +12,11 @@ from pathlib import Path
 from typing import Any
 
 from tsvdcli.cli.outputs import manifest_of
-from tsvdcli.errors import InputError, OptionError
+from tsvdcli.core.errors import InputError, OptionError
+from tsvdcli.core.patterns import matches_file
+from tsvdcli.core.selection import Selection
 from tsvdcli.formats.listing import read_list
-from tsvdcli.patterns import matches_file
 from tsvdcli.pipeline.files import STREAM, peek, readable
-from tsvdcli.selection import Selection
 
 
 def _listed(name: str) -> tuple[str, ...]:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from tsvdcli.errors import OptionError, OutputError, TsvdError
+from tsvdcli.core.errors import OptionError, OutputError, TsvdError
 from tsvdcli.formats.table import BY_SUFFIX, FORMATS
 from tsvdcli.pipeline.files import STREAM, descriptor, is_special, peek
 

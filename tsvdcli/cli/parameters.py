@@ -8,8 +8,8 @@ from typing import Any
 
 import click
 
-from tsvdcli import options, parsing
-from tsvdcli.errors import OptionError
+from tsvdcli.core import options, parsing
+from tsvdcli.core.errors import OptionError
 
 Decorator = Callable[[Any], Any]
 

@@ -11,13 +11,13 @@ from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
-from tsvdcli.errors import OptionError
+from tsvdcli.core.errors import OptionError
+from tsvdcli.core.selection import Selection
 from tsvdcli.pipeline.files import check_output, is_special, made_from, writable
 from tsvdcli.pipeline.job import Outcome
 from tsvdcli.pipeline.snapshot import Snapshot
 from tsvdcli.reports.tables import to_csv, to_json
 from tsvdcli.reports.wording import Report
-from tsvdcli.selection import Selection
 
 _KINDS = {".html": "page", ".htm": "page", ".csv": "csv", ".json": "json"}
 

@@ -14,8 +14,9 @@ from tsvdcli.cli import display, outputs
 from tsvdcli.cli.inputs import are_archives, chosen_inputs, chosen_original
 from tsvdcli.cli.progress import progress_bar
 from tsvdcli.cli.report_file import ReportFile
-from tsvdcli.errors import InputError, OptionError
-from tsvdcli.options import Cut, Options, Target
+from tsvdcli.core.errors import InputError, OptionError
+from tsvdcli.core.options import Cut, Options, Target
+from tsvdcli.core.selection import Selection
 from tsvdcli.pipeline import batch
 from tsvdcli.pipeline.files import (
     STREAM,
@@ -26,7 +27,6 @@ from tsvdcli.pipeline.files import (
     staging_place,
 )
 from tsvdcli.pipeline.job import Job, Outcome, run_checked
-from tsvdcli.selection import Selection
 
 
 class _Command(NamedTuple):

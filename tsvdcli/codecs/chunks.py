@@ -11,11 +11,11 @@ import numpy as np
 
 from tsvdcli.api.compression import compress, packed
 from tsvdcli.api.reading import decompress
-from tsvdcli.arrays import Array
 from tsvdcli.codecs import padding
-from tsvdcli.errors import OptionError, TsvdWarning
-from tsvdcli.options import Options
-from tsvdcli.threads import ProcessLock
+from tsvdcli.core.arrays import Array
+from tsvdcli.core.errors import OptionError, TsvdWarning
+from tsvdcli.core.options import Options
+from tsvdcli.core.threads import ProcessLock
 
 _warned: set[str] = set()
 _lock = ProcessLock()

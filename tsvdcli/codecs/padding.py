@@ -11,8 +11,8 @@ import zlib
 
 import numpy as np
 
-from tsvdcli.arrays import Array
-from tsvdcli.errors import require
+from tsvdcli.core.arrays import Array
+from tsvdcli.core.errors import require
 
 _MAGIC = b"TSVP"
 _START = struct.Struct("<4sIH")

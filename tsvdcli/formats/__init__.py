@@ -1,5 +1,5 @@
 """File formats. `registry` finds a file's format, which reads and writes it behind `protocol`.
 
 A format is a module, or a package with `reading` and `writing`. They build on `storage`, which
-knows how bytes lie, and on `tsvdcli.meaning`, which says what stays exact.
+knows how bytes lie, and on `tsvdcli.analysis`, which says what stays exact.
 """

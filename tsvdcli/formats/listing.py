@@ -10,8 +10,8 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from urllib.parse import unquote
 
-from tsvdcli.errors import InputError
-from tsvdcli.patterns import matches
+from tsvdcli.core.errors import InputError
+from tsvdcli.core.patterns import matches
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32",

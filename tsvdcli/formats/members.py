@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from tsvdcli.arrays import Array, DType, Region, Shape
+from tsvdcli.core.arrays import Array, DType, Region, Shape
 
 
 @dataclass(frozen=True)

@@ -10,14 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from tsvdcli.errors import InputError
+from tsvdcli.core.errors import InputError
+from tsvdcli.core.selection import Selection
 from tsvdcli.formats import one_array, pairs
 from tsvdcli.formats.members import Member
 from tsvdcli.formats.one_array import Declared
 from tsvdcli.formats.protocol import Contents, Source, Structure
 from tsvdcli.formats.storage import gzipped
 from tsvdcli.formats.storage.placement import Placement, check_length
-from tsvdcli.selection import Selection
 
 # For each length of header: the offset and the struct code of the fields that matter here.
 _FIELDS = {

@@ -9,12 +9,12 @@ from typing import IO
 
 import numpy as np
 
-from tsvdcli.arrays import DType, Shape
+from tsvdcli.core.arrays import DType, Shape
+from tsvdcli.core.selection import Selection
+from tsvdcli.core.variable import Variable
 from tsvdcli.formats.protocol import Contents, Source
 from tsvdcli.formats.storage.placement import RawReader, check_length, write_values
 from tsvdcli.formats.storage.skeleton import file_pieces
-from tsvdcli.meaning.variable import Variable
-from tsvdcli.selection import Selection
 
 LONGEST_HEADER = 1 << 20
 

@@ -8,15 +8,15 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from tsvdcli.arrays import Array, Region
-from tsvdcli.errors import require
+from tsvdcli.core.arrays import Array, Region
+from tsvdcli.core.errors import require
+from tsvdcli.core.selection import Selection
+from tsvdcli.core.variable import Variable
 from tsvdcli.formats.members import Member
 from tsvdcli.formats.pairs import Pair
 from tsvdcli.formats.protocol import Contents, Source
 from tsvdcli.formats.storage import gzipped, skeleton
 from tsvdcli.formats.storage.placement import Placement, check_length
-from tsvdcli.meaning.variable import Variable
-from tsvdcli.selection import Selection
 
 NAME = "data"
 

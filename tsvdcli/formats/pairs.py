@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from tsvdcli.errors import InputError, require
+from tsvdcli.core.errors import InputError, require
 
 HEADER_SUFFIX = ".hdr"
 DATA_SUFFIXES = ("", ".img", ".dat", ".bsq", ".bil", ".bip", ".sli", ".hyspex", ".raw", ".bin")

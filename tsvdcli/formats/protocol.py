@@ -8,11 +8,11 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Protocol, Self
 
-from tsvdcli.arrays import Array, DType, Region, Shape, grid
-from tsvdcli.errors import OutputError, listing
-from tsvdcli.meaning.reasons import FEW_AXES, RULED
-from tsvdcli.meaning.variable import KeptArray, Variable
-from tsvdcli.selection import Selection
+from tsvdcli.analysis.reasons import FEW_AXES, RULED
+from tsvdcli.core.arrays import Array, DType, Region, Shape, grid
+from tsvdcli.core.errors import OutputError, listing
+from tsvdcli.core.selection import Selection
+from tsvdcli.core.variable import KeptArray, Variable
 
 Attachment = Callable[[], Iterable[bytes]]
 """Side data that is kept byte for byte, delivered in pieces."""

@@ -6,13 +6,13 @@ from pathlib import Path
 
 import numpy as np
 
-from tsvdcli.arrays import DType
-from tsvdcli.errors import InputError, OptionError
+from tsvdcli.core.arrays import DType
+from tsvdcli.core.errors import InputError, OptionError
+from tsvdcli.core.options import resolve_sizes
+from tsvdcli.core.selection import Selection
+from tsvdcli.core.variable import Variable
 from tsvdcli.formats.protocol import Contents, Source
 from tsvdcli.formats.storage.placement import RawReader, write_values
-from tsvdcli.meaning.variable import Variable
-from tsvdcli.options import resolve_sizes
-from tsvdcli.selection import Selection
 
 _TYPE_NAMES = {"float": "float32", "int": "int32", "f32": "f4", "f64": "f8", "f16": "f2"}
 

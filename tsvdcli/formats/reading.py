@@ -9,10 +9,10 @@ from pathlib import Path
 
 import numpy as np
 
-from tsvdcli.arrays import Array, Region, is_numeric, region_shape
-from tsvdcli.errors import InputError, TsvdError, summary_of
+from tsvdcli.core.arrays import Array, Region, is_numeric, region_shape
+from tsvdcli.core.errors import InputError, TsvdError, summary_of
+from tsvdcli.core.variable import Variable
 from tsvdcli.formats.protocol import Attachment
-from tsvdcli.meaning.variable import Variable
 
 
 @contextmanager

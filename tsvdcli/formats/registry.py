@@ -7,14 +7,14 @@ import zipfile
 from contextlib import suppress
 from pathlib import Path
 
-from tsvdcli.errors import InputError, TsvdError
+from tsvdcli.core.errors import InputError, TsvdError
+from tsvdcli.core.selection import Selection
 from tsvdcli.formats import pairs, table
 from tsvdcli.formats.envi.header import is_envi
 from tsvdcli.formats.protocol import Source
 from tsvdcli.formats.reading import reading_input
 from tsvdcli.formats.refusals import refusal
 from tsvdcli.formats.storage import gzipped
-from tsvdcli.selection import Selection
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _SIGNATURES = {

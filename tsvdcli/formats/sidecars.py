@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
-from tsvdcli.errors import listing
+from tsvdcli.core.errors import listing
 
 _RASTERS = (".tif", ".tiff", ".png", ".jpg", ".jpeg", ".bmp")
 _BRAIN_IMAGE = re.compile(r"(.+)\.(img|hdr|nii|nii\.gz)", re.I | re.S)

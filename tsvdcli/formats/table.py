@@ -10,11 +10,11 @@ from enum import Enum, auto
 from pathlib import Path
 from typing import Any, Literal
 
+from tsvdcli.core.selection import Selection
 from tsvdcli.formats.members import Member
 from tsvdcli.formats.pairs import Pair
 from tsvdcli.formats.protocol import Contents, Source, Structure
 from tsvdcli.formats.views.items import Request, View
-from tsvdcli.selection import Selection
 
 
 class Part(Enum):

@@ -9,11 +9,11 @@ from collections.abc import Callable, Generator
 from dataclasses import replace
 from functools import partial
 
-from tsvdcli.errors import OptionError, TsvdError
+from tsvdcli.core.errors import OptionError, TsvdError
+from tsvdcli.core.threads import available_cores, default_threads
 from tsvdcli.pipeline.files import remove_unfinished
 from tsvdcli.pipeline.job import Job, Outcome
 from tsvdcli.pipeline.processes import process_map
-from tsvdcli.threads import available_cores, default_threads
 
 Command = Callable[[Job, Callable[[float], None]], Outcome]
 

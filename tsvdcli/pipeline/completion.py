@@ -12,19 +12,19 @@ import numpy as np
 
 from tsvdcli.algebra.completion import WORKING_ARRAYS, fill, values_to_hide
 from tsvdcli.algebra.decompose import Progress, ignore_progress
-from tsvdcli.arrays import Array, is_numeric, part_of, whole
-from tsvdcli.errors import InputError, OptionError, listing
+from tsvdcli.analysis.exact_arrays import reason_by_name
+from tsvdcli.core.arrays import Array, is_numeric, part_of, whole
+from tsvdcli.core.errors import InputError, OptionError, listing
+from tsvdcli.core.measures import find_gaps
+from tsvdcli.core.options import Options, Target
+from tsvdcli.core.selection import Selection
+from tsvdcli.core.variable import Variable
 from tsvdcli.formats.protocol import Source
 from tsvdcli.formats.reading import read_region
-from tsvdcli.meaning.exact_arrays import reason_by_name
-from tsvdcli.meaning.variable import Variable
-from tsvdcli.measures import find_gaps
-from tsvdcli.options import Options, Target
 from tsvdcli.pipeline.intake.assignments import assign, axis_of
 from tsvdcli.pipeline.intake.findings import examine, held_in_memory
 from tsvdcli.pipeline.review.figures import picture_axes
 from tsvdcli.pipeline.tiles import memory_for_data
-from tsvdcli.selection import Selection
 
 _ANY_LOSS = Target(tol=0.01)
 """Gaps are looked for only in an array that may change. The size of the target plays no part."""

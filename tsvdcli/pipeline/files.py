@@ -18,10 +18,10 @@ from contextvars import ContextVar
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from tsvdcli.errors import InputError, OutputError
+from tsvdcli.core.errors import InputError, OutputError
+from tsvdcli.core.scratch import Scratch
+from tsvdcli.core.streams import write_all
 from tsvdcli.pipeline.replacement import check_not_in_store, publish
-from tsvdcli.scratch import Scratch
-from tsvdcli.streams import write_all
 
 if TYPE_CHECKING:
     from tsvdcli.pipeline.snapshot import Snapshot

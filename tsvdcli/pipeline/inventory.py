@@ -17,17 +17,17 @@ from tsvdcli.archive.entry import ArrayEntry
 from tsvdcli.archive.manifest import Manifest
 from tsvdcli.archive.opening import open_archive
 from tsvdcli.archive.window import Window
-from tsvdcli.arrays import Array, DType, Region, Shape, part_of, pieces, region_shape, whole
-from tsvdcli.errors import InputError, require
+from tsvdcli.core.arrays import Array, DType, Region, Shape, part_of, pieces, region_shape, whole
+from tsvdcli.core.errors import InputError, require
+from tsvdcli.core.holes import Holes, hole_mask
+from tsvdcli.core.scratch import Scratch
+from tsvdcli.core.selection import Selection
+from tsvdcli.core.threads import ProcessLock
 from tsvdcli.formats.members import Member, shown_types
 from tsvdcli.formats.one_array import scaling_attributes
 from tsvdcli.formats.protocol import Attachment, Contents
 from tsvdcli.formats.table import FORMATS
-from tsvdcli.holes import Holes, hole_mask
 from tsvdcli.pipeline.runners import Runner, check_memory, run_here
-from tsvdcli.scratch import Scratch
-from tsvdcli.selection import Selection
-from tsvdcli.threads import ProcessLock
 
 
 def _decode_from(path: Path, array: int, tile: int) -> Array:

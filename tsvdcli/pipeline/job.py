@@ -11,14 +11,14 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from tsvdcli.errors import InputError, TargetError
-from tsvdcli.options import Cut, Options
+from tsvdcli.core.errors import InputError, TargetError
+from tsvdcli.core.options import Cut, Options
 from tsvdcli.pipeline.files import STREAM, made_from
 from tsvdcli.pipeline.snapshot import Snapshot
 
 if TYPE_CHECKING:
+    from tsvdcli.core.selection import Selection
     from tsvdcli.pipeline.review.figures import Figures
-    from tsvdcli.selection import Selection
 
 _LEAST_LIKENESS = 0.8
 

@@ -8,7 +8,7 @@ import re
 from contextlib import suppress
 from pathlib import Path
 
-from tsvdcli.errors import OutputError
+from tsvdcli.core.errors import OutputError
 from tsvdcli.pipeline.access import Readers, close_new, readers_of_tree, take_over, tree_of
 
 _STORE_MARKS = ("zarr.json", ".zarray", ".zgroup")

@@ -12,9 +12,9 @@ from functools import partial
 from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 
 from tsvdcli import __version__
-from tsvdcli.errors import ClusterError, MissingExtraError, TsvdError
+from tsvdcli.core.errors import ClusterError, MissingExtraError, TsvdError
+from tsvdcli.core.threads import using_threads
 from tsvdcli.pipeline.tiles import most_tile_values
-from tsvdcli.threads import using_threads
 
 if TYPE_CHECKING:
     from tsvdcli.archive.entry import ArrayEntry

@@ -10,13 +10,13 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
 
-from tsvdcli.errors import InputError, listing
+from tsvdcli.core.errors import InputError, listing
+from tsvdcli.core.selection import Selection
 from tsvdcli.formats.listing import listed_paths
 from tsvdcli.formats.pairs import DATA_SUFFIXES, header_beside
 from tsvdcli.formats.registry import data_file_of
 from tsvdcli.pipeline.access import ENTER, READ, Readers, readers_of, readers_on_the_way
 from tsvdcli.pipeline.files import STREAM
-from tsvdcli.selection import Selection
 
 _RECENT_SECONDS = 60
 """A write need not change the times of a file that was last changed this recently.

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tsvdcli.arrays import Array, DType, Region, Shape, grid, pieces, region_shape, whole
+from tsvdcli.core.arrays import Array, DType, Region, Shape, grid, pieces, region_shape, whole
+from tsvdcli.core.variable import Variable
 from tsvdcli.formats.reading import read_region
-from tsvdcli.meaning.variable import Variable
 
 _BLOCK_BYTES = 1 << 19
 

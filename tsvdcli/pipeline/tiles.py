@@ -7,11 +7,11 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from tsvdcli.archive.entry import MOST_AXES, MOST_TILE_BYTES, MOST_TILE_VALUES, MOST_TILES
-from tsvdcli.arrays import DType, Shape
-from tsvdcli.errors import InputError
-from tsvdcli.layout import Layout, requested_layout
-from tsvdcli.meaning.variable import Variable
-from tsvdcli.options import Options
+from tsvdcli.core.arrays import DType, Shape
+from tsvdcli.core.errors import InputError
+from tsvdcli.core.layout import Layout, requested_layout
+from tsvdcli.core.options import Options
+from tsvdcli.core.variable import Variable
 
 _PROGRAM_BYTES = 300 << 20
 

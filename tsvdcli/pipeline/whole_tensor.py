@@ -20,19 +20,19 @@ from tsvdcli.algebra.spectrum import (
 )
 from tsvdcli.algebra.transforms import TubeTransform, tube_transform
 from tsvdcli.archive.entry import MOST_TILE_BYTES, MOST_TILE_VALUES, ArrayEntry
-from tsvdcli.arrays import Array, DType, Region, Shape
-from tsvdcli.blocking import Blocking
-from tsvdcli.errors import InputError
+from tsvdcli.core.arrays import Array, DType, Region, Shape
+from tsvdcli.core.blocking import Blocking
+from tsvdcli.core.errors import InputError
+from tsvdcli.core.layout import Layout, requested_layout
+from tsvdcli.core.measures import Statistics, pooled
+from tsvdcli.core.options import Options
+from tsvdcli.core.variable import Variable
+from tsvdcli.encoder.checker import PackedTile
+from tsvdcli.encoder.efforts import EFFORTS
+from tsvdcli.encoder.gaps import without_gaps
+from tsvdcli.encoder.planning.factor_choice import natural_layout
+from tsvdcli.encoder.tube_matrix import resolve_transform
 from tsvdcli.formats.reading import read_region
-from tsvdcli.layout import Layout, requested_layout
-from tsvdcli.meaning.variable import Variable
-from tsvdcli.measures import Statistics, pooled
-from tsvdcli.options import Options
-from tsvdcli.packing.checker import PackedTile
-from tsvdcli.packing.efforts import EFFORTS
-from tsvdcli.packing.gaps import without_gaps
-from tsvdcli.packing.planning.factor_choice import natural_layout
-from tsvdcli.packing.tube_matrix import resolve_transform
 from tsvdcli.pipeline.intake.findings import Findings
 from tsvdcli.pipeline.runners import Runner, run_here
 from tsvdcli.pipeline.storing.hole_frames import with_stand_ins

@@ -8,7 +8,7 @@ from html import escape
 
 import numpy as np
 
-from tsvdcli.arrays import Array
+from tsvdcli.core.arrays import Array
 
 _WIDTH, _HEIGHT = 360, 220
 _LEFT, _RIGHT, _TOP, _BOTTOM = 58, 14, 12, 38

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from tsvdcli.errors import listing
+from tsvdcli.core.errors import listing
 from tsvdcli.reports.wording import (
     Report,
     counted,

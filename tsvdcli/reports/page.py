@@ -9,7 +9,7 @@ from importlib import resources
 
 import numpy as np
 
-from tsvdcli.arrays import Array
+from tsvdcli.core.arrays import Array
 from tsvdcli.pipeline.job import Outcome
 from tsvdcli.pipeline.review.figures import Figures, Frame
 from tsvdcli.reports import lines, rows, wording

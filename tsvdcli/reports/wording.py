@@ -8,8 +8,8 @@ import unicodedata
 from collections.abc import Sequence
 from typing import Any
 
-from tsvdcli.errors import listing
-from tsvdcli.options import DEFAULT_SHARES, DEFAULT_TOLERANCE
+from tsvdcli.core.errors import listing
+from tsvdcli.core.options import DEFAULT_SHARES, DEFAULT_TOLERANCE
 
 Report = dict[str, Any]
 

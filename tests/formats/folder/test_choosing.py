@@ -14,7 +14,7 @@ import xarray
 import tsvdcli
 from tests.formats.folder.test_reading import load, round_trip, save
 from tests.helpers import picture, relative_error, smooth, tree_listing
-from tsvdcli.errors import InputError
+from tsvdcli.core.errors import InputError
 from tsvdcli.formats.folder import writing
 from tsvdcli.formats.listing import listed_paths, read_list
 

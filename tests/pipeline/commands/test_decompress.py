@@ -12,8 +12,8 @@ import zarr
 
 import tsvdcli
 from tests.helpers import smooth
-from tsvdcli.errors import TsvdError
-from tsvdcli.patterns import matches
+from tsvdcli.core.errors import TsvdError
+from tsvdcli.core.patterns import matches
 
 DIMS, SHAPE = ("time", "y", "x"), (6, 20, 30)
 PACKING = {"dtype": "i2", "scale_factor": 0.01, "add_offset": 100.0, "_FillValue": -32767}

@@ -73,7 +73,7 @@ def test_data_of_low_rank_is_stored_as_factors(tsvd, values, tol, effort):
 def test_factors_earn_bytes(monkeypatch):
     values = low_tubal_rank((50, 60, 40), 3)
     with_factors = len(tsvdcli.compress(values, 0.01))
-    monkeypatch.setattr("tsvdcli.packing.planning.factor_choice.FACTORS_ALLOWED", False)
+    monkeypatch.setattr("tsvdcli.encoder.planning.factor_choice.FACTORS_ALLOWED", False)
     assert with_factors < 0.3 * len(tsvdcli.compress(values, 0.01))
 
 
@@ -200,7 +200,7 @@ def test_every_command_chooses_the_same_layout(tsvd, values, tol):
 
 
 def test_the_rank_of_wide_slices_is_that_of_a_full_svd(monkeypatch, tsvd):
-    monkeypatch.setattr("tsvdcli.packing.tubal_rank._WORTH_SAMPLING", 0)
+    monkeypatch.setattr("tsvdcli.encoder.tubal_rank._WORTH_SAMPLING", 0)
     rng = np.random.default_rng(0)
     values = 1 + rng.standard_normal((12, 6000, 4)) * 0.6 ** np.arange(12)[:, None, None]
     slices = np.moveaxis(np.fft.fft(values), 2, 0)

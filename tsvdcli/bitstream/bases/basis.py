@@ -10,7 +10,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tsvdcli.arrays import CHUNK, Array, around_axis, spans
 from tsvdcli.bitstream.bases.matrices import (
     apply_matrix,
     cosine_matrix,
@@ -21,8 +20,9 @@ from tsvdcli.bitstream.bases.trigonometric import fast_cosine, real_fourier
 from tsvdcli.bitstream.bases.wavelet import apply_wavelet, most_levels, orthogonal_wavelet
 from tsvdcli.bitstream.entropy.blocks import decode_block
 from tsvdcli.bitstream.wire import Reader, Writer
-from tsvdcli.errors import require
-from tsvdcli.threads import thread_map
+from tsvdcli.core.arrays import CHUNK, Array, around_axis, spans
+from tsvdcli.core.errors import require
+from tsvdcli.core.threads import thread_map
 
 LONGEST_MATRIX = 1024
 """The longest axis that takes a basis which only exists as a matrix."""

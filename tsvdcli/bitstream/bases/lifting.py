@@ -3,7 +3,7 @@
 
 import cython
 from cython.cimports.libc.stdint import int64_t
-from cython.cimports.tsvdcli.native import Index, real
+from cython.cimports.tsvdcli.core.native import Index, real
 
 GAIN = 1.149604398860241
 _LIFTS = cython.declare(

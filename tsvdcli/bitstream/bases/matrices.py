@@ -10,8 +10,8 @@ import functools
 
 import numpy as np
 
-from tsvdcli.arrays import CHUNK, Array, adjoint, spans
-from tsvdcli.threads import thread_map
+from tsvdcli.core.arrays import CHUNK, Array, adjoint, spans
+from tsvdcli.core.threads import thread_map
 
 _WORTH_CROPPING = 48
 """From this length on, finding the zeros at the end of fibres costs less than multiplying them."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from tsvdcli.arrays import Array
+from tsvdcli.core.arrays import Array
 
 
 def real_fourier(fibres: Array, inverse: bool) -> Array:

@@ -6,9 +6,9 @@ import functools
 
 import numpy as np
 
-from tsvdcli.arrays import CHUNK, Array, spans
 from tsvdcli.bitstream.bases.lifting import GAIN, transform_columns, transform_rows
-from tsvdcli.threads import thread_map
+from tsvdcli.core.arrays import CHUNK, Array, spans
+from tsvdcli.core.threads import thread_map
 
 _LANES = 256
 

@@ -8,7 +8,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tsvdcli.arrays import CHUNK, Array, DType, Shape, spans
 from tsvdcli.bitstream.entropy import contexts, rangecoder
 from tsvdcli.bitstream.entropy.rows import Rows, Stream, read_stream, scale_rows
 from tsvdcli.bitstream.entropy.table_rows import (
@@ -20,8 +19,9 @@ from tsvdcli.bitstream.entropy.table_rows import (
     segment_sums,
 )
 from tsvdcli.bitstream.wire import Reader, Writer
-from tsvdcli.errors import require
-from tsvdcli.threads import thread_map
+from tsvdcli.core.arrays import CHUNK, Array, DType, Shape, spans
+from tsvdcli.core.errors import require
+from tsvdcli.core.threads import thread_map
 
 LARGEST_LEVEL = 1 << 42
 NARROW_LEVEL = 1 << 20

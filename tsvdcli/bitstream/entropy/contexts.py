@@ -10,7 +10,7 @@ import functools
 
 import numpy as np
 
-from tsvdcli.arrays import Array, Shape
+from tsvdcli.core.arrays import Array, Shape
 
 
 def _taps() -> Array:

@@ -7,9 +7,9 @@ import math
 
 import numpy as np
 
-from tsvdcli.arrays import Array, Shape
 from tsvdcli.bitstream.entropy.blocks import decode_block, five_axes
 from tsvdcli.bitstream.wire import Reader
+from tsvdcli.core.arrays import Array, Shape
 
 _WIDE_ENOUGH = 32
 """From here on, adding whole planes is several times as fast as NumPy's `cumsum`."""

@@ -6,7 +6,7 @@ import numpy as np
 from cython.cimports.libc.stdint import int32_t, uint8_t, uint32_t
 from cython.cimports.libc.string import memcmp, memcpy
 from cython.cimports.tsvdcli.bitstream.entropy.rangecoder import Coder, begin, code_bit, end
-from cython.cimports.tsvdcli.native import Index
+from cython.cimports.tsvdcli.core.native import Index
 
 _PATTERNS = cython.declare(cython.int, 1 << 11)
 _NEW_LABEL = cython.declare(cython.int, 3 * _PATTERNS)

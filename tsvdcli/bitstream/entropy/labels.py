@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from tsvdcli.arrays import Array, Shape
 from tsvdcli.bitstream.entropy import rangecoder
 from tsvdcli.bitstream.entropy.blocks import five_axes
 from tsvdcli.bitstream.entropy.label_kernels import code_planes
 from tsvdcli.bitstream.wire import Reader
+from tsvdcli.core.arrays import Array, Shape
 
 MOST_LABELS = 256
 

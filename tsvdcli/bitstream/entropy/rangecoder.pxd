@@ -5,7 +5,7 @@
 
 from libc.stdint cimport int32_t, int64_t, uint16_t, uint32_t
 
-from tsvdcli.native cimport Index
+from tsvdcli.core.native cimport Index
 
 cdef extern from *:
     """

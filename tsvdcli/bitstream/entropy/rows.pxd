@@ -4,7 +4,7 @@ from libc.stdint cimport int32_t, int64_t, uint8_t
 
 from tsvdcli.bitstream.entropy.models cimport MODELS
 from tsvdcli.bitstream.entropy.rangecoder cimport Coder
-from tsvdcli.native cimport Index, whole
+from tsvdcli.core.native cimport Index, whole
 
 cdef enum:
     MOST_TAPS = 44

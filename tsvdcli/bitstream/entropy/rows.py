@@ -25,9 +25,16 @@ from cython.cimports.tsvdcli.bitstream.entropy.models import (
 )
 from cython.cimports.tsvdcli.bitstream.entropy.rangecoder import Coder, begin, code_bit, code_raw
 from cython.cimports.tsvdcli.bitstream.entropy.rows import MOST_TAPS, Tap, is_zero
-from cython.cimports.tsvdcli.native import Index, address_of, magnitude, real, typed_like, whole
+from cython.cimports.tsvdcli.core.native import (
+    Index,
+    address_of,
+    magnitude,
+    real,
+    typed_like,
+    whole,
+)
 
-from tsvdcli.arrays import Array, Shape
+from tsvdcli.core.arrays import Array, Shape
 
 
 def _class_of(mean: int) -> int:

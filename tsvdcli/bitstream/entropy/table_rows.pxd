@@ -5,7 +5,7 @@ from libc.string cimport memcpy
 
 from tsvdcli.bitstream.entropy.rangecoder cimport Coder
 from tsvdcli.bitstream.entropy.rows cimport Stream
-from tsvdcli.native cimport Index
+from tsvdcli.core.native cimport Index
 
 cdef extern from *:
     """

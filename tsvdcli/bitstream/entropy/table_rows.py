@@ -22,9 +22,9 @@ from cython.cimports.tsvdcli.bitstream.entropy.table_rows import (
     little_endian,
     low_bits,
 )
-from cython.cimports.tsvdcli.native import Index, address_of, magnitude
+from cython.cimports.tsvdcli.core.native import Index, address_of, magnitude
 
-from tsvdcli.arrays import Array
+from tsvdcli.core.arrays import Array
 
 TABLE_SHAPE = CONTEXTS, TOKENS
 TABLE_TOTAL = STATES

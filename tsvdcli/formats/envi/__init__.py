@@ -14,16 +14,16 @@ from typing import Any
 
 import numpy as np
 
-from tsvdcli.arrays import part_of
-from tsvdcli.errors import InputError
+from tsvdcli.core.arrays import part_of
+from tsvdcli.core.errors import InputError
+from tsvdcli.core.selection import Selection
+from tsvdcli.core.variable import fill_values
 from tsvdcli.formats import one_array, pairs
 from tsvdcli.formats.envi.header import EnviHeader
 from tsvdcli.formats.members import Member
 from tsvdcli.formats.one_array import Declared
 from tsvdcli.formats.protocol import Contents, Source
 from tsvdcli.formats.storage.placement import Placement
-from tsvdcli.meaning.variable import fill_values
-from tsvdcli.selection import Selection
 
 _TYPES = {
     1: "u1", 2: "i2", 3: "i4", 4: "f4", 5: "f8", 6: "c8", 9: "c16", 12: "u2", 13: "u4", 14: "i8",

@@ -5,7 +5,7 @@ from __future__ import annotations
 import codecs
 import re
 
-from tsvdcli.errors import InputError
+from tsvdcli.core.errors import InputError
 
 _WIDE_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32", codecs.BOM_UTF16_LE: "utf-16",

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from pathlib import Path
 
+from tsvdcli.core.selection import Selection
 from tsvdcli.formats.folder.frames import DataFile, Opening, inspect
 from tsvdcli.formats.folder.grids import on_grids
 from tsvdcli.formats.folder.grouping import Group
@@ -14,7 +15,6 @@ from tsvdcli.formats.members import Member
 from tsvdcli.formats.protocol import Contents, Structure
 from tsvdcli.formats.registry import detect
 from tsvdcli.formats.storage.tree import restore_files
-from tsvdcli.selection import Selection
 
 __all__ = ["counts", "on_grids", "outline", "paths", "read", "write"]
 

@@ -6,6 +6,8 @@ import os
 from collections.abc import Iterable, Iterator
 from pathlib import Path, PurePosixPath
 
+from tsvdcli.core.selection import Selection
+from tsvdcli.core.threads import thread_map
 from tsvdcli.formats.folder.frames import IMAGE_SUFFIXES, DataFile, Misfit, Opening, inspect
 from tsvdcli.formats.folder.names import in_numeric_order
 from tsvdcli.formats.listing import listed_paths
@@ -13,8 +15,6 @@ from tsvdcli.formats.pairs import HEADER_SUFFIX, Pair, header_beside, is_header
 from tsvdcli.formats.registry import data_file_of
 from tsvdcli.formats.sidecars import orientation_of
 from tsvdcli.formats.storage.tree import Tree, is_hidden, natural_key
-from tsvdcli.selection import Selection
-from tsvdcli.threads import thread_map
 
 BESIDE_IMAGES = "beside images"
 _QUICK_SUFFIXES = (*IMAGE_SUFFIXES, ".npy")

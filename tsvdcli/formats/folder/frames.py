@@ -11,19 +11,19 @@ from typing import Any
 
 import numpy as np
 
-from tsvdcli.arrays import Array, DType, Region, Shape, is_numeric, region_shape
-from tsvdcli.errors import InputError, MissingExtraError, TsvdError
+from tsvdcli.analysis.labels import central_region, looks_like_labels
+from tsvdcli.analysis.reasons import FEW_AXES
+from tsvdcli.core.arrays import Array, DType, Region, Shape, is_numeric, region_shape
+from tsvdcli.core.errors import InputError, MissingExtraError, TsvdError
+from tsvdcli.core.patterns import matches
+from tsvdcli.core.selection import Selection
+from tsvdcli.core.threads import thread_map
+from tsvdcli.core.variable import KeptArray, Variable
 from tsvdcli.formats.folder.record import UNNAMED
 from tsvdcli.formats.protocol import Attachment, Source, all_exact_warnings
 from tsvdcli.formats.reading import reading_input
 from tsvdcli.formats.registry import open_source
 from tsvdcli.formats.table import FORMATS
-from tsvdcli.meaning.labels import central_region, looks_like_labels
-from tsvdcli.meaning.reasons import FEW_AXES
-from tsvdcli.meaning.variable import KeptArray, Variable
-from tsvdcli.patterns import matches
-from tsvdcli.selection import Selection
-from tsvdcli.threads import thread_map
 
 _JPEG_SUFFIXES = (".jpg", ".jpeg", ".jpe")
 IMAGE_SUFFIXES = (".png", ".pgm", ".ppm", ".pnm", ".bmp", ".tif", ".tiff", *_JPEG_SUFFIXES)

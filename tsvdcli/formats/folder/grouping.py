@@ -11,12 +11,12 @@ from pathlib import Path
 
 import numpy as np
 
-from tsvdcli.arrays import Shape, pieces
+from tsvdcli.core.arrays import Shape, pieces
+from tsvdcli.core.selection import Selection
+from tsvdcli.core.variable import Variable
 from tsvdcli.formats.folder.frames import DataFile, Frame, FrameReader, Origin
 from tsvdcli.formats.folder.names import grid_shape
 from tsvdcli.formats.reading import reading_input
-from tsvdcli.meaning.variable import Variable
-from tsvdcli.selection import Selection
 
 _ALL_MASKS, _SOME_MASKS = 0.75, 0.1
 """Files whose names differ only in their numbers are judged together, by the share that looks like

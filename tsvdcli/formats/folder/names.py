@@ -10,7 +10,7 @@ from decimal import Decimal
 from operator import itemgetter
 from typing import Any
 
-from tsvdcli.arrays import Shape
+from tsvdcli.core.arrays import Shape
 
 _DATE = re.compile(r"(?<!\d)(?:19|20)\d\d\D(?:\d\d\D\d\d|\d{3})(?!\d)")
 _MOST_HOLES = 1 / 8

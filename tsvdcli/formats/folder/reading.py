@@ -7,7 +7,10 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path, PurePosixPath
 
-from tsvdcli.errors import InputError
+from tsvdcli.analysis.reasons import RULED
+from tsvdcli.core.errors import InputError
+from tsvdcli.core.selection import Selection
+from tsvdcli.core.variable import KeptArray
 from tsvdcli.formats.folder.choosing import BESIDE_IMAGES, chosen_tree, inspect_files
 from tsvdcli.formats.folder.frames import DataFile, Misfit, part_of_file
 from tsvdcli.formats.folder.grouping import Group, group_frames
@@ -17,9 +20,6 @@ from tsvdcli.formats.protocol import Source, all_exact_warnings
 from tsvdcli.formats.refusals import scientific_kind
 from tsvdcli.formats.storage.tree import Tree
 from tsvdcli.formats.table import FORMATS
-from tsvdcli.meaning.reasons import RULED
-from tsvdcli.meaning.variable import KeptArray
-from tsvdcli.selection import Selection
 
 _BESIDE_FRAMES = "several arrays in one file, beside files of one"
 

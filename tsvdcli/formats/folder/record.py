@@ -11,8 +11,8 @@ from typing import Any, Literal
 
 import numpy as np
 
-from tsvdcli.arrays import DType, Shape
-from tsvdcli.errors import require
+from tsvdcli.core.arrays import DType, Shape
+from tsvdcli.core.errors import require
 
 UNNAMED = "data"
 """What a format without names calls its array."""

@@ -12,16 +12,26 @@ from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
-from tsvdcli.arrays import Array, DType, Region, Shape, grid, part_of, pieces, region_shape, whole
-from tsvdcli.errors import OutputError, require
+from tsvdcli.core.arrays import (
+    Array,
+    DType,
+    Region,
+    Shape,
+    grid,
+    part_of,
+    pieces,
+    region_shape,
+    whole,
+)
+from tsvdcli.core.errors import OutputError, require
+from tsvdcli.core.selection import Selection
+from tsvdcli.core.threads import thread_map
 from tsvdcli.formats.folder.record import Input, Record, Use
 from tsvdcli.formats.protocol import Attachment, Contents, StoredArray
 from tsvdcli.formats.storage.placement import Placement, relative_to
 from tsvdcli.formats.storage.skeleton import file_pieces
 from tsvdcli.formats.storage.tree import make_executable, place_inside, restore_files, restore_links
 from tsvdcli.formats.table import FORMATS, Part
-from tsvdcli.selection import Selection
-from tsvdcli.threads import thread_map
 
 _MOST_HELD = 1 << 28
 """Bytes of frames above which they wait on disk to be written."""

@@ -13,13 +13,13 @@ import h5py
 import numpy as np
 from h5py import h5a, h5d, h5g, h5l, h5o, h5r, h5t
 
-from tsvdcli.arrays import is_numeric
+from tsvdcli.analysis.conventions import Meaning, interpret
+from tsvdcli.analysis.declaration import Attributes, Declaration, text_of
+from tsvdcli.analysis.exact_arrays import LABELS, coordinate_paths, enclosing_groups
+from tsvdcli.analysis.reasons import NOT_NUMBERS
+from tsvdcli.core.arrays import is_numeric
 from tsvdcli.formats.hdf5 import storage
 from tsvdcli.formats.storage.chunk_grid import MOSTLY_UNWRITTEN, is_mostly_unwritten
-from tsvdcli.meaning.conventions import Meaning, interpret
-from tsvdcli.meaning.declaration import Attributes, Declaration, text_of
-from tsvdcli.meaning.exact_arrays import LABELS, coordinate_paths, enclosing_groups
-from tsvdcli.meaning.reasons import NOT_NUMBERS
 
 HDF5_ERRORS = (OSError, RuntimeError, KeyError, TypeError, ValueError)
 """What h5py raises for an object or a type that it cannot read."""

@@ -10,8 +10,8 @@ from typing import Any
 
 import h5py
 
-from tsvdcli.arrays import Region, Shape
-from tsvdcli.errors import InputError
+from tsvdcli.core.arrays import Region, Shape
+from tsvdcli.core.errors import InputError
 from tsvdcli.formats.storage.chunk_grid import Runs, chunk_counts, runs_of
 
 

@@ -16,7 +16,8 @@ import h5py
 import numpy as np
 from h5py import h5a, h5d, h5ds, h5f, h5g, h5i, h5o, h5p, h5s, h5t, h5z
 
-from tsvdcli.arrays import pieces
+from tsvdcli.analysis.exact_arrays import enclosing_groups
+from tsvdcli.core.arrays import pieces
 from tsvdcli.formats.hdf5 import storage
 from tsvdcli.formats.hdf5.catalogue import (
     DIMENSION_ID,
@@ -29,7 +30,6 @@ from tsvdcli.formats.hdf5.catalogue import (
 )
 from tsvdcli.formats.hdf5.chunks import region_of, written_chunks
 from tsvdcli.formats.storage.skeleton import file_pieces
-from tsvdcli.meaning.exact_arrays import enclosing_groups
 
 _ORDERED = h5p.CRT_ORDER_TRACKED | h5p.CRT_ORDER_INDEXED
 

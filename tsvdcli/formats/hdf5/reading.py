@@ -11,8 +11,10 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from tsvdcli.arrays import Array, Region, is_numeric
-from tsvdcli.errors import InputError, listing
+from tsvdcli.analysis.reasons import NOT_CHOSEN, ONLY_CHOSEN, RULED, reason_warnings
+from tsvdcli.core.arrays import Array, Region, is_numeric
+from tsvdcli.core.errors import InputError, listing
+from tsvdcli.core.selection import Selection
 from tsvdcli.formats.hdf5 import storage
 from tsvdcli.formats.hdf5.catalogue import Catalogue
 from tsvdcli.formats.hdf5.chunks import data_extents, written_runs
@@ -21,8 +23,6 @@ from tsvdcli.formats.protocol import Source, all_exact_warnings
 from tsvdcli.formats.storage import skeleton
 from tsvdcli.formats.storage.chunk_grid import CheckedReader, Runs
 from tsvdcli.formats.storage.shared_file import SharedFile
-from tsvdcli.meaning.reasons import NOT_CHOSEN, ONLY_CHOSEN, RULED, reason_warnings
-from tsvdcli.selection import Selection
 
 _WORTH_UNPACKING = 8192
 

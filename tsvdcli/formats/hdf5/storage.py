@@ -15,8 +15,8 @@ import h5py
 import numpy as np
 from h5py import h5d, h5t, h5z
 
-from tsvdcli.arrays import Array, DType, Region, is_numeric
-from tsvdcli.errors import InputError, require
+from tsvdcli.core.arrays import Array, DType, Region, is_numeric
+from tsvdcli.core.errors import InputError, require
 from tsvdcli.formats.hdf5.chunks import may_be_mislisted
 from tsvdcli.formats.protocol import StoredArray
 from tsvdcli.formats.storage.chunk_grid import Runs, chunk_counts, written_parts

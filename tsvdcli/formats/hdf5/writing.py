@@ -10,8 +10,9 @@ from typing import Any
 import h5py
 import numpy as np
 
-from tsvdcli.arrays import DType, is_numeric
-from tsvdcli.errors import OutputError, require
+from tsvdcli.analysis.declaration import Declaration, text_of
+from tsvdcli.core.arrays import DType, is_numeric
+from tsvdcli.core.errors import OutputError, require
 from tsvdcli.formats.hdf5 import storage
 from tsvdcli.formats.hdf5.catalogue import DIMENSION_ID, DIMENSION_IDS, Catalogue, Link, links_of
 from tsvdcli.formats.hdf5.chunks import written_runs
@@ -21,7 +22,6 @@ from tsvdcli.formats.protocol import Contents, StoredArray
 from tsvdcli.formats.storage import skeleton
 from tsvdcli.formats.storage.chunk_grid import Runs
 from tsvdcli.formats.storage.shared_file import SharedFile
-from tsvdcli.meaning.declaration import Declaration, text_of
 
 
 def _own_dataset(file: h5py.File, links: Mapping[str, Link], name: str) -> h5py.Dataset:

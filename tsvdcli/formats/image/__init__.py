@@ -14,14 +14,14 @@ from typing import Any
 
 import numpy as np
 
-from tsvdcli.arrays import Array, part_of
-from tsvdcli.errors import InputError, OutputError
+from tsvdcli.core.arrays import Array, part_of
+from tsvdcli.core.errors import InputError, OutputError
+from tsvdcli.core.selection import Selection
+from tsvdcli.core.variable import KeptArray, Variable
 from tsvdcli.formats.image.picture import Picture, UnprovenError
 from tsvdcli.formats.members import Member
 from tsvdcli.formats.protocol import Contents, Source
 from tsvdcli.formats.storage.skeleton import file_pieces
-from tsvdcli.meaning.variable import KeptArray, Variable
-from tsvdcli.selection import Selection
 
 CHANGES = {
     "jpeg": "JPEG, and will come back as PNG, since saving as JPEG again would break the bound",

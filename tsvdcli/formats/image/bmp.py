@@ -6,10 +6,10 @@ import struct
 
 import numpy as np
 
-from tsvdcli.arrays import Array
-from tsvdcli.errors import InputError
+from tsvdcli.analysis.reasons import PALETTE
+from tsvdcli.core.arrays import Array
+from tsvdcli.core.errors import InputError
 from tsvdcli.formats.image.picture import Picture, Style, UnprovenError
-from tsvdcli.meaning.reasons import PALETTE
 
 _HEADER = struct.Struct("<10xIIiiHHI")
 _INFO_AT, _MASKS_AT, _INFO_SIZES = 14, 54, (40, 52, 56, 108, 124)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
-from tsvdcli.arrays import Array
+from tsvdcli.core.arrays import Array
 
 Style = dict[str, Any]
 """JSON from which an image is written again around new values."""

@@ -8,10 +8,10 @@ import zlib
 import imagecodecs  # Pillow would cut 16-bit colour to 8 bits
 import numpy as np
 
-from tsvdcli.arrays import Array
-from tsvdcli.errors import InputError
+from tsvdcli.analysis.reasons import PALETTE
+from tsvdcli.core.arrays import Array
+from tsvdcli.core.errors import InputError
 from tsvdcli.formats.image.picture import Picture, Style, UnprovenError
-from tsvdcli.meaning.reasons import PALETTE
 
 SIGNATURE = b"\x89PNG\r\n\x1a\n"
 _AFTER_HEADER, _END = len(SIGNATURE) + 25, -12

@@ -7,8 +7,8 @@ import re
 
 import numpy as np
 
-from tsvdcli.arrays import Array
-from tsvdcli.errors import InputError
+from tsvdcli.core.arrays import Array
+from tsvdcli.core.errors import InputError
 from tsvdcli.formats.image.picture import Picture, Style, UnprovenError
 
 _GAP = rb"(?:\s|#[^\r\n]*[\r\n])+"

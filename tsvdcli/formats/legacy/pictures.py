@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import tifffile
 
-from tsvdcli.arrays import Array
+from tsvdcli.core.arrays import Array
 from tsvdcli.formats.protocol import Contents, StoredArray, slabs
 from tsvdcli.formats.storage import skeleton
 from tsvdcli.formats.storage.placement import write_values

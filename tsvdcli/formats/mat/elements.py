@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tsvdcli.arrays import Array, DType, Region, Shape
+from tsvdcli.core.arrays import Array, DType, Region, Shape
 from tsvdcli.formats.storage.placement import RawReader, check_length
 from tsvdcli.formats.storage.stretch import ZLIB, StreamedReader, Stretch
 

@@ -12,7 +12,10 @@ from typing import Any
 
 import numpy as np
 
-from tsvdcli.arrays import DType
+from tsvdcli.analysis.reasons import NOT_NUMBERS, ONLY_CHOSEN, reason_to_keep, reason_warnings
+from tsvdcli.core.arrays import DType
+from tsvdcli.core.selection import Selection
+from tsvdcli.core.variable import KeptArray, Variable
 from tsvdcli.formats.mat.elements import (
     COMPLEX,
     FIELD_KINDS,
@@ -27,9 +30,6 @@ from tsvdcli.formats.mat.elements import (
 from tsvdcli.formats.mat.walking import CROWD, survey
 from tsvdcli.formats.protocol import Source, all_exact_warnings
 from tsvdcli.formats.storage.skeleton import file_pieces
-from tsvdcli.meaning.reasons import NOT_NUMBERS, ONLY_CHOSEN, reason_to_keep, reason_warnings
-from tsvdcli.meaning.variable import KeptArray, Variable
-from tsvdcli.selection import Selection
 
 _NESTED = "inside a struct or cell"
 _COMPLEX_INTEGERS = "complex integers"

@@ -14,7 +14,7 @@ from typing import Any, BinaryIO, cast
 
 import numpy as np
 
-from tsvdcli.errors import OutputError, require
+from tsvdcli.core.errors import OutputError, require
 from tsvdcli.formats.mat.elements import (
     CLASSES,
     COMPLEX,

@@ -10,10 +10,10 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from tsvdcli.arrays import DType
-from tsvdcli.errors import InputError
+from tsvdcli.analysis.exact_arrays import coordinate_paths
+from tsvdcli.core.arrays import DType
+from tsvdcli.core.errors import InputError
 from tsvdcli.formats.storage.placement import Placement, check_length
-from tsvdcli.meaning.exact_arrays import coordinate_paths
 
 _MAGIC_LENGTH = _WORD = 4
 _DIMENSIONS, _VARIABLES, _ATTRIBUTES = 10, 11, 12

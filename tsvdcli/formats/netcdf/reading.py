@@ -7,13 +7,13 @@ from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
+from tsvdcli.analysis import conventions
+from tsvdcli.analysis.declaration import Declaration
+from tsvdcli.analysis.reasons import NOT_CHOSEN, ONLY_CHOSEN
+from tsvdcli.core.selection import Selection
 from tsvdcli.formats.netcdf.header import Entry, NetcdfHeader, read_header
 from tsvdcli.formats.protocol import Source, all_exact_warnings
 from tsvdcli.formats.storage import records, skeleton
-from tsvdcli.meaning import conventions
-from tsvdcli.meaning.declaration import Declaration
-from tsvdcli.meaning.reasons import NOT_CHOSEN, ONLY_CHOSEN
-from tsvdcli.selection import Selection
 
 _OVERLAP = "the variables overlap in the file"
 

@@ -6,8 +6,8 @@ from functools import partial
 from pathlib import Path
 from typing import BinaryIO
 
-from tsvdcli.arrays import pieces
-from tsvdcli.errors import require
+from tsvdcli.core.arrays import pieces
+from tsvdcli.core.errors import require
 from tsvdcli.formats.members import Member
 from tsvdcli.formats.netcdf.header import Entry, NetcdfHeader, read_header
 from tsvdcli.formats.protocol import Contents, StoredArray

@@ -11,16 +11,16 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from tsvdcli.arrays import DType, Shape
-from tsvdcli.errors import InputError
+from tsvdcli.analysis.reasons import ONLY_CHOSEN, reason_to_keep, reason_warnings
+from tsvdcli.core.arrays import DType, Shape
+from tsvdcli.core.errors import InputError
+from tsvdcli.core.selection import Selection
+from tsvdcli.core.variable import KeptArray, Variable
 from tsvdcli.formats import npy
 from tsvdcli.formats.protocol import Source, all_exact_warnings
 from tsvdcli.formats.storage.placement import RawReader
 from tsvdcli.formats.storage.skeleton import file_pieces
 from tsvdcli.formats.storage.stretch import RAW_DEFLATE, StreamedReader, Stretch
-from tsvdcli.meaning.reasons import ONLY_CHOSEN, reason_to_keep, reason_warnings
-from tsvdcli.meaning.variable import KeptArray, Variable
-from tsvdcli.selection import Selection
 
 _PIECE = 1 << 22
 _METHODS = {zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED, zipfile.ZIP_BZIP2, zipfile.ZIP_LZMA}

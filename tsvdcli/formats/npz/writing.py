@@ -8,12 +8,12 @@ import zipfile
 from pathlib import Path
 from typing import IO, Any, BinaryIO, cast
 
-from tsvdcli.errors import require
+from tsvdcli.core.errors import require
+from tsvdcli.core.threads import ignoring_warnings
 from tsvdcli.formats import npy
 from tsvdcli.formats.protocol import Contents, StoredArray
 from tsvdcli.formats.storage.placement import write_values
 from tsvdcli.formats.storage.skeleton import PieceReader
-from tsvdcli.threads import ignoring_warnings
 
 _PIECE = 1 << 22
 

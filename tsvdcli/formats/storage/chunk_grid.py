@@ -9,8 +9,8 @@ from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from tsvdcli.arrays import Array, Region, Shape, part_of
-from tsvdcli.errors import InputError
+from tsvdcli.core.arrays import Array, Region, Shape, part_of
+from tsvdcli.core.errors import InputError
 from tsvdcli.formats.storage.placement import relative_to
 
 Runs = list[int]

@@ -10,7 +10,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from tsvdcli.scratch import Scratch
+from tsvdcli.core.scratch import Scratch
 
 _MAGIC = b"\x1f\x8b"
 _PIECE = 1 << 20

@@ -10,8 +10,8 @@ from typing import BinaryIO
 
 import numpy as np
 
-from tsvdcli.arrays import Array, DType, Region, Shape, region_shape
-from tsvdcli.errors import InputError
+from tsvdcli.core.arrays import Array, DType, Region, Shape, region_shape
+from tsvdcli.core.errors import InputError
 from tsvdcli.formats.protocol import StoredArray
 
 

@@ -13,8 +13,8 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from tsvdcli.arrays import Region, pieces, region_shape
-from tsvdcli.errors import require
+from tsvdcli.core.arrays import Region, pieces, region_shape
+from tsvdcli.core.errors import require
 from tsvdcli.formats.protocol import Attachment
 from tsvdcli.formats.storage.placement import Placement
 from tsvdcli.formats.storage.skeleton import PieceReader, alternating_lengths

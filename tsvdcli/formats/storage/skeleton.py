@@ -9,8 +9,8 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
-from tsvdcli.arrays import DType, Shape, pieces, region_shape, spans
-from tsvdcli.errors import require
+from tsvdcli.core.arrays import DType, Shape, pieces, region_shape, spans
+from tsvdcli.core.errors import require
 from tsvdcli.formats.protocol import ArrayBytes, Attachment, Contents
 
 _PIECE, LEAST_ARRAY = 1 << 20, 512

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from tsvdcli.arrays import Array, DType, Region, Shape, pieces, region_shape
+from tsvdcli.core.arrays import Array, DType, Region, Shape, pieces, region_shape
 from tsvdcli.formats.storage.placement import relative_to
 from tsvdcli.formats.storage.skeleton import file_pieces
 

@@ -10,10 +10,10 @@ from dataclasses import dataclass, field
 from pathlib import Path, PurePosixPath
 from typing import Any
 
-from tsvdcli.errors import InputError, require
+from tsvdcli.core.errors import InputError, require
+from tsvdcli.core.selection import Selection
 from tsvdcli.formats.protocol import Attachment
 from tsvdcli.formats.storage.skeleton import PieceReader, file_pieces
-from tsvdcli.selection import Selection
 
 _NUMBER = re.compile(r"([0-9]+)")
 

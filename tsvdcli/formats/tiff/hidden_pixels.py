@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import tifffile
 
-from tsvdcli.arrays import Array, Region, Shape, region_shape
+from tsvdcli.core.arrays import Array, Region, Shape, region_shape
 from tsvdcli.formats.tiff.pages import Page
 from tsvdcli.formats.tiff.rewriting import PLAIN_TAGS, page_at
 from tsvdcli.formats.tiff.stacks import Stack

@@ -6,9 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from tsvdcli.analysis.labels import central_region, looks_like_labels
+from tsvdcli.core.variable import Variable
 from tsvdcli.formats.tiff.stacks import Stack
-from tsvdcli.meaning.labels import central_region, looks_like_labels
-from tsvdcli.meaning.variable import Variable
 
 _MOST_INSPECTED = 1 << 22
 _MOST_INDICES = 256

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from tsvdcli.arrays import Shape
-from tsvdcli.meaning.reasons import PALETTE
-from tsvdcli.meaning.variable import fill_values
+from tsvdcli.analysis.reasons import PALETTE
+from tsvdcli.core.arrays import Shape
+from tsvdcli.core.variable import fill_values
 
 _WHITE_IS_ZERO, _BLACK_IS_ZERO, _RGB, _PALETTE, _CMYK = 0, 1, 2, 3, 5
 _PREMULTIPLIED, _ALPHA = 1, 2

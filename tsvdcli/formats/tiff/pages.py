@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
-from tsvdcli.errors import InputError
+from tsvdcli.core.errors import InputError
 from tsvdcli.formats.tiff.meaning import PLAIN_COLOURS, Meaning, meaning_of
 from tsvdcli.formats.tiff.segments import (
     CODECS,

@@ -13,7 +13,9 @@ from typing import Any
 import numpy as np
 import tifffile
 
-from tsvdcli.errors import InputError
+from tsvdcli.analysis.reasons import PALETTE
+from tsvdcli.core.errors import InputError
+from tsvdcli.core.selection import Selection
 from tsvdcli.formats.protocol import Source
 from tsvdcli.formats.storage import skeleton
 from tsvdcli.formats.tiff.hidden_pixels import hidden_pixels
@@ -21,8 +23,6 @@ from tsvdcli.formats.tiff.masks import sparing_masks
 from tsvdcli.formats.tiff.pages import CUT_SHORT, Extent, read_pages
 from tsvdcli.formats.tiff.rewriting import cloud_mark
 from tsvdcli.formats.tiff.stacks import Stack, find_stacks
-from tsvdcli.meaning.reasons import PALETTE
-from tsvdcli.selection import Selection
 
 _SIGNS_OF_DAMAGE = ("page offset", "offset to page", "corrupted tag list", "missing data offset")
 _LINKING_TAGS = (330, 34665, 34853)

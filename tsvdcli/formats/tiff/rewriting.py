@@ -16,8 +16,8 @@ from typing import Any, BinaryIO
 import numpy as np
 import tifffile
 
-from tsvdcli.arrays import Region, spans, whole
-from tsvdcli.errors import require
+from tsvdcli.core.arrays import Region, spans, whole
+from tsvdcli.core.errors import require
 from tsvdcli.formats.protocol import StoredArray, slabs
 from tsvdcli.formats.storage.placement import write_values
 from tsvdcli.formats.tiff.pages import Extent, location_tags

@@ -8,7 +8,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from tsvdcli.arrays import Array, DType, Region, Shape, grid, region_shape, spans
+from tsvdcli.core.arrays import Array, DType, Region, Shape, grid, region_shape, spans
 
 UNCOMPRESSED, PACKBITS = 1, 32773
 CODECS = {

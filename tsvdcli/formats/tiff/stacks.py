@@ -11,12 +11,12 @@ from typing import Any
 
 import numpy as np
 
-from tsvdcli.arrays import Array, DType, Region, Shape, region_shape
+from tsvdcli.core.arrays import Array, DType, Region, Shape, region_shape
+from tsvdcli.core.variable import KeptArray, Variable
 from tsvdcli.formats.storage.placement import RawReader
 from tsvdcli.formats.tiff.meaning import Meaning
 from tsvdcli.formats.tiff.pages import Page, untangled
 from tsvdcli.formats.tiff.segments import Segments
-from tsvdcli.meaning.variable import KeptArray, Variable
 
 
 @dataclass(frozen=True)

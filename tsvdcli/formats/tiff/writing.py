@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import tifffile
 
-from tsvdcli.arrays import Array, Region, Shape
-from tsvdcli.errors import OutputError
+from tsvdcli.core.arrays import Array, Region, Shape
+from tsvdcli.core.errors import OutputError
 from tsvdcli.formats.members import Member
 from tsvdcli.formats.protocol import Contents, StoredArray
 from tsvdcli.formats.storage import skeleton

@@ -13,8 +13,11 @@ from pathlib import Path
 
 import numpy as np
 
-from tsvdcli.arrays import Array, DType, Region, Shape, region_shape
-from tsvdcli.errors import InputError, TsvdError
+from tsvdcli.core.arrays import Array, DType, Region, Shape, region_shape
+from tsvdcli.core.errors import InputError, TsvdError
+from tsvdcli.core.selection import Selection
+from tsvdcli.core.threads import thread_map
+from tsvdcli.core.variable import Variable
 from tsvdcli.formats.folder.choosing import chosen_tree
 from tsvdcli.formats.folder.record import Input, Record, Use
 from tsvdcli.formats.protocol import Source
@@ -32,9 +35,6 @@ from tsvdcli.formats.views.items import (
     as_listed,
     file_digest,
 )
-from tsvdcli.meaning.variable import Variable
-from tsvdcli.selection import Selection
-from tsvdcli.threads import thread_map
 
 _Reader = Callable[[Region], Array]
 _INSIDE = "\0"

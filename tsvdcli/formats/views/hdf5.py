@@ -13,8 +13,9 @@ import h5py
 import numpy as np
 from h5py import h5a, h5d, h5g, h5l, h5o, h5r, h5s, h5t
 
-from tsvdcli.arrays import Array, Region
-from tsvdcli.errors import InputError
+from tsvdcli.analysis.declaration import text_of
+from tsvdcli.core.arrays import Array, Region
+from tsvdcli.core.errors import InputError
 from tsvdcli.formats.hdf5 import storage
 from tsvdcli.formats.hdf5.catalogue import (
     BARE_DIMENSION,
@@ -38,7 +39,6 @@ from tsvdcli.formats.views.items import (
     file_digest,
     regions_to_read,
 )
-from tsvdcli.meaning.declaration import text_of
 
 # A part of a file numbers its dimensions anew, and may lack some fields of a struct.
 _BOOKKEEPING = (DIMENSION_ID, DIMENSION_IDS, "MATLAB_fields")

@@ -14,9 +14,9 @@ from typing import Any
 
 import numpy as np
 
-from tsvdcli.arrays import Array, DType, Region, Shape, grid, pieces, region_shape
+from tsvdcli.core.arrays import Array, DType, Region, Shape, grid, pieces, region_shape
+from tsvdcli.core.selection import Selection
 from tsvdcli.formats.protocol import Described, Structure
-from tsvdcli.selection import Selection
 
 PIECE = 1 << 24
 """How many bytes are read at a time."""

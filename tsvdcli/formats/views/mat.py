@@ -14,12 +14,12 @@ from typing import Any
 
 import numpy as np
 
-from tsvdcli.arrays import Array, Region
+from tsvdcli.core.arrays import Array, Region
+from tsvdcli.core.threads import ignoring_warnings
 from tsvdcli.formats.mat.elements import HEADER, SUBSYSTEM, Element, Matrix, byte_order
 from tsvdcli.formats.mat.walking import survey
 from tsvdcli.formats.storage.skeleton import file_pieces
 from tsvdcli.formats.views.items import PIECE, Item, Request, View, Viewed, array_item, digest
-from tsvdcli.threads import ignoring_warnings
 
 _MOST_LOADED = 2 * PIECE
 _LOADS_OF_A_VARIABLE = 8

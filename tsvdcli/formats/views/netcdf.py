@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from tsvdcli.arrays import Array, Region
+from tsvdcli.core.arrays import Array, Region
 from tsvdcli.formats.netcdf.header import read_header
 from tsvdcli.formats.views.items import (
     Item,

@@ -12,8 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from tsvdcli.arrays import Array, Region, Shape, part_of, region_shape, whole
-from tsvdcli.errors import InputError
+from tsvdcli.core.arrays import Array, Region, Shape, part_of, region_shape, whole
+from tsvdcli.core.errors import InputError
+from tsvdcli.core.selection import Selection
 from tsvdcli.formats.one_array import NAME
 from tsvdcli.formats.protocol import Described
 from tsvdcli.formats.storage.skeleton import file_pieces
@@ -28,7 +29,6 @@ from tsvdcli.formats.views.items import (
     file_digest,
     mapped,
 )
-from tsvdcli.selection import Selection
 
 _LOCATION_TAGS = (273, 279, 324, 325)
 """The offsets and lengths of strips and of tiles, which change with the pixels."""

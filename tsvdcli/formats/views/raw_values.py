@@ -13,7 +13,8 @@ from typing import IO, Any
 
 import numpy as np
 
-from tsvdcli.arrays import Array, DType, Region, Shape, part_of
+from tsvdcli.core.arrays import Array, DType, Region, Shape, part_of
+from tsvdcli.core.scratch import Scratch
 from tsvdcli.formats import envi, nifti, pairs
 from tsvdcli.formats.npy import LONGEST_HEADER, read_header
 from tsvdcli.formats.one_array import NAME, Declared
@@ -31,7 +32,6 @@ from tsvdcli.formats.views.items import (
     mapped,
     skeleton_digest,
 )
-from tsvdcli.scratch import Scratch
 
 _AROUND = "the bytes around the values"
 

@@ -13,7 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from tsvdcli.arrays import Array, Region
+from tsvdcli.analysis.exact_arrays import enclosing_groups
+from tsvdcli.core.arrays import Array, Region
 from tsvdcli.formats.storage.chunk_grid import is_mostly_unwritten
 from tsvdcli.formats.views.items import (
     BYTES,
@@ -28,7 +29,6 @@ from tsvdcli.formats.views.items import (
 )
 from tsvdcli.formats.zarr_store.metadata import METADATA, Node
 from tsvdcli.formats.zarr_store.reading import ROOT_ARRAY, is_part_of_store
-from tsvdcli.meaning.exact_arrays import enclosing_groups
 
 
 def _paths(root: Path, folder: str = "") -> Iterator[tuple[str, str | None]]:

@@ -14,10 +14,10 @@ from typing import Any
 
 import numpy as np
 
-from tsvdcli.arrays import Shape
-from tsvdcli.errors import MissingExtraError
+from tsvdcli.core.arrays import Shape
+from tsvdcli.core.errors import MissingExtraError
+from tsvdcli.core.threads import ignoring_warnings
 from tsvdcli.formats.storage.chunk_grid import chunk_counts
-from tsvdcli.threads import ignoring_warnings
 
 METADATA = ("zarr.json", ".zarray", ".zgroup", ".zattrs", ".zmetadata")
 _USUAL_CODECS = {

@@ -12,7 +12,13 @@ from typing import Any
 
 import numpy as np
 
-from tsvdcli.arrays import Array, Region, Shape
+from tsvdcli.analysis.conventions import Meaning, interpret
+from tsvdcli.analysis.declaration import Declaration
+from tsvdcli.analysis.exact_arrays import enclosing_groups
+from tsvdcli.analysis.reasons import FEW_AXES, ONLY_CHOSEN, RULED, reason_warnings
+from tsvdcli.core.arrays import Array, Region, Shape
+from tsvdcli.core.selection import Selection
+from tsvdcli.core.variable import KeptArray
 from tsvdcli.formats.protocol import Source, all_exact_warnings
 from tsvdcli.formats.storage.chunk_grid import (
     MOSTLY_UNWRITTEN,
@@ -24,12 +30,6 @@ from tsvdcli.formats.storage.chunk_grid import (
 )
 from tsvdcli.formats.storage.tree import Tree
 from tsvdcli.formats.zarr_store.metadata import METADATA, Node
-from tsvdcli.meaning.conventions import Meaning, interpret
-from tsvdcli.meaning.declaration import Declaration
-from tsvdcli.meaning.exact_arrays import enclosing_groups
-from tsvdcli.meaning.reasons import FEW_AXES, ONLY_CHOSEN, RULED, reason_warnings
-from tsvdcli.meaning.variable import KeptArray
-from tsvdcli.selection import Selection
 
 ROOT_ARRAY = "data"
 

@@ -14,15 +14,15 @@ from typing import Any
 
 import numpy as np
 
-from tsvdcli.arrays import Array, Region
-from tsvdcli.errors import require
+from tsvdcli.core.arrays import Array, Region
+from tsvdcli.core.errors import require
+from tsvdcli.core.selection import Selection
 from tsvdcli.formats.members import Member
 from tsvdcli.formats.protocol import Contents, StoredArray
 from tsvdcli.formats.storage.chunk_grid import Runs, written_parts
 from tsvdcli.formats.storage.tree import restore_files, restore_links
 from tsvdcli.formats.zarr_store.metadata import Node, import_zarr, load_json
 from tsvdcli.formats.zarr_store.reading import ROOT_ARRAY, load_nodes, read_values
-from tsvdcli.selection import Selection
 
 
 def _store(target: Any, blocks: Iterable[tuple[Region, Array]], **settings: bool) -> None:

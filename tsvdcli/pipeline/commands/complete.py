@@ -8,8 +8,9 @@ from dataclasses import replace
 import numpy as np
 
 from tsvdcli.algebra.decompose import Progress
-from tsvdcli.arrays import whole
-from tsvdcli.bounds import UNSCALED
+from tsvdcli.core.arrays import whole
+from tsvdcli.core.bounds import UNSCALED
+from tsvdcli.core.threads import using_threads
 from tsvdcli.formats.one_array import scaling_attributes
 from tsvdcli.formats.protocol import Contents
 from tsvdcli.formats.registry import open_source
@@ -20,7 +21,6 @@ from tsvdcli.pipeline.files import check_output, readable
 from tsvdcli.pipeline.job import Job, Outcome, announce
 from tsvdcli.pipeline.review.figures import Figures, frame_before_and_after
 from tsvdcli.pipeline.source_array import SourceArray
-from tsvdcli.threads import using_threads
 
 _ONLY_VALUES = "only array values were written; an output in the input's format keeps all the rest"
 

@@ -10,12 +10,13 @@ from pathlib import Path
 from tsvdcli.algebra.decompose import Progress
 from tsvdcli.archive.factor_file import PLAIN_SUFFIXES
 from tsvdcli.archive.opening import open_archive
-from tsvdcli.errors import TsvdError
+from tsvdcli.core.errors import TsvdError
+from tsvdcli.core.options import Options
+from tsvdcli.core.selection import Selection
 from tsvdcli.formats.protocol import Source
 from tsvdcli.formats.registry import open_source
 from tsvdcli.formats.sidecars import sidecar_warnings
 from tsvdcli.formats.table import FORMATS
-from tsvdcli.options import Options
 from tsvdcli.pipeline.files import STREAM, check_output, is_special, readable, writable
 from tsvdcli.pipeline.intake.rules import rules_in_batch
 from tsvdcli.pipeline.job import Job, Outcome, announce
@@ -25,7 +26,6 @@ from tsvdcli.pipeline.review.report import archive_report
 from tsvdcli.pipeline.runners import open_runner
 from tsvdcli.pipeline.storing.packed_archive import pack_source
 from tsvdcli.pipeline.storing.plain_factors import factor_source
-from tsvdcli.selection import Selection
 
 
 def _size_warnings(report: dict[str, int], is_plain: bool, is_lossy: bool) -> list[str]:

@@ -12,8 +12,8 @@ from tsvdcli.algebra.decompose import Progress
 from tsvdcli.archive.container import Archive
 from tsvdcli.archive.manifest import Manifest
 from tsvdcli.archive.opening import open_archive
-from tsvdcli.bounds import UNSCALED
-from tsvdcli.errors import OptionError, OutputError, TsvdError, listing, require, unexpected
+from tsvdcli.core.bounds import UNSCALED
+from tsvdcli.core.errors import OptionError, OutputError, TsvdError, listing, require, unexpected
 from tsvdcli.formats.protocol import Attachment, Contents
 from tsvdcli.formats.table import FORMATS, Part
 from tsvdcli.pipeline.commands.destination import Destination, destination_of

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from tsvdcli.archive.manifest import Manifest
-from tsvdcli.errors import OptionError
+from tsvdcli.core.errors import OptionError
 from tsvdcli.formats.pairs import HEADER_SUFFIX, is_header
 from tsvdcli.formats.table import BY_SUFFIX, FORMATS, PLAIN_ARRAY, Format
 from tsvdcli.pipeline.files import STREAM, is_special

@@ -21,19 +21,19 @@ from tsvdcli.archive.factor_file import (
 from tsvdcli.archive.opening import open_archive
 from tsvdcli.archive.packed import PackedArchive
 from tsvdcli.archive.stored_factors import NO_FACTORS, StoredFactors
-from tsvdcli.arrays import Array, is_numeric
-from tsvdcli.errors import InputError, OptionError
+from tsvdcli.core.arrays import Array, is_numeric
+from tsvdcli.core.errors import InputError, OptionError
+from tsvdcli.core.options import Target
+from tsvdcli.core.selection import Selection
+from tsvdcli.core.threads import using_threads
+from tsvdcli.core.variable import Variable
 from tsvdcli.formats.protocol import Source
-from tsvdcli.meaning.variable import Variable
-from tsvdcli.options import Target
 from tsvdcli.pipeline.files import check_output, readable, writable
 from tsvdcli.pipeline.inventory import open_windows
 from tsvdcli.pipeline.job import Job, Outcome
 from tsvdcli.pipeline.review.report import Report, archive_report
 from tsvdcli.pipeline.storing.plain_factors import Setting, factor_source
 from tsvdcli.pipeline.tiles import room_for_data
-from tsvdcli.selection import Selection
-from tsvdcli.threads import using_threads
 
 _EXPORT_TOLERANCE = 1e-6
 _COPIES_HELD = 3

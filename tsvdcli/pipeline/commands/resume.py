@@ -14,7 +14,8 @@ from tsvdcli.algebra.decompose import Progress
 from tsvdcli.archive.entry import target_fields
 from tsvdcli.archive.manifest import Manifest
 from tsvdcli.archive.opening import open_archive
-from tsvdcli.errors import ArchiveError, TargetError
+from tsvdcli.core.errors import ArchiveError, TargetError
+from tsvdcli.core.selection import Selection
 from tsvdcli.formats.protocol import Source
 from tsvdcli.formats.registry import open_source
 from tsvdcli.pipeline.commands.verify import describe_file, verify_file
@@ -22,7 +23,6 @@ from tsvdcli.pipeline.files import is_special, peek
 from tsvdcli.pipeline.intake.assignments import assign
 from tsvdcli.pipeline.job import Job, Outcome
 from tsvdcli.pipeline.storing.entries import manifest_for
-from tsvdcli.selection import Selection
 
 _REDO = "remove it, or run this input again with --force and without --skip-existing"
 _ONLY_STEER_THE_SEARCH = ("effort", "block_size", "power_iters", "oversample", "seed")

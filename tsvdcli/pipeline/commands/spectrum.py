@@ -14,18 +14,19 @@ from tsvdcli.algebra.factors import parameter_ratio
 from tsvdcli.algebra.spectrum import error_curve, tube_energies
 from tsvdcli.archive.entry import ArrayEntry
 from tsvdcli.archive.packed import BYTES_PER_ENTRY
-from tsvdcli.arrays import Array, Region, whole
-from tsvdcli.errors import InputError
+from tsvdcli.core.arrays import Array, Region, whole
+from tsvdcli.core.census import Census
+from tsvdcli.core.errors import InputError
+from tsvdcli.core.layout import Layout, requested_layout
+from tsvdcli.core.measures import Statistics, find_gaps
+from tsvdcli.core.options import Options
+from tsvdcli.core.threads import using_threads
+from tsvdcli.core.variable import Variable
+from tsvdcli.encoder.gaps import without_gaps
+from tsvdcli.encoder.goal import Goal
+from tsvdcli.encoder.tile import choose_layout, encode_tile
 from tsvdcli.formats.reading import read_region
 from tsvdcli.formats.registry import open_source
-from tsvdcli.layout import Layout, requested_layout
-from tsvdcli.meaning.census import Census
-from tsvdcli.meaning.variable import Variable
-from tsvdcli.measures import Statistics, find_gaps
-from tsvdcli.options import Options
-from tsvdcli.packing.gaps import without_gaps
-from tsvdcli.packing.goal import Goal
-from tsvdcli.packing.tile import choose_layout, encode_tile
 from tsvdcli.pipeline.files import readable
 from tsvdcli.pipeline.intake.assignments import Assignment, assign
 from tsvdcli.pipeline.intake.findings import Findings, examine, held_in_memory
@@ -34,7 +35,6 @@ from tsvdcli.pipeline.review.report import Report
 from tsvdcli.pipeline.storing.packed_archive import USUAL_OVERHEAD
 from tsvdcli.pipeline.tiles import tile_layout, tile_shape
 from tsvdcli.pipeline.whole_tensor import WholeTensor, within_memory
-from tsvdcli.threads import using_threads
 
 TOLERANCES = (0.2, 0.1, 0.05, 0.03, 0.02, 0.01, 0.005, 0.002, 0.001, 0.0005, 0.0002, 0.0001)
 _MOST_TILES = 3

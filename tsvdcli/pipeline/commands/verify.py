@@ -15,13 +15,16 @@ from tsvdcli.archive.entry import ArrayEntry
 from tsvdcli.archive.manifest import Manifest
 from tsvdcli.archive.opening import open_archive
 from tsvdcli.archive.window import Window
-from tsvdcli.errors import InputError, OutputError, TargetError
+from tsvdcli.core.errors import InputError, OutputError, TargetError
+from tsvdcli.core.scratch import Scratch
+from tsvdcli.core.selection import Selection
+from tsvdcli.core.threads import using_threads
+from tsvdcli.core.variable import Variable
 from tsvdcli.formats.protocol import Contents, Source
 from tsvdcli.formats.reading import reading_input
 from tsvdcli.formats.registry import open_source
 from tsvdcli.formats.table import FORMATS
 from tsvdcli.formats.views.items import OpenFiles, Request, Viewed, as_listed
-from tsvdcli.meaning.variable import Variable
 from tsvdcli.pipeline.commands.decompress import restoring
 from tsvdcli.pipeline.files import readable
 from tsvdcli.pipeline.inventory import Inventory, open_windows
@@ -30,9 +33,6 @@ from tsvdcli.pipeline.review.figures import draw_figures
 from tsvdcli.pipeline.review.proof import Comparison, compare, original_request, write_whole
 from tsvdcli.pipeline.review.remeasuring import measure_anew
 from tsvdcli.pipeline.review.report import archive_report
-from tsvdcli.scratch import Scratch
-from tsvdcli.selection import Selection
-from tsvdcli.threads import using_threads
 
 _FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 _NO_ROOM = (

@@ -6,20 +6,20 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from tsvdcli.arrays import Shape, is_numeric
-from tsvdcli.bounds import UNSCALED, Bound
-from tsvdcli.errors import InputError, listing
+from tsvdcli.analysis.exact_arrays import reason_by_name
+from tsvdcli.analysis.reasons import RULED
+from tsvdcli.analysis.tables import is_mixed_table
+from tsvdcli.core.arrays import Shape, is_numeric
+from tsvdcli.core.bounds import UNSCALED, Bound
+from tsvdcli.core.census import CensusPlan, short_axes
+from tsvdcli.core.errors import InputError, listing
+from tsvdcli.core.layout import requested_layout
+from tsvdcli.core.options import Options, Rule, resolve_sizes
+from tsvdcli.core.selection import Selection
+from tsvdcli.core.variable import MOST_FILLS, KeptArray, Variable, fill_values
 from tsvdcli.formats.protocol import Source
 from tsvdcli.formats.reading import reading_input
-from tsvdcli.layout import requested_layout
-from tsvdcli.meaning.census import CensusPlan, short_axes
-from tsvdcli.meaning.exact_arrays import reason_by_name
-from tsvdcli.meaning.reasons import RULED
-from tsvdcli.meaning.tables import is_mixed_table
-from tsvdcli.meaning.variable import MOST_FILLS, KeptArray, Variable, fill_values
-from tsvdcli.options import Options, Rule, resolve_sizes
 from tsvdcli.pipeline.intake.rules import matches_any, rules_of, unruled_warnings
-from tsvdcli.selection import Selection
 
 _LEAST_BYTES = 1024
 """A smaller array would save less than its share of an archive's overhead."""

@@ -9,17 +9,17 @@ from functools import partial
 
 import numpy as np
 
-from tsvdcli.arrays import Array, Indices, Region, mask_of, part_of, region_shape, union
-from tsvdcli.bounds import precision_of
+from tsvdcli.analysis.gaps import Tally, sample_of, with_found_gaps
+from tsvdcli.analysis.labels import has_few_values, looks_like_flags, looks_like_labels
+from tsvdcli.core.arrays import Array, Indices, Region, mask_of, part_of, region_shape, union
+from tsvdcli.core.bounds import precision_of
+from tsvdcli.core.census import SHORT_AXIS, Census, TileCensus
+from tsvdcli.core.holes import values_in_holes
+from tsvdcli.core.limits import Limits
+from tsvdcli.core.measures import gaps_at
+from tsvdcli.encoder.efforts import EFFORTS
+from tsvdcli.encoder.survey import Survey, survey_tile
 from tsvdcli.formats.reading import read_region
-from tsvdcli.holes import values_in_holes
-from tsvdcli.limits import Limits
-from tsvdcli.meaning.census import SHORT_AXIS, Census, TileCensus
-from tsvdcli.meaning.gaps import Tally, sample_of, with_found_gaps
-from tsvdcli.meaning.labels import has_few_values, looks_like_flags, looks_like_labels
-from tsvdcli.measures import gaps_at
-from tsvdcli.packing.efforts import EFFORTS
-from tsvdcli.packing.survey import Survey, survey_tile
 from tsvdcli.pipeline.intake.assignments import Assignment
 from tsvdcli.pipeline.runners import Runner, run_here
 from tsvdcli.pipeline.storing.hole_frames import with_stand_ins

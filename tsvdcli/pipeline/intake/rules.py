@@ -7,11 +7,11 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from tsvdcli.errors import InputError, listing
+from tsvdcli.core.errors import InputError, listing
+from tsvdcli.core.options import Rule
+from tsvdcli.core.patterns import matches, matches_file
+from tsvdcli.core.variable import KeptArray, Variable
 from tsvdcli.formats.protocol import Source
-from tsvdcli.meaning.variable import KeptArray, Variable
-from tsvdcli.options import Rule
-from tsvdcli.patterns import matches, matches_file
 
 
 def matches_any(rule: Rule, names: Iterable[str]) -> bool:

@@ -12,11 +12,11 @@ import numpy as np
 from tsvdcli.algebra.spectrum import error_by_rank
 from tsvdcli.archive.container import Archive
 from tsvdcli.archive.window import Window
-from tsvdcli.arrays import Array, Region, Shape, is_numeric, pieces, union
+from tsvdcli.core.arrays import Array, Region, Shape, is_numeric, pieces, union
+from tsvdcli.core.measures import Fills, Statistics, distance, find_gaps
+from tsvdcli.core.variable import Variable
+from tsvdcli.encoder.gaps import without_gaps
 from tsvdcli.formats.reading import read_region
-from tsvdcli.meaning.variable import Variable
-from tsvdcli.measures import Fills, Statistics, distance, find_gaps
-from tsvdcli.packing.gaps import without_gaps
 from tsvdcli.pipeline.inventory import open_windows
 from tsvdcli.pipeline.job import announce
 

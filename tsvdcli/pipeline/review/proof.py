@@ -11,14 +11,14 @@ import numpy as np
 
 from tsvdcli.archive.entry import ArrayEntry
 from tsvdcli.archive.manifest import Manifest
-from tsvdcli.arrays import Array, Region
-from tsvdcli.errors import InputError, TargetError, listing
+from tsvdcli.core.arrays import Array, Region
+from tsvdcli.core.errors import InputError, TargetError, listing
+from tsvdcli.core.measures import same_bits
+from tsvdcli.core.selection import Selection
 from tsvdcli.formats.protocol import Contents
 from tsvdcli.formats.reading import reading_input
 from tsvdcli.formats.table import FORMATS, Part
 from tsvdcli.formats.views.items import Item, OpenFiles, Request, View, Viewed, as_listed
-from tsvdcli.measures import same_bits
-from tsvdcli.selection import Selection
 
 
 @contextmanager

@@ -15,7 +15,7 @@ from functools import partial
 from pathlib import Path
 
 from tsvdcli.archive.container import Archive
-from tsvdcli.errors import InputError, summary_of
+from tsvdcli.core.errors import InputError, summary_of
 from tsvdcli.formats.protocol import Attachment, Contents, Source
 from tsvdcli.formats.views.items import VALUES, OpenFiles
 from tsvdcli.pipeline.review.proof import Comparison, compare, original_request, shown, write_whole

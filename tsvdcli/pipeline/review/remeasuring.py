@@ -10,14 +10,14 @@ from typing import Protocol
 import numpy as np
 
 from tsvdcli.archive.entry import ArrayEntry
-from tsvdcli.arrays import Array, Region, is_numeric, mask_of, union
-from tsvdcli.bounds import precision_of
+from tsvdcli.core.arrays import Array, Region, is_numeric, mask_of, union
+from tsvdcli.core.bounds import precision_of
+from tsvdcli.core.census import Census, TileCensus
+from tsvdcli.core.holes import values_in_holes
+from tsvdcli.core.limits import Limits, has_new_gaps
+from tsvdcli.core.measures import Errors
+from tsvdcli.core.variable import Variable
 from tsvdcli.formats.reading import read_region
-from tsvdcli.holes import values_in_holes
-from tsvdcli.limits import Limits, has_new_gaps
-from tsvdcli.meaning.census import Census, TileCensus
-from tsvdcli.meaning.variable import Variable
-from tsvdcli.measures import Errors
 from tsvdcli.pipeline.intake.assignments import census_plan
 from tsvdcli.pipeline.storing.entries import measured_entry, over_all_values
 

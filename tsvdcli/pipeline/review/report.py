@@ -8,10 +8,10 @@ from typing import Any
 from tsvdcli.algebra.factors import parameter_ratio
 from tsvdcli.archive.container import Archive, reading_archive
 from tsvdcli.archive.entry import ArrayEntry, IndexRecord
-from tsvdcli.bounds import UNSCALED
+from tsvdcli.core.bounds import UNSCALED
+from tsvdcli.core.options import Target
+from tsvdcli.core.variable import EVERYTHING
 from tsvdcli.formats.table import FORMATS
-from tsvdcli.meaning.variable import EVERYTHING
-from tsvdcli.options import Target
 from tsvdcli.pipeline.storing.cautions import on_records
 
 Report = dict[str, Any]

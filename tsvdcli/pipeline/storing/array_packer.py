@@ -7,10 +7,10 @@ from dataclasses import replace
 
 from tsvdcli.algebra.decompose import Progress, ignore_progress
 from tsvdcli.archive.entry import ArrayEntry
-from tsvdcli.arrays import Shape, whole
 from tsvdcli.bitstream.tile import Coding, coding_of, main_part
-from tsvdcli.errors import TargetError
-from tsvdcli.packing.planning.plan import Plan
+from tsvdcli.core.arrays import Shape, whole
+from tsvdcli.core.errors import TargetError
+from tsvdcli.encoder.planning.plan import Plan
 from tsvdcli.pipeline.intake.assignments import Assignment
 from tsvdcli.pipeline.intake.findings import Findings, examine, held_in_memory
 from tsvdcli.pipeline.runners import Runner, run_here

@@ -6,11 +6,11 @@ import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 
+from tsvdcli.analysis.losses import LOST_SHARE, worst_loss
 from tsvdcli.archive.entry import ArrayEntry
-from tsvdcli.bounds import precision_of
-from tsvdcli.errors import listing
-from tsvdcli.layout import requested_layout
-from tsvdcli.meaning.losses import LOST_SHARE, worst_loss
+from tsvdcli.core.bounds import precision_of
+from tsvdcli.core.errors import listing
+from tsvdcli.core.layout import requested_layout
 from tsvdcli.pipeline.intake.findings import Findings
 
 _FINE_SCALE = 0.8

@@ -11,18 +11,18 @@ import numpy as np
 
 from tsvdcli.archive.entry import ArrayEntry, IndexRecord
 from tsvdcli.archive.manifest import Manifest
-from tsvdcli.arrays import Shape
-from tsvdcli.bounds import UNSCALED, precision_of
-from tsvdcli.errors import TargetError
+from tsvdcli.core.arrays import Shape
+from tsvdcli.core.bounds import UNSCALED, precision_of
+from tsvdcli.core.census import Census
+from tsvdcli.core.errors import TargetError
+from tsvdcli.core.limits import Limits
+from tsvdcli.core.measures import Errors, IndexErrors, Statistics
+from tsvdcli.core.options import Method, Options
+from tsvdcli.core.selection import Selection
+from tsvdcli.core.variable import EVERYTHING
 from tsvdcli.formats.protocol import Source
-from tsvdcli.limits import Limits
-from tsvdcli.meaning.census import Census
-from tsvdcli.meaning.variable import EVERYTHING
-from tsvdcli.measures import Errors, IndexErrors, Statistics
-from tsvdcli.options import Method, Options
 from tsvdcli.pipeline.intake.assignments import Assignment
 from tsvdcli.pipeline.intake.findings import Findings
-from tsvdcli.selection import Selection
 
 _DIGITS = 8
 """Rounding to these stays inside the margin that the encoder leaves under a bound."""

@@ -24,20 +24,20 @@ from tsvdcli.algebra.factors import (
 )
 from tsvdcli.algebra.passes import decompose_in_passes
 from tsvdcli.archive.factor_file import PlainTile
-from tsvdcli.arrays import Array, DType, Region
 from tsvdcli.bitstream.scaling import Scaling
-from tsvdcli.errors import TargetError
+from tsvdcli.core.arrays import Array, DType, Region
+from tsvdcli.core.errors import TargetError
+from tsvdcli.core.layout import Layout
+from tsvdcli.core.measures import Errors, Statistics
+from tsvdcli.core.threads import ProcessLock
+from tsvdcli.encoder.field import fit_scaling
+from tsvdcli.encoder.gaps import encode_gaps
+from tsvdcli.encoder.goal import Goal
+from tsvdcli.encoder.measuring import measure
 from tsvdcli.formats.reading import read_region
-from tsvdcli.layout import Layout
-from tsvdcli.measures import Errors, Statistics
-from tsvdcli.packing.field import fit_scaling
-from tsvdcli.packing.gaps import encode_gaps
-from tsvdcli.packing.goal import Goal
-from tsvdcli.packing.measuring import measure
 from tsvdcli.pipeline.intake.findings import Findings
 from tsvdcli.pipeline.storing.entries import over_all_values
 from tsvdcli.pipeline.whole_tensor import WholeTensor, allowed_rmse
-from tsvdcli.threads import ProcessLock
 
 _MOST_TRIES = 16
 _SHELF_IN_MEMORY = 16 << 20

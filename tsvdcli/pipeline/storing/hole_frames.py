@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from tsvdcli.arrays import Array, Region, spread
-from tsvdcli.holes import hole_mask
-from tsvdcli.meaning.variable import Variable
+from tsvdcli.core.arrays import Array, Region, spread
+from tsvdcli.core.holes import hole_mask
+from tsvdcli.core.variable import Variable
 
 _NEIGHBOURS, _ROWS, _VALUES = 32, 64, 256
 """A stand-in mixes so many frames, by weights fitted to so many rows and values of a frame."""

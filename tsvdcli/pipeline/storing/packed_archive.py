@@ -11,9 +11,10 @@ from typing import IO
 from tsvdcli.algebra.decompose import Progress, ignore_progress
 from tsvdcli.archive.entry import ArrayEntry
 from tsvdcli.archive.packed import BYTES_PER_ENTRY, PackedWriter
-from tsvdcli.errors import TargetError
+from tsvdcli.core.errors import TargetError
+from tsvdcli.core.options import Options
+from tsvdcli.core.selection import Selection
 from tsvdcli.formats.protocol import Source
-from tsvdcli.options import Options
 from tsvdcli.pipeline.intake.assignments import assign
 from tsvdcli.pipeline.intake.findings import examine
 from tsvdcli.pipeline.job import announce
@@ -24,7 +25,6 @@ from tsvdcli.pipeline.storing.entries import Written, entry_for, manifest_for
 from tsvdcli.pipeline.storing.side_data import AttachmentEncoder
 from tsvdcli.pipeline.storing.small_arrays import is_small, pack_small_arrays
 from tsvdcli.pipeline.tiles import tile_shape
-from tsvdcli.selection import Selection
 
 USUAL_OVERHEAD = 300
 

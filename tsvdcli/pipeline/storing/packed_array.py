@@ -9,18 +9,18 @@ import numpy as np
 
 from tsvdcli.algebra.decompose import Progress, ignore_progress
 from tsvdcli.archive.entry import ArrayEntry
-from tsvdcli.arrays import Array, Indices, Region, indices_within, mask_of, union
+from tsvdcli.core.arrays import Array, Indices, Region, indices_within, mask_of, union
+from tsvdcli.core.holes import values_in_holes
+from tsvdcli.core.layout import Layout
+from tsvdcli.core.measures import Errors, Statistics
+from tsvdcli.encoder.checker import PackedTile
+from tsvdcli.encoder.goal import EXACT, Goal
+from tsvdcli.encoder.parts import pack_in_parts
+from tsvdcli.encoder.planning.plan import Plan
+from tsvdcli.encoder.relative import pack_relative
+from tsvdcli.encoder.survey import share_bytes, share_error
+from tsvdcli.encoder.tile import encode_tile, store_exactly
 from tsvdcli.formats.reading import read_region
-from tsvdcli.holes import values_in_holes
-from tsvdcli.layout import Layout
-from tsvdcli.measures import Errors, Statistics
-from tsvdcli.packing.checker import PackedTile
-from tsvdcli.packing.goal import EXACT, Goal
-from tsvdcli.packing.parts import pack_in_parts
-from tsvdcli.packing.planning.plan import Plan
-from tsvdcli.packing.relative import pack_relative
-from tsvdcli.packing.survey import share_bytes, share_error
-from tsvdcli.packing.tile import encode_tile, store_exactly
 from tsvdcli.pipeline.intake.assignments import Assignment
 from tsvdcli.pipeline.intake.findings import Findings
 from tsvdcli.pipeline.runners import Runner, run_here

@@ -11,16 +11,17 @@ from tsvdcli.algebra.decompose import Progress, ignore_progress
 from tsvdcli.archive.container import Deflater
 from tsvdcli.archive.entry import ArrayEntry
 from tsvdcli.archive.factor_file import MemberWriter, PlainWriter
-from tsvdcli.arrays import Array, Region, Shape, whole
-from tsvdcli.errors import OptionError, TargetError
+from tsvdcli.core.arrays import Array, Region, Shape, whole
+from tsvdcli.core.errors import OptionError, TargetError
+from tsvdcli.core.layout import Layout
+from tsvdcli.core.measures import Errors
+from tsvdcli.core.options import DEFAULT_TOLERANCE, Options
+from tsvdcli.core.selection import Selection
+from tsvdcli.core.variable import Variable
+from tsvdcli.encoder.goal import Goal
+from tsvdcli.encoder.tile import choose_layout, store_exactly
 from tsvdcli.formats.protocol import Source
 from tsvdcli.formats.reading import guarded, read_region
-from tsvdcli.layout import Layout
-from tsvdcli.meaning.variable import Variable
-from tsvdcli.measures import Errors
-from tsvdcli.options import DEFAULT_TOLERANCE, Options
-from tsvdcli.packing.goal import Goal
-from tsvdcli.packing.tile import choose_layout, store_exactly
 from tsvdcli.pipeline.intake.assignments import Assignment, assign
 from tsvdcli.pipeline.intake.findings import Findings, examine, held_in_memory
 from tsvdcli.pipeline.job import announce
@@ -37,7 +38,6 @@ from tsvdcli.pipeline.whole_tensor import (
     whole_rank,
     within_memory,
 )
-from tsvdcli.selection import Selection
 
 Setting = tuple[Layout, Array | None]
 """The layout and the tube transform that an archive gave an array. None is the FFT."""

@@ -13,14 +13,12 @@ import numpy as np
 
 from tsvdcli.archive.entry import MOST_AXES
 from tsvdcli.archive.side_data import MARK, MOST_PIECE_BYTES, TYPES, Kind
-from tsvdcli.arrays import Array, spans
 from tsvdcli.bitstream.strings import Compressor
 from tsvdcli.bitstream.wire import Writer
-from tsvdcli.errors import InputError
-from tsvdcli.formats.protocol import ArrayBytes, Attachment
-from tsvdcli.formats.reading import guarded
-from tsvdcli.packing.direct.exact import encode_modelled
-from tsvdcli.packing.direct.strings import (
+from tsvdcli.core.arrays import Array, spans
+from tsvdcli.core.errors import InputError
+from tsvdcli.encoder.direct.exact import encode_modelled
+from tsvdcli.encoder.direct.strings import (
     encode_string,
     estimate_string,
     landmarks,
@@ -28,7 +26,9 @@ from tsvdcli.packing.direct.strings import (
     new_share,
     zstd_string,
 )
-from tsvdcli.packing.efforts import EFFORTS
+from tsvdcli.encoder.efforts import EFFORTS
+from tsvdcli.formats.protocol import ArrayBytes, Attachment
+from tsvdcli.formats.reading import guarded
 
 _PIECE = 1 << 20
 _SECTION_BYTES = 1 << 25

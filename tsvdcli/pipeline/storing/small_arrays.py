@@ -11,11 +11,11 @@ from contextlib import closing
 from typing import NamedTuple
 
 from tsvdcli.archive.entry import ArrayEntry
-from tsvdcli.errors import TsvdError
+from tsvdcli.core.errors import TsvdError
+from tsvdcli.core.threads import thread_count, using_threads
 from tsvdcli.pipeline.intake.assignments import Assignment
 from tsvdcli.pipeline.processes import process_map
 from tsvdcli.pipeline.storing.array_packer import ArrayPacker, examined
-from tsvdcli.threads import thread_count, using_threads
 
 _SMALL_BYTES, _GROUP_BYTES = 1 << 17, 1 << 20
 _ARRAYS_WORTH_A_PROCESS, _PROCESS_BYTES = 200, 150 << 20

@@ -1,0 +1,41 @@
+"""Temporary folders that last as long as an object needs them."""
+
+from __future__ import annotations
+
+import os
+import shutil
+import tempfile
+import weakref
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from tsvdcli.core.errors import OutputError
+
+
+def _remove(folder: Path, process: int) -> None:
+    if os.getpid() == process:  # a forked child must leave it to its parent
+        shutil.rmtree(folder, ignore_errors=True)
+
+
+class Scratch:
+    """A folder that goes on `remove()`, or else with this object or this process."""
+
+    def __init__(self) -> None:
+        with self.writing():
+            self.folder = Path(tempfile.mkdtemp(prefix="tsvd-"))
+        self.remove = weakref.finalize(self, _remove, self.folder, os.getpid())
+
+    @staticmethod
+    @contextmanager
+    def writing() -> Iterator[None]:
+        """Blame the disk's trouble on the temporary folder."""
+        try:
+            yield
+        except OSError as error:
+            if not error.errno:
+                raise
+            raise OutputError(
+                f"cannot unpack it in the temporary folder: {os.strerror(error.errno)}; "
+                "set TMPDIR to a folder with room"
+            ) from error

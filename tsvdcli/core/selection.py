@@ -1,0 +1,80 @@
+"""The part of an input that the user has chosen."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from tsvdcli.core.errors import InputError, listing
+from tsvdcli.core.patterns import matches
+
+
+@dataclass(frozen=True)
+class Selection:
+    """The part of a file or folder to work on, and how to read raw binary.
+
+    `rules` has each rule's pattern, and whether it makes what matches lossy or exact. `listed`
+    has the lines of --files-from. Under `stack`, files of one array each are frames of a tensor.
+    Under `matrices`, data variables of two axes are compressed too.
+    """
+
+    dataset: Sequence[str] = ()
+    include: Sequence[str] = ()
+    exclude: Sequence[str] = ()
+    shape: Sequence[int] | None = None
+    dtype: str | None = None
+    rules: Sequence[tuple[str, bool]] = ()
+    listed: Sequence[str] = ()
+    stack: bool = False
+    matrices: bool = False
+
+    @property
+    def is_partial(self) -> bool:
+        return bool(self.dataset or self.include or self.exclude)
+
+    def paths_in(self, source: str) -> list[str]:
+        """What an output must not replace or lie inside: the source, or the files stacked in it."""
+        is_named = self.stack and self.listed
+        return [os.path.join(source, line) for line in self.listed] if is_named else [source]
+
+    def admits(self, name: str, former_name: str | None = None) -> bool:
+        if not (self.include or self.exclude):
+            return True
+        names = [known for known in (name, former_name) if known]
+
+        def any_matches(patterns: Sequence[str]) -> bool:
+            return any(matches(pattern, known) for pattern in patterns for known in names)
+
+        return (not self.include or any_matches(self.include)) and not any_matches(self.exclude)
+
+    def rule_for(self, *names: str) -> int | None:
+        """The number of the last rule that matches an array or file by one of its names."""
+        matching = (
+            number
+            for number, (pattern, _) in enumerate(self.rules)
+            if any(matches(pattern, name) for name in names)
+        )
+        return max(matching, default=None)
+
+    def has_lossy_rule(self, name: str) -> bool:
+        """Whether a rule makes it lossy. A few arrays need that, and stay exact under --dataset."""
+        return self.rule_for(name) is not None and bool(self.compresses(name))
+
+    def compresses(self, name: str) -> bool | None:
+        """Whether the user wants this array or file lossy; None leaves it to its format."""
+        if (number := self.rule_for(name)) is not None:
+            return self.rules[number][1]
+        return True if name in [named.strip("/") for named in self.dataset] else None
+
+    def pick(self, names: Sequence[str]) -> list[str]:
+        """The names chosen among those of a file's arrays."""
+        choices = listing(names, 20)
+        wanted = [name.strip("/") for name in self.dataset]
+        for name in wanted:
+            if name not in names:
+                raise InputError(f"it has no dataset {name!r}; choose from: {choices}")
+        picked = [name for name in dict.fromkeys(wanted or names) if self.admits(name)]
+        if self.is_partial and not picked:
+            raise InputError(f"--include and --exclude leave no dataset; choose from: {choices}")
+        return picked

@@ -1,0 +1,99 @@
+"""The smallest way to store a tile without loss."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+
+from tsvdcli.bitstream.entropy.labels import MOST_LABELS
+from tsvdcli.bitstream.exact import MOST_NESTING, Way, stored_type
+from tsvdcli.bitstream.numbers import number_type
+from tsvdcli.core.arrays import Array, spans
+from tsvdcli.encoder.direct.mappings import sort_keys
+from tsvdcli.encoder.direct.numbers import choose, encode_numbers
+from tsvdcli.encoder.direct.palette import bit_patterns, encode_palette, find_palette, to_bytes
+from tsvdcli.encoder.direct.strings import encode_string, estimate_string, zstd_string
+from tsvdcli.encoder.efforts import EFFORTS, Effort
+from tsvdcli.encoder.entropy.differencing import LARGEST_INTEGER, choose_axes, sample_boxes
+
+_ESTIMATE_DISCOUNT = 0.75
+"""Small boxes see less context than the coder does. Fitted to CT and label volumes."""
+_MOSTLY_FLAT, _BITS_PER_CHANGE = 0.8, 3.8
+"""A value that differs from its neighbour takes about so many bits, or in flat regions one."""
+_DOUBT = 1.15
+"""An estimate from a sample may be too high by this factor."""
+_FEWEST_BYTES = 32
+"""Below this size, no header repays itself."""
+
+
+def _as_numbers(values: Array) -> Array | None:
+    """The values as real numbers, with a last axis for the parts of each, if their type allows."""
+    real = number_type(values.dtype)
+    if real is None:
+        return None
+    numbers = to_bytes(values).view(stored_type(real)).astype(real, copy=False)
+    return np.require(numbers.reshape(*values.shape, -1), requirements="A")
+
+
+def _flatness(boxes: Array) -> float:
+    """The share of values that repeat their neighbour; 0 if few do, or there are many kinds."""
+    patterns = bit_patterns(boxes)
+    changed = patterns[1:][patterns[1:] != patterns[:-1]]
+    few = 2 * len(changed) < len(patterns) and len(np.unique(changed)) < MOST_LABELS
+    return 1 - len(changed) / len(patterns) if few else 0.0
+
+
+def estimate_exact(values: Array) -> float:
+    """About how many bytes `encode_exact` would take, erring low. It is much the quicker."""
+    boxes = sample_boxes(values)
+    size = len(zstd_string(to_bytes(boxes[::4]).T.tobytes())) / boxes[::4].size
+    if values.dtype.kind in "iuf" and values.itemsize <= 8:
+        keys = sort_keys(boxes)
+        if values.dtype.kind == "f" and 4 * len(distinct := np.unique(keys)) < keys.size:
+            keys = np.searchsorted(distinct, keys)
+        if int(keys.max()) - int(keys.min()) < LARGEST_INTEGER:
+            above = (keys - keys.min()).view(f"u{keys.itemsize}")
+            size = min(size, choose_axes(above.astype(np.int64))[1] / 8)
+    if flatness := _flatness(boxes):
+        bits = 1 if flatness > _MOSTLY_FLAT else _BITS_PER_CHANGE
+        size = min(size, bits * (1 - flatness) / 8)
+    return _ESTIMATE_DISCOUNT * size * values.size
+
+
+def encode_modelled(values: Array, effort: Effort, depth: int = 0) -> bytes:
+    """The tile by the best way that looks at each value's neighbours, or nothing if none suits."""
+    rows, found, palette = to_bytes(values), [], None
+    if all((rows[part] == rows[0]).all() for part in spans(len(rows), 1 << 14)):
+        return bytes([Way.REPEATED]) + rows[0].tobytes()
+    if rows.size < _FEWEST_BYTES:
+        return b""
+    if _flatness(sample_boxes(values)):
+        palette = find_palette(bit_patterns(values), MOST_LABELS - 1)
+    if palette:
+        labels = palette[1].reshape(values.shape)
+        found.append(bytes([Way.PALETTE]) + encode_palette(palette[0], labels))
+    is_mask = palette and len(palette[0]) == 2
+    if not is_mask and depth < MOST_NESTING and (numbers := _as_numbers(values)) is not None:
+        inner = partial(encode_exact, effort=effort, depth=depth + 1)
+        choices = choose(numbers, inner)
+        for choice in choices[: effort.plans_coded]:
+            if choice.size <= _DOUBT * choices[0].size:
+                found.append(
+                    bytes([Way.PREDICTED]) + encode_numbers(numbers, choice, effort, inner)
+                )
+    return min(found, key=len, default=b"")
+
+
+def encode_exact(values: Array, effort: Effort = EFFORTS["default"], depth: int = 0) -> bytes:
+    """`depth` counts the exact tiles around this one."""
+    rows, best = to_bytes(values), encode_modelled(values, effort, depth)
+    if (len(best) or rows.size) >= _FEWEST_BYTES:
+        # Planes put the like bytes of all values together, which helps where nothing else does.
+        for way in [Way.STRING] + [Way.PLANES] * (values.itemsize > 1 and not best):
+            data = (rows if way == Way.STRING else rows.T).tobytes()
+            to_beat = _DOUBT * len(best or data)
+            if estimate_string(data, effort.lzma_preset, to_beat) < to_beat:
+                string = bytes([way]) + encode_string(data, effort.lzma_preset)
+                best = min(best or string, string, key=len)
+    return best if 0 < len(best) <= rows.size else bytes([Way.RAW]) + rows.tobytes()

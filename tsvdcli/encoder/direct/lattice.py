@@ -1,0 +1,140 @@
+"""Values rounded to an even lattice, with no transform.
+
+This wins on data with flat regions or few distinct values, such as labels and counts.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from tsvdcli.bitstream.tile import Coding, lattice_values
+from tsvdcli.bitstream.wire import Writer
+from tsvdcli.core.arrays import CHUNK, Array, Region, energy, pieces
+from tsvdcli.core.threads import thread_map
+from tsvdcli.encoder import landing
+from tsvdcli.encoder.checker import Checker, PackedTile
+from tsvdcli.encoder.efforts import Effort
+from tsvdcli.encoder.entropy.differencing import (
+    LARGEST_INTEGER,
+    choose_axes,
+    encode_differences,
+    sample_boxes,
+)
+
+_FINEST_STEP = 2 / LARGEST_INTEGER
+_ESTIMATE_DISCOUNT = 0.85
+"""Small boxes see less context than the coder does. Fitted to CT, counts and rain."""
+_ON_A_LATTICE = 0.1
+"""Values lie on a lattice if rounding to it uses no more than this share of the bound."""
+_MOST_OWN_LEVELS = 1024
+_QUIET, _PULL_SLOPE = 0.1, 4.0
+"""The level of a quiet neighbourhood, and d log(error) / d log(pull). Fitted to CT."""
+
+
+class Lattice:
+    """`estimate` is about how many bytes `pack` will come to."""
+
+    def __init__(self, checker: Checker, effort: Effort) -> None:
+        self._checker, self._effort, aim = checker, effort, checker.aim
+        self._field = field = checker.field(np.dtype(np.float64), smooth=False)
+        self._boxes = field.convert(sample_boxes(field.values))
+        # The commonest value, often a flat background, should be a point of the lattice.
+        self._distinct, counts = np.unique(self._boxes, return_counts=True)
+        self.has_repeats = 2 * len(counts) < self._boxes.size
+        self._anchor = float(self._distinct[np.argmax(counts)])
+        self._boxes -= self._anchor
+        self._coarsest = min(max(2 * (aim.reach - checker.spacing), aim.reach) * (1 - 1e-9), 4.0)
+        rmse = min(max(aim.rmse, _FINEST_STEP / 64), 1.0)
+        steps = rmse * 12**0.5 * 2 ** np.arange(4, -0.1, -0.25)
+        self._step = min(
+            next((s for s in steps if self._error_at(s) <= rmse), steps[-1]), self._coarsest
+        )
+        self.estimate = math.inf
+        if self._step >= _FINEST_STEP:
+            bits = choose_axes(np.rint(self._boxes / self._step).astype(np.int64))[1]
+            self.estimate = _ESTIMATE_DISCOUNT * bits * field.values.size / 8 + len(
+                checker.gap_data
+            )
+
+    def _error_at(self, step: float) -> float:
+        sample = self._boxes.reshape(-1)[::5]
+        return math.sqrt(energy(sample - np.rint(sample / step) * step) / sample.size)
+
+    def _levels(self, step: float, pulls: Array | None = None, pull: float = 0.0) -> Array:
+        levels = np.empty(self._field.shape, np.int32 if step > 2.0**-29 else np.int64)
+
+        def quantise(at: Region) -> None:
+            steps = self._field.convert(self._field.values[at])
+            steps -= self._anchor
+            steps /= step
+            if pulls is not None:
+                steps += (pull * pulls[at]).clip(-1, 1)
+            levels[at] = np.rint(steps, out=steps)
+
+        thread_map(quantise, pieces(levels.shape, CHUNK))
+        return levels
+
+    def _share(self, levels: Array, step: float) -> float:
+        working = lattice_values(levels, step, self._anchor, np.empty(levels.shape))
+        return self._checker.glance(working, True)[0]
+
+    def _packed(self, levels: Array, step: float) -> PackedTile | None:
+        block = encode_differences(levels, min(self._effort.context_sampling, 1))
+        body = Writer().double(step, self._anchor).raw(block).finish()
+        share, packed = self._checker.check(self._checker.tile(Coding.LATTICE, body))
+        return packed if share <= 1 else None
+
+    def _rounded(self) -> PackedTile | None:
+        def attempt(step: float) -> tuple[float, float]:
+            return self._share(self._levels(step), step), step
+
+        finest, slack = (
+            max(_FINEST_STEP, self._step / 64),
+            max(self._effort.slack, landing.USUAL_SLACK),
+        )
+        step = landing.land(attempt, self._step, 1.0, finest, self._coarsest, slack)
+        return None if step is None else self._packed(self._levels(step), step)
+
+    def _own_step(self) -> float | None:
+        """The spacing of values that lie on a lattice already, as counts do."""
+        offsets = self._distinct - self._anchor
+        if not 1 < len(offsets) <= _MOST_OWN_LEVELS:
+            return None
+        multiples = np.rint(offsets / np.median(np.diff(offsets)))
+        step = float(offsets @ multiples / (multiples @ multiples))
+        fits = self._error_at(step) < _ON_A_LATTICE * self._checker.aim.rmse
+        return step if fits and _FINEST_STEP < step < self._checker.aim.reach else None
+
+    def _tidied(self, step: float) -> PackedTile | None:
+        """A coarser lattice would move most values. This moves only those that stand out."""
+        levels = self._levels(step).astype(np.float32)
+        spread: Array = levels
+        for axis in np.flatnonzero(np.array(levels.shape) > 2).tolist():
+            padded = np.moveaxis(
+                np.pad(spread, [(int(a == axis),) * 2 for a in range(levels.ndim)], "edge"), axis, 0
+            )
+            spread = np.moveaxis((padded[:-2] + padded[1:-1] + padded[2:]) / 3, 0, axis)
+        # Where neighbours vary by themselves, a move saves few bits.
+        pulls = (spread - levels) / (_QUIET + np.abs(spread))
+        pulls *= 1 + 0.01 * np.random.default_rng(0).random(levels.shape, np.float32)  # no ties
+        wanted = min((self._checker.aim.rmse / step) ** 2, 0.5)
+        first = 0.5 / (float(np.quantile(np.abs(pulls.reshape(-1)[::17]), 1 - wanted)) + 1e-9)
+
+        def attempt(pull: float) -> tuple[float, float]:
+            return self._share(self._levels(step, pulls, pull), step), pull
+
+        pull = landing.land(
+            attempt, first, _PULL_SLOPE, first / 4, first * 4, 2 * landing.USUAL_SLACK
+        )
+        return None if pull is None else self._packed(self._levels(step, pulls, pull), step)
+
+    def pack(self) -> PackedTile | None:
+        step = (
+            self._own_step()
+            if self._effort.tidies_lattices and self._checker.aim.rmse < 1
+            else None
+        )
+        found = [self._rounded(), self._tidied(step) if step and self._step < 2 * step else None]
+        return min(filter(None, found), key=lambda tile: tile.size, default=None)

@@ -1,0 +1,107 @@
+"""Writes blocks: integers as they are, or reals, which are quantised on the way."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from tsvdcli.bitstream.entropy import rangecoder
+from tsvdcli.bitstream.entropy.blocks import NARROW_LEVEL, BlockHeader, Modelling, five_axes
+from tsvdcli.bitstream.entropy.rows import Rows, Stream
+from tsvdcli.bitstream.entropy.table_rows import TABLE_TOTAL
+from tsvdcli.bitstream.wire import Writer
+from tsvdcli.core.arrays import Array, peak_of
+from tsvdcli.core.threads import thread_map
+from tsvdcli.encoder.entropy.modelling import NEAREST_WEIGHTS, fit_modelling
+from tsvdcli.encoder.entropy.stream_writer import write_levels, write_reals
+from tsvdcli.encoder.entropy.table_writer import list_symbols, write_symbols, writing_tables
+
+PLAIN_STEP = 1.68
+"""Without the trellis, levels that are this many steps apart lose as much as with it."""
+
+
+class _Reals(NamedTuple):
+    """Values in rows that are still to be quantised, with each row's largest magnitude."""
+
+    values: Array
+    peaks: Array
+    step: float
+    plain_step: float = PLAIN_STEP
+
+
+def _header(block: Array, trellis: bool, peak: float, modelling: Modelling) -> BlockHeader:
+    wide = peak >= NARROW_LEVEL
+    if modelling.tables and (wide or trellis):  # the table coder takes neither
+        modelling = replace(modelling, weights=NEAREST_WEIGHTS, tables=False)
+    return BlockHeader(block.shape, trellis, wide, modelling)
+
+
+def _adaptive_stream(stream: Stream, reals: _Reals | None) -> bytes:
+    # Pages that are never written take no memory, so room for the worst case is free.
+    words = np.empty(4 * stream.size + 16, np.uint32)
+    count = write_reals(words, stream, *reals) if reals else write_levels(words, stream)
+    return rangecoder.to_bytes(words[:count])
+
+
+def _frequencies(counts: Array) -> Array:
+    """Each context's counts as shares of `TABLE_TOTAL`, in which no token that occurs has 0."""
+    is_used = counts > 0
+    rare = is_used & (counts * TABLE_TOTAL < counts.sum(axis=1, keepdims=True))
+    common = np.where(rare, 0, counts)
+    room = TABLE_TOTAL - rare.sum(axis=1, keepdims=True)
+    shares = np.rint(common * room / np.maximum(common.sum(axis=1, keepdims=True), 1))
+    shares = np.maximum(shares, is_used).astype(np.int32)
+    missing = (TABLE_TOTAL - shares.sum(axis=1)) * is_used.any(axis=1)
+    shares[np.arange(len(shares)), shares.argmax(axis=1)] += missing
+    return shares
+
+
+def _write(header: BlockHeader, rows: Rows, reals: _Reals | None = None) -> bytes:
+    out = header.write()
+    if header.modelling.tables:
+        streams = header.table_streams(rows)
+        listed = thread_map(lambda stream: list_symbols(stream, *(reals or ())), streams)
+        frequencies = _frequencies(np.sum([counts for _, _, counts in listed], axis=0))
+        out.blob(encode_integers(frequencies))
+        tables = writing_tables(frequencies)
+
+        def write(stream: tuple[Array, Array, Array]) -> bytes:
+            flags = rangecoder.to_bytes(stream[0])
+            return Writer().blob(flags).raw(write_symbols(stream[1], *tables)).finish()
+
+        *parts, last = thread_map(write, listed)
+    else:
+        *parts, last = thread_map(lambda one: _adaptive_stream(one, reals), header.streams(rows))
+    for part in parts:
+        out.blob(part)
+    return out.raw(last).finish()
+
+
+def encode_integers(levels: Array, sampling: float = 1.0) -> bytes:
+    """Code integers smaller than `LARGEST_LEVEL` exactly. `sampling` is as in `fit_modelling`."""
+    if not levels.size:
+        return b""
+    block = levels.reshape(five_axes(levels.shape))
+    header = _header(block, False, peak_of(block), fit_modelling(block, 0.5, 0, sampling))
+    return _write(header, header.rows(block))
+
+
+def encode_reals(
+    block: Array,
+    peaks: Array,
+    step: float,
+    modelling: Modelling,
+    coded: Array | None = None,
+    trellis: bool = True,
+) -> tuple[bytes, Rows]:
+    """Quantise and code a block of five axes, whose rows have these largest magnitudes.
+
+    Without the `trellis`, a level is `PLAIN_STEP` steps.
+    """
+    header = _header(block, trellis, float(peaks.max()) / step + 2, modelling)
+    rows, real = header.rows(coded=coded), np.float64 if header.wide else np.float32
+    values = np.ascontiguousarray(block, real).reshape(rows.levels.shape)
+    reals = _Reals(values, np.ascontiguousarray(peaks, real).reshape(-1), step)
+    return _write(header, rows, reals), rows

@@ -1,0 +1,97 @@
+"""Chooses how a block is modelled: its context weights, its sign axes, and its streams."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from tsvdcli.bitstream.entropy.blocks import MOST_STREAMS, Modelling
+from tsvdcli.bitstream.entropy.contexts import FIRST_PARENT_WEIGHT, MOST_WEIGHT, WEIGHTS
+from tsvdcli.core.arrays import Array, spread
+from tsvdcli.encoder.entropy.weights import fit_weights
+
+_VALUES_WORTH_FITTING = 20_000
+_VALUES_PER_DRAW, _LEAST_DRAWS = 300, 20_000
+_SIGN_VALUES = 30_000
+_LEAST_BOX = 8
+_NEIGHBOURS_CUT = 1000
+"""The context weight that cuts lose, times the length of their axis. Fitted to faces and fields."""
+_IDLE_WORK = 0.01
+"""The time that a value near zero takes, against one that is coded."""
+_WORK_FOR_TWO_STREAMS = 250_000
+"""A stream learns its models anew, so their count grows only as the root of the work."""
+
+NEAREST_WEIGHTS = np.zeros(WEIGHTS, np.int64)
+NEAREST_WEIGHTS[[0, 1, 2, 3, 4, 9, 10, 19, 20, 29, 30]] = 12, 5, 3, 12, 4, 12, 4, 12, 4, 12, 4
+"""Only the nearest row along each axis counts, which is quick to code."""
+_TABLE_WEIGHTS = np.zeros(WEIGHTS, np.int64)
+_TABLE_WEIGHTS[[3, 5, 9, 13, 19, 23, 29, 33]] = 2, 1, 2, 1, 2, 1, 2, 1
+"""The table coder sees no values of the same row, so it takes two rows along each axis."""
+_BUSY_VALUES_WORTH_TABLES = 40_000
+"""With fewer, the tables take a share of the bytes that counts, and save little time."""
+_ROWS_WORTH_TABLES = 64
+
+
+def _cuts(block: Array, drawn: Array, busy: Array, weights: Array) -> tuple[int, tuple[int, ...]]:
+    """An axis, and cuts along it that give each stream the same work."""
+    # A cut parts a row from its neighbours, and most rows from their parents.
+    parents = weights[FIRST_PARENT_WEIGHT:-1].reshape(-1, 2) @ (1, 2)
+    lengths = np.array(block.shape[:4])
+    axis = int(
+        np.argmin(
+            np.where(lengths >= 2 * _LEAST_BOX, parents, MOST_WEIGHT) + _NEIGHBOURS_CUT / lengths
+        )
+    )
+    length = block.shape[axis]
+    along = drawn // math.prod(block.shape[axis + 1 :]) % length
+    work = np.cumsum(np.bincount(along, busy + _IDLE_WORK, length)) * block.size / drawn.size
+    pairs = int(
+        min(
+            math.sqrt(work[-1] / _WORK_FOR_TWO_STREAMS) + 0.7,
+            MOST_STREAMS / 8,
+            length / (2 * _LEAST_BOX),
+        )
+    )
+    marks = np.searchsorted(work, work[-1] * np.arange(1, 2 * pairs) / max(2 * pairs, 1)) + 1
+    return axis, tuple(int(cut) for cut in np.unique(marks) if cut < length)
+
+
+def _sign_axes(block: Array, large: Array, least: float) -> tuple[int, int]:
+    """The two axes along which the signs of large values agree, or disagree, most."""
+    rows = block.reshape(-1, block.shape[4])
+    busy = large // rows.shape[1]
+    busy = np.unique(busy[:: len(busy) * rows.shape[1] // _SIGN_VALUES + 1])
+
+    def signs(numbers: Array) -> Array:
+        values = rows[numbers, :_SIGN_VALUES]
+        return (values > least).view(np.int8) - (values < -least).view(np.int8)
+
+    here, scores = signs(busy), []
+    for axis in range(4):
+        both = here * signs(np.maximum(busy - math.prod(block.shape[axis + 1 : 4]), 0))
+        score = int(both.sum()) ** 2 / (np.count_nonzero(both) + 1)
+        scores.append(score if block.shape[axis] > 1 else -1)
+    best = sorted(range(4), key=lambda axis: (scores[axis], axis))[2:]
+    return max(best), min(best)
+
+
+def fit_modelling(block: Array, step: float, least: float, sampling: float = 1.0) -> Modelling:
+    """For a block of five axes, whose values up to `least` steps will mostly become zero.
+
+    A `sampling` of 0 asks for speed: the weights are not fitted, and the table coder is used
+    where it pays.
+    """
+    if block.size < _VALUES_WORTH_FITTING:
+        return Modelling()
+    draws = max(block.size // _VALUES_PER_DRAW, _LEAST_DRAWS)
+    drawn = spread(
+        block.size, min(int(draws * (max(sampling, 1) if sampling else 0.25)), block.size)
+    )
+    busy = np.abs(block.reshape(-1)[drawn]) > least * step
+    has_rows = block.size >= _ROWS_WORTH_TABLES * block.shape[4]
+    if not sampling and has_rows and busy.mean() * block.size >= _BUSY_VALUES_WORTH_TABLES:
+        return Modelling(_TABLE_WEIGHTS, *_cuts(block, drawn, busy, _TABLE_WEIGHTS), tables=True)
+    weights = fit_weights(block, drawn, step, least, sampling) if sampling else NEAREST_WEIGHTS
+    signs = _sign_axes(block, drawn[busy], least * step)
+    return Modelling(weights, *_cuts(block, drawn, busy, weights), signs)

@@ -1,0 +1,194 @@
+"""From a tile and the user's options to its bases and the ways to lay it out."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+from tsvdcli.bitstream.bases.basis import LONGEST_MATRIX, Basis, Kind
+from tsvdcli.core.layout import Axes, Layout, Split
+from tsvdcli.core.options import Options
+from tsvdcli.encoder import rates
+from tsvdcli.encoder.efforts import EFFORTS
+from tsvdcli.encoder.field import Field
+from tsvdcli.encoder.planning import factor_choice
+from tsvdcli.encoder.planning.axis_bases import Transformed, default_basis
+from tsvdcli.encoder.planning.learned import can_learn
+from tsvdcli.encoder.planning.low_rank_probe import probe_low_rank
+from tsvdcli.encoder.planning.plan import ALL_SLICES, WHOLE_BANDS, Factoring, Plan, quick_order
+from tsvdcli.encoder.planning.sample import StepRule
+from tsvdcli.encoder.planning.sides import Side, cheapest_side, paying_period
+
+FACTOR_ALLOWANCE = 1.1
+"""A tile is stored as factors where they take at most this many times the bytes of another way."""
+
+_FEWEST_VALUES = 1 << 13
+"""A smaller tile would spend more time on finding factors than on all else."""
+_KINDS = {"fft": Kind.FFT, "dct": Kind.DCT, "wavelet": Kind.WAVELET, "learned": Kind.LEARNED}
+
+
+def orthogonal(basis: Basis) -> Basis:
+    """The basis itself or, where it is only nearly orthogonal or too long, its stand-in."""
+    if basis.kind in (Kind.WAVELET, Kind.LEARNED) and basis.length > LONGEST_MATRIX:
+        return Basis(Kind.DCT, basis.length)
+    return replace(basis, kind=Kind.ORTHOGONAL_WAVELET) if basis.kind == Kind.WAVELET else basis
+
+
+def _of_kind(kind: Kind, present: Basis) -> Basis:
+    if present.length == 1 or present.kind == kind:
+        return orthogonal(present)
+    levels = max(default_basis(present.length).levels, 1) if kind == Kind.WAVELET else 0
+    return orthogonal(Basis(kind, present.length, levels))
+
+
+def _on_shorter_side(layout: Layout, run_length: int) -> Factoring:
+    rows, columns, _ = layout.tensor_shape
+    return Factoring(layout, run_length, rows > columns or not layout.columns)
+
+
+class Planner:
+    """`tile` holds the coefficients, and `factorings` the ways to go on, best first.
+
+    `is_trusted` says that they are those of `hint`, the plan of an earlier tile. `layout` is the
+    one in which the tile's tubal rank means most, which plain factors use too.
+    """
+
+    def __init__(
+        self,
+        field: Field,
+        layout: Layout | None,
+        options: Options,
+        step_rule: StepRule,
+        hint: Plan | None,
+    ) -> None:
+        self._options, self._effort, self._rule = options, EFFORTS[options.effort], step_rule
+        if layout is None and options.target.rank and len(field.shape) - field.is_complex == 3:
+            layout = factor_choice.layout_of(field.shape, (0,), (2,))
+        self._field = field = field.laid_out(layout) if layout else field
+        self._split: Split | None = None
+        self._order = _on_shorter_side(layout, 1).order if layout else None
+        self._may_split = not (layout or options.target.rank) and options.transform == "auto"
+        self.is_trusted = self._is_settled = self._start(hint)
+        if hint and self.is_trusted:
+            self.factorings, self.layout = [hint.factoring], hint.layout
+            return
+        self._improve(layout)
+        self.factorings = self._factorings(layout)
+        self.layout = layout or factor_choice.meaningful(self.factorings[0].layout, field)
+        if options.demands_factors or options.transform != "auto":
+            self._meet_demands(bool(layout))
+
+    @property
+    def cost(self) -> float:
+        return self.tile.sample.cost / self.tile.work.size
+
+    def _transform(self, split: Split | None, first: Sequence[Basis | None]) -> None:
+        self._split, field = split, self._field.split(split) if split else self._field
+        order = self._order or quick_order(field.shape)
+        self.tile = Transformed(field, order, self._rule, self._effort, first)
+
+    def _start(self, hint: Plan | None) -> bool:
+        """Transform the tile, by the hint's bases if they fit. True if its plan holds here too."""
+        shape, unknown = self._field.shape, [None] * len(self._field.shape)
+        split = hint.factoring.layout.split if hint else None
+        may_trust = math.prod(shape) <= self._effort.trusted_values
+        if split and not (may_trust and shape[split.axis :][:1] == (split.length,)):
+            hint = None
+        if not hint or hint.factoring.layout.shape != (split.shape_of(shape) if split else shape):
+            self._transform(None, unknown)
+            return False
+        self._transform(split, hint.bases)
+        is_trusted = may_trust and hint.costs_like(self.cost)
+        if split and not is_trusted:
+            self.tile.release()
+            self._transform(None, unknown)
+        return is_trusted
+
+    def _improve(self, layout: Layout | None) -> None:
+        """Choose the bases. A tube transform that the user named comes first, and stays."""
+        tile, kind = self.tile, _KINDS.get(self._options.transform)
+        fixed: Axes = ()
+        if layout and kind:
+            fixed = layout.tubes
+            for axis in fixed:
+                tile.change(axis, _of_kind(kind, tile.bases[axis]))
+        tile.improve([axis for axis in range(tile.work.ndim) if axis not in fixed])
+
+    def _promising(self, sides: list[int]) -> list[Factoring]:
+        ranked = factor_choice.promising_factorings(self.tile, self._effort, sides)
+        return [replace(f, layout=replace(f.layout, split=self._split)) for f in ranked]
+
+    def _take(self, side: Side) -> list[Factoring]:
+        """Give a side its learned basis, and return the factorings that then suggest themselves."""
+        axis, bases = side.axis, list(self.tile.bases)
+        if not side.split:
+            self.tile.change(axis, Basis(Kind.LEARNED, bases[axis].length))
+            return self._promising([axis])
+        first: list[Basis | None] = [*bases[:axis], side.across, None, *bases[axis + 1 :]]
+        first[axis + 1] = Basis(Kind.LEARNED, side.split.width)
+        self.tile.release()
+        self._transform(side.split, first)
+        return self._promising([axis + 1])
+
+    @property
+    def _may_factor(self) -> bool:
+        is_large = self._field.values.size >= _FEWEST_VALUES and len(self._field.long_axes) > 1
+        return factor_choice.FACTORS_ALLOWED and is_large
+
+    def _factorings(self, named: Layout | None) -> list[Factoring]:
+        field, effort, step = self._field, self._effort, self.tile.sample.step
+        if factor_choice.FACTORS_ALLOWED and (
+            found := probe_low_rank(field, named, step, self.cost, effort.seeks_factors)
+        ):
+            layout, kind = found
+            for axis in () if named and self._options.transform != "auto" else layout.tubes:
+                self.tile.change(axis, _of_kind(kind, self.tile.bases[axis]))
+            return [_on_shorter_side(layout, 1)]
+        if named:
+            runs = [WHOLE_BANDS, 1] if effort.probes else [WHOLE_BANDS]
+            return [_on_shorter_side(named, run_length) for run_length in runs]
+        if not self._may_factor:
+            return [Factoring(factor_choice.natural_layout(field.shape, field.long_axes))]
+        if self._may_split and effort.seeks_factors and (side := paying_period(self.tile)):
+            return self._take(side)[: effort.plans_coded]
+        return self._promising(factor_choice.likely_sides(self.tile, effort))[: effort.plans_coded]
+
+    def with_factors(self, factoring: Factoring, rival: Callable[[float], float]) -> Factoring:
+        """The factoring itself or, if it has no factors, one that has them and costs little more.
+
+        That changes `tile`. `rival` is told about how many bytes the transform takes, and gives
+        those of the smallest coding without one.
+        """
+        tile, is_wanted = self.tile, self._may_factor and self._effort.seeks_factors
+        if factoring.run_length or self._is_settled or not is_wanted:
+            return factoring
+        size = rates.ROUGHNESS * tile.sample.histogram.bytes(tile.sample.step)
+        allowed = FACTOR_ALLOWANCE * min(rival(size) / (size + 1e-9), 1)
+        side = cheapest_side(tile, self._may_split) if allowed >= 1 else None
+        return self._take(side)[0] if side and side.share <= allowed else factoring
+
+    def _meet_demands(self, is_named: bool) -> None:
+        """Make the choices that the options leave no freedom in."""
+        options, best = self._options, self.factorings[0]
+        if not options.demands_factors:
+            best = self.with_factors(best, lambda _: math.inf)
+        elif not best.run_length:
+            is_free = self._may_factor and not options.target.rank
+            side = cheapest_side(self.tile, self._may_split) if is_free else None
+            best = self._take(side)[0] if side else _on_shorter_side(best.layout, WHOLE_BANDS)
+        tile, layout, self._is_settled = self.tile, best.layout, True
+        if options.transform != "auto" and not is_named:
+            self._improve(layout)
+        if options.target.rank:  # ranks mean what the paper says only under orthogonal bases
+            best = replace(best, run_length=1)
+            for axis in layout.order:
+                tile.change(axis, orthogonal(tile.bases[axis]))
+        elif options.demands_factors:  # Q is to be singular vectors, not wavelets turned a little
+            for axis in best.sides.rows:
+                if can_learn(layout.shape, axis) and best.run_length != 1:
+                    tile.change(axis, Basis(Kind.LEARNED, layout.shape[axis]))
+            if options.method.method and best.run_length == ALL_SLICES:  # it is to find each Q
+                best = replace(best, run_length=WHOLE_BANDS)
+        others = self.factorings[1:] if is_named and not options.target.rank else []
+        self.factorings = [best, *others]

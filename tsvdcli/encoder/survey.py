@@ -1,0 +1,102 @@
+"""A first look at each tile of a large array, and the sharing of one target among them."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from tsvdcli.bitstream.bases.basis import apply_bases
+from tsvdcli.core.arrays import Array
+from tsvdcli.core.measures import Statistics
+from tsvdcli.encoder import rates
+from tsvdcli.encoder.efforts import Effort
+from tsvdcli.encoder.field import fit_scaling, make_field
+from tsvdcli.encoder.planning.axis_bases import default_basis
+from tsvdcli.encoder.planning.plan import quick_order
+from tsvdcli.encoder.planning.sample import Places
+
+_BYTES_FOR_ANY_TILE = 80
+_SLAB, _SLAB_EVERY, _FEWEST_SLABS = 8, 48, 4
+_TYPICAL = 1.1
+"""Slabs stand for their tile if the two standard deviations are within this factor."""
+
+
+@dataclass(frozen=True)
+class Survey:
+    """`histogram` is of the tile under default bases, in units of 2**exponent."""
+
+    data: Statistics
+    histogram: rates.Histogram | None = None
+    exponent: int = 0
+
+
+def _typical_slabs(values: Array, data: Statistics) -> Array:
+    """Slabs from all along the longest axis if they vary as the tile does, and else the tile."""
+    axis = int(np.argmax(values.shape))
+    count = values.shape[axis] // _SLAB_EVERY
+    if count < _FEWEST_SLABS:
+        return values
+    starts = np.linspace(0, values.shape[axis] - _SLAB, count, dtype=int)
+    slabs = values.take(starts[:, None] + np.arange(_SLAB), axis)
+    is_typical = 1 / _TYPICAL < Statistics.of(slabs).deviation / data.deviation < _TYPICAL
+    return slabs if is_typical else values
+
+
+def survey_tile(values: Array, mask: Array | None, data: Statistics, effort: Effort) -> Survey:
+    """`mask` is true in the gaps, and `data` are the statistics of the other values."""
+    if not 0 < data.deviation < math.inf:
+        return Survey(data)
+    scaling = fit_scaling(values.dtype, data, data.mean.real, ())
+    if mask is None and not effort.surveys_all:
+        values = _typical_slabs(values, data)
+    field = make_field(values, mask, scaling, np.dtype(np.float32))
+    work = field.load(quick_order(field.shape))
+    apply_bases(work, 0, list(map(default_basis, work.shape)))
+    found = Places.within(work.shape).histogram(work)
+    valid = rates.Histogram(found.sizes, found.counts * (data.count / values.size))
+    return Survey(data, valid, scaling.exponent)
+
+
+def _in_common_units(surveys: list[Survey]) -> tuple[list[rates.Histogram], rates.Histogram, int]:
+    """Each tile's histogram, that of them all, and the exponent of their unit."""
+    top = max((survey.exponent for survey in surveys if survey.histogram), default=0)
+    each = [
+        rates.Histogram(np.ldexp(s.histogram.sizes, s.exponent - top), s.histogram.counts)
+        if s.histogram
+        else rates.Histogram(np.zeros(1), np.zeros(1))
+        for s in surveys
+    ]
+    sizes, which = np.unique(np.concatenate([h.sizes for h in each]), return_inverse=True)
+    counts = np.bincount(which, np.concatenate([h.counts for h in each]))
+    return each, rates.Histogram(sizes, counts), top
+
+
+def share_error(surveys: list[Survey], rmse: float) -> list[float]:
+    """An RMSE for each tile, which together make `rmse`.
+
+    Bytes are fewest when all tiles use one quantiser step, so each gets the error that it
+    would have at that step. A quiet tile needs little, and leaves the rest to the others.
+    """
+    counts = np.array([survey.data.count for survey in surveys], np.float64)
+    if len(surveys) == 1 or not counts.any():
+        return [rmse] * len(surveys)
+    each, together, exponent = _in_common_units(surveys)
+    with np.errstate(over="ignore"):
+        allowed = float(np.ldexp(rmse, -exponent) ** 2 * counts.sum())
+    step = rates.solve_step(together.squared_error, allowed)
+    squares = np.array([histogram.squared_error(step) for histogram in each])
+    squares /= np.maximum(counts, 1)
+    squares += 1e-6 * squares.max() or 1.0
+    return list(map(float, rmse * np.sqrt(squares / np.average(squares, weights=counts))))
+
+
+def share_bytes(surveys: list[Survey], size: float) -> list[int]:
+    """A size for each tile, which together make `size`, again at one common step."""
+    if len(surveys) == 1:
+        return [int(size)]
+    each, together, _ = _in_common_units(surveys)
+    step = together.step_for_bytes(size)
+    needs = np.array([histogram.bytes(step) for histogram in each]) + _BYTES_FOR_ANY_TILE
+    return [int(share) for share in size * needs / needs.sum()]

@@ -1,0 +1,104 @@
+"""The numbers that a transformed tile stores, ready to be quantised at any step."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from tsvdcli.bitstream.body import Body
+from tsvdcli.bitstream.entropy.blocks import LARGEST_LEVEL, Modelling, five_axes
+from tsvdcli.bitstream.entropy.rows import Rows
+from tsvdcli.bitstream.factors import Slices, coded_rows
+from tsvdcli.bitstream.header import TileHeader
+from tsvdcli.core.arrays import CHUNK, Array, Region, Shape, pieces, spans
+from tsvdcli.core.layout import Axes
+from tsvdcli.core.options import Options
+from tsvdcli.core.threads import thread_map
+from tsvdcli.encoder import rates
+from tsvdcli.encoder.efforts import EFFORTS
+from tsvdcli.encoder.entropy.block_writer import PLAIN_STEP, encode_reals
+from tsvdcli.encoder.entropy.modelling import fit_modelling
+from tsvdcli.encoder.entropy.scans import largest_in_rows
+from tsvdcli.encoder.planning.axis_bases import Transformed
+from tsvdcli.encoder.planning.plan import Factoring
+from tsvdcli.encoder.planning.sample import Places
+from tsvdcli.encoder.transform.factoring import LeftSide
+from tsvdcli.encoder.transform.step_rule import StepRule
+
+_MODELLING_HOLDS = 0.7, 4.0
+"""Contexts are fitted anew once the step has changed by more than these factors."""
+
+
+def row_peaks(block: Array) -> Array:
+    """The largest magnitude in each row of a block."""
+    rows = block.reshape(-1, block.shape[-1])
+    peaks = np.empty(len(rows), np.int32)
+
+    def find(part: slice) -> None:
+        largest_in_rows(np.ascontiguousarray(rows[part], np.float32).view(np.int32), peaks[part])
+
+    thread_map(find, spans(len(rows), 8 * CHUNK // rows.shape[1]))
+    return peaks.view(np.float32)
+
+
+def _in_order(work: Array, old: Axes, new: Axes) -> Array:
+    view = work.transpose([old.index(axis) for axis in new])
+    copy = np.empty(view.shape, view.dtype)
+
+    def move(at: Region) -> None:
+        copy[at] = view[at]
+
+    thread_map(move, pieces(view.shape))
+    return copy
+
+
+class Coefficients:
+    """A tile in one layout, with its Q's found and taken out if it is to have factors.
+
+    `block` has the five axes that the coder sees, and `peaks` the largest magnitude in each row.
+    """
+
+    def __init__(
+        self,
+        tile: Transformed,
+        factoring: Factoring,
+        shape: Shape,
+        options: Options,
+        rule: StepRule,
+        is_last: bool,
+    ) -> None:
+        """The last user of `tile` takes over its memory. `shape` is the tile's own."""
+        self.factoring, self.order, self._shape = factoring, factoring.order, shape
+        self.header = TileHeader(factoring.layout, tuple(tile.bases), tile.work.dtype)
+        self.histogram, self._effort = tile.sample.histogram, EFFORTS[options.effort]
+        in_place = is_last and self.order == tile.order
+        work = tile.work if in_place else _in_order(tile.work, tile.order, self.order)
+        if is_last:
+            tile.release()
+        self.block, self.left = work.reshape(five_axes(work.shape)), None
+        if factoring.run_length:
+            slices = Slices.of(self.header, self.order)
+            self.block = work.reshape(slices.dims)
+            self.left = LeftSide(slices, work, factoring.run_length, options, rule, self.histogram)
+        if self.left and self.left.turns:
+            self.left.take_out(work)
+            self.histogram = Places.within(work.shape, self._effort.sampling).histogram(work)
+        self.peaks = row_peaks(self.block)
+        self._modelling: tuple[float, Modelling] | None = None
+
+    def encode(self, step: float) -> tuple[Body, Rows]:
+        """The body without filter and gains, and the levels that a decoder will read from it."""
+        effort, (low, high) = self._effort, _MODELLING_HOLDS
+        # The kernels check no level. Gains can make values larger than any rule for steps expects.
+        step = max(step, 4 * float(self.peaks.max()) / LARGEST_LEVEL)
+        if not (self._modelling and low < step / self._modelling[0] < high):
+            fitted = fit_modelling(self.block, step, rates.WORTH_CODING, effort.context_sampling)
+            self._modelling = step, fitted
+        left, coded = b"", None
+        if self.left:
+            ranks, slices = self.left.ranks(self.peaks, step), self.left.slices
+            left, coded = self.left.write(ranks), coded_rows(slices, ranks[slices.matrix_of_slice])
+        data, levels = encode_reals(
+            self.block, self.peaks, step, self._modelling[1], coded, effort.trellis
+        )
+        step *= 1 if effort.trellis else PLAIN_STEP
+        return Body(self._shape, self.header, self.order, step, left, b"", b"", data), levels

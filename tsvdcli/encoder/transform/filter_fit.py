@@ -1,0 +1,119 @@
+"""Fits the restoring filter, by least squares on a sample of what the decoder has before it."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+import math
+
+import numpy as np
+
+from tsvdcli.bitstream.body import Body
+from tsvdcli.bitstream.filter import CLIP_UNIT, OUTER_CLIP, WEIGHT_UNIT, Filter
+from tsvdcli.core.arrays import Array, Shape, energy, spread
+from tsvdcli.encoder.efforts import Effort
+from tsvdcli.encoder.field import Field
+
+_RUN = 4
+_VALUES_PER_SAMPLE, _LEAST_SAMPLES, _MOST_SAMPLES = 400, 10_000, 60_000
+_CANDIDATES_PER_TAP, _REACH = 3, 3
+_TAP_BITS, _FILTER_BITS = 36, 80
+_RIDGE = 1e-4
+
+# Fitted to faces, turning objects, and hyperspectral, turbulence and climate arrays.
+_CLIP = 1.9
+"""In units of the root mean square error."""
+_LEAST_TAP_GAIN = 0.016
+"""Over the count of taps allowed, the share of the squared error that one must remove."""
+_LEAST_GAIN = 0.006
+"""The share of the squared error that a filter must remove to be worth its time."""
+
+
+@functools.lru_cache(maxsize=16)
+def _candidates(shape: Shape, count: int) -> Array:
+    """Flat distances to the nearest neighbours along one axis or two."""
+    strides = [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
+    along = [
+        [(k * k, k * stride) for k in range(1, min(_REACH + 1, size))]
+        for size, stride in zip(shape, strides, strict=True)
+    ]
+    found: list[tuple[float, int]] = [tap for taps in along for tap in taps]
+    for first, second in itertools.combinations(along, 2):
+        found += [
+            (a + b + 0.5, x + sign * y) for a, x in first for b, y in second for sign in (1, -1)
+        ]
+    return np.array(
+        list(dict.fromkeys(distance for _, distance in sorted(found)))[:count], np.int64
+    )
+
+
+def _choose_taps(products: Array, aims: Array, most: int, least_gain: float) -> list[int]:
+    """Greedily, the taps that remove most of what the earlier ones leave. Each has two features."""
+    products, aims = products.copy(), aims.copy()
+    chosen: list[int] = []
+    for _ in range(most):
+        a, b, c = products.diagonal()[::2], products.diagonal(1)[::2], products.diagonal()[1::2]
+        p, q = aims[::2], aims[1::2]
+        gains = (c * p * p - 2 * b * p * q + a * q * q) / np.maximum(a * c - b * b, 1e-9)
+        gains[chosen] = 0
+        if gains[tap := int(np.argmax(gains))] <= least_gain:
+            break
+        chosen.append(tap)
+        pair = slice(2 * tap, 2 * tap + 2)
+        removed = np.linalg.solve(products[pair, pair], products[pair]).T
+        aims -= removed @ aims[pair]
+        products -= removed @ products[pair]
+    return chosen
+
+
+def fit_filter(
+    work: Array, body: Body, field: Field, effort: Effort, error_bits: float
+) -> tuple[bytes, float]:
+    """The filter that brings `work`, which `body` decodes to, nearest to `field`; or none.
+
+    All of the squared error is worth `error_bits`. The share of the error left comes too.
+    """
+    least_gain, taps, sampling = _TAP_BITS / max(error_bits, 1), effort.filter_taps, effort.sampling
+    distances = _candidates(work.shape, _CANDIDATES_PER_TAP * taps)
+    if not len(distances) or work.size < _LEAST_SAMPLES or least_gain > 4 * _LEAST_GAIN:
+        return b"", 1.0
+    count = int(sampling * np.clip(work.size // _VALUES_PER_SAMPLE, _LEAST_SAMPLES, _MOST_SAMPLES))
+    places = (
+        spread(work.size - _RUN + 1, min(count, work.size) // _RUN)[:, None] + np.arange(_RUN)
+    ).reshape(-1)
+    flat = work.reshape(-1)
+    here = flat[places]
+    missing = (
+        field.convert(field.values.transpose(body.order)[np.unravel_index(places, work.shape)])
+        - here
+    )
+    if not (rmse := float(np.sqrt(np.mean(np.square(missing, dtype=np.float64))))):
+        return b"", 1.0
+    features: Array = np.zeros((len(distances), 2, len(places)), np.float32)
+    for feature, distance in zip(features, distances, strict=True):
+        change = flat.take(places + np.array([[distance], [-distance]]), mode="clip") - here
+        change *= 1 / rmse
+        for out, limit in zip(feature[::-1], (OUTER_CLIP * _CLIP, _CLIP), strict=True):
+            np.clip(change, -limit, limit, out=change).sum(axis=0, out=out)
+    features = features.reshape(-1, len(places))
+    products = (features @ features.T).astype(np.float64) / len(places)
+    aims = (features @ (missing / rmse).astype(np.float32)).astype(np.float64) / len(places)
+    products += np.diag(_RIDGE * products.diagonal() + 1e-6)
+    # Any two features remove about 2 / samples of the error by chance.
+    chosen = _choose_taps(
+        products, aims, taps, max(least_gain + 4 / len(places), _LEAST_TAP_GAIN / taps)
+    )
+    used = (2 * np.array(chosen, np.int64)[:, None] + (0, 1)).reshape(-1)
+    weights = np.linalg.solve(products[np.ix_(used, used)], aims[used])
+    if weights @ aims[used] < _LEAST_GAIN + (_FILTER_BITS + _TAP_BITS * len(chosen)) / max(
+        error_bits, 1
+    ):
+        return b"", 1.0
+    whole = np.rint(np.clip(weights, -1, 1) * WEIGHT_UNIT).astype(np.int64)
+    clip = min(math.ceil(_CLIP * rmse / body.step * CLIP_UNIT), 1 << 32)
+    filtered = here + rmse * (whole.astype(np.float32) / WEIGHT_UNIT @ features[used])
+    before, after = (
+        energy(here + missing - values.clip(*field.range)) for values in (here, filtered)
+    )
+    data = Filter(clip, distances[chosen], whole.reshape(-1, 2)).to_bytes()
+    return data, math.sqrt(after / before) if before else 1.0
