@@ -30,10 +30,11 @@ import numpy as np
 import scipy.fft
 import scipy.ndimage
 
-from tsvdcli.algebra.decompose import Progress, decompose, ignore_progress
+from tsvdcli.algebra.decompose import decompose
 from tsvdcli.algebra.transforms import Batch, batch_spans
 from tsvdcli.core.arrays import Array, Shape, adjoint
 from tsvdcli.core.options import Method
+from tsvdcli.core.progress import Progress, ignore_progress
 from tsvdcli.core.threads import thread_count, thread_map
 
 WORKING_ARRAYS = 21

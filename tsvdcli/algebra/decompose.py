@@ -15,10 +15,8 @@ from tsvdcli.algebra.slice_svd import SliceSvd, full_svd, projected_svd, square_
 from tsvdcli.algebra.transforms import Batch
 from tsvdcli.core.arrays import Array, adjoint, energy
 from tsvdcli.core.options import Method
+from tsvdcli.core.progress import Progress, ignore_progress
 from tsvdcli.core.threads import thread_map
-
-Progress = Callable[[float], None]
-"""Told the share of the work that is done, from 0 to 1."""
 
 _HIGH_RANK_SHARE = 0.2
 """From this share of the shorter side on, a sketch is slower than the Gram matrix's eigenvectors.
@@ -33,10 +31,6 @@ MOST_REFINEMENTS = 8
 
 _SLICES_PER_SCOUT = 48
 _FEWEST_SLICES_TO_SCOUT = 3
-
-
-def ignore_progress(share: float) -> None:
-    """The progress callback of a caller who does not watch."""
 
 
 def adaptive_qb(

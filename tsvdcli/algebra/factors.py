@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from tsvdcli.algebra.decompose import Progress, decompose, ignore_progress
+from tsvdcli.algebra.decompose import decompose
 from tsvdcli.algebra.passes import BlockSvd
 from tsvdcli.algebra.slice_svd import SliceSvd
 from tsvdcli.algebra.transforms import (
@@ -23,6 +23,7 @@ from tsvdcli.algebra.transforms import (
 from tsvdcli.core.arrays import CHUNK, Array, DType, Region, Shape, adjoint, energy, grid, spans
 from tsvdcli.core.errors import InputError
 from tsvdcli.core.options import Method
+from tsvdcli.core.progress import Progress, ignore_progress
 from tsvdcli.core.threads import thread_map
 
 SINGLE_PRECISION_TOLERANCE = 1e-4

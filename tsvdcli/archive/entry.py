@@ -15,12 +15,8 @@ from tsvdcli.core.errors import require
 from tsvdcli.core.holes import Holes
 from tsvdcli.core.measures import Errors, Statistics
 from tsvdcli.core.options import DEFAULT_SHARES, Target
+from tsvdcli.core.tiling import MOST_AXES, MOST_TILE_BYTES, MOST_TILE_VALUES, MOST_TILES
 from tsvdcli.core.variable import EVERYTHING, Variable, fill_values
-
-MOST_AXES = 32
-MOST_TILE_VALUES = 1 << 28
-MOST_TILE_BYTES = 1 << 31
-MOST_TILES = 1 << 22
 
 
 def _type_text(dtype: DType) -> str:

@@ -12,12 +12,12 @@ from functools import partial
 
 import numpy as np
 
-from tsvdcli.archive.entry import MOST_AXES
 from tsvdcli.bitstream.exact import decode_exact
 from tsvdcli.bitstream.strings import read_string
 from tsvdcli.bitstream.wire import Reader
 from tsvdcli.core.errors import damaged, require
 from tsvdcli.core.scratch import Scratch
+from tsvdcli.core.tiling import MOST_AXES
 from tsvdcli.formats.storage.skeleton import PieceReader
 
 MARK = b"\3"

@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from tsvdcli.pipeline.job import on_stage
+from tsvdcli.core.progress import on_stage
 from tsvdcli.reports.wording import printable
 
 _LONGEST_LABEL = 22

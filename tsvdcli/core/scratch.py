@@ -3,14 +3,20 @@
 from __future__ import annotations
 
 import os
+import platform
 import shutil
 import tempfile
 import weakref
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 from tsvdcli.core.errors import OutputError
+
+MACHINE = f"{zlib.crc32(os.fsencode(platform.node())):08x}"
+MARK = MACHINE + os.urandom(4).hex()
+"""Tells this process's unfinished outputs from those of others, and from other machines'."""
 
 
 def _remove(folder: Path, process: int) -> None:

@@ -7,13 +7,13 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
-from tsvdcli.algebra.decompose import Progress, ignore_progress
 from tsvdcli.bitstream.bases.basis import is_fourier
 from tsvdcli.bitstream.tile import Coding, decode_tile
 from tsvdcli.core.arrays import CHUNK, Array, is_numeric
 from tsvdcli.core.layout import Layout
 from tsvdcli.core.measures import Errors, Fills, Statistics, same_bits
 from tsvdcli.core.options import Options
+from tsvdcli.core.progress import Progress, ignore_progress
 from tsvdcli.core.threads import serially
 from tsvdcli.encoder import rates
 from tsvdcli.encoder.checker import Checker, PackedTile

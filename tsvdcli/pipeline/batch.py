@@ -10,10 +10,10 @@ from dataclasses import replace
 from functools import partial
 
 from tsvdcli.core.errors import OptionError, TsvdError
+from tsvdcli.core.executor import Processes
 from tsvdcli.core.threads import available_cores, default_threads
 from tsvdcli.pipeline.files import remove_unfinished
 from tsvdcli.pipeline.job import Job, Outcome
-from tsvdcli.pipeline.processes import process_map
 
 Command = Callable[[Job, Callable[[float], None]], Outcome]
 
@@ -85,4 +85,4 @@ def run_in_processes(
     """Outcomes in the order of the jobs. Each process starts once and takes many jobs."""
 
     limited = [replace(job, options=replace(job.options, threads=threads)) for job in jobs]
-    yield from process_map(partial(_run_in_worker, command), limited, processes, _lost)
+    yield from Processes(processes, _lost).map(partial(_run_in_worker, command), limited)

@@ -11,20 +11,20 @@ from typing import Any
 import numpy as np
 
 from tsvdcli.algebra.completion import WORKING_ARRAYS, fill, values_to_hide
-from tsvdcli.algebra.decompose import Progress, ignore_progress
 from tsvdcli.analysis.exact_arrays import reason_by_name
 from tsvdcli.core.arrays import Array, is_numeric, part_of, whole
 from tsvdcli.core.errors import InputError, OptionError, listing
 from tsvdcli.core.measures import find_gaps
 from tsvdcli.core.options import Options, Target
+from tsvdcli.core.progress import Progress, ignore_progress
 from tsvdcli.core.selection import Selection
+from tsvdcli.core.tiling import memory_for_data
 from tsvdcli.core.variable import Variable
 from tsvdcli.formats.protocol import Source
 from tsvdcli.formats.reading import read_region
 from tsvdcli.pipeline.intake.assignments import assign, axis_of
 from tsvdcli.pipeline.intake.findings import examine, held_in_memory
 from tsvdcli.pipeline.review.figures import picture_axes
-from tsvdcli.pipeline.tiles import memory_for_data
 
 _ANY_LOSS = Target(tol=0.01)
 """Gaps are looked for only in an array that may change. The size of the target plays no part."""

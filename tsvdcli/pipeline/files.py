@@ -4,14 +4,12 @@ from __future__ import annotations
 
 import errno
 import os
-import platform
 import re
 import select
 import shutil
 import sys
 import tempfile
 import time
-import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar
@@ -19,7 +17,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from tsvdcli.core.errors import InputError, OutputError
-from tsvdcli.core.scratch import Scratch
+from tsvdcli.core.scratch import MACHINE, MARK, Scratch
 from tsvdcli.core.streams import write_all
 from tsvdcli.pipeline.replacement import check_not_in_store, publish
 
@@ -27,10 +25,6 @@ if TYPE_CHECKING:
     from tsvdcli.pipeline.snapshot import Snapshot
 
 STREAM = "-"
-
-_MACHINE = f"{zlib.crc32(os.fsencode(platform.node())):08x}"
-MARK = _MACHINE + os.urandom(4).hex()
-"""Tells this process's unfinished outputs from those of others, and from other machines'."""
 
 _DESCRIPTOR = re.compile(r"/dev/(stdin|stdout|stderr)|/(?:dev|proc/self)/fd/(\d+)")
 _PIECE = 1 << 20
@@ -176,7 +170,7 @@ def remove_unfinished(name: str, mark: str) -> None:
 
 def remove_abandoned(place: Path) -> None:
     """Remove the unfinished outputs in a folder whose processes on this machine have ended."""
-    for folder in place.glob(f".tsvd-{_MACHINE}*.partial"):
+    for folder in place.glob(f".tsvd-{MACHINE}*.partial"):
         with suppress(OSError), ExitStack() as held:
             # A folder that is new and empty may be about to get its lock.
             has_begun = any(folder.iterdir()) or time.time() - folder.stat().st_mtime > 10

@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 
-from tsvdcli.algebra.decompose import Progress, ignore_progress
 from tsvdcli.archive.container import Archive, reading_archive
 from tsvdcli.archive.entry import ArrayEntry
 from tsvdcli.archive.manifest import Manifest
@@ -19,15 +18,17 @@ from tsvdcli.archive.opening import open_archive
 from tsvdcli.archive.window import Window
 from tsvdcli.core.arrays import Array, DType, Region, Shape, part_of, pieces, region_shape, whole
 from tsvdcli.core.errors import InputError, require
+from tsvdcli.core.executor import HERE, Executor
 from tsvdcli.core.holes import Holes, hole_mask
+from tsvdcli.core.progress import Progress, ignore_progress
 from tsvdcli.core.scratch import Scratch
 from tsvdcli.core.selection import Selection
 from tsvdcli.core.threads import ProcessLock
+from tsvdcli.core.tiling import working_bytes
 from tsvdcli.formats.members import Member, shown_types
 from tsvdcli.formats.one_array import scaling_attributes
 from tsvdcli.formats.protocol import Attachment, Contents
 from tsvdcli.formats.table import FORMATS
-from tsvdcli.pipeline.runners import Runner, check_memory, run_here
 
 
 def _decode_from(path: Path, array: int, tile: int) -> Array:
@@ -45,22 +46,23 @@ def _emptied(tile: Array, holes: Holes, region: Region) -> Array:
 def open_windows(
     archive: Archive,
     path: Path | None = None,
-    run: Runner = run_here,
+    executor: Executor = HERE,
     progress: Progress = ignore_progress,
 ) -> list[Window]:
     """A cluster's workers read their tiles from `path`."""
     entries = archive.manifest.arrays
-    check_memory(run, entries, restoring=True)
+    needs = ((working_bytes(e.dtype, e.tile_shape) // 2, e.tile_count) for e in entries)
+    executor.require_room(needs, advise_memory=False)
     total, done = sum(entry.tile_count for entry in entries), 0
 
     def decode(array: int, tiles: list[int]) -> Iterator[Array]:
         nonlocal done
         one = (
             archive.decode
-            if run is run_here or not path
+            if executor.is_here or not path
             else partial(_decode_from, path.absolute())
         )
-        results = run(partial(one, array), tiles)
+        results = executor.map(partial(one, array), tiles)
         holes = entries[array].holes
         regions = entries[array].tiles() if holes else []
         for number in tiles:

@@ -4,9 +4,8 @@ from __future__ import annotations
 
 import difflib
 import os
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
-from contextvars import ContextVar
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -109,20 +108,3 @@ def run_checked(
     if not outcome.report.get("error"):
         job.heed(outcome.report["warnings"])
     return outcome
-
-
-_listener: ContextVar[Callable[[str], None] | None] = ContextVar("listener", default=None)
-
-
-def announce(stage: str) -> None:
-    if notify := _listener.get():
-        notify(stage)
-
-
-@contextmanager
-def on_stage(notify: Callable[[str], None]) -> Iterator[None]:
-    token = _listener.set(notify)
-    try:
-        yield
-    finally:
-        _listener.reset(token)

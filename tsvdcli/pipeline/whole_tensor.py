@@ -19,13 +19,15 @@ from tsvdcli.algebra.spectrum import (
     least_tubal_rank,
 )
 from tsvdcli.algebra.transforms import TubeTransform, tube_transform
-from tsvdcli.archive.entry import MOST_TILE_BYTES, MOST_TILE_VALUES, ArrayEntry
+from tsvdcli.archive.entry import ArrayEntry
 from tsvdcli.core.arrays import Array, DType, Region, Shape
 from tsvdcli.core.blocking import Blocking
 from tsvdcli.core.errors import InputError
+from tsvdcli.core.executor import HERE, Executor
 from tsvdcli.core.layout import Layout, requested_layout
 from tsvdcli.core.measures import Statistics, pooled
 from tsvdcli.core.options import Options
+from tsvdcli.core.tiling import MOST_TILE_BYTES, MOST_TILE_VALUES, most_tile_values, room_for_data
 from tsvdcli.core.variable import Variable
 from tsvdcli.encoder.checker import PackedTile
 from tsvdcli.encoder.efforts import EFFORTS
@@ -34,9 +36,7 @@ from tsvdcli.encoder.planning.factor_choice import natural_layout
 from tsvdcli.encoder.tube_matrix import resolve_transform
 from tsvdcli.formats.reading import read_region
 from tsvdcli.pipeline.intake.findings import Findings
-from tsvdcli.pipeline.runners import Runner, run_here
 from tsvdcli.pipeline.storing.hole_frames import with_stand_ins
-from tsvdcli.pipeline.tiles import most_tile_values, room_for_data
 
 _BLOCK_VALUES, _BLOCK_COLUMNS = 1 << 23, 64
 """A block gains little from being larger than both of these."""
@@ -106,13 +106,15 @@ class WholeTensor:
     blocking: Blocking
     transform: str | Array | None
     memory: int
-    run: Runner = run_here
+    executor: Executor = HERE
 
     @classmethod
-    def of(cls, found: Findings, layout: Layout, run: Runner = run_here) -> WholeTensor:
+    def of(cls, found: Findings, layout: Layout, executor: Executor = HERE) -> WholeTensor:
         variable, options = found.assignment.variable, found.assignment.options
         blocking = blocking_for(variable, layout, options.memory)
-        return cls(variable, found.census.data, blocking, options.transform, options.memory, run)
+        return cls(
+            variable, found.census.data, blocking, options.transform, options.memory, executor
+        )
 
     @property
     def shape(self) -> Shape:
@@ -168,7 +170,7 @@ class WholeTensor:
             dtype,
             scale,
             max(room if self.is_one_block else room * (1 - share), _LEAST_ROOM),
-            None if self.run is run_here else self.run,
+            None if self.executor.is_here else self.executor.map,
         )
 
     def least_rank(self, rmse: float, may_estimate: bool = False) -> int:
@@ -176,7 +178,7 @@ class WholeTensor:
         dtype, scale = self.units(rmse)
         budget = self.energy_at(rmse, scale)
         is_fourier = isinstance(self.transform, str) and self.transform in ("auto", "fft")
-        is_local = self.run is run_here
+        is_local = self.executor.is_here
         if may_estimate and is_fourier and is_local and dtype == "f4":
             blocks = map(self.read, self.blocking.regions)
             return estimate_tubal_rank(blocks, self.shape, scale, budget)
@@ -211,7 +213,7 @@ def whole_rank(
 
 
 def with_whole_rank(
-    entry: ArrayEntry, found: Findings, tiles: list[PackedTile], run: Runner
+    entry: ArrayEntry, found: Findings, tiles: list[PackedTile], executor: Executor
 ) -> ArrayEntry:
     """The entry of a packed array, with its whole rank if it is one tile or its tensor is named."""
     options, shape = found.assignment.options, entry.shape or (1,)
@@ -229,5 +231,7 @@ def with_whole_rank(
         rank = tiles[0].tubal_rank
     else:
         may_estimate = not EFFORTS[options.effort].exact_rank
-        rank = whole_rank(found, WholeTensor.of(found, whole, run), entry.errors.rmse, may_estimate)
+        rank = whole_rank(
+            found, WholeTensor.of(found, whole, executor), entry.errors.rmse, may_estimate
+        )
     return replace(entry, whole_rank=rank, whole_shape=whole.tensor_shape if rank else ())

@@ -224,7 +224,7 @@ def test_an_original_of_another_format_has_only_its_array_compared(tsvd):
 
 @pytest.mark.parametrize("name", ["npy", "npz", "tiff", "nifti", "folder"])
 def test_arrays_are_read_in_pieces(tsvd, monkeypatch, name):
-    from tsvdcli.pipeline import tiles
+    from tsvdcli.core import tiling as tiles
 
     monkeypatch.setattr(tiles, "most_tile_values", lambda *_: 300)
     for module in (items, raw_values):

@@ -7,9 +7,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from tsvdcli.algebra.decompose import Progress
 from tsvdcli.core.arrays import whole
 from tsvdcli.core.bounds import UNSCALED
+from tsvdcli.core.progress import Progress, announce
 from tsvdcli.core.threads import using_threads
 from tsvdcli.formats.one_array import scaling_attributes
 from tsvdcli.formats.protocol import Contents
@@ -18,7 +18,7 @@ from tsvdcli.pipeline.commands.decompress import header_to_write, only_values, w
 from tsvdcli.pipeline.commands.destination import Origin, destination_of
 from tsvdcli.pipeline.completion import Completion, complete_source, completion_report
 from tsvdcli.pipeline.files import check_output, readable
-from tsvdcli.pipeline.job import Job, Outcome, announce
+from tsvdcli.pipeline.job import Job, Outcome
 from tsvdcli.pipeline.review.figures import Figures, frame_before_and_after
 from tsvdcli.pipeline.source_array import SourceArray
 

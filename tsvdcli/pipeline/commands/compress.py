@@ -7,11 +7,12 @@ from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
-from tsvdcli.algebra.decompose import Progress
 from tsvdcli.archive.factor_file import PLAIN_SUFFIXES
 from tsvdcli.archive.opening import open_archive
+from tsvdcli.core.cluster import open_executor
 from tsvdcli.core.errors import TsvdError
 from tsvdcli.core.options import Options
+from tsvdcli.core.progress import Progress, announce
 from tsvdcli.core.selection import Selection
 from tsvdcli.formats.protocol import Source
 from tsvdcli.formats.registry import open_source
@@ -19,11 +20,10 @@ from tsvdcli.formats.sidecars import sidecar_warnings
 from tsvdcli.formats.table import FORMATS
 from tsvdcli.pipeline.files import STREAM, check_output, is_special, readable, writable
 from tsvdcli.pipeline.intake.rules import rules_in_batch
-from tsvdcli.pipeline.job import Job, Outcome, announce
+from tsvdcli.pipeline.job import Job, Outcome
 from tsvdcli.pipeline.review.figures import draw_figures
 from tsvdcli.pipeline.review.rehearsal import check_rebuild
 from tsvdcli.pipeline.review.report import archive_report
-from tsvdcli.pipeline.runners import open_runner
 from tsvdcli.pipeline.storing.packed_archive import pack_source
 from tsvdcli.pipeline.storing.plain_factors import factor_source
 
@@ -59,7 +59,7 @@ def compress_file(job: Job, progress: Progress) -> Outcome:
     is_hdf5 = PLAIN_SUFFIXES.get(job.suffix)
     for name in job.selection.paths_in(job.input):
         check_output(job.other, name, job.force)
-    with readable(job.input) as path, open_runner(job.scheduler, job.options.threads) as run:
+    with readable(job.input) as path, open_executor(job.scheduler, job.options.threads) as executor:
         announce("reading")
         source = open_source(path, job.selection)
         source.name = job.input
@@ -72,10 +72,12 @@ def compress_file(job: Job, progress: Progress) -> Outcome:
         with writable(job.other, job.force) as staged:
             if is_hdf5 is None:
                 with staged.open("w+b") as file:
-                    written = pack_source(source, file, job.selection, job.options, run, progress)
+                    written = pack_source(
+                        source, file, job.selection, job.options, executor, progress
+                    )
             else:
                 written = factor_source(
-                    source, staged, is_hdf5, job.selection, job.options, progress, run=run
+                    source, staged, is_hdf5, job.selection, job.options, progress, executor=executor
                 )
             announce("checking")
             # The report comes from reading the file back, which tests its checksums too.

@@ -8,12 +8,13 @@ from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import replace
 
-from tsvdcli.algebra.decompose import Progress
 from tsvdcli.archive.container import Archive
 from tsvdcli.archive.manifest import Manifest
 from tsvdcli.archive.opening import open_archive
 from tsvdcli.core.bounds import UNSCALED
+from tsvdcli.core.cluster import open_executor
 from tsvdcli.core.errors import OptionError, OutputError, TsvdError, listing, require, unexpected
+from tsvdcli.core.progress import Progress
 from tsvdcli.formats.protocol import Attachment, Contents
 from tsvdcli.formats.table import FORMATS, Part
 from tsvdcli.pipeline.commands.destination import Destination, destination_of
@@ -21,7 +22,6 @@ from tsvdcli.pipeline.files import check_output, readable, writable
 from tsvdcli.pipeline.inventory import Inventory, open_windows
 from tsvdcli.pipeline.job import Job, Outcome
 from tsvdcli.pipeline.review.report import archive_report
-from tsvdcli.pipeline.runners import open_runner
 
 _ONLY_VALUES = "only array values were written; with no other option the whole original comes back"
 _NO_HEADER = "only the data file was written; with -o FILE its header comes back too"
@@ -129,8 +129,8 @@ def decompress_file(job: Job, progress: Progress) -> Outcome:
     with (
         readable(job.input) as path,
         open_archive(path) as archive,
-        open_runner(job.scheduler, job.options.threads) as run,
-        closing(Inventory(archive, open_windows(archive, path, run, progress))) as inventory,
+        open_executor(job.scheduler, job.options.threads) as executor,
+        closing(Inventory(archive, open_windows(archive, path, executor, progress))) as inventory,
     ):
         manifest = archive.manifest
         to = destination_of(job, manifest)

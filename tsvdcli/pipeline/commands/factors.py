@@ -9,7 +9,6 @@ from pathlib import Path
 
 import numpy as np
 
-from tsvdcli.algebra.decompose import Progress
 from tsvdcli.archive.container import Archive, reading_archive
 from tsvdcli.archive.factor_file import (
     PLAIN_SUFFIXES,
@@ -24,8 +23,10 @@ from tsvdcli.archive.stored_factors import NO_FACTORS, StoredFactors
 from tsvdcli.core.arrays import Array, is_numeric
 from tsvdcli.core.errors import InputError, OptionError
 from tsvdcli.core.options import Target
+from tsvdcli.core.progress import Progress
 from tsvdcli.core.selection import Selection
 from tsvdcli.core.threads import using_threads
+from tsvdcli.core.tiling import room_for_data
 from tsvdcli.core.variable import Variable
 from tsvdcli.formats.protocol import Source
 from tsvdcli.pipeline.files import check_output, readable, writable
@@ -33,7 +34,6 @@ from tsvdcli.pipeline.inventory import open_windows
 from tsvdcli.pipeline.job import Job, Outcome
 from tsvdcli.pipeline.review.report import Report, archive_report
 from tsvdcli.pipeline.storing.plain_factors import Setting, factor_source
-from tsvdcli.pipeline.tiles import room_for_data
 
 _EXPORT_TOLERANCE = 1e-6
 _COPIES_HELD = 3

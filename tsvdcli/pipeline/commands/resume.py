@@ -10,11 +10,11 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
-from tsvdcli.algebra.decompose import Progress
 from tsvdcli.archive.entry import target_fields
 from tsvdcli.archive.manifest import Manifest
 from tsvdcli.archive.opening import open_archive
 from tsvdcli.core.errors import ArchiveError, TargetError
+from tsvdcli.core.progress import Progress
 from tsvdcli.core.selection import Selection
 from tsvdcli.formats.protocol import Source
 from tsvdcli.formats.registry import open_source

@@ -9,7 +9,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from tsvdcli.algebra.decompose import Progress
 from tsvdcli.algebra.factors import parameter_ratio
 from tsvdcli.algebra.spectrum import error_curve, tube_energies
 from tsvdcli.archive.entry import ArrayEntry
@@ -20,7 +19,9 @@ from tsvdcli.core.errors import InputError
 from tsvdcli.core.layout import Layout, requested_layout
 from tsvdcli.core.measures import Statistics, find_gaps
 from tsvdcli.core.options import Options
+from tsvdcli.core.progress import Progress
 from tsvdcli.core.threads import using_threads
+from tsvdcli.core.tiling import tile_layout, tile_shape
 from tsvdcli.core.variable import Variable
 from tsvdcli.encoder.gaps import without_gaps
 from tsvdcli.encoder.goal import Goal
@@ -33,7 +34,6 @@ from tsvdcli.pipeline.intake.findings import Findings, examine, held_in_memory
 from tsvdcli.pipeline.job import Job, Outcome
 from tsvdcli.pipeline.review.report import Report
 from tsvdcli.pipeline.storing.packed_archive import USUAL_OVERHEAD
-from tsvdcli.pipeline.tiles import tile_layout, tile_shape
 from tsvdcli.pipeline.whole_tensor import WholeTensor, within_memory
 
 TOLERANCES = (0.2, 0.1, 0.05, 0.03, 0.02, 0.01, 0.005, 0.002, 0.001, 0.0005, 0.0002, 0.0001)

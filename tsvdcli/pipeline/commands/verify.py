@@ -9,13 +9,13 @@ from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from tsvdcli.algebra.decompose import Progress
 from tsvdcli.archive.container import Archive
 from tsvdcli.archive.entry import ArrayEntry
 from tsvdcli.archive.manifest import Manifest
 from tsvdcli.archive.opening import open_archive
 from tsvdcli.archive.window import Window
 from tsvdcli.core.errors import InputError, OutputError, TargetError
+from tsvdcli.core.progress import Progress
 from tsvdcli.core.scratch import Scratch
 from tsvdcli.core.selection import Selection
 from tsvdcli.core.threads import using_threads

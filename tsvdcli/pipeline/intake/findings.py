@@ -14,6 +14,7 @@ from tsvdcli.analysis.labels import has_few_values, looks_like_flags, looks_like
 from tsvdcli.core.arrays import Array, Indices, Region, mask_of, part_of, region_shape, union
 from tsvdcli.core.bounds import precision_of
 from tsvdcli.core.census import SHORT_AXIS, Census, TileCensus
+from tsvdcli.core.executor import HERE, Executor
 from tsvdcli.core.holes import values_in_holes
 from tsvdcli.core.limits import Limits
 from tsvdcli.core.measures import gaps_at
@@ -21,7 +22,6 @@ from tsvdcli.encoder.efforts import EFFORTS
 from tsvdcli.encoder.survey import Survey, survey_tile
 from tsvdcli.formats.reading import read_region
 from tsvdcli.pipeline.intake.assignments import Assignment
-from tsvdcli.pipeline.runners import Runner, run_here
 from tsvdcli.pipeline.storing.hole_frames import with_stand_ins
 
 Band = tuple[int, int]
@@ -139,7 +139,7 @@ def _with_exact_bands(assignment: Assignment, bands: Sequence[Band]) -> Assignme
 def examine(
     assignment: Assignment,
     regions: Sequence[Region],
-    run: Runner = run_here,
+    executor: Executor = HERE,
     with_surveys: bool = True,
 ) -> Findings:
     """One pass over the tiles, and another whenever some values prove not to count.
@@ -154,7 +154,7 @@ def examine(
     majority: Counter[Band | None] = Counter()
 
     def censuses() -> Iterator[TileCensus]:
-        for look in run(partial(_look, assignment, is_shared), regions):
+        for look in executor.map(partial(_look, assignment, is_shared), regions):
             surveys.append(look.survey)
             tallies.extend(filter(None, [look.tally]))
             if len(tallies) > _TALLIES_HELD:
@@ -175,6 +175,6 @@ def examine(
         narrowed = with_found_gaps(variable, census.data, Tally.merge(tallies))
         changed = assignment if narrowed is variable else replace(assignment, variable=narrowed)
     if changed is not assignment:
-        return examine(changed, regions, run, with_surveys)
+        return examine(changed, regions, executor, with_surveys)
     limits = bound.limits(census, precision_of(variable.dtype))
     return replace(found, limits=limits, is_labels=is_labels, label_bands=bands)

@@ -14,11 +14,11 @@ from tsvdcli.archive.container import Archive
 from tsvdcli.archive.window import Window
 from tsvdcli.core.arrays import Array, Region, Shape, is_numeric, pieces, union
 from tsvdcli.core.measures import Fills, Statistics, distance, find_gaps
+from tsvdcli.core.progress import announce
 from tsvdcli.core.variable import Variable
 from tsvdcli.encoder.gaps import without_gaps
 from tsvdcli.formats.reading import read_region
 from tsvdcli.pipeline.inventory import open_windows
-from tsvdcli.pipeline.job import announce
 
 _MOST_ARRAYS = 6
 _LONGEST_SIDE = 384

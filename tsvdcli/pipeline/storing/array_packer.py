@@ -5,23 +5,23 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import replace
 
-from tsvdcli.algebra.decompose import Progress, ignore_progress
 from tsvdcli.archive.entry import ArrayEntry
 from tsvdcli.bitstream.tile import Coding, coding_of, main_part
 from tsvdcli.core.arrays import Shape, whole
 from tsvdcli.core.errors import TargetError
+from tsvdcli.core.executor import HERE, Executor
+from tsvdcli.core.progress import Progress, ignore_progress
 from tsvdcli.encoder.planning.plan import Plan
 from tsvdcli.pipeline.intake.assignments import Assignment
 from tsvdcli.pipeline.intake.findings import Findings, examine, held_in_memory
-from tsvdcli.pipeline.runners import Runner, run_here
 from tsvdcli.pipeline.storing import cautions
 from tsvdcli.pipeline.storing.packed_array import pack_tiles
 
 
-def examined(assignment: Assignment, entry: ArrayEntry, run: Runner = run_here) -> Findings:
-    if run is run_here and entry.tile_count == 1:
+def examined(assignment: Assignment, entry: ArrayEntry, executor: Executor = HERE) -> Findings:
+    if executor.is_here and entry.tile_count == 1:
         assignment = held_in_memory(assignment, whole(entry.shape))
-    return examine(assignment, entry.tiles(), run)
+    return examine(assignment, entry.tiles(), executor)
 
 
 def _has_layout(tile: bytes, shape: Shape) -> bool:
@@ -32,8 +32,8 @@ def _has_layout(tile: bytes, shape: Shape) -> bool:
 class ArrayPacker:
     """`notes` gathers what `Cautions` is to be told of the arrays."""
 
-    def __init__(self, run: Runner = run_here) -> None:
-        self._run = run
+    def __init__(self, executor: Executor = HERE) -> None:
+        self._executor = executor
         self._plans: dict[tuple[object, ...], Plan] = {}
         self.notes: list[tuple[str, str]] = []
 
@@ -58,7 +58,7 @@ class ArrayPacker:
 
         kind = entry.tile_shape, entry.dtype, entry.bound.target, found.assignment.options.reshape
         hint = self._plans.get(kind)
-        finished, plan = pack_tiles(found, entry, size, self._run, counted, progress, hint)
+        finished, plan = pack_tiles(found, entry, size, self._executor, counted, progress, hint)
         if plan:
             self._plans[kind] = replace(plan, filter=None)
         if own_ratio and found.assignment.is_lossy and written > size:

@@ -14,7 +14,6 @@ from typing import Any
 import numpy as np
 
 from tsvdcli.algebra.blocks import Blocks
-from tsvdcli.algebra.decompose import Progress
 from tsvdcli.algebra.factors import (
     Factors,
     factorise,
@@ -29,6 +28,7 @@ from tsvdcli.core.arrays import Array, DType, Region
 from tsvdcli.core.errors import TargetError
 from tsvdcli.core.layout import Layout
 from tsvdcli.core.measures import Errors, Statistics
+from tsvdcli.core.progress import Progress
 from tsvdcli.core.threads import ProcessLock
 from tsvdcli.encoder.field import fit_scaling
 from tsvdcli.encoder.gaps import encode_gaps
@@ -155,7 +155,7 @@ class FactorSearch(ExitStack):
                 yield region, blocking.place(region)[0], factors
 
         check = functools.partial(_check_tile, replace(self._found, surveys=[]), self.scaling)
-        gaps, errors, worst = zip(*self._tensor.run(check, jobs()), strict=True)
+        gaps, errors, worst = zip(*self._tensor.executor.map(check, jobs()), strict=True)
         return Attempt(tiles, ranks.pop(), list(gaps), Errors.merge(errors), Errors.merge(worst))
 
     def _share(self, made: Attempt) -> float:

@@ -8,23 +8,22 @@ from contextlib import closing
 from functools import partial
 from typing import IO
 
-from tsvdcli.algebra.decompose import Progress, ignore_progress
 from tsvdcli.archive.entry import ArrayEntry
 from tsvdcli.archive.packed import BYTES_PER_ENTRY, PackedWriter
 from tsvdcli.core.errors import TargetError
+from tsvdcli.core.executor import HERE, Executor
 from tsvdcli.core.options import Options
+from tsvdcli.core.progress import Progress, announce, ignore_progress
 from tsvdcli.core.selection import Selection
+from tsvdcli.core.tiling import tile_shape, working_bytes
 from tsvdcli.formats.protocol import Source
 from tsvdcli.pipeline.intake.assignments import assign
 from tsvdcli.pipeline.intake.findings import examine
-from tsvdcli.pipeline.job import announce
-from tsvdcli.pipeline.runners import Runner, check_memory, run_here
 from tsvdcli.pipeline.storing import cautions
 from tsvdcli.pipeline.storing.array_packer import ArrayPacker, examined
 from tsvdcli.pipeline.storing.entries import Written, entry_for, manifest_for
 from tsvdcli.pipeline.storing.side_data import AttachmentEncoder
 from tsvdcli.pipeline.storing.small_arrays import is_small, pack_small_arrays
-from tsvdcli.pipeline.tiles import tile_shape
 
 USUAL_OVERHEAD = 300
 
@@ -35,14 +34,16 @@ class _Packer:
         source: Source,
         selection: Selection,
         options: Options,
-        run: Runner,
+        executor: Executor,
         progress: Progress,
     ) -> None:
         self._source, self._selection, self._options = source, selection, options
-        self._run, self._progress = run, progress
+        self._executor, self._progress = executor, progress
         self._assignments, self._warnings = assign(source, selection, options)
         self._entries = [entry_for(a, tile_shape(a.variable, a.options)) for a in self._assignments]
-        check_memory(run, self._entries)
+        executor.require_room(
+            (working_bytes(e.dtype, e.tile_shape), e.tile_count) for e in self._entries
+        )
         self._attachments = [AttachmentEncoder(a, options.effort) for a in source.attachments]
         self.input_bytes = sum(entry.nbytes for entry in self._entries)
         self.tile_count = sum(entry.tile_count for entry in self._entries)
@@ -50,7 +51,7 @@ class _Packer:
 
         # --ratio is shared among the arrays that prove lossy, and takes several attempts.
         self._sharing = {
-            index: examine(self._assignments[index], entry.tiles(), run)
+            index: examine(self._assignments[index], entry.tiles(), executor)
             for index, entry in enumerate(self._entries)
             if options.target.ratio and entry.bound.target is options.target and entry.nbytes
         }
@@ -67,7 +68,9 @@ class _Packer:
         if not entry.nbytes:
             return entry
         announce("reading")
-        found = self._sharing.get(index) or examined(self._assignments[index], entry, self._run)
+        found = self._sharing.get(index) or examined(
+            self._assignments[index], entry, self._executor
+        )
         size = entry.nbytes * budget / max(self.shared_bytes, 1)
 
         def report(share: float) -> None:
@@ -81,11 +84,11 @@ class _Packer:
         """Write the archive. Under --ratio, the tiles that share it keep within `budget`."""
         file.seek(0)
         file.truncate()
-        packer, entries = ArrayPacker(self._run), []
+        packer, entries = ArrayPacker(self._executor), []
         small = {
             index: (self._assignments[index], entry)
             for index, entry in enumerate(self._entries)
-            if is_small(entry) and self._run is run_here and index not in self._sharing
+            if is_small(entry) and self._executor.is_here and index not in self._sharing
         }
         small = small if len(small) > 1 else {}
         packed = pack_small_arrays(list(small.values()), self._options.memory)
@@ -138,9 +141,9 @@ def pack_source(
     file: IO[bytes],
     selection: Selection,
     options: Options,
-    run: Runner = run_here,
+    executor: Executor = HERE,
     progress: Progress = ignore_progress,
 ) -> Written:
-    packer = _Packer(source, selection, options, run, progress)
+    packer = _Packer(source, selection, options, executor, progress)
     ratio = options.target.ratio
     return _write_within(packer, file, ratio) if ratio else packer.write(file)

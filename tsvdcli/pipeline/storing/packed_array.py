@@ -7,12 +7,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tsvdcli.algebra.decompose import Progress, ignore_progress
 from tsvdcli.archive.entry import ArrayEntry
 from tsvdcli.core.arrays import Array, Indices, Region, indices_within, mask_of, union
+from tsvdcli.core.executor import Executor
 from tsvdcli.core.holes import values_in_holes
 from tsvdcli.core.layout import Layout
 from tsvdcli.core.measures import Errors, Statistics
+from tsvdcli.core.progress import Progress, ignore_progress
+from tsvdcli.core.tiling import tile_layout
 from tsvdcli.encoder.checker import PackedTile
 from tsvdcli.encoder.goal import EXACT, Goal
 from tsvdcli.encoder.parts import pack_in_parts
@@ -23,10 +25,8 @@ from tsvdcli.encoder.tile import encode_tile, store_exactly
 from tsvdcli.formats.reading import read_region
 from tsvdcli.pipeline.intake.assignments import Assignment
 from tsvdcli.pipeline.intake.findings import Findings
-from tsvdcli.pipeline.runners import Runner, run_here
 from tsvdcli.pipeline.storing.entries import finished_entry
 from tsvdcli.pipeline.storing.hole_frames import with_stand_ins
-from tsvdcli.pipeline.tiles import tile_layout
 from tsvdcli.pipeline.whole_tensor import with_whole_rank
 
 _TILES_FOR_A_PILOT = 3
@@ -115,7 +115,7 @@ def pack_tiles(
     found: Findings,
     entry: ArrayEntry,
     size: float,
-    run: Runner,
+    executor: Executor,
     store: Callable[[int, bytes], None],
     progress: Progress,
     hint: Plan | None,
@@ -130,7 +130,7 @@ def pack_tiles(
     def report(share: float) -> None:
         progress((len(done) + share) / len(regions))
 
-    goals, watch = _goals(found, regions, size), report if run is run_here else ignore_progress
+    goals, watch = _goals(found, regions, size), report if executor.is_here else ignore_progress
 
     exact = found.exact_indices
 
@@ -139,7 +139,7 @@ def pack_tiles(
             TileJob(assignment, regions[k], found.surveys[k].data, goals[k], exact, watch, hint)
             for k in numbers
         )
-        for number, tile in zip(numbers, run(TileJob.pack, jobs), strict=True):
+        for number, tile in zip(numbers, executor.map(TileJob.pack, jobs), strict=True):
             store(number, tile.data)
             done[number] = replace(tile, data=b"")
             report(0)
@@ -162,4 +162,4 @@ def pack_tiles(
         max(tile.tubal_rank or 0 for tile in tiles) or None,
         next((tile.tensor_shape for tile in tiles if tile.tensor_shape), ()),
     )
-    return with_whole_rank(finished, found, tiles, run), tiles[0].plan
+    return with_whole_rank(finished, found, tiles, executor), tiles[0].plan

@@ -7,16 +7,18 @@ from pathlib import Path
 
 import numpy as np
 
-from tsvdcli.algebra.decompose import Progress, ignore_progress
 from tsvdcli.archive.container import Deflater
 from tsvdcli.archive.entry import ArrayEntry
 from tsvdcli.archive.factor_file import MemberWriter, PlainWriter
 from tsvdcli.core.arrays import Array, Region, Shape, whole
 from tsvdcli.core.errors import OptionError, TargetError
+from tsvdcli.core.executor import HERE, Executor
 from tsvdcli.core.layout import Layout
 from tsvdcli.core.measures import Errors
 from tsvdcli.core.options import DEFAULT_TOLERANCE, Options
+from tsvdcli.core.progress import Progress, announce, ignore_progress
 from tsvdcli.core.selection import Selection
+from tsvdcli.core.tiling import tile_shape, working_bytes
 from tsvdcli.core.variable import Variable
 from tsvdcli.encoder.goal import Goal
 from tsvdcli.encoder.tile import choose_layout, store_exactly
@@ -24,12 +26,9 @@ from tsvdcli.formats.protocol import Source
 from tsvdcli.formats.reading import guarded, read_region
 from tsvdcli.pipeline.intake.assignments import Assignment, assign
 from tsvdcli.pipeline.intake.findings import Findings, examine, held_in_memory
-from tsvdcli.pipeline.job import announce
-from tsvdcli.pipeline.runners import Runner, check_memory, run_here
 from tsvdcli.pipeline.storing import cautions
 from tsvdcli.pipeline.storing.entries import Written, entry_for, finished_entry, manifest_for
 from tsvdcli.pipeline.storing.factor_search import FactorSearch
-from tsvdcli.pipeline.tiles import tile_shape
 from tsvdcli.pipeline.whole_tensor import (
     WholeTensor,
     allowed_rmse,
@@ -75,8 +74,8 @@ def _exact_tile(job: tuple[Variable, Region, int]) -> tuple[bytes, Errors]:
 class _Factoriser:
     """Writes the arrays of one file."""
 
-    def __init__(self, writer: PlainWriter, folder: Path, run: Runner) -> None:
-        self._writer, self._folder, self._run = writer, folder, run
+    def __init__(self, writer: PlainWriter, folder: Path, executor: Executor) -> None:
+        self._writer, self._folder, self._executor = writer, folder, executor
         self.notes = cautions.Cautions()
 
     def _first_tiles(self, assignment: Assignment) -> Shape:
@@ -89,8 +88,8 @@ class _Factoriser:
     def _copy(self, index: int, found: Findings, entry: ArrayEntry) -> ArrayEntry:
         variable, regions, errors = found.assignment.variable, entry.tiles(), []
         jobs = ((variable, at, s.data.count) for at, s in zip(regions, found.surveys, strict=True))
-        run = self._run if len(regions) > 1 else run_here
-        for tile, (data, own) in enumerate(run(_exact_tile, jobs)):
+        executor = self._executor if len(regions) > 1 else HERE
+        for tile, (data, own) in enumerate(executor.map(_exact_tile, jobs)):
             self._writer.add_exact(index, tile if len(regions) > 1 else None, data)
             errors.append(own)
         return finished_entry(found, entry.tile_shape, Errors.merge(errors), None)
@@ -107,18 +106,18 @@ class _Factoriser:
         entry = entry_for(assignment, self._first_tiles(assignment))
         if not entry.nbytes:
             return entry
-        run = run_here if entry.tile_count == 1 else self._run
-        check_memory(run, [entry])
+        executor = HERE if entry.tile_count == 1 else self._executor
+        executor.require_room([(working_bytes(entry.dtype, entry.tile_shape), entry.tile_count)])
         if entry.tile_count == 1:
             assignment = held_in_memory(assignment, whole(entry.shape))
-        found = examine(assignment, entry.tiles(), run, with_surveys=False)
+        found = examine(assignment, entry.tiles(), executor, with_surveys=False)
         if _needs_exact_copy(found):
             return self._copy(index, found, entry)
         if found.limits.relative:
             raise OptionError("plain factors cannot meet --max-relative-error; write a .tsvd file")
 
         announce("factorising")
-        tensor = named = WholeTensor.of(found, setting[0] if setting else _layout(found), run)
+        tensor = named = WholeTensor.of(found, setting[0] if setting else _layout(found), executor)
         if setting and assignment.options.transform == "auto" and setting[1] is not None:
             tensor = replace(named, transform=setting[1])
         with (
@@ -148,7 +147,7 @@ def factor_source(
     options: Options,
     progress: Progress = ignore_progress,
     settings: list[Setting | None] | None = None,
-    run: Runner = run_here,
+    executor: Executor = HERE,
 ) -> Written:
     """`settings`, for an archive's export, fixes the layout and tube transform of each array."""
     exported = Selection(dataset=[variable.name for variable in source.variables])
@@ -163,7 +162,7 @@ def factor_source(
             writer.add_side_data(index, deflated := b"".join(deflater))
             sizes.append(deflater.size)
             budget -= len(deflated)
-        factoriser = _Factoriser(writer, path.parent, run)
+        factoriser = _Factoriser(writer, path.parent, executor)
         for index, assignment in enumerate(assignments):
             share, own = budget * nbytes[index] / max(sum(nbytes), 1), assignment.bound.target
             if own.ratio and own is not options.target:

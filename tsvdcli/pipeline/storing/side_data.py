@@ -11,12 +11,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from tsvdcli.archive.entry import MOST_AXES
 from tsvdcli.archive.side_data import MARK, MOST_PIECE_BYTES, TYPES, Kind
 from tsvdcli.bitstream.strings import Compressor
 from tsvdcli.bitstream.wire import Writer
 from tsvdcli.core.arrays import Array, spans
 from tsvdcli.core.errors import InputError
+from tsvdcli.core.tiling import MOST_AXES
 from tsvdcli.encoder.direct.exact import encode_modelled
 from tsvdcli.encoder.direct.strings import (
     encode_string,

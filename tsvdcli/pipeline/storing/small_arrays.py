@@ -12,9 +12,9 @@ from typing import NamedTuple
 
 from tsvdcli.archive.entry import ArrayEntry
 from tsvdcli.core.errors import TsvdError
+from tsvdcli.core.executor import Processes
 from tsvdcli.core.threads import thread_count, using_threads
 from tsvdcli.pipeline.intake.assignments import Assignment
-from tsvdcli.pipeline.processes import process_map
 from tsvdcli.pipeline.storing.array_packer import ArrayPacker, examined
 
 _SMALL_BYTES, _GROUP_BYTES = 1 << 17, 1 << 20
@@ -75,6 +75,6 @@ def pack_small_arrays(
         for group in groups:
             yield from _pack_group(group)
         return
-    with closing(process_map(_pack_in_worker, groups, count, lambda *_: None)) as results:
+    with closing(Processes(count, lambda *_: None).map(_pack_in_worker, groups)) as results:
         for group, packed in zip(groups, results, strict=True):
             yield from packed or _pack_group(group)

@@ -12,8 +12,7 @@ import pytest
 
 import tsvdcli
 from tests.helpers import smooth
-from tsvdcli.archive.entry import ArrayEntry
-from tsvdcli.pipeline.runners import check_memory, open_runner
+from tsvdcli.core.cluster import open_executor
 
 FIELD = smooth((50, 60, 70)).astype(np.float32)
 
@@ -100,8 +99,8 @@ def test_a_cluster_writes_the_same_archive_even_if_a_worker_dies(tsvd, cluster):
 
 def test_an_adaptive_cluster_is_made_to_start_a_worker(scheduler):
     scheduler.adapt(minimum=0, maximum=1, interval="100ms")
-    with open_runner(scheduler.scheduler_address, 1) as run:
-        assert list(run(abs, range(-9, 0))) == list(range(9, 0, -1))
+    with open_executor(scheduler.scheduler_address, 1) as executor:
+        assert list(executor.map(abs, range(-9, 0))) == list(range(9, 0, -1))
 
 
 @pytest.mark.parametrize("said", ["another version", "too little"])
@@ -117,10 +116,10 @@ def test_a_late_worker_is_checked_like_the_first(scheduler, cluster, tmp_path, s
         yield -2
 
     scheduler.scale(1)
-    with open_runner(address, 1) as run:
-        check_memory(run, [ArrayEntry("a", (200,) * 3, np.dtype("f4"), (200,) * 3)])
+    with open_executor(address, 1) as executor:
+        executor.require_room([(300 << 20, 1)])
         with pytest.raises(tsvdcli.ClusterError, match=said):
-            list(run(abs, jobs()))
+            list(executor.map(abs, jobs()))
 
 
 def test_a_task_whose_only_worker_is_lost_goes_to_a_new_one(scheduler, cluster):
@@ -132,12 +131,12 @@ def test_a_task_whose_only_worker_is_lost_goes_to_a_new_one(scheduler, cluster):
         first.kill()
         scheduler.scale(1)
 
-    with open_runner(address, 1) as run:
-        assert list(run(time.sleep, jobs())) == [None]
+    with open_executor(address, 1) as executor:
+        assert list(executor.map(time.sleep, jobs())) == [None]
 
 
 def test_an_unreachable_scheduler_is_a_clear_error(fails, monkeypatch):
-    monkeypatch.setattr("tsvdcli.pipeline.runners._CONNECT_SECONDS", 1)
+    monkeypatch.setattr("tsvdcli.core.cluster._CONNECT_SECONDS", 1)
     np.save("a.npy", FIELD[:2])
     with socket.socket() as deaf:  # it holds the port, and does not listen
         deaf.bind(("127.0.0.1", 0))

@@ -1,26 +1,20 @@
-"""Where the work on tiles runs: in this process, or on a Dask cluster."""
+"""The executor that runs jobs on a Dask cluster."""
 
 from __future__ import annotations
 
 import collections
-import math
 import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any, Protocol, TypeVar
+from typing import Any
 
 from tsvdcli import __version__
 from tsvdcli.core.errors import ClusterError, MissingExtraError, TsvdError
+from tsvdcli.core.executor import HERE, Executor, Item, Result
 from tsvdcli.core.threads import using_threads
-from tsvdcli.pipeline.tiles import most_tile_values
-
-if TYPE_CHECKING:
-    from tsvdcli.archive.entry import ArrayEntry
-
-Job = TypeVar("Job")
-Result = TypeVar("Result")
+from tsvdcli.core.tiling import room_for_data
 
 _CONNECT_SECONDS = 8
 _SECONDS_WITHOUT_WORKERS = 60
@@ -28,23 +22,11 @@ _MOST_ATTEMPTS = 4
 _USABLE_SHARE = 0.95
 """Dask ends a worker that passes this share of its memory limit."""
 
-_RESTORING_SHARE = 0.5
-"""Restoring a tile takes less than this share of the memory that compressing it may."""
-
 _VERSIONS = ("tsvdcli:__version__", "tsvdcli.archive.manifest:FORMAT_VERSION")
 
 
-class Runner(Protocol):
-    def __call__(self, function: Callable[[Job], Result], jobs: Iterable[Job]) -> Iterator[Result]:
-        """`function` of each job, in order, with only a few results held at a time."""
-
-
-def run_here(function: Callable[[Job], Result], jobs: Iterable[Job]) -> Iterator[Result]:
-    return map(function, jobs)
-
-
 def _on_worker(
-    function: Callable[[Job], Result], threads: int | None, job: Job
+    function: Callable[[Item], Result], threads: int | None, job: Item
 ) -> Result | TsvdError:
     with using_threads(threads):
         try:
@@ -63,14 +45,16 @@ class _Task:
     attempts: int = 0
 
 
-class _Cluster:
+class _Cluster(Executor):
     """Workers may come and go. A task is given only to those that have been checked."""
+
+    is_here = False
 
     def __init__(self, client: Any, address: str, threads: int | None) -> None:
         self._client, self._address, self._threads = client, address, threads
         self._checked: set[str] = set()
-        self._entries: Sequence[ArrayEntry] = ()
-        self._is_restoring = False
+        self._needs: list[tuple[int, int]] = []
+        self._advises_memory = True
         self._call_for_workers: Any = None
 
     def _check_version(self, address: str) -> None:
@@ -90,11 +74,10 @@ class _Cluster:
                 )
 
     def _check_room(self, address: str, limit: int | None, threads: int) -> None:
-        for entry in self._entries if limit else ():
-            room = int(_USABLE_SHARE * (limit or 0) / max(min(threads, entry.tile_count), 1))
-            share = _RESTORING_SHARE if self._is_restoring else 1
-            if math.prod(entry.tile_shape) > most_tile_values(entry.dtype, room) / share:
-                lower = "" if self._is_restoring else f", or give --memory {max(room >> 20, 1)}M"
+        for size, count in self._needs if limit else ():
+            room = int(_USABLE_SHARE * (limit or 0) / max(min(threads, count), 1))
+            if size > room_for_data(room):
+                lower = f", or give --memory {max(room >> 20, 1)}M" * self._advises_memory
                 raise ClusterError(
                     f"the worker {address} has {room >> 20} MB for each tile, which is too "
                     f"little; start it with a higher --memory-limit and --nthreads 1{lower}"
@@ -118,8 +101,8 @@ class _Cluster:
             self._checked |= new
         return dict(workers)
 
-    def check_memory(self, entries: Sequence[ArrayEntry], restoring: bool) -> None:
-        self._entries, self._is_restoring = entries, restoring
+    def require_room(self, needs: Iterable[tuple[int, int]], advise_memory: bool = True) -> None:
+        self._needs, self._advises_memory = list(needs), advise_memory
         self._checked.clear()
         self.workers()
 
@@ -167,9 +150,9 @@ class _Cluster:
             raise result
         return result
 
-    def __call__(self, function: Callable[[Job], Result], jobs: Iterable[Job]) -> Iterator[Result]:
+    def map(self, function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
         pending: collections.deque[_Task] = collections.deque()
-        for job in jobs:
+        for job in items:
             with self._blaming_the_cluster():
                 workers = self.workers()
                 task = _Task(partial(_on_worker, function, self._threads, job))
@@ -180,17 +163,12 @@ class _Cluster:
             yield self._result(pending)
 
 
-def check_memory(run: Runner, entries: Sequence[ArrayEntry], restoring: bool = False) -> None:
-    """Refuse, before any work, tiles that would end one of a cluster's workers."""
-    if isinstance(run, _Cluster):
-        run.check_memory(entries, restoring)
-
-
 @contextmanager
-def open_runner(scheduler: str | None, threads: int | None) -> Iterator[Runner]:
+def open_executor(scheduler: str | None, threads: int | None) -> Iterator[Executor]:
+    """The cluster of this scheduler, or else this process, with `threads` for each job."""
     if scheduler is None:
         with using_threads(threads):
-            yield run_here
+            yield HERE
         return
     import logging
 

@@ -6,12 +6,17 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 
-from tsvdcli.archive.entry import MOST_AXES, MOST_TILE_BYTES, MOST_TILE_VALUES, MOST_TILES
 from tsvdcli.core.arrays import DType, Shape
 from tsvdcli.core.errors import InputError
 from tsvdcli.core.layout import Layout, requested_layout
 from tsvdcli.core.options import Options
 from tsvdcli.core.variable import Variable
+
+# The format's own limits.
+MOST_AXES = 32
+MOST_TILE_VALUES = 1 << 28
+MOST_TILE_BYTES = 1 << 31
+MOST_TILES = 1 << 22
 
 _PROGRAM_BYTES = 300 << 20
 
@@ -25,11 +30,17 @@ def memory_for_data(size: int) -> int:
     return min(size + _PROGRAM_BYTES, 2 * size)
 
 
+def working_bytes(dtype: DType, tile: Shape = ()) -> int:
+    """The memory for encoding a tile. Decoding it takes less than half as much.
+
+    Each real value needs its own bytes twice, and up to 30 more in working arrays.
+    """
+    return math.prod(tile) * (2 * dtype.itemsize + (60 if dtype.kind == "c" else 30))
+
+
 def most_tile_values(dtype: DType, memory: int) -> int:
-    """Each real value needs its own bytes twice, and up to 30 more in working arrays."""
-    each = 2 * dtype.itemsize + (60 if dtype.kind == "c" else 30)
     by_format = min(MOST_TILE_VALUES, MOST_TILE_BYTES // max(dtype.itemsize, 1))
-    return max(min(room_for_data(memory) // each, by_format), 1)
+    return max(min(room_for_data(memory) // working_bytes(dtype), by_format), 1)
 
 
 _LONGEST_AXIS = 1 << 20
