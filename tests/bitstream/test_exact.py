@@ -15,7 +15,7 @@ from tsvdcli.bitstream.palette import Gaps
 from tsvdcli.core.errors import ArchiveError
 from tsvdcli.encoder.direct.exact import encode_exact
 from tsvdcli.encoder.efforts import EFFORTS
-from tsvdcli.encoder.gaps import encode_gaps
+from tsvdcli.encoder.missing import encode_missing
 
 CASES = int(os.environ.get("TSVD_PROPERTY_CASES", 250))
 TYPES = [
@@ -150,7 +150,7 @@ def test_a_field_is_predicted_along_every_axis():
 def test_gaps_of_many_values_cost_little_more_than_their_mask_and_their_values():
     values = smooth((6, 50, 60), noise=0.01).astype("f4")
     mask = values > 0
-    data = encode_gaps(values, mask)
+    data = encode_missing(values, mask)
     assert len(data) <= len(encode_exact(mask)) + len(encode_exact(values[mask])) + 8
     restored = np.zeros_like(values)
     Gaps.read(data, values.shape, values.dtype).put_back(restored, (slice(None),))

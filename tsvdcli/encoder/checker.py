@@ -1,4 +1,4 @@
-"""Holds a tile's goal in working units, and measures candidate codings against it."""
+"""Holds a tile's limits in working units, and measures candidate codings against them."""
 
 from __future__ import annotations
 
@@ -10,15 +10,18 @@ import numpy as np
 from tsvdcli.bitstream.palette import Gaps
 from tsvdcli.bitstream.restoring import Restoration
 from tsvdcli.bitstream.tile import Coding, LossyTile
-from tsvdcli.core.arrays import Array, DType, Shape
-from tsvdcli.core.layout import Layout
-from tsvdcli.core.limits import largest_share
-from tsvdcli.core.measures import Errors, Fills, Statistics
+from tsvdcli.bitstream.wire import Writer
+from tsvdcli.core.arrays import CHUNK, Array, DType, Region, pieces, real_parts
+from tsvdcli.core.bound import Limits, largest_share
+from tsvdcli.core.mask import Mask
+from tsvdcli.core.measures import Errors
+from tsvdcli.core.threads import thread_map
+from tsvdcli.encoder.entropy.block_writer import encode_integers
 from tsvdcli.encoder.field import Field, fit_scaling, make_field
-from tsvdcli.encoder.gaps import encode_gaps
-from tsvdcli.encoder.goal import Goal
-from tsvdcli.encoder.measuring import corrections, measure
-from tsvdcli.encoder.planning.plan import Plan
+from tsvdcli.encoder.missing import encode_missing
+from tsvdcli.encoder.tile import EncodedTile, Tile
+
+PackedTile = EncodedTile  # MOVED
 
 _SUMMING_MARGIN = 1e-6
 """Left unused, so that the bound holds however the user adds up the squares."""
@@ -26,27 +29,91 @@ _SUMMING_MARGIN = 1e-6
 _CORRECTION_STEPS = (1.5, 0.9, 0.45)
 """In units of the largest error. Coarse is cheapest; finer leaves room for a coarse type."""
 
+_GUARD_EVERY, _GUARD_PIECE, _MOST_GUARD_PIECES = 13, 1 << 13, 16
 
-@dataclass(frozen=True)
-class PackedTile:
-    """`plan` can start the next tile off.
 
-    `tensor_shape` is that of the layout in which the tile has its `tubal_rank`. `layout` is the
-    tile's t-SVD layout with no axis split, and `is_fourier` says that `tubal_rank` holds for it
-    under the FFT.
+def _excess(restored: Restoration, original: Array, at: Region) -> Array:
+    """Working values less the original's, and zero in the gaps."""
+    with np.errstate(all="ignore"):
+        wanted = restored.scaling.to_working(real_parts(original[at]), restored.working.dtype)
+        excess: Array = restored.working[at] - wanted
+    if restored.gaps:
+        excess[restored.gaps.labels[at] != 0] = 0
+    return excess
+
+
+def _margin(here: Array | float, worst: Array | float) -> Array:
+    """What must be added to an RMSE, in the sense of Pythagoras, to give the worst one."""
+    return np.asarray(np.sqrt(np.maximum(worst - here, 0)) * np.sqrt(worst / 2 + here / 2) * 2**0.5)
+
+
+def _widened(errors: Errors, here: Errors, worst: Errors) -> Errors:
+    """The errors at worst, going by a part of the values for which both are known."""
+    rmse = math.hypot(errors.rmse, _margin(here.rmse, worst.rmse))
+    along = {}
+    for axis, found in errors.along.items():
+        widened, part = found.rmse * (rmse / errors.rmse if errors.rmse else 1), here.along[axis]
+        at = slice(part.start, part.start + len(part.rmse))
+        own = np.hypot(found.rmse[at], _margin(part.rmse, worst.along[axis].rmse))
+        widened[at] = np.where(part.counts > 0, own, widened[at])
+        along[axis] = replace(found, rmse=widened)
+    relative = errors.relative and max(errors.relative, worst.relative or 0)
+    max_error = max(errors.max_error, worst.max_error)
+    return Errors(errors.count, rmse, max_error, errors.shift, along, relative)
+
+
+def measure(
+    restored: Restoration, original: Array, mask: Mask, limits: Limits, everywhere: bool
+) -> tuple[Errors, Errors]:
+    """The errors of a tile here, and the most that they could be on another machine.
+
+    Unless `everywhere`, the margin between the two is taken from a part of a large tile.
     """
+    slack = np.broadcast_to(
+        np.asarray(restored.slack, restored.working.dtype), restored.working.shape
+    )
+    low, high = restored.scaling.low, restored.scaling.high
+    mask = replace(mask, fills=[fill for fill in mask.fills if low <= fill <= high])
 
-    data: bytes
-    errors: Errors
-    tubal_rank: int | None = None
-    plan: Plan | None = None
-    tensor_shape: Shape | None = None
-    layout: Layout | None = None
-    is_fourier: bool = False
+    def errors_of(working: Array, at: Region) -> Errors:
+        before, own = original[at], mask.part(at)
+        after = own.as_judged(restored.finish(working, at), before)
+        if own.has_new_fills(after):
+            return Errors(before.size, math.inf, math.inf)
+        return limits.measure_piece(before, after, own.uncounted).within_region(at)
 
-    @property
-    def size(self) -> int:
-        return len(self.data)
+    def as_decoded(at: Region) -> Errors:
+        return errors_of(restored.working[at], at)
+
+    def at_worst(at: Region) -> Errors:
+        """As if every rounding on another machine went the wrong way."""
+        return errors_of(
+            restored.working[at] + np.copysign(slack[at], _excess(restored, original, at)), at
+        )
+
+    regions = pieces(original.shape)
+    here = errors = Errors.merge(thread_map(as_decoded, regions))
+    if not np.any(restored.slack) or errors.max_error == math.inf:
+        return errors, errors
+    if not everywhere and errors.count > _GUARD_EVERY * _GUARD_PIECE:
+        size = min(max(errors.count // (4 * _GUARD_EVERY), _GUARD_PIECE), CHUNK)
+        regions = pieces(original.shape, size)[::_GUARD_EVERY]
+        regions = regions[:: len(regions) // _MOST_GUARD_PIECES + 1]
+        here = Errors.merge(thread_map(as_decoded, regions))
+    worst = Errors.merge(thread_map(at_worst, regions))
+    return errors, worst if worst.max_error == math.inf else _widened(errors, here, worst)
+
+
+def corrections(restored: Restoration, original: Array, allowed: float, step: float) -> bytes:
+    """Multiples of `step` for each value more than `allowed` off, both in working units."""
+    levels = np.zeros(restored.working.shape, np.int32 if step > 2.0**-28 else np.int64)
+
+    def correct(at: Region) -> None:
+        excess = _excess(restored, original, at)
+        levels[at] = np.rint(excess / -step) * (np.abs(excess) > allowed)
+
+    thread_map(correct, restored.pieces)
+    return Writer().double(step).raw(encode_integers(levels)).finish() if levels.any() else b""
 
 
 @dataclass(frozen=True)
@@ -62,24 +129,24 @@ class Aim:
 
 
 class Checker:
-    def __init__(
-        self, values: Array, fills: Fills, data: Statistics, goal: Goal, origin: float
-    ) -> None:
-        self.values, self.goal, self._fills, self._data = values, goal, fills, data
+    def __init__(self, tile: Tile, limits: Limits, origin: float) -> None:
+        values, data, fills = tile.values, tile.statistics, tile.mask.fills
+        self.values, self.limits, self._mask, self._data = values, limits, tile.mask, data
         self._parts = 2 if values.dtype.kind == "c" else 1
         self.count = values.size * self._parts
         self.scaling = fit_scaling(values.dtype, data, origin if self._parts == 1 else 0.0, fills)
-        self._mask = goal.gaps
-        self.gap_data = encode_gaps(values, self._mask)
+        self.gap_data = encode_missing(values, tile.mask.exact)
 
-        reach, unit, self.spacing = self.in_working_units(goal.max_error), 0.0, 0.0
+        reach, unit, self.spacing = self.in_working_units(limits.max_error), 0.0, 0.0
         if values.dtype.kind in "iu":
             unit = self.in_working_units(1.0)
-            reach = reach if goal.max_error is None else (math.floor(goal.max_error) + 0.5) * unit
+            reach = (
+                reach if limits.max_error is None else (math.floor(limits.max_error) + 0.5) * unit
+            )
         else:  # the widest gap between neighbouring floats in the data's range
             peak = self.scaling.to_working_units(max(data.high, -data.low))
             self.spacing = peak * float(np.finfo(values.dtype).eps)
-        rmse = min(map(self.in_working_units, (goal.rmse, *(goal.each or ()))))
+        rmse = min(map(self.in_working_units, (limits.rmse, *(limits.each or ()))))
         self.aim = Aim(rmse, reach, self.in_working_units(data.deviation), unit)
 
     def in_working_units(self, amount: float | None) -> float:
@@ -88,20 +155,20 @@ class Checker:
         return self.scaling.to_working_units(amount) / math.sqrt(self._parts)
 
     def field(self, dtype: DType, smooth: bool = True, gains: Array | None = None) -> Field:
-        return make_field(self.values, self._mask, self.scaling, dtype, smooth, gains)
+        return make_field(self.values, self._mask.exact, self.scaling, dtype, smooth, gains)
 
     def tile(self, coding: Coding, body: bytes = b"") -> LossyTile:
         return LossyTile(coding, self.scaling, self.gap_data, b"", body)
 
     def _measure(self, restored: Restoration, with_max_error: bool) -> tuple[float, Errors]:
-        """The share of the goal that the errors could use on another machine, and those here."""
-        goal = self.goal
-        everywhere = with_max_error and (goal.max_error, goal.relative) != (None, None)
-        here, worst = measure(restored, self.values, self._fills, goal, everywhere)
-        singles = goal.on_each_value(worst) if with_max_error else ()
+        """The share of the limits that the errors could use on another machine, and those here."""
+        limits = self.limits
+        everywhere = with_max_error and (limits.max_error, limits.relative) != (None, None)
+        here, worst = measure(restored, self.values, self._mask, limits, everywhere)
+        singles = limits.on_each_value(worst) if with_max_error else ()
         if worst.max_error == math.inf or any(error > limit for _, error, limit in singles):
             return math.inf, here
-        share = largest_share(list(goal.on_average(worst)))
+        share = largest_share(list(limits.on_average(worst)))
         return 1.0 if share is None else share / (1 - _SUMMING_MARGIN), here
 
     def glance(self, working: Array, with_max_error: bool) -> tuple[float, Errors]:
@@ -111,13 +178,13 @@ class Checker:
             Restoration(working, self.scaling, self.values.dtype, gaps), with_max_error
         )
 
-    def check(self, tile: LossyTile) -> tuple[float, PackedTile | None]:
+    def check(self, tile: LossyTile) -> tuple[float, EncodedTile | None]:
         """Read the tile from its bytes as a decoder does, and measure the share of the bound used.
 
         Values that are too far off get corrections, which are then read from the bytes too.
         """
         shape, dtype, reach = self.values.shape, self.values.dtype, self.aim.reach
-        correcting = tile.coding == Coding.TSVD and self.goal.max_error is not None
+        correcting = tile.coding == Coding.TSVD and self.limits.max_error is not None
         for step in _CORRECTION_STEPS if correcting else (0,):
             data = tile.to_bytes()
             restored = (stored := LossyTile.read(data, dtype)).restoration(shape, dtype)
@@ -131,16 +198,16 @@ class Checker:
             share, errors = self._measure(restored, True)
             del restored
             if share < math.inf:
-                return share, PackedTile(data, errors)
+                return share, EncodedTile(data, errors)
         return math.inf, None
 
-    def constant(self) -> PackedTile | None:
-        """The tile as its origin alone, if that meets the goal."""
-        data, goal, origin = self._data, self.goal, self.scaling.origin
+    def constant(self) -> EncodedTile | None:
+        """The tile as its origin alone, if that meets the limits."""
+        data, limits, origin = self._data, self.limits, self.scaling.origin
         farthest = max(data.high - origin, origin - data.low)
-        loosest = min(goal.rmse or math.inf, max(goal.each or [math.inf]))
-        near = Errors(data.count, data.deviation, farthest).within(loosest, goal.max_error)
-        if farthest and not (near and goal.is_bound):
+        loosest = min(limits.rmse or math.inf, max(limits.each or [math.inf]))
+        near = Errors(data.count, data.deviation, farthest).within(loosest, limits.max_error)
+        if farthest and not (near and limits.is_bound):
             return None
         share, packed = self.check(self.tile(Coding.CONSTANT))
         return packed if share <= 1 else None

@@ -13,7 +13,7 @@ from tsvdcli.core.arrays import CHUNK, Array, DType, Shape, pieces, real_parts
 from tsvdcli.core.layout import Axes, Layout, Split
 from tsvdcli.core.measures import Fills, Statistics
 from tsvdcli.core.threads import thread_map
-from tsvdcli.encoder.gaps import fill_smoothly
+from tsvdcli.encoder.missing import fill_smoothly
 
 _MOST_AVOIDED = 16
 """The format's limit. The checker rejects a tile in which a value lands on any further one."""

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from tsvdcli.bitstream.bases.basis import apply_bases
-from tsvdcli.core.arrays import Array
+from tsvdcli.core.arrays import Array, Region
+from tsvdcli.core.bound import Limits
 from tsvdcli.core.measures import Statistics
 from tsvdcli.encoder import rates
 from tsvdcli.encoder.efforts import Effort
@@ -21,6 +23,10 @@ _BYTES_FOR_ANY_TILE = 80
 _SLAB, _SLAB_EVERY, _FEWEST_SLABS = 8, 48, 4
 _TYPICAL = 1.1
 """Slabs stand for their tile if the two standard deviations are within this factor."""
+_INDEX_SUMMING_MARGIN = 2e-6
+"""Left unused at each index, so that its bound holds however the user adds up the squares."""
+_SHIFT_USED = 0.98
+"""Of the limit on the mean. The rest is for the rounding of other machines."""
 
 
 @dataclass(frozen=True)
@@ -45,7 +51,7 @@ def _typical_slabs(values: Array, data: Statistics) -> Array:
 
 
 def survey_tile(values: Array, mask: Array | None, data: Statistics, effort: Effort) -> Survey:
-    """`mask` is true in the gaps, and `data` are the statistics of the other values."""
+    """`mask` is true where values are exact, and `data` are the statistics of the others."""
     if not 0 < data.deviation < math.inf:
         return Survey(data)
     scaling = fit_scaling(values.dtype, data, data.mean.real, ())
@@ -92,7 +98,7 @@ def share_error(surveys: list[Survey], rmse: float) -> list[float]:
     return list(map(float, rmse * np.sqrt(squares / np.average(squares, weights=counts))))
 
 
-def share_bytes(surveys: list[Survey], size: float) -> list[int]:
+def _share_bytes(surveys: list[Survey], size: float) -> list[int]:
     """A size for each tile, which together make `size`, again at one common step."""
     if len(surveys) == 1:
         return [int(size)]
@@ -100,3 +106,29 @@ def share_bytes(surveys: list[Survey], size: float) -> list[int]:
     step = together.step_for_bytes(size)
     needs = np.array([histogram.bytes(step) for histogram in each]) + _BYTES_FOR_ANY_TILE
     return [int(share) for share in size * needs / needs.sum()]
+
+
+def share_limits(
+    limits: Limits,
+    size: float | None,
+    data: Statistics,
+    surveys: list[Survey],
+    regions: list[Region],
+) -> list[Limits]:
+    """Each tile's part of the limits, or of the `size`, of an array whose statistics are `data`."""
+    along = {axis: each * (1 - _INDEX_SUMMING_MARGIN) for axis, each in limits.along.items()}
+    rmses: Sequence[float | None] = [None] * len(regions)
+    if limits.each and limits.axis is not None:
+        along[limits.axis] = np.multiply(limits.each, 1 - _INDEX_SUMMING_MARGIN)
+    elif (even := limits.even_rmse) is not None:
+        rmses = share_error(surveys, even)
+    sizes = [None] * len(regions) if size is None else _share_bytes(surveys, size)
+    shared = []
+    for region, survey, rmse, share in zip(regions, surveys, rmses, sizes, strict=True):
+        own = {axis: each[region[axis]] for axis, each in along.items()}
+        each = None if limits.axis is None else tuple(own[limits.axis].tolist())
+        shift = limits.shift
+        if shift:  # half of it is shared out evenly, and half by magnitude
+            shift *= _SHIFT_USED * (1 + survey.data.magnitude / data.magnitude) / 2
+        shared.append(replace(limits, rmse=rmse, each=each, along=own, shift=shift, size=share))
+    return shared

@@ -14,7 +14,7 @@ from tsvdcli.bitstream.wire import Writer
 from tsvdcli.core.arrays import CHUNK, Array, Region, energy, pieces
 from tsvdcli.core.threads import thread_map
 from tsvdcli.encoder import landing
-from tsvdcli.encoder.checker import Checker, PackedTile
+from tsvdcli.encoder.checker import Checker
 from tsvdcli.encoder.efforts import Effort
 from tsvdcli.encoder.entropy.differencing import (
     LARGEST_INTEGER,
@@ -22,6 +22,7 @@ from tsvdcli.encoder.entropy.differencing import (
     encode_differences,
     sample_boxes,
 )
+from tsvdcli.encoder.tile import EncodedTile
 
 _FINEST_STEP = 2 / LARGEST_INTEGER
 _ESTIMATE_DISCOUNT = 0.85
@@ -80,13 +81,13 @@ class Lattice:
         working = lattice_values(levels, step, self._anchor, np.empty(levels.shape))
         return self._checker.glance(working, True)[0]
 
-    def _packed(self, levels: Array, step: float) -> PackedTile | None:
+    def _packed(self, levels: Array, step: float) -> EncodedTile | None:
         block = encode_differences(levels, min(self._effort.context_sampling, 1))
         body = Writer().double(step, self._anchor).raw(block).finish()
         share, packed = self._checker.check(self._checker.tile(Coding.LATTICE, body))
         return packed if share <= 1 else None
 
-    def _rounded(self) -> PackedTile | None:
+    def _rounded(self) -> EncodedTile | None:
         def attempt(step: float) -> tuple[float, float]:
             return self._share(self._levels(step), step), step
 
@@ -107,7 +108,7 @@ class Lattice:
         fits = self._error_at(step) < _ON_A_LATTICE * self._checker.aim.rmse
         return step if fits and _FINEST_STEP < step < self._checker.aim.reach else None
 
-    def _tidied(self, step: float) -> PackedTile | None:
+    def _tidied(self, step: float) -> EncodedTile | None:
         """A coarser lattice would move most values. This moves only those that stand out."""
         levels = self._levels(step).astype(np.float32)
         spread: Array = levels
@@ -130,7 +131,7 @@ class Lattice:
         )
         return None if pull is None else self._packed(self._levels(step, pulls, pull), step)
 
-    def pack(self) -> PackedTile | None:
+    def pack(self) -> EncodedTile | None:
         step = (
             self._own_step()
             if self._effort.tidies_lattices and self._checker.aim.rmse < 1

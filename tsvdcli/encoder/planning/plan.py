@@ -50,7 +50,7 @@ class Plan:
     """Learned `bases` stand only for their kind. `cost` is in bits for each value.
 
     `layout` is that of `Planner`.
-    `step_factor` is the step that met the goal over the first guess at it, and `filter` the
+    `step_factor` is the step that met the limits over the first guess at it, and `filter` the
     restoring filter that it did so with, which holds only within one array.
     """
 

@@ -13,7 +13,7 @@ from tsvdcli.core.arrays import Array, Shape, around_axis, spread
 from tsvdcli.encoder import rates, trial_kernels
 
 StepRule = Callable[[rates.Histogram], float]
-"""The step that would meet the goal for coefficients of these magnitudes."""
+"""The step that would meet the limits for coefficients of these magnitudes."""
 
 _RUN = 8
 """Values are read this many at a time, since they share a cache line."""

@@ -37,14 +37,14 @@ class Gains:
 
     @classmethod
     def first(cls, checker: Checker, parts: Sequence[Statistics]) -> Gains:
-        goal, origin, convert = checker.goal, checker.scaling.origin, checker.in_working_units
-        assert goal.each
+        given, origin, convert = checker.limits, checker.scaling.origin, checker.in_working_units
+        assert given.each
         halves = [
             max(p.high / 2 - origin / 2, origin / 2 - p.low / 2) if p.count else 0.0 for p in parts
         ]
         reaches = np.array([2 * checker.scaling.to_working_units(half) for half in halves])
         reaches = np.maximum(reaches, 2.0**-MOST_OCTAVES)
-        limits = np.minimum(list(map(convert, goal.each)), convert(goal.rmse))
+        limits = np.minimum(list(map(convert, given.each)), convert(given.rmse))
         limits = np.clip(limits, 2.0 ** (-2 * MOST_OCTAVES), 1.0)
         spreads = np.array([convert(part.deviation) for part in parts])
         return cls(checker, limits, limits, reaches, spreads)
@@ -59,7 +59,10 @@ class Gains:
         )
 
     def to_bytes(self) -> bytes:
-        whole, axis = (self._octaves() * GAINS_PER_OCTAVE).astype(np.int64), self.checker.goal.axis
+        whole, axis = (
+            (self._octaves() * GAINS_PER_OCTAVE).astype(np.int64),
+            self.checker.limits.axis,
+        )
         return (
             Writer().count(axis or 0).raw(encode_differences(whole)).finish()
             if whole.any()
@@ -80,7 +83,7 @@ class Gains:
 
     def balanced(self, errors: Errors) -> Gains | None:
         """Gains under which each index should use the same share of its bound; None if they do."""
-        axis = self.checker.goal.axis
+        axis = self.checker.limits.axis
         if axis is None or axis not in errors.along:
             return None
         rmse = errors.along[axis].rmse

@@ -1,4 +1,4 @@
-"""First guesses at the quantiser step for a goal. Amounts in here are in working units."""
+"""First guesses at the quantiser step for a limits. Amounts in here are in working units."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Plans a tile, and finds the quantiser step at which its coefficients meet the goal."""
+"""Plans a tile, and finds the quantiser step at which its coefficients meet the limits."""
 
 from __future__ import annotations
 
@@ -15,10 +15,11 @@ from tsvdcli.core.layout import Layout
 from tsvdcli.core.measures import Errors
 from tsvdcli.core.options import Options
 from tsvdcli.encoder import landing
-from tsvdcli.encoder.checker import Checker, PackedTile
+from tsvdcli.encoder.checker import Checker
 from tsvdcli.encoder.efforts import EFFORTS
 from tsvdcli.encoder.planning.plan import Factoring, Plan
 from tsvdcli.encoder.planning.planner import FACTOR_ALLOWANCE, Planner
+from tsvdcli.encoder.tile import EncodedTile
 from tsvdcli.encoder.transform.coefficients import Coefficients
 from tsvdcli.encoder.transform.feedback import feed_back
 from tsvdcli.encoder.transform.filter_fit import fit_filter
@@ -45,7 +46,7 @@ def step_rule_for(checker: Checker, options: Options, gains: Gains | None = None
     aim = gains.aim if gains else checker.aim
     precision = 1e-9 if checker.values.itemsize > 4 else max(1e-7, aim.unit / 4)
     return StepRule(
-        aim, checker.count, checker.goal.size, precision if options.target.rank else None
+        aim, checker.count, checker.limits.size, precision if options.target.rank else None
     )
 
 
@@ -183,7 +184,7 @@ class StepSearch:
             Coding.TSVD, replace(body, filter=self._filter, gains=self._gains).to_bytes()
         )
 
-    def _attempt(self, step: float) -> tuple[float, PackedTile | None]:
+    def _attempt(self, step: float) -> tuple[float, EncodedTile | None]:
         share, packed = self._checker.check(self._coded(step))
         ideal = (
             step * math.exp(landing.correction(share, self._slope, 0.0))
@@ -193,8 +194,12 @@ class StepSearch:
         plan = replace(self.plan, step_factor=ideal / self._guess, filter=self._filter)
         return share, packed and replace(packed, plan=plan)
 
-    def finish(self) -> PackedTile | None:
-        effort, size, is_free = self._effort, self._checker.goal.size, not self._options.target.rank
+    def finish(self) -> EncodedTile | None:
+        effort, size, is_free = (
+            self._effort,
+            self._checker.limits.size,
+            not self._options.target.rank,
+        )
         if effort.probes and is_free and not self._is_calibrated:
             self.probe()
         if size is not None:
@@ -210,7 +215,7 @@ class StepSearch:
         again = self._land_on_bound()
         return again if again and again.size < found.size else found
 
-    def _land_on_bound(self) -> PackedTile | None:
+    def _land_on_bound(self) -> EncodedTile | None:
         rule = self._rule
         if not rule.squared_error:
             return self._attempt(self._step)[1]
@@ -223,7 +228,7 @@ class StepSearch:
         coarsest = rule.for_reach(self._coefficients.histogram)
         return landing.land(self._attempt, step, self._slope, rule.finest, coarsest, self._slack)
 
-    def _land_on_size(self, size: int) -> PackedTile | None:
+    def _land_on_size(self, size: int) -> EncodedTile | None:
         def attempt(step: float) -> tuple[float, LossyTile]:
             tile = self._coded(step)
             return len(tile.to_bytes()) / max(size, 1), tile
@@ -241,7 +246,7 @@ class StepSearch:
         header, rank = made.header, self._options.target.rank
         if rank:
             return min(rank, *header.layout.tensor_shape[:2])
-        rmse = min(checker.in_working_units(checker.goal.rmse or reached), 1e100)
+        rmse = min(checker.in_working_units(checker.limits.rmse or reached), 1e100)
         if not self._effort.exact_rank:
             allowed = self._rule.squared_error if self._gains else None
             return estimate_tubal_rank(

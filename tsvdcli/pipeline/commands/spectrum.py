@@ -14,18 +14,20 @@ from tsvdcli.algebra.spectrum import error_curve, tube_energies
 from tsvdcli.archive.entry import ArrayEntry
 from tsvdcli.archive.packed import BYTES_PER_ENTRY
 from tsvdcli.core.arrays import Array, Region, whole
+from tsvdcli.core.bound import Limits
 from tsvdcli.core.census import Census
 from tsvdcli.core.errors import InputError
 from tsvdcli.core.layout import Layout, requested_layout
+from tsvdcli.core.mask import Mask
 from tsvdcli.core.measures import Statistics, find_gaps
 from tsvdcli.core.options import Options
 from tsvdcli.core.progress import Progress
 from tsvdcli.core.threads import using_threads
 from tsvdcli.core.tiling import tile_layout, tile_shape
 from tsvdcli.core.variable import Variable
-from tsvdcli.encoder.gaps import without_gaps
-from tsvdcli.encoder.goal import Goal
-from tsvdcli.encoder.tile import choose_layout, encode_tile
+from tsvdcli.encoder.encode import choose_layout, encode_tile
+from tsvdcli.encoder.missing import without_missing
+from tsvdcli.encoder.tile import Tile
 from tsvdcli.formats.reading import read_region
 from tsvdcli.formats.registry import open_source
 from tsvdcli.pipeline.files import readable
@@ -70,16 +72,10 @@ def _bytes_each(
         layout = (
             tile_layout(variable.shape or (1,), tile.shape, options) if parts[0] is tile else None
         )
+        masks = (Mask(find_gaps(part, variable.fills), variable.fills) for part in parts)
         packed = [
-            encode_tile(
-                part,
-                variable.fills,
-                Statistics.of(part, gaps := find_gaps(part, variable.fills)),
-                Goal(rmse, gaps=gaps),
-                options,
-                layout,
-            )
-            for part in parts
+            encode_tile(Tile(part, mask, layout=layout), Limits(rmse), options)
+            for part, mask in zip(parts, masks, strict=True)
         ]
         each = sum(len(result.data) for result in packed) / sum(part.size for part in parts)
         yield each
@@ -90,7 +86,7 @@ def _tile_alone(found: Findings, region: Region) -> Findings:
     assignment = found.assignment
     values = read_region(assignment.variable, region)
     gaps = assignment.variable.gaps_in(values, region)
-    filled = without_gaps(values, gaps, Statistics.of(values, gaps))
+    filled = without_missing(values, gaps, Statistics.of(values, gaps))
     variable = Variable.in_memory(assignment.variable.name, filled)
     census = Census(Statistics.of(filled))
     return replace(found, assignment=replace(assignment, variable=variable), census=census)
@@ -102,11 +98,8 @@ def _layouts(found: Findings, rmses: list[float]) -> list[Layout]:
     if options.reshape:
         return [requested_layout(variable.shape or (1,), options.reshape)] * len(rmses)
     values = read_region(variable, whole(variable.shape))
-    gaps, data = variable.gaps_in(values, whole(values.shape)), found.census.data
-    return [
-        choose_layout(values, variable.fills, data, Goal(rmse, gaps=gaps), options)
-        for rmse in rmses
-    ]
+    tile = Tile(values, Mask.of(variable, values, whole(values.shape)), found.census.data)
+    return [choose_layout(tile, Limits(rmse), options) for rmse in rmses]
 
 
 def _error_curve(found: Findings, layout: Layout, finest: float) -> Array:

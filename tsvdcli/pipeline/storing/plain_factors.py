@@ -11,17 +11,19 @@ from tsvdcli.archive.container import Deflater
 from tsvdcli.archive.entry import ArrayEntry
 from tsvdcli.archive.factor_file import MemberWriter, PlainWriter
 from tsvdcli.core.arrays import Array, Region, Shape, whole
+from tsvdcli.core.bound import Limits
 from tsvdcli.core.errors import OptionError, TargetError
 from tsvdcli.core.executor import HERE, Executor
 from tsvdcli.core.layout import Layout
+from tsvdcli.core.mask import Mask
 from tsvdcli.core.measures import Errors
 from tsvdcli.core.options import DEFAULT_TOLERANCE, Options
 from tsvdcli.core.progress import Progress, announce, ignore_progress
 from tsvdcli.core.selection import Selection
 from tsvdcli.core.tiling import tile_shape, working_bytes
 from tsvdcli.core.variable import Variable
-from tsvdcli.encoder.goal import Goal
-from tsvdcli.encoder.tile import choose_layout, store_exactly
+from tsvdcli.encoder.encode import choose_layout, store_exactly
+from tsvdcli.encoder.tile import Tile
 from tsvdcli.formats.protocol import Source
 from tsvdcli.formats.reading import guarded, read_region
 from tsvdcli.pipeline.intake.assignments import Assignment, assign
@@ -50,11 +52,11 @@ def _layout(found: Findings) -> Layout:
     if options.reshape or not fits_at_once(variable, options.memory):
         return default_layout(variable.shape or (1,), options)
     values = read_region(variable, whole(variable.shape))
-    goal = Goal(allowed_rmse(found), found.limits.max_error)
-    if not (goal.is_bound or options.target.rank):
-        goal = Goal(DEFAULT_TOLERANCE * data.rms)
-    goal = replace(goal, gaps=variable.gaps_in(values, whole(values.shape)))
-    return choose_layout(values, variable.fills, data, goal, options)
+    limits = Limits(allowed_rmse(found), found.limits.max_error)
+    if not (limits.is_bound or options.target.rank):
+        limits = Limits(DEFAULT_TOLERANCE * data.rms)
+    mask = Mask.of(variable, values, whole(values.shape))
+    return choose_layout(Tile(values, mask, data), limits, options)
 
 
 def _needs_exact_copy(found: Findings) -> bool:

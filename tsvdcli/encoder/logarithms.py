@@ -1,10 +1,13 @@
-"""A bound on each value that is in proportion to its size, as a plain bound on its logarithm."""
+"""A bound on each value that is in proportion to its size, as a plain bound on its logarithm.
+
+This is a mapping: it turns a tile and its limits into another tile under plain limits, which
+`encode_tile` codes like any other, and gives the way back from those bytes to the first tile's.
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,15 +15,15 @@ from tsvdcli.bitstream.logarithms import Logarithms
 from tsvdcli.bitstream.scaling import Scaling
 from tsvdcli.bitstream.tile import Coding
 from tsvdcli.core.arrays import Array, Region, pieces, real_parts, union
-from tsvdcli.core.limits import RelativeLimit
-from tsvdcli.core.measures import Fills, Statistics
+from tsvdcli.core.bound import Limits, RelativeLimit
+from tsvdcli.core.mask import Mask
+from tsvdcli.core.measures import Statistics
 from tsvdcli.core.threads import thread_map
-from tsvdcli.encoder.checker import Checker, PackedTile
-from tsvdcli.encoder.direct.exact import encode_exact, estimate_exact
+from tsvdcli.encoder.checker import Checker
+from tsvdcli.encoder.direct.exact import encode_exact
 from tsvdcli.encoder.field import fit_scaling
-from tsvdcli.encoder.gaps import fill_smoothly
-from tsvdcli.encoder.goal import Goal
-from tsvdcli.encoder.tile import store_exactly
+from tsvdcli.encoder.missing import fill_smoothly
+from tsvdcli.encoder.tile import EncodedTile, Tile
 
 _LEAST_ROOM = 0.45
 """A value that leaves less than this share of the limit to the encoder is kept exactly."""
@@ -31,19 +34,18 @@ _SMALLEST = 2.0**-1000
 """A working value below this would lose digits."""
 
 
-def _share_for_all_limits(
-    values: Array, data: Statistics, goal: Goal, limit: RelativeLimit
-) -> float:
-    """A relative error of each value that also keeps within the goal's other limits."""
+def _share_for_all_limits(tile: Tile, limits: Limits, limit: RelativeLimit) -> float:
+    """A relative error of each value that also keeps within the other limits."""
+    values, data = tile.values, tile.statistics
 
     def size(part: Statistics) -> float:
         return replace(part, mean=part.mean + limit.offset).rms
 
     peak = (data.peak + abs(limit.offset)) * (2**0.5 if values.dtype.kind == "c" else 1)
-    pairs = [(goal.max_error, peak), (goal.rmse, size(data))]
-    if goal.each and goal.axis is not None:
-        sizes = map(size, Statistics.along(values, goal.gaps, goal.axis))
-        pairs += zip(goal.each, sizes, strict=True)
+    pairs = [(limits.max_error, peak), (limits.rmse, size(data))]
+    if limits.each and limits.axis is not None:
+        sizes = map(size, Statistics.along(values, tile.mask.exact, limits.axis))
+        pairs += zip(limits.each, sizes, strict=True)
     others = (0.9999 * most / size for most, size in pairs if most is not None and size)
     return min([limit.share, *others])
 
@@ -83,50 +85,48 @@ def _logarithms(
     return logarithms, signs, unfit, min(thread_map(convert, pieces(parts.shape)))
 
 
-def _as_logarithms(
-    values: Array,
-    fills: Fills,
-    data: Statistics,
-    goal: Goal,
-    encode: Callable[[Array, Goal], PackedTile],
-) -> PackedTile | None:
-    assert goal.relative
-    limit = replace(goal.relative, share=_share_for_all_limits(values, data, goal, goal.relative))
-    scaling, is_complex = fit_scaling(values.dtype, data, 0.0, fills), values.dtype.kind == "c"
-    logarithms, signs, unfit, room = _logarithms(real_parts(values), scaling, limit)
-    gaps = union(goal.gaps, np.asarray(unfit.any(-1)) if is_complex else unfit)
-    if room <= 0 or (gaps is not None and gaps.all()):
+@dataclass(frozen=True)
+class WayBack:
+    """`body` lacks only the coded logarithms. Values that have none are missing ones in `tile`."""
+
+    tile: Tile
+    limits: Limits
+    body: Logarithms
+
+    def around(self, inner: bytes) -> EncodedTile | None:
+        """The tile whose mapped values are coded as `inner`, if it is within its limits."""
+        checker, body = Checker(self.tile, self.limits, 0.0), replace(self.body, tile=inner)
+        share, encoded = checker.check(checker.tile(Coding.LOGARITHMS, body.to_bytes()))
+        return encoded if share <= 1 else None
+
+
+def as_logarithms(tile: Tile, limits: Limits) -> tuple[Tile, Limits, WayBack] | None:
+    """The logarithms as a tile, their limits, and the way back; None if there is no room."""
+    assert limits.relative
+    values, mask, data = tile.values, tile.mask, tile.statistics
+    if not (data.deviation and math.isfinite(data.rms)) or limits.is_exact:
         return None
-    if gaps is not None:
-        absent = np.stack([gaps, gaps], -1) if is_complex else gaps
+    limit = replace(limits.relative, share=_share_for_all_limits(tile, limits, limits.relative))
+    scaling, is_complex = fit_scaling(values.dtype, data, 0.0, mask.fills), values.dtype.kind == "c"
+    logarithms, signs, unfit, room = _logarithms(real_parts(values), scaling, limit)
+    exact = union(mask.exact, np.asarray(unfit.any(-1)) if is_complex else unfit)
+    if room <= 0 or (exact is not None and exact.all()):
+        return None
+    if exact is not None:
+        absent = np.stack([exact, exact], -1) if is_complex else exact
         logarithms[absent], signs[absent] = 0, False
         fill_smoothly(logarithms, absent)
-    inner = encode(logarithms, Goal(max_error=room))
     body = Logarithms(
         scaling.to_working_units(limit.offset + scaling.origin),
         logarithms.itemsize == 8,
         encode_exact(signs.view(np.uint8)) if signs.any() else b"",
-        inner.data,
+        b"",
     )
-    del logarithms, signs, unfit
-    # Zeros count in the array's RMSE, but not in what is measured here, where they are gaps.
-    left = 1 if gaps is None else math.sqrt(data.count / (gaps.size - np.count_nonzero(gaps)))
-    loose = replace(goal, gaps=gaps, rmse=goal.rmse and goal.rmse * left)
-    checker = Checker(values, fills, data, loose, 0.0)
-    share, packed = checker.check(checker.tile(Coding.LOGARITHMS, body.to_bytes()))
-    return packed if share <= 1 else None
-
-
-def pack_relative(
-    values: Array,
-    fills: Fills,
-    data: Statistics,
-    goal: Goal,
-    encode: Callable[[Array, Goal], PackedTile],
-) -> PackedTile:
-    """`encode` packs the logarithms. An exact copy takes their place if it is smaller."""
-    is_measurable = data.deviation and math.isfinite(data.rms) and not goal.is_exact
-    tile = _as_logarithms(values, fills, data, goal, encode) if is_measurable else None
-    if tile and tile.size < min(0.8 * estimate_exact(values), values.nbytes):
-        return tile
-    return min(filter(None, [tile, store_exactly(values, data.count)]), key=lambda t: t.size)
+    # Zeros count in the array's RMSE, but not in what is measured here, where they are exact.
+    left = 1 if exact is None else math.sqrt(data.count / (exact.size - np.count_nonzero(exact)))
+    way_back = WayBack(
+        Tile(values, replace(mask, missing=exact), data),
+        replace(limits, rmse=limits.rmse and limits.rmse * left),
+        body,
+    )
+    return tile.with_values(logarithms, Mask()), Limits(max_error=room), way_back

@@ -1,0 +1,88 @@
+"""Which values of a region count in no error: those that are exact, and those that are ignored."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from tsvdcli.core.arrays import (
+    Array,
+    Indices,
+    Region,
+    Shape,
+    indices_within,
+    mask_of,
+    union,
+    whole,
+)
+from tsvdcli.core.holes import values_in_holes
+from tsvdcli.core.measures import Fills, find_gaps
+from tsvdcli.core.variable import Variable
+
+
+@dataclass(frozen=True, eq=False)
+class Mask:
+    """An *exact* value comes back bit for bit, and an *ignored* one as anything.
+
+    Exact are the `missing` values, such as NaN and the `fills`, and all values at `indices`, such
+    as an alpha channel. The indices count from the start of a region of this `shape`. Ignored are
+    the holes of a grid of frames. Each array is None where it would be true nowhere.
+    """
+
+    missing: Array | None = None
+    fills: Fills = ()
+    ignored: Array | None = None
+    indices: tuple[Indices, ...] = ()
+    shape: Shape = ()
+
+    @classmethod
+    def of(
+        cls,
+        variable: Variable,
+        values: Array,
+        region: Region,
+        exact_indices: Iterable[Indices | None] = (),
+    ) -> Mask:
+        """For the `values` of a region of a variable. `exact_indices` are the whole array's."""
+        return cls(
+            variable.gaps_in(values, region),
+            variable.fills,
+            values_in_holes(variable.holes, region),
+            tuple(filter(None, (indices_within(indices, region) for indices in exact_indices))),
+            values.shape,
+        )
+
+    @functools.cached_property
+    def exact(self) -> Array | None:
+        if not self.indices:
+            return self.missing
+        return union(self.missing, *(mask_of(each, whole(self.shape)) for each in self.indices))
+
+    @property
+    def absent(self) -> Array | None:
+        """Where there is no value to take statistics of: it is missing, or in a hole."""
+        return union(self.missing, self.ignored)
+
+    @property
+    def uncounted(self) -> Array | None:
+        """Where a value is exact or ignored."""
+        return self.exact if self.ignored is None else union(self.exact, self.ignored)
+
+    def part(self, at: Region) -> Mask:
+        """The mask of a part of the region, in which all exact values are `missing` ones."""
+        exact = None if self.exact is None else self.exact[at]
+        return Mask(exact, self.fills, None if self.ignored is None else union(self.ignored[at]))
+
+    def as_judged(self, restored: Array, original: Array) -> Array:
+        """The restored values, with the original's in place of those that are ignored."""
+        return restored if self.ignored is None else np.where(self.ignored, original, restored)
+
+    def has_new_fills(self, restored: Array) -> bool:
+        """Whether a value that counts has come back as a fill value."""
+        if not self.fills or (found := find_gaps(restored, self.fills)) is None:
+            return False
+        uncounted = self.uncounted
+        return bool((found if uncounted is None else found & ~uncounted).any())
