@@ -2,9 +2,11 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 DEMO := build/demo
+BENCH_OPTIONS = $(if $(DATA),--data "$(DATA)") $(if $(HELD_OUT),--held-out "$(HELD_OUT)") \
+	$(if $(CACHE),--cache "$(CACHE)") $(if $(BASELINE),--baseline "$(BASELINE)")
 KERNELS := $(shell grep -rl --include='*.py' '^import cython' tsvdcli; find tsvdcli -name '*.pxd')
 
-.PHONY: demo test lint bounds-check wheel-check lowest-check bench sample-data
+.PHONY: demo test lint bounds-check wheel-check lowest-check bench bench-check sample-data
 
 demo: $(VENV)/.kernels
 	rm -rf $(DEMO) && mkdir -p $(DEMO)
@@ -33,9 +35,11 @@ lowest-check:
 
 # With DATA, a folder of .npy files, the figures go into docs/; without it, into build/bench/.
 bench: $(VENV)/.bench $(VENV)/.kernels
-	$(BIN)/python -m benchmarks $(if $(DATA),--data "$(DATA)") \
-		$(if $(HELD_OUT),--held-out "$(HELD_OUT)") $(if $(CACHE),--cache "$(CACHE)") \
-		$(if $(BASELINE),--baseline "$(BASELINE)") $(ONLY)
+	$(BIN)/python -m benchmarks $(BENCH_OPTIONS) $(ONLY)
+
+# Fails where this checkout is slower than the last release, or makes larger files.
+bench-check: $(VENV)/.kernels
+	$(BIN)/python -m benchmarks.check $(BENCH_OPTIONS) $(if $(THOROUGH),--thorough) $(ONLY)
 
 sample-data: $(VENV)/.dev
 	$(BIN)/pip install -q tensorly

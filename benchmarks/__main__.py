@@ -5,7 +5,6 @@ from __future__ import annotations
 import os
 import platform
 import re
-import tempfile
 import time
 import traceback
 import warnings
@@ -30,11 +29,10 @@ from benchmarks import (
     targets,
     video,
 )
-from benchmarks.corpus import ROOT, Corpus, trial_arrays, usual_case
+from benchmarks.corpus import ROOT, Corpus, usual_case
 from benchmarks.measuring import THREADS
+from benchmarks.options import cache_option, data_option, held_out_option, open_corpus
 from benchmarks.peers import PEERS, find_setting
-
-_FOLDER = click.Path(exists=True, file_okay=False, resolve_path=True, path_type=Path)
 
 
 def machine(corpus: Corpus) -> str:
@@ -94,10 +92,13 @@ def _fill(page: Path, marker: str, text: str) -> None:
     print(text, end="\n\n", flush=True)
 
 
-def _arrays(folder: Path) -> list[Path]:
-    if not (paths := sorted(folder.glob("*.npy"))):
-        raise click.UsageError(f"{folder} holds no .npy file")
-    return paths
+def _add_markers(page: Path) -> None:
+    """Give the page of a trial a place for each table of the real one."""
+    page.parent.mkdir(parents=True, exist_ok=True)
+    markers = re.findall(r"<!-- ([\w-]+) -->", (ROOT / "docs/benchmarks.md").read_text())
+    kept = page.read_text() if page.exists() else ""
+    missing = (m for m in markers if f"<!-- {m} -->" not in kept)
+    page.write_text(kept + "".join(f"## {m}\n\n<!-- {m} -->\n<!-- /{m} -->\n\n" for m in missing))
 
 
 def _run(name: str, corpus: Corpus, page: Path) -> bool:
@@ -115,14 +116,9 @@ def _run(name: str, corpus: Corpus, page: Path) -> bool:
 
 
 @click.command()
-@click.option("--data", type=_FOLDER, help="A folder of .npy files.")
-@click.option("--held-out", type=_FOLDER, help="A folder of .npy files that nobody tunes on.")
-@click.option(
-    "--cache",
-    type=click.Path(file_okay=False, resolve_path=True, path_type=Path),
-    default=ROOT / "build/bench-cache",
-    help="Where searched settings, the field and the baseline are kept.",
-)
+@data_option
+@held_out_option
+@cache_option
 @click.option("--baseline", help="A commit to run beside this one. Its figures are only printed.")
 @click.argument("parts", nargs=-1, type=click.Choice(list(PARTS)))
 def main(
@@ -134,21 +130,10 @@ def main(
 ) -> None:
     """Run PARTS, or all, on --data into docs/, or else as a trial into build/bench/."""
     warnings.filterwarnings("ignore", "the error is")  # loose bounds are meant
-    out = ROOT / ("docs" if data else "build/bench")
-    page = out / "benchmarks.md"
-    if not data:
-        out.mkdir(parents=True, exist_ok=True)
-        markers = re.findall(r"<!-- ([\w-]+) -->", (ROOT / "docs/benchmarks.md").read_text())
-        kept = page.read_text() if page.exists() else ""
-        missing = (m for m in markers if f"<!-- {m} -->" not in kept)
-        page.write_text(
-            kept + "".join(f"## {m}\n\n<!-- {m} -->\n<!-- /{m} -->\n\n" for m in missing)
-        )
-    with tempfile.TemporaryDirectory() as folder, threadpool_limits(THREADS):
-        paths = _arrays(data) if data else trial_arrays(Path(folder))
-        corpus = Corpus(
-            paths, _arrays(held_out) if held_out else [], out, cache, bool(data), baseline
-        )
+    with open_corpus(data, held_out, cache, baseline) as corpus, threadpool_limits(THREADS):
+        page = corpus.out / "benchmarks.md"
+        if not corpus.full:
+            _add_markers(page)
         failed = [name for name in parts or PARTS if not _run(name, corpus, page)]
     print(f"Wrote {page}")
     if failed:

@@ -48,7 +48,7 @@ def report_and_peak(corpus: Corpus, *words: object) -> tuple[dict, float]:
     return json.loads(report), float(peak)
 
 
-def _write_datasets(path: Path, count: int) -> None:
+def write_datasets(path: Path, count: int) -> None:
     with h5py.File(path, "w") as file:
         for seed in range(count):
             file[f"run{seed:04}"] = turbulence((12, 16, 16), seed)
@@ -86,8 +86,8 @@ def start_up(corpus: Corpus) -> str:
     with tempfile.TemporaryDirectory() as folder:
         small, few, many = (Path(folder, name) for name in ("small.npy", "few.h5", "many.h5"))
         np.save(small, turbulence((16, 24, 24)))
-        _write_datasets(few, 3)
-        _write_datasets(many, count)
+        write_datasets(few, 3)
+        write_datasets(many, count)
 
         def compress(source: Path, name: str) -> float:
             output = Path(folder, f"{name}.tsvd")

@@ -1,8 +1,16 @@
-"""What runs inside a worker: one codec on one array."""
+"""What runs inside a worker: one codec on one input.
+
+Ours use only the public functions and the command, so that any commit can be the baseline.
+"""
 
 from __future__ import annotations
 
+import json
+import subprocess
+import sys
+import tempfile
 from abc import ABC, abstractmethod
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,6 +21,12 @@ from benchmarks.worker import peak_megabytes
 
 _FACTOR_SWITCH = "tsvdcli.encoder.planning.factor_choice.FACTORS_ALLOWED"
 _WARM_UP_SIDE = 24
+
+
+def _command(*words: object) -> str:
+    """What the command prints. The worker's folder decides which commit's package runs."""
+    command = [sys.executable, "-m", "tsvdcli", *map(str, words)]
+    return subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
 
 
 class Contender(ABC):
@@ -79,13 +93,14 @@ class Ours(Contender):
     def _decode(self) -> np.ndarray:
         return self.package.decompress(self.data, threads=THREADS)
 
+    def outcome(self) -> dict[str, int]:
+        return {"bytes": len(self.data)}
+
     def stored(self) -> dict[str, Any]:
         """What the archive's report says that it holds."""
-        from tsvdcli.archive.opening import open_archive
-        from tsvdcli.pipeline.review.report import archive_report
-
-        with open_archive(self.data) as archive:
-            report = archive_report(archive, len(self.data))
+        with tempfile.TemporaryDirectory() as folder:
+            (archive := Path(folder, "x.tsvd")).write_bytes(self.data)
+            report = json.loads(_command("info", archive, "--json", "-q"))
         keys = ("coding", "tensor_shape", "stored_ranks", "slices_multiplied_out")
         return {key: report[key] for key in keys}
 
@@ -98,3 +113,51 @@ class WithoutFactors(Ours):
 
         with mock.patch(_FACTOR_SWITCH, False):
             return super()._encode()
+
+
+class Factorisation:
+    """`tsvdcli.tsvd` on one of the paper's tensors."""
+
+    def __init__(self, example: str, data: str | None) -> None:
+        import tsvdcli
+        from benchmarks.examples import example_tensor
+
+        self.package, self.tensor = tsvdcli, example_tensor(example, data and Path(data))
+        tsvdcli.tsvd(self.tensor[(slice(_WARM_UP_SIDE),) * 3], 0.01, threads=THREADS)
+
+    def factorise(self, tol: float) -> None:
+        self.rank = self.package.tsvd(self.tensor, tol, threads=THREADS).tubal_rank
+
+    def outcome(self) -> dict[str, int]:
+        return {"rank": self.rank}
+
+
+class Command:
+    """The whole command, from starting Python to its end. Each run writes a new output."""
+
+    def __init__(self, source: str, suffix: str, *options: str) -> None:
+        import tsvdcli  # noqa: F401 (the worker checks which commit's package this finds)
+
+        self.source, self.suffix, self.options = source, suffix, options
+        self.scratch, self.outputs = tempfile.TemporaryDirectory(), 0
+
+    def _new_output(self, suffix: str) -> Path:
+        self.outputs += 1
+        return Path(self.scratch.name, f"{self.outputs}{suffix}")
+
+    def _run(self, *words: object) -> dict[str, Any]:
+        return json.loads(_command(*words, "--threads", THREADS, "--json", "-q"))
+
+    def compress(self) -> None:
+        self.archive = self._new_output(self.suffix)
+        self.report = self._run("compress", self.source, *self.options, "-o", self.archive)
+
+    def decompress(self) -> None:
+        self._run("decompress", self.archive, "-o", self._new_output(Path(self.source).suffix))
+
+    def verify(self) -> None:
+        self._run("verify", self.archive, self.source)
+
+    def outcome(self) -> dict[str, int]:
+        size = {"bytes": self.archive.stat().st_size}
+        return size if self.suffix == ".tsvd" else size | {"rank": self.report["tubal_rank"]}

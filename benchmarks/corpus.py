@@ -53,7 +53,7 @@ def _digest(path: Path) -> str:
 
 @dataclass(frozen=True)
 class Corpus:
-    """`full` is false for the trial on generated data, which keeps its sizes small.
+    """`data` is the folder of real data. Without one this is a trial, which keeps its sizes small.
 
     `baseline` names a commit that runs beside this one. Its figures are printed, and not kept.
     """
@@ -62,8 +62,12 @@ class Corpus:
     held_out: list[Path]
     out: Path
     cache: Path
-    full: bool
+    data: Path | None
     baseline: str | None = None
+
+    @property
+    def full(self) -> bool:
+        return self.data is not None
 
     def cases(self, target: str = "tol") -> list[Case]:
         """Those of cases.csv for the arrays that it names, and the usual one for each other."""

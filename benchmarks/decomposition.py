@@ -9,8 +9,9 @@ import numpy as np
 
 import tsvdcli
 from benchmarks.corpus import Corpus
+from benchmarks.examples import real_tensors
 from benchmarks.measuring import THREADS, in_turns, table, timed
-from benchmarks.paper import baseline, real_tensors
+from benchmarks.paper import baseline
 
 _TOLERANCE = 0.05
 
@@ -37,7 +38,7 @@ def _rows(name: str, tensor: np.ndarray) -> Iterator[list[object]]:
 
 
 def decomposition(corpus: Corpus) -> str:
-    tensors = real_tensors(corpus)
+    tensors = real_tensors(corpus.data)
     if not tensors:
         array = np.load(corpus.paths[0])
         tensors = {corpus.paths[0].stem: array.reshape(len(array), -1, array.shape[-1])}

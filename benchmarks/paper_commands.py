@@ -15,8 +15,15 @@ from click.testing import CliRunner
 import tsvdcli
 from benchmarks.commands import report_and_peak, tsvd_report
 from benchmarks.corpus import Corpus
+from benchmarks.examples import (
+    FIRST_TOLERANCE,
+    PRINTED,
+    example_tensor,
+    example_tensors,
+    first_example,
+    real_tensors,
+)
 from benchmarks.measuring import THREADS, relative_error, seconds, table, timed
-from benchmarks.paper import PRINTED, example_tensors, first_example, real_tensors
 from tsvdcli.algebra.blocks import Blocks
 from tsvdcli.cli.commands import tsvd as command
 from tsvdcli.core.options import METHODS
@@ -28,12 +35,12 @@ def _named(tensor: np.ndarray) -> tuple[str, str]:
 
 def examples(corpus: Corpus) -> str:
     """Each example at its tightest tolerance, from a .npy file to the output."""
-    first = "1, case I", first_example(300 if corpus.full else 40, "I")
+    first = "1, case I", example_tensor("1, case I", corpus.data)
     rows = []
     with tempfile.TemporaryDirectory() as folder:
         source = Path(folder, "x.npy")
-        for name, tensor in (first, *example_tensors(corpus)):
-            tol = min(PRINTED.get(name, [0.01]))
+        for name, tensor in (first, *example_tensors(corpus.data)):
+            tol = min(PRINTED.get(name, [FIRST_TOLERANCE]))
             np.save(source, tensor)
             library = timed(functools.partial(tsvdcli.tsvd, tensor, tol, threads=THREADS))
             words = "compress", source, *_named(tensor), "--tol", tol, "--threads", THREADS, "-fo"
@@ -58,7 +65,7 @@ def _passes(*words: object) -> int:
 
 
 def methods(corpus: Corpus) -> str:
-    tensor, rank = real_tensors(corpus).get("yale"), 30
+    tensor, rank = real_tensors(corpus.data).get("yale"), 30
     if tensor is None:
         tensor, rank = first_example(120, "II"), 10
     rows, errors = [], {}

@@ -5,6 +5,7 @@ That keeps each one's memory apart, and lets another commit take turns with this
 
 from __future__ import annotations
 
+import functools
 import io
 import json
 import os
@@ -14,6 +15,7 @@ import resource
 import subprocess
 import sys
 import tarfile
+import tempfile
 import time
 from pathlib import Path
 from typing import Any, Self
@@ -22,23 +24,43 @@ from benchmarks.corpus import ROOT, Corpus
 from benchmarks.measuring import THREADS
 
 
-def code_folder(corpus: Corpus, baseline: bool = False) -> Path:
-    """Where `python -m` finds this checkout's package, or that of the baseline commit."""
-    if not baseline:
-        return ROOT
-    folder = corpus.cache / corpus.baseline
-    if not folder.exists():
-        command = ["git", "archive", corpus.baseline, "tsvdcli"]
-        packed = subprocess.run(command, cwd=ROOT, check=True, stdout=subprocess.PIPE).stdout
-        with tarfile.open(fileobj=io.BytesIO(packed)) as files:
-            files.extractall(folder, filter="data")
-        subprocess.run([sys.executable, ROOT / "build_kernels.py", folder], check=True)
+def _git(*words: str) -> bytes:
+    return subprocess.run(["git", *words], cwd=ROOT, check=True, stdout=subprocess.PIPE).stdout
+
+
+@functools.cache
+def _installed(commit: str, cache: Path) -> Path:
+    """A commit's package, built by its own script and with its own flags."""
+    folder = cache / _git("rev-parse", "--verify", f"{commit}^{{commit}}").decode().strip()
+    if folder.exists():
+        return folder
+    print(f"Building {commit}, which may take a minute or two.", flush=True)
+    kernels = ROOT / "build/kernels"
+    for needed in (cache, kernels):
+        needed.mkdir(parents=True, exist_ok=True)
+    # Hatchling sets aside the .gitignore of a source that lies in a folder named "build".
+    with tempfile.TemporaryDirectory() as outside, tempfile.TemporaryDirectory(dir=cache) as beside:
+        source, built = Path(outside), Path(beside, "built")
+        with tarfile.open(fileobj=io.BytesIO(_git("archive", commit))) as files:
+            files.extractall(source, filter="data")
+        # Compiled kernels are named by their source and flags, so two commits can share them.
+        (source / "build").mkdir()
+        (source / "build/kernels").symlink_to(kernels)
+        install = sys.executable, "-m", "pip", "install", "-q", "--no-deps", "--target"
+        subprocess.run([*install, built, source], check=True)
+        built.replace(folder)
     return folder
 
 
+def code_folder(corpus: Corpus, baseline: bool = False) -> Path:
+    """Where `python -m` finds this checkout's package, or that of the baseline commit."""
+    return _installed(corpus.baseline, corpus.cache) if baseline else ROOT
+
+
 def environment() -> dict[str, str]:
-    """This process's, with no limit on BLAS but the program's own."""
+    """This process's, with no limit on BLAS but the program's own, and bytecode as if installed."""
     inherited = {name: value for name, value in os.environ.items() if "_NUM_THREADS" not in name}
+    inherited.pop("PYTHONDONTWRITEBYTECODE", None)
     return inherited | {"PYTHONPATH": str(ROOT)}
 
 
@@ -61,12 +83,12 @@ class Worker:
             raise RuntimeError(f"{self._process.args[3:]} failed")
         return json.loads(line)
 
-    def _ask(self, method: str) -> Any:
-        print(method, file=self._process.stdin, flush=True)
+    def _ask(self, *call: Any) -> Any:
+        print(json.dumps(call), file=self._process.stdin, flush=True)
         return self._reply()
 
-    def seconds(self, method: str) -> float:
-        return self._ask(method)[0]
+    def seconds(self, method: str, *arguments: Any) -> float:
+        return self._ask(method, *arguments)[0]
 
     def result(self, method: str) -> Any:
         return self._ask(method)[1]
@@ -94,9 +116,9 @@ def _serve(maker: str, arguments: str) -> None:
     if package and Path(package.__file__).parent.parent != Path.cwd():
         raise RuntimeError(f"{package.__file__} was imported in place of {Path.cwd()}'s")
     print("null", file=replies)
-    for method in sys.stdin:
+    for method, *values in map(json.loads, sys.stdin):
         start = time.perf_counter()
-        result = getattr(contender, method.strip())()
+        result = getattr(contender, method)(*values)
         print(json.dumps([time.perf_counter() - start, result]), file=replies)
 
 
