@@ -11,6 +11,7 @@ import argparse
 import filecmp
 import hashlib
 import os
+import platform
 import re
 import shlex
 import shutil
@@ -45,8 +46,10 @@ DIRECTIVES = {
 
 # A fused multiply-add rounds once where the two steps round twice, so processors would disagree.
 # Damaged archives may overflow signed integers, which must then wrap around.
-FLAGS = ["-fPIC", "-w", "-ffp-contract=off", "-fwrapv", "-fno-strict-aliasing"]
+FLAGS = ["-fPIC", "-ffp-contract=off", "-fwrapv", "-fno-strict-aliasing"]
 FLAGS += ["-fno-math-errno", "-fno-trapping-math"]
+# Cython writes out its helpers, and each inline function of a .pxd file, whether used or not.
+FLAGS += ["-Wall", "-Wno-unused-function"]
 FAST = ["-O3", "-g0", "-DNDEBUG", "-DCYTHON_INLINE=inline __attribute__((always_inline))"]
 CHECKED = ["-O1", "-g1", "-fsanitize=address", "-fno-omit-frame-pointer"]
 AVX2 = ["-mavx2", "-mbmi", "-mbmi2"]
@@ -69,6 +72,50 @@ PyMODINIT_FUNC INIT(void) {
     return has_avx2() && !(refused && *refused) ? init_avx2() : init_plain();
 }
 """
+
+
+@dataclass(frozen=True)
+class Interpreter:
+    """What the build must know of the Python that will import the kernels."""
+
+    system: str = sysconfig.get_platform()
+    machine: str = platform.machine()
+    version: str = sysconfig.get_python_version()
+    is_free_threaded: bool = bool(sysconfig.get_config_var("Py_GIL_DISABLED"))
+    prefix: str = sys.base_prefix
+
+    @property
+    def is_windows(self) -> bool:
+        return self.system.startswith("win")
+
+    @property
+    def is_x86_64(self) -> bool:
+        """A Mac's Python may hold code for several processors. We build for the one in use."""
+        is_fat = self.system.endswith(("universal2", "universal", "intel"))
+        return (self.machine if is_fat else self.system).endswith(("x86_64", "amd64"))
+
+    def defines(self) -> list[str]:
+        """What pyconfig.h on Windows leaves to the build."""
+        wanted = {
+            # Python 3.11 sets this for Microsoft's compiler only. It is empty, as in later headers.
+            "-DMS_WIN64=": self.system.endswith("64"),
+            "-DPy_GIL_DISABLED=1": self.is_free_threaded,
+        }
+        return [flag for flag, is_wanted in wanted.items() if is_wanted and self.is_windows]
+
+    def link_flags(self) -> list[str]:
+        if self.is_windows:
+            version = self.version.replace(".", "") + "t" * self.is_free_threaded
+            return [str(Path(self.prefix, "libs", f"python{version}.lib"))]
+        return ["-undefined", "dynamic_lookup"] if self.system.startswith("macosx") else ["-lm"]
+
+    def split_command(self, command: str) -> list[str]:
+        """The words of a command such as CC. On Windows a backslash is part of a path."""
+        words = shlex.shlex(command, posix=True)
+        words.whitespace_split, words.commenters = True, ""
+        if self.is_windows:
+            words.escape = ""
+        return list(words)
 
 
 def kernel_sources(root: Path) -> dict[str, Path]:
@@ -97,7 +144,7 @@ def system_compiler() -> list[str] | None:
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "probe.c").write_text("#include <stdlib.h>\nint probe;\n")
         for name in [os.environ["CC"]] if os.environ.get("CC") else ["cc", "gcc", "clang"]:
-            command = shlex.split(name)
+            command = Interpreter().split_command(name)
             trial = [*command, *FLAGS, "-shared", "probe.c", "-o", "probe.so"]
             try:
                 subprocess.run(trial, cwd=folder, capture_output=True, check=True)
@@ -123,18 +170,14 @@ def python_headers() -> list[str]:
     return [f"-I{folder}" for folder in folders]
 
 
-def link_flags() -> list[str]:
-    if sys.platform == "win32":
-        version = sysconfig.get_config_var("py_version_nodot")
-        return [str(Path(sys.base_prefix, "libs", f"python{version}.lib"))]
-    return ["-undefined", "dynamic_lookup"] if sys.platform == "darwin" else ["-lm"]
-
-
 def run(*command: str | Path, cwd: Path) -> None:
+    """Run Cython or the compiler, and pass on its warnings."""
     done = subprocess.run(command, cwd=cwd, capture_output=True, text=True, errors="replace")
+    # Cython says this of every C function, since DIRECTIVES asks for just that.
+    output = re.sub(r"warning: .*Implicit noexcept.*\n", "", done.stdout + done.stderr)
     if done.returncode:
-        output = re.sub(r"warning: .*Implicit noexcept.*\n", "", done.stdout + done.stderr)
         raise SystemExit(f"{output}The kernels of tsvd did not compile.")
+    sys.stderr.write(output)
 
 
 @dataclass(frozen=True)
@@ -144,10 +187,11 @@ class Build:
     root: Path
     compiler: list[str]
     checked: bool = False
+    interpreter: Interpreter = Interpreter()
 
     @property
     def _flags(self) -> list[str]:
-        return FLAGS + (CHECKED if self.checked else FAST)
+        return FLAGS + (CHECKED if self.checked else FAST) + self.interpreter.defines()
 
     def modules(self) -> dict[str, Path]:
         """Each compiled module in the cache, by the path that it has in the package."""
@@ -162,7 +206,8 @@ class Build:
         inputs = with_declarations(source, self.root) if source else []
         # Zig's command starts with the interpreter, whose path differs from one build to the next.
         compiler = [word for word in self.compiler if word != sys.executable]
-        settings = compiler, self._flags, AVX2, DIRECTIVES, CHOOSER, metadata.version("cython")
+        avx2 = AVX2 if self.interpreter.is_x86_64 else []
+        settings = compiler, self._flags, avx2, DIRECTIVES, CHOOSER, metadata.version("cython")
         key = hashlib.sha256(repr((settings, [path.read_bytes() for path in inputs])).encode())
         cached = CACHE / f"{name}-{key.hexdigest()[:16]}{SUFFIX}"
         if not cached.exists():
@@ -189,7 +234,7 @@ class Build:
         parts, init = ["module.c"], f"PyInit_{name.rpartition('.')[2]}"
         if name == SHARED:
             command.append("-O1")  # it is long, and has no loop that matters
-        elif not self.checked and sysconfig.get_platform().endswith(("x86_64", "amd64")):
+        elif not self.checked and self.interpreter.is_x86_64:
             for kind, flags in (("plain", []), ("avx2", AVX2)):
                 # Both copies go into one file, so their global names must differ or be shared.
                 is_main = "__pyx_module_is_main_" + name.replace(".", "__")
@@ -197,7 +242,8 @@ class Build:
                 run(*command, *flags, *names, "-c", "module.c", "-o", f"{kind}.o", cwd=folder)
             (folder / "chooser.c").write_text(CHOOSER.replace("INIT(", f"{init}("))
             parts = ["chooser.c", "plain.o", "avx2.o"]
-        run(*command, "-shared", *parts, *link_flags(), "-o", "module.so", cwd=folder)
+        libraries = self.interpreter.link_flags()
+        run(*command, "-shared", *parts, *libraries, "-o", "module.so", cwd=folder)
         return folder / "module.so"
 
     def in_place(self) -> None:

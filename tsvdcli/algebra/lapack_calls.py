@@ -33,7 +33,8 @@ def herk(matrix: cython.const[scalar][:, ::1], gram: scalar[:, ::1]) -> None:
     singles = cython.declare(cython.float[2], [1, 0])
     doubles = cython.declare(cython.double[2], [1, 0])
     n, k, G = cython.address(sizes[0]), cython.address(sizes[1]), cython.address(gram[0, 0])
-    X: cython.pointer[scalar] = cython.address(matrix[0, 0])
+    # BLAS only reads it, but SciPy declares no argument as constant.
+    X = cython.cast("scalar *", cython.address(matrix[0, 0]))
     with cython.nogil:
         if scalar is cython.float:
             blas.ssyrk(b"L", b"C", n, k, singles, X, k, singles + 1, G, n)
