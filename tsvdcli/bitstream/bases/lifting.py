@@ -107,7 +107,7 @@ def _lift_halves(
         order = 3 - count if inverse else count
         amount: real = -_LIFTS[order] if inverse else _LIFTS[order]
         if order & 1:
-            odd[-1], odd[odds] = odd[0], odd[odds - 1]
+            (odd - 1)[0], odd[odds] = odd[0], odd[odds - 1]
             _lift(even, odd - 1, odd, amount, evens)
         else:
             even[evens] = even[evens - 1]

@@ -25,12 +25,13 @@ def _code_label(
     width: Index,
 ) -> uint8_t:
     """The label at `here`. `back` is the same place in the plane behind."""
-    label, left, up, prior = here[0], here[-1], here[-width], back[0]
+    # Cython warns of a constant negative index even on a pointer, so the pointer moves instead.
+    label, left, up, prior = here[0], (here - 1)[0], here[-width], back[0]
     pattern: cython.int = (
         (left == up) << 10 | (left == prior) << 9 | (up == prior) << 8
         | (left == here[-width - 1]) << 7 | (up == here[1 - width]) << 6
-        | (left == here[-2]) << 5 | (up == here[-2 * width]) << 4
-        | (prior == back[-1]) << 3 | (prior == back[1]) << 2
+        | (left == (here - 2)[0]) << 5 | (up == here[-2 * width]) << 4
+        | (prior == (back - 1)[0]) << 3 | (prior == back[1]) << 2
         | (prior == back[-width]) << 1 | (prior == back[width])
     )  # fmt: skip
     if code_bit(coder, writing, models + pattern, label == left):
