@@ -117,6 +117,32 @@ def test_a_new_store_is_as_private_as_the_old_one(tsvd):
     assert mode("b.zarr/c") == 0o700
 
 
+@pytest.fixture
+def as_on_windows(monkeypatch):
+    """There a folder of mode 0o700 gets a list of its owner alone, which it hands down.
+
+    A file keeps the list that it was born with when it is moved, as it does here.
+    """
+    make_folder = os.mkdir
+
+    def mkdir(path, mode=0o777, **named):
+        make_folder(path, mode, **named)
+        if mode == 0o700:
+            set_list(path, DEFAULT, {})
+
+    monkeypatch.setattr(os, "mkdir", mkdir)
+    monkeypatch.setattr("tsvdcli.core.scratch._IS_WINDOWS", True)
+
+
+def test_on_windows_outputs_get_the_list_of_their_folder(tsvd, as_on_windows):
+    set_list(".", DEFAULT, {FRIEND: 7}, group=5, others=5)
+    tsvd("compress", "a.npy", "-o", "a.tsvd")
+    tsvd("decompress", "a.tsvd", "-o", "b.zarr")
+    for path in (Path("a.tsvd"), Path("b.zarr"), *Path("b.zarr").rglob("*")):
+        assert named_readers(path) == {FRIEND}
+    assert sorted(os.listdir()) == ["a.npy", "a.tsvd", "b.zarr"]
+
+
 def test_an_unfinished_output_is_private_whatever_the_folder_hands_down():
     set_list(".", DEFAULT, {STRANGER: 7}, group=7, others=7)
     with writable("b", False) as staged:

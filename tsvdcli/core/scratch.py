@@ -14,6 +14,8 @@ from pathlib import Path
 
 from tsvdcli.core.errors import OutputError
 
+_IS_WINDOWS = os.name == "nt"
+
 MACHINE = f"{zlib.crc32(os.fsencode(platform.node())):08x}"
 MARK = MACHINE + os.urandom(4).hex()
 """Tells this process's unfinished outputs from those of others, and from other machines'."""
@@ -45,3 +47,22 @@ class Scratch:
                 f"cannot unpack it in the temporary folder: {os.strerror(error.errno)}; "
                 "set TMPDIR to a folder with room"
             ) from error
+
+
+@contextmanager
+def staging_folder(place: Path, prefix: str = "", suffix: str = "") -> Iterator[Path]:
+    """A temporary folder in `place`, from which finished files are moved to the output.
+
+    Only this user can open it, except on Windows. There a file would inherit that access list and
+    keep it when it moves, so the folder takes the list of `place`, as the output should.
+    """
+    if not _IS_WINDOWS:
+        with tempfile.TemporaryDirectory(suffix, prefix, place) as name:
+            yield Path(name)
+        return
+    folder = place / f"{prefix}{os.urandom(4).hex()}{suffix}"
+    folder.mkdir()
+    try:
+        yield folder
+    finally:
+        shutil.rmtree(folder, ignore_errors=True)

@@ -17,7 +17,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from tsvdcli.core.errors import InputError, OutputError
-from tsvdcli.core.scratch import MACHINE, MARK, Scratch
+from tsvdcli.core.scratch import MACHINE, MARK, Scratch, staging_folder
 from tsvdcli.core.streams import write_all
 from tsvdcli.pipeline.replacement import check_not_in_store, publish
 
@@ -195,16 +195,16 @@ def made_from(inputs: Snapshot) -> Iterator[None]:
 def writable(name: str, force: bool, is_part: bool = False) -> Iterator[Path]:
     """A path to build the output at, which takes the output's name only if all goes well.
 
-    Until then it lies in a folder that only this user can open. `is_part` says that only some
+    Until then it lies in a staging folder of its own. `is_part` says that only some
     files of a folder are written, so that no Zarr store is replaced.
     """
     try:
         with (
             ExitStack() as held,
-            tempfile.TemporaryDirectory(".partial", f".tsvd-{MARK}", staging_place(name)) as top,
+            staging_folder(staging_place(name), f".tsvd-{MARK}", ".partial") as top,
         ):
             _lock(top, held)
-            staged, inputs = Path(top, "output"), _inputs.get()
+            staged, inputs = top / "output", _inputs.get()
             yield staged
             if inputs:
                 inputs.check_unchanged()
