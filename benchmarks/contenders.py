@@ -19,7 +19,7 @@ from benchmarks.measuring import ERRORS, THREADS
 from benchmarks.peers import PEERS, as_delivered, as_volume
 from benchmarks.worker import peak_megabytes
 
-_FACTOR_SWITCH = "tsvdcli.encoder.planning.factor_choice.FACTORS_ALLOWED"
+_FACTOR_SWITCH = "tsvdcli.encoder.planning.planner.can_factor"
 _WARM_UP_SIDE = 24
 
 
@@ -111,7 +111,7 @@ class WithoutFactors(Ours):
     def _encode(self) -> bytes:
         from unittest import mock
 
-        with mock.patch(_FACTOR_SWITCH, False):
+        with mock.patch(_FACTOR_SWITCH, return_value=False):
             return super()._encode()
 
 

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from tsvdcli.bitstream.palette import Gaps
 from tsvdcli.bitstream.restoring import Restoration
-from tsvdcli.bitstream.tile import Coding, LossyTile
+from tsvdcli.bitstream.tile import Coding, LossyTile, working_shape
 from tsvdcli.bitstream.wire import Writer
 from tsvdcli.core.arrays import CHUNK, Array, DType, Region, pieces, real_parts
 from tsvdcli.core.bound import Limits, largest_share
@@ -116,24 +116,22 @@ def corrections(restored: Restoration, original: Array, allowed: float, step: fl
     return Writer().double(step).raw(encode_integers(levels)).finish() if levels.any() else b""
 
 
-@dataclass(frozen=True)
-class Aim:
-    """In working units, for each real part of a value: `rmse` and `reach` are the bounds
-    (infinite if absent), `spread` is the standard deviation, and `unit` is 1 for integers.
+class Checker:
+    """A tile with its limits.
+
+    In working units, for each real part of a value: `rmse` and `reach` are the limits on the RMSE
+    and on each error (infinite if absent), `spread` is the standard deviation, and `unit` is the
+    distance between integers, or 0 for floats.
     """
 
-    rmse: float
-    reach: float
-    spread: float
-    unit: float
-
-
-class Checker:
     def __init__(self, tile: Tile, limits: Limits, origin: float) -> None:
         values, data, fills = tile.values, tile.statistics, tile.mask.fills
         self.values, self.limits, self._mask, self._data = values, limits, tile.mask, data
         self._parts = 2 if values.dtype.kind == "c" else 1
-        self.count = values.size * self._parts
+        self.count, self.shape = (
+            values.size * self._parts,
+            working_shape(values.shape, values.dtype),
+        )
         self.scaling = fit_scaling(values.dtype, data, origin if self._parts == 1 else 0.0, fills)
         self.gap_data = encode_missing(values, tile.mask.exact)
 
@@ -146,8 +144,8 @@ class Checker:
         else:  # the widest gap between neighbouring floats in the data's range
             peak = self.scaling.to_working_units(max(data.high, -data.low))
             self.spacing = peak * float(np.finfo(values.dtype).eps)
-        rmse = min(map(self.in_working_units, (limits.rmse, *(limits.each or ()))))
-        self.aim = Aim(rmse, reach, self.in_working_units(data.deviation), unit)
+        self.rmse = min(map(self.in_working_units, (limits.rmse, *(limits.each or ()))))
+        self.reach, self.spread, self.unit = reach, self.in_working_units(data.deviation), unit
 
     def in_working_units(self, amount: float | None) -> float:
         if amount is None:
@@ -183,7 +181,7 @@ class Checker:
 
         Values that are too far off get corrections, which are then read from the bytes too.
         """
-        shape, dtype, reach = self.values.shape, self.values.dtype, self.aim.reach
+        shape, dtype, reach = self.values.shape, self.values.dtype, self.reach
         correcting = tile.coding == Coding.TSVD and self.limits.max_error is not None
         for step in _CORRECTION_STEPS if correcting else (0,):
             data = tile.to_bytes()

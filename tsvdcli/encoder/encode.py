@@ -1,9 +1,12 @@
-"""One tile to the fewest bytes that meet its limits: the pure function that all paths wrap."""
+"""One tile to the fewest bytes that meet its limits: the pure function that all paths wrap.
+
+Read `encode_tile` and then `_encode_values`. Their steps are numbered as they run.
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -28,14 +31,112 @@ from tsvdcli.encoder.logarithms import as_logarithms
 from tsvdcli.encoder.planning.factor_choice import natural_layout
 from tsvdcli.encoder.planning.plan import Plan
 from tsvdcli.encoder.planning.planner import FACTOR_ALLOWANCE, Planner
+from tsvdcli.encoder.rate_control import Gains, RateControl
 from tsvdcli.encoder.tile import EncodedTile, Tile
-from tsvdcli.encoder.transform.gains import Gains
-from tsvdcli.encoder.transform.step_search import StepSearch, step_rule_for
+from tsvdcli.encoder.transform.coder import TransformCoder, cheapest_factoring, is_affordable
+from tsvdcli.encoder.transform.coefficients import Coefficients
 
-_EXACT_BEATS_LATTICE = 1.25
-"""An exact copy beats a lattice only where values repeat, and hardly ever by this factor."""
+_EXACT_BEATS_UNIFORM = 1.25
+"""An exact copy beats a uniform quantiser only where values repeat, and seldom by this factor."""
 _EXACT_NEVER_WINS = 500
-"""Beyond this ratio."""
+"""Beyond this ratio, an exact copy is not even estimated."""
+_MAPPED_CLEARLY_WINS = 0.8
+"""Below this share of an exact copy's estimate, mapped values win without that copy being made."""
+
+
+def encode_tile(
+    tile: Tile,
+    limits: Limits,
+    options: Options,
+    hint: Plan | None = None,
+    progress: Progress = ignore_progress,
+) -> EncodedTile:
+    """The fewest bytes that keep a tile within its limits. `hint` is the plan of a like tile."""
+    # 1. Indices that are exact, such as an alpha channel, are stored apart. The rest starts anew.
+    if tile.mask.indices:
+        return _in_parts(tile, limits, options, hint, progress)
+    # 2. Under limits that vary with the value, the values are mapped so that the limits are plain.
+    if limits.relative:
+        return _mapped(tile, limits, options, progress)
+    with serially(tile.values.size < CHUNK):
+        return _encode_values(tile, limits, options, hint, progress)
+
+
+def _encode_values(
+    tile: Tile, limits: Limits, options: Options, hint: Plan | None, progress: Progress
+) -> EncodedTile:
+    values, data, effort = tile.values, tile.statistics, EFFORTS[options.effort]
+
+    # 3. A tile that must be exact, or is as good as constant, needs no search.
+    is_measurable = is_numeric(values.dtype) and data.count and math.isfinite(data.rms)
+    if limits.is_exact or not is_measurable:
+        return store_exactly(values, data.count)
+    rate = _rate_control(tile, limits, options)
+    checker = rate.checker
+    if constant := checker.constant():
+        is_tiny = constant.size > values.nbytes
+        return replace(store_exactly(values, data.count) if is_tiny else constant, tubal_rank=1)
+
+    # Steps 4 to 7 run once, unless the indices of an axis have limits of their own.
+    coder, rounds = None, 2 * effort.second_looks
+    direct: list[_Candidate] = []
+    while rate.is_feasible:
+        coder = None  # the planner needs its memory
+
+        # 4. Transform the tile. Samples decide on the basis of each axis, and on the layout.
+        planner = Planner(rate, options, _with_parts_axis(tile.layout, values))
+        planner.choose(hint)
+        factoring, trial = cheapest_factoring(planner)
+
+        # 5. A tile that is smallest without factors gets them if they cost little more.
+        if planner.lacks_factors(factoring):
+            direct = direct or _direct_candidates(checker, data.count, options, planner.size)
+            rival = min((candidate.estimate for candidate in direct), default=math.inf)
+            plain, factoring = factoring, planner.with_factors(factoring, rival)
+            if trial and factoring is not plain and not is_affordable(planner, factoring, trial):
+                planner.tile.release()
+                planner.choose(hint)
+                factoring = plain
+
+        # 6. Find each Q and take it out of its slices. That leaves the numbers to be quantised.
+        plan = planner.plan(factoring)
+        coefficients = Coefficients(planner.tile, factoring, options, rate, is_last=True)
+        coder = TransformCoder(planner, coefficients, plan, hint)
+        del planner, coefficients
+
+        # 7. A trial shows which indices have error to spare. They are scaled down, for a new plan.
+        if not (rate.gains and rounds and (gains := rate.gains.balanced(coder.calibrate()))):
+            break
+        rate, hint, rounds = RateControl(checker, options, gains), plan, rounds - 1
+    progress(0.4)
+
+    # 8. Estimate the size of each coding, with the transform and without.
+    candidates, rough = [], math.inf
+    if coder:
+        rough = limits.size or coder.rough_size
+        allowance = FACTOR_ALLOWANCE if coder.plan.factoring.run_length else 1.0
+        candidates.append(_Candidate(rates.ROUGHNESS * rough, coder.finish, allowance))
+    if not (coder and (coder.is_trusted or options.demands_factors)):
+        direct = direct or _direct_candidates(checker, data.count, options, rough)
+
+    # 9. Carry out those that may win. Each finds its step, and has its bytes decoded and checked.
+    best = _smallest(candidates + direct, effort)
+    if not best or best.size > values.nbytes:
+        best = _or_exact_copy(best, tile)
+    progress(0.85)
+
+    # 10. Find the tubal rank, for the report.
+    return _with_rank(best, coder, values) if coder else best
+
+
+def choose_layout(tile: Tile, limits: Limits, options: Options) -> Layout:
+    """The layout that `encode_tile` would give this tile, for plain factors to share."""
+    values, data = tile.values, tile.statistics
+    if not (data.deviation > 0 and math.isfinite(data.rms)):
+        return natural_layout(values.shape, [a for a, size in enumerate(values.shape) if size > 1])
+    planner = Planner(_rate_control(tile, limits, options), options, None)
+    planner.choose(None)
+    return _without_parts_axis(planner.layout, values)
 
 
 def store_exactly(values: Array, count: int) -> EncodedTile:
@@ -45,133 +146,9 @@ def store_exactly(values: Array, count: int) -> EncodedTile:
     return EncodedTile(data, Errors(count, error, error))
 
 
-def _with_parts_axis(layout: Layout | None, values: Array) -> Layout | None:
-    """The real and imaginary parts of complex values go side by side in the columns."""
-    if not layout or values.dtype.kind != "c":
-        return layout
-    return replace(layout, shape=(*layout.shape, 2), columns=(len(layout.shape), *layout.columns))
-
-
-def _without_parts_axis(layout: Layout, values: Array) -> Layout:
-    if values.dtype.kind != "c":
-        return layout
-    parts = len(layout.shape) - 1
-    rows, columns = (tuple(a for a in side if a != parts) for side in (layout.rows, layout.columns))
-    return Layout(layout.shape[:-1], rows, columns, layout.tubes)
-
-
-def _checker(tile: Tile, limits: Limits, options: Options) -> tuple[Checker, Gains | None]:
-    # Taking the mean off would add one to a fixed rank.
-    origin = 0.0 if options.target.rank else tile.statistics.mean.real
-    if limits.each is None or limits.axis is None:
-        return Checker(tile, limits, origin), None
-    parts = Statistics.along(tile.values, tile.mask.exact, limits.axis)
-    # The index with the tightest bound needs its digits most.
-    tightest = min(
-        range(len(parts)), key=lambda index: (not parts[index].count, (limits.each or ())[index])
-    )
-    checker = Checker(tile, limits, parts[tightest].mean.real)
-    return checker, Gains.first(checker, parts)
-
-
-def _planned(
-    checker: Checker,
-    gains: Gains | None,
-    options: Options,
-    layout: Layout | None,
-    hint: Plan | None,
-    rival: Callable[[float], float],
-) -> StepSearch:
-    """With gains, trials show which indices have error to spare."""
-    search = StepSearch(checker, options, layout, hint, gains, rival)
-    for _ in range(2 * EFFORTS[options.effort].second_looks if gains else 0):
-        assert gains
-        if (
-            not (gains := gains.balanced(search.probe()))
-            or not step_rule_for(checker, options, gains).is_feasible
-        ):
-            break
-        hint = search.plan
-        del search
-        search = StepSearch(checker, options, layout, hint, gains, rival)
-    return search
-
-
-class _Way(NamedTuple):
-    """A coding and its estimated size. It wins unless another is `allowance` times smaller."""
-
-    estimate: float
-    pack: Callable[[], EncodedTile | None]
-    allowance: float = 1.0
-
-
-def _direct_ways(checker: Checker, count: int, options: Options, rough: float) -> Iterator[_Way]:
-    """The codings without a transform that may beat the `rough` size of one with it."""
-    values, effort = checker.values, EFFORTS[options.effort]
-    if checker.limits.is_bound and (rough == math.inf or options.transform == "auto"):
-        lattice = Lattice(checker, effort)
-        yield _Way(lattice.estimate, lattice.pack)
-        is_far_behind = rough < effort.worth_a_try * lattice.estimate / _EXACT_BEATS_LATTICE
-        if lattice.estimate < math.inf and (is_far_behind or not lattice.has_repeats):
-            return
-    if rough > values.nbytes / _EXACT_NEVER_WINS:
-        yield _Way(estimate_exact(values), lambda: store_exactly(values, count))
-
-
-def _best_of(ways: list[_Way], effort: Effort) -> EncodedTile | None:
-    best, least = None, math.inf
-    for way in sorted(ways, key=lambda way: way.estimate / way.allowance):
-        is_promising = way.estimate / way.allowance < effort.worth_a_try * least
-        if is_promising and (encoded := way.pack()) and encoded.size / way.allowance < least:
-            best, least = encoded, encoded.size / way.allowance
-    return best
-
-
-def _smallest(
-    tile: Tile, limits: Limits, options: Options, hint: Plan | None, progress: Progress
-) -> EncodedTile:
-    values, data, layout = tile.values, tile.statistics, tile.layout
-    measurable = is_numeric(values.dtype) and data.count and math.isfinite(data.rms)
-    if limits.is_exact or not measurable:
-        return store_exactly(values, data.count)
-    checker, gains = _checker(tile, limits, options)
-    if constant := checker.constant():
-        is_tiny = constant.size > values.nbytes
-        return replace(store_exactly(values, data.count) if is_tiny else constant, tubal_rank=1)
-
-    direct: list[_Way] = []
-
-    def rival(rough: float) -> float:
-        """The least estimate for a direct coding. They are made once, when first needed."""
-        direct[:] = direct or _direct_ways(checker, data.count, options, rough)
-        return min((way.estimate for way in direct), default=math.inf)
-
-    search, ways = None, []
-    if step_rule_for(checker, options, gains).is_feasible:
-        search = _planned(checker, gains, options, _with_parts_axis(layout, values), hint, rival)
-        rough = limits.size or search.rough_size
-        allowance = FACTOR_ALLOWANCE if search.plan.factoring.run_length else 1.0
-        ways.append(_Way(rates.ROUGHNESS * rough, search.finish, allowance))
-    progress(0.4)
-    if not (search and (search.is_trusted or options.demands_factors)):
-        rival(rough if search else math.inf)
-    best = _best_of(ways + direct, EFFORTS[options.effort])
-    if not best or best.size > values.nbytes:
-        exact = store_exactly(values, data.count)
-        best = best if best and best.size <= exact.size else exact
-    progress(0.85)
-    if not search:
-        return best
-    plan = search.plan
-    stored = plan.factoring.layout
-    is_whole = stored == plan.layout and values.dtype.kind != "c"
-    return replace(
-        best,
-        tubal_rank=search.tubal_rank(best.errors.rmse),
-        tensor_shape=stored.tensor_shape,
-        layout=_without_parts_axis(plan.layout, values),
-        is_fourier=is_whole and is_fourier([plan.bases[axis] for axis in stored.tubes]),
-    )
+def _or_exact_copy(found: EncodedTile | None, tile: Tile) -> EncodedTile:
+    exact = store_exactly(tile.values, tile.statistics.count)
+    return found if found and found.size <= exact.size else exact
 
 
 def _in_parts(
@@ -217,34 +194,79 @@ def _mapped(tile: Tile, limits: Limits, options: Options, progress: Progress) ->
         inner = encode_tile(mapped, plain, options, None, progress)
         del mapping, mapped  # the check needs their memory
         best = way_back.around(inner.data)
-    if best and best.size < min(0.8 * estimate_exact(values), values.nbytes):
+    if best and best.size < min(_MAPPED_CLEARLY_WINS * estimate_exact(values), values.nbytes):
         return best
-    exact = store_exactly(values, tile.statistics.count)
-    return best if best and best.size <= exact.size else exact
+    return _or_exact_copy(best, tile)
 
 
-def encode_tile(
-    tile: Tile,
-    limits: Limits,
-    options: Options,
-    hint: Plan | None = None,
-    progress: Progress = ignore_progress,
-) -> EncodedTile:
-    """The fewest bytes that keep a tile within its limits. `hint` is the plan of a like tile."""
-    if tile.mask.indices:
-        return _in_parts(tile, limits, options, hint, progress)
-    if limits.relative:
-        return _mapped(tile, limits, options, progress)
-    with serially(tile.values.size < CHUNK):
-        return _smallest(tile, limits, options, hint, progress)
+def _rate_control(tile: Tile, limits: Limits, options: Options) -> RateControl:
+    if limits.each is None or limits.axis is None:
+        # Taking the mean off would add one to a fixed rank.
+        origin = 0.0 if options.target.rank else tile.statistics.mean.real
+        return RateControl(Checker(tile, limits, origin), options)
+    parts, each = Statistics.along(tile.values, tile.mask.exact, limits.axis), limits.each
+    # The index with the tightest bound needs its digits most.
+    tightest = min(range(len(parts)), key=lambda index: (not parts[index].count, each[index]))
+    checker = Checker(tile, limits, parts[tightest].mean.real)
+    return RateControl(checker, options, Gains.first(checker, parts))
 
 
-def choose_layout(tile: Tile, limits: Limits, options: Options) -> Layout:
-    """The layout that `encode_tile` would give this tile, for plain factors to share."""
-    values, data = tile.values, tile.statistics
-    if not (data.deviation > 0 and math.isfinite(data.rms)):
-        return natural_layout(values.shape, [a for a, size in enumerate(values.shape) if size > 1])
-    checker, _ = _checker(tile, limits, options)
-    rule = step_rule_for(checker, options)
-    planner = Planner(checker.field(rule.dtype), None, options, rule, None)
-    return _without_parts_axis(planner.layout, values)
+class _Candidate(NamedTuple):
+    """A coding and its estimated size. It wins unless another is `allowance` times smaller."""
+
+    estimate: float
+    encode: Callable[[], EncodedTile | None]
+    allowance: float = 1.0
+
+
+def _direct_candidates(
+    checker: Checker, count: int, options: Options, rough: float
+) -> list[_Candidate]:
+    """The codings without a transform that may beat the `rough` size of one with it."""
+    values, effort, found = checker.values, EFFORTS[options.effort], []
+    if checker.limits.is_bound and (rough == math.inf or options.transform == "auto"):
+        uniform = Lattice(checker, effort)
+        found.append(_Candidate(uniform.estimate, uniform.pack))
+        is_far_behind = rough < effort.worth_a_try * uniform.estimate / _EXACT_BEATS_UNIFORM
+        if uniform.estimate < math.inf and (is_far_behind or not uniform.has_repeats):
+            return found
+    if rough > values.nbytes / _EXACT_NEVER_WINS:
+        found.append(_Candidate(estimate_exact(values), lambda: store_exactly(values, count)))
+    return found
+
+
+def _smallest(candidates: list[_Candidate], effort: Effort) -> EncodedTile | None:
+    best, least = None, math.inf
+    for estimate, encode, allowance in sorted(candidates, key=lambda c: c.estimate / c.allowance):
+        is_promising = estimate / allowance < effort.worth_a_try * least
+        if is_promising and (encoded := encode()) and encoded.size / allowance < least:
+            best, least = encoded, encoded.size / allowance
+    return best
+
+
+def _with_rank(encoded: EncodedTile, coder: TransformCoder, values: Array) -> EncodedTile:
+    plan = coder.plan
+    stored = plan.factoring.layout
+    is_whole = stored == plan.layout and values.dtype.kind != "c"
+    return replace(
+        encoded,
+        tubal_rank=coder.tubal_rank(encoded.errors.rmse),
+        tensor_shape=stored.tensor_shape,
+        layout=_without_parts_axis(plan.layout, values),
+        is_fourier=is_whole and is_fourier([plan.bases[axis] for axis in stored.tubes]),
+    )
+
+
+def _with_parts_axis(layout: Layout | None, values: Array) -> Layout | None:
+    """The real and imaginary parts of complex values go side by side in the columns."""
+    if not layout or values.dtype.kind != "c":
+        return layout
+    return replace(layout, shape=(*layout.shape, 2), columns=(len(layout.shape), *layout.columns))
+
+
+def _without_parts_axis(layout: Layout, values: Array) -> Layout:
+    if values.dtype.kind != "c":
+        return layout
+    parts = len(layout.shape) - 1
+    rows, columns = (tuple(a for a in side if a != parts) for side in (layout.rows, layout.columns))
+    return Layout(layout.shape[:-1], rows, columns, layout.tubes)

@@ -73,7 +73,7 @@ def test_data_of_low_rank_is_stored_as_factors(tsvd, values, tol, effort):
 def test_factors_earn_bytes(monkeypatch):
     values = low_tubal_rank((50, 60, 40), 3)
     with_factors = len(tsvdcli.compress(values, 0.01))
-    monkeypatch.setattr("tsvdcli.encoder.planning.factor_choice.FACTORS_ALLOWED", False)
+    monkeypatch.setattr("tsvdcli.encoder.planning.planner.can_factor", lambda _: False)
     assert with_factors < 0.3 * len(tsvdcli.compress(values, 0.01))
 
 

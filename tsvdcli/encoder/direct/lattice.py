@@ -13,7 +13,6 @@ from tsvdcli.bitstream.tile import Coding, lattice_values
 from tsvdcli.bitstream.wire import Writer
 from tsvdcli.core.arrays import CHUNK, Array, Region, energy, pieces
 from tsvdcli.core.threads import thread_map
-from tsvdcli.encoder import landing
 from tsvdcli.encoder.checker import Checker
 from tsvdcli.encoder.efforts import Effort
 from tsvdcli.encoder.entropy.differencing import (
@@ -22,6 +21,7 @@ from tsvdcli.encoder.entropy.differencing import (
     encode_differences,
     sample_boxes,
 )
+from tsvdcli.encoder.rate_control import USUAL_SLACK, search_step
 from tsvdcli.encoder.tile import EncodedTile
 
 _FINEST_STEP = 2 / LARGEST_INTEGER
@@ -38,7 +38,7 @@ class Lattice:
     """`estimate` is about how many bytes `pack` will come to."""
 
     def __init__(self, checker: Checker, effort: Effort) -> None:
-        self._checker, self._effort, aim = checker, effort, checker.aim
+        self._checker, self._effort = checker, effort
         self._field = field = checker.field(np.dtype(np.float64), smooth=False)
         self._boxes = field.convert(sample_boxes(field.values))
         # The commonest value, often a flat background, should be a point of the lattice.
@@ -46,8 +46,10 @@ class Lattice:
         self.has_repeats = 2 * len(counts) < self._boxes.size
         self._anchor = float(self._distinct[np.argmax(counts)])
         self._boxes -= self._anchor
-        self._coarsest = min(max(2 * (aim.reach - checker.spacing), aim.reach) * (1 - 1e-9), 4.0)
-        rmse = min(max(aim.rmse, _FINEST_STEP / 64), 1.0)
+        self._coarsest = min(
+            max(2 * (checker.reach - checker.spacing), checker.reach) * (1 - 1e-9), 4.0
+        )
+        rmse = min(max(checker.rmse, _FINEST_STEP / 64), 1.0)
         steps = rmse * 12**0.5 * 2 ** np.arange(4, -0.1, -0.25)
         self._step = min(
             next((s for s in steps if self._error_at(s) <= rmse), steps[-1]), self._coarsest
@@ -93,9 +95,9 @@ class Lattice:
 
         finest, slack = (
             max(_FINEST_STEP, self._step / 64),
-            max(self._effort.slack, landing.USUAL_SLACK),
+            max(self._effort.slack, USUAL_SLACK),
         )
-        step = landing.land(attempt, self._step, 1.0, finest, self._coarsest, slack)
+        step = search_step(attempt, self._step, 1.0, finest, self._coarsest, slack)
         return None if step is None else self._packed(self._levels(step), step)
 
     def _own_step(self) -> float | None:
@@ -105,8 +107,8 @@ class Lattice:
             return None
         multiples = np.rint(offsets / np.median(np.diff(offsets)))
         step = float(offsets @ multiples / (multiples @ multiples))
-        fits = self._error_at(step) < _ON_A_LATTICE * self._checker.aim.rmse
-        return step if fits and _FINEST_STEP < step < self._checker.aim.reach else None
+        fits = self._error_at(step) < _ON_A_LATTICE * self._checker.rmse
+        return step if fits and _FINEST_STEP < step < self._checker.reach else None
 
     def _tidied(self, step: float) -> EncodedTile | None:
         """A coarser lattice would move most values. This moves only those that stand out."""
@@ -120,22 +122,16 @@ class Lattice:
         # Where neighbours vary by themselves, a move saves few bits.
         pulls = (spread - levels) / (_QUIET + np.abs(spread))
         pulls *= 1 + 0.01 * np.random.default_rng(0).random(levels.shape, np.float32)  # no ties
-        wanted = min((self._checker.aim.rmse / step) ** 2, 0.5)
+        wanted = min((self._checker.rmse / step) ** 2, 0.5)
         first = 0.5 / (float(np.quantile(np.abs(pulls.reshape(-1)[::17]), 1 - wanted)) + 1e-9)
 
         def attempt(pull: float) -> tuple[float, float]:
             return self._share(self._levels(step, pulls, pull), step), pull
 
-        pull = landing.land(
-            attempt, first, _PULL_SLOPE, first / 4, first * 4, 2 * landing.USUAL_SLACK
-        )
+        pull = search_step(attempt, first, _PULL_SLOPE, first / 4, first * 4, 2 * USUAL_SLACK)
         return None if pull is None else self._packed(self._levels(step, pulls, pull), step)
 
     def pack(self) -> EncodedTile | None:
-        step = (
-            self._own_step()
-            if self._effort.tidies_lattices and self._checker.aim.rmse < 1
-            else None
-        )
+        step = self._own_step() if self._effort.tidies_lattices and self._checker.rmse < 1 else None
         found = [self._rounded(), self._tidied(step) if step and self._step < 2 * step else None]
         return min(filter(None, found), key=lambda tile: tile.size, default=None)

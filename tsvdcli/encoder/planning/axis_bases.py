@@ -21,8 +21,9 @@ from tsvdcli.encoder.planning.learned import (
     eigenbasis,
     learned_basis,
 )
-from tsvdcli.encoder.planning.sample import Places, Sample, StepRule
+from tsvdcli.encoder.planning.sample import Places, Sample
 from tsvdcli.encoder.planning.trials import Trial
+from tsvdcli.encoder.rate_control import RateControl
 
 _SHORT_AXIS = 64
 """Up to this length an axis starts with no basis, and a learned one is always tried."""
@@ -61,12 +62,12 @@ class Transformed:
         self,
         field: Field,
         order: Axes,
-        step_rule: StepRule,
+        rate: RateControl,
         effort: Effort,
         first: Sequence[Basis | None],
     ) -> None:
         """`first` has the basis to start each axis with, where one is known."""
-        self.field, self.order, self._step_rule, self._effort = field, order, step_rule, effort
+        self.field, self.order, self._rate, self._effort = field, order, rate, effort
         self.work = field.load(order)
         self.learnability: dict[int, float] = {}
         self._places = Places.within(self.work.shape, effort.sampling)
@@ -88,7 +89,7 @@ class Transformed:
         del self.work, self.sample, self._trials
 
     def _resample(self) -> None:
-        self.sample = Sample(self.work, self._places, self._step_rule)
+        self.sample = Sample(self.work, self._places, self._rate)
         self._trials: dict[int, Trial] = {}
 
     def change(self, axis: int, basis: Basis) -> None:

@@ -29,9 +29,6 @@ from tsvdcli.encoder.planning.plan import (
 from tsvdcli.encoder.planning.sample import draw
 from tsvdcli.encoder.planning.trials import leading_vectors
 
-FACTORS_ALLOWED = True
-"""The benchmark turns this off, to show what the factors earn."""
-
 MEANINGFUL_SIDE = 16
 """The rank of a slice with a shorter side says little."""
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 from tsvdcli.bitstream.bases.basis import LONGEST_MATRIX, Basis, Kind
@@ -17,8 +17,8 @@ from tsvdcli.encoder.planning.axis_bases import Transformed, default_basis
 from tsvdcli.encoder.planning.learned import can_learn
 from tsvdcli.encoder.planning.low_rank_probe import probe_low_rank
 from tsvdcli.encoder.planning.plan import ALL_SLICES, WHOLE_BANDS, Factoring, Plan, quick_order
-from tsvdcli.encoder.planning.sample import StepRule
 from tsvdcli.encoder.planning.sides import Side, cheapest_side, paying_period
+from tsvdcli.encoder.rate_control import RateControl
 
 FACTOR_ALLOWANCE = 1.1
 """A tile is stored as factors where they take at most this many times the bytes of another way."""
@@ -47,46 +47,60 @@ def _on_shorter_side(layout: Layout, run_length: int) -> Factoring:
     return Factoring(layout, run_length, rows > columns or not layout.columns)
 
 
+def can_factor(field: Field) -> bool:
+    """Factors need slices with two sides."""
+    return len(field.long_axes) > 1
+
+
 class Planner:
-    """`tile` holds the coefficients, and `factorings` the ways to go on, best first.
+    """`choose` puts the coefficients in `tile`, and the ways to go on in `factorings`, best first.
 
     `is_trusted` says that they are those of `hint`, the plan of an earlier tile. `layout` is the
     one in which the tile's tubal rank means most, which plain factors use too.
     """
 
-    def __init__(
-        self,
-        field: Field,
-        layout: Layout | None,
-        options: Options,
-        step_rule: StepRule,
-        hint: Plan | None,
-    ) -> None:
-        self._options, self._effort, self._rule = options, EFFORTS[options.effort], step_rule
-        if layout is None and options.target.rank and len(field.shape) - field.is_complex == 3:
-            layout = factor_choice.layout_of(field.shape, (0,), (2,))
-        self._field = field = field.laid_out(layout) if layout else field
+    def __init__(self, rate: RateControl, options: Options, named: Layout | None) -> None:
+        """`named` is the layout that the user asked for."""
+        self.rate, self.options, self._effort = rate, options, EFFORTS[options.effort]
+        field = rate.working_values()
+        if named is None and options.target.rank and len(field.shape) - field.is_complex == 3:
+            named = factor_choice.layout_of(field.shape, (0,), (2,))
+        self._named, self._field = named, field.laid_out(named) if named else field
         self._split: Split | None = None
-        self._order = _on_shorter_side(layout, 1).order if layout else None
-        self._may_split = not (layout or options.target.rank) and options.transform == "auto"
+        self._order = _on_shorter_side(named, 1).order if named else None
+        self._may_split = not (named or options.target.rank) and options.transform == "auto"
+
+    def choose(self, hint: Plan | None) -> None:
+        """Transform the tile, improve the basis of each axis, and rank the layouts."""
+        options, named = self.options, self._named
         self.is_trusted = self._is_settled = self._start(hint)
         if hint and self.is_trusted:
             self.factorings, self.layout = [hint.factoring], hint.layout
             return
-        self._improve(layout)
-        self.factorings = self._factorings(layout)
-        self.layout = layout or factor_choice.meaningful(self.factorings[0].layout, field)
+        self._improve(named)
+        self.factorings = self._factorings(named)
+        self.layout = named or factor_choice.meaningful(self.factorings[0].layout, self._field)
         if options.demands_factors or options.transform != "auto":
-            self._meet_demands(bool(layout))
+            self._meet_demands(bool(named))
+
+    @property
+    def size(self) -> float:
+        """About the bytes that the coefficients take as they are."""
+        sample = self.tile.sample
+        return rates.ROUGHNESS * sample.histogram.bytes(sample.step)
 
     @property
     def cost(self) -> float:
         return self.tile.sample.cost / self.tile.work.size
 
+    def plan(self, factoring: Factoring) -> Plan:
+        kinds = tuple(Basis(basis.kind, basis.length, basis.levels) for basis in self.tile.bases)
+        return Plan(kinds, factoring, self.layout, self.cost)
+
     def _transform(self, split: Split | None, first: Sequence[Basis | None]) -> None:
         self._split, field = split, self._field.split(split) if split else self._field
         order = self._order or quick_order(field.shape)
-        self.tile = Transformed(field, order, self._rule, self._effort, first)
+        self.tile = Transformed(field, order, self.rate, self._effort, first)
 
     def _start(self, hint: Plan | None) -> bool:
         """Transform the tile, by the hint's bases if they fit. True if its plan holds here too."""
@@ -107,7 +121,7 @@ class Planner:
 
     def _improve(self, layout: Layout | None) -> None:
         """Choose the bases. A tube transform that the user named comes first, and stays."""
-        tile, kind = self.tile, _KINDS.get(self._options.transform)
+        tile, kind = self.tile, _KINDS.get(self.options.transform)
         fixed: Axes = ()
         if layout and kind:
             fixed = layout.tubes
@@ -133,16 +147,15 @@ class Planner:
 
     @property
     def _may_factor(self) -> bool:
-        is_large = self._field.values.size >= _FEWEST_VALUES and len(self._field.long_axes) > 1
-        return factor_choice.FACTORS_ALLOWED and is_large
+        return can_factor(self._field) and self._field.values.size >= _FEWEST_VALUES
 
     def _factorings(self, named: Layout | None) -> list[Factoring]:
         field, effort, step = self._field, self._effort, self.tile.sample.step
-        if factor_choice.FACTORS_ALLOWED and (
+        if can_factor(field) and (
             found := probe_low_rank(field, named, step, self.cost, effort.seeks_factors)
         ):
             layout, kind = found
-            for axis in () if named and self._options.transform != "auto" else layout.tubes:
+            for axis in () if named and self.options.transform != "auto" else layout.tubes:
                 self.tile.change(axis, _of_kind(kind, self.tile.bases[axis]))
             return [_on_shorter_side(layout, 1)]
         if named:
@@ -154,25 +167,25 @@ class Planner:
             return self._take(side)[: effort.plans_coded]
         return self._promising(factor_choice.likely_sides(self.tile, effort))[: effort.plans_coded]
 
-    def with_factors(self, factoring: Factoring, rival: Callable[[float], float]) -> Factoring:
-        """The factoring itself or, if it has no factors, one that has them and costs little more.
+    def lacks_factors(self, factoring: Factoring) -> bool:
+        """Whether a factoring has none, and `with_factors` may look for some."""
+        is_wanted = self._may_factor and self._effort.seeks_factors
+        return is_wanted and not (factoring.run_length or self._is_settled)
 
-        That changes `tile`. `rival` is told about how many bytes the transform takes, and gives
-        those of the smallest coding without one.
+    def with_factors(self, factoring: Factoring, rival: float) -> Factoring:
+        """One that has factors and costs little more, which changes `tile`; or else the same one.
+
+        `rival` is about the bytes of the smallest coding without a transform.
         """
-        tile, is_wanted = self.tile, self._may_factor and self._effort.seeks_factors
-        if factoring.run_length or self._is_settled or not is_wanted:
-            return factoring
-        size = rates.ROUGHNESS * tile.sample.histogram.bytes(tile.sample.step)
-        allowed = FACTOR_ALLOWANCE * min(rival(size) / (size + 1e-9), 1)
-        side = cheapest_side(tile, self._may_split) if allowed >= 1 else None
+        allowed = FACTOR_ALLOWANCE * min(rival / (self.size + 1e-9), 1)
+        side = cheapest_side(self.tile, self._may_split) if allowed >= 1 else None
         return self._take(side)[0] if side and side.share <= allowed else factoring
 
     def _meet_demands(self, is_named: bool) -> None:
         """Make the choices that the options leave no freedom in."""
-        options, best = self._options, self.factorings[0]
+        options, best = self.options, self.factorings[0]
         if not options.demands_factors:
-            best = self.with_factors(best, lambda _: math.inf)
+            best = self.with_factors(best, math.inf) if self.lacks_factors(best) else best
         elif not best.run_length:
             is_free = self._may_factor and not options.target.rank
             side = cheapest_side(self.tile, self._may_split) if is_free else None

@@ -4,16 +4,13 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from tsvdcli.core.arrays import Array, Shape, around_axis, spread
 from tsvdcli.encoder import rates, trial_kernels
-
-StepRule = Callable[[rates.Histogram], float]
-"""The step that would meet the limits for coefficients of these magnitudes."""
+from tsvdcli.encoder.rate_control import RateControl
 
 _RUN = 8
 """Values are read this many at a time, since they share a cache line."""
@@ -70,10 +67,10 @@ class Places(NamedTuple):
 class Sample:
     """Coefficients at `places`, and the step that they suggest."""
 
-    def __init__(self, work: Array, places: Places, step_rule: StepRule) -> None:
+    def __init__(self, work: Array, places: Places, rate: RateControl) -> None:
         self._work, self._places = work, places
         self._values, self.histogram = places.read(work)
-        self.step = step_rule(self.histogram)
+        self.step = rate.guess(self.histogram)
         self.cost = self.histogram.cost(self.step) + 1e-9
         self.busy_share = self.histogram.busy_share(self.step)
 

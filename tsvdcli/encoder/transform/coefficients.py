@@ -9,7 +9,7 @@ from tsvdcli.bitstream.entropy.blocks import LARGEST_LEVEL, Modelling, five_axes
 from tsvdcli.bitstream.entropy.rows import Rows
 from tsvdcli.bitstream.factors import Slices, coded_rows
 from tsvdcli.bitstream.header import TileHeader
-from tsvdcli.core.arrays import CHUNK, Array, Region, Shape, pieces, spans
+from tsvdcli.core.arrays import CHUNK, Array, Region, pieces, spans
 from tsvdcli.core.layout import Axes
 from tsvdcli.core.options import Options
 from tsvdcli.core.threads import thread_map
@@ -21,8 +21,8 @@ from tsvdcli.encoder.entropy.scans import largest_in_rows
 from tsvdcli.encoder.planning.axis_bases import Transformed
 from tsvdcli.encoder.planning.plan import Factoring
 from tsvdcli.encoder.planning.sample import Places
+from tsvdcli.encoder.rate_control import RateControl
 from tsvdcli.encoder.transform.factoring import LeftSide
-from tsvdcli.encoder.transform.step_rule import StepRule
 
 _MODELLING_HOLDS = 0.7, 4.0
 """Contexts are fitted anew once the step has changed by more than these factors."""
@@ -55,19 +55,20 @@ class Coefficients:
     """A tile in one layout, with its Q's found and taken out if it is to have factors.
 
     `block` has the five axes that the coder sees, and `peaks` the largest magnitude in each row.
+    `planned_step` is the guess that the planner worked with, before any Q was taken out.
     """
 
     def __init__(
         self,
         tile: Transformed,
         factoring: Factoring,
-        shape: Shape,
         options: Options,
-        rule: StepRule,
+        rate: RateControl,
         is_last: bool,
     ) -> None:
-        """The last user of `tile` takes over its memory. `shape` is the tile's own."""
-        self.factoring, self.order, self._shape = factoring, factoring.order, shape
+        """The last user of `tile` takes over its memory."""
+        self.factoring, self.order, self._shape = factoring, factoring.order, rate.checker.shape
+        self.planned_step = tile.sample.step
         self.header = TileHeader(factoring.layout, tuple(tile.bases), tile.work.dtype)
         self.histogram, self._effort = tile.sample.histogram, EFFORTS[options.effort]
         in_place = is_last and self.order == tile.order
@@ -78,7 +79,7 @@ class Coefficients:
         if factoring.run_length:
             slices = Slices.of(self.header, self.order)
             self.block = work.reshape(slices.dims)
-            self.left = LeftSide(slices, work, factoring.run_length, options, rule, self.histogram)
+            self.left = LeftSide(slices, work, factoring.run_length, options, rate, self.histogram)
         if self.left and self.left.turns:
             self.left.take_out(work)
             self.histogram = Places.within(work.shape, self._effort.sampling).histogram(work)
@@ -88,7 +89,7 @@ class Coefficients:
     def encode(self, step: float) -> tuple[Body, Rows]:
         """The body without filter and gains, and the levels that a decoder will read from it."""
         effort, (low, high) = self._effort, _MODELLING_HOLDS
-        # The kernels check no level. Gains can make values larger than any rule for steps expects.
+        # The kernels check no level. Gains can make values larger than the rate control expects.
         step = max(step, 4 * float(self.peaks.max()) / LARGEST_LEVEL)
         if not (self._modelling and low < step / self._modelling[0] < high):
             fitted = fit_modelling(self.block, step, rates.WORTH_CODING, effort.context_sampling)

@@ -16,9 +16,9 @@ from tsvdcli.encoder.efforts import EFFORTS
 from tsvdcli.encoder.entropy.block_writer import encode_integers
 from tsvdcli.encoder.entropy.differencing import encode_differences
 from tsvdcli.encoder.planning.plan import ALL_SLICES, number_runs_along
+from tsvdcli.encoder.rate_control import RateControl
 from tsvdcli.encoder.transform.refitting import refitted
 from tsvdcli.encoder.transform.reflectors import Directions, Runs, keep_paying, reflect
-from tsvdcli.encoder.transform.step_rule import StepRule
 
 # Fitted to faces and spectra, where ranks fall by a fifth or more and sizes do not rise.
 _WORTH_A_ROW = 1.9
@@ -49,7 +49,7 @@ class LeftSide:
         block: Array,
         run_length: int,
         options: Options,
-        rule: StepRule,
+        rate: RateControl,
         histogram: rates.Histogram,
     ) -> None:
         self.slices, self._rank, self.fixed_step = slices, options.target.rank, 0.0
@@ -61,29 +61,29 @@ class LeftSide:
         self._along = list(map(encode_differences, along))
         self._runs = Runs(slices, block.reshape(slices.shape), number_runs(along))
         if self._rank:
-            self._reflectors = self._at_fixed_rank(self._rank, options, rule)
+            self._reflectors = self._at_fixed_rank(self._rank, options, rate)
         elif run_length == ALL_SLICES and slices.is_learned:
             self._reflectors = np.zeros((int(self._runs.numbers[-1]) + 1, 0, slices.shape[1]))
         else:
-            self._reflectors = self._worth_storing(run_length == 1, options, rule, histogram)
+            self._reflectors = self._worth_storing(run_length == 1, options, rate, histogram)
 
-    def _at_fixed_rank(self, rank: int, options: Options, rule: StepRule) -> Array:
+    def _at_fixed_rank(self, rank: int, options: Options, rate: RateControl) -> Array:
         directions = Directions.find(self._runs, options.method, 0.0, rank)
         count, *sides = self.slices.shape
         numbers = directions.energies.shape[1] * count * sum(sides)
-        noise = max(_NOISE_AT_FIXED_RANK * directions.rest.sum() / numbers, rule.precision**2 / 4)
-        self.fixed_step = rule.limited(math.sqrt(noise / rates.FINE_LOSS))
+        noise = max(_NOISE_AT_FIXED_RANK * directions.rest.sum() / numbers, rate.precision**2 / 4)
+        self.fixed_step = rate.limited(math.sqrt(noise / rates.FINE_LOSS))
         return directions.reflectors(self._runs, self.fixed_step, True).whole
 
     def _worth_storing(
-        self, is_single: bool, options: Options, rule: StepRule, histogram: rates.Histogram
+        self, is_single: bool, options: Options, rate: RateControl, histogram: rates.Histogram
     ) -> Array:
-        runs, effort, step = self._runs, EFFORTS[options.effort], rule(histogram)
-        allowed = rule.squared_error or float(histogram.squared_error(step))
+        runs, effort, step = self._runs, EFFORTS[options.effort], rate.guess(histogram)
+        allowed = rate.squared_error or float(histogram.squared_error(step))
         most = max(effort.reflections, is_single * self.slices.shape[1] // 2)
         directions = Directions.find(runs, options.method, 0.0 if effort.refits else allowed, most)
-        if rule.squared_error:  # the fewer numbers the factors hold, the coarser each may be
-            step = max(step, directions.step_for_error(runs, rule.squared_error))
+        if rate.squared_error:  # the fewer numbers the factors hold, the coarser each may be
+            step = max(step, directions.step_for_error(runs, rate.squared_error))
         reflectors = refitted(directions, runs, step, effort.refits).reflectors(runs, step, False)
         # Without a learned basis, a run that took no reflection would have no factor.
         return keep_paying(reflectors, runs, step, int(not self.slices.is_learned), effort.sampling)

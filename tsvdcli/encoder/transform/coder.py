@@ -1,30 +1,27 @@
-"""Plans a tile, and finds the quantiser step at which its coefficients meet the limits."""
+"""Codes a planned tile, at the step at which its coefficients just meet the limits."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
-from tsvdcli.bitstream.bases.basis import Basis, Kind
+from tsvdcli.bitstream.bases.basis import Kind
 from tsvdcli.bitstream.body import Body
-from tsvdcli.bitstream.tile import Coding, LossyTile, working_shape
+from tsvdcli.bitstream.tile import Coding, LossyTile
 from tsvdcli.core.arrays import energy
-from tsvdcli.core.layout import Layout
 from tsvdcli.core.measures import Errors
-from tsvdcli.core.options import Options
-from tsvdcli.encoder import landing
-from tsvdcli.encoder.checker import Checker
 from tsvdcli.encoder.efforts import EFFORTS
 from tsvdcli.encoder.planning.plan import Factoring, Plan
 from tsvdcli.encoder.planning.planner import FACTOR_ALLOWANCE, Planner
+from tsvdcli.encoder.rate_control import (
+    search_step,
+    step_correction,
+)
 from tsvdcli.encoder.tile import EncodedTile
 from tsvdcli.encoder.transform.coefficients import Coefficients
 from tsvdcli.encoder.transform.feedback import feed_back
 from tsvdcli.encoder.transform.filter_fit import fit_filter
-from tsvdcli.encoder.transform.gains import Gains
-from tsvdcli.encoder.transform.step_rule import StepRule
 from tsvdcli.encoder.tubal_rank import estimate_tubal_rank, tubal_rank
 
 _ERROR_PER_BIT = 0.5
@@ -39,22 +36,12 @@ _FEW_VALUES, _WORTH_SPARING_THE_FILTER = 1 << 14, 1 << 23
 _TRIFLING_BYTES, _MOST_TRIFLE = 1000, 0.1
 """A tile smaller than this has more slack, since a percent of its error is worth a few bytes."""
 _FOLLOWER_SLACK = 2.2
-"""A tile that starts from another's step may land this much less closely, and so at once."""
-
-
-def step_rule_for(checker: Checker, options: Options, gains: Gains | None = None) -> StepRule:
-    aim = gains.aim if gains else checker.aim
-    precision = 1e-9 if checker.values.itemsize > 4 else max(1e-7, aim.unit / 4)
-    return StepRule(
-        aim, checker.count, checker.limits.size, precision if options.target.rank else None
-    )
-
-
+"""A tile that starts from another's step may leave this much more unused, and so be coded once."""
 _MOST_SLACK_AIMED_AT = 0.11
 """A first guess is rarely off by half of this, so to aim lower would only cost bytes."""
 
 
-class _Trial(NamedTuple):
+class TrialCoding(NamedTuple):
     """`cost` is the bits, and the error as the bits that it is worth."""
 
     cost: float
@@ -62,81 +49,64 @@ class _Trial(NamedTuple):
     step: float
 
 
-class StepSearch:
-    def __init__(
-        self,
-        checker: Checker,
-        options: Options,
-        layout: Layout | None,
-        hint: Plan | None,
-        gains: Gains | None,
-        rival: Callable[[float], float],
-    ) -> None:
-        """`rival` is as in `Planner.with_factors`."""
-        self._checker, self._options, self._effort = checker, options, EFFORTS[options.effort]
-        self._rule = rule = step_rule_for(checker, options, gains)
-        self._shape = working_shape(checker.values.shape, checker.values.dtype)
-        self._gains = gains.to_bytes() if gains else b""
-        field = checker.field(rule.dtype, gains=gains.factors(self._shape) if gains else None)
-        planner, factoring = self._chosen(
-            lambda: Planner(field, layout, options, rule, hint), rival
-        )
-        self._field, self.is_trusted = planner.tile.field, planner.is_trusted
-        kinds = tuple(Basis(basis.kind, basis.length, basis.levels) for basis in planner.tile.bases)
-        cost, self._guess = planner.cost, planner.tile.sample.step
-        made = Coefficients(planner.tile, factoring, self._shape, options, rule, True)
-        self._coefficients = made
-        self.plan, histogram = Plan(kinds, factoring, planner.layout, cost), made.histogram
+def _code_on_trial(planner: Planner, factoring: Factoring, step: float = 0.0) -> TrialCoding:
+    """Codes a factoring at the usual effort, and at this step if one is given."""
+    options = replace(planner.options, effort="default")
+    made = Coefficients(planner.tile, factoring, options, planner.rate, is_last=False)
+    step = step or planner.rate.guess(made.histogram)
+    body, levels = made.encode(step)
+    missing = body.coefficients(levels).reshape(made.block.shape)
+    missing -= made.block
+    bits = 8 * len(body.to_bytes())
+    cost = bits + energy(missing) / step**2 / _ERROR_PER_BIT
+    return TrialCoding(
+        cost + _FACTORS_MUST_SAVE * 8 * len(body.block) * body.has_factors, bits, step
+    )
+
+
+def cheapest_factoring(planner: Planner) -> tuple[Factoring, TrialCoding | None]:
+    """Where the planner offers several, each is coded at one step to find the best."""
+    best, *others = planner.factorings
+    if not others:
+        return best, None
+    first = _code_on_trial(planner, best)
+    trials = [first, *(_code_on_trial(planner, other, first.step) for other in others)]
+    return planner.factorings[trials.index(min(trials))], min(trials)
+
+
+def is_affordable(planner: Planner, factoring: Factoring, without: TrialCoding) -> bool:
+    """Whether factors that the planner has added cost as little as it thought."""
+    excess = _code_on_trial(planner, factoring, without.step).cost - without.cost
+    return excess <= (FACTOR_ALLOWANCE - 1) * without.bits
+
+
+class TransformCoder:
+    """A tile's coefficients, and the step and the filter at which they are to be coded.
+
+    `calibrate` corrects the step and fits the filter, and `finish` gives checked bytes. Each pass
+    over the whole tile is one call of `Coefficients.encode`.
+    """
+
+    def __init__(self, planner: Planner, made: Coefficients, plan: Plan, hint: Plan | None) -> None:
+        """The step starts from a guess, and from what a like tile has learned of such guesses."""
+        self._rate, self._options, self._field = planner.rate, planner.options, planner.tile.field
+        rate, histogram = self._rate, made.histogram
+        self._checker, self._effort = rate.checker, EFFORTS[self._options.effort]
+        self._coefficients, self.plan, self.is_trusted = made, plan, planner.is_trusted
+        self._gains = rate.gains.to_bytes() if rate.gains else b""
+        self._guess = made.planned_step
         if made.left or made.block.size > _FEW_VALUES:
-            wavelets = sum(basis.kind == Kind.WAVELET for basis in kinds)
-            self._guess = (made.left and made.left.fixed_step) or rule(histogram, wavelets)
+            wavelets = sum(basis.kind == Kind.WAVELET for basis in plan.bases)
+            self._guess = (made.left and made.left.fixed_step) or rate.guess(histogram, wavelets)
         self._step, self._filter = self._guess, b""
         self._last: Body | None = None
         self._is_calibrated = self._follows = False
-        if hint and hint.step_factor and self.plan.is_like(hint):
-            self._step, self._filter = (
-                rule.limited(self._guess * hint.step_factor),
-                hint.filter or b"",
-            )
+        if hint and hint.step_factor and plan.is_like(hint):
+            self._step = rate.limited(self._guess * hint.step_factor)
+            self._filter = hint.filter or b""
             self._is_calibrated = self._follows = self.is_trusted or hint.filter is not None
-        self.rough_size = float(histogram.bytes(self._step)) + len(checker.gap_data)
-        self._slope = rule.slope(histogram, self._step) if rule.squared_error else 1.0
-
-    def _trial(self, planner: Planner, factoring: Factoring, step: float = 0.0) -> _Trial:
-        """Codes a factoring at the usual effort, and at this step if one is given."""
-        options = replace(self._options, effort="default")
-        made = Coefficients(planner.tile, factoring, self._shape, options, self._rule, False)
-        step = step or self._rule(made.histogram)
-        body, levels = made.encode(step)
-        missing = body.coefficients(levels).reshape(made.block.shape)
-        missing -= made.block
-        bits = 8 * len(body.to_bytes())
-        cost = bits + energy(missing) / step**2 / _ERROR_PER_BIT
-        return _Trial(
-            cost + _FACTORS_MUST_SAVE * 8 * len(body.block) * body.has_factors, bits, step
-        )
-
-    def _chosen(
-        self, plan: Callable[[], Planner], rival: Callable[[float], float]
-    ) -> tuple[Planner, Factoring]:
-        """Where the planner offers several factorings, each is coded at one step to find the best.
-
-        Factors that it then adds are coded too, and dropped if they cost more than it thought.
-        """
-        planner = plan()
-        if len(planner.factorings) == 1:
-            return planner, planner.with_factors(planner.factorings[0], rival)
-        first = self._trial(planner, planner.factorings[0])
-        trials = [first, *(self._trial(planner, f, first.step) for f in planner.factorings[1:])]
-        least = min(trials)
-        best = planner.factorings[trials.index(least)]
-        factoring = planner.with_factors(best, rival)
-        if factoring is not best:
-            excess = self._trial(planner, factoring, least.step).cost - least.cost
-            if excess > (FACTOR_ALLOWANCE - 1) * least.bits:
-                planner.tile.release()
-                return plan(), best
-        return planner, factoring
+        self.rough_size = float(histogram.bytes(self._step)) + len(self._checker.gap_data)
+        self._slope = rate.slope(histogram, self._step) if rate.squared_error else 1.0
 
     @property
     def _slack(self) -> float:
@@ -149,7 +119,7 @@ class StepSearch:
         trifle = min(_TRIFLING_BYTES * effort.slack / (self.rough_size + 1), _MOST_TRIFLE)
         return max(min(slack, _MOST_SLACK), effort.slack, trifle)
 
-    def probe(self) -> Errors:
+    def calibrate(self) -> Errors:
         """Fit the filter and correct the step, by a trial that skips the entropy decoder."""
         step, effort = self._step, self._effort
         body, levels = self._coefficients.encode(step)
@@ -161,7 +131,7 @@ class StepSearch:
             )
             self._filter, left = fit_filter(work, body, self._field, effort, error_bits)
         self._last, self._is_calibrated = body, True
-        if not self._rule.squared_error:
+        if not self._rate.squared_error:
             return Errors()
         # On a large tile, the fit knows what the filter removes well enough to spare a pass.
         is_filtered = work.size < _WORTH_SPARING_THE_FILTER or effort.feedback_rounds
@@ -169,8 +139,8 @@ class StepSearch:
         share, errors = self._checker.glance(body.finish(work)[0], False)
         share *= 1 if is_filtered else left
         if not 1 - self._slack < share < 0.999:
-            self._step = self._rule.limited(
-                step * math.exp(landing.correction(share, self._slope, self._slack))
+            self._step = self._rate.limited(
+                step * math.exp(step_correction(share, self._slope, self._slack))
             )
         return errors
 
@@ -187,54 +157,55 @@ class StepSearch:
     def _attempt(self, step: float) -> tuple[float, EncodedTile | None]:
         share, packed = self._checker.check(self._coded(step))
         ideal = (
-            step * math.exp(landing.correction(share, self._slope, 0.0))
-            if self._rule.squared_error
+            step * math.exp(step_correction(share, self._slope, 0.0))
+            if self._rate.squared_error
             else step
         )
         plan = replace(self.plan, step_factor=ideal / self._guess, filter=self._filter)
         return share, packed and replace(packed, plan=plan)
 
     def finish(self) -> EncodedTile | None:
+        """The checked bytes, or None if no step meets the limits."""
         effort, size, is_free = (
             self._effort,
             self._checker.limits.size,
             not self._options.target.rank,
         )
         if effort.probes and is_free and not self._is_calibrated:
-            self.probe()
+            self.calibrate()
         if size is not None:
-            return self._land_on_size(size)
-        found = self._land_on_bound()
+            return self._meet_size(size)
+        found = self._meet_bound()
         if not (found and is_free and effort.feedback_rounds):
             return found
         for _ in range(effort.feedback_rounds):
             body, levels = self._coefficients.encode(self._step)
             feed_back(self._coefficients, replace(body, filter=self._filter), levels, self._field)
             del levels
-        self.probe()
-        again = self._land_on_bound()
+        self.calibrate()
+        again = self._meet_bound()
         return again if again and again.size < found.size else found
 
-    def _land_on_bound(self) -> EncodedTile | None:
-        rule = self._rule
-        if not rule.squared_error:
+    def _meet_bound(self) -> EncodedTile | None:
+        rate = self._rate
+        if not rate.squared_error:
             return self._attempt(self._step)[1]
         step = self._step
         if self._follows or not self._is_calibrated:
             busy = float(self._coefficients.histogram.busy_share(step))
             expected = 1.0 if self._follows else _SHARE_WITHOUT_FILTER + _SHARE_WHEN_BUSY * busy
             aim = min(self._slack, _MOST_SLACK_AIMED_AT)
-            step *= math.exp(landing.correction(expected, self._slope, aim))
-        coarsest = rule.for_reach(self._coefficients.histogram)
-        return landing.land(self._attempt, step, self._slope, rule.finest, coarsest, self._slack)
+            step *= math.exp(step_correction(expected, self._slope, aim))
+        coarsest = rate.for_reach(self._coefficients.histogram)
+        return search_step(self._attempt, step, self._slope, rate.finest, coarsest, self._slack)
 
-    def _land_on_size(self, size: int) -> EncodedTile | None:
+    def _meet_size(self, size: int) -> EncodedTile | None:
         def attempt(step: float) -> tuple[float, LossyTile]:
             tile = self._coded(step)
             return len(tile.to_bytes()) / max(size, 1), tile
 
         slope = -min(1.5, 0.25 * self._checker.count / max(size, 1))
-        tile = landing.land(attempt, self._step, slope, self._rule.finest, self._rule.coarsest)
+        tile = search_step(attempt, self._step, slope, self._rate.finest, self._rate.coarsest)
         return self._checker.check(tile or self._checker.tile(Coding.CONSTANT))[1]
 
     def tubal_rank(self, reached: float) -> int:
@@ -248,7 +219,7 @@ class StepSearch:
             return min(rank, *header.layout.tensor_shape[:2])
         rmse = min(checker.in_working_units(checker.limits.rmse or reached), 1e100)
         if not self._effort.exact_rank:
-            allowed = self._rule.squared_error if self._gains else None
+            allowed = self._rate.squared_error if self._gains else None
             return estimate_tubal_rank(
                 made.block, made.order, header, allowed or rmse**2 * checker.count
             )
