@@ -98,7 +98,7 @@ def restore(folder, data):
     """The error, or else every file that was written."""
     (folder / "in").write_bytes(data)
     job = Job(str(folder / "in"), str(folder / "out"), Selection())
-    report = run_job(decompress_file, job).report
+    report = run_job(decompress_file, job).report.as_dict()
     written = sorted(set(folder.iterdir()) - {folder / "in"})
     if error := report.get("error"):
         assert not written and "\n" not in error and FAILED_BOUNDS_CHECK not in error

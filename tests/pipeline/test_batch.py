@@ -14,6 +14,7 @@ from tests.helpers import picture, relative_error, smooth, tree_listing
 from tsvdcli.pipeline import batch
 from tsvdcli.pipeline.files import MARK, writable
 from tsvdcli.pipeline.job import Job, Outcome
+from tsvdcli.reports.report import BareReport
 
 
 def write_or_die(job, progress):
@@ -21,13 +22,13 @@ def write_or_die(job, progress):
         staged.write_text(job.input)
         if job.input.startswith("fatal"):
             os.kill(os.getpid(), signal.SIGKILL)
-    return Outcome({"process": os.getpid()})
+    return Outcome(BareReport())
 
 
 def test_a_killed_process_fails_its_own_input_alone_and_leaves_nothing(tmp_path):
     names = ["a", "fatal1", "b", "c", "fatal2", "d"]
     jobs = [Job(name, str(tmp_path / name), None) for name in names]
-    reports = [outcome.report for outcome in batch.run_in_processes(write_or_die, jobs, 2, 1)]
+    reports = [o.report.as_dict() for o in batch.run_in_processes(write_or_die, jobs, 2, 1)]
     killed = ["killed by signal 9" in report.get("error", "") for report in reports]
     assert killed == [name.startswith("fatal") for name in names]
     assert tree_listing(tmp_path) == ["a", "b", "c", "d"]

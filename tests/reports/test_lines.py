@@ -1,11 +1,14 @@
 """A report states the terms that really held, and says which tensor a rank belongs to."""
 
+from dataclasses import fields, replace
+
 import numpy as np
 import pytest
 
 from tests.helpers import low_tubal_rank, smooth
+from tests.reports.altered import info_with
 from tsvdcli.pipeline.review.figures import _frames_to_show
-from tsvdcli.reports.lines import report_lines
+from tsvdcli.reports.report import ArraySpectrum, SpectrumRow
 from tsvdcli.reports.rows import spectrum_note, spectrum_table
 
 
@@ -24,8 +27,8 @@ def factored(tsvd):
     ],
 )
 def test_the_table_says_why_stored_ranks_differ(factored, ranks, words):
-    report = factored | {"stored_ranks": ranks, "tubal_rank": 3, "slices_multiplied_out": 0}
-    assert words in {line.label: line.text for line in report_lines(report)}["Stored as"]
+    lines = info_with("a.npy.tsvd", stored_ranks=ranks, tubal_rank=3, slices_multiplied_out=0)
+    assert words in lines["Stored as"]
 
 
 @pytest.mark.parametrize("name", ["stored.npz", "stored.h5"])
@@ -46,14 +49,16 @@ def test_cut_factors_state_their_error(tsvd, factored):
 
 def test_a_spectrum_shows_its_tensors_only_where_they_differ(tsvd):
     np.save("a.npy", smooth((10, 12, 14)))
-    report = tsvd(
-        "spectrum", "a.npy", "--tol", 0.1, "--tol", 0.01, "--reshape", "10x12x14", "--json"
-    ).report
-    assert "Tensor" not in spectrum_table(report)[0]
-    assert "as a 10×12×14 tensor" in spectrum_note(report)
-    report["spectrum"][1] |= {"tensor_shape": [14, 10, 12], "layout": "another"}
-    assert [row["Tensor"] for row in spectrum_table(report)] == ["10×12×14", "14×10×12"]
-    assert "do not compare" in spectrum_note(report)
+    words = "spectrum", "a.npy", "--tol", 0.1, "--tol", 0.01, "--reshape", "10x12x14"
+    said = tsvd(*words).out
+    assert "Tensor" not in said
+    assert "as a 10×12×14 tensor" in said
+    report = tsvd(*words, "--json").report
+    first, second = (SpectrumRow(**row) for row in report["spectrum"])
+    report["spectrum"] = [first, replace(second, tensor_shape=[14, 10, 12], layout="another")]
+    array = ArraySpectrum(**{field.name: report[field.name] for field in fields(ArraySpectrum)})
+    assert [row["Tensor"] for row in spectrum_table(array)] == ["10×12×14", "14×10×12"]
+    assert "do not compare" in spectrum_note(array)
 
 
 def test_a_tile_without_a_layout_reports_the_tensor_of_its_rank(tsvd):

@@ -14,7 +14,7 @@ from PIL import Image
 
 from tests.algebra.test_decompose import least_errors
 from tests.helpers import picture, smooth
-from tsvdcli.reports.lines import report_lines
+from tests.reports.altered import info_with
 
 FIELD = smooth((20, 40, 50), noise=0.03).astype(np.float32)
 AWKWARD = ["<b>x<.npy", "[red]y.npy", "=1+1.npy", "\x1b[31mz.npy", "é.npy"]
@@ -61,9 +61,9 @@ def test_the_method_shows_only_when_asked_for(tsvd):
 )
 def test_only_factors_are_called_factors(tsvd, ranks, whole, words):
     np.save("a.npy", FIELD)
-    report = tsvd("compress", "a.npy", "--tol", 0.1, "--json").report
-    report |= {"tensor_shape": [30, 99, 2], "stored_ranks": ranks, "slices_multiplied_out": whole}
-    assert words in [line.text for line in report_lines(report)]
+    tsvd("compress", "a.npy", "--tol", 0.1)
+    stored = {"tensor_shape": [30, 99, 2], "stored_ranks": ranks, "slices_multiplied_out": whole}
+    assert words in info_with("a.npy.tsvd", **stored).values()
 
 
 def test_the_rows_name_every_array_and_add_up_to_the_archive(tsvd, several, monkeypatch):

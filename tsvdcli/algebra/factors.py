@@ -29,12 +29,6 @@ from tsvdcli.core.threads import thread_map
 SINGLE_PRECISION_TOLERANCE = 1e-4
 
 
-def parameter_ratio(tensor_shape: Shape, rank: int) -> float:
-    """The paper's compression ratio, which counts numbers rather than bytes."""
-    rows, columns = tensor_shape[:2]
-    return rows * columns / (rank * (rows + columns + rank))
-
-
 @dataclass(frozen=True, eq=False)
 class Factors:
     """X ≈ Q * S * Vᵀ. Unpacks as `Q, S, V`.

@@ -10,10 +10,9 @@ from collections.abc import Sequence
 from tsvdcli.core.census import Census
 from tsvdcli.core.errors import listing
 from tsvdcli.core.measures import Errors
+from tsvdcli.core.options import LOST_SHARE
 from tsvdcli.core.variable import Variable
 
-LOST_SHARE = 0.5
-"""An error gets a warning above this share of a deviation, a variation or a mean magnitude."""
 _COLOURS = (3, 4)
 
 

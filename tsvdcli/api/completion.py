@@ -36,9 +36,9 @@ def complete(
     with using_threads(options.threads):
         (completion,) = complete_source(source_of(array), options, frame_axis).values()
     report = completion_report([completion])
-    for warning in report["warnings"]:
+    for warning in report.warnings:
         warnings.warn(warning, TsvdWarning, stacklevel=2)
     values = completion.variable.read(whole(completion.gaps.shape))
     if np.ma.isMaskedArray(array):
         values = np.ma.masked_array(values, completion.left.copy())
-    return (values, report) if with_report else values
+    return (values, report.as_dict()) if with_report else values

@@ -21,8 +21,8 @@ from tsvdcli.core.selection import Selection
 from tsvdcli.core.threads import using_threads
 from tsvdcli.core.variable import Variable
 from tsvdcli.formats.protocol import Source
-from tsvdcli.pipeline.storing.cautions import on_records
 from tsvdcli.pipeline.storing.packed_archive import pack_source
+from tsvdcli.reports.of_archive import recorded_warnings
 
 
 def compress(
@@ -103,4 +103,4 @@ def packed(array: ArrayLike, options: Options) -> tuple[bytes, list[str]]:
     buffer = io.BytesIO()
     with using_threads(options.threads):
         written = pack_source(source_of(array), buffer, Selection(), options)
-    return buffer.getvalue(), on_records(written.entries) + written.warnings
+    return buffer.getvalue(), recorded_warnings(written.entries) + written.warnings

@@ -15,6 +15,7 @@ from tsvdcli.core.arrays import Array
 from tsvdcli.core.errors import ArchiveError, TsvdError, damaged, summary_of, unexpected
 from tsvdcli.core.layout import Layout
 from tsvdcli.formats.protocol import Attachment
+from tsvdcli.formats.table import FORMATS
 
 
 @contextmanager
@@ -82,6 +83,11 @@ class Archive(ABC):
     @property
     def attachments(self) -> list[Attachment]:
         return [partial(self._attachment, k) for k in range(len(self.manifest.attachments))]
+
+    def file_counts(self) -> dict[str, int]:
+        """A folder's counts of files, under the names of the report. Other inputs have none."""
+        with reading_archive():
+            return FORMATS[self.manifest.format].counts(self.manifest.structure)
 
     def check_attachments(self) -> None:
         for attachment in self.attachments:

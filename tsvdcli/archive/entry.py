@@ -14,7 +14,7 @@ from tsvdcli.core.bounds import UNSCALED, Bound, Decider
 from tsvdcli.core.errors import require
 from tsvdcli.core.holes import Holes
 from tsvdcli.core.measures import Errors, Statistics
-from tsvdcli.core.options import DEFAULT_SHARES, Target
+from tsvdcli.core.options import DEFAULT_SHARES, LOST_SHARE, Target
 from tsvdcli.core.tiling import MOST_AXES, MOST_TILE_BYTES, MOST_TILE_VALUES, MOST_TILES
 from tsvdcli.core.variable import EVERYTHING, Variable, fill_values
 
@@ -159,6 +159,11 @@ class ArrayEntry:
         """The `fills` that mean "no data", which a value to `keep` need not."""
         kept = fill_values(self.dtype, self.bound.as_stored(self.keep, self.dtype))
         return tuple(fill for fill in self.fills if fill not in kept or fill in self.declared)
+
+    @property
+    def loses_variation(self) -> bool:
+        """Whether its error is so large a share of its standard deviation as to need a warning."""
+        return math.inf > self.errors.rmse > LOST_SHARE * self.scales[2] > 0
 
     @property
     def native_type(self) -> DType:

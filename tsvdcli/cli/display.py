@@ -8,10 +8,14 @@ import click
 
 from tsvdcli.core.errors import OutputError, listing
 from tsvdcli.reports import lines, wording
-from tsvdcli.reports.completion import fillings
-from tsvdcli.reports.summary import summary_lines
-from tsvdcli.reports.tables import to_json
-from tsvdcli.reports.wording import Report, printable
+from tsvdcli.reports.json_csv import to_json
+from tsvdcli.reports.report import (
+    ArchiveReport,
+    CompletionReport,
+    Report,
+    SpectrumReport,
+)
+from tsvdcli.reports.wording import printable
 
 _MOST_FAILURES_NAMED = 10
 
@@ -26,56 +30,55 @@ def say(message: str) -> None:
     click.echo(text, err=True)
 
 
-def _factors(report: Report, error: str) -> str:
-    rank = report["tubal_rank"]
-    if sets := report.get("sets"):
+def _factors(report: ArchiveReport, error: str) -> str:
+    rank = report.tubal_rank
+    if sets := report.sets:
         count = f", in {sets:,} sets" * (sets > 1)
         return f"Q, S and V as stored, of rank {rank} in the fullest slice{count}"
     if rank is None:
         return "the values themselves, which no factors give exactly"
-    most = "up to " * (len(report.get("arrays", ())) > 1)
+    most = "up to " * (len(report.arrays or ()) > 1)
     return f"Q, S and V of tubal rank {most}{rank}, {error} against what the archive restores"
 
 
-def _verdict(report: Report, error: str) -> str:
-    if report["verified"] == "archive":
+def _verdict(report: ArchiveReport, error: str) -> str:
+    if report.verified == "archive":
         return f"intact; recorded {error}"
-    array = lines.main_array(report)
-    if not array or report["shape"] is None:
+    array = report.main
+    if not array or report.shape is None:
         return f"intact, and the bound holds{' on each array' * bool(array)}; measured {error}"
-    if {"rank", "ratio"} & set(array["target"]):
+    if {"rank", "ratio"} & set(array.target if report.arrays else report.target):
         return f"intact, and as close as was recorded; measured {error}"
-    target = wording.promise(array, report["options"].get("physical", False))
+    target = wording.promise(array, report.is_physical)
     measured = lines.measured_against_target(array)
     return f"intact, and the bound holds ({target}); measured {measured}"
 
 
 def _one_line(command: str, report: Report) -> str:
-    route = f"{report['input']} → {report.get('output')}"
-    if report.get("skipped"):
+    route = f"{report.input} → {report.output}"
+    if report.skipped:
         return f"{route}: skipped, since it exists"
-    if command == "complete":
-        return f"{route}: {fillings(report)}"
-    error = f"relative error {wording.number(report['relative_error'])}"
-    error += " at worst" * (len(report.get("arrays", ())) > 1)
+    if isinstance(report, CompletionReport):
+        return f"{route}: {lines.fillings(report)}"
+    assert isinstance(report, ArchiveReport)
+    error = f"relative error {wording.number(report.relative_error)}"
+    error += " at worst" * (len(report.arrays or ()) > 1)
     if command == "verify":
-        if seen := [
-            lines.as_seen(array)["relative_error"] or 0 for array in report.get("arrays", ())
-        ]:
+        if seen := [array.as_seen.relative_error or 0 for array in (report.arrays or ())]:
             error = f"relative error {wording.number(max(seen))} at worst"
-        return f"{report['input']}: {_verdict(report, error)}"
+        return f"{report.input}: {_verdict(report, error)}"
     if command == "factors":
         return f"{route}: {_factors(report, error)}"
     if command == "decompress":
-        header = f" and {report['header']}" if report.get("header") else ""
-        return f"{route}{header}: restored in {report['seconds']:.1f} s"
-    ratio, seconds = wording.times(lines.ratio(report)), f"{report['seconds']:.1f} s"
+        header = f" and {report.header}" if report.header else ""
+        return f"{route}{header}: restored in {report.seconds:.1f} s"
+    ratio, seconds = wording.times(lines.ratio(report)), f"{report.seconds:.1f} s"
     return f"{route}: {ratio}, {error}, {seconds}{lines.without_factors(report)}"
 
 
 def _for_people(command: str, report: Report, in_batch: bool, verbose: bool) -> None:
     has_table = command in ("info", "spectrum") or (command == "compress" and not in_batch)
-    if report.get("skipped") or not (has_table or (verbose and command == "compress")):
+    if report.skipped or not (has_table or (verbose and command == "compress")):
         say(_one_line(command, report))
         return
     from rich.console import Console
@@ -83,36 +86,35 @@ def _for_people(command: str, report: Report, in_batch: bool, verbose: bool) -> 
     from tsvdcli.reports import terminal
 
     console = Console(stderr=command == "compress", highlight=False)
-    if command == "spectrum":
+    if isinstance(report, SpectrumReport):
         terminal.print_spectrum(console, report)
-    elif command == "info":
-        terminal.print_report(console, report["input"], report, verbose=True)
-    else:
-        terminal.print_report(console, f"{report['input']} → {report['output']}", report, verbose)
+    elif isinstance(report, ArchiveReport):
+        title = " → ".join(filter(None, (report.input, report.output)))
+        terminal.print_report(console, title, report, verbose or command == "info")
 
 
 def show(
     command: str, report: Report, as_json: bool, quiet: bool, in_batch: bool, verbose: bool
 ) -> None:
-    error = report.get("error")
+    error = report.error
     try:
         if as_json:
-            print(to_json(report), flush=True)
+            print(to_json(report.as_dict()), flush=True)
         elif not (quiet or error):
             _for_people(command, report, in_batch, verbose)
     except OSError as failure:
         raise OutputError(
             f"cannot print the report: {failure.strerror}; check where it goes"
         ) from failure
-    for warning in () if quiet else report["warnings"]:
-        say(f"tsvd: {report['input']}: warning: {warning}")
+    for warning in () if quiet else report.warnings:
+        say(f"tsvd: {report.input}: warning: {warning}")
     if error:
-        say(f"tsvd: {report['input']}: {error}")
+        say(f"tsvd: {report.input}: {error}")
 
 
 def show_summary(command: str, reports: list[Report]) -> None:
     """The end of a batch. Each failure has had a line of its own, so here it is only named."""
-    for line in summary_lines(command, reports):
+    for line in lines.summary_lines(command, reports):
         say(f"{line.label}: {line.text}")
-    if failed := [report["input"] for report in reports if report.get("error")]:
+    if failed := [report.input for report in reports if report.error]:
         say(f"Failed: {listing(failed, _MOST_FAILURES_NAMED)}")

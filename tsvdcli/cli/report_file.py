@@ -10,19 +10,19 @@ import re
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 from tsvdcli.core.errors import OptionError
 from tsvdcli.core.selection import Selection
 from tsvdcli.pipeline.files import check_output, is_special, made_from, writable
-from tsvdcli.pipeline.job import Outcome
 from tsvdcli.pipeline.snapshot import Snapshot
-from tsvdcli.reports.tables import to_csv, to_json
-from tsvdcli.reports.wording import Report
+from tsvdcli.reports.json_csv import to_csv, to_json
+from tsvdcli.reports.report import Outcome
 
 _KINDS = {".html": "page", ".htm": "page", ".csv": "csv", ".json": "json"}
 
 
-def _earlier_rows(name: str, kind: str) -> list[Report] | None:
+def _earlier_rows(name: str, kind: str) -> list[dict[str, Any]] | None:
     """The rows of a report that tsvd wrote; a page gives none. None for any other file."""
     with suppress(OSError, ValueError, csv.Error):
         text = Path(name).read_text("utf-8-sig")
@@ -65,7 +65,7 @@ class ReportFile:
             from tsvdcli.reports.page import to_html
 
             return to_html(command, outcomes)
-        reports, earlier = [outcome.report for outcome in outcomes], self._earlier or []
+        reports, earlier = [outcome.report.as_dict() for outcome in outcomes], self._earlier or []
         if self._kind == "csv":
             text = to_csv(reports, earlier)
             return text if text.isascii() else "\ufeff" + text  # or Excel takes it for a code page

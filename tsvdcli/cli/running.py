@@ -27,6 +27,7 @@ from tsvdcli.pipeline.files import (
     staging_place,
 )
 from tsvdcli.pipeline.job import Job, Outcome, run_checked
+from tsvdcli.reports.report import ArchiveReport
 
 
 class _Command(NamedTuple):
@@ -55,7 +56,7 @@ def _work(command: str, job: Job, progress: Callable[[float], None]) -> Outcome:
         module, name = "resume", f"skip_{command}"
     function = getattr(importlib.import_module(f"tsvdcli.pipeline.commands.{module}"), name)
     outcome = run_checked(function, job, progress)
-    outcome.report |= {"skipped": True} if job.skipped else {}
+    outcome.report.skipped = job.skipped
     return outcome
 
 
@@ -170,13 +171,13 @@ def run_command(command: str, arguments: dict[str, Any]) -> int:
     outcomes = []
     with closing(_outcomes(command, jobs, processes, quiet)) as results:
         for source, name, outcome in zip(inputs, names, results, strict=True):
-            outcome.report |= {"input": source} | ({"output": name} if name else {})
+            outcome.report.input, outcome.report.output = source, name or None
             display.show(command, outcome.report, as_json, quiet, len(jobs) > 1, verbose)
             outcomes.append(outcome)
     if len(outcomes) > 1 and not quiet:
         display.show_summary(command, [outcome.report for outcome in outcomes])
-    failed = [outcome for outcome in outcomes if outcome.report.get("error")]
+    failed = [outcome for outcome in outcomes if outcome.report.error]
     is_batch = len(outcomes) > 1 or resume or where[1]
-    if report and (is_batch or not failed or "target" in failed[0].report):
+    if report and (is_batch or not failed or isinstance(failed[0].report, ArchiveReport)):
         report.write(command, outcomes)
     return 0 if not failed else 2 if len(outcomes) == 1 and failed[0].wrong_usage else 1

@@ -133,3 +133,9 @@ def requested_layout(shape: Shape, reshape: Shape) -> Layout:
     )
     rows, columns, tubes = (tuple(a for a, g in enumerate(best) if g == k) for k in range(3))
     return Layout(shape, rows, columns, tubes)
+
+
+def parameter_ratio(tensor_shape: Shape, rank: int) -> float:
+    """The paper's compression ratio, which counts numbers rather than bytes."""
+    rows, columns = tensor_shape[:2]
+    return rows * columns / (rank * (rows + columns + rank))

@@ -24,6 +24,8 @@ EFFORTS = ("fast", "default", "best")
 TRANSFORMS = ("auto", "fft", "dct", "wavelet", "learned")
 _TARGETS = ("tol", "rmse", "psnr", "max_error", "max_relative_error", "rank", "ratio")
 _ON_EACH_VALUE = ("max_error", "max_relative_error")
+LOST_SHARE = 0.5
+"""An error gets a warning above this share of a deviation, a variation or a mean magnitude."""
 DEFAULT_TOLERANCE = 0.01
 DEFAULT_SHARES = {"deviation": 0.05, "variation": 0.1, "mean": 0.01}
 """The other parts of the default target. The RMSE is at most a share of the standard deviation,

@@ -14,14 +14,13 @@ from tsvdcli.core.executor import Processes
 from tsvdcli.core.threads import available_cores, default_threads
 from tsvdcli.pipeline.files import remove_unfinished
 from tsvdcli.pipeline.job import Job, Outcome
+from tsvdcli.reports.report import BareReport
 
 Command = Callable[[Job, Callable[[float], None]], Outcome]
 
 
 def failure(message: str, wrong_usage: bool = False) -> Outcome:
-    return Outcome(
-        {"input": None, "output": None, "error": message, "warnings": []}, {}, wrong_usage
-    )
+    return Outcome(BareReport(error=message), wrong_usage=wrong_usage)
 
 
 def run_job(
@@ -44,7 +43,7 @@ def run_job(
         if os.environ.get("TSVD_DEBUG"):
             raise
         outcome = failure(f"internal error ({error!r}); set TSVD_DEBUG=1 for a traceback to report")
-    outcome.report["seconds"] = time.perf_counter() - start
+    outcome.report.seconds = time.perf_counter() - start
     return outcome
 
 

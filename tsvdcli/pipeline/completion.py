@@ -25,6 +25,7 @@ from tsvdcli.formats.reading import read_region
 from tsvdcli.pipeline.intake.assignments import assign, axis_of
 from tsvdcli.pipeline.intake.findings import examine, held_in_memory
 from tsvdcli.pipeline.review.figures import picture_axes
+from tsvdcli.reports.report import ArrayCompletion, CompletionReport
 
 _ANY_LOSS = Target(tol=0.01)
 """Gaps are looked for only in an array that may change. The size of the target plays no part."""
@@ -45,21 +46,21 @@ class Completion:
     warnings: list[str] = field(default_factory=list)
 
     @cached_property
-    def report(self) -> dict[str, Any]:
+    def report(self) -> ArrayCompletion:
         variable, left = self.variable, int(np.count_nonzero(self.left))
         gaps, scale = int(np.count_nonzero(self.gaps)), abs(variable.scaling[0])
         frames = () if self.frame_axis is None else self.frame_axis
-        return {
-            "name": variable.name,
-            "shape": list(variable.shape),
-            "dtype": variable.dtype.name,
-            "frame_axis": self.frame_axis,
-            "gaps": gaps,
-            "filled": gaps - left,
-            "gaps_left": left,
-            "places_never_known": int(np.count_nonzero(self.gaps.all(frames))),
-            "estimated_rmse": self.estimated_rmse and self.estimated_rmse * scale,
-        }
+        return ArrayCompletion(
+            name=variable.name,
+            shape=list(variable.shape),
+            dtype=variable.dtype.name,
+            frame_axis=self.frame_axis,
+            gaps=gaps,
+            filled=gaps - left,
+            gaps_left=left,
+            places_never_known=int(np.count_nonzero(self.gaps.all(frames))),
+            estimated_rmse=self.estimated_rmse and self.estimated_rmse * scale,
+        )
 
 
 def _frame_axis(variable: Variable, asked: str | int | None) -> int | None:
@@ -239,16 +240,16 @@ def complete_source(
     return completions
 
 
-def completion_report(completions: list[Completion]) -> dict[str, Any]:
+def completion_report(completions: list[Completion]) -> CompletionReport:
     """The counts add up over the arrays. The other keys are those of the array that gained most."""
     arrays = [completion.report for completion in completions]
     counts = ("gaps", "filled", "gaps_left", "places_never_known")
-    report = max(arrays, key=lambda array: array["filled"]).copy()
-    report |= {key: sum(array[key] for array in arrays) for key in counts}
+    leading = vars(max(arrays, key=lambda array: array.filled))
+    totals: dict[str, Any] = {key: sum(getattr(array, key) for array in arrays) for key in counts}
     # An array without gaps is worth a warning only if the whole input has none.
     worthy = [one for one in completions if one.gaps.any()] or completions
     warnings = [warning for one in worthy for warning in one.warnings]
     if others := len(warnings[_MOST_WARNINGS:]):
         warnings[_MOST_WARNINGS:] = [f"other arrays have {others:,} more warning(s) like these"]
-    report["warnings"] = warnings
-    return report | ({"arrays": arrays} if len(arrays) > 1 else {})
+    rows = arrays if len(arrays) > 1 else None
+    return CompletionReport(**(leading | totals), warnings=warnings, arrays=rows)

@@ -6,7 +6,7 @@ import difflib
 import os
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -14,10 +14,10 @@ from tsvdcli.core.errors import InputError, TargetError
 from tsvdcli.core.options import Cut, Options
 from tsvdcli.pipeline.files import STREAM, made_from
 from tsvdcli.pipeline.snapshot import Snapshot
+from tsvdcli.reports.report import Outcome as Outcome  # MOVED
 
 if TYPE_CHECKING:
     from tsvdcli.core.selection import Selection
-    from tsvdcli.pipeline.review.figures import Figures
 
 _LEAST_LIKENESS = 0.8
 
@@ -63,15 +63,6 @@ class Job:
             raise TargetError("--strict stops at a warning: " + "; and ".join(warnings))
 
 
-@dataclass
-class Outcome:
-    """`figures` are under the number of their array."""
-
-    report: dict[str, Any]
-    figures: dict[int, Figures] = field(default_factory=dict)
-    wrong_usage: bool = False
-
-
 def _check_present(name: str) -> None:
     try:
         if name != STREAM:
@@ -105,6 +96,6 @@ def run_checked(
         raise
     if job.compares or job.skipped or not job.other:  # `writable` checks before any output
         inputs.check_unchanged()
-    if not outcome.report.get("error"):
-        job.heed(outcome.report["warnings"])
+    if not outcome.report.error:
+        job.heed(outcome.report.warnings)
     return outcome

@@ -1,13 +1,20 @@
-"""A report as labelled lines, for the terminal and the page alike."""
+"""Reports as lines of words, for the terminal and the page alike."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from tsvdcli.core.errors import listing
-from tsvdcli.reports.wording import (
+from tsvdcli.reports.report import (
+    ArchiveReport,
+    ArrayCompletion,
+    ArrayReport,
+    CompletionReport,
     Report,
+)
+from tsvdcli.reports.wording import (
     counted,
     flags,
     number,
@@ -19,6 +26,7 @@ from tsvdcli.reports.wording import (
 
 _MUCH_LARGER = 1.05
 _MOST_NAMES = 8
+_MOST_FILLINGS = 4
 
 
 class Line(NamedTuple):
@@ -33,41 +41,29 @@ class Line(NamedTuple):
 _NO_ERROR = Line("Error", "none: every value comes back exactly")
 
 
-def main_array(report: Report) -> Report | None:
-    """The compressed array that holds the most data."""
-    if "arrays" not in report:
-        return None if report["shape"] is None else report
-    return next((a for a in report["arrays"] if a["name"] == report["main_array"]), None)
-
-
-def as_seen(array: Report) -> Report:
-    """The array's errors on the values that its reader returns."""
-    return array | (array["physical"] or {})
-
-
-def size_before(report: Report) -> tuple[int, str]:
+def size_before(report: ArchiveReport) -> tuple[int, str]:
     """What the archive stands in for, and what those bytes are. A part has no size on disk."""
-    if report["source_bytes"] is not None and not report["partial"]:
-        return report["source_bytes"], "on disk"
-    side = report["side_data_bytes"]
-    return report["input_bytes"] + side, "of values and metadata" if side else "of values"
+    if report.source_bytes is not None and not report.partial:
+        return report.source_bytes, "on disk"
+    side = report.side_data_bytes
+    return report.input_bytes + side, "of values and metadata" if side else "of values"
 
 
-def ratio(report: Report) -> float:
-    return float(size_before(report)[0] / report["output_bytes"])
+def ratio(report: ArchiveReport) -> float:
+    return size_before(report)[0] / report.output_bytes
 
 
-def _sizes(report: Report) -> Iterator[Line]:
+def _sizes(report: ArchiveReport) -> Iterator[Line]:
     before, kind = size_before(report)
-    yield Line("Size", f"{before:,} bytes {kind} → {report['output_bytes']:,}")
+    yield Line("Size", f"{before:,} bytes {kind} → {report.output_bytes:,}")
     text = times(ratio(report)) + (" smaller" if ratio(report) >= 1 else ", so it has grown")
-    if report["input_bytes"] > _MUCH_LARGER * before:
-        text += f"; {times(report['compression_ratio'])} against the raw values"
+    if report.input_bytes > _MUCH_LARGER * before:
+        text += f"; {times(report.compression_ratio)} against the raw values"
     yield Line("Ratio", text)
 
 
-def _storage(array: Report) -> str:
-    ranks, whole = array["stored_ranks"], array["slices_multiplied_out"]
+def _storage(array: ArrayReport) -> str:
+    ranks, whole = array.stored_ranks, array.slices_multiplied_out
     words = {
         "tsvd": "whole slices, rounded",
         "plain": "plain t-SVD factors Q, S and V",
@@ -82,15 +78,13 @@ def _storage(array: Report) -> str:
             if whole
             else _stored_factors(array)
         )
-    parts = [words.get(coding, coding) for coding in array["coding"].split(" + ")[::-1]]
-    return "; in other tiles, ".join(parts) + ". It has no factors" * (
-        not array["stored_as_factors"]
-    )
+    parts = [words.get(coding, coding) for coding in array.coding.split(" + ")[::-1]]
+    return "; in other tiles, ".join(parts) + ". It has no factors" * (not array.stored_as_factors)
 
 
-def _stored_factors(array: Report) -> str:
+def _stored_factors(array: ArrayReport) -> str:
     """Says why the slices' own ranks are not the tubal rank."""
-    ranks, needed = array["stored_ranks"], leading_rank(array) or 0
+    ranks, needed = array.stored_ranks, array.leading_rank or 0
     mean = sum(ranks) / len(ranks)
     mean = round(mean, None if mean >= 10 else 1)
     text = f"rounded t-SVD factors, of rank {mean:g} in the average slice"
@@ -99,21 +93,15 @@ def _stored_factors(array: Report) -> str:
     return text + ": weak slices need less than the tubal rank" * (mean < needed)
 
 
-def leading_rank(array: Report) -> int | None:
-    """The whole tensor's rank where it is known, and otherwise the highest of any tile."""
-    rank: int | None = array["whole_tubal_rank"] or array["tubal_rank"]
-    return rank
-
-
 def transform_name(transform: str) -> str:
     names = {"fft": "the FFT", "dct": "the DCT", "M": "the matrix M"}
     return names.get(transform, f"the {transform} transform")
 
 
-def _rank_text(array: Report, is_estimate: bool) -> str:
-    rank, target = leading_rank(array), array["target"]
+def _rank_text(array: ArrayReport, is_estimate: bool) -> str:
+    rank, target = array.leading_rank, array.target
     text = f"about {rank} (estimated)" if is_estimate else str(rank)
-    transform = array["whole_transform"] or array["transform"]
+    transform = array.whole_transform or array.transform
     under = f" under {transform_name(transform)}" if transform else ""
     if target.get("rank"):
         text += under
@@ -121,23 +109,23 @@ def _rank_text(array: Report, is_estimate: bool) -> str:
         limits_rmse = {"tol", "rmse", "psnr"} & set(target)
         aim = "meets the target" if limits_rmse else "reaches this RMSE"
         text += f", the least at which the t-SVD{under} {aim}"
-    if array["tiles"] > 1 and not array["whole_tubal_rank"] and array["coding"] != "plain":
+    if array.tiles > 1 and not array.whole_tubal_rank and array.coding != "plain":
         text += ". This is a tile's rank, the highest of them; --reshape gives the whole tensor's"
     return text
 
 
-def _tensor(array: Report, is_estimate: bool) -> Iterator[Line]:
-    shape, rank = array["whole_tensor_shape"] or array["tensor_shape"], leading_rank(array)
-    if array["layout"] or (rank and array["coding"] != "constant"):
+def _tensor(array: ArrayReport, is_estimate: bool) -> Iterator[Line]:
+    shape, rank = array.whole_tensor_shape or array.tensor_shape, array.leading_rank
+    if shape and (array.layout or (rank and array.coding != "constant")):
         rows, columns, count = shape
         text = f"{sizes(shape)}, that is {counted(count, 'slice')} of {rows}×{columns}"
-        if array["tiles"] > 1 and not array["whole_tubal_rank"] and array["coding"] != "plain":
-            text += f", in the first of {array['tiles']} tiles"
+        if array.tiles > 1 and not array.whole_tubal_rank and array.coding != "plain":
+            text += f", in the first of {array.tiles} tiles"
         yield Line("Tensor", text, "the values arranged as a stack of matrices, its slices")
     if rank:
         note = "the lower it is, the more the data repeats itself"
         yield Line("Tubal rank", _rank_text(array, is_estimate), note)
-    if counts := array["whole_parameter_ratio"] or array["parameter_ratio"]:
+    if counts := array.whole_parameter_ratio or array.parameter_ratio:
         text = (
             f"{number(counts, 3)}, the count of values divided by that of the numbers in Q, S and V"
         )
@@ -145,112 +133,160 @@ def _tensor(array: Report, is_estimate: bool) -> Iterator[Line]:
     yield Line("Stored as", _storage(array))
 
 
-def without_factors(report: Report) -> str:
+def without_factors(report: ArchiveReport) -> str:
     """A few words to end a line on an archive, unless all of its compressed arrays are factors."""
     words = {True: "", False: ", no factors", "partly": ", factors only in part"}
-    return words[report["stored_as_factors"]]
+    return words[report.stored_as_factors]
 
 
-def _errors(array: Report) -> Iterator[Line]:
-    if not array["max_error"] and array["max_error"] is not None:
+def _errors(array: ArrayReport) -> Iterator[Line]:
+    if not array.max_error and array.max_error is not None:
         yield _NO_ERROR
         return
-    seen = as_seen(array)
-    meaning = "after scale and offset" if array["physical"] else "the error's norm over the data's"
-    yield Line("Relative error", f"{number(seen['relative_error'])}, {meaning}")
-    psnr = f", PSNR {array['psnr']:.1f} dB" if array["psnr"] is not None else ""
-    if share := array["max_relative_error"]:
+    seen = array.as_seen
+    meaning = "after scale and offset" if array.physical else "the error's norm over the data's"
+    yield Line("Relative error", f"{number(seen.relative_error)}, {meaning}")
+    psnr = f", PSNR {array.psnr:.1f} dB" if array.psnr is not None else ""
+    if share := array.max_relative_error:
         psnr += f"; no value is off by over {number(share)} of itself"
     yield Line(
         "Other errors",
-        f"largest {number(seen['max_error'])}, RMSE {number(seen['rmse'])}{psnr}",
+        f"largest {number(seen.max_error)}, RMSE {number(seen.rmse)}{psnr}",
         "RMSE is the root mean square error; PSNR compares it with the range of the values",
     )
 
 
-def measured_against_target(array: Report) -> str:
+def measured_against_target(array: ArrayReport) -> str:
     """The errors in the terms of the array's target."""
-    seen, target = as_seen(array), array["target"]
+    seen, target = array.as_seen, array.target
     figures = {
-        "tol": f"relative error {number(seen['relative_error'])}",
-        "rmse": f"RMSE {number(seen['rmse'])}",
-        "psnr": f"PSNR {number(array['psnr'])} dB",
-        "max_error": f"largest error {number(seen['max_error'])}",
-        "max_relative_error": f"largest relative error {number(array['max_relative_error'])}",
+        "tol": f"relative error {number(seen.relative_error)}",
+        "rmse": f"RMSE {number(seen.rmse)}",
+        "psnr": f"PSNR {number(array.psnr)} dB",
+        "max_error": f"largest error {number(seen.max_error)}",
+        "max_relative_error": f"largest relative error {number(array.max_relative_error)}",
     }
-    named = [figures[name] for name in target if name in figures and array["rmse"]]
+    named = [figures[name] for name in target if name in figures and array.rmse]
     return " and ".join(named) or figures["tol"]
 
 
-def _details(array: Report) -> Iterator[Line]:
+def _details(array: ArrayReport) -> Iterator[Line]:
     details = [
         (
             "Stored errors",
-            array["physical"]
-            and f"relative {number(array['relative_error'])}, largest "
-            f"{number(array['max_error'])}, RMSE {number(array['rmse'])}",
+            array.physical
+            and f"relative {number(array.relative_error)}, largest "
+            f"{number(array.max_error)}, RMSE {number(array.rmse)}",
             "of the numbers in the file, before scale and offset",
         ),
         (
             "Stored tensor",
-            array["whole_tubal_rank"]
-            and array["coding"] == "tsvd"
-            and f"{sizes(array['tensor_shape'])}{' in the first tile' * (array['tiles'] > 1)}, "
-            f"of tubal rank {array['tubal_rank']} under its own tube transform",
+            array.whole_tubal_rank
+            and array.coding == "tsvd"
+            and f"{sizes(array.tensor_shape or ())}{' in the first tile' * (array.tiles > 1)}, "
+            f"of tubal rank {array.tubal_rank} under its own tube transform",
             "what the archive holds, as the next lines describe it",
         ),
         (
             "Layout",
-            array["layout"],
+            array.layout,
             "how the array's axes make the tensor; + merges axes, and tubes run across the slices",
         ),
         (
             "Tube transform",
-            "the matrix M" if array["transform"] == "M" else array["transform"],
+            "the matrix M" if array.transform == "M" else array.transform,
             "what mixes the slices before each is factored",
         ),
         (
             "Axis bases",
-            ", ".join(array["bases"] or ()),
+            ", ".join(array.bases or ()),
             "the transform along each axis; a wavelet's number is how often it halves the axis, "
             "and a learned one is fitted to this data",
         ),
         (
             "Tiles",
-            array["tiles"] > 1 and f"{array['tiles']:,} tiles of {sizes(array['tile_shape'])}",
+            array.tiles > 1 and f"{array.tiles:,} tiles of {sizes(array.tile_shape)}",
             "each is compressed and read by itself, to fit in memory",
         ),
     ]
-    return (Line(label, text, note, True) for label, text, note in details if text)
+    return (Line(label, str(text), note, True) for label, text, note in details if text)
 
 
-def report_lines(report: Report) -> list[Line]:
-    lines, array = list(_sizes(report)), main_array(report)
-    if "images" in report:
-        kept = [(report["other_files"], "other file"), (report["empty_folders"], "empty folder")]
+def report_lines(report: ArchiveReport) -> list[Line]:
+    lines, array = list(_sizes(report)), report.main
+    if report.images is not None:
+        kept = [(report.other_files, "other file"), (report.empty_folders, "empty folder")]
         others = " and ".join(counted(count, noun) for count, noun in kept if count)
-        text = counted(report["images"], "frame")
+        text = counted(report.images, "frame")
         lines.append(Line("Folder", text + (others and f"; kept exactly: {others}")))
     if array:
         what = shape_and_type(array)
-        if "arrays" in report:
+        if report.arrays is not None:
             note = "the compressed array with the most data; the next lines are about it"
-            lines.append(Line("Main array", f"{array['name']}, {what}", note))
+            lines.append(Line("Main array", f"{array.name}, {what}", note))
         else:
             lines.append(Line("Array", what))
-        terms = promise(array, report["options"].get("physical", False), with_origin=True)
+        terms = promise(array, report.is_physical, with_origin=True)
         lines += [Line("Target", terms), *_errors(array)]
-        lines += _tensor(array, report["tubal_rank_is_estimate"])
-        rest = [other for other in report.get("arrays", ()) if other is not array]
-        if bare := [a["name"] for a in rest if not (a["exact"] or a["stored_as_factors"])]:
+        lines += _tensor(array, report.tubal_rank_is_estimate)
+        rest = [other for other in (report.arrays or ()) if other is not array]
+        if bare := [a.name for a in rest if not (a.exact or a.stored_as_factors)]:
             lines.append(Line("No factors in", listing(bare, _MOST_NAMES)))
     else:
         lines.append(_NO_ERROR)
-    if report["seconds"] is not None and report["output"]:
-        lines.append(Line("Time", f"{report['seconds']:.1f} s"))
+    if report.seconds is not None and report.output:
+        lines.append(Line("Time", f"{report.seconds:.1f} s"))
     if array:
         lines += _details(array)
-    if report["options"]:
-        lines.append(Line("Options", flags(report["options"]), "", True))
-    origin = f"version {report['format_version']}, made from {report['source_format']}"
+    if report.options:
+        lines.append(Line("Options", flags(report.options), "", True))
+    origin = f"version {report.format_version}, made from {report.source_format}"
     return [*lines, Line("Format", origin, "", True)]
+
+
+def filling(array: ArrayCompletion) -> str:
+    """What was filled in one array, and how well."""
+    share = array.filled / math.prod(array.shape)
+    text = f"filled {counted(array.filled, 'gap')}, {share:.1%} of the values"
+    if array.estimated_rmse is not None:
+        text += f"; estimated RMSE {number(array.estimated_rmse, 3)}"
+    elif array.filled:
+        text += "; too few values are known to estimate the error"
+    if places := array.places_never_known:
+        text += f"; {counted(places, 'place')} with no value in any frame left unfilled"
+    return text
+
+
+def fillings(report: CompletionReport) -> str:
+    """The same for a whole input, on one line."""
+    arrays = [array for array in (report.arrays or ()) if array.gaps]
+    texts = [f"{array.name}: {filling(array)}" for array in arrays[:_MOST_FILLINGS]]
+    if others := len(arrays[_MOST_FILLINGS:]):
+        texts.append(f"--json lists {counted(others, 'more array')}")
+    return ". ".join(texts) or filling(report)
+
+
+def _counts(reports: Sequence[Report]) -> str:
+    failed = sum(bool(report.error) for report in reports)
+    skipped = sum(bool(report.skipped and not report.error) for report in reports)
+    warned = sum(bool(report.warnings) for report in reports)
+    text = f"{len(reports) - failed - skipped:,} done, {skipped:,} skipped, {failed:,} failed"
+    return f"{counted(len(reports), 'input')}: {text}" + f"; {warned:,} with warnings" * (
+        warned > 0
+    )
+
+
+def summary_lines(command: str, reports: Sequence[Report]) -> list[Line]:
+    """Counts, bytes and the worst error. Skipped inputs count too, and failed ones do not."""
+    lines = [Line("Batch", _counts(reports))]
+    sound = [report for report in reports if isinstance(report, ArchiveReport) and not report.error]
+    if not sound:
+        return lines
+    before = sum(size_before(report)[0] for report in sound)
+    after = sum(report.output_bytes for report in sound)
+    kind = "factors" if command == "factors" else "archives"
+    sizes = f"{before:,} bytes of data in {after:,} bytes of {kind}"
+    lines.append(Line("Size", f"{sizes}, a ratio of {times(before / after)}"))
+    worst = max(sound, key=lambda report: report.relative_error or 0)
+    error = f"relative error {number(worst.relative_error)}, in {worst.input}"
+    return [*lines, Line("Worst error", error if worst.relative_error else "none")]

@@ -10,13 +10,19 @@ from importlib import resources
 import numpy as np
 
 from tsvdcli.core.arrays import Array
-from tsvdcli.pipeline.job import Outcome
-from tsvdcli.pipeline.review.figures import Figures, Frame
 from tsvdcli.reports import lines, rows, wording
 from tsvdcli.reports.charts import chart, pictures
-from tsvdcli.reports.completion import filling, fillings
-from tsvdcli.reports.summary import summary_lines
-from tsvdcli.reports.wording import Report, number
+from tsvdcli.reports.report import (
+    ArchiveReport,
+    ArrayReport,
+    CompletionReport,
+    Figures,
+    Frame,
+    Outcome,
+    Report,
+    SpectrumReport,
+)
+from tsvdcli.reports.wording import number
 
 _BATCH_COLUMNS = ("Input", "Result", "Bytes", "Ratio", "Rel. error")
 _MOST_BARS = 24
@@ -93,13 +99,12 @@ def _rank_chart(curve: Array, rank: int | None = None, title_end: str = "") -> s
     return _figure(title, chart(title, "tubal rank", curve, mark, True), note)
 
 
-def _channel_chart(array: Report) -> str:
-    per = array["per"]
+def _channel_chart(array: ArrayReport) -> str:
+    per = array.per
     axis = "channel" if per is None else f"index of axis {per}" if isinstance(per, int) else per
-    key, name = "relative_error", "relative error"
-    if not {"tol", "psnr"} & set(array["target"]):
-        key, name = "rmse", "RMSE"
-    errors, title = [index[key] for index in array["by_index"]], f"Error by {axis}"
+    is_relative = bool({"tol", "psnr"} & set(array.target))
+    errors = [at.relative_error if is_relative else at.rmse for at in array.by_index or ()]
+    name, title = "relative error" if is_relative else "RMSE", f"Error by {axis}"
     if len(errors) <= _MOST_BARS:
         drawing = _bars([(str(index), error) for index, error in enumerate(errors)])
     else:
@@ -109,17 +114,17 @@ def _channel_chart(array: Report) -> str:
     return _figure(title, drawing, f"The {name} of each channel, level or index. {held}")
 
 
-def _charts(array: Report, figures: Figures | None) -> Iterator[str]:
-    if array["by_index"]:
+def _charts(array: ArrayReport, figures: Figures | None) -> Iterator[str]:
+    if array.by_index:
         yield _channel_chart(array)
     if figures and figures.frame_errors is not None and len(figures.frame_errors) > 1:
         title, worst = "Error by frame", int(figures.frame_errors.argmax())
         drawing = chart(title, "frame", figures.frame_errors, (worst, "worst"))
         yield _figure(title, drawing, "The RMSE of each picture in the stack, in order.")
     if figures and figures.error_by_rank is not None:
-        part = " (first part)" * (array["tiles"] > 1)
-        yield _rank_chart(figures.error_by_rank, array["tubal_rank"] or 0, part)
-    ranks, whole = array["stored_ranks"], array["slices_multiplied_out"]
+        part = " (first part)" * (array.tiles > 1)
+        yield _rank_chart(figures.error_by_rank, array.tubal_rank or 0, part)
+    ranks, whole = array.stored_ranks, array.slices_multiplied_out
     if whole < len(ranks):
         title, note = "Stored rank by slice", "How many terms each slice's factors keep."
         note += " Coarse terms are cheap, so it can pass the tubal rank."
@@ -127,27 +132,27 @@ def _charts(array: Report, figures: Figures | None) -> Iterator[str]:
         yield _figure(title, chart(title, "slice", np.array(ranks), bars=True), note)
 
 
-def _headline(report: Report) -> str:
+def _headline(report: ArchiveReport) -> str:
     cards = [(wording.times(lines.ratio(report)), "ratio", "the input's size over the archive's")]
-    if array := lines.main_array(report):
-        seen, of = lines.as_seen(array), " of the main array" * ("arrays" in report)
-        rank = "~" * report["tubal_rank_is_estimate"] + str(lines.leading_rank(array))
-        if "rmse" in array["target"]:
-            cards.append((number(seen["rmse"]), "RMSE", f"the root mean square error{of}"))
-        if "psnr" in array["target"] and array["psnr"] is not None:
-            cards.append((f"{array['psnr']:.1f} dB", "PSNR", f"the range over the RMSE{of}"))
+    if array := report.main:
+        seen, of = array.as_seen, " of the main array" * (report.arrays is not None)
+        rank = "~" * report.tubal_rank_is_estimate + str(array.leading_rank)
+        if "rmse" in (array.target if report.arrays else report.target):
+            cards.append((number(seen.rmse), "RMSE", f"the root mean square error{of}"))
+        if "psnr" in array.target and array.psnr is not None:
+            cards.append((f"{array.psnr:.1f} dB", "PSNR", f"the range over the RMSE{of}"))
         cards += [
             (
-                number(seen["relative_error"]),
+                number(seen.relative_error),
                 "relative error",
                 f"the error's norm over that{of or ' of the data'}",
             ),
-            (number(seen["max_error"]), "largest error", f"of any one value{of}"),
+            (number(seen.max_error), "largest error", f"of any one value{of}"),
         ]
-        if array["whole_tubal_rank"]:
-            under = lines.transform_name(array["whole_transform"])
+        if array.whole_transform:
+            under = lines.transform_name(array.whole_transform)
             cards.insert(0, (rank, "tubal rank", f"what a t-SVD{of} needs under {under}"))
-        elif array["tubal_rank"]:
+        elif array.tubal_rank:
             cards.append((rank, "tubal rank", f"the most that a t-SVD of one tile{of} needs"))
     return _box(
         "headline",
@@ -163,63 +168,57 @@ def _definitions(listed: Iterable[lines.Line]) -> str:
     return f"<dl>{''.join(terms)}</dl>"
 
 
-def _all_arrays(report: Report) -> Iterator[str]:
+def _all_arrays(report: ArchiveReport) -> Iterator[str]:
     yield _table("arrays", rows.ARRAY_COLUMNS, map(_array_cells, rows.array_rows(report)))
     yield _tag("p", "Rank is the tubal rank. The bytes of the rows add up to the archive.", "hint")
-    errors = [
-        (a["name"], lines.as_seen(a)["relative_error"]) for a in report["arrays"] if not a["exact"]
-    ]
+    errors = [(a.name, a.as_seen.relative_error) for a in report.all_arrays if not a.exact]
     if len(errors) > 1:
         worst = sorted(errors, key=lambda pair: -(pair[1] or 0))[:_MOST_BARS]
         note = "The relative error of each compressed array, the worst first."
         yield _box("wide", [_figure("Error by array", _bars(worst), note)])
 
 
-def _archive_section(outcome: Outcome) -> Iterator[str]:
-    report = outcome.report
+def _archive_section(report: ArchiveReport, drawn: dict[int, Figures]) -> Iterator[str]:
     listed = lines.report_lines(report)
     yield _headline(report)
     yield _definitions(line for line in listed if not line.is_detail)
     details = _definitions(line for line in listed if line.is_detail)
     yield f"<details>{_tag('summary', 'How it is stored')}{details}</details>"
-    if "arrays" in report:
+    if report.arrays is not None:
         yield from _all_arrays(report)
-    if not outcome.figures and not report["output"] and report.get("verified") != "bound":
+    if not drawn and not report.output and report.verified != "bound":
         hint = "Errors are as recorded. For frames, run tsvd verify with the original."
         yield _tag("p", hint, "hint")
-    arrays = report.get("arrays", [report] * (report["shape"] is not None))
-    lossy = [pair for pair in enumerate(arrays) if not pair[1].get("exact")]
-    for index, array in sorted(lossy, key=lambda pair: -pair[1]["input_bytes"])[
-        :_MOST_ARRAYS_CHARTED
-    ]:
-        figures = outcome.figures.get(index)
+    lossy = [(index, array) for index, array in enumerate(report.all_arrays) if not array.exact]
+    for index, array in sorted(lossy, key=lambda pair: -pair[1].input_bytes)[:_MOST_ARRAYS_CHARTED]:
+        figures = drawn.get(index)
         charts = list(_charts(array, figures))
-        if "arrays" in report and (charts or figures):
-            yield _tag("h3", array["name"])
+        if report.arrays is not None and (charts or figures):
+            yield _tag("h3", array.name)
         yield _box("charts", charts)
         if figures and figures.frames:
             yield _box("frames", (_frame(f, k == 0) for k, f in enumerate(figures.frames)))
             hint = "Differences are magnified: red is too high, blue too low."
             if any(np.isnan(frame.original).any() for frame in figures.frames):
                 hint += " Gaps and kept values are sand-coloured."
-            hint += " Values are before scale and offset." * bool(array["physical"])
+            hint += " Values are before scale and offset." * bool(array.physical)
             yield _tag("p", hint, "hint")
 
 
-def _spectrum_section(report: Report) -> Iterator[str]:
-    for array in report.get("arrays", [report]):
-        yield _tag("h3", f"{array['name']}: {wording.shape_and_type(array)}")
+def _spectrum_section(report: SpectrumReport) -> Iterator[str]:
+    for array in report.arrays:
+        yield _tag("h3", f"{array.name}: {wording.shape_and_type(array)}")
         listed = rows.spectrum_table(array)
         yield _table("spectrum", list(listed[0]), (map(_cell, r, r.values()) for r in listed))
         yield _tag("p", rows.spectrum_note(array), "hint")
-        yield _box("charts", [_rank_chart(np.array(array["error_by_rank"]))])
+        yield _box("charts", [_rank_chart(np.array(array.error_by_rank))])
 
 
-def _completion_section(outcome: Outcome) -> Iterator[str]:
-    for index, array in enumerate(outcome.report.get("arrays", [outcome.report])):
-        yield _tag("h3", f"{array['name']}: {wording.shape_and_type(array)}")
-        yield _tag("p", f"Result: {filling(array)}.")
-        for frame in outcome.figures[index].frames if index in outcome.figures else ():
+def _completion_section(report: CompletionReport, drawn: dict[int, Figures]) -> Iterator[str]:
+    for index, array in enumerate(report.arrays or [report]):
+        yield _tag("h3", f"{array.name}: {wording.shape_and_type(array)}")
+        yield _tag("p", f"Result: {lines.filling(array)}.")
+        for frame in drawn[index].frames if index in drawn else ():
             addresses, _ = pictures(frame.original, frame.restored)
             shown = _pictures(f"Frame {frame.name}", addresses[:2], ("Before", "After"))
             yield _box("frames", [shown])
@@ -228,28 +227,28 @@ def _completion_section(outcome: Outcome) -> Iterator[str]:
 
 
 def _batch_row(place: int, report: Report) -> list[str]:
-    name = f'<td><a href="#input{place}">{_tag("span", report["input"])}</a></td>'
-    if "filled" in report and not report.get("error"):
-        return [name, _cell("", fillings(report), 4)]
-    if report.get("error") or "target" not in report:
-        return [name, _cell("", "failed" if report.get("error") else "skipped", 4)]
-    state = "skipped" if report.get("skipped") else "done"
+    name = f'<td><a href="#input{place}">{_tag("span", report.input)}</a></td>'
+    if isinstance(report, CompletionReport):
+        return [name, _cell("", lines.fillings(report), 4)]
+    if report.error or not isinstance(report, ArchiveReport):
+        return [name, _cell("", "failed" if report.error else "skipped", 4)]
+    state = "skipped" if report.skipped else "done"
     state += lines.without_factors(report)
     cells = (
-        state + ", with a warning" * bool(report["warnings"]),
-        f"{report['output_bytes']:,}",
+        state + ", with a warning" * bool(report.warnings),
+        f"{report.output_bytes:,}",
         wording.times(lines.ratio(report)),
-        number(report["relative_error"]),
+        number(report.relative_error),
     )
     return [name, *map(_cell, _BATCH_COLUMNS[1:], cells)]
 
 
 def _batch_summary(command: str, reports: list[Report]) -> str:
-    parts = [_tag("h2", "Summary"), _definitions(summary_lines(command, reports))]
+    parts = [_tag("h2", "Summary"), _definitions(lines.summary_lines(command, reports))]
     parts += [
-        _tag("p", f"Failed: {report['input']}: {report['error']}", "error")
+        _tag("p", f"Failed: {report.input}: {report.error}", "error")
         for report in reports
-        if report.get("error")
+        if report.error
     ]
     parts.append(_table("batch", _BATCH_COLUMNS, itertools.starmap(_batch_row, enumerate(reports))))
     return f'<section class="summary">{"".join(parts)}</section>'
@@ -257,26 +256,26 @@ def _batch_summary(command: str, reports: list[Report]) -> str:
 
 def _section(place: int, outcome: Outcome) -> str:
     report = outcome.report
-    parts = [_tag("h2", " → ".join(filter(None, (report["input"], report.get("output")))))]
-    if report.get("error"):
-        parts.append(_tag("p", "Failed: " + report["error"], "error"))
-    if report.get("skipped"):
+    parts = [_tag("h2", " → ".join(filter(None, (report.input, report.output))))]
+    if report.error:
+        parts.append(_tag("p", "Failed: " + report.error, "error"))
+    if report.skipped:
         parts.append(_tag("p", "Skipped, since the output exists.", "hint"))
-    if report.get("verified") == "bound":
+    if isinstance(report, ArchiveReport) and report.verified == "bound":
         parts.append(_tag("p", "Measured anew against the original: the bound holds."))
-    parts += [_tag("p", "Warning: " + warning, "warning") for warning in report["warnings"]]
-    if "target" in report:
-        parts += _archive_section(outcome)
-    elif "filled" in report:
-        parts += _completion_section(outcome)
-    elif "source_bytes" in report:
+    parts += [_tag("p", "Warning: " + warning, "warning") for warning in report.warnings]
+    if isinstance(report, ArchiveReport):
+        parts += _archive_section(report, outcome.figures)
+    elif isinstance(report, CompletionReport):
+        parts += _completion_section(report, outcome.figures)
+    elif isinstance(report, SpectrumReport):
         parts += _spectrum_section(report)
     return f'<section id="input{place}">{"".join(parts)}</section>'
 
 
 def to_html(command: str, outcomes: list[Outcome]) -> str:
     style = resources.files("tsvdcli.reports").joinpath("page.css").read_text("utf-8")
-    title = _tag("title", f"tsvd {command}: {outcomes[0].report['input']}")
+    title = _tag("title", f"tsvd {command}: {outcomes[0].report.input}")
     sections = list(itertools.starmap(_section, enumerate(outcomes)))
     if len(outcomes) > 1:
         sections.insert(0, _batch_summary(command, [outcome.report for outcome in outcomes]))

@@ -13,7 +13,11 @@ from rich.text import Text
 
 from tsvdcli.reports import rows, wording
 from tsvdcli.reports.lines import report_lines
-from tsvdcli.reports.wording import Report, printable, wrapped
+from tsvdcli.reports.report import (
+    ArchiveReport,
+    SpectrumReport,
+)
+from tsvdcli.reports.wording import printable, wrapped
 
 _CURVE_HEIGHT = 12
 _MOST_ARRAYS = 30
@@ -65,7 +69,7 @@ def _print_lines(console: Console, lines: Iterable[str], style: str = "") -> Non
     console.print(Text("\n".join(lines), style), soft_wrap=True)
 
 
-def print_report(console: Console, title: str, report: Report, verbose: bool) -> None:
+def print_report(console: Console, title: str, report: ArchiveReport, verbose: bool) -> None:
     lines = [line for line in report_lines(report) if verbose or not line.is_detail]
     room = console.width - max(len(line.label) for line in lines) - len("│  │  │")
     columns = Column(style="bold", no_wrap=True), Column(overflow="fold")
@@ -77,7 +81,7 @@ def print_report(console: Console, title: str, report: Report, verbose: bool) ->
         table.add_row(line.label, text)
     _print_lines(console, wrapped(printable(title), console.width), "bold")
     console.print(table)
-    if "arrays" in report:
+    if report.arrays is not None:
         listed = rows.array_rows(report, None if verbose else _MOST_ARRAYS)
         _print_lines(console, _array_table(listed, console.width))
 
@@ -102,10 +106,10 @@ def _curve(errors: list[float], width: int) -> Iterable[str]:
     yield " " * 9 + "0" + "tubal rank".center(width - 1 - len(str(last))) + str(last)
 
 
-def print_spectrum(console: Console, report: Report) -> None:
-    for array in report.get("arrays", [report]):
-        name = f" {array['name']}" if "arrays" in report else ""
-        title = f"{report['input']}{name}: {wording.shape_and_type(array)}"
+def print_spectrum(console: Console, report: SpectrumReport) -> None:
+    for array in report.arrays:
+        name = f" {array.name}" if len(report.arrays) > 1 else ""
+        title = f"{report.input}{name}: {wording.shape_and_type(array)}"
         _print_lines(console, wrapped(printable(title), console.width), "bold")
         listed = rows.spectrum_table(array)
         columns = (  # only the headings may wrap, so that no shape or number is cut short
@@ -117,5 +121,5 @@ def print_spectrum(console: Console, report: Report) -> None:
             table.add_row(*map(_text, row.values()))
         console.print(table)
         console.print(_text(rows.spectrum_note(array)), end="\n\n")
-        for line in _curve(array["error_by_rank"], max(min(console.width - 12, 64), 24)):
+        for line in _curve(array.error_by_rank, max(min(console.width - 12, 64), 24)):
             console.print(_text(line), soft_wrap=True)

@@ -10,8 +10,11 @@ from typing import Any
 
 from tsvdcli.core.errors import listing
 from tsvdcli.core.options import DEFAULT_SHARES, DEFAULT_TOLERANCE
-
-Report = dict[str, Any]
+from tsvdcli.reports.report import (
+    ArrayCompletion,
+    ArrayReport,
+    ArraySpectrum,
+)
 
 
 def printable(text: object) -> str:
@@ -61,12 +64,12 @@ def sizes(shape: Sequence[int]) -> str:
     return "×".join(map(str, shape)) or "one value"
 
 
-def shape_and_type(array: Report) -> str:
+def shape_and_type(array: ArrayReport | ArraySpectrum | ArrayCompletion) -> str:
     """`>f4` as `float32`: the byte order is of no interest to a reader."""
     kinds = {"i": "int", "u": "uint", "f": "float", "c": "complex"}
-    found = re.fullmatch(r"[<>]([iufc])(\d+)", array["dtype"])
-    name = f"{kinds[found[1]]}{8 * int(found[2])}" if found else array["dtype"]
-    return f"{sizes(array['shape'])} {name}"
+    found = re.fullmatch(r"[<>]([iufc])(\d+)", array.dtype)
+    name = f"{kinds[found[1]]}{8 * int(found[2])}" if found else array.dtype
+    return f"{sizes(array.shape)} {name}"
 
 
 def flags(options: dict[str, Any]) -> str:
@@ -106,24 +109,24 @@ def exactly(reason: str | None) -> str:
     return f"exact: {reason}" if reason else "exact"
 
 
-def promise(array: Report, is_physical: bool, with_origin: bool = False) -> str:
+def promise(array: ArrayReport, is_physical: bool, with_origin: bool = False) -> str:
     """What an array was held to, and if wanted the options or the default behind that."""
-    if array["exact"]:
-        return exactly(array["reason"])
-    target, per = array["target"], array["per"]
+    if array.exact:
+        return exactly(array.reason)
+    target, per = array.target, array.per
     text = " and ".join(
         _PROMISES[name].format(value)
-        + " of the range" * bool(array["of_range"] and name in ("rmse", "max_error"))
+        + " of the range" * bool(array.of_range and name in ("rmse", "max_error"))
         for name, value in target.items()
     )
     origin = (
         "from its rule"
-        if array["target_is_own"]
-        else flags(target | ({"of_range": True} if array["of_range"] else {}))
+        if array.target_is_own
+        else flags(target | ({"of_range": True} if array.of_range else {}))
     )
-    if name := array["decided_by"]:
+    if name := array.decided_by:
         text, origin = _DEFAULTS[name], "the tightest part of the default"
-        if (axis := array["decided_axis"]) is not None:
+        if (axis := array.decided_axis) is not None:
             text += (
                 f" along axis {axis}" if name == "variation" else f" at each index of axis {axis}"
             )
@@ -132,18 +135,16 @@ def promise(array: Report, is_physical: bool, with_origin: bool = False) -> str:
         text = "exact"
     if per is not None:
         text += f", for each index of {'axis ' * isinstance(per, int)}{per}"
-    if array.get("physical") and {"rmse", "max_error"} & set(target):
+    if array.physical and {"rmse", "max_error"} & set(target):
         text += f", {'' if is_physical else 'before and '}after scale and offset"
     text += f" ({origin})" * with_origin
-    if exact := array["exact_indices"]:
-        kind = "index" if len(exact["indices"]) == 1 else "indices"
-        text += (
-            f"; exact at {kind} {listing(map(str, exact['indices']), 8)} of axis {exact['axis']}"
-        )
-    if ends := array["valid_range"]:
+    if exact := array.exact_indices:
+        kind = "index" if len(exact.indices) == 1 else "indices"
+        text += f"; exact at {kind} {listing(map(str, exact.indices), 8)} of axis {exact.axis}"
+    if ends := array.valid_range:
         sides = zip(("below", "above"), ends, strict=True)
         outside = " or ".join(f"{side} {end:.6g}" for side, end in sides if end is not None)
         text += f"; values {outside} kept exactly"
-    if array["keep"]:
-        text += f"; {', '.join(str(v).removesuffix('.0') for v in array['keep'])} kept exactly"
+    if array.keep:
+        text += f"; {', '.join(str(v).removesuffix('.0') for v in array.keep)} kept exactly"
     return text

@@ -19,8 +19,9 @@ from tsvdcli.pipeline.commands.destination import Origin, destination_of
 from tsvdcli.pipeline.completion import Completion, complete_source, completion_report
 from tsvdcli.pipeline.files import check_output, readable
 from tsvdcli.pipeline.job import Job, Outcome
-from tsvdcli.pipeline.review.figures import Figures, frame_before_and_after
+from tsvdcli.pipeline.review.figures import frame_before_and_after
 from tsvdcli.pipeline.source_array import SourceArray
+from tsvdcli.reports.report import Figures
 
 _ONLY_VALUES = "only array values were written; an output in the input's format keeps all the rest"
 
@@ -44,11 +45,11 @@ def complete_file(job: Job, progress: Progress) -> Outcome:
         announce("filling")
         completions = complete_source(source, job.options, job.frame_axis, progress)
         report = completion_report(list(completions.values()))
-        report["warnings"] += [
+        report.warnings += [
             f"the file has a mask for {one.variable.name}, which is unchanged; "
             "to see the filled values, read them without it"
             for one in completions.values()
-            if one.variable.mask and one.report["filled"]
+            if one.variable.mask and one.report.filled
         ]
         arrays = {index: SourceArray(one.variable) for index, one in completions.items()}
         if to.is_own:
@@ -63,9 +64,9 @@ def complete_file(job: Job, progress: Progress) -> Outcome:
             }
             contents = Contents(list(arrays.values()), scales=scales)
             is_bare = source.attachments or source.array_count > len(arrays)
-            report["warnings"] += [only_values(_ONLY_VALUES, contents, to)] * bool(is_bare)
-        job.heed(report["warnings"])
+            report.warnings += [only_values(_ONLY_VALUES, contents, to)] * bool(is_bare)
+        job.heed(report.warnings)
         announce("writing")
         write_contents(job, to, contents, header)
     drawn = enumerate(completions.values()) if job.with_figures else ()
-    return Outcome(report, {k: _figures(one) for k, one in drawn if one.report["filled"]})
+    return Outcome(report, {k: _figures(one) for k, one in drawn if one.report.filled})

@@ -23,16 +23,17 @@ from tsvdcli.pipeline.intake.rules import rules_in_batch
 from tsvdcli.pipeline.job import Job, Outcome
 from tsvdcli.pipeline.review.figures import draw_figures
 from tsvdcli.pipeline.review.rehearsal import check_rebuild
-from tsvdcli.pipeline.review.report import archive_report
 from tsvdcli.pipeline.storing.packed_archive import pack_source
 from tsvdcli.pipeline.storing.plain_factors import factor_source
+from tsvdcli.reports.of_archive import archive_report
+from tsvdcli.reports.report import ArchiveReport
 
 
-def _size_warnings(report: dict[str, int], is_plain: bool, is_lossy: bool) -> list[str]:
-    size = report["output_bytes"]
-    if is_plain and size > report["input_bytes"]:
+def _size_warnings(report: ArchiveReport, is_plain: bool, is_lossy: bool) -> list[str]:
+    size = report.output_bytes
+    if is_plain and size > report.input_bytes:
         return ["the plain factors are larger than the input; a .tsvd output packs them"]
-    if size > report["source_bytes"]:
+    if report.source_bytes is not None and size > report.source_bytes:
         advice = "loosen the bound, or keep the source" if is_lossy else "keep the source"
         return [f"the archive is larger than the source on disk; {advice}"]
     return []
@@ -87,9 +88,9 @@ def compress_file(job: Job, progress: Progress) -> Outcome:
                 report = archive_report(
                     archive, staged.stat().st_size, written.entries, source.size
                 )
-                report["warnings"] += written.warnings + source.warnings
+                report.warnings += written.warnings + source.warnings
                 is_lossy = not all(e.exact or e.bound.target.is_exact for e in written.entries)
-                report["warnings"] += _size_warnings(report, is_hdf5 is not None, is_lossy)
-                job.heed(report["warnings"])
+                report.warnings += _size_warnings(report, is_hdf5 is not None, is_lossy)
+                job.heed(report.warnings)
                 figures = draw_figures(archive, source.variables) if job.with_figures else {}
     return Outcome(report, figures)

@@ -21,7 +21,7 @@ from tsvdcli.pipeline.commands.destination import Destination, destination_of
 from tsvdcli.pipeline.files import check_output, readable, writable
 from tsvdcli.pipeline.inventory import Inventory, open_windows
 from tsvdcli.pipeline.job import Job, Outcome
-from tsvdcli.pipeline.review.report import archive_report
+from tsvdcli.reports.of_archive import archive_report
 
 _ONLY_VALUES = "only array values were written; with no other option the whole original comes back"
 _NO_HEADER = "only the data file was written; with -o FILE its header comes back too"
@@ -140,5 +140,6 @@ def decompress_file(job: Job, progress: Progress) -> Outcome:
         warnings = _warnings(job, manifest, to, contents)
         job.heed(warnings)
         write_contents(job, to, contents, header)
-        report = archive_report(archive, path.stat().st_size) | {"warnings": warnings}
-        return Outcome(report | ({"header": str(to.header)} if to.header else {}))
+        report = archive_report(archive, path.stat().st_size)
+        report.warnings, report.header = warnings, str(to.header) if to.header else None
+        return Outcome(report)

@@ -32,8 +32,9 @@ from tsvdcli.formats.protocol import Source
 from tsvdcli.pipeline.files import check_output, readable, writable
 from tsvdcli.pipeline.inventory import open_windows
 from tsvdcli.pipeline.job import Job, Outcome
-from tsvdcli.pipeline.review.report import Report, archive_report
 from tsvdcli.pipeline.storing.plain_factors import Setting, factor_source
+from tsvdcli.reports.of_archive import archive_report
+from tsvdcli.reports.report import ArchiveReport
 
 _EXPORT_TOLERANCE = 1e-6
 _COPIES_HELD = 3
@@ -66,7 +67,7 @@ def _setting(archive: Archive, array: int) -> Setting | None:
 
 def _write_decomposed(
     archive: Archive, job: Job, staged: Path, is_hdf5: bool, progress: Progress
-) -> Report:
+) -> ArchiveReport:
     """The t-SVD of what the archive restores, under its layout and tube transform."""
     entries, windows = archive.manifest.arrays, open_windows(archive)
     chosen, cut = _chosen_arrays(archive, job.selection), job.cut
@@ -86,8 +87,8 @@ def _write_decomposed(
     factor_source(source, staged, is_hdf5, Selection(), options, progress, settings)
     with open_archive(staged) as written:
         report = archive_report(written, staged.stat().st_size)
-    if not is_cut and report["output_bytes"] > report["input_bytes"]:
-        report["warnings"].append(
+    if not is_cut and report.output_bytes > report.input_bytes:
+        report.warnings.append(
             "these factors give the restored array to its last digits, and are larger than it; "
             "--stored writes the archive's own, and --rank or --tol fewer"
         )
@@ -96,7 +97,7 @@ def _write_decomposed(
 
 def _write_stored(
     archive: Archive, job: Job, staged: Path, is_hdf5: bool, progress: Progress
-) -> Report:
+) -> ArchiveReport:
     """A set of members for each tile. One without factors has its values instead."""
     if not isinstance(archive, PackedArchive):
         raise InputError("it holds plain factors already; load it with NumPy or h5py")
@@ -140,9 +141,11 @@ def _write_stored(
         for name, member in members():
             writer.add(name, member)
     report = archive_report(archive, staged.stat().st_size)
-    report |= {"tubal_rank": rank, "parameter_ratio": None, "sets": len(tiles), "warnings": []}
+    report.tubal_rank, report.sets, report.warnings = rank, len(tiles), []
+    if report.only_array:  # its parameter ratio is that of another rank
+        report.only_array = replace(report.only_array, parameter_ratio=None)
     if bare := len(tiles) - len(sizes):
-        report["warnings"].append(
+        report.warnings.append(
             f"{bare} of its {len(tiles)} arrays or tiles hold no factors, "
             "so the file has their values instead, as X"
         )
@@ -162,5 +165,5 @@ def export_factors(job: Job, progress: Progress) -> Outcome:
         writable(job.other, job.force) as staged,
     ):
         report = write(archive, job, staged, is_hdf5, progress)
-        job.heed(report["warnings"])
+        job.heed(report.warnings)
     return Outcome(report)

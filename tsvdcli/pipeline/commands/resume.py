@@ -18,11 +18,12 @@ from tsvdcli.core.progress import Progress
 from tsvdcli.core.selection import Selection
 from tsvdcli.formats.protocol import Source
 from tsvdcli.formats.registry import open_source
-from tsvdcli.pipeline.commands.verify import describe_file, verify_file
+from tsvdcli.pipeline.commands.verify import recorded_report, verify_file
 from tsvdcli.pipeline.files import is_special, peek
 from tsvdcli.pipeline.intake.assignments import assign
 from tsvdcli.pipeline.job import Job, Outcome
 from tsvdcli.pipeline.storing.entries import manifest_for
+from tsvdcli.reports.report import ArchiveReport, BareReport
 
 _REDO = "remove it, or run this input again with --force and without --skip-existing"
 _ONLY_STEER_THE_SEARCH = ("effort", "block_size", "power_iters", "oversample", "seed")
@@ -69,15 +70,16 @@ def skip_compress(job: Job, progress: Progress) -> Outcome:
     check = replace(job, input=job.other, other=job.input, selection=Selection(), strict=False)
     is_present, fault = os.path.exists(job.input) or is_special(job.input), None
     try:
-        outcome = describe_file(check, progress)
+        report, figures = recorded_report(job.other), {}
         with open_archive(Path(job.other)) as archive:
             differences = list(_differences(job, archive.manifest, is_present))[:1]
         if is_present:
             measured = verify_file(check, progress)
-            if not (fault := measured.report.get("error")):
-                outcome.report["source_bytes"] = measured.report["source_bytes"]
-                outcome.report["source_ratio"] = measured.report["source_ratio"]
-                outcome.figures = measured.figures
+            fault = measured.report.error
+            if isinstance(measured.report, ArchiveReport) and not fault:
+                report.source_bytes = measured.report.source_bytes
+                report.source_ratio = measured.report.source_ratio
+                figures = measured.figures
     except ArchiveError as error:
         cause = str(error).split(";")[0]
         raise ArchiveError(f"{job.other} exists, but {cause}; {_REDO}") from error
@@ -86,29 +88,29 @@ def skip_compress(job: Job, progress: Progress) -> Outcome:
     if fault:
         differences.append(f"was made from something else ({fault.split(';')[0]})")
     if differences:
-        outcome.report["warnings"].append(f"{job.other} {' and '.join(differences)}; {_REDO}")
-    return outcome
+        report.warnings.append(f"{job.other} {' and '.join(differences)}; {_REDO}")
+    return Outcome(report, figures)
 
 
 def skip_decompress(job: Job, progress: Progress) -> Outcome:
     """As for a restored file, the report is that of the archive, if that is still there."""
     if os.path.exists(job.input) or is_special(job.input):
-        return Outcome(describe_file(job, progress).report | {"warnings": []})
-    return Outcome({"input": None, "output": None, "warnings": []})
+        return Outcome(replace(recorded_report(job.input), warnings=[]))
+    return Outcome(BareReport())
 
 
 def skip_complete(job: Job, progress: Progress) -> Outcome:
-    return Outcome({"input": None, "output": None, "warnings": []})
+    return Outcome(BareReport())
 
 
 def skip_factors(job: Job, progress: Progress) -> Outcome:
     """The report of the factors that exist. Stored factors have that of their archive."""
     with suppress(ArchiveError):
-        report = describe_file(replace(job, input=job.other), progress).report
-        report["warnings"] = []
+        report = recorded_report(job.other)
+        report.warnings = []
         cut = {name: value for name in ("rank", "tol") if (value := getattr(job.cut, name))}
-        if cut and cut != report["target"]:
-            then = _spelled(report["target"])
-            report["warnings"].append(f"{job.other} was made for another target ({then}); {_REDO}")
+        if cut and cut != report.target:
+            then = _spelled(report.target)
+            report.warnings.append(f"{job.other} was made for another target ({then}); {_REDO}")
         return Outcome(report)
     return skip_decompress(job, progress)

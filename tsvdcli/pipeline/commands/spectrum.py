@@ -9,7 +9,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from tsvdcli.algebra.factors import parameter_ratio
 from tsvdcli.algebra.spectrum import error_curve, tube_energies
 from tsvdcli.archive.entry import ArrayEntry
 from tsvdcli.archive.packed import BYTES_PER_ENTRY
@@ -17,7 +16,7 @@ from tsvdcli.core.arrays import Array, Region, whole
 from tsvdcli.core.bound import Limits
 from tsvdcli.core.census import Census
 from tsvdcli.core.errors import InputError
-from tsvdcli.core.layout import Layout, requested_layout
+from tsvdcli.core.layout import Layout, parameter_ratio, requested_layout
 from tsvdcli.core.mask import Mask
 from tsvdcli.core.measures import Statistics, find_gaps
 from tsvdcli.core.options import Options
@@ -34,9 +33,9 @@ from tsvdcli.pipeline.files import readable
 from tsvdcli.pipeline.intake.assignments import Assignment, assign
 from tsvdcli.pipeline.intake.findings import Findings, examine, held_in_memory
 from tsvdcli.pipeline.job import Job, Outcome
-from tsvdcli.pipeline.review.report import Report
 from tsvdcli.pipeline.storing.packed_archive import USUAL_OVERHEAD
 from tsvdcli.pipeline.whole_tensor import WholeTensor, within_memory
+from tsvdcli.reports.report import ArraySpectrum, SpectrumReport, SpectrumRow
 
 TOLERANCES = (0.2, 0.1, 0.05, 0.03, 0.02, 0.01, 0.005, 0.002, 0.001, 0.0005, 0.0002, 0.0001)
 _MOST_TILES = 3
@@ -113,7 +112,7 @@ def _error_curve(found: Findings, layout: Layout, finest: float) -> Array:
 
 def _array_spectrum(
     assignment: Assignment, tolerances: list[float], tick: Callable[[], None]
-) -> Report | None:
+) -> ArraySpectrum | None:
     variable, options = assignment.variable, assignment.options
     entry = ArrayEntry(variable.name, variable.shape, variable.dtype, tile_shape(variable, options))
     regions = entry.tiles()
@@ -143,31 +142,31 @@ def _array_spectrum(
     for tol, size, layout in zip(tolerances, sizes, layouts, strict=True):
         rank = max(int(np.count_nonzero(curves[layout] > tol)), 1)
         rows.append(
-            {
-                "tolerance": tol,
-                "rmse": tol * data.rms,
-                "tensor_shape": list(layout.tensor_shape),
-                "layout": layout.describe(shape),
-                "tubal_rank": rank,
-                "whole_tubal_rank": rank if is_whole else None,
-                "parameter_ratio": parameter_ratio(layout.tensor_shape, rank),
-                "estimated_bytes": round(size),
-                "estimated_compression_ratio": entry.nbytes / size,
-            }
+            SpectrumRow(
+                tolerance=tol,
+                rmse=tol * data.rms,
+                tensor_shape=list(layout.tensor_shape),
+                layout=layout.describe(shape),
+                tubal_rank=rank,
+                whole_tubal_rank=rank if is_whole else None,
+                parameter_ratio=parameter_ratio(layout.tensor_shape, rank),
+                estimated_bytes=round(size),
+                estimated_compression_ratio=entry.nbytes / size,
+            )
         )
     layout = max(layouts, key=layouts.count)
-    return {
-        "name": variable.name,
-        "shape": list(variable.shape),
-        "dtype": str(variable.dtype),
-        "tensor_shape": list(layout.tensor_shape),
-        "layout": layout.describe(shape),
-        "transform": "fft" if options.transform == "auto" else options.transform,
-        "input_bytes": entry.nbytes,
-        "standard_deviation": data.deviation,
-        "spectrum": rows,
-        "error_by_rank": curves[layout].tolist(),
-    }
+    return ArraySpectrum(
+        name=variable.name,
+        shape=list(variable.shape),
+        dtype=str(variable.dtype),
+        tensor_shape=list(layout.tensor_shape),
+        layout=layout.describe(shape),
+        transform="fft" if options.transform == "auto" else options.transform,
+        input_bytes=entry.nbytes,
+        standard_deviation=data.deviation,
+        spectrum=rows,
+        error_by_rank=curves[layout].tolist(),
+    )
 
 
 def spectrum_file(job: Job, progress: Progress) -> Outcome:
@@ -184,8 +183,5 @@ def spectrum_file(job: Job, progress: Progress) -> Outcome:
         arrays = [array for a in lossy if (array := _array_spectrum(a, tolerances, tick))]
     if not arrays:
         raise InputError("it has no numeric array to compress; choose one with --dataset")
-    report = {"input": None, **(arrays[0] if len(arrays) == 1 else {"arrays": arrays})}
-    return Outcome(
-        report
-        | {"source_bytes": source.size, "seconds": None, "warnings": source.warnings + warnings}
-    )
+    warnings = source.warnings + warnings
+    return Outcome(SpectrumReport(arrays=arrays, source_bytes=source.size, warnings=warnings))

@@ -32,7 +32,8 @@ from tsvdcli.pipeline.job import Job, Outcome
 from tsvdcli.pipeline.review.figures import draw_figures
 from tsvdcli.pipeline.review.proof import Comparison, compare, original_request, write_whole
 from tsvdcli.pipeline.review.remeasuring import measure_anew
-from tsvdcli.pipeline.review.report import archive_report
+from tsvdcli.reports.of_archive import archive_report
+from tsvdcli.reports.report import ArchiveReport
 
 _FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 _NO_ROOM = (
@@ -46,9 +47,13 @@ _OTHER_FORMAT = (
 )
 
 
+def recorded_report(name: str) -> ArchiveReport:
+    with readable(name) as path, open_archive(path) as archive:
+        return archive_report(archive, path.stat().st_size)
+
+
 def describe_file(job: Job, progress: Progress) -> Outcome:
-    with readable(job.input) as path, open_archive(path) as archive:
-        return Outcome(archive_report(archive, path.stat().st_size))
+    return Outcome(recorded_report(job.input))
 
 
 @dataclass
@@ -195,7 +200,7 @@ def verify_file(job: Job, progress: Progress) -> Outcome:
             for window in windows:
                 for _ in window.blocks():
                     pass
-            return Outcome(archive_report(archive, size) | {"verified": "archive"})
+            return Outcome(replace(archive_report(archive, size), verified="archive"))
 
         with (
             readable(job.other) as original,
@@ -207,13 +212,10 @@ def verify_file(job: Job, progress: Progress) -> Outcome:
             found, source_size = _against(
                 archive, windows, original.absolute(), request, job.other, stack
             )
-            outcome = Outcome(archive_report(archive, size, found.entries, source_size))
-            outcome.report["warnings"] += found.warnings
-            if job.with_figures:
-                outcome.figures = draw_figures(archive, found.variables)
+            report = archive_report(archive, size, found.entries, source_size)
+            report.warnings += found.warnings
+            figures = draw_figures(archive, found.variables) if job.with_figures else {}
     if fault := next(filter(None, found.faults), None):
-        outcome.report["error"] = (
-            f"against {job.other}, {fault}; keep the original and compress it again"
-        )
-    outcome.report["verified"] = None if fault else "bound"
-    return outcome
+        report.error = f"against {job.other}, {fault}; keep the original and compress it again"
+    report.verified = None if fault else "bound"
+    return Outcome(report, figures)

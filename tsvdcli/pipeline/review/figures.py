@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -19,29 +19,11 @@ from tsvdcli.core.variable import Variable
 from tsvdcli.encoder.gaps import without_gaps
 from tsvdcli.formats.reading import read_region
 from tsvdcli.pipeline.inventory import open_windows
+from tsvdcli.reports.report import Figures, Frame
 
 _MOST_ARRAYS = 6
 _LONGEST_SIDE = 384
 _FRAMES = 4
-
-
-@dataclass(frozen=True)
-class Frame:
-    """Float values, NaN in the gaps. `name` is its file's, or its index in NumPy's syntax."""
-
-    name: str
-    original: Array
-    restored: Array
-    rmse: float
-
-
-@dataclass
-class Figures:
-    """The first of the frames is the worst."""
-
-    frames: list[Frame] = field(default_factory=list)
-    frame_errors: Array | None = None
-    error_by_rank: Array | None = None
 
 
 def _plane_axes(shape: Shape) -> list[int]:

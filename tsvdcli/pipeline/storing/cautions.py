@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 
-from tsvdcli.analysis.losses import LOST_SHARE, worst_loss
+from tsvdcli.analysis.losses import worst_loss
 from tsvdcli.archive.entry import ArrayEntry
 from tsvdcli.core.bounds import precision_of
 from tsvdcli.core.errors import listing
@@ -42,7 +41,7 @@ def on_values(found: Findings, entry: ArrayEntry) -> Iterator[tuple[str, str]]:
         text = "{} looks like labels, flags or a mask, and some have changed; "
         text += "--tol 0 keeps them" if found.is_labels else "with no target they stay exact"
         yield text, name if found.is_labels else f"{listing(bands)} of {name}"
-    if errors.rmse and not (found.is_labels or _is_loud(entry)):
+    if errors.rmse and not (found.is_labels or entry.loses_variation):
         per_helps = [axis for axis in errors.along if target.tol and bound.per != axis]
         figures = found.census, errors, precision_of(entry.dtype)
         yield from filter(None, [worst_loss(assignment.variable, name, *figures, per_helps)])
@@ -63,34 +62,3 @@ def on_values(found: Findings, entry: ArrayEntry) -> Iterator[tuple[str, str]]:
             "apart; give sizes that are products of whole axes"
         )
         yield text, name
-
-
-def _is_loud(entry: ArrayEntry) -> bool:
-    return math.inf > entry.errors.rmse > LOST_SHARE * entry.scales[2] > 0
-
-
-def _way_to_keep_more(loud: Sequence[ArrayEntry], is_exported: bool) -> str:
-    targets = [entry.bound.target for entry in loud]
-    if is_exported:
-        return "give a lower --tol or a higher --rank"
-    if all(target.is_bound and target.tol is None for target in targets):
-        return "tighten its bound"
-    return "bound it with --rmse or --psnr, which ignore the mean"
-
-
-def on_records(entries: Sequence[ArrayEntry], is_exported: bool = False) -> list[str]:
-    """The warnings that follow from an archive's manifest."""
-    warnings = []
-    if loud := [entry for entry in entries if _is_loud(entry)]:
-        share = max(entry.errors.rmse / entry.scales[2] for entry in loud)
-        where = f" in {listing(entry.name for entry in loud)}" if len(entries) > 1 else ""
-        warnings.append(
-            f"the error{where} is {'up to ' * (len(loud) > 1)}{share:.0%} of the data's standard "
-            "deviation, so much of its variation is lost; to keep more, "
-            + _way_to_keep_more(loud, is_exported)
-        )
-    return warnings + [
-        f"--rank holds for each of the {entry.tile_count} tiles of {entry.name}"
-        for entry in entries
-        if entry.bound.target.rank and entry.tile_count > 1 and not entry.exact
-    ]

@@ -9,7 +9,7 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-from tsvdcli.reports.wording import Report, printable
+from tsvdcli.reports.wording import printable
 
 _COLUMNS = (
     "input", "output", "shape", "dtype", "tensor_shape", "tubal_rank", "relative_error",
@@ -45,8 +45,8 @@ def _cell(value: Any) -> Any:
     return "'" * value.lstrip().startswith(("=", "+", "-", "@")) + printable(value)
 
 
-def to_csv(reports: list[Report], earlier: Sequence[Report] = ()) -> str:
-    """A row for each input, or for each tolerance of a spectrum.
+def to_csv(reports: list[dict[str, Any]], earlier: Sequence[dict[str, Any]] = ()) -> str:
+    """From `Report.as_dict`, a row for each input, or for each tolerance of a spectrum.
 
     Rows read from an `earlier` table come first, unless their input has a new row.
     """
