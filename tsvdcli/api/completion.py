@@ -1,4 +1,4 @@
-"""`complete`: fills the gaps of an array in memory."""
+"""`complete`: fills the missing values of an array in memory."""
 
 from __future__ import annotations
 
@@ -26,11 +26,39 @@ def complete(
     threads: int | None = None,
     with_report: bool = False,
 ) -> Array | tuple[Array, dict[str, Any]]:
-    """A copy of the array with its gaps filled. Known values keep their bits.
+    """Fill the missing values of an array from the known ones.
 
-    Gaps are NaN, masked values, markers that lie far from the data, and any `missing` values.
-    A place that has no value in any frame along `frame_axis` stays a gap. A masked array gives a
-    masked array. `with_report` also returns the report, which has `estimated_rmse`.
+    Missing are NaN, masked values, markers that lie far from the data, and any `missing` values.
+    Known values keep their bits. The command's warnings are issued as `TsvdWarning`.
+
+    Parameters
+    ----------
+    array : array_like
+        Real or complex numbers. A masked array or an xarray `DataArray` may be passed.
+    missing : float or sequence of float, optional
+        More values that mean "no data", such as -999.
+    frame_axis : int or str, optional
+        The axis along which the frames lie, by number or by name. A place that has no value in
+        any frame stays missing. The default is time, or else the axis that stacks the pictures.
+    memory : int or str, optional
+        The most memory to use, in bytes or like "4G". The default is 2G.
+    threads : int, optional
+        The default is OMP_NUM_THREADS, or else all cores.
+    with_report : bool, optional
+        Whether to return the report too.
+
+    Returns
+    -------
+    completed : ndarray
+        A filled copy, in the array's shape and type. It is a masked array if the input was.
+    report : dict
+        Only with `with_report`: the keys of `tsvd complete --json`. Its `estimated_rmse` is the
+        error on known values that were hidden for a trial.
+
+    Raises
+    ------
+    InputError
+        If no value is known, or if the work does not fit in `memory`.
     """
     options = Options.from_names(keep=np.ravel(missing).tolist(), memory=memory, threads=threads)
     with using_threads(options.threads):

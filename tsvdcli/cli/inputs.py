@@ -82,7 +82,10 @@ def _is_packed(name: str) -> bool:
 
 
 def chosen_original(originals: Sequence[str], arguments: dict[str, Any]) -> str | None:
-    """For verify. What the names choose goes into `arguments`."""
+    """For verify: the original that these names stand for.
+
+    Any dataset or list of files that they choose is added to `arguments`.
+    """
     if len(originals) > 1:
         folder, arguments["listed"] = stacked(list(originals))
         return folder

@@ -43,7 +43,8 @@ def _checked_suffix(command: str, to: str) -> str:
 class Placement:
     """Where outputs go: into one `file`, into a `folder`, or else each beside its input.
 
-    `to` is the suffix from --to. A folder from -o `may_be_output` itself, if one input is a folder.
+    `to` is the suffix from --to. `may_be_output` says that -o named the folder for a single input.
+    If that input is a folder too, the named folder is the output, and does not merely hold it.
     """
 
     file: str | None = None
@@ -109,7 +110,7 @@ class Placement:
         )
 
     def completed_of(self, source: str) -> str:
-        """In a folder it keeps its name. A folder from -o stands for an input that is a folder."""
+        """The output of `complete` has its input's name, unless -o gives one."""
         if self.folder and self.may_be_output and os.path.isdir(source):
             return self.folder
         name = Path(_own_name(os.path.abspath(source) if source != STREAM else source))
@@ -152,7 +153,7 @@ def manifest_of(name: str) -> Manifest | None:
 
 
 def original_in(folder: str, archive: str) -> str:
-    """For --against: the name that the archive was given for, or else would be restored as."""
+    """For --against: the archive's name without .tsvd, or else the name that it restores to."""
     from tsvdcli.pipeline.commands.destination import default_name
 
     named = os.path.join(folder, Path(_own_name(archive)).stem)

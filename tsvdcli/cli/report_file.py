@@ -37,7 +37,7 @@ def _earlier_rows(name: str, kind: str) -> list[dict[str, Any]] | None:
 
 
 class ReportFile:
-    """Making one checks, before any work, that it can be written. A pipe gets JSON.
+    """It is made before any work, and checks then that it can be written. A pipe gets JSON.
 
     To `resume` is to bring an earlier report up to date, which needs no --force.
     """

@@ -29,7 +29,7 @@ def _plain(value: Any) -> Any:
 
 
 def checked(configuration: dict[str, Any]) -> dict[str, Any]:
-    """The options that are set, once they are known to be valid, fit for a store's metadata."""
+    """Check the options, and return those that are set, in a form for a store's metadata."""
     given = {name: _plain(value) for name, value in configuration.items() if value is not None}
     if unknown := set(given) - set(list(inspect.signature(compress).parameters)[1:]):
         raise OptionError(f"there is no option {min(unknown)!r}; see docs/python.md")
@@ -51,7 +51,7 @@ def after_filter(name: str) -> OptionError:
 
 
 def warn_once(configuration: dict[str, Any], message: str) -> None:
-    """A store's chunks are alike, so only the first one under these options speaks."""
+    """A store's chunks are alike, so only the first one with these options gives a warning."""
     key = repr(sorted(configuration.items()))
     with _lock:
         if key in _warned:

@@ -17,7 +17,25 @@ _FLAT = (
 
 
 class TsvdCodec(Codec):  # type: ignore[misc]
-    """Takes the options of `tsvdcli.compress`. The bound holds for each chunk."""
+    """The compressor of an array in Zarr format 2. The bound holds for each chunk.
+
+    A chunk of one axis is stored exactly, since it may be the output of a filter such as Delta.
+
+    Parameters
+    ----------
+    **options
+        Those of `tsvdcli.compress`, such as `tol` or `max_error`. `per` is an axis's number.
+
+    Raises
+    ------
+    OptionError
+        If an option is unknown or invalid.
+
+    Examples
+    --------
+    >>> codec = numcodecs.get_codec({"id": "tsvd", "max_error": 20})
+    >>> zarr.create_array("a.zarr", data=X, compressors=codec, zarr_format=2)
+    """
 
     codec_id = "tsvd"
 

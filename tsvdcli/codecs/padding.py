@@ -1,7 +1,7 @@
 """Zarr pads a chunk at an array's edge with the fill value, and does not tell the codec.
 
 Padding must not count towards a mean error, so the constant planes at a chunk's far ends are
-cut off, and come back exactly. If they were real values, the bound holds all the more.
+cut off, and come back exactly. If they were real values, that does no harm.
 """
 
 from __future__ import annotations

@@ -15,7 +15,7 @@ from tsvdcli.codecs.chunks import after_filter, checked, decode_chunk, encode_ch
 
 
 def _filters_before(codec: ArrayBytesCodec) -> tuple[str, ...]:
-    """Zarr tells a codec nothing of its neighbours, but the caller that sets it up holds them."""
+    """The names of the codecs before this one. Zarr does not pass them, so we search the stack."""
     frame = inspect.currentframe()
     while frame := frame and frame.f_back:
         if frame.f_globals.get("__name__", "").startswith("zarr."):
@@ -30,7 +30,25 @@ def _filters_before(codec: ArrayBytesCodec) -> tuple[str, ...]:
 
 @dataclass(frozen=True)
 class TsvdCodec(ArrayBytesCodec):
-    """Takes the options of `tsvdcli.compress`. The bound holds for each chunk."""
+    """The serializer of an array in Zarr format 3. The bound holds for each chunk.
+
+    Writing is refused if a filter comes before it, as the bound would hold on that one's output.
+
+    Parameters
+    ----------
+    **options
+        Those of `tsvdcli.compress`, such as `tol` or `max_error`. `per` is an axis's number.
+
+    Raises
+    ------
+    OptionError
+        If an option is unknown or invalid.
+
+    Examples
+    --------
+    >>> codec = {"name": "tsvd", "configuration": {"max_error": 20}}
+    >>> zarr.create_array("a.zarr", data=X, serializer=codec, compressors=None)
+    """
 
     options: tuple[tuple[str, Any], ...]
     filters: tuple[str, ...] = ()

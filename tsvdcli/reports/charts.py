@@ -13,7 +13,7 @@ from tsvdcli.core.arrays import Array
 _WIDTH, _HEIGHT = 360, 220
 _LEFT, _RIGHT, _TOP, _BOTTOM = 58, 14, 12, 38
 _MOST_POINTS = 600
-_GAP_COLOUR = (205, 190, 150)
+_MISSING_COLOUR = (205, 190, 150)
 
 
 def _round_ticks(top: float) -> list[float]:
@@ -85,11 +85,11 @@ def chart(
 
 
 def _png_address(colours: Array) -> str:
-    """From (rows, columns, 3) floats in 0..1, which are NaN in the gaps."""
+    """From (rows, columns, 3) floats in 0..1, which are NaN where a value is missing."""
     import imageio.v3 as iio
 
     pixels = np.rint(255 * np.clip(np.nan_to_num(colours), 0, 1)).astype(np.uint8)
-    pixels[np.isnan(colours).any(axis=2)] = _GAP_COLOUR
+    pixels[np.isnan(colours).any(axis=2)] = _MISSING_COLOUR
     data = iio.imwrite("<bytes>", pixels, plugin="pillow", extension=".png")
     return "data:image/png;base64," + base64.b64encode(data).decode()
 

@@ -30,7 +30,7 @@ _MOST_FILLINGS = 4
 
 
 class Line(NamedTuple):
-    """`note` explains the line. One that `is_detail` is left out of the default table."""
+    """`note` explains the line. A line that `is_detail` is left out of the default table."""
 
     label: str
     text: str
@@ -42,7 +42,7 @@ _NO_ERROR = Line("Error", "none: every value comes back exactly")
 
 
 def size_before(report: ArchiveReport) -> tuple[int, str]:
-    """What the archive stands in for, and what those bytes are. A part has no size on disk."""
+    """The input's size, and words for what it counts. A part of a file has no size on disk."""
     if report.source_bytes is not None and not report.partial:
         return report.source_bytes, "on disk"
     side = report.side_data_bytes
@@ -83,7 +83,7 @@ def _storage(array: ArrayReport) -> str:
 
 
 def _stored_factors(array: ArrayReport) -> str:
-    """Says why the slices' own ranks are not the tubal rank."""
+    """Words for the stored ranks, which say why they differ from the tubal rank."""
     ranks, needed = array.stored_ranks, array.leading_rank or 0
     mean = sum(ranks) / len(ranks)
     mean = round(mean, None if mean >= 10 else 1)

@@ -16,7 +16,7 @@ ARRAY_COLUMNS = ("Array", "Shape", "Rank", "Rel. error", "RMSE", "Bytes")
 
 
 class ArrayRow(NamedTuple):
-    """One that has no `figures` has a `remark` in their place; any other has it beneath."""
+    """A row of text. The `remark` goes beneath the `figures`, or in their place if none."""
 
     name: str
     shape: str
