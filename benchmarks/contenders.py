@@ -19,7 +19,6 @@ from benchmarks.measuring import ERRORS, THREADS
 from benchmarks.peers import PEERS, as_delivered, as_volume
 from benchmarks.worker import peak_megabytes
 
-_FACTOR_SWITCH = "tsvdcli.encoder.planning.planner.can_factor"
 _WARM_UP_SIDE = 24
 
 
@@ -109,9 +108,9 @@ class WithoutFactors(Ours):
     """The same codec with Q = I."""
 
     def _encode(self) -> bytes:
-        from unittest import mock
+        from benchmarks.probes import without_factors
 
-        with mock.patch(_FACTOR_SWITCH, return_value=False):
+        with without_factors():
             return super()._encode()
 
 

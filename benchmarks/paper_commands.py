@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import functools
-import json
+import runpy
 import tempfile
 import time
 from pathlib import Path
 from unittest import mock
 
 import numpy as np
-from click.testing import CliRunner
 
 import tsvdcli
 from benchmarks.commands import report_and_peak, tsvd_report
@@ -24,9 +23,10 @@ from benchmarks.examples import (
     real_tensors,
 )
 from benchmarks.measuring import THREADS, relative_error, seconds, table, timed
-from tsvdcli.algebra.blocks import Blocks
-from tsvdcli.cli.commands import tsvd as command
-from tsvdcli.core.options import METHODS
+from benchmarks.probes import counted_passes
+
+_METHODS = ("truncated", "adaptive", "randomized", "sampled", "single-pass")
+"""The first gives the least error, which the others are compared with."""
 
 
 def _named(tensor: np.ndarray) -> tuple[str, str]:
@@ -57,10 +57,13 @@ def examples(corpus: Corpus) -> str:
 
 def _passes(*words: object) -> int:
     """How often the factorisation of a command goes over the tensor."""
-    with mock.patch.object(Blocks, "sweep", autospec=True, side_effect=Blocks.sweep) as sweep:
-        result = CliRunner().invoke(command, [*map(str, words), "--json"])
-    if result.exit_code:
-        raise RuntimeError(json.loads(result.stdout)["error"])
+    command = ["tsvd", *map(str, words), "-q"]
+    with counted_passes() as sweep, mock.patch("sys.argv", command), mock.patch("signal.signal"):
+        try:
+            runpy.run_module("tsvdcli", run_name="__main__")
+        except SystemExit as stop:
+            if stop.code:
+                raise RuntimeError(f"{' '.join(command)} failed") from None
     return sweep.call_count
 
 
@@ -71,7 +74,7 @@ def methods(corpus: Corpus) -> str:
     rows, errors = [], {}
     with tempfile.TemporaryDirectory() as folder:
         np.save(source := Path(folder, "x.npy"), tensor)
-        for method in sorted(METHODS, key=lambda name: name != "truncated"):
+        for method in _METHODS:
             run = functools.partial(tsvdcli.tsvd, tensor, rank=rank, method=method, threads=THREADS)
             errors[method] = error = relative_error(tensor, run().to_tensor())
             words = "compress", source, *_named(tensor), "--rank", rank, "--method", method

@@ -1,77 +1,73 @@
-"""Where the time to compress goes."""
+"""Where the time to compress goes, by the package's folders."""
 
 from __future__ import annotations
 
 import collections
-import functools
-import pkgutil
-import threading
+import signal
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
-from typing import Any
-from unittest import mock
+from contextlib import contextmanager
+from pathlib import Path
+from types import FrameType
 
 import numpy as np
 
 import tsvdcli
 from benchmarks.corpus import Corpus
-from benchmarks.measuring import THREADS, table, timed
+from benchmarks.measuring import table
 
-# A stage's functions, as module:name under tsvdcli. Name the module in which callers look it up.
-STAGES = {
-    "plan, transform": ["packing.transform.step_search:Planner"],
-    "factor": ["packing.transform.step_search:Coefficients"],
-    "quantise, code": ["packing.transform.coefficients:Coefficients.encode"],
-    "fit the filter": ["packing.transform.step_search:fit_filter"],
-    "decode, measure": [
-        "bitstream.body:Body.coefficients",
-        "bitstream.body:Body.synthesise",
-        "packing.checker:Checker.glance",
-        "packing.checker:Checker.check",
-    ],
-    "tubal ranks": [
-        "packing.transform.step_search:StepSearch.tubal_rank",
-        "pipeline.storing.packed_array:with_whole_rank",
-    ],
-}
+_PACKAGE = Path(tsvdcli.__file__).parent
+_INTERVAL = 0.001
+_LEAST_SHARE = 0.03
+
+
+def _folder(frame: FrameType | None) -> str:
+    """The folder of the innermost call. Kernels, libraries and `core/` count for their caller."""
+    while frame:
+        file = Path(frame.f_code.co_filename)
+        if file.is_relative_to(_PACKAGE) and not file.is_relative_to(_PACKAGE / "core"):
+            return "/".join(file.relative_to(_PACKAGE).parent.parts[:2]) + "/"
+        frame = frame.f_back
+    return ""
 
 
 @contextmanager
-def _timed_stages() -> Iterator[dict[str, float]]:
-    """Seconds in each stage. What a stage calls counts towards it, not towards another."""
-    spent: dict[str, float] = collections.defaultdict(float)
-    outermost = threading.Lock()
+def _sampled() -> Iterator[collections.Counter[str]]:
+    """Seconds in each folder, on this thread.
 
-    def counted(stage: str, function: Any) -> Any:
-        def call(*arguments: Any, **named: Any) -> Any:
-            if not outermost.acquire(blocking=False):
-                return function(*arguments, **named)
-            start = time.perf_counter()
-            try:
-                return function(*arguments, **named)
-            finally:
-                spent[stage] += time.perf_counter() - start
-                outermost.release()
+    A signal waits for compiled code to return, so a sample gets all the time since the last one.
+    """
+    spent: collections.Counter[str] = collections.Counter()
+    last = time.perf_counter()
 
-        return staticmethod(call) if hasattr(function, "__self__") else call
+    def sample(_: int, frame: FrameType | None) -> None:
+        nonlocal last
+        seconds = time.perf_counter() - last
+        spent[_folder(frame)] += seconds
+        last = time.perf_counter()
+        signal.setitimer(signal.ITIMER_REAL, _INTERVAL)
 
-    with ExitStack() as patches:
-        for stage, names in STAGES.items():
-            for name in names:
-                wrapped = counted(stage, pkgutil.resolve_name(f"tsvdcli.{name}"))
-                patches.enter_context(mock.patch(f"tsvdcli.{name.replace(':', '.')}", wrapped))
+    before = signal.signal(signal.SIGALRM, sample)
+    signal.setitimer(signal.ITIMER_REAL, _INTERVAL)
+    try:
         yield spent
+    finally:
+        signal.signal(signal.SIGALRM, signal.SIG_IGN)
+        signal.setitimer(signal.ITIMER_REAL, 0)
+        signal.signal(signal.SIGALRM, before)
 
 
 def stage_shares(corpus: Corpus) -> str:
-    rows = []
+    shares = {}
     for case in corpus.first_cases():
         array = np.load(case.path)
-        compress = functools.partial(tsvdcli.compress, array, case.bound, threads=THREADS)
-        compress()
-        with _timed_stages() as spent:
-            total = timed(compress) + timed(compress)
-        shares = [spent[stage] / total for stage in STAGES]
-        rows.append([case, *(f"{share:.0%}" for share in [*shares, 1 - sum(shares)])])
-    return table(["Array, tolerance", *STAGES, "the rest"], rows)
+        tsvdcli.compress(array, case.bound, threads=1)  # so that no import is timed
+        with _sampled() as spent:
+            tsvdcli.compress(array, case.bound, threads=1)
+        shares[str(case)] = {folder: seconds / spent.total() for folder, seconds in spent.items()}
+    cases = shares.values()
+    large = {name for case in cases for name in case if name and case[name] >= _LEAST_SHARE}
+    rows = {f"`{name}`": [case.get(name, 0) for case in cases] for name in sorted(large)}
+    rows["the rest"] = [1 - sum(column) for column in zip(*rows.values(), strict=True)]
+    lines = ([name, *(f"{share:.0%}" for share in row)] for name, row in rows.items())
+    return table(["Folder", *shares], lines)
