@@ -16,6 +16,17 @@ def ignore_progress(share: float) -> None:
     """The progress callback of a caller who does not watch."""
 
 
+class Meter:
+    """The progress of a whole of size `total`, whose parts are worked on one after another."""
+
+    def __init__(self, progress: Progress = ignore_progress, total: float = 1) -> None:
+        self._progress, self._total, self._begun = progress, total, 0.0
+
+    def next_part(self, size: float) -> Progress:
+        start, self._begun = self._begun, self._begun + size
+        return lambda share: self._progress((start + share * size) / self._total)
+
+
 def announce(stage: str) -> None:
     if notify := _listener.get():
         notify(stage)

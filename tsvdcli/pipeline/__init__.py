@@ -1,6 +1,5 @@
-"""Whole files: tiles, workers, outputs and reports around the steps.
+"""Whole files on their way into an archive, and out of it.
 
-The data goes from `intake` to `storing`, and `review` checks the result. `commands` leads one
-`job` that way, and `batch` runs many. Each step imports only from the steps before it, and from
-the modules that lie beside this one.
+`assignment` gives each array its bound, `examination` looks at its values, and `loop` hands it to
+an encoder. `commands` leads one `job` that way, and `batch` runs many.
 """

@@ -22,8 +22,8 @@ from tsvdcli.core.tiling import memory_for_data
 from tsvdcli.core.variable import Variable
 from tsvdcli.formats.protocol import Source
 from tsvdcli.formats.reading import read_region
-from tsvdcli.pipeline.intake.assignments import assign, axis_of
-from tsvdcli.pipeline.intake.findings import examine, held_in_memory
+from tsvdcli.pipeline.assignment import assign, axis_of
+from tsvdcli.pipeline.examination import examine
 from tsvdcli.pipeline.review.figures import picture_axes
 from tsvdcli.reports.report import ArrayCompletion, CompletionReport
 
@@ -176,9 +176,10 @@ def _complete(
     progress: Progress,
 ) -> Completion:  # fmt: skip
     alone, region = replace(source, variables=[variable], kept=[]), whole(variable.shape)
-    (assignment,), _ = assign(alone, Selection(), replace(options, target=_ANY_LOSS))
-    found = examine(held_in_memory(assignment, region), [region], with_surveys=False)
-    seen, name = found.assignment.variable, variable.name
+    options = replace(options, target=_ANY_LOSS)
+    (assignment,), _ = assign(alone, Selection(), options, lambda array, _: array.shape)
+    found = examine(assignment)
+    seen, name = found.variable, variable.name
     values = read_region(seen, region).reshape(variable.shape).astype(variable.dtype)
     (gaps, warnings), axis = _gaps(variable, seen, values), _frame_axis(variable, frame_axis)
     left = gaps if axis is None else np.broadcast_to(gaps.all(axis, keepdims=True), gaps.shape)

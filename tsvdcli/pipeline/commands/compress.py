@@ -19,12 +19,12 @@ from tsvdcli.formats.registry import open_source
 from tsvdcli.formats.sidecars import sidecar_warnings
 from tsvdcli.formats.table import FORMATS
 from tsvdcli.pipeline.files import STREAM, check_output, is_special, readable, writable
-from tsvdcli.pipeline.intake.rules import rules_in_batch
 from tsvdcli.pipeline.job import Job, Outcome
+from tsvdcli.pipeline.packed_archive import write_archive
+from tsvdcli.pipeline.plain_factors import write_plain_factors
 from tsvdcli.pipeline.review.figures import draw_figures
 from tsvdcli.pipeline.review.rehearsal import check_rebuild
-from tsvdcli.pipeline.storing.packed_archive import pack_source
-from tsvdcli.pipeline.storing.plain_factors import factor_source
+from tsvdcli.pipeline.rules import rules_in_batch
 from tsvdcli.reports.of_archive import archive_report
 from tsvdcli.reports.report import ArchiveReport
 
@@ -73,11 +73,11 @@ def compress_file(job: Job, progress: Progress) -> Outcome:
         with writable(job.other, job.force) as staged:
             if is_hdf5 is None:
                 with staged.open("w+b") as file:
-                    written = pack_source(
+                    written = write_archive(
                         source, file, job.selection, job.options, executor, progress
                     )
             else:
-                written = factor_source(
+                written = write_plain_factors(
                     source, staged, is_hdf5, job.selection, job.options, progress, executor=executor
                 )
             announce("checking")

@@ -32,7 +32,7 @@ from tsvdcli.formats.protocol import Source
 from tsvdcli.pipeline.files import check_output, readable, writable
 from tsvdcli.pipeline.inventory import open_windows
 from tsvdcli.pipeline.job import Job, Outcome
-from tsvdcli.pipeline.storing.plain_factors import Setting, factor_source
+from tsvdcli.pipeline.plain_factors import Setting, write_plain_factors
 from tsvdcli.reports.of_archive import archive_report
 from tsvdcli.reports.report import ArchiveReport
 
@@ -84,7 +84,7 @@ def _write_decomposed(
     )
     kind = "npz" if len(chosen) > 1 else "npy"
     source = Source(kind, variables, suffix=f".{kind}")
-    factor_source(source, staged, is_hdf5, Selection(), options, progress, settings)
+    write_plain_factors(source, staged, is_hdf5, Selection(), options, progress, settings)
     with open_archive(staged) as written:
         report = archive_report(written, staged.stat().st_size)
     if not is_cut and report.output_bytes > report.input_bytes:

@@ -18,11 +18,11 @@ from tsvdcli.core.progress import Progress
 from tsvdcli.core.selection import Selection
 from tsvdcli.formats.protocol import Source
 from tsvdcli.formats.registry import open_source
+from tsvdcli.pipeline.assignment import assign
 from tsvdcli.pipeline.commands.verify import recorded_report, verify_file
+from tsvdcli.pipeline.entries import manifest_for
 from tsvdcli.pipeline.files import is_special, peek
-from tsvdcli.pipeline.intake.assignments import assign
 from tsvdcli.pipeline.job import Job, Outcome
-from tsvdcli.pipeline.storing.entries import manifest_for
 from tsvdcli.reports.report import ArchiveReport, BareReport
 
 _REDO = "remove it, or run this input again with --force and without --skip-existing"

@@ -4,36 +4,36 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable, Iterator
-from dataclasses import replace
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from tsvdcli.algebra.spectrum import error_curve, tube_energies
-from tsvdcli.archive.entry import ArrayEntry
 from tsvdcli.archive.packed import BYTES_PER_ENTRY
 from tsvdcli.core.arrays import Array, Region, whole
 from tsvdcli.core.bound import Limits
 from tsvdcli.core.census import Census
 from tsvdcli.core.errors import InputError
+from tsvdcli.core.executor import HERE
 from tsvdcli.core.layout import Layout, parameter_ratio, requested_layout
 from tsvdcli.core.mask import Mask
 from tsvdcli.core.measures import Statistics, find_gaps
 from tsvdcli.core.options import Options
-from tsvdcli.core.progress import Progress
+from tsvdcli.core.progress import Meter, Progress
 from tsvdcli.core.threads import using_threads
-from tsvdcli.core.tiling import tile_layout, tile_shape
+from tsvdcli.core.tiling import tile_layout
 from tsvdcli.core.variable import Variable
 from tsvdcli.encoder.encode import choose_layout, encode_tile
 from tsvdcli.encoder.missing import without_missing
 from tsvdcli.encoder.tile import Tile
 from tsvdcli.formats.reading import read_region
 from tsvdcli.formats.registry import open_source
+from tsvdcli.pipeline.assignment import Assignment, assign
 from tsvdcli.pipeline.files import readable
-from tsvdcli.pipeline.intake.assignments import Assignment, assign
-from tsvdcli.pipeline.intake.findings import Findings, examine, held_in_memory
 from tsvdcli.pipeline.job import Job, Outcome
-from tsvdcli.pipeline.storing.packed_archive import USUAL_OVERHEAD
+from tsvdcli.pipeline.loop import Encoded, Written, encode_arrays
+from tsvdcli.pipeline.packed_archive import USUAL_OVERHEAD
 from tsvdcli.pipeline.whole_tensor import WholeTensor, within_memory
 from tsvdcli.reports.report import ArraySpectrum, SpectrumReport, SpectrumRow
 
@@ -80,30 +80,29 @@ def _bytes_each(
         yield each
 
 
-def _tile_alone(found: Findings, region: Region) -> Findings:
+def _tile_alone(array: Assignment, region: Region) -> Assignment:
     """One tile, as if it were the array."""
-    assignment = found.assignment
-    values = read_region(assignment.variable, region)
-    gaps = assignment.variable.gaps_in(values, region)
+    values = read_region(array.variable, region)
+    gaps = array.variable.gaps_in(values, region)
     filled = without_missing(values, gaps, Statistics.of(values, gaps))
-    variable = Variable.in_memory(assignment.variable.name, filled)
+    variable = Variable.in_memory(array.variable.name, filled)
     census = Census(Statistics.of(filled))
-    return replace(found, assignment=replace(assignment, variable=variable), census=census)
+    return replace(array, variable=variable, census=census)
 
 
-def _layouts(found: Findings, rmses: list[float]) -> list[Layout]:
+def _layouts(array: Assignment, rmses: list[float]) -> list[Layout]:
     """The one that `compress` would choose at each RMSE."""
-    variable, options = found.assignment.variable, found.assignment.options
+    variable, options = array.variable, array.options
     if options.reshape:
         return [requested_layout(variable.shape or (1,), options.reshape)] * len(rmses)
     values = read_region(variable, whole(variable.shape))
-    tile = Tile(values, Mask.of(variable, values, whole(values.shape)), found.census.data)
+    tile = Tile(values, Mask.of(variable, values, whole(values.shape)), array.census.data)
     return [choose_layout(tile, Limits(rmse), options) for rmse in rmses]
 
 
-def _error_curve(found: Findings, layout: Layout, finest: float) -> Array:
+def _error_curve(array: Assignment, layout: Layout, finest: float) -> Array:
     """The least RMSE at each rank, over the array's root mean square. Gaps have been filled in."""
-    tensor, rms = WholeTensor.of(found, layout), found.census.data.rms
+    tensor, rms = WholeTensor.of(array, layout), array.census.data.rms
     dtype, scale = tensor.units(0.0)
     with within_memory(tensor.variable):
         energies = tube_energies(tensor.in_blocks(dtype, scale), min(1e-3 * finest**2, 1e-12))
@@ -111,17 +110,10 @@ def _error_curve(found: Findings, layout: Layout, finest: float) -> Array:
 
 
 def _array_spectrum(
-    assignment: Assignment, tolerances: list[float], tick: Callable[[], None]
-) -> ArraySpectrum | None:
-    variable, options = assignment.variable, assignment.options
-    entry = ArrayEntry(variable.name, variable.shape, variable.dtype, tile_shape(variable, options))
-    regions = entry.tiles()
-    if len(regions) == 1:
-        assignment = held_in_memory(assignment, regions[0])
-    found = examine(assignment, regions, with_surveys=False)
-    variable, data = found.assignment.variable, found.census.data
-    if variable.exact:
-        return None
+    array: Assignment, tolerances: list[float], progress: Progress
+) -> ArraySpectrum:
+    variable, options, entry, data = array.variable, array.options, array.entry, array.census.data
+    regions, ticks = entry.tiles(), itertools.count(1)
     count = min(len(regions), _MOST_TILES)
     sampled = [regions[int((k + 0.5) * len(regions) / count)] for k in range(count)]
     sizes, rmses = np.zeros(len(tolerances)), [tol * data.rms for tol in tolerances]
@@ -130,11 +122,11 @@ def _array_spectrum(
             _bytes_each(read_region(variable, region), variable, rmses, options)
         ):
             sizes[row] += each * math.prod(variable.shape) / count
-            tick()
+            progress(next(ticks) / (count * len(tolerances) + 1))
 
     is_whole = len(regions) == 1 or bool(options.reshape)
-    judged = found if is_whole else _tile_alone(found, sampled[count // 2])
-    layouts, shape = _layouts(judged, rmses), judged.assignment.variable.shape or (1,)
+    judged = array if is_whole else _tile_alone(array, sampled[count // 2])
+    layouts, shape = _layouts(judged, rmses), judged.variable.shape or (1,)
     curves = {layout: _error_curve(judged, layout, min(tolerances)) for layout in set(layouts)}
 
     sizes += USUAL_OVERHEAD + BYTES_PER_ENTRY * len(regions)
@@ -169,18 +161,30 @@ def _array_spectrum(
     )
 
 
+@dataclass
+class _TrialEncoder:
+    """Writes nothing, and gathers what each tolerance would give for each array."""
+
+    tolerances: list[float]
+    spectra: list[ArraySpectrum] = field(default_factory=list)
+    stage: str = "trying tolerances"
+    needs_surveys: bool = False
+
+    def encode(self, array: Assignment, progress: Progress) -> Encoded:
+        if not array.variable.exact:
+            self.spectra.append(_array_spectrum(array, self.tolerances, progress))
+        return Encoded(array.entry)
+
+
 def spectrum_file(job: Job, progress: Progress) -> Outcome:
     with readable(job.input) as path, using_threads(job.options.threads):
         source = open_source(path, job.selection)
         assignments, warnings = assign(source, job.selection, job.options)
-        lossy = [assignment for assignment in assignments if assignment.is_lossy]
-        tolerances = sorted(set(job.tolerances or TOLERANCES), reverse=True)
-        ticks = itertools.count(1)
-
-        def tick() -> None:
-            progress(min(next(ticks) / (len(tolerances) * len(lossy) + 1), 0.99))
-
-        arrays = [array for a in lossy if (array := _array_spectrum(a, tolerances, tick))]
+        lossy = [array for array in assignments if array.is_lossy]
+        encoder = _TrialEncoder(sorted(set(job.tolerances or TOLERANCES), reverse=True))
+        meter = Meter(progress, sum(array.entry.nbytes for array in lossy))
+        warnings = Written.of(encode_arrays(lossy, encoder, HERE, meter), warnings).warnings
+    arrays = encoder.spectra
     if not arrays:
         raise InputError("it has no numeric array to compress; choose one with --dataset")
     warnings = source.warnings + warnings

@@ -18,8 +18,8 @@ from tsvdcli.core.limits import Limits, has_new_gaps
 from tsvdcli.core.measures import Errors
 from tsvdcli.core.variable import Variable
 from tsvdcli.formats.reading import read_region
-from tsvdcli.pipeline.intake.assignments import census_plan
-from tsvdcli.pipeline.storing.entries import measured_entry, over_all_values
+from tsvdcli.pipeline.assignment import census_plan
+from tsvdcli.pipeline.entries import measured_entry, over_all_values
 
 
 def _limits(recorded: ArrayEntry, census: Census) -> Limits:

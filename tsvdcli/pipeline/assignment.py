@@ -3,33 +3,50 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
 
 from tsvdcli.analysis.exact_arrays import reason_by_name
 from tsvdcli.analysis.reasons import RULED
 from tsvdcli.analysis.tables import is_mixed_table
-from tsvdcli.core.arrays import Shape, is_numeric
+from tsvdcli.archive.entry import ArrayEntry
+from tsvdcli.core.arrays import Array, Indices, Region, Shape, is_numeric, mask_of, union
 from tsvdcli.core.bounds import UNSCALED, Bound
-from tsvdcli.core.census import CensusPlan, short_axes
+from tsvdcli.core.census import Census, CensusPlan, short_axes
 from tsvdcli.core.errors import InputError, listing
 from tsvdcli.core.layout import requested_layout
+from tsvdcli.core.limits import Limits
+from tsvdcli.core.measures import Statistics
 from tsvdcli.core.options import Options, Rule, resolve_sizes
 from tsvdcli.core.selection import Selection
-from tsvdcli.core.variable import MOST_FILLS, KeptArray, Variable, fill_values
+from tsvdcli.core.tiling import tile_shape
+from tsvdcli.core.variable import EVERYTHING, MOST_FILLS, KeptArray, Variable, fill_values
+from tsvdcli.encoder.survey import Survey
 from tsvdcli.formats.protocol import Source
 from tsvdcli.formats.reading import reading_input
-from tsvdcli.pipeline.intake.rules import matches_any, rules_of, unruled_warnings
+from tsvdcli.pipeline.rules import matches_any, rules_of, unruled_warnings
 
 _LEAST_BYTES = 1024
 """A smaller array would save less than its share of an archive's overhead."""
 
 
+Band = tuple[int, int]
+"""An axis, and one index along it."""
+
+
 @dataclass(frozen=True)
 class Assignment:
-    """An array with the options that hold for it. The user has chosen it if it `is_named`.
+    """An array on its way into an archive, with all that has been decided and found about it.
 
-    Where --keep has added to the array's fill values, `declared` has the file's own.
+    `number` is its place in the source. The user has chosen it if it `is_named`. Where --keep has
+    added to the array's fill values, `declared` has the file's own. Under a --ratio that arrays
+    share, `size` is its part of the bytes.
+
+    The fields from `surveys` on are known once it `is_examined`. The array, or its bands in
+    `label_bands`, may look like labels and still have to change.
     """
 
     variable: Variable
@@ -38,6 +55,18 @@ class Assignment:
     is_named: bool = False
     is_alone: bool = True
     declared: tuple[float, ...] = ()
+    number: int = 0
+    tile_shape: Shape = ()
+    size: float | None = None
+    surveys: Sequence[Survey] = ()
+    census: Census = Census(Statistics())
+    limits: Limits = Limits(0.0)
+    is_labels: bool = False
+    label_bands: Sequence[Band] = ()
+
+    @property
+    def is_examined(self) -> bool:
+        return bool(self.surveys)
 
     @property
     def is_lossy(self) -> bool:
@@ -55,6 +84,47 @@ class Assignment:
     @property
     def census_plan(self) -> CensusPlan:
         return census_plan(self.variable, self.bound if self.is_lossy else None)
+
+    @cached_property
+    def entry(self) -> ArrayEntry:
+        """Its record in the manifest, as yet without errors or ranks."""
+        variable, axis, is_lossy = self.variable, self.axis, self.is_lossy
+        return ArrayEntry(
+            variable.name,
+            variable.shape,
+            variable.dtype,
+            self.tile_shape,
+            variable.fills,
+            variable.exact,
+            bound=self.bound,
+            reason=variable.reason if variable.exact else "",
+            axis_name="" if axis is None else "".join(variable.dims[axis : axis + 1]),
+            valid=variable.valid if is_lossy else EVERYTHING,
+            masked=is_lossy and variable.mask is not None,
+            holes=variable.holes,
+            keep=self.options.keep if is_lossy else (),
+            declared=self.declared,
+        )
+
+    @property
+    def exact_indices(self) -> list[Indices]:
+        """The alpha channel, bands of labels, and the indices whose limit allows no error."""
+        exact = {
+            axis: set(np.flatnonzero(each == 0).tolist())
+            for axis, each in self.limits.along.items()
+        }
+        if alpha := self.bound.alpha:
+            exact = {alpha[0]: exact.pop(alpha[0], set()) | set(alpha[1])} | exact
+        return [(axis, tuple(sorted(indices))) for axis, indices in exact.items() if indices]
+
+    def exact_places(self, values: Array, region: Region) -> Array | None:
+        """Where the values of a region must come back exactly, or None if that is nowhere."""
+        masks = (mask_of(indices, region) for indices in self.exact_indices)
+        return union(self.variable.gaps_in(values, region), *masks)
+
+    @property
+    def assignment(self) -> Assignment:  # MOVED
+        return self
 
     def kept_exactly(self, reason: str) -> Assignment:
         variable = replace(self.variable, exact=True, reason=reason)
@@ -243,9 +313,12 @@ def _idle_rules(
 
 
 def assign(
-    source: Source, selection: Selection, options: Options
+    source: Source,
+    selection: Selection,
+    options: Options,
+    tiling: Callable[[Variable, Options], Shape] = tile_shape,
 ) -> tuple[list[Assignment], list[str]]:
-    """An assignment for each array of the source, and warnings."""
+    """An assignment for each array of the source, and warnings. `tiling` gives a tile's shape."""
     ruled = {rule: options.under(rule) for rule in options.rules}
     is_alone = source.array_count == 1
     with_matrices = selection.matrices and not is_alone
@@ -269,7 +342,10 @@ def assign(
     warnings = _idle_rules(source, assignments, options.rules) + _unproven_gains(assignments)
     warnings += unruled_warnings(source, options.rules)
     warnings += _misfit_chunks(assignments) + _percentages(assignments)
-    if not options.reshape:
-        return assignments, warnings
-    assignments, misfits = _where_reshape_fits(assignments, options.reshape)
-    return assignments, warnings + misfits
+    if options.reshape:
+        assignments, misfits = _where_reshape_fits(assignments, options.reshape)
+        warnings += misfits
+    return [
+        replace(array, number=number, tile_shape=tiling(array.variable, array.options))
+        for number, array in enumerate(assignments)
+    ], warnings

@@ -3,47 +3,44 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
 
 from tsvdcli.analysis.losses import worst_loss
 from tsvdcli.archive.entry import ArrayEntry
 from tsvdcli.core.bounds import precision_of
 from tsvdcli.core.errors import listing
 from tsvdcli.core.layout import requested_layout
-from tsvdcli.pipeline.intake.findings import Findings
+from tsvdcli.pipeline.assignment import Assignment
 
 _FINE_SCALE = 0.8
 """Under a smaller scale, a bound on the stored numbers is much tighter than a reader needs."""
 
 
-@dataclass
-class Cautions:
-    """The same warning of many arrays is given once. `{}` in a text stands for their names."""
-
-    _subjects: dict[str, list[str]] = field(default_factory=dict)
-
-    def add(self, notes: Iterable[tuple[str, str]]) -> None:
-        for text, subject in notes:
-            self._subjects.setdefault(text, []).append(subject)
-
-    def warnings(self) -> list[str]:
-        return [text.replace("{}", listing(names), 1) for text, names in self._subjects.items()]
+Note = tuple[str, str]
+"""A warning in which `{}` stands for its subject, and that subject."""
 
 
-def on_values(found: Findings, entry: ArrayEntry) -> Iterator[tuple[str, str]]:
-    """The notes for `Cautions` that only the original values can give."""
-    assignment, bound, target = found.assignment, entry.bound, entry.bound.target
+def joined(notes: Iterable[Note]) -> list[str]:
+    """The warnings, each given once for all the arrays that it is about."""
+    subjects: dict[str, list[str]] = {}
+    for text, subject in notes:
+        subjects.setdefault(text, []).append(subject)
+    return [text.replace("{}", listing(names), 1) for text, names in subjects.items()]
+
+
+def on_values(assignment: Assignment, entry: ArrayEntry) -> Iterator[Note]:
+    """The notes that only the original values can give."""
+    bound, target = entry.bound, entry.bound.target
     if not assignment.is_lossy:
         return
     name, errors = "the array" if assignment.is_alone else entry.name, entry.errors
-    bands = [f"index {k} of axis {a}" for a, k in found.label_bands if errors.along[a].rmse[k]]
-    if errors.rmse and (found.is_labels or bands):
+    bands = [f"index {k} of axis {a}" for a, k in assignment.label_bands if errors.along[a].rmse[k]]
+    if errors.rmse and (assignment.is_labels or bands):
         text = "{} looks like labels, flags or a mask, and some have changed; "
-        text += "--tol 0 keeps them" if found.is_labels else "with no target they stay exact"
-        yield text, name if found.is_labels else f"{listing(bands)} of {name}"
-    if errors.rmse and not (found.is_labels or entry.loses_variation):
+        text += "--tol 0 keeps them" if assignment.is_labels else "with no target they stay exact"
+        yield text, name if assignment.is_labels else f"{listing(bands)} of {name}"
+    if errors.rmse and not (assignment.is_labels or entry.loses_variation):
         per_helps = [axis for axis in errors.along if target.tol and bound.per != axis]
-        figures = found.census, errors, precision_of(entry.dtype)
+        figures = assignment.census, errors, precision_of(entry.dtype)
         yield from filter(None, [worst_loss(assignment.variable, name, *figures, per_helps)])
     if (
         target.has_amounts

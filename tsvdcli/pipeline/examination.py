@@ -1,0 +1,148 @@
+"""The first look at an array's values: its census, its gaps, and whether it holds labels."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+from tsvdcli.analysis.gaps import Tally, sample_of, with_found_gaps
+from tsvdcli.analysis.labels import has_few_values, looks_like_flags, looks_like_labels
+from tsvdcli.core.arrays import Array, Region, mask_of, part_of, union, whole
+from tsvdcli.core.bounds import precision_of
+from tsvdcli.core.census import SHORT_AXIS, TileCensus
+from tsvdcli.core.executor import HERE, Executor
+from tsvdcli.core.holes import values_in_holes
+from tsvdcli.core.measures import gaps_at
+from tsvdcli.core.variable import Variable
+from tsvdcli.encoder.efforts import EFFORTS
+from tsvdcli.encoder.missing import with_stand_ins
+from tsvdcli.encoder.survey import Survey, survey_tile
+from tsvdcli.formats.reading import read_region
+from tsvdcli.pipeline.assignment import Assignment, Band
+
+_LEAST_BAND = 1024
+"""Fewer values than this do not show whether a band holds labels."""
+_TALLIES_HELD = 64
+
+
+@dataclass(frozen=True)
+class _Look:
+    """At one tile. `votes` say whether it holds labels: as a whole (None), and in its bands."""
+
+    survey: Survey
+    census: TileCensus
+    tally: Tally | None = None
+    votes: Mapping[Band | None, bool] = field(default_factory=dict)
+
+
+def _votes(
+    assignment: Assignment, values: Array, gaps: Array | None, census: TileCensus, tally: Tally
+) -> Iterator[tuple[Band | None, bool]]:
+    """A constant has no say. Flags are judged by their values alone, and labels by their shapes."""
+    is_default = assignment.bound.is_default
+
+    def vote(part: Array, tally: Tally) -> bool:
+        is_few = is_default and has_few_values(tally)
+        is_flags = (is_default or part is not values or assignment.is_alone) and looks_like_flags(
+            tally
+        )
+        return is_few or is_flags or looks_like_labels(part, assignment.variable.fills)
+
+    yield None, vote(values, tally)
+    for axis, found in census.by_index.items():
+        if not is_default and assignment.variable.shape[axis] > SHORT_AXIS:
+            continue
+        for index, data in enumerate(found):
+            if data.count >= _LEAST_BAND and data.deviation and data.low % 1 == data.high % 1 == 0:
+                at = (*[slice(None)] * axis, slice(index, index + 1))
+                own = Tally.of(sample_of(values[at], gaps_at(gaps, at)))
+                yield (axis, census.region[axis].start + index), vote(values[at], own)
+
+
+def _look(assignment: Assignment, is_shared: bool, region: Region) -> _Look:
+    variable = assignment.variable
+    values = with_stand_ins(read_region(variable, region), variable, region)
+    missing, holes = variable.gaps_in(values, region), values_in_holes(variable.holes, region)
+    alpha = assignment.bound.alpha
+    census = assignment.census_plan.of_tile(values, union(missing, holes), region, alpha)
+    gaps = union(missing, mask_of(alpha, region))
+    uncounted = union(gaps, holes)
+    data, effort = census.data, EFFORTS[assignment.options.effort]
+    look = _Look(survey_tile(values, gaps, data, effort) if is_shared else Survey(data), census)
+    if not (assignment.is_lossy and data.count) or values.dtype.kind == "c":
+        return look
+    tally = Tally.of_tile(values, uncounted, data)
+    has_say = data.deviation and not assignment.is_named
+    votes = dict(_votes(assignment, values, uncounted, census, tally)) if has_say else {}
+    return replace(look, tally=tally, votes=votes)
+
+
+def _held_in_memory(variable: Variable) -> Variable:
+    values = read_region(variable, whole(variable.shape)).reshape(variable.shape)
+    return replace(variable, read=partial(part_of, values))
+
+
+def _with_exact_bands(assignment: Assignment, bands: Sequence[Band]) -> Assignment:
+    """The bands join the alpha channel. They must share one axis, so declared channels go first."""
+    bound, axes = assignment.bound, [axis for axis, _ in bands]
+    channels = assignment.variable.channel_axis
+    axis, before = bound.alpha or (channels if channels in axes else axes[0], ())
+    assert axis is not None
+    indices = tuple(sorted({*before, *(index for along, index in bands if along == axis)}))
+    if len(indices) == assignment.variable.shape[axis]:
+        return assignment.kept_exactly("evidently labels")
+    is_new = indices != before
+    return (
+        replace(assignment, bound=replace(bound, alpha=(axis, indices))) if is_new else assignment
+    )
+
+
+def examine(
+    assignment: Assignment,
+    executor: Executor = HERE,
+    with_surveys: bool = False,
+    may_hold: bool = True,
+) -> Assignment:
+    """The assignment with its statistics and limits, and with the gaps that were found.
+
+    It takes one pass over the tiles, and another whenever some values prove not to count. The
+    surveys are needed only where the tiles are encoded one by one and share the target.
+    If it `may_hold` the values, an array of one tile is read once, and not once for each pass.
+    """
+    regions = assignment.entry.tiles()
+    if may_hold and executor.is_here and len(regions) == 1:
+        assignment = replace(assignment, variable=_held_in_memory(assignment.variable))
+    variable, bound, target = assignment.variable, assignment.bound, assignment.bound.target
+    has_budget = target.ratio or (target.allowed_rmse(1, 1) is not None and bound.per is None)
+    is_shared = bool(with_surveys and len(regions) > 1 and assignment.is_lossy and has_budget)
+    surveys: list[Survey] = []
+    tallies: list[Tally] = []
+    majority: Counter[Band | None] = Counter()
+
+    def censuses() -> Iterator[TileCensus]:
+        for look in executor.map(partial(_look, assignment, is_shared), regions):
+            surveys.append(look.survey)
+            tallies.extend(filter(None, [look.tally]))
+            if len(tallies) > _TALLIES_HELD:
+                tallies[:] = [Tally.merge(tallies).thinned()]
+            majority.update({part: 1 if vote else -1 for part, vote in look.votes.items()})
+            yield look.census
+
+    census = assignment.census_plan.merge(censuses())
+    found = replace(assignment, surveys=surveys, census=census)
+    if not assignment.is_lossy:
+        return found
+    is_labels = majority[None] > 0
+    if is_labels and (bound.is_default or not assignment.is_alone):
+        return found.kept_exactly("evidently labels")
+    bands = [band for band, lead in majority.items() if band and lead > 0]
+    changed = _with_exact_bands(assignment, bands) if bands and bound.is_default else assignment
+    if changed is assignment and tallies:
+        narrowed = with_found_gaps(variable, census.data, Tally.merge(tallies))
+        changed = assignment if narrowed is variable else replace(assignment, variable=narrowed)
+    if changed is not assignment:
+        return examine(changed, executor, with_surveys, may_hold=False)
+    limits = bound.limits(census, precision_of(variable.dtype))
+    return replace(found, limits=limits, is_labels=is_labels, label_bands=bands)

@@ -1,0 +1,172 @@
+"""A source into a plain factor file."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from tsvdcli.archive.container import Deflater
+from tsvdcli.archive.entry import ArrayEntry
+from tsvdcli.archive.factor_file import MemberWriter, PlainWriter
+from tsvdcli.core.arrays import Array, Region, Shape, whole
+from tsvdcli.core.bound import Limits
+from tsvdcli.core.errors import OptionError, TargetError
+from tsvdcli.core.executor import HERE, Executor
+from tsvdcli.core.layout import Layout
+from tsvdcli.core.mask import Mask
+from tsvdcli.core.measures import Errors
+from tsvdcli.core.options import DEFAULT_TOLERANCE, Options
+from tsvdcli.core.progress import Meter, Progress, ignore_progress
+from tsvdcli.core.selection import Selection
+from tsvdcli.core.tiling import tile_shape, working_bytes
+from tsvdcli.core.variable import Variable
+from tsvdcli.encoder.encode import choose_layout, store_exactly
+from tsvdcli.encoder.tile import Tile
+from tsvdcli.formats.protocol import Source
+from tsvdcli.formats.reading import guarded, read_region
+from tsvdcli.pipeline.assignment import Assignment, assign
+from tsvdcli.pipeline.cautions import on_values
+from tsvdcli.pipeline.entries import finished_entry, manifest_for
+from tsvdcli.pipeline.loop import Encoded, Written, encode_arrays
+from tsvdcli.pipeline.storing.factor_search import FactorSearch
+from tsvdcli.pipeline.whole_tensor import (
+    WholeTensor,
+    allowed_rmse,
+    default_layout,
+    fits_at_once,
+    whole_rank,
+    within_memory,
+)
+
+Setting = tuple[Layout, Array | None]
+"""The layout and the tube transform that an archive gave an array. None is the FFT."""
+
+_FILE_OVERHEAD = 6000
+
+
+def _layout(array: Assignment) -> Layout:
+    """The one that a .tsvd file would have, if the array fits in memory for that trial."""
+    variable, options, data = array.variable, array.options, array.census.data
+    if options.reshape or not fits_at_once(variable, options.memory):
+        return default_layout(variable.shape or (1,), options)
+    values = read_region(variable, whole(variable.shape))
+    limits = Limits(allowed_rmse(array), array.limits.max_error)
+    if not (limits.is_bound or options.target.rank):
+        limits = Limits(DEFAULT_TOLERANCE * data.rms)
+    mask = Mask.of(variable, values, whole(values.shape))
+    return choose_layout(Tile(values, mask, data), limits, options)
+
+
+def _needs_exact_copy(array: Assignment) -> bool:
+    variable, data = array.variable, array.census.data
+    # A tight bound can leave no room beside a reader's own rounding.
+    allows_none = array.is_lossy and 0 in (array.limits.rmse, array.limits.max_error)
+    is_wider_than_factors = not np.can_cast(variable.dtype, np.complex128)
+    is_too_fine = allows_none and (data.deviation or is_wider_than_factors)
+    return bool(variable.exact or not data.count or is_too_fine)
+
+
+def _exact_tile(job: tuple[Variable, Region, int]) -> tuple[bytes, Errors]:
+    stored = store_exactly(read_region(*job[:2]), job[2])
+    return stored.data, stored.errors
+
+
+def _tiling(variable: Variable, options: Options) -> Shape:
+    """The tiles in which an array is examined, and stored if it stays exact."""
+    if fits_at_once(variable, options.memory):
+        return tuple(max(side, 1) for side in variable.shape)
+    return tile_shape(variable, replace(options, chunks=None))
+
+
+@dataclass
+class FactorEncoder:
+    """Encodes each array as Q, S and V of one whole tensor. Scratch files go in `folder`."""
+
+    writer: PlainWriter
+    folder: Path
+    executor: Executor
+    settings: list[Setting | None] | None
+    stage: str = "factorising"
+    needs_surveys: bool = False
+
+    def _copy(self, array: Assignment, executor: Executor) -> ArrayEntry:
+        regions, errors = array.entry.tiles(), []
+        counts = (survey.data.count for survey in array.surveys)
+        jobs = ((array.variable, at, count) for at, count in zip(regions, counts, strict=True))
+        for tile, (data, own) in enumerate(executor.map(_exact_tile, jobs)):
+            self.writer.add_exact(array.number, tile if len(regions) > 1 else None, data)
+            errors.append(own)
+        return finished_entry(array, Errors.merge(errors))
+
+    def encode(self, array: Assignment, progress: Progress) -> Encoded:
+        executor = HERE if array.entry.tile_count == 1 else self.executor
+        if _needs_exact_copy(array):
+            return Encoded(self._copy(array, executor))
+        if array.limits.relative:
+            raise OptionError("plain factors cannot meet --max-relative-error; write a .tsvd file")
+        setting = self.settings[array.number] if self.settings else None
+        tensor = named = WholeTensor.of(array, setting[0] if setting else _layout(array), executor)
+        if setting and array.options.transform == "auto" and setting[1] is not None:
+            tensor = replace(named, transform=setting[1])
+        with (
+            within_memory(array.variable),
+            FactorSearch(array, tensor, self.folder, progress) as search,
+        ):
+            made = search.meet_target(array.size or 0.0)
+            tile = tensor.blocking.tile if array.variable.shape else ()
+            entry = finished_entry(replace(array, tile_shape=tile), made.errors, made.rank)
+            self.writer.add_factors(
+                array.number, entry, tensor.blocking, search.scaling, made.gaps, made.tiles()
+            )
+        rank = search.least_rank
+        del search, made
+        if tensor is named:
+            rank = rank or whole_rank(array, tensor, entry.errors.rmse, may_estimate=False)
+            entry = replace(entry, whole_rank=rank, whole_shape=tensor.shape if rank else ())
+        return Encoded(entry, list(on_values(array, entry)))
+
+
+def write_plain_factors(
+    source: Source,
+    path: Path,
+    is_hdf5: bool,
+    selection: Selection,
+    options: Options,
+    progress: Progress = ignore_progress,
+    settings: list[Setting | None] | None = None,
+    executor: Executor = HERE,
+) -> Written:
+    """`settings`, for an archive's export, fixes the layout and tube transform of each array."""
+    exported = Selection(dataset=[variable.name for variable in source.variables])
+    arrays, warnings = assign(source, selection if settings is None else exported, options, _tiling)
+    tiled = [array.entry for array in arrays if array.entry.tile_count > 1]
+    executor.require_room((working_bytes(e.dtype, e.tile_shape), e.tile_count) for e in tiled)
+    total = sum(variable.nbytes for variable in source.variables)
+    limit = total / (options.target.ratio or 1)
+    budget = limit - _FILE_OVERHEAD * len(arrays)
+
+    def with_size(array: Assignment) -> Assignment:
+        own, nbytes = array.bound.target, array.variable.nbytes
+        if own.ratio and own is not options.target:
+            return replace(array, size=nbytes / own.ratio)
+        return replace(array, size=budget * nbytes / max(total, 1))
+
+    with MemberWriter.open(path, is_hdf5) as members:
+        writer, sizes = PlainWriter(members), []
+        for number, attachment in enumerate(source.attachments):
+            deflater = Deflater(guarded(attachment))
+            writer.add_side_data(number, deflated := b"".join(deflater))
+            sizes.append(deflater.size)
+            budget -= len(deflated)
+        encoder = FactorEncoder(writer, path.parent, executor, settings)
+        # An array of one tile is factorised here, so it is examined here as well.
+        examiner = executor if tiled else HERE
+        encoded = encode_arrays(map(with_size, arrays), encoder, examiner, Meter(progress, total))
+        written = Written.of(encoded, warnings)
+        manifest = manifest_for(source, selection, options, written.entries, sizes)
+        writer.add_manifest(replace(manifest, exported=settings is not None))
+    if options.target.ratio and path.stat().st_size > limit:
+        raise TargetError("plain factors cannot reach this --ratio; write a .tsvd file, which can")
+    return written
