@@ -1,6 +1,6 @@
 """Pickles that version 3.0.0 made keep loading. They name its private modules and classes.
 
-Each was made in protocol 0, which is text, and has {folder} in place of its archive's folder.
+Each has the bare name of its archive in place of the absolute path.
 """
 
 import pickle
@@ -14,9 +14,13 @@ import tsvdcli
 FOLDER = Path(__file__).parents[1] / "released_pickles"
 
 
+@pytest.fixture(autouse=True)
+def _beside_the_archives(monkeypatch):
+    monkeypatch.chdir(FOLDER)
+
+
 def released(name):
-    folder = str(FOLDER).replace("\\", "/").encode("raw_unicode_escape")
-    return pickle.loads((FOLDER / f"{name}.pickle").read_bytes().replace(b"{folder}", folder))
+    return pickle.loads(Path(f"{name}.pickle").read_bytes())
 
 
 def test_a_lazy_array():
@@ -26,10 +30,10 @@ def test_a_lazy_array():
         np.testing.assert_array_equal(lazy[1:, ::2], whole[1:, ::2])
 
 
-@pytest.mark.parametrize(("name", "times"), [("file", 3), ("folder", 6)])
-def test_a_dataset(name, times):
+@pytest.mark.parametrize(("name", "front"), [("file", (3,)), ("folder", (2, 3))])
+def test_a_dataset(name, front):
     xarray = pytest.importorskip("xarray")
     with released(name) as dataset, xarray.open_dataset(FOLDER / f"{name}.tsvd") as opened:
-        assert dataset["v"].shape == (times, 20, 24)
-        np.testing.assert_array_equal(dataset["w"], 2 * np.arange(times))
+        assert dataset["v"].shape == (*front, 20, 24)
+        np.testing.assert_array_equal(dataset["w"].values.ravel(), 2 * np.arange(np.prod(front)))
         xarray.testing.assert_identical(dataset, opened)
