@@ -12,8 +12,8 @@ import numpy as np
 
 from tsvdcli.core.errors import InputError
 from tsvdcli.core.selection import Selection
+from tsvdcli.core.variable import Variable, scaling_attributes
 from tsvdcli.formats import one_array, pairs
-from tsvdcli.formats.members import Member
 from tsvdcli.formats.one_array import Declared
 from tsvdcli.formats.protocol import Contents, Source, Structure
 from tsvdcli.formats.storage import gzipped
@@ -83,22 +83,25 @@ def _declared(fields: dict[str, Any]) -> Declared | str:
     slope, intercept, axes = fields["scl_slope"], fields["scl_inter"], len(shape)
     is_scaled = slope and math.isfinite(slope) and code not in _COLOURS
     scaling = (slope, intercept if math.isfinite(intercept) else 0.0) if is_scaled else (1.0, 0.0)
-    meaning: dict[str, Any] = {"dims": _DIMS[:axes], "scaling": scaling}
-    order = tuple(reversed(range(axes)))
+    order, dims, channel_axis = tuple(reversed(range(axes))), _DIMS[:axes], None
     if code in _COLOURS:
         shape, order = (*shape, _COLOURS[code]), (*order, axes)
-        meaning |= {"dims": (*_DIMS[:axes], "channel"), "channel_axis": axes}
-        meaning["alpha"] = (axes, (3,)) if shape[-1] == 4 else None
+        dims, channel_axis = (*dims, "channel"), axes
     elif axes == _VECTOR_AXIS + 1 and shape[_VECTOR_AXIS] > 1:
-        meaning["channel_axis"] = _VECTOR_AXIS
+        channel_axis = _VECTOR_AXIS
     intent = fields["intent_code"] if fields["magic"] in _SINGLE_FILE + _PAIRED else 0
-    attrs = {
+    attributes = {
         "descrip": fields["descrip"].partition(b"\0")[0].decode(errors="replace"),
         "intent_code": intent,
         "pixdim": np.array(fields["pixdim"][1 : axes + 1]),
-    } | one_array.scaling_attributes(scaling)
+    } | scaling_attributes(scaling)
     placement = Placement(offset, shape, np.dtype(fields["order"] + _TYPES[code]), order)
-    return Declared(placement, meaning, attrs, _EXACT_INTENTS.get(intent, ""))
+    variable = Variable(
+        one_array.NAME, shape, placement.dtype, dims=dims, channel_axis=channel_axis,
+        alpha=(axes, (3,)) if _COLOURS.get(code) == 4 else None, scaling=scaling,
+        attributes=attributes,
+    )  # fmt: skip
+    return Declared(placement, variable.with_reason(_EXACT_INTENTS.get(intent, "")))
 
 
 def _read_fields(header: Path) -> dict[str, Any]:
@@ -144,7 +147,7 @@ def renamed(structure: Structure, name: str) -> Structure:
     return plain | {"gzip": structure.get("gzip", {})} if name.endswith(".gz") else plain
 
 
-def outline(path: Path, contents: Contents) -> list[Member]:
+def outline(path: Path, contents: Contents) -> list[Variable]:
     head = b""
     for piece in contents.attachments[-1]():
         head += piece

@@ -3,16 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 from tsvdcli.core.arrays import Array, Region
 from tsvdcli.core.errors import require
 from tsvdcli.core.selection import Selection
 from tsvdcli.core.variable import Variable
-from tsvdcli.formats.members import Member
 from tsvdcli.formats.pairs import Pair
 from tsvdcli.formats.protocol import Contents, Source
 from tsvdcli.formats.storage import gzipped, skeleton
@@ -23,15 +21,13 @@ NAME = "data"
 
 @dataclass(frozen=True)
 class Declared:
-    """What a header says. `meaning` has fields of `Variable`, and `attrs` those of `Member`.
+    """What a header says: where the values lie, and the `variable`, which has no reader yet.
 
-    `default_reason` says why the array is kept exactly unless the user asks for it.
+    The variable's reason holds unless the user asks for the array to be compressed.
     """
 
     placement: Placement
-    meaning: dict[str, Any]
-    attrs: dict[str, Any]
-    default_reason: str = ""
+    variable: Variable
     warnings: list[str] = field(default_factory=list)
 
     @property
@@ -57,10 +53,10 @@ def take_apart(
         place, subject = declared.placement, path.name if isinstance(files, Pair) else "it"
         check_length(data.path.stat().st_size, declared.end, subject)
         cutouts.append((place.offset, place.nbytes))
-        reason = "" if selection.compresses(NAME) else declared.default_reason
-        reader = partial(_read_region, data, place)
-        fields: dict[str, Any] = declared.meaning | {"exact": bool(reason), "reason": reason}
-        source.variables.append(Variable(NAME, place.shape, place.dtype, reader, **fields))
+        variable = replace(declared.variable, reader=partial(_read_region, data, place))
+        source.variables.append(
+            variable.with_reason("") if selection.compresses(NAME) else variable
+        )
         source.structure["order"] = list(place.order)
         source.warnings += declared.warnings
         if surplus := data.path.stat().st_size - declared.end:
@@ -102,13 +98,7 @@ def write(path: Path, contents: Contents) -> None:
         plain.unlink()
 
 
-def members(declared: Declared | str, contents: Contents) -> list[Member]:
+def members(declared: Declared | str, contents: Contents) -> list[Variable]:
     if isinstance(declared, str):
         return []
-    array, dims = contents.only_array(), declared.meaning["dims"]
-    return [Member(array.name, array.shape, array.dtype, array.read, declared.attrs, dims)]
-
-
-def scaling_attributes(scaling: tuple[float, float]) -> dict[str, float]:
-    """A scale and an offset under the names that xarray applies."""
-    return {} if scaling == (1, 0) else {"scale_factor": scaling[0], "add_offset": scaling[1]}
+    return [replace(declared.variable, reader=contents.only_array().reader)]

@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Protocol, Self
+from typing import Any, Self
 
-from tsvdcli.analysis.reasons import FEW_AXES, RULED
-from tsvdcli.core.arrays import Array, DType, Region, Shape, grid
+import numpy as np
+
+from tsvdcli.analysis.exactness import FEW_AXES, RULED
+from tsvdcli.core.arrays import DType, Region, Shape, grid
 from tsvdcli.core.errors import OutputError, listing
 from tsvdcli.core.selection import Selection
-from tsvdcli.core.variable import KeptArray, Variable
+from tsvdcli.core.variable import Variable
 
 Attachment = Callable[[], Iterable[bytes]]
 """Side data that is kept byte for byte, delivered in pieces."""
@@ -53,7 +55,7 @@ class Source:
     warnings: list[str] = field(default_factory=list)
     suffix: str | None = None
     size: int | None = None
-    kept: list[KeptArray] = field(default_factory=list)
+    kept: list[Variable] = field(default_factory=list)
     name: str = ""
     path: Path = field(default_factory=Path)  # where it can be read
     files: Sequence[str] = ()
@@ -62,46 +64,30 @@ class Source:
     """By an array's name, the other names that a rule may use for it."""
 
     @property
+    def arrays(self) -> list[Variable]:
+        """Those that are taken out of the file, and then those that stay among its side data."""
+        return [*self.variables, *self.kept]
+
+    @property
     def array_count(self) -> int:
         return len(self.variables) + len(self.kept)
-
-
-class Described(Protocol):
-    @property
-    def name(self) -> str: ...
-    @property
-    def shape(self) -> Shape: ...
-    @property
-    def dtype(self) -> DType: ...
-
-
-class StoredArray(Described, Protocol):
-    """An array on its way out of an archive."""
-
-    @property
-    def fills(self) -> tuple[float, ...]: ...
-    @property
-    def tile_shape(self) -> Shape: ...
-    def read(self, region: Region | None = None) -> Array: ...
-    def blocks(self) -> Iterator[tuple[Region, Array]]: ...
 
 
 @dataclass(frozen=True)
 class Contents:
     """What to write. `structure` is None unless the input had the format being written.
 
-    `suffix` is that of the output, which is written under another name at first. `scales` has, by
-    an array's name, the `scale_factor` and `add_offset` for a new file that can hold attributes.
+    `suffix` is that of the output, which is written under another name at first. A new file gets
+    the `attributes` of its arrays, if it has a place for them.
     """
 
-    arrays: Sequence[StoredArray]
+    arrays: Sequence[Variable]
     structure: dict[str, Any] | None = None
     attachments: Sequence[Attachment] = ()
     selection: Selection = Selection()
     suffix: str = ""
-    scales: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
 
-    def only_array(self) -> StoredArray:
+    def only_array(self) -> Variable:
         if len(self.arrays) != 1:
             names = ", ".join(array.name for array in self.arrays[:20])
             advice = f"choose with --dataset from: {names}" if names else "restore the whole file"
@@ -109,7 +95,13 @@ class Contents:
         return self.arrays[0]
 
 
-def slabs(array: StoredArray, frame_axes: int) -> list[Region]:
+def shown_types(structure: Structure) -> dict[str, DType]:
+    """By name, the float types in which a file's own program shows arrays that it stores narrow."""
+    types: dict[str, DType] = {"f4": np.dtype(np.float32), "f8": np.dtype(np.float64)}
+    return {name: types[code] for name, code in structure.get("shown_as", {}).items()}
+
+
+def slabs(array: Variable, frame_axes: int) -> list[Region]:
     """Regions along the tiles' edges that leave the last `frame_axes` axes whole."""
     front = len(array.shape) - frame_axes
     return grid(array.shape, array.tile_shape[:front] + array.shape[front:])
@@ -120,7 +112,7 @@ _NO_TENSOR = "no array has three or more axes, so all is kept exactly"
 
 def all_exact_warnings(source: Source) -> list[str]:
     """Says so if little or nothing is compressed, unless the user asked for that."""
-    arrays: list[Variable | KeptArray] = [*source.variables, *source.kept]
+    arrays = source.arrays
     sizes = {array.name: math.prod(array.shape) for array in arrays}
     matrices = [
         array.name

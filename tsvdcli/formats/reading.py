@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -45,6 +48,18 @@ def read_region(variable: Variable, region: Region) -> Array:
     if is_numeric(values.dtype):
         values = values.astype(values.dtype.newbyteorder("="), copy=False)
     return np.atleast_1d(values)
+
+
+def _read_to_write(variable: Variable, region: Region) -> Array:
+    shape = region_shape(region)
+    if not math.prod(shape) * variable.dtype.itemsize:
+        return np.zeros(shape, variable.dtype)
+    return read_region(variable, region).reshape(shape).astype(variable.dtype, copy=False)
+
+
+def for_writer(variable: Variable) -> Variable:
+    """An array of an input as a writer needs it: in its own type, and blamed for a failed read."""
+    return replace(variable, reader=partial(_read_to_write, variable))
 
 
 def guarded(attachment: Attachment) -> Attachment:

@@ -108,8 +108,7 @@ def open_source(path: Path, selection: Selection, known_format: str = "") -> Sou
         name = "raw" if is_raw else known_format or detect(path)
         source = table.FORMATS[name].read(path.absolute(), selection)
         if selection.is_partial and table.FORMATS[name].is_one_array:
-            names = [variable.name for variable in source.variables]
-            names += [kept.name for kept in source.kept]
+            names = [array.name for array in source.arrays]
             source.warnings += [_TAKEN_WHOLE] * (len(selection.pick(names)) < len(names))
         source.path = path.absolute()
         if source.suffix is None:

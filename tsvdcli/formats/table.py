@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 from tsvdcli.core.selection import Selection
-from tsvdcli.formats.members import Member
+from tsvdcli.core.variable import Variable
 from tsvdcli.formats.pairs import Pair
 from tsvdcli.formats.protocol import Contents, Source, Structure
 from tsvdcli.formats.views.items import Request, View
@@ -107,12 +107,12 @@ class Format:
     def has_outline(self) -> bool:
         return self._function("outline") is not None
 
-    def outline(self, path: Path, contents: Contents) -> list[Member]:
+    def outline(self, path: Path, contents: Contents) -> list[Variable]:
         """Write the input at `path` without the values of `contents.arrays`, and list its arrays.
 
-        Call it only if `has_outline`.
+        Only the arrays that stayed among the side data can be read. Call it only if `has_outline`.
         """
-        members: list[Member] = self._function("outline")(path, contents)
+        members: list[Variable] = self._function("outline")(path, contents)
         return members
 
     def data_size(self, header: Path) -> int | None:

@@ -17,10 +17,9 @@ import numpy as np
 from tsvdcli.core.arrays import part_of
 from tsvdcli.core.errors import InputError
 from tsvdcli.core.selection import Selection
-from tsvdcli.core.variable import fill_values
+from tsvdcli.core.variable import Variable, fill_values, scaling_attributes
 from tsvdcli.formats import one_array, pairs
 from tsvdcli.formats.envi.header import EnviHeader
-from tsvdcli.formats.members import Member
 from tsvdcli.formats.one_array import Declared
 from tsvdcli.formats.protocol import Contents, Source
 from tsvdcli.formats.storage.placement import Placement
@@ -80,23 +79,26 @@ def _declared(header: EnviHeader) -> Declared | str:
     fills = fill_values(place.dtype, marks)
     scalings = _scalings(header)
     scaling = max(scalings, key=lambda pair: abs(pair[0]))
-    attrs: dict[str, Any] = header.attributes()
+    attributes: dict[str, Any] = header.attributes()
     if fills:
-        attrs["missing_value"] = place.dtype.type(fills[0])
+        attributes["missing_value"] = place.dtype.type(fills[0])
     is_labels = "classification" in header.word("file type")
     warnings, default_reason = [], "its file type declares labels" * is_labels
     if len(scalings) == 1:
-        attrs |= one_array.scaling_attributes(scaling)
+        attributes |= scaling_attributes(scaling)
     elif any(offset for _, offset in scalings):
         scaling, default_reason = (scaling[0], 0.0), default_reason or "bands of different scales"
         warnings.append(_OWN_OFFSETS)
     if place.dtype.itemsize > 1 and not header.word("byte order"):
         warnings.append("its header has no 'byte order', so it is read as little-endian")
-    meaning: dict[str, Any] = {"dims": _DIMS, "fills": fills, "scaling": scaling}
-    meaning["channel_axis"] = 2 if 1 < place.shape[2] <= _MOST_CHANNELS else None
-    meaning["watched_axes"] = (2,) * (place.shape[2] > _MOST_CHANNELS)
-    meaning["gain_axis"] = 2 if len(scalings) > 1 else None
-    return Declared(place, meaning, attrs, default_reason, warnings)
+    bands = place.shape[2]
+    variable = Variable(
+        one_array.NAME, place.shape, place.dtype, fills=fills, dims=_DIMS, scaling=scaling,
+        channel_axis=2 if 1 < bands <= _MOST_CHANNELS else None,
+        watched_axes=(2,) * (bands > _MOST_CHANNELS),
+        gain_axis=2 if len(scalings) > 1 else None, attributes=attributes,
+    )  # fmt: skip
+    return Declared(place, variable.with_reason(default_reason), warnings)
 
 
 def declared_in(header: Path) -> Declared | str:
@@ -123,7 +125,7 @@ def read(path: Path, selection: Selection) -> Source:
 write = one_array.write
 
 
-def outline(path: Path, contents: Contents) -> list[Member]:
+def outline(path: Path, contents: Contents) -> list[Variable]:
     header = EnviHeader(b"".join(contents.attachments[-1]()))
     members = one_array.members(_declared(header), contents)
     with suppress(InputError):
@@ -131,7 +133,7 @@ def outline(path: Path, contents: Contents) -> list[Member]:
             values, cube = np.array(found, float), members[0]
             read = partial(part_of, values)
             return [
-                replace(cube, attrs={**cube.attrs, "coordinates": "wavelength"}),
-                Member("wavelength", values.shape, values.dtype, read, dims=_DIMS[2:]),
+                replace(cube, attributes={**cube.attributes, "coordinates": "wavelength"}),
+                Variable("wavelength", values.shape, values.dtype, read, dims=_DIMS[2:]),
             ]
     return members

@@ -5,13 +5,13 @@ from __future__ import annotations
 from pathlib import Path
 
 from tsvdcli.core.selection import Selection
+from tsvdcli.core.variable import Variable
 from tsvdcli.formats.folder.frames import DataFile, Opening, inspect
 from tsvdcli.formats.folder.grids import on_grids
 from tsvdcli.formats.folder.grouping import Group
 from tsvdcli.formats.folder.reading import read
 from tsvdcli.formats.folder.record import Record
 from tsvdcli.formats.folder.writing import write
-from tsvdcli.formats.members import Member
 from tsvdcli.formats.protocol import Contents, Structure
 from tsvdcli.formats.registry import detect
 from tsvdcli.formats.storage.tree import restore_files
@@ -27,7 +27,7 @@ def paths(structure: Structure) -> list[str]:
     return Record(structure).former_paths
 
 
-def outline(path: Path, contents: Contents) -> list[Member]:
+def outline(path: Path, contents: Contents) -> list[Variable]:
     """The arrays that the images and .npy files among the kept files would have made.
 
     Other files stay shut, as they come from an archive and might refer to files outside it.
@@ -45,5 +45,5 @@ def outline(path: Path, contents: Contents) -> list[Member]:
         frames = [frame for file in found if isinstance(file, DataFile) for frame in file.frames]
         if len(frames) == len(files):
             array = Group(frames).variable(path)
-            members.append(Member(name, array.shape, array.dtype, array.read, dims=array.dims))
+            members.append(Variable(name, array.shape, array.dtype, array.reader, dims=array.dims))
     return members

@@ -4,21 +4,21 @@ from __future__ import annotations
 
 import pickle
 import stat
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path, PurePosixPath
 from typing import Any
 
 import numpy as np
 
+from tsvdcli.analysis.exactness import FEW_AXES
 from tsvdcli.analysis.labels import central_region, looks_like_labels
-from tsvdcli.analysis.reasons import FEW_AXES
 from tsvdcli.core.arrays import Array, DType, Region, Shape, is_numeric, region_shape
 from tsvdcli.core.errors import InputError, MissingExtraError, TsvdError
 from tsvdcli.core.patterns import matches
 from tsvdcli.core.selection import Selection
 from tsvdcli.core.threads import thread_map
-from tsvdcli.core.variable import KeptArray, Variable
+from tsvdcli.core.variable import Reader, Variable
 from tsvdcli.formats.folder.record import UNNAMED
 from tsvdcli.formats.protocol import Attachment, Source, all_exact_warnings
 from tsvdcli.formats.reading import reading_input
@@ -29,8 +29,6 @@ _JPEG_SUFFIXES = (".jpg", ".jpeg", ".jpe")
 IMAGE_SUFFIXES = (".png", ".pgm", ".ppm", ".pnm", ".bmp", ".tif", ".tiff", *_JPEG_SUFFIXES)
 _MOST_INSPECTED = 1 << 24
 _MOST_READER_BYTES = 1 << 14
-
-_Read = Callable[[Region], Array]
 
 
 @dataclass(frozen=True)
@@ -61,14 +59,14 @@ class Origin:
     name: str
     readers: bytes = b""
 
-    def opened(self, root: Path, shape: Shape) -> tuple[_Read, _Read | None]:
+    def opened(self, root: Path, shape: Shape) -> tuple[Reader, Reader | None]:
         """The readers of its values and of its mask."""
         if self.readers:
             read, mask = pickle.loads(self.readers)  # made by this run, and never stored
             return read, mask
         for variable in self.opening.source(root).variables:
             if (variable.name, variable.shape) == (self.name, shape):
-                return variable.read, variable.mask
+                return variable.reader, variable.mask
         raise InputError(f"{self.opening.path} changed while it was being read; try again")
 
 
@@ -116,7 +114,7 @@ class DataFile:
 
     opening: Opening
     frames: list[Frame]
-    kept: list[KeptArray]
+    kept: list[Variable]
     style: dict[str, Any]
     attachments: list[Attachment]
     warnings: list[str]
@@ -163,24 +161,22 @@ def _passed_over(source: Source, has_rule: bool) -> str:
 
     Vectors beside it, such as its coordinates, do not count.
     """
-    exact: list[Any] = [*source.kept, *(array for array in source.variables if array.exact)]
+    exact = [*source.kept, *(array for array in source.variables if array.exact)]
     arrays = [array for array in exact if len(array.shape) > 1 or len(exact) == 1]
     is_alone = len(arrays) == 1 and len(exact) == source.array_count
     return arrays[0].name if is_alone and (has_rule or arrays[0].reason == FEW_AXES) else ""
 
 
-def _own_arrays(source: Source) -> Sequence[Variable | KeptArray]:
+def _own_arrays(source: Source) -> Sequence[Variable]:
     """Those that count in telling a file of one array from a file of several."""
     lossy = [variable for variable in source.variables if not variable.exact]
     if FORMATS[source.format].has_array_metadata:
-        return lossy or [*source.variables, *source.kept]
+        return lossy or source.arrays
     return source.variables or source.kept
 
 
-def _why_not(array: Variable | KeptArray, source: Source, path: str) -> str:
+def _why_not(array: Variable, source: Source, path: str) -> str:
     """Why the one array of a file is not taken out of it, or ''."""
-    if isinstance(array, KeptArray):
-        return array.reason
     if array.exact or not (is_numeric(array.dtype) and min(array.shape, default=0)):
         return array.reason or "no array to compress"
     if array.gain_axis is not None:
@@ -194,7 +190,7 @@ def _inner_rules(source: Source, path: str, selection: Selection) -> list[tuple[
     """The folder's rules that name arrays in this file, spelled as for the file alone."""
     if source.array_count == 1 and not FORMATS[source.format].has_names:
         return []
-    names = [v.name for v in source.variables] + [kept.name for kept in source.kept]
+    names = [array.name for array in source.arrays]
     rules = []
     for pattern, is_lossy in [*((name, True) for name in selection.dataset), *selection.rules]:
         if not matches(pattern, path):
@@ -205,13 +201,13 @@ def _inner_rules(source: Source, path: str, selection: Selection) -> list[tuple[
 
 
 def _frame(opening: Opening, source: Source, variable: Variable) -> Frame:
-    readers = pickle.dumps((variable.read, variable.mask)) if len(source.variables) > 1 else b""
+    readers = pickle.dumps((variable.reader, variable.mask)) if len(source.variables) > 1 else b""
     is_swapped = is_numeric(variable.dtype) and not variable.dtype.isnative
     dtype = variable.dtype.newbyteorder("=") if is_swapped else variable.dtype
     return Frame(
         Origin(opening, variable.name, readers if len(readers) <= _MOST_READER_BYTES else b""),
         replace(
-            variable, name="", dtype=dtype, read=np.asarray, mask=None,
+            variable, name="", dtype=dtype, reader=np.asarray, mask=None, attributes={},
             frame_axes=len(variable.shape),
         ),
         variable.dtype.str[0] if is_swapped else "|",

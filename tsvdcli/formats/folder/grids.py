@@ -15,7 +15,7 @@ def on_grids(source: Source) -> Source:
     """A step apart from `read`, since plain factors and --reshape have no place for holes."""
     variables, records = list(source.variables), list(source.structure["arrays"])
     for number, variable in enumerate(variables):
-        reader = variable.read
+        reader = variable.reader
         assert isinstance(reader, FrameReader)
         if variable.exact or len(reader.stack) != 1:
             continue

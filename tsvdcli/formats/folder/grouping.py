@@ -40,7 +40,7 @@ def stacked(
     return replace(
         variable,
         shape=stack + variable.shape[before:],
-        read=reader,
+        reader=reader,
         mask=replace(reader, is_of_mask=True) if variable.mask else None,
         files=tuple(origin.opening.path if origin else "" for origin in origins),
         dims=(*names, *variable.dims[before:]) if variable.dims else (),

@@ -7,10 +7,10 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path, PurePosixPath
 
-from tsvdcli.analysis.reasons import RULED
+from tsvdcli.analysis.exactness import RULED
 from tsvdcli.core.errors import InputError
 from tsvdcli.core.selection import Selection
-from tsvdcli.core.variable import KeptArray
+from tsvdcli.core.variable import Variable
 from tsvdcli.formats.folder.choosing import BESIDE_IMAGES, chosen_tree, inspect_files
 from tsvdcli.formats.folder.frames import DataFile, Misfit, part_of_file
 from tsvdcli.formats.folder.grouping import Group, group_frames
@@ -77,7 +77,7 @@ def _note_files(source: Source, files: list[DataFile]) -> None:
     changes = Counter(file.was for file in files)
     source.warnings += [f"{changes[k]} image(s) are {v}" for k, v in CHANGES.items() if changes[k]]
     warned: dict[str, list[str]] = {}
-    holders: dict[KeptArray, list[str]] = {}
+    holders: dict[Variable, list[str]] = {}
     for file in files:
         for warning in file.warnings:
             warned.setdefault(warning, []).append(file.path)
@@ -99,7 +99,7 @@ def _note_misfits(source: Source, misfits: list[Misfit], root: Path) -> None:
     for reason, alike in by_reason.items():
         paths = tuple(misfit.path for misfit in alike)
         name, size = _some(paths), sum((root / path).stat().st_size for path in paths)
-        source.kept.append(KeptArray(name, (size,), "uint8", reason, paths))
+        source.kept.append(Variable.in_side_data(name, (size,), "uint8", reason, paths))
         inside = dict.fromkeys(inner for misfit in alike for inner in misfit.names)
         source.aliases = {**source.aliases, name: tuple(inside)}
         if reason not in (BESIDE_IMAGES, RULED):
@@ -249,7 +249,7 @@ def read(path: Path, selection: Selection) -> Source:
     for group in stacks:
         array, reason = group.variable(path), reasons[group.paths[0]]
         source.kept.append(
-            KeptArray(array.name, array.shape, array.dtype.name, reason, array.files)
+            Variable.in_side_data(array.name, array.shape, array.dtype.name, reason, array.files)
         )
         source.structure.setdefault("kept", {})[group.name] = [numbers[n] for n in group.paths]
     shown = {*taken, *(name for group in stacks for name in group.paths)}

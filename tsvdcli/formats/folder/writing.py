@@ -7,8 +7,8 @@ import math
 import tempfile
 import threading
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -26,8 +26,9 @@ from tsvdcli.core.arrays import (
 from tsvdcli.core.errors import OutputError, require
 from tsvdcli.core.selection import Selection
 from tsvdcli.core.threads import thread_map
+from tsvdcli.core.variable import TiledReader, Variable
 from tsvdcli.formats.folder.record import Input, Record, Use
-from tsvdcli.formats.protocol import Attachment, Contents, StoredArray
+from tsvdcli.formats.protocol import Attachment, Contents
 from tsvdcli.formats.storage.placement import Placement, relative_to
 from tsvdcli.formats.storage.skeleton import file_pieces
 from tsvdcli.formats.storage.tree import make_executable, place_inside, restore_files, restore_links
@@ -56,27 +57,6 @@ def attachments_of(file: Input, spool: Path) -> list[Attachment]:
     return [partial(file_pieces, spool, *span) for span in itertools.pairwise(edges)]
 
 
-@dataclass(frozen=True)
-class _FrameArray:
-    """One frame, as its own format's writer takes it. `read_stack` reads the array around it."""
-
-    name: str
-    shape: Shape
-    dtype: DType
-    fills: tuple[float, ...]
-    tile_shape: Shape
-    cell: Shape
-    read_stack: Callable[[Region], Array]
-
-    def read(self, region: Region | None = None) -> Array:
-        region = region or whole(self.shape)
-        values = self.read_stack((*(slice(k, k + 1) for k in self.cell), *region))
-        return values.reshape(region_shape(region)).astype(self.dtype, copy=False)
-
-    def blocks(self) -> Iterator[tuple[Region, Array]]:
-        return ((region, self.read(region)) for region in grid(self.shape, self.tile_shape))
-
-
 class _Frames:
     """Hands out the frames of some files, and decodes each tile once for all of them.
 
@@ -84,7 +64,7 @@ class _Frames:
     """
 
     def __init__(
-        self, arrays: Sequence[StoredArray], record: Record, files: list[Input], scratch: Path
+        self, arrays: Sequence[Variable], record: Record, files: list[Input], scratch: Path
     ) -> None:
         self._arrays, self._scratch = arrays, scratch
         self._cells = [record.cells(number, array.shape) for number, array in enumerate(arrays)]
@@ -134,16 +114,19 @@ class _Frames:
             return Placement(0, region_shape(around), array.dtype).read(held, inside)
         return part_of(held, inside)
 
-    def frame(self, use: Use) -> _FrameArray:
+    def _read_frame(self, slab: _Slab, cell: Shape, dtype: DType, region: Region) -> Array:
+        values = self._read(slab, (*(slice(k, k + 1) for k in cell), *region))
+        return values.reshape(region_shape(region)).astype(dtype, copy=False)
+
+    def frame(self, use: Use) -> Variable:
         array, slab = self._arrays[use.array], self.slab_of(use)
         cell = self._cells[use.array][use.frame]
         shape, tile = array.shape[len(cell) :], array.tile_shape[len(cell) :]
         if self._needs[slab] > 1 and 0 not in shape:
             tile = region_shape(pieces(shape, _MOST_AT_ONCE)[0])
         dtype = use.type_of(array.dtype)
-        return _FrameArray(
-            use.name, shape, dtype, array.fills, tile, cell, partial(self._read, slab)
-        )
+        reader = TiledReader(partial(self._read_frame, slab, cell, dtype), tile)
+        return Variable(use.name, shape, dtype, reader, array.fills)
 
     def release(self, files: list[Input]) -> None:
         for slab in (self.slab_of(use) for file in files for use in file.uses):

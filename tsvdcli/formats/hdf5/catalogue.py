@@ -13,13 +13,14 @@ import h5py
 import numpy as np
 from h5py import h5a, h5d, h5g, h5l, h5o, h5r, h5t
 
-from tsvdcli.analysis.conventions import Meaning, interpret
-from tsvdcli.analysis.declaration import Attributes, Declaration, text_of
-from tsvdcli.analysis.exact_arrays import LABELS, coordinate_paths, enclosing_groups
-from tsvdcli.analysis.reasons import NOT_NUMBERS
+from tsvdcli.analysis.attributes import coordinate_paths, enclosing_groups, text_of
+from tsvdcli.analysis.conventions import interpret
+from tsvdcli.analysis.exactness import LABELS, NOT_NUMBERS
 from tsvdcli.core.arrays import is_numeric
+from tsvdcli.core.variable import Attributes, Variable
 from tsvdcli.formats.hdf5 import storage
 from tsvdcli.formats.storage.chunk_grid import MOSTLY_UNWRITTEN, is_mostly_unwritten
+from tsvdcli.formats.storage.shared_file import SharedFile
 
 HDF5_ERRORS = (OSError, RuntimeError, KeyError, TypeError, ValueError)
 """What h5py raises for an object or a type that it cannot read."""
@@ -91,7 +92,7 @@ class Entry:
     """
 
     path: bytes
-    header: Declaration
+    header: Variable
     firm_reason: str
     storage_reason: str
     default_reason: str
@@ -105,9 +106,12 @@ class Entry:
         return self.is_readable and self.storage_reason != storage.ELSEWHERE
 
 
-def _firm_reason(name: str, dataset: h5py.Dataset, header: Declaration, has_objects: bool) -> str:
+def _firm_reason(name: str, dataset: h5py.Dataset, header: Variable, has_objects: bool) -> str:
     kind = dataset.id.get_type()
-    if not is_numeric(header.dtype) or header.text("MATLAB_class") in ("char", "logical"):
+    if not is_numeric(header.dtype) or text_of(header.attributes, "MATLAB_class") in (
+        "char",
+        "logical",
+    ):
         return NOT_NUMBERS
     if isinstance(kind, h5t.TypeEnumID | h5t.TypeBitfieldID):
         return LABELS
@@ -188,9 +192,9 @@ class Catalogue:
         self, name: str, path: bytes, dataset: h5py.Dataset, attributes: Attributes
     ) -> Entry:
         dtype, shape = storage.stored_type(dataset), dataset.shape
-        fills = storage.container_fills(dataset) if dtype.kind in "iuf" and shape else None
+        fills = storage.container_fills(dataset) if dtype.kind in "iuf" and shape else []
         shape = (0,) if shape is None else shape[:: -1 if self.matlab else 1]
-        header = Declaration(name, shape, dtype, (), attributes, fills)
+        header = Variable(name, shape, dtype, fills=tuple(fills), attributes=attributes)
         firm_reason = _firm_reason(name, dataset, header, _MATLAB_OBJECTS in self.links)
         if "MATLAB_sparse" in self.groups.get(posixpath.dirname(name), ()):
             firm_reason = "part of a sparse matrix"
@@ -261,12 +265,23 @@ class Catalogue:
         header = entry.header
         scales = [self.paths.get(scale or 0, b"") for scale in entry.scales]
         labels = np.ravel(header.attributes.get("DIMENSION_LABELS", ())).tolist()
-        own = [entry.path] * (header.text("CLASS") == "DIMENSION_SCALE")
+        own = [entry.path] * (text_of(header.attributes, "CLASS") == "DIMENSION_SCALE")
         for names in (scales, self.dimension_paths(header.attributes), labels, own):
             if len(names) == len(header.shape) and all(names):
                 return tuple(posixpath.basename(str(text_name(name))) for name in names)
         return ()
 
-    def meanings(self) -> dict[str, Meaning]:
-        headers = [replace(entry.header, dims=self._dims(entry)) for entry in self.entries.values()]
-        return interpret(headers, self.groups, self.aliases, self.is_netcdf)
+    def stored(self, file: SharedFile[h5py.File]) -> list[Variable]:
+        """Each dataset as it is stored, with the names of its axes and a reader."""
+        return [
+            replace(
+                entry.header,
+                reader=storage.DatasetReader(file, entry.path, self.matlab),
+                dims=self._dims(entry),
+            )
+            for entry in self.entries.values()
+        ]
+
+    def variables(self, file: SharedFile[h5py.File]) -> dict[str, Variable]:
+        """Each dataset by name, as its attributes declare it."""
+        return interpret(self.stored(file), self.groups, self.aliases, self.is_netcdf)

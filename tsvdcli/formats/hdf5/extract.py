@@ -16,7 +16,7 @@ import h5py
 import numpy as np
 from h5py import h5a, h5d, h5ds, h5f, h5g, h5i, h5o, h5p, h5s, h5t, h5z
 
-from tsvdcli.analysis.exact_arrays import enclosing_groups
+from tsvdcli.analysis.attributes import enclosing_groups
 from tsvdcli.core.arrays import pieces
 from tsvdcli.formats.hdf5 import storage
 from tsvdcli.formats.hdf5.catalogue import (

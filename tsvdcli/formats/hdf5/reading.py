@@ -4,24 +4,30 @@ from __future__ import annotations
 
 import errno
 import math
-from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
 import h5py
 import numpy as np
 
-from tsvdcli.analysis.reasons import NOT_CHOSEN, ONLY_CHOSEN, RULED, reason_warnings
-from tsvdcli.core.arrays import Array, Region, is_numeric
+from tsvdcli.analysis.exactness import (
+    NOT_CHOSEN,
+    ONLY_CHOSEN,
+    RULED,
+    reason_to_keep,
+    reason_warnings,
+)
+from tsvdcli.core.arrays import is_numeric
 from tsvdcli.core.errors import InputError, listing
 from tsvdcli.core.selection import Selection
+from tsvdcli.core.variable import Variable
 from tsvdcli.formats.hdf5 import storage
 from tsvdcli.formats.hdf5.catalogue import Catalogue
 from tsvdcli.formats.hdf5.chunks import data_extents, written_runs
 from tsvdcli.formats.hdf5.extract import Extract
 from tsvdcli.formats.protocol import Source, all_exact_warnings
 from tsvdcli.formats.storage import skeleton
-from tsvdcli.formats.storage.chunk_grid import CheckedReader, Runs
+from tsvdcli.formats.storage.chunk_grid import Runs, with_checked_chunks
 from tsvdcli.formats.storage.shared_file import SharedFile
 
 _WORTH_UNPACKING = 8192
@@ -52,32 +58,33 @@ class _Reader:
         for name in (name.strip("/") for name in selection.dataset):  # it may be a link
             if name not in self._entries and isinstance(linked := file.get(name), h5py.Dataset):
                 self._catalogue.add(name, name.encode(), linked.id)
-        self._meanings = self._catalogue.meanings()
+        self._variables = self._catalogue.variables(SharedFile(partial(_open, path)))
         self._reasons = {
-            name: entry.firm_reason or self._meanings[name].reason(selection, entry.default_reason)
+            name: entry.firm_reason
+            or reason_to_keep(self._variables[name], selection, entry.default_reason)
             for name, entry in self._entries.items()
         }
         for alias, name in self._catalogue.aliases.items():  # exact under any name is exact
             if self._reasons.get(name) == "" and selection.compresses(alias) is False:
                 self._reasons[name] = "" if selection.compresses(name) else RULED
         self._runs: dict[str, Runs] = {}
-        self._shared = SharedFile(partial(_open, path))
 
     def _take(self, name: str) -> h5py.Dataset:
         """Make a variable of it."""
         path = self._entries[name].path
         dataset = h5py.Dataset(h5py.h5d.open(self._file.id, path), readonly=True)
         storage.load_filters(dataset)
-        matlab = self._catalogue.matlab
-        reader: Callable[[Region], Array] = storage.DatasetReader(self._shared, path, matlab)
+        variable, matlab = self._variables[name], self._catalogue.matlab
         if runs := written_runs(dataset):
             self._runs[name] = runs
-            blank = np.asarray(storage.blank_of(dataset), dataset.dtype).view(
-                storage.stored_type(dataset)
-            )
-            reader = CheckedReader(name, reader, dataset.shape, dataset.chunks, runs, blank, matlab)
-        self._source.variables.append(self._meanings[name].variable(reader, self._reasons[name]))
+            blank = np.asarray(storage.blank_of(dataset), dataset.dtype).view(variable.dtype)
+            variable = with_checked_chunks(variable, dataset.chunks, runs, blank, matlab)
+        self._source.variables.append(variable.with_reason(self._reasons[name]))
         return dataset
+
+    def _kept(self, name: str, reason: str) -> Variable:
+        stored = self._entries[name].header
+        return Variable.in_side_data(name, stored.shape, str(stored.dtype), reason)
 
     def _stored_arrays(self, dataset: h5py.Dataset) -> list[skeleton.Stored]:
         """A dataset of numbers, or each of its chunks, if no filter has changed the bytes."""
@@ -118,7 +125,7 @@ class _Reader:
             else:
                 is_away = entry.storage_reason == storage.ELSEWHERE
                 reason = entry.storage_reason if is_away or name in blocked else reasons[name]
-                source.kept.append(self._meanings[name].kept(reason))
+                source.kept.append(self._kept(name, reason))
         source.structure["lengths"], kept = skeleton.cut(self._path, cutouts, among_metadata)
         source.attachments = [kept]
         away = [kept.name for kept in source.kept if kept.reason == storage.ELSEWHERE]
@@ -154,7 +161,7 @@ class _Reader:
         left_empty = {entries[name].path for name in taken}
         outline = extract.to_bytes(self._path, left_empty)
         source.kept = [
-            self._meanings[name].kept(self._reasons[name] or NOT_CHOSEN)
+            self._kept(name, self._reasons[name] or NOT_CHOSEN)
             for name, entry in entries.items()
             if entry.path in extract.datasets and entry.path not in left_empty
         ]

@@ -17,8 +17,8 @@ from h5py import h5d, h5t, h5z
 
 from tsvdcli.core.arrays import Array, DType, Region, is_numeric
 from tsvdcli.core.errors import InputError, require
+from tsvdcli.core.variable import Variable
 from tsvdcli.formats.hdf5.chunks import may_be_mislisted
-from tsvdcli.formats.protocol import StoredArray
 from tsvdcli.formats.storage.chunk_grid import Runs, chunk_counts, written_parts
 from tsvdcli.formats.storage.shared_file import SharedFile
 
@@ -143,9 +143,7 @@ class DatasetReader:
         return values.T if self.matlab else values
 
 
-def write_dataset(
-    dataset: h5py.Dataset, array: StoredArray, matlab: bool, runs: Runs | None
-) -> None:
+def write_dataset(dataset: h5py.Dataset, array: Variable, matlab: bool, runs: Runs | None) -> None:
     way, dtype = -1 if matlab else 1, stored_type(dataset)
     shape, chunk = array.shape[::way], dataset.chunks
     same_type = dtype.str.replace("u", "i") == array.dtype.str.replace("u", "i")  # as by _Unsigned

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -10,15 +11,15 @@ from typing import Any
 import h5py
 import numpy as np
 
-from tsvdcli.analysis.declaration import Declaration, text_of
+from tsvdcli.analysis.attributes import text_of
 from tsvdcli.core.arrays import DType, is_numeric
 from tsvdcli.core.errors import OutputError, require
+from tsvdcli.core.variable import Variable
 from tsvdcli.formats.hdf5 import storage
 from tsvdcli.formats.hdf5.catalogue import DIMENSION_ID, DIMENSION_IDS, Catalogue, Link, links_of
 from tsvdcli.formats.hdf5.chunks import written_runs
 from tsvdcli.formats.hdf5.extract import Extract
-from tsvdcli.formats.members import Member
-from tsvdcli.formats.protocol import Contents, StoredArray
+from tsvdcli.formats.protocol import Contents
 from tsvdcli.formats.storage import skeleton
 from tsvdcli.formats.storage.chunk_grid import Runs
 from tsvdcli.formats.storage.shared_file import SharedFile
@@ -35,7 +36,7 @@ def _own_dataset(file: h5py.File, links: Mapping[str, Link], name: str) -> h5py.
 
 def _reduce_to_chosen(
     path: Path, contents: Contents, matlab: bool
-) -> tuple[list[StoredArray], dict[str, Runs | None]]:
+) -> tuple[list[Variable], dict[str, Runs | None]]:
     """Replace the skeleton by an extract. Returns the arrays that it lacks, and their chunks."""
     with h5py.File(path, "r") as file:
         catalogue = Catalogue.of(file, matlab)
@@ -56,7 +57,7 @@ def _reduce_to_chosen(
     return arrays, runs
 
 
-def _netcdf_type(file: h5py.File, array: StoredArray) -> DType | h5py.Datatype:
+def _netcdf_type(file: h5py.File, array: Variable) -> DType | h5py.Datatype:
     """A type that netCDF has and that holds every value. It knows compound types only by name."""
     dtype = array.dtype
     if dtype.kind in "fc" and np.finfo(dtype).dtype.itemsize > 8:
@@ -81,7 +82,7 @@ def _write_new(path: Path, contents: Contents) -> None:
             for key, fills in (("_FillValue", array.fills[:1]), ("missing_value", array.fills[1:])):
                 if fills:
                     dataset.attrs[key] = np.array(fills, dataset.dtype)
-            dataset.attrs.update(contents.scales.get(array.name, {}))
+            dataset.attrs.update(array.attributes)
             for region, block in array.blocks():
                 dataset[region] = block.astype(dataset.dtype, copy=False)
 
@@ -105,10 +106,10 @@ def write(path: Path, contents: Contents) -> None:
                 storage.write_dataset(dataset, array, matlab, runs)
 
 
-def _shown_attributes(header: Declaration, netcdf: bool) -> dict[str, Any]:
+def _shown_attributes(header: Variable, netcdf: bool) -> dict[str, Any]:
     """With text as str, and in netCDF as its own library shows them."""
     hidden: tuple[str, ...] = (DIMENSION_ID, DIMENSION_IDS)
-    if header.text("CLASS") == "DIMENSION_SCALE":
+    if text_of(header.attributes, "CLASS") == "DIMENSION_SCALE":
         hidden += ("CLASS", "NAME")
     shown = {}
     for key, value in header.attributes.items():
@@ -119,23 +120,21 @@ def _shown_attributes(header: Declaration, netcdf: bool) -> dict[str, Any]:
     return shown
 
 
-def outline(path: Path, contents: Contents) -> list[Member]:
+def outline(path: Path, contents: Contents) -> list[Variable]:
     skeleton.write(path, contents)
     matlab = bool((contents.structure or {}).get("matlab"))
     with h5py.File(path, "r") as file:
         catalogue = Catalogue.of(file, matlab)
-    shared, meanings = SharedFile(partial(h5py.File, path, "r")), catalogue.meanings()
-    aliases = catalogue.other_names()
+    shared, aliases = SharedFile(partial(h5py.File, path, "r")), catalogue.other_names()
+    declared = catalogue.variables(shared)
     return [
-        Member(
-            name,
-            entry.header.shape,
-            entry.header.dtype,
-            storage.DatasetReader(shared, entry.path, matlab),
-            _shown_attributes(entry.header, catalogue.is_netcdf),
-            meanings[name].dims,
-            tuple(aliases.get(name, ())),
+        replace(
+            stored,
+            fills=(),
+            attributes=_shown_attributes(stored, catalogue.is_netcdf),
+            dims=declared[stored.name].dims,
+            aliases=tuple(aliases.get(stored.name, ())),
         )
-        for name, entry in catalogue.entries.items()
-        if entry.is_at_hand
+        for stored in catalogue.stored(shared)
+        if catalogue.entries[stored.name].is_at_hand
     ]

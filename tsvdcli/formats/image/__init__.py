@@ -17,9 +17,8 @@ import numpy as np
 from tsvdcli.core.arrays import Array, part_of
 from tsvdcli.core.errors import InputError, OutputError
 from tsvdcli.core.selection import Selection
-from tsvdcli.core.variable import KeptArray, Variable
+from tsvdcli.core.variable import Variable
 from tsvdcli.formats.image.picture import Picture, UnprovenError
-from tsvdcli.formats.members import Member
 from tsvdcli.formats.protocol import Contents, Source
 from tsvdcli.formats.storage.skeleton import file_pieces
 
@@ -60,7 +59,7 @@ def _kept_whole(path: Path, data: bytes, reason: str) -> Source:
     return Source(
         "image", [], {"kind": "kept"}, [partial(file_pieces, path, 0, len(data))],
         [f"the image has {reason}, so it is kept byte for byte"],
-        kept=[KeptArray("data", shape, dtype, reason)],
+        kept=[Variable.in_side_data("data", shape, dtype, reason)],
     )  # fmt: skip
 
 
@@ -84,11 +83,11 @@ def read(path: Path, selection: Selection) -> Source:
     return source
 
 
-def outline(path: Path, contents: Contents) -> list[Member]:
+def outline(path: Path, contents: Contents) -> list[Variable]:
     values = None if contents.arrays else _as_shown(b"".join(contents.attachments[0]()))
     if values is None:
         return []
-    return [Member("data", values.shape, values.dtype, partial(part_of, values))]
+    return [Variable("data", values.shape, values.dtype, partial(part_of, values))]
 
 
 def write(path: Path, contents: Contents) -> None:

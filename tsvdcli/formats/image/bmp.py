@@ -6,7 +6,7 @@ import struct
 
 import numpy as np
 
-from tsvdcli.analysis.reasons import PALETTE
+from tsvdcli.analysis.exactness import PALETTE
 from tsvdcli.core.arrays import Array
 from tsvdcli.core.errors import InputError
 from tsvdcli.formats.image.picture import Picture, Style, UnprovenError

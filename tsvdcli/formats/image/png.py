@@ -8,7 +8,7 @@ import zlib
 import imagecodecs  # Pillow would cut 16-bit colour to 8 bits
 import numpy as np
 
-from tsvdcli.analysis.reasons import PALETTE
+from tsvdcli.analysis.exactness import PALETTE
 from tsvdcli.core.arrays import Array
 from tsvdcli.core.errors import InputError
 from tsvdcli.formats.image.picture import Picture, Style, UnprovenError

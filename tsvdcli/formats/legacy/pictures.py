@@ -12,7 +12,8 @@ import numpy as np
 import tifffile
 
 from tsvdcli.core.arrays import Array
-from tsvdcli.formats.protocol import Contents, StoredArray, slabs
+from tsvdcli.core.variable import Variable
+from tsvdcli.formats.protocol import Contents, slabs
 from tsvdcli.formats.storage import skeleton
 from tsvdcli.formats.storage.placement import write_values
 
@@ -34,7 +35,7 @@ def _write_page(writer: tifffile.TiffWriter, values: Array, style: dict[str, Any
     )
 
 
-def _frames(array: StoredArray, frame_axes: int) -> Iterator[Array]:
+def _frames(array: Variable, frame_axes: int) -> Iterator[Array]:
     """Each frame in order. Slabs are cut along the first axis only, to keep that order."""
     if len(array.shape) == frame_axes:
         yield array.read()

@@ -12,10 +12,10 @@ from typing import Any
 
 import numpy as np
 
-from tsvdcli.analysis.reasons import NOT_NUMBERS, ONLY_CHOSEN, reason_to_keep, reason_warnings
+from tsvdcli.analysis.exactness import NOT_NUMBERS, ONLY_CHOSEN, reason_to_keep, reason_warnings
 from tsvdcli.core.arrays import DType
 from tsvdcli.core.selection import Selection
-from tsvdcli.core.variable import KeptArray, Variable
+from tsvdcli.core.variable import Variable
 from tsvdcli.formats.mat.elements import (
     COMPLEX,
     FIELD_KINDS,
@@ -132,7 +132,7 @@ def _choose(cuts: list[_Cut], selection: Selection) -> list[_Cut]:
 
 def _reason(matrix: Matrix, dtype: DType, selection: Selection) -> str:
     name, is_nested = matrix.name, len(matrix.around) > 1
-    reason = reason_to_keep(name, matrix.shape, dtype, selection, _NESTED * is_nested)
+    reason = reason_to_keep(Variable(name, matrix.shape, dtype), selection, _NESTED * is_nested)
     stays_exact = matrix.flags & GLOBAL and not (is_nested or selection.has_lossy_rule(name))
     return reason or "a global variable" * bool(stays_exact)
 
@@ -146,7 +146,9 @@ def _take_apart(cut: _Cut, selection: Selection, source: Source, blocked: dict[s
         if dtype is None:
             if is_outermost and (is_crowded or len(cut.matrices) == 1):
                 reason = "many small arrays" if is_crowded else NOT_NUMBERS
-                source.kept.append(KeptArray(name, matrix.shape, matrix.class_name, reason))
+                source.kept.append(
+                    Variable.in_side_data(name, matrix.shape, matrix.class_name, reason)
+                )
             continue
         reason = _reason(matrix, dtype, selection)
         storage_reason = _storage_reason(cut, matrix)
@@ -158,11 +160,9 @@ def _take_apart(cut: _Cut, selection: Selection, source: Source, blocked: dict[s
             read = partial(element.read, matrix)
             if (shown := np.dtype(element.shown_type(matrix))) != dtype:
                 source.structure.setdefault("shown_as", {})[name] = shown.str[1:]
-            source.variables.append(
-                Variable(name, matrix.shape, dtype, read, exact=bool(reason), reason=reason)
-            )
+            source.variables.append(Variable(name, matrix.shape, dtype, read).with_reason(reason))
         elif not is_crowded or len(matrix.shape) >= 3:
-            source.kept.append(KeptArray(name, matrix.shape, str(dtype), reason))
+            source.kept.append(Variable.in_side_data(name, matrix.shape, str(dtype), reason))
 
 
 def read(path: Path, selection: Selection) -> Source:

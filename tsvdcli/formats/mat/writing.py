@@ -15,6 +15,7 @@ from typing import Any, BinaryIO, cast
 import numpy as np
 
 from tsvdcli.core.errors import OutputError, require
+from tsvdcli.core.variable import Variable
 from tsvdcli.formats.mat.elements import (
     CLASSES,
     COMPLEX,
@@ -27,8 +28,7 @@ from tsvdcli.formats.mat.elements import (
     byte_order,
 )
 from tsvdcli.formats.mat.walking import survey
-from tsvdcli.formats.members import Member
-from tsvdcli.formats.protocol import Contents, StoredArray
+from tsvdcli.formats.protocol import Contents
 from tsvdcli.formats.storage.placement import Placement
 from tsvdcli.formats.storage.skeleton import PieceReader
 
@@ -53,7 +53,7 @@ def _patch(file: BinaryIO, offset: int, data: bytes) -> None:
 
 
 def _write_with_cutouts(
-    file: BinaryIO, part: dict[str, Any], kept: PieceReader, arrays: Sequence[StoredArray] | None
+    file: BinaryIO, part: dict[str, Any], kept: PieceReader, arrays: Sequence[Variable] | None
 ) -> None:
     """One element, with the values of `arrays` in its cutouts unless that is None."""
     lengths, places = part["lengths"], defaultdict(list)
@@ -69,7 +69,7 @@ def _write_with_cutouts(
         file.writelines(kept.take(after))
     end = file.truncate()
     for index, cutouts in places.items() if arrays is not None else ():
-        array = cast(Sequence[StoredArray], arrays)[index]
+        array = cast(Sequence[Variable], arrays)[index]
         axes = tuple(reversed(range(len(array.shape))))
         placed = [Placement(offset, array.shape, dtype, axes) for offset, dtype, _ in cutouts]
         fits = [p.nbytes for p in placed] == [size for *_, size in cutouts]
@@ -80,7 +80,7 @@ def _write_with_cutouts(
     file.seek(end)
 
 
-def _write_array(file: BinaryIO, array: StoredArray, name: str, order: str) -> None:
+def _write_array(file: BinaryIO, array: Variable, name: str, order: str) -> None:
     """A variable from values alone. SciPy cannot write it in the byte order of a given file."""
     part_type = np.zeros(0, array.dtype).real.dtype
     code = "u1" if part_type.kind == "b" else part_type.str[1:]
@@ -104,7 +104,7 @@ def _write_array(file: BinaryIO, array: StoredArray, name: str, order: str) -> N
     file.write(field(MATRIX, b"".join(body)))
 
 
-def _legal_names(arrays: Sequence[StoredArray]) -> Iterator[str]:
+def _legal_names(arrays: Sequence[Variable]) -> Iterator[str]:
     """Names that MATLAB accepts, no two alike."""
     used = set()
     for array in arrays:
@@ -150,16 +150,16 @@ def write(path: Path, contents: Contents) -> None:
             _write_array(file, array, name, "<")
 
 
-def outline(path: Path, contents: Contents) -> list[Member]:
+def outline(path: Path, contents: Contents) -> list[Variable]:
     _write_original(path, contents, with_values=False)
     with path.open("rb") as file:
         order = byte_order(file.read(HEADER))
     members = {
-        matrix.name: Member(matrix.name, matrix.shape, dtype, partial(element.read, matrix))
+        matrix.name: Variable(matrix.name, matrix.shape, dtype, partial(element.read, matrix))
         for element, _, matrices in survey(path, order)
         for matrix in matrices
         if (dtype := element.shown_type(matrix)) is not None
     }
     for array in contents.arrays:  # format 1 has no trace of these in its side data
-        members.setdefault(array.name, Member(array.name, array.shape, array.dtype, array.read))
+        members.setdefault(array.name, array)
     return list(members.values())

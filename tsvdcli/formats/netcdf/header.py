@@ -5,14 +5,16 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
 
-from tsvdcli.analysis.exact_arrays import coordinate_paths
+from tsvdcli.analysis.attributes import coordinate_paths
 from tsvdcli.core.arrays import DType
 from tsvdcli.core.errors import InputError
+from tsvdcli.core.variable import Variable
 from tsvdcli.formats.storage.placement import Placement, check_length
 
 _MAGIC_LENGTH = _WORD = 4
@@ -36,6 +38,14 @@ class Entry:
     place: Placement
     has_records: bool
     text: bytes
+
+    def variable(self, path: Path) -> Variable:
+        """As it is stored in the file at `path`."""
+        place = self.place
+        read = partial(place.read, path)
+        return Variable(
+            self.name, place.shape, place.dtype, read, dims=self.dims, attributes=self.attrs
+        )
 
     @property
     def slab(self) -> int:

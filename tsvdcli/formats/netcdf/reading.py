@@ -4,13 +4,12 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Iterator
-from functools import partial
 from pathlib import Path
 
-from tsvdcli.analysis import conventions
-from tsvdcli.analysis.declaration import Declaration
-from tsvdcli.analysis.reasons import NOT_CHOSEN, ONLY_CHOSEN
+from tsvdcli.analysis.conventions import interpret
+from tsvdcli.analysis.exactness import NOT_CHOSEN, ONLY_CHOSEN, reason_to_keep
 from tsvdcli.core.selection import Selection
+from tsvdcli.core.variable import Variable
 from tsvdcli.formats.netcdf.header import Entry, NetcdfHeader, read_header
 from tsvdcli.formats.protocol import Source, all_exact_warnings
 from tsvdcli.formats.storage import records, skeleton
@@ -56,20 +55,18 @@ def _cut(path: Path, header: NetcdfHeader, chosen: list[Entry], source: Source) 
 
 def read(path: Path, selection: Selection) -> Source:
     header, source = read_header(path), Source("netcdf", [])
-    described = [
-        Declaration(name, entry.place.shape, entry.place.dtype, entry.dims, entry.attrs)
-        for name, entry in header.entries.items()
-    ]
-    meanings = conventions.interpret(described, {"": header.attrs}, netcdf=True)
+    stored = [entry.variable(path) for entry in header.entries.values()]
+    variables = interpret(stored, {"": header.attrs}, netcdf=True)
     picked = selection.pick(list(header.entries))
     storage_reason = _OVERLAP * (_overlaps(header) and not selection.is_partial)
     for name in header.with_coordinates(picked):
-        reason = meanings[name].reason(selection, "" if name in picked else NOT_CHOSEN)
+        variable, place = variables[name], header.entries[name].place
+        reason = reason_to_keep(variable, selection, "" if name in picked else NOT_CHOSEN)
         if storage_reason or (reason and not selection.is_partial):
-            source.kept.append(meanings[name].kept(reason or storage_reason))
+            reason = reason or storage_reason
+            source.kept.append(Variable.in_side_data(name, place.shape, str(place.dtype), reason))
         else:
-            reader = partial(header.entries[name].place.read, path)
-            source.variables.append(meanings[name].variable(reader, reason))
+            source.variables.append(variable.with_reason(reason))
     names = [variable.name for variable in source.variables]
     if selection.is_partial:
         text, size = header.reduced_to(names)

@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-from functools import partial
 from pathlib import Path
 from typing import BinaryIO
 
 from tsvdcli.core.arrays import pieces
 from tsvdcli.core.errors import require
-from tsvdcli.formats.members import Member
+from tsvdcli.core.variable import Variable
 from tsvdcli.formats.netcdf.header import Entry, NetcdfHeader, read_header
-from tsvdcli.formats.protocol import Contents, StoredArray
+from tsvdcli.formats.protocol import Contents
 from tsvdcli.formats.storage import records, skeleton
 
 
@@ -24,7 +23,7 @@ def _rebuild(path: Path, contents: Contents) -> NetcdfHeader:
     return read_header(path)
 
 
-def _fill(file: BinaryIO, entry: Entry, array: StoredArray) -> None:
+def _fill(file: BinaryIO, entry: Entry, array: Variable) -> None:
     """The array differs from the variable in its sign if that is marked `_Unsigned`."""
     place = entry.place
     same = place.shape == array.shape and place.dtype.itemsize == array.dtype.itemsize
@@ -63,11 +62,8 @@ def write(path: Path, contents: Contents) -> None:
             _fill(file, header.entries[array.name], array)
 
 
-def outline(path: Path, contents: Contents) -> list[Member]:
+def outline(path: Path, contents: Contents) -> list[Variable]:
     header = _rebuild(path, contents)
     with path.open("r+b") as file:
         file.write(header.opening())  # libraries misread a count of records that is left open
-    return [
-        Member(name, e.place.shape, e.place.dtype, partial(e.place.read, path), e.attrs, e.dims)
-        for name, e in header.entries.items()
-    ]
+    return [entry.variable(path) for entry in header.entries.values()]

@@ -11,11 +11,11 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from tsvdcli.analysis.reasons import ONLY_CHOSEN, reason_to_keep, reason_warnings
+from tsvdcli.analysis.exactness import ONLY_CHOSEN, reason_to_keep, reason_warnings
 from tsvdcli.core.arrays import DType, Shape
 from tsvdcli.core.errors import InputError
 from tsvdcli.core.selection import Selection
-from tsvdcli.core.variable import KeptArray, Variable
+from tsvdcli.core.variable import Variable
 from tsvdcli.formats import npy
 from tsvdcli.formats.protocol import Source, all_exact_warnings
 from tsvdcli.formats.storage.placement import RawReader
@@ -69,7 +69,7 @@ def _data_start(path: Path, info: zipfile.ZipInfo) -> int:
     return end + sum(_LOCAL_HEADER.unpack(b"".join(file_pieces(path, info.header_offset, end))))
 
 
-def _variable(path: Path, info: zipfile.ZipInfo, name: str, at: _Values, reason: str) -> Variable:
+def _variable(path: Path, info: zipfile.ZipInfo, name: str, at: _Values) -> Variable:
     start, layout = _data_start(path, info), (at.shape, at.dtype, at.fortran)
     reader: Callable[..., Any]
     if info.compress_type == zipfile.ZIP_STORED:
@@ -79,7 +79,7 @@ def _variable(path: Path, info: zipfile.ZipInfo, name: str, at: _Values, reason:
         reader = StreamedReader(stretch.read, at.offset, *layout)
     else:
         reader = StreamedReader(partial(_read_by_zipfile, path, info), at.offset, *layout)
-    return Variable(name, at.shape, at.dtype, reader, exact=bool(reason), reason=reason)
+    return Variable(name, at.shape, at.dtype, reader)
 
 
 def _kept_bytes(
@@ -127,10 +127,10 @@ def read(path: Path, selection: Selection) -> Source:
     source, cut = Source("npz", []), {}
     for name, values in sorted(found.items(), key=lambda item: named[item[0]].header_offset):
         if values and values.dtype.hasobject:
-            source.kept.append(KeptArray(name, values.shape, "object", _PICKLED))
+            source.kept.append(Variable.in_side_data(name, values.shape, "object", _PICKLED))
         elif values:
-            reason = reason_to_keep(name, values.shape, values.dtype, selection)
-            source.variables.append(_variable(path, named[name], name, values, reason))
+            variable = _variable(path, named[name], name, values)
+            source.variables.append(variable.with_reason(reason_to_keep(variable, selection)))
             cut[named[name]] = values
     if source.kept and not source.variables:
         raise InputError(

@@ -10,8 +10,9 @@ from typing import IO, Any, BinaryIO, cast
 
 from tsvdcli.core.errors import require
 from tsvdcli.core.threads import ignoring_warnings
+from tsvdcli.core.variable import Variable
 from tsvdcli.formats import npy
-from tsvdcli.formats.protocol import Contents, StoredArray
+from tsvdcli.formats.protocol import Contents
 from tsvdcli.formats.storage.placement import write_values
 from tsvdcli.formats.storage.skeleton import PieceReader
 
@@ -26,7 +27,7 @@ def _entry(member: dict[str, Any]) -> zipfile.ZipInfo:
     return info
 
 
-def _copy_values(array: StoredArray, fortran: bool, scratch: IO[bytes], out: IO[bytes]) -> None:
+def _copy_values(array: Variable, fortran: bool, scratch: IO[bytes], out: IO[bytes]) -> None:
     """Tiles do not arrive in the order of the values, so they go through a file."""
     scratch.truncate(0)
     write_values(cast(BinaryIO, scratch), 0, array, fortran)

@@ -6,11 +6,13 @@ import bisect
 import itertools
 import math
 from collections.abc import Callable, Collection, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from tsvdcli.core.arrays import Array, Region, Shape, part_of
 from tsvdcli.core.errors import InputError
+from tsvdcli.core.variable import Variable
 from tsvdcli.formats.storage.placement import relative_to
 
 Runs = list[int]
@@ -101,28 +103,27 @@ def written_parts(
             yield place, part_of(block, relative_to(place, region))
 
 
-@dataclass(frozen=True)
-class CheckedReader:
-    """Reads an array, and checks that each chunk that is taken for unwritten holds only `blank`.
+def _read_checked(
+    variable: Variable, chunk: Shape, runs: Runs, blank: Any, is_reversed: bool, region: Region
+) -> Array:
+    way, values = -1 if is_reversed else 1, variable.read(region)
+    is_present = _presence(variable.shape[::way], chunk, runs)
+    stored, region = values.T if is_reversed else values, region[::way]
+    for index, place in _cells(region, chunk):
+        if not (is_present(index) or _is_blank(stored[relative_to(place, region)], blank)):
+            raise InputError(
+                f"{variable.name} has values in a chunk that seems never to have been written, so "
+                "they would be lost; if no program is writing to it, save a new copy of it"
+            )
+    return values
 
-    If the array `is_reversed`, `read` takes and gives its axes in the opposite order to the file's.
+
+def with_checked_chunks(
+    variable: Variable, chunk: Shape, runs: Runs, blank: Any, is_reversed: bool = False
+) -> Variable:
+    """The variable, whose reader now checks that each unwritten chunk holds only `blank`.
+
+    If it `is_reversed`, the variable has its axes in the opposite order to the file's.
     """
-
-    name: str
-    read: Callable[[Region], Array]
-    shape: Shape
-    chunk: Shape
-    runs: Runs
-    blank: Any
-    is_reversed: bool = False
-
-    def __call__(self, region: Region) -> Array:
-        values, is_present = self.read(region), _presence(self.shape, self.chunk, self.runs)
-        stored, region = (values.T, region[::-1]) if self.is_reversed else (values, region)
-        for index, place in _cells(region, self.chunk):
-            if not (is_present(index) or _is_blank(stored[relative_to(place, region)], self.blank)):
-                raise InputError(
-                    f"{self.name} has values in a chunk that seems never to have been written, so "
-                    "they would be lost; if no program is writing to it, save a new copy of it"
-                )
-        return values
+    read = partial(_read_checked, variable, chunk, runs, blank, is_reversed)
+    return replace(variable, reader=read)

@@ -12,7 +12,7 @@ import numpy as np
 
 from tsvdcli.core.arrays import Array, DType, Region, Shape, region_shape
 from tsvdcli.core.errors import InputError
-from tsvdcli.formats.protocol import StoredArray
+from tsvdcli.core.variable import Variable
 
 
 @dataclass(frozen=True)
@@ -87,7 +87,7 @@ class RawReader:
         return _dense(self.offset, self.shape, self.dtype, self.fortran).read(self.path, region)
 
 
-def write_values(file: BinaryIO, offset: int, array: StoredArray, fortran: bool = False) -> None:
+def write_values(file: BinaryIO, offset: int, array: Variable, fortran: bool = False) -> None:
     _dense(offset, array.shape, array.dtype, fortran).write(file, array.blocks())
 
 

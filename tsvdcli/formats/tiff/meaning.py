@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from tsvdcli.analysis.reasons import PALETTE
+from tsvdcli.analysis.exactness import PALETTE
 from tsvdcli.core.arrays import Shape
 from tsvdcli.core.variable import fill_values
 

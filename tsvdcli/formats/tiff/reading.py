@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import tifffile
 
-from tsvdcli.analysis.reasons import PALETTE
+from tsvdcli.analysis.exactness import PALETTE
 from tsvdcli.core.errors import InputError
 from tsvdcli.core.selection import Selection
 from tsvdcli.formats.protocol import Source

@@ -18,7 +18,8 @@ import tifffile
 
 from tsvdcli.core.arrays import Region, spans, whole
 from tsvdcli.core.errors import require
-from tsvdcli.formats.protocol import StoredArray, slabs
+from tsvdcli.core.variable import Variable
+from tsvdcli.formats.protocol import slabs
 from tsvdcli.formats.storage.placement import write_values
 from tsvdcli.formats.tiff.pages import Extent, location_tags
 from tsvdcli.formats.tiff.segments import Segments
@@ -86,7 +87,7 @@ class _Room:
 
 
 class _PageWriter:
-    def __init__(self, page: Any, array: StoredArray) -> None:
+    def __init__(self, page: Any, array: Variable) -> None:
         self.segments = segments = Segments.of(page)
         self._directory = page.offset
         self._tables = [(tag.valueoffset, tag.valuebytecount) for tag in location_tags(page)]
@@ -119,14 +120,14 @@ class _PageWriter:
             tag.overwrite(numbers, dtype=tag.dtype if is_wide else needed)
 
 
-def _bands(array: StoredArray, segments: Segments) -> list[Region]:
+def _bands(array: Variable, segments: Segments) -> list[Region]:
     """Parts of a frame that are made of whole segments, and no taller than they must be."""
     frame, axis, height = whole(segments.shape), segments.row_axis, segments.cell[2]
     rows = -(-array.tile_shape[axis - len(frame)] // height) * height
     return [(*frame[:axis], band, *frame[axis + 1 :]) for band in spans(frame[axis].stop, rows)]
 
 
-def _write_pages(file: BinaryIO, room: _Room, array: StoredArray, pages: list[_PageWriter]) -> None:
+def _write_pages(file: BinaryIO, room: _Room, array: Variable, pages: list[_PageWriter]) -> None:
     first = pages[0].segments
     front = array.shape[: -len(first.shape)]
     require(math.prod(front) == len(pages), "pages do not fit their array")
@@ -140,7 +141,7 @@ def _write_pages(file: BinaryIO, room: _Room, array: StoredArray, pages: list[_P
                 page.write(file, room, page.segments.encode(values[place], band))
 
 
-def fill_skeleton(path: Path, structure: dict[str, Any], arrays: Sequence[StoredArray]) -> None:
+def fill_skeleton(path: Path, structure: dict[str, Any], arrays: Sequence[Variable]) -> None:
     with path.open("r+b") as file, tifffile.TiffFile(file, **PLAIN_TAGS) as tiff:
         runs, paged, fixed = [], [], []
         for array, place in zip(arrays, structure["arrays"], strict=True):

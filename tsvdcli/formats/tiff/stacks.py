@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from tsvdcli.core.arrays import Array, DType, Region, Shape, region_shape
-from tsvdcli.core.variable import KeptArray, Variable
+from tsvdcli.core.variable import Variable
 from tsvdcli.formats.storage.placement import RawReader
 from tsvdcli.formats.tiff.meaning import Meaning
 from tsvdcli.formats.tiff.pages import Page, untangled
@@ -61,8 +61,8 @@ class Stack:
         is_run = all(sum(one) == other[0] for one, other in itertools.pairwise(extents))
         return extents[0][0] if self.segments and is_raw and is_run else None
 
-    def kept(self, name: str) -> KeptArray:
-        return KeptArray(name, self.shape, self.meaning.dtype, self.meaning.reason)
+    def kept(self, name: str) -> Variable:
+        return Variable.in_side_data(name, self.shape, self.meaning.dtype, self.meaning.reason)
 
     def variable(self, name: str, path: Path, reason: str) -> Variable:
         meaning, dtype, offset = self.meaning, self.segments[0].dtype, self.offset

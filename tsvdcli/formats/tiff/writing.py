@@ -12,8 +12,8 @@ import tifffile
 
 from tsvdcli.core.arrays import Array, Region, Shape
 from tsvdcli.core.errors import OutputError
-from tsvdcli.formats.members import Member
-from tsvdcli.formats.protocol import Contents, StoredArray
+from tsvdcli.core.variable import Variable
+from tsvdcli.formats.protocol import Contents
 from tsvdcli.formats.storage import skeleton
 from tsvdcli.formats.storage.placement import write_values
 from tsvdcli.formats.tiff.rewriting import PLAIN_TAGS, fill_skeleton, page_at
@@ -25,7 +25,7 @@ def _read_kept(path: Path, directories: list[int], shape: Shape, region: Region)
     return np.reshape(frames, shape)[region]
 
 
-def outline(path: Path, contents: Contents) -> list[Member]:
+def outline(path: Path, contents: Contents) -> list[Variable]:
     """The pages that stayed in the skeleton."""
     structure, members = contents.structure or {}, []
     if "kept" not in structure:
@@ -37,11 +37,11 @@ def outline(path: Path, contents: Contents) -> list[Member]:
             shape = (len(directories),) * (len(directories) > 1) + page.shape
             if page.dtype:
                 read = partial(_read_kept, path, directories, shape)
-                members.append(Member(name, shape, page.dtype, read))
+                members.append(Variable(name, shape, page.dtype, read))
     return members
 
 
-def _write_new(path: Path, array: StoredArray) -> None:
+def _write_new(path: Path, array: Variable) -> None:
     if len(array.shape) < 2 or array.dtype.kind not in "iufc" or not math.prod(array.shape):
         raise OutputError("TIFF takes numbers in two axes or more; write .npy instead")
     colour = len(array.shape) > 2 and array.shape[-1] in (3, 4)

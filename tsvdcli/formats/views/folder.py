@@ -5,9 +5,9 @@ from __future__ import annotations
 import os
 import stat
 from collections import defaultdict
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -17,7 +17,7 @@ from tsvdcli.core.arrays import Array, DType, Region, Shape, region_shape
 from tsvdcli.core.errors import InputError, TsvdError
 from tsvdcli.core.selection import Selection
 from tsvdcli.core.threads import thread_map
-from tsvdcli.core.variable import Variable
+from tsvdcli.core.variable import Reader, Variable
 from tsvdcli.formats.folder.choosing import chosen_tree
 from tsvdcli.formats.folder.record import Input, Record, Use
 from tsvdcli.formats.protocol import Source
@@ -30,25 +30,16 @@ from tsvdcli.formats.views.items import (
     Item,
     Request,
     View,
-    Viewed,
     array_item,
     as_listed,
     file_digest,
 )
 
-_Reader = Callable[[Region], Array]
 _INSIDE = "\0"
 """Parts the path of a file from the name of an item in it. No path holds one."""
 
 
-@dataclass(frozen=True)
-class _Frame:
-    name: str
-    shape: Shape
-    dtype: DType
-
-
-def _read_stack(frames: dict[Shape, _Reader], dtype: DType, region: Region) -> Array:
+def _read_stack(frames: dict[Shape, Reader], dtype: DType, region: Region) -> Array:
     """A hole reads as zeros."""
     front, values = len(next(iter(frames))), np.zeros(region_shape(region), dtype)
 
@@ -70,7 +61,7 @@ def _plain_item(path: Path, follows_links: bool) -> Item:
     return Item({BYTES: file_digest(path)}, mode)
 
 
-def _values(array: Viewed) -> object:
+def _values(array: Variable) -> object:
     return array_item(array, False).content[VALUES]
 
 
@@ -90,9 +81,9 @@ class _Viewer:
     def _path(self, file: Input) -> str:
         return file.path if self._request.restored is None else file.former_path
 
-    def _frame(self, use: Use) -> _Frame:
+    def _frame(self, use: Use) -> Variable:
         array, front = self._request.arrays[use.array], len(self._cells[use.array][0])
-        return _Frame(use.name, array.shape[front:], array.dtype.newbyteorder(use.byte_order))  # type: ignore[arg-type]
+        return Variable(use.name, array.shape[front:], array.dtype.newbyteorder(use.byte_order))
 
     def _inside(self, file: Input) -> View:
         path, request = self._root / self._path(file), self._request
@@ -128,7 +119,7 @@ class _Viewer:
     def view(self) -> View:
         request = self._request
         view: View = {}
-        frames: list[dict[Shape, _Reader]] = [{} for _ in request.arrays]
+        frames: list[dict[Shape, Reader]] = [{} for _ in request.arrays]
         inputs = self._record.inputs
         for file, inner in zip(inputs, thread_map(self._inside, inputs), strict=True):
             for use in file.uses:
@@ -137,7 +128,7 @@ class _Viewer:
                     continue
                 if cell in frames[use.array]:  # an array that is the same in all its files
                     is_same = _values(frame) == _values(
-                        replace(frame, read=frames[use.array][cell])
+                        replace(frame, reader=frames[use.array][cell])
                     )
                     inner[use.name] = replace(item, content={**item.content, VALUES: is_same})
                 else:
@@ -154,7 +145,7 @@ class _Viewer:
         for array, cells, found in zip(request.arrays, self._cells, frames, strict=True):
             if len(found) == len(set(cells)):
                 read = partial(_read_stack, found, array.dtype)
-                view[array.name] = Item(array=Viewed(array.shape, array.dtype, read))
+                view[array.name] = Item(array=Variable(array.name, array.shape, array.dtype, read))
         return view
 
 
@@ -186,7 +177,7 @@ def reopen(root: Path, request: Request, view: View) -> Source:
             users[cell][0].former_path if cell in users else ""
             for cell in np.ndindex(array.shape[:front])
         ]
-        masks: dict[Shape, _Reader] = {
+        masks: dict[Shape, Reader] = {
             cell: partial(_read_mask, root, *user) for cell, user in users.items()
         }
         variable = Variable(

@@ -13,9 +13,10 @@ import h5py
 import numpy as np
 from h5py import h5a, h5d, h5g, h5l, h5o, h5r, h5s, h5t
 
-from tsvdcli.analysis.declaration import text_of
+from tsvdcli.analysis.attributes import text_of
 from tsvdcli.core.arrays import Array, Region
 from tsvdcli.core.errors import InputError
+from tsvdcli.core.variable import Variable
 from tsvdcli.formats.hdf5 import storage
 from tsvdcli.formats.hdf5.catalogue import (
     BARE_DIMENSION,
@@ -32,7 +33,6 @@ from tsvdcli.formats.views.items import (
     Item,
     Request,
     View,
-    Viewed,
     array_item,
     comparable,
     digest,
@@ -167,7 +167,7 @@ class _Viewer:
         if name in self._listed:
             shape = dataset.shape[:: -1 if self._request.structure.get("matlab") else 1]
             read = partial(_read, self._path, self._request, path)
-            array = Viewed(shape, storage.stored_type(dataset), read)
+            array = Variable("", shape, storage.stored_type(dataset), read)
             return replace(array_item(array, True, content, packaging), unread=item.unread)
         # A part takes in the values that the original has elsewhere. The shape of a virtual
         # dataset depends on files that do not lie beside the restored one.

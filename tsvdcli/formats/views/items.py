@@ -16,7 +16,8 @@ import numpy as np
 
 from tsvdcli.core.arrays import Array, DType, Region, Shape, grid, pieces, region_shape
 from tsvdcli.core.selection import Selection
-from tsvdcli.formats.protocol import Described, Structure
+from tsvdcli.core.variable import Variable
+from tsvdcli.formats.protocol import Structure
 
 PIECE = 1 << 24
 """How many bytes are read at a time."""
@@ -55,7 +56,7 @@ class Request:
     """
 
     structure: Structure
-    arrays: Sequence[Described]
+    arrays: Sequence[Variable]
     selection: Selection
     files: OpenFiles
     is_part: bool = False
@@ -63,15 +64,6 @@ class Request:
 
     def skips(self, name: str) -> bool:
         return self.is_part and self.restored is not None and name not in self.restored
-
-
-@dataclass(frozen=True)
-class Viewed:
-    """One of the archive's arrays, as it is in the file."""
-
-    shape: Shape
-    dtype: DType
-    read: Callable[[Region], Array]
 
 
 @dataclass(frozen=True)
@@ -88,7 +80,7 @@ class Item:
 
     content: Mapping[str, Any] = field(default_factory=dict)
     packaging: Mapping[str, Any] = field(default_factory=dict)
-    array: Viewed | None = None
+    array: Variable | None = None
     can_be_chosen: bool = False
     unread: str = ""
 
@@ -165,7 +157,7 @@ def regions_to_read(shape: Shape, dtype: DType, chunk: Shape | None = None) -> l
 
 
 def array_item(
-    array: Viewed,
+    array: Variable,
     is_listed: bool,
     content: Mapping[str, Any] | None = None,
     packaging: Mapping[str, Any] | None = None,
@@ -203,20 +195,20 @@ def _read_mapped(
 
 def mapped(
     path: Path, offset: int, shape: Shape, dtype: DType, order: Sequence[int] = ()
-) -> Viewed:
+) -> Variable:
     """Raw values, through NumPy's memory maps. `order` has the axes from slowest to fastest.
 
     The file is mapped a slab at a time, because the pages of a map count as memory.
     """
     order = order or range(len(shape))
-    return Viewed(shape, dtype, partial(_read_mapped, path, offset, shape, dtype, order))
+    return Variable("", shape, dtype, partial(_read_mapped, path, offset, shape, dtype, order))
 
 
 def _converted(read: Callable[[Region], Array], dtype: DType, region: Region) -> Array:
     return read(region).astype(dtype, copy=False)
 
 
-def as_listed(array: Viewed, listed: Described) -> Viewed | None:
+def as_listed(array: Variable, listed: Variable) -> Variable | None:
     """The array in the type that the archive lists, or None if it is not that array.
 
     The archive gives integers the sign that `_Unsigned` declares. In format 1 it widens those
@@ -228,4 +220,6 @@ def as_listed(array: Viewed, listed: Described) -> Viewed | None:
     fits = found == wanted or has_other_sign or (is_integer and wanted.kind == "f")
     if not (fits and array.shape == listed.shape):
         return None
-    return Viewed(listed.shape, listed.dtype, partial(_converted, array.read, listed.dtype))
+    return Variable(
+        listed.name, listed.shape, listed.dtype, partial(_converted, array.read, listed.dtype)
+    )

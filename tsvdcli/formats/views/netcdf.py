@@ -14,12 +14,12 @@ from typing import Any
 import numpy as np
 
 from tsvdcli.core.arrays import Array, Region
+from tsvdcli.core.variable import Variable
 from tsvdcli.formats.netcdf.header import read_header
 from tsvdcli.formats.views.items import (
     Item,
     Request,
     View,
-    Viewed,
     array_item,
     named_attributes,
     skeleton_digest,
@@ -27,7 +27,7 @@ from tsvdcli.formats.views.items import (
 
 _ONE_AT_A_TIME = threading.RLock()  # the netCDF library is not safe in threads
 
-_Variables = dict[str, tuple[Viewed, tuple[str, ...], dict[str, Any]]]
+_Variables = dict[str, tuple[Variable, tuple[str, ...], dict[str, Any]]]
 """The values, the dimensions and the attributes of each."""
 
 
@@ -54,7 +54,7 @@ def _by_library(path: Path, request: Request) -> tuple[dict[str, Any], _Variable
         file = request.files.get(path, _File).dataset
         return vars(file), {
             name: (
-                Viewed(found.shape, found.dtype, partial(_read, path, request, name)),
+                Variable("", found.shape, found.dtype, partial(_read, path, request, name)),
                 found.dimensions,
                 vars(found),
             )
@@ -71,7 +71,9 @@ def _contents(path: Path, request: Request) -> tuple[dict[str, Any], _Variables]
             return _by_library(path, request)
     return header.attrs, {
         name: (
-            Viewed(e.place.shape, e.place.dtype.newbyteorder("="), partial(_native, e.place, path)),
+            Variable(
+                "", e.place.shape, e.place.dtype.newbyteorder("="), partial(_native, e.place, path)
+            ),
             e.dims,
             e.attrs,
         )

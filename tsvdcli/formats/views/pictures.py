@@ -15,15 +15,14 @@ import numpy as np
 from tsvdcli.core.arrays import Array, Region, Shape, part_of, region_shape, whole
 from tsvdcli.core.errors import InputError
 from tsvdcli.core.selection import Selection
+from tsvdcli.core.variable import Variable
 from tsvdcli.formats.one_array import NAME
-from tsvdcli.formats.protocol import Described
 from tsvdcli.formats.storage.skeleton import file_pieces
 from tsvdcli.formats.views.items import (
     BYTES,
     Item,
     Request,
     View,
-    Viewed,
     comparable,
     digest,
     file_digest,
@@ -81,7 +80,7 @@ def _read_page(page: Any, region: Region) -> Array:
 
 
 def _read_pages(
-    path: Path, request: Request, directories: Array, array: Described, region: Region
+    path: Path, request: Request, directories: Array, array: Variable, region: Region
 ) -> Array:
     file, front = request.files.get(path, _open_tiff), directories.ndim
     values = np.empty(region_shape(region), array.dtype.newbyteorder("="))
@@ -90,7 +89,7 @@ def _read_pages(
     return values
 
 
-def _stack(path: Path, request: Request, pages: Sequence[Any], array: Described) -> Viewed | None:
+def _stack(path: Path, request: Request, pages: Sequence[Any], array: Variable) -> Variable | None:
     forms = {page and (page.shape, page.dtype) for page in pages}
     if len(forms) != 1 or None in forms:
         return None
@@ -100,7 +99,7 @@ def _stack(path: Path, request: Request, pages: Sequence[Any], array: Described)
         return None
     directories = np.reshape([page.offset for page in pages], front)
     read = partial(_read_pages, path, request, directories, array)
-    return Viewed(front + frame, pages[0].dtype, read)
+    return Variable("", front + frame, pages[0].dtype, read)
 
 
 def _places(request: Request, pages: dict[int, Any]) -> list[int | list[int]]:
@@ -153,7 +152,7 @@ def view_tiff(path: Path, request: Request) -> View:
     return view
 
 
-def _by_pillow(path: Path, array: Described) -> Array:
+def _by_pillow(path: Path, array: Variable) -> Array:
     from PIL import Image
 
     with Image.open(path) as image:
@@ -161,7 +160,7 @@ def _by_pillow(path: Path, array: Described) -> Array:
         return np.asarray(image.convert(mode) if image.mode == "P" else image)
 
 
-def _pixels(path: Path, request: Request, array: Described) -> Array:
+def _pixels(path: Path, request: Request, array: Variable) -> Array:
     """Pillow cuts 16-bit colour to 8 bits, and stretches a PGM or PPM to the range of its type."""
     from tsvdcli.formats import image
 
@@ -180,7 +179,7 @@ def _pixels(path: Path, request: Request, array: Described) -> Array:
     return variables[0].read(whole(variables[0].shape))
 
 
-def _read_image(path: Path, request: Request, array: Described, region: Region) -> Array:
+def _read_image(path: Path, request: Request, array: Variable, region: Region) -> Array:
     values = _pixels(path, request, array)
     if (values.shape, values.dtype.name) != (array.shape, array.dtype.name):
         raise InputError(f"{path.name} has another size or type than the image in the archive")
@@ -212,6 +211,8 @@ def view_image(path: Path, request: Request) -> View:
     if not request.arrays:
         return {"": Item({BYTES: file_digest(path)})}
     (array,) = request.arrays
-    viewed = Viewed(array.shape, array.dtype, partial(_read_image, path, request, array))
+    viewed = Variable(
+        array.name, array.shape, array.dtype, partial(_read_image, path, request, array)
+    )
     metadata = _metadata(path, "was" in request.structure)
     return {array.name: Item({}, {"the metadata": metadata}, viewed)}

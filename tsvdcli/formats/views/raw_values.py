@@ -15,6 +15,7 @@ import numpy as np
 
 from tsvdcli.core.arrays import Array, DType, Region, Shape, part_of
 from tsvdcli.core.scratch import Scratch
+from tsvdcli.core.variable import Variable
 from tsvdcli.formats import envi, nifti, pairs
 from tsvdcli.formats.npy import LONGEST_HEADER, read_header
 from tsvdcli.formats.one_array import NAME, Declared
@@ -25,7 +26,6 @@ from tsvdcli.formats.views.items import (
     Item,
     Request,
     View,
-    Viewed,
     array_item,
     digest,
     file_digest,
@@ -106,7 +106,7 @@ def _member_item(path: Path, request: Request, info: zipfile.ZipInfo, is_listed:
         if member.start + member.size < info.file_size:
             file.seek(member.start + member.size)
             around.append(digest(iter(partial(file.read, PIECE), b"")))
-    array = Viewed(member.shape, member.dtype, member.read)
+    array = Variable("", member.shape, member.dtype, member.read)
     return array_item(array, True, {}, entry | {_AROUND: around})
 
 
@@ -141,7 +141,9 @@ def _view_one_array(
         layout: tuple[int, Shape, DType, Any] = place.offset, place.shape, place.dtype, place.order
         array = mapped(path, *layout)
         if is_packed:
-            array = Viewed(place.shape, place.dtype, partial(_read_unpacked, unpacked, layout))
+            array = Variable(
+                "", place.shape, place.dtype, partial(_read_unpacked, unpacked, layout)
+            )
         view[NAME] = array_item(array, True)
     return view
 

@@ -13,15 +13,15 @@ from typing import Any
 
 import numpy as np
 
-from tsvdcli.analysis.exact_arrays import enclosing_groups
+from tsvdcli.analysis.attributes import enclosing_groups
 from tsvdcli.core.arrays import Array, Region
+from tsvdcli.core.variable import Variable
 from tsvdcli.formats.storage.chunk_grid import is_mostly_unwritten
 from tsvdcli.formats.views.items import (
     BYTES,
     Item,
     Request,
     View,
-    Viewed,
     array_item,
     file_digest,
     named_attributes,
@@ -55,7 +55,7 @@ def _array_item(node: Node, is_listed: bool, chunks: int) -> Item | None:
         node.storage_reason or is_mostly_unwritten(array.shape, node.chunk_shape, chunks)
     ):
         return None
-    viewed = Viewed(array.shape, array.dtype, partial(_read, array))
+    viewed = Variable("", array.shape, array.dtype, partial(_read, array))
     regions = None if is_listed else regions_to_read(array.shape, array.dtype, node.chunk_shape)
     with suppress(RuntimeError, ValueError):  # a broken chunk comes back as it was
         return array_item(viewed, is_listed, named_attributes(array.attrs), regions=regions)

@@ -5,28 +5,27 @@ from __future__ import annotations
 import math
 import posixpath
 from collections import defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from tsvdcli.analysis.conventions import Meaning, interpret
-from tsvdcli.analysis.declaration import Declaration
-from tsvdcli.analysis.exact_arrays import enclosing_groups
-from tsvdcli.analysis.reasons import FEW_AXES, ONLY_CHOSEN, RULED, reason_warnings
+from tsvdcli.analysis.attributes import enclosing_groups
+from tsvdcli.analysis.conventions import interpret
+from tsvdcli.analysis.exactness import FEW_AXES, ONLY_CHOSEN, RULED, reason_to_keep, reason_warnings
 from tsvdcli.core.arrays import Array, Region, Shape
 from tsvdcli.core.selection import Selection
-from tsvdcli.core.variable import KeptArray
+from tsvdcli.core.variable import Variable
 from tsvdcli.formats.protocol import Source, all_exact_warnings
 from tsvdcli.formats.storage.chunk_grid import (
     MOSTLY_UNWRITTEN,
-    CheckedReader,
     Runs,
     chunk_counts,
     is_mostly_unwritten,
     runs_of,
+    with_checked_chunks,
 )
 from tsvdcli.formats.storage.tree import Tree
 from tsvdcli.formats.zarr_store.metadata import METADATA, Node
@@ -104,32 +103,33 @@ class _Store:
         )
         return sum(held) < math.prod(chunk_counts(node.array.shape, node.array.chunks))
 
-    def _header(self, name: str, folder: str) -> Declaration:
+    def _stored(self, name: str, folder: str) -> Variable:
         node = self.nodes[folder]
+        described = partial(Variable, name, dims=node.dims, attributes=node.attributes)
         if node.array is None:
-            shape = tuple(node.fields["shape"])
-            return Declaration(name, shape, np.dtype(float), node.dims, node.attributes)
+            return described(tuple(node.fields["shape"]), np.dtype(float))
         fill = node.array.fill_value if node.array.dtype.kind in "iuf" else None
-        if not fill:  # zero is a gap only where it stands for absent chunks, or xarray hides it
+        if not fill:  # zero is missing only where it stands for absent chunks, or xarray hides it
             is_hidden = fill is not None and "_ARRAY_DIMENSIONS" in node.attributes
             fill = 0 if is_hidden or self._lacks_chunks(folder) else None
-        return Declaration(
-            name, node.array.shape, node.array.dtype, node.dims, node.attributes, fill
-        )
+        read, fills = partial(read_values, node.array), () if fill is None else (fill,)
+        return described(node.array.shape, node.array.dtype, read, fills)
+
+    def variables(self) -> dict[str, Variable]:
+        groups = {f: node.attributes for f, node in self.nodes.items() if not node.is_array}
+        return interpret([self._stored(*array) for array in self.arrays.items()], groups)
 
     def runs(self, folder: str) -> Runs | None:
         return runs_of(self.chunks[folder].values(), self.nodes[folder].chunk_counts)
 
-    def reader(self, name: str) -> Callable[[Region], Array]:
-        node, runs = self.nodes[self.arrays[name]], self.runs(self.arrays[name])
-        read, blank = partial(read_values, node.array), node.array.fill_value or 0
+    def checked(self, variable: Variable) -> Variable:
+        """The variable, with a reader that makes sure that absent chunks hold no values."""
+        folder = self.arrays[variable.name]
+        node, runs = self.nodes[folder], self.runs(folder)
         if runs is None:
-            return read
-        return CheckedReader(name, read, node.array.shape, node.chunk_shape, runs, blank)
-
-    def meanings(self) -> dict[str, Meaning]:
-        groups = {f: node.attributes for f, node in self.nodes.items() if not node.is_array}
-        return interpret([self._header(*array) for array in self.arrays.items()], groups)
+            return variable
+        blank = np.asarray(node.array.fill_value or 0, node.array.dtype).view(variable.dtype)
+        return with_checked_chunks(variable, node.chunk_shape, runs, blank)
 
     def files_beside(self, names: list[str]) -> set[str]:
         """Those that belong neither to these arrays nor to the metadata of their groups."""
@@ -151,12 +151,11 @@ class _Store:
         return "" if node.storage_reason else node.default_reason
 
 
-def _reason(store: _Store, meaning: Meaning, selection: Selection) -> str:
-    folder = store.arrays[meaning.declaration.name]
-    reason = meaning.reason(selection, default_reason := store.default_reason(folder))
-    if (
-        not folder and reason and reason in (meaning.declared_reason, FEW_AXES)
-    ):  # it is the whole input
+def _reason(store: _Store, variable: Variable, selection: Selection) -> str:
+    folder = store.arrays[variable.name]
+    reason = reason_to_keep(variable, selection, default_reason := store.default_reason(folder))
+    is_whole_input = not folder
+    if is_whole_input and reason and reason in (variable.reason, FEW_AXES):
         return default_reason
     return reason
 
@@ -164,21 +163,21 @@ def _reason(store: _Store, meaning: Meaning, selection: Selection) -> str:
 def read(path: Path, selection: Selection) -> Source:
     tree, followed = _scan(path)
     store = _Store(path, tree)
-    meanings, chosen = store.meanings(), selection.pick(list(store.arrays))
+    variables, chosen = store.variables(), selection.pick(list(store.arrays))
     source, blocked, cut = Source("zarr", [], size=tree.size), {}, []
     for name in chosen:
-        folder, meaning = store.arrays[name], meanings[name]
-        node, reason = store.nodes[folder], _reason(store, meaning, selection)
+        folder, variable = store.arrays[name], variables[name]
+        node, reason = store.nodes[folder], _reason(store, variable, selection)
         if not reason and node.storage_reason:
             reason = blocked[name] = node.storage_reason
         is_bulk = reason == RULED and not (node.storage_reason or store.default_reason(folder))
         if not reason or is_bulk:
-            source.variables.append(meaning.variable(store.reader(name), reason))
+            source.variables.append(store.checked(variable).with_reason(reason))
             cut.append(folder)
         else:
             dtype = node.fields.get("data_type") or node.fields.get("dtype")
             dtype = dtype if node.array is None else node.array.dtype
-            source.kept.append(KeptArray(name, meaning.declaration.shape, str(dtype), reason))
+            source.kept.append(Variable.in_side_data(name, variable.shape, str(dtype), reason))
 
     left_out = {file for folder in cut for file in store.chunks[folder]}
     if selection.is_partial and (unwanted := store.files_beside(chosen)):

@@ -17,8 +17,8 @@ import numpy as np
 from tsvdcli.core.arrays import Array, Region
 from tsvdcli.core.errors import require
 from tsvdcli.core.selection import Selection
-from tsvdcli.formats.members import Member
-from tsvdcli.formats.protocol import Contents, StoredArray
+from tsvdcli.core.variable import Variable
+from tsvdcli.formats.protocol import Contents
 from tsvdcli.formats.storage.chunk_grid import Runs, written_parts
 from tsvdcli.formats.storage.tree import restore_files, restore_links
 from tsvdcli.formats.zarr_store.metadata import Node, import_zarr, load_json
@@ -37,7 +37,7 @@ def _store(target: Any, blocks: Iterable[tuple[Region, Array]], **settings: bool
 
 
 def _write_chunks(
-    root: Path, folder: str, array: StoredArray, runs: Runs | None, keeps_blanks: bool
+    root: Path, folder: str, array: Variable, runs: Runs | None, keeps_blanks: bool
 ) -> None:
     inside = (root / folder).resolve().is_relative_to(root.resolve())
     require(inside, "a path leads outside the store")
@@ -118,7 +118,7 @@ def _write_new(path: Path, contents: Contents) -> None:
         target = zarr.create_array(path, name=name, shape=array.shape, dtype=dtype)
         if array.fills:
             target.attrs["missing_value"] = list(array.fills)
-        for key, number in contents.scales.get(array.name, {}).items():
+        for key, number in array.attributes.items():
             target.attrs[key] = float(np.ravel(number)[0])
         _store(target, array.blocks())
 
@@ -143,15 +143,15 @@ def _read_member(array: Any, region: Region) -> Array:
     return values.astype(object) if values.dtype.kind == "T" else values
 
 
-def outline(path: Path, contents: Contents) -> list[Member]:
+def outline(path: Path, contents: Contents) -> list[Variable]:
     return [
-        Member(
+        Variable(
             folder or ROOT_ARRAY,
             node.array.shape,
             np.dtype(object) if node.array.dtype.kind == "T" else node.array.dtype,
             partial(_read_member, node.array),
-            {key: value for key, value in node.attributes.items() if key != "_ARRAY_DIMENSIONS"},
-            node.dims if all(node.dims) else (),
+            attributes={k: v for k, v in node.attributes.items() if k != "_ARRAY_DIMENSIONS"},
+            dims=node.dims if all(node.dims) else (),
         )
         for folder, node in _restore_kept(path, contents)[0].items()
         if node.array is not None

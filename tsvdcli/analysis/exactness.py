@@ -1,0 +1,211 @@
+"""Whether an array is compressed or stays exact, and the reason that the user is given.
+
+The decision is made in three steps:
+
+1. `declared_reasons` finds the coordinates and labels that a file's attributes point out.
+2. `reason_to_keep` weighs those, the array's type and shape, and the user's choice. Every format
+   of named arrays calls it, and adds only what follows from how its own bytes are stored.
+3. `reason_among_others` judges an array that nobody named, in an input of several.
+
+Labels that only their values reveal are found later, by `tsvdcli.analysis.labels`.
+"""
+
+from __future__ import annotations
+
+import posixpath
+import re
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from tsvdcli.analysis.attributes import enclosing_groups, ome_attributes, text_of
+from tsvdcli.core.arrays import DType, is_numeric, spread
+from tsvdcli.core.measures import Statistics
+from tsvdcli.core.selection import Selection
+from tsvdcli.core.variable import Attributes, Variable
+
+COORDINATES = "coordinates or geometry"
+LABELS = "declared labels or a mask"
+NOT_NUMBERS = "not numbers"
+FEW_AXES = "fewer than three axes"
+RULED = "a rule asks for it"
+NOT_CHOSEN = "needed by a chosen array"
+PALETTE = "labels with a palette"
+ONLY_CHOSEN = "only the chosen datasets are in the archive; keep the original for the rest"
+
+# Attributes that name other arrays, in CF, UGRID and NeXus.
+_REFERENCE = re.compile(
+    r"(\w+_)?coordinates|\w+_connectivity|bounds|climatology|grid_mapping|formula_terms"
+    r"|cell_measures|geometry|(part_)?node_count|interior_ring|axes|depends_on"
+)
+_PLACE_UNITS = re.compile(
+    r"degrees?[ _]?(north|east|south|west|[ne]|latitude|longitude)|\w+ +since +-?\d.*", re.I
+)
+_PLACE_STANDARD_NAMES = re.compile(
+    r"(grid_)?(latitude|longitude)|projection_\w+_coordinate|time|cell_(area|thickness)"
+)
+_PLACE_NAMES = re.compile(
+    r"(nav_|geo|grid_|[xtu])?(lat|lon|long|latitude|longitude)s?(_?(rho|psi|[uvtcm]|2d|bnds))?"
+    r"|g(lam|phi)[tuvf]|gdep[tw](_0|_1d)?|e[12][tuvf]|e3[tuvf]?w?_(0|1d)|mbathy",  # NEMO's mesh
+    re.I,
+)
+_TIME_NAMES = re.compile(r"(valid_)?times?|time_?stamps?", re.I)
+_LABEL_NAMES = re.compile(r"(\w+_|[tuvf])?(label|mask|segmentation)s?", re.I)
+_PLACE_MARKS = ("_CoordinateAxisType", "cf_role", "transformation_type")
+_LABEL_MARKS = ("flag_values", "flag_masks", "flag_meanings", "PALETTE")
+_LABEL_STANDARD_NAMES = re.compile(r".*(_flag|_mask)|(area|soil)_type|region|land_cover\w*")
+
+_WRF_GEOMETRY = re.compile(
+    r"(X|C)(LAT|LONG)(_\w)?|MAPFAC_\w+|MF_VX_INV|(SIN|COS)ALPHA(_\w)?|[EF]|HGT(_\w)?"
+)
+_WRF_LABELS = re.compile(r"LU_INDEX|\w*MASK|XLAND|LANDSEA|IVGTYP|ISLTYP|SC[TB]_DOM")
+_NEXUS_GEOMETRY_CLASSES = re.compile(
+    r"NX(transformations|\w*geometry|translation|orientation|shape|positioner|detector_module)"
+)
+_NEXUS_GEOMETRY = re.compile(
+    r"[xyz]_pixel_(offset|size)|\w+_angle|distance|(orientation|ub)_matrix|[xyz]_translation"
+)
+_NEXUS_LABELS = re.compile(r"(\w+_)?mask(_\d+)?|detector_number|image_key")
+
+_MOST_COLUMNS = 64
+_ROWS = 2048
+_UNLIKE = 30
+"""Columns are different quantities if their sizes, or their deviations, differ by this factor."""
+
+
+def reason_to_keep(variable: Variable, selection: Selection, default_reason: str = "") -> str:
+    """Why an array stays exact, or ''.
+
+    A rule or --dataset overrides the variable's own reason, and the format's `default_reason`.
+    """
+    if not is_numeric(variable.dtype):
+        return NOT_NUMBERS
+    if 0 in variable.shape:
+        return "empty"
+    wanted = selection.compresses(variable.name)
+    if wanted is None:
+        has_few_axes = len(variable.shape) < 3 - selection.matrices
+        return variable.reason or default_reason or FEW_AXES * has_few_axes
+    return "" if wanted else RULED
+
+
+def reason_by_name(name: str, dtype: DType) -> str:
+    """For an array of any format that lies among others."""
+    name = posixpath.basename(name)
+    if _PLACE_NAMES.fullmatch(name) or _TIME_NAMES.fullmatch(name):
+        return COORDINATES
+    return LABELS if dtype.kind in "iu" and _LABEL_NAMES.fullmatch(name) else ""
+
+
+def reason_warnings(reasons: Mapping[str, str], advice: str = "") -> list[str]:
+    """One line for each reason, given the one that keeps each array from being compressed."""
+    names = defaultdict(list)
+    for name, reason in reasons.items():
+        names[reason].append(name)
+    return [
+        (f"{first} and {len(more)} more are" if more else f"{first} is")
+        + f" kept byte for byte ({reason})"
+        + f"; {advice}" * bool(advice)
+        for reason, (first, *more) in names.items()
+    ]
+
+
+def _references(group: str, attributes: Attributes) -> Iterator[str]:
+    """Whole paths, and bare names as they stand, since readers search for those."""
+    for key in attributes:
+        if _REFERENCE.fullmatch(key):
+            text = text_of(attributes, key)
+            if key in ("formula_terms", "cell_measures"):  # "term: array", for each
+                text = re.sub(r"\w+ *:", " ", text)
+            for word in [*text.split(), *re.split(r"[\s:,]+", text)]:
+                yield posixpath.normpath(posixpath.join("/", group, word)) if "/" in word else word
+        elif key.endswith("_indices"):
+            yield posixpath.join("/", group, key.removesuffix("_indices"))
+
+
+def _is_ome_label(name: str, groups: Mapping[str, Attributes]) -> bool:
+    for path in enclosing_groups(name):
+        declared = ome_attributes(groups.get(path, {}))
+        if "image-label" in declared or ("labels" in declared and path.endswith("labels")):
+            return True
+    return False
+
+
+def _declared_reason(variable: Variable, groups: Mapping[str, Attributes]) -> str:
+    name, standard = (
+        posixpath.basename(variable.name),
+        text_of(variable.attributes, "standard_name"),
+    )
+    around = [groups.get(path, {}) for path in enclosing_groups(variable.name)]
+    classes = [found for group in around if (found := text_of(group, "NX_class"))]
+    is_wrf = "MemoryOrder" in variable.attributes or any("south_north" in d for d in variable.dims)
+    if (
+        any(key in variable.attributes for key in _LABEL_MARKS)
+        or text_of(variable.attributes, "dtype") == "bool"  # as xarray stores booleans
+        or _LABEL_STANDARD_NAMES.fullmatch(standard)
+        or _is_ome_label(variable.name, groups)
+        or (is_wrf and _WRF_LABELS.fullmatch(name))
+        or (classes and _NEXUS_LABELS.fullmatch(name))
+    ):
+        return LABELS
+    if (
+        any(key in variable.attributes for key in _PLACE_MARKS)
+        or text_of(variable.attributes, "CLASS") == "DIMENSION_SCALE"
+        or text_of(variable.attributes, "axis") in ("X", "Y", "Z", "T")
+        or variable.dims == (name,)
+        or _PLACE_UNITS.fullmatch(text_of(variable.attributes, "units"))
+        or _PLACE_STANDARD_NAMES.fullmatch(standard)
+        or _PLACE_NAMES.fullmatch(name)
+        or (is_wrf and _WRF_GEOMETRY.fullmatch(name))
+        or (classes and _NEXUS_GEOMETRY.fullmatch(name))
+        or any(map(_NEXUS_GEOMETRY_CLASSES.fullmatch, classes))
+    ):
+        return COORDINATES
+    return ""
+
+
+def declared_reasons(
+    variables: Sequence[Variable], groups: Mapping[str, Attributes], links: Mapping[str, str]
+) -> dict[str, str]:
+    """For each array, why it must stay exact, or ''."""
+    owners = [(posixpath.dirname(v.name), v.attributes) for v in variables] + [*groups.items()]
+    named = {word for owner in owners for word in _references(*owner)}
+    by_name = {variable.name: variable for variable in variables}
+    reasons = dict.fromkeys(by_name, "")
+    for path, name in [*zip(by_name, by_name, strict=True), *links.items()]:
+        if name in reasons and not reasons[name]:
+            is_named = "/" + path in named or posixpath.basename(path) in named
+            reasons[name] = (
+                _declared_reason(replace(by_name[name], name=path), groups)
+                or COORDINATES * is_named
+            )
+    return reasons
+
+
+def is_mixed_table(variable: Variable) -> bool:
+    """The columns may run along either axis. Declared channels or levels are one quantity."""
+    axis = int(variable.shape[1] <= variable.shape[0])
+    if variable.shape[axis] > _MOST_COLUMNS or axis == variable.channel_axis:
+        return False
+    length, step = variable.shape[1 - axis], _ROWS // 8
+    columns, gaps = [], []
+    for start in np.unique(spread(length, 8) // step * step).tolist():
+        region = (slice(start, min(start + step, length)), slice(0, variable.shape[axis]))
+        region = region if axis else region[::-1]
+        values = variable.read(region)
+        found = variable.gaps_in(values, region)
+        columns.append(np.moveaxis(values, axis, 0))
+        gaps.append(np.moveaxis(np.zeros(values.shape, bool) if found is None else found, axis, 0))
+    table, is_gap = np.concatenate(columns, 1), np.concatenate(gaps, 1)
+    varied = [
+        (data, bool((column[~absent] == np.round(column[~absent])).all()))
+        for column, absent in zip(table, is_gap, strict=True)
+        if (data := Statistics.of(column, absent)).deviation
+    ]
+    if len(varied) < 2:
+        return False
+    sizes, deviations = ([getattr(d, key) for d, _ in varied] for key in ("rms", "deviation"))
+    is_unlike = any(max(found) / _UNLIKE > min(found) for found in (sizes, deviations))
+    return is_unlike or len({is_whole for _, is_whole in varied}) > 1
