@@ -6,15 +6,23 @@ import pytest
 import xarray
 
 from tsvdcli.analysis.conventions import interpret
-from tsvdcli.analysis.declaration import Declaration
-from tsvdcli.analysis.exact_arrays import COORDINATES, LABELS
+from tsvdcli.analysis.exactness import COORDINATES, LABELS, reason_to_keep
 from tsvdcli.core.selection import Selection
+from tsvdcli.core.variable import Variable
 
 EVERY_SHORT = np.arange(-(2**15), 2**15).astype("i2")
 
 
 def cube(name, dims=(), dtype="f4", **attributes):
-    return Declaration(name, (4, 5, 6), np.dtype(dtype), tuple(dims), attributes)
+    return Variable(name, (4, 5, 6), np.dtype(dtype), dims=tuple(dims), attributes=attributes)
+
+
+def stored_as(values, attributes):
+    return Variable("v", values.shape, values.dtype, values.__getitem__, attributes=attributes)
+
+
+def channel_axes(variable):
+    return () if variable.channel_axis is None else (variable.channel_axis, *variable.watched_axes)
 
 
 @pytest.mark.filterwarnings("ignore")
@@ -37,9 +45,8 @@ def test_values_and_gaps_are_those_of_netcdf4(attributes):
         variable[:] = EVERY_SHORT
         variable.setncatts({key: attributes[key] for key in attributes.keys() - {"_FillValue"}})
         expected = variable[:]
-    header = Declaration("v", EVERY_SHORT.shape, EVERY_SHORT.dtype, ("x",), attributes)
-    ours = interpret([header], netcdf=True)["v"].variable(EVERY_SHORT.__getitem__)
-    values, (low, high), (scale, offset) = ours.read((slice(None),)), ours.valid, ours.scaling
+    ours = interpret([stored_as(EVERY_SHORT, attributes)], netcdf=True)["v"]
+    values, (low, high), (scale, offset) = ours.read(), ours.valid, ours.scaling
     gaps = np.isin(values, ours.fills) | (values < low) | (values > high)
     np.testing.assert_array_equal(gaps, expected.mask)
     np.testing.assert_array_equal(values[~gaps] * scale + offset, expected.compressed())
@@ -48,8 +55,7 @@ def test_values_and_gaps_are_those_of_netcdf4(attributes):
 def test_unsigned_false_gives_the_values_of_xarray():
     stored, attributes = np.arange(256, dtype="u1"), {"_Unsigned": "false"}
     expected = xarray.decode_cf(xarray.Dataset({"v": ("x", stored, attributes)}))["v"].values
-    meaning = interpret([Declaration("v", (256,), stored.dtype, (), attributes)])["v"]
-    values = meaning.variable(stored.__getitem__).read((slice(None),))
+    values = interpret([stored_as(stored, attributes)])["v"].read()
     np.testing.assert_array_equal(values, expected, strict=True)
 
 
@@ -66,7 +72,7 @@ def test_text_may_have_any_string_type(spell):
     found = interpret(
         [cube("v", dtype="i1", _Unsigned=spell("true"), coordinates=spell("p q")), cube("q")]
     )
-    assert (found["v"].dtype, found["v"].declared_reason, found["q"].declared_reason) == (
+    assert (found["v"].dtype, found["v"].reason, found["q"].reason) == (
         "u1",
         "",
         COORDINATES,
@@ -88,7 +94,7 @@ def test_text_may_have_any_string_type(spell):
 )
 def test_a_reference_by_path_finds_that_array_alone(reference):
     found = interpret([cube("model/v", **reference), cube("grid/p"), cube("model/p")])
-    assert [meaning.declared_reason for meaning in found.values()] == ["", COORDINATES, ""]
+    assert [variable.reason for variable in found.values()] == ["", COORDINATES, ""]
 
 
 WRF = ("Time", "south_north", "west_east")
@@ -135,14 +141,14 @@ GROUPS = {
     ids=lambda value: getattr(value, "name", ""),
 )
 def test_roles_and_rules_that_override_them(header, declared_reason):
-    meaning = interpret([header], GROUPS)[header.name]
-    assert meaning.reason(Selection()) == declared_reason
-    assert not meaning.reason(Selection(rules=[("*", True)]))
-    assert meaning.reason(Selection(rules=[("*", False)]))
+    variable = interpret([header], GROUPS)[header.name]
+    assert reason_to_keep(variable, Selection()) == declared_reason
+    assert not reason_to_keep(variable, Selection(rules=[("*", True)]))
+    assert reason_to_keep(variable, Selection(rules=[("*", False)]))
 
 
 def test_a_role_reaches_an_array_through_a_link():
-    assert interpret([cube("raw/a")], GROUPS, {"entry/plot/qx": "raw/a"})["raw/a"].declared_reason
+    assert interpret([cube("raw/a")], GROUPS, {"entry/plot/qx": "raw/a"})["raw/a"].reason
 
 
 @pytest.mark.parametrize(
@@ -161,11 +167,14 @@ def test_a_role_reaches_an_array_through_a_link():
     ],
 )
 def test_the_axis_of_levels_or_channels(dims, coordinate, axis):
-    headers = [cube("g/v", dims), Declaration("k", (5,), np.dtype("f4"), ("k",), coordinate)]
-    assert interpret(headers)["g/v"].channel_axes == (() if axis is None else (axis,))
+    headers = [
+        cube("g/v", dims),
+        Variable("k", (5,), np.dtype("f4"), dims=("k",), attributes=coordinate),
+    ]
+    assert channel_axes(interpret(headers)["g/v"]) == (() if axis is None else (axis,))
 
 
 def test_ome_zarr_names_its_axes():
     axes = [{"name": "y"}, {"name": "stain", "type": "channel"}, {"name": "x"}]
-    meaning = interpret([cube("0")], {"": {"ome": {"multiscales": [{"axes": axes}]}}})["0"]
-    assert (meaning.dims, meaning.channel_axes) == (("y", "stain", "x"), (1,))
+    variable = interpret([cube("0")], {"": {"ome": {"multiscales": [{"axes": axes}]}}})["0"]
+    assert (variable.dims, channel_axes(variable)) == (("y", "stain", "x"), (1,))

@@ -7,7 +7,7 @@ import xarray as xr
 
 import tsvdcli
 from tests.helpers import relative_error, smooth
-from tsvdcli.analysis.gaps import Tally
+from tsvdcli.analysis.missing import Tally
 
 SHAPE = (20, 40, 50)
 RNG = np.random.default_rng(0)

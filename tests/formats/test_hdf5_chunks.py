@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from tests.helpers import ROOT, smooth
-from tsvdcli.formats.hdf5 import chunks
+from tsvdcli.formats.hdf5 import storage
 
 SHAPE = (12, 10, 14)
 NEWER = ("v110", "v110")
@@ -57,7 +57,7 @@ def load(path, name="v"):
 def test_the_written_chunks_come_back_and_no_others(tsvd, index, seed):
     values, written = write(index, seed)
     with h5py.File("a.h5") as file:
-        assert sorted(chunks.written_chunks(file["v"])) == written
+        assert sorted(storage.written_chunks(file["v"])) == written
     part = ("--dataset", "v")
     for packing, restoring in [((), ()), (part, ()), ((), part)]:
         tsvd("compress", "a.h5", "--tol", 0, "-f", *packing)
@@ -81,10 +81,10 @@ def test_so_they_do_in_a_file_too_large_to_be_rehearsed(tsvd, index):
 @pytest.mark.parametrize("axis", [1, 2])
 def test_chunks_are_found_without_trying_every_place(tsvd, monkeypatch, axis):
     _, written = write(f"extensible array along {axis}", 1)
-    tried, stored_chunk = set(), chunks.stored_chunk
-    monkeypatch.setattr(chunks, "stored_chunk", lambda d, k: tried.add(k) or stored_chunk(d, k))
+    tried, stored_chunk = set(), storage.stored_chunk
+    monkeypatch.setattr(storage, "stored_chunk", lambda d, k: tried.add(k) or stored_chunk(d, k))
     with h5py.File("a.h5") as file:
-        chunks.written_chunks(file["v"])
+        storage.written_chunks(file["v"])
     assert len(tried - set(written)) <= 1
 
 
@@ -92,7 +92,7 @@ def test_values_in_a_chunk_that_is_taken_for_unwritten_stop_the_compression(
     tsvd, fails, monkeypatch
 ):
     _, written = write("fixed array", 0)
-    monkeypatch.setattr(chunks, "written_chunks", lambda _: written[1:])
+    monkeypatch.setattr(storage, "written_chunks", lambda _: written[1:])
     assert "v has values in a chunk" in fails("compress", "a.h5")
 
 

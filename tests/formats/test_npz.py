@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from tests.helpers import relative_error, round_trip, smooth
-from tsvdcli.formats.storage import stretch
+from tsvdcli.formats.storage import deflated
 
 FIELD = smooth((24, 20, 30))
 METHODS = [zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED, zipfile.ZIP_BZIP2, zipfile.ZIP_LZMA]
@@ -92,12 +92,12 @@ def test_a_member_with_a_wrong_checksum_is_refused(fails):
 @pytest.mark.parametrize("fortran", [False, True])
 def test_any_region_of_deflated_values_in_any_order(tmp_path, monkeypatch, fortran):
     for name, size in {"_PIECE": 1000, "_INPUT_PIECE": 300, "_BOOKMARK_EVERY": 5000}.items():
-        monkeypatch.setattr(stretch, name, size)
+        monkeypatch.setattr(deflated, name, size)
     values, rng = np.where(FIELD > 0, FIELD, 0), np.random.default_rng(0)
     packed = zlib.compress(b"head" + values.tobytes("F" if fortran else "C"))
     (tmp_path / "a").write_bytes(b"before" + packed + b"after")
-    body = stretch.Stretch(tmp_path / "a", 6, 6 + len(packed), stretch.ZLIB)
-    read = stretch.StreamedReader(body.read, 4, values.shape, values.dtype, fortran)
+    body = deflated.Stretch(tmp_path / "a", 6, 6 + len(packed), deflated.ZLIB)
+    read = deflated.StreamedReader(body.read, 4, values.shape, values.dtype, fortran)
     for _ in range(40):
         region = tuple(slice(*sorted(rng.integers(0, n + 1, 2).tolist())) for n in values.shape)
         np.testing.assert_array_equal(read(region), values[region])

@@ -17,7 +17,7 @@ import tsvdcli
 from tests.helpers import picture, round_trip, smooth
 from tsvdcli.core.errors import InputError
 from tsvdcli.core.selection import Selection
-from tsvdcli.formats.reading import reading_input
+from tsvdcli.formats.protocol import reading_input
 from tsvdcli.formats.registry import open_source
 
 

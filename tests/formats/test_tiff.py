@@ -299,7 +299,7 @@ def test_other_variants_are_kept_byte_for_byte_alone_and_in_a_folder(tsvd, why):
 
 def test_a_file_that_might_outgrow_its_offsets_is_kept(tsvd, monkeypatch):
     tifffile.imwrite("a.tif", picture((40, 40)), compression="lzw")
-    monkeypatch.setattr(tiff.reading, "_CLASSIC_LIMIT", Path("a.tif").stat().st_size + 2000)
+    monkeypatch.setattr(tiff, "_CLASSIC_LIMIT", Path("a.tif").stat().st_size + 2000)
     assert "BigTIFF" in " ".join(round_trip(tsvd)["warnings"])
     assert Path("b.tif").read_bytes() == Path("a.tif").read_bytes()
 

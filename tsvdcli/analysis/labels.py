@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from tsvdcli.analysis.gaps import Tally
+from tsvdcli.analysis.missing import Tally
 from tsvdcli.core.arrays import Array, Region, Shape
 from tsvdcli.core.measures import distance
 

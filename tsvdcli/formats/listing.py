@@ -11,7 +11,7 @@ from pathlib import Path
 from urllib.parse import unquote
 
 from tsvdcli.core.errors import InputError
-from tsvdcli.core.patterns import matches
+from tsvdcli.core.selection import matches
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32",

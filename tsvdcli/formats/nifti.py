@@ -13,10 +13,10 @@ import numpy as np
 from tsvdcli.core.errors import InputError
 from tsvdcli.core.selection import Selection
 from tsvdcli.core.variable import Variable, scaling_attributes
-from tsvdcli.formats import one_array, pairs
+from tsvdcli.formats import one_array, sidecars
 from tsvdcli.formats.one_array import Declared
-from tsvdcli.formats.protocol import Contents, Source, Structure
-from tsvdcli.formats.storage import gzipped
+from tsvdcli.formats.protocol import UNNAMED, Contents, Source, Structure
+from tsvdcli.formats.storage import deflated
 from tsvdcli.formats.storage.placement import Placement, check_length
 
 # For each length of header: the offset and the struct code of the fields that matter here.
@@ -97,7 +97,7 @@ def _declared(fields: dict[str, Any]) -> Declared | str:
     } | scaling_attributes(scaling)
     placement = Placement(offset, shape, np.dtype(fields["order"] + _TYPES[code]), order)
     variable = Variable(
-        one_array.NAME, shape, placement.dtype, dims=dims, channel_axis=channel_axis,
+        UNNAMED, shape, placement.dtype, dims=dims, channel_axis=channel_axis,
         alpha=(axes, (3,)) if _COLOURS.get(code) == 4 else None, scaling=scaling,
         attributes=attributes,
     )  # fmt: skip
@@ -105,7 +105,7 @@ def _declared(fields: dict[str, Any]) -> Declared | str:
 
 
 def _read_fields(header: Path) -> dict[str, Any]:
-    return _fields(gzipped.plain_head(header, _LONGEST_HEADER))
+    return _fields(deflated.plain_head(header, _LONGEST_HEADER))
 
 
 def declared_in(header: Path) -> Declared | str:
@@ -126,10 +126,10 @@ def _is_whole(path: Path) -> bool:
 
 def read(path: Path, selection: Selection) -> Source:
     if not _is_whole(path):
-        pair = pairs.pair_of(path, data_size)
+        pair = sidecars.pair_of(path, data_size)
         declared = declared_in(pair.header)
         return one_array.take_apart("nifti", pair, False, declared, selection)
-    is_gzip = gzipped.is_gzip(path)
+    is_gzip = deflated.is_gzip(path)
     source = one_array.take_apart("nifti", path, is_gzip, declared_in(path), selection)
     if path.name.lower().endswith(".nii.gz"):
         source.suffix = path.name[-len(".nii.gz") :]

@@ -12,7 +12,7 @@ import numpy as np
 from tsvdcli.core.arrays import DType, Shape
 from tsvdcli.core.selection import Selection
 from tsvdcli.core.variable import Variable, check_not_pickled
-from tsvdcli.formats.protocol import Contents, Source
+from tsvdcli.formats.protocol import UNNAMED, Contents, Source
 from tsvdcli.formats.storage.placement import RawReader, check_length, write_values
 from tsvdcli.formats.storage.skeleton import file_pieces
 
@@ -50,8 +50,8 @@ def read(path: Path, selection: Selection) -> Source:
     with path.open("rb") as file:
         shape, fortran, dtype = read_header(file)
         offset = file.tell()
-    check_not_pickled("data", dtype)
-    variable = Variable("data", shape, dtype, RawReader(path, offset, shape, dtype, fortran))
+    check_not_pickled(UNNAMED, dtype)
+    variable = Variable(UNNAMED, shape, dtype, RawReader(path, offset, shape, dtype, fortran))
     end, size = offset + math.prod(shape) * dtype.itemsize, path.stat().st_size
     check_length(size, end)
     source = Source("npy", [variable], {"fortran": True} if fortran else {})

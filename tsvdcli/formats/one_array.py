@@ -11,12 +11,10 @@ from tsvdcli.core.arrays import Array, Region
 from tsvdcli.core.errors import require
 from tsvdcli.core.selection import Selection
 from tsvdcli.core.variable import Variable
-from tsvdcli.formats.pairs import Pair
-from tsvdcli.formats.protocol import Contents, Source
-from tsvdcli.formats.storage import gzipped, skeleton
+from tsvdcli.formats.protocol import UNNAMED, Contents, Source
+from tsvdcli.formats.sidecars import Pair
+from tsvdcli.formats.storage import deflated, skeleton
 from tsvdcli.formats.storage.placement import Placement, check_length
-
-NAME = "data"
 
 
 @dataclass(frozen=True)
@@ -35,7 +33,7 @@ class Declared:
         return self.placement.offset + self.placement.nbytes
 
 
-def _read_region(data: gzipped.Unwrapped, placement: Placement, region: Region) -> Array:
+def _read_region(data: deflated.Unwrapped, placement: Placement, region: Region) -> Array:
     return placement.read(data.path, region)
 
 
@@ -44,9 +42,9 @@ def take_apart(
 ) -> Source:
     """In place of what is `declared`, a text says why all is kept byte for byte."""
     path = files.data if isinstance(files, Pair) else files
-    data = gzipped.Unwrapped(path, is_gzip)
+    data = deflated.Unwrapped(path, is_gzip)
     source, cutouts = Source(name, [], size=path.stat().st_size), []
-    selection.pick([] if isinstance(declared, str) else [NAME])
+    selection.pick([] if isinstance(declared, str) else [UNNAMED])
     if isinstance(declared, str):
         source.warnings.append(f"all is kept exactly, since {declared}")
     else:
@@ -55,7 +53,7 @@ def take_apart(
         cutouts.append((place.offset, place.nbytes))
         variable = replace(declared.variable, reader=partial(_read_region, data, place))
         source.variables.append(
-            variable.with_reason("") if selection.compresses(NAME) else variable
+            variable.with_reason("") if selection.compresses(UNNAMED) else variable
         )
         source.structure["order"] = list(place.order)
         source.warnings += declared.warnings
@@ -68,7 +66,7 @@ def take_apart(
     source.structure["lengths"] = skeleton.cut(data.path, cutouts)[0]
     source.attachments.append(kept)
     if is_gzip:
-        source.structure["gzip"] = gzipped.stamp_of(path)
+        source.structure["gzip"] = deflated.stamp_of(path)
     if isinstance(files, Pair):
         size = files.header.stat().st_size
         source.attachments.append(partial(skeleton.file_pieces, files.header, 0, size))
@@ -94,7 +92,7 @@ def write(path: Path, contents: Contents) -> None:
         for place, array in zip(places, contents.arrays, strict=True):
             place.write(file, array.blocks())
     if "gzip" in structure:
-        gzipped.wrap(plain, path, structure["gzip"])
+        deflated.wrap(plain, path, structure["gzip"])
         plain.unlink()
 
 

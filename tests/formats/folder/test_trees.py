@@ -15,7 +15,8 @@ import tsvdcli
 from tests.formats.folder.test_choosing import shapes
 from tests.formats.folder.test_reading import round_trip, save
 from tests.helpers import picture, relative_error, smooth, tree_listing
-from tsvdcli.formats.folder import frames, writing
+from tsvdcli.formats.folder import writing
+from tsvdcli.formats.folder.files import Opening
 
 pytestmark = pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")
 DIMS = ("time", "y", "x")
@@ -221,10 +222,10 @@ def test_each_tile_is_decoded_once_and_each_file_surveyed_once(
     Path("in").mkdir()
     for k in range(8):
         np.savez(f"in/{k}.npz", a=smooth((6, 30, 30), k), b=smooth((3, 30, 30), k).astype("f4"))
-    opened, source = [], frames.Opening.source
+    opened, source = [], Opening.source
     monkeypatch.setattr(writing, "_MOST_HELD", most_held)
     monkeypatch.setattr(
-        frames.Opening, "source", lambda self, root: opened.append(root.name) or source(self, root)
+        Opening, "source", lambda self, root: opened.append(root.name) or source(self, root)
     )
     report = tsvd("compress", "in", "--memory", "1M", "--tol", 0.05, "--json").report
     assert opened.count("in") == 8

@@ -13,9 +13,7 @@ import numpy as np
 
 from tsvdcli.core.arrays import DType, Shape
 from tsvdcli.core.errors import require
-
-UNNAMED = "data"
-"""What a format without names calls its array."""
+from tsvdcli.formats.protocol import UNNAMED
 
 
 @dataclass(frozen=True)

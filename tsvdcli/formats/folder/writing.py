@@ -29,10 +29,10 @@ from tsvdcli.core.threads import thread_map
 from tsvdcli.core.variable import TiledReader, Variable
 from tsvdcli.formats.folder.record import Input, Record, Use
 from tsvdcli.formats.protocol import Attachment, Contents
+from tsvdcli.formats.registry import FORMATS, Part
 from tsvdcli.formats.storage.placement import Placement, relative_to
 from tsvdcli.formats.storage.skeleton import file_pieces
 from tsvdcli.formats.storage.tree import make_executable, place_inside, restore_files, restore_links
-from tsvdcli.formats.table import FORMATS, Part
 
 _MOST_HELD = 1 << 28
 """Bytes of frames above which they wait on disk to be written."""

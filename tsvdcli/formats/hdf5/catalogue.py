@@ -19,8 +19,8 @@ from tsvdcli.analysis.exactness import LABELS, NOT_NUMBERS
 from tsvdcli.core.arrays import is_numeric
 from tsvdcli.core.variable import Attributes, Variable
 from tsvdcli.formats.hdf5 import storage
+from tsvdcli.formats.hdf5.storage import SharedFile
 from tsvdcli.formats.storage.chunk_grid import MOSTLY_UNWRITTEN, is_mostly_unwritten
-from tsvdcli.formats.storage.shared_file import SharedFile
 
 HDF5_ERRORS = (OSError, RuntimeError, KeyError, TypeError, ValueError)
 """What h5py raises for an object or a type that it cannot read."""
@@ -84,7 +84,7 @@ def scales_of(dataset: h5py.Dataset) -> list[list[h5d.DatasetID]]:
 
 
 @dataclass(frozen=True)
-class Entry:
+class DatasetEntry:
     """A dataset, and three kinds of reason for keeping it exactly.
 
     A `firm_reason` always holds. A `storage_reason` holds unless the dataset moves to a new file.
@@ -141,7 +141,7 @@ class Catalogue:
 
     matlab: bool
     links: dict[str, Link]
-    entries: dict[str, Entry] = field(default_factory=dict)
+    entries: dict[str, DatasetEntry] = field(default_factory=dict)
     groups: dict[str, Attributes] = field(default_factory=dict)
     aliases: dict[str, str] = field(default_factory=dict)
     paths: dict[int, bytes] = field(default_factory=dict)
@@ -190,7 +190,7 @@ class Catalogue:
 
     def _entry(
         self, name: str, path: bytes, dataset: h5py.Dataset, attributes: Attributes
-    ) -> Entry:
+    ) -> DatasetEntry:
         dtype, shape = storage.stored_type(dataset), dataset.shape
         fills = storage.container_fills(dataset) if dtype.kind in "iuf" and shape else []
         shape = (0,) if shape is None else shape[:: -1 if self.matlab else 1]
@@ -205,7 +205,7 @@ class Catalogue:
         is_readable = is_plain and not dtype.subdtype and dataset.shape is not None
         scales = tuple(hash(axis[0]) if axis else None for axis in scales_of(dataset))
         plugin = not storage.filters_of(dataset).keys() <= storage.PORTABLE_FILTERS
-        return Entry(
+        return DatasetEntry(
             path,
             header,
             firm_reason,
@@ -261,7 +261,7 @@ class Catalogue:
                     pending.append(by_path[path])
         return list(found)
 
-    def _dims(self, entry: Entry) -> tuple[str, ...]:
+    def _dims(self, entry: DatasetEntry) -> tuple[str, ...]:
         header = entry.header
         scales = [self.paths.get(scale or 0, b"") for scale in entry.scales]
         labels = np.ravel(header.attributes.get("DIMENSION_LABELS", ())).tolist()
@@ -271,7 +271,7 @@ class Catalogue:
                 return tuple(posixpath.basename(str(text_name(name))) for name in names)
         return ()
 
-    def stored(self, file: SharedFile[h5py.File]) -> list[Variable]:
+    def stored(self, file: SharedFile) -> list[Variable]:
         """Each dataset as it is stored, with the names of its axes and a reader."""
         return [
             replace(
@@ -282,6 +282,6 @@ class Catalogue:
             for entry in self.entries.values()
         ]
 
-    def variables(self, file: SharedFile[h5py.File]) -> dict[str, Variable]:
+    def variables(self, file: SharedFile) -> dict[str, Variable]:
         """Each dataset by name, as its attributes declare it."""
         return interpret(self.stored(file), self.groups, self.aliases, self.is_netcdf)

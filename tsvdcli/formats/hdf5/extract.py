@@ -28,7 +28,7 @@ from tsvdcli.formats.hdf5.catalogue import (
     scales_of,
     text_name,
 )
-from tsvdcli.formats.hdf5.chunks import region_of, written_chunks
+from tsvdcli.formats.hdf5.storage import region_of, written_chunks
 from tsvdcli.formats.storage.skeleton import file_pieces
 
 _ORDERED = h5p.CRT_ORDER_TRACKED | h5p.CRT_ORDER_INDEXED

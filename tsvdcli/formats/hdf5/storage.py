@@ -1,11 +1,15 @@
-"""How a dataset's values lie in the file: its type, its filters and its chunks."""
+"""How a dataset's values lie in an HDF5 file, and how they are read and written there.
+
+That covers its type, its filters, its fill value, and which of its chunks were ever written.
+"""
 
 from __future__ import annotations
 
+import itertools
 import math
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,12 +19,10 @@ import h5py
 import numpy as np
 from h5py import h5d, h5t, h5z
 
-from tsvdcli.core.arrays import Array, DType, Region, is_numeric
+from tsvdcli.core.arrays import Array, DType, Region, Shape, is_numeric
 from tsvdcli.core.errors import InputError, require
 from tsvdcli.core.variable import Variable
-from tsvdcli.formats.hdf5.chunks import may_be_mislisted
-from tsvdcli.formats.storage.chunk_grid import Runs, chunk_counts, written_parts
-from tsvdcli.formats.storage.shared_file import SharedFile
+from tsvdcli.formats.storage.chunk_grid import Runs, chunk_counts, runs_of, written_parts
 
 ELSEWHERE = "its values are stored elsewhere"
 PORTABLE_FILTERS = {h5z.FILTER_DEFLATE, h5z.FILTER_SHUFFLE, h5z.FILTER_FLETCHER32}
@@ -28,6 +30,25 @@ _BLOSC2 = 32026
 # szip, bzip2, lzf, blosc, lz4, bitshuffle, zstd
 _LOSSLESS_FILTERS = PORTABLE_FILTERS | {4, 307, 32000, 32001, 32004, 32008, 32015, _BLOSC2}
 _BLOSC2_LAST_LOSSLESS = (3, 5)  # of its own filters and of its codecs; later ones may round
+
+
+class SharedFile:
+    """One open file for the readers of all its datasets.
+
+    It opens on first use, and closes with its last reader. A pickled copy opens its own.
+    """
+
+    def __init__(self, opener: Callable[[], h5py.File]) -> None:
+        self._opener = opener
+        self._file: h5py.File | None = None
+
+    def __call__(self) -> h5py.File:
+        if self._file is None:
+            self._file = self._opener()
+        return self._file
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self._opener,)
 
 
 def filters_of(dataset: h5py.Dataset) -> dict[int, tuple[int, ...]]:
@@ -126,7 +147,7 @@ def container_fills(dataset: h5py.Dataset) -> list[Any]:
 class DatasetReader:
     """Values of the `stored_type`, and text of any length as str. MATLAB reverses the axes."""
 
-    file: SharedFile[h5py.File]
+    file: SharedFile
     path: bytes
     matlab: bool
 
@@ -174,3 +195,111 @@ def open_for_writing(path: Path, mode: str, **settings: Any) -> Iterator[h5py.Fi
         if found := re.search(r"errno = (\d+)", str(error)):
             raise OSError(int(found[1]), os.strerror(int(found[1]))) from error
         raise
+
+
+def _listing(dataset: h5py.Dataset) -> list[Any]:
+    chunks: list[Any] = []
+    dataset.id.chunk_iter(chunks.append)
+    return chunks
+
+
+def _corner(dataset: h5py.Dataset, index: Shape) -> Shape:
+    return tuple(k * side for k, side in zip(index, dataset.chunks, strict=True))
+
+
+def region_of(dataset: h5py.Dataset, index: Shape) -> Region:
+    sides = zip(_corner(dataset, index), dataset.chunks, dataset.shape, strict=True)
+    return tuple(slice(start, min(start + side, size)) for start, side, size in sides)
+
+
+def stored_chunk(dataset: h5py.Dataset, index: Shape) -> bytes | None:
+    """Its bytes as they are in the file, or None if it was never written."""
+    counts = chunk_counts(dataset.shape, dataset.chunks)
+    if not all(k < count for k, count in zip(index, counts, strict=True)):
+        return None
+    try:
+        return bytes(dataset.id.read_direct_chunk(_corner(dataset, index))[1])
+    except (RuntimeError, OSError) as error:
+        if getattr(error, "errno", None):
+            raise
+        return None
+
+
+def may_be_mislisted(dataset: h5py.Dataset) -> bool:
+    """Whether it has one unlimited axis, and that is not the first.
+
+    The format of HDF5 1.10 then numbers the chunks with that axis first, and the library lists
+    their places as if it did not.
+    """
+    return dataset.maxshape.count(None) == 1 and dataset.maxshape[0] is not None
+
+
+def _renumbered(dataset: h5py.Dataset, listed: Shape) -> Shape:
+    """The index of a chunk that was mislisted."""
+    axis = dataset.maxshape.index(None)
+    most = chunk_counts(tuple(size or 1 for size in dataset.maxshape), dataset.chunks)
+    number = listed[axis]
+    for index, count in zip(listed[axis + 1 :], most[axis + 1 :], strict=True):
+        number = number * count + index
+    found = [0] * len(listed)
+    for other in reversed([k for k in range(len(listed)) if k != axis]):
+        number, found[other] = divmod(number, most[other])
+    found[axis] = number
+    return tuple(found)
+
+
+def written_chunks(dataset: h5py.Dataset) -> list[Shape]:
+    """Their indices. The library's list is believed only if each of its chunks can be read."""
+    counts, number = chunk_counts(dataset.shape, dataset.chunks), dataset.id.get_num_chunks()
+    everywhere = itertools.product(*map(range, counts))
+    listed = [
+        tuple(start // side for start, side in zip(chunk.chunk_offset, dataset.chunks, strict=True))
+        for chunk in _listing(dataset)
+    ]
+    guesses = [listed]
+    if may_be_mislisted(dataset):
+        guesses.append([_renumbered(dataset, index) for index in listed])
+    for guess in guesses:
+        if len(set(guess)) == number and all(stored_chunk(dataset, k) is not None for k in guess):
+            return guess
+    return [index for index in everywhere if stored_chunk(dataset, index) is not None]
+
+
+def written_runs(dataset: h5py.Dataset) -> Runs | None:
+    """None if it has all its chunks, or none, as in an extract that waits for its values."""
+    if not dataset.chunks:
+        return None
+    counts = chunk_counts(dataset.shape, dataset.chunks)
+    if dataset.id.get_num_chunks() in (0, math.prod(counts)):
+        return None
+    return runs_of(written_chunks(dataset), counts)
+
+
+def _holds(path: Path, offset: int, data: bytes) -> bool:
+    with path.open("rb") as file:
+        file.seek(offset)
+        return file.read(len(data)) == data
+
+
+def _chunk_base(path: Path, dataset: h5py.Dataset, chunks: list[Any], user_block: int) -> int:
+    """Libraries differ on whether a chunk's address counts the user block, so both are tried."""
+    first = chunks[0]
+    index = tuple(at // side for at, side in zip(first.chunk_offset, dataset.chunks, strict=True))
+    places = [index, *([_renumbered(dataset, index)] if may_be_mislisted(dataset) else ())]
+    for data in (stored_chunk(dataset, place) for place in places):
+        for base in (0, user_block):
+            if data and len(data) == first.size and _holds(path, base + first.byte_offset, data):
+                return base
+    raise InputError(
+        f"the chunks of {dataset.name} are not where HDF5 says; copy the file with `h5repack`"
+    )
+
+
+def data_extents(path: Path, dataset: h5py.Dataset, user_block: int) -> Iterator[tuple[int, int]]:
+    """The offset and the length of each stretch of the file that holds its values."""
+    if dataset.chunks is None:
+        if dataset.id.get_storage_size():
+            yield dataset.id.get_offset(), dataset.id.get_storage_size()
+    elif chunks := _listing(dataset):
+        base = _chunk_base(path, dataset, chunks, user_block)
+        yield from ((base + chunk.byte_offset, chunk.size) for chunk in chunks)

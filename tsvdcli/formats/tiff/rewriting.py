@@ -21,11 +21,7 @@ from tsvdcli.core.errors import require
 from tsvdcli.core.variable import Variable
 from tsvdcli.formats.protocol import slabs
 from tsvdcli.formats.storage.placement import write_values
-from tsvdcli.formats.tiff.pages import Extent, location_tags
-from tsvdcli.formats.tiff.segments import Segments
-
-PLAIN_TAGS: dict[str, Any] = {"is_lsm": False, "is_ndpi": False, "is_scanimage": False}
-"""Keeps tifffile from correcting what the tags say."""
+from tsvdcli.formats.tiff.pages import PLAIN_TAGS, Extent, Segments, location_tags, page_at
 
 _CLOUD_LAYOUT = re.compile(rb"GDAL_STRUCTURAL_METADATA_SIZE=.*?KNOWN_INCOMPATIBLE_EDITION=", re.S)
 _WIDTHS = {3: 16, 4: 32, 16: 64}
@@ -42,11 +38,6 @@ def cloud_mark(file: BinaryIO) -> int | None:
     found = _CLOUD_LAYOUT.search(head)
     is_framed = found and b"BLOCK_LEADER=SIZE_AS_UINT4" in found[0]
     return found.end() if found and is_framed and head.startswith(b"NO\n ", found.end()) else None
-
-
-def page_at(file: tifffile.TiffFile, directory: int) -> Any:
-    file.filehandle.seek(directory)
-    return tifffile.TiffPage(file, 0)
 
 
 def _free_stretches(lengths: list[int], fixed: list[Extent]) -> Iterator[Extent]:

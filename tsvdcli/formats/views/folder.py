@@ -18,12 +18,11 @@ from tsvdcli.core.errors import InputError, TsvdError
 from tsvdcli.core.selection import Selection
 from tsvdcli.core.threads import thread_map
 from tsvdcli.core.variable import Reader, Variable
-from tsvdcli.formats.folder.choosing import chosen_tree
+from tsvdcli.formats.folder.files import chosen_tree
 from tsvdcli.formats.folder.record import Input, Record, Use
-from tsvdcli.formats.protocol import Source
-from tsvdcli.formats.reading import reading_input
+from tsvdcli.formats.protocol import Source, reading_input
+from tsvdcli.formats.registry import FORMATS
 from tsvdcli.formats.storage.tree import Tree
-from tsvdcli.formats.table import FORMATS
 from tsvdcli.formats.views.items import (
     BYTES,
     VALUES,

@@ -26,7 +26,7 @@ from tsvdcli.formats.hdf5.catalogue import (
     links_of,
     text_name,
 )
-from tsvdcli.formats.hdf5.chunks import region_of, written_chunks
+from tsvdcli.formats.hdf5.storage import region_of, written_chunks
 from tsvdcli.formats.storage.chunk_grid import is_mostly_unwritten
 from tsvdcli.formats.views.items import (
     VALUES,
@@ -167,7 +167,7 @@ class _Viewer:
         if name in self._listed:
             shape = dataset.shape[:: -1 if self._request.structure.get("matlab") else 1]
             read = partial(_read, self._path, self._request, path)
-            array = Variable("", shape, storage.stored_type(dataset), read)
+            array = Variable(name, shape, storage.stored_type(dataset), read)
             return replace(array_item(array, True, content, packaging), unread=item.unread)
         # A part takes in the values that the original has elsewhere. The shape of a virtual
         # dataset depends on files that do not lie beside the restored one.

@@ -17,7 +17,7 @@ import numpy as np
 from tsvdcli.core.arrays import Array, DType, Region, Shape, grid, pieces, region_shape
 from tsvdcli.core.selection import Selection
 from tsvdcli.core.variable import Variable
-from tsvdcli.formats.protocol import Structure
+from tsvdcli.formats.protocol import UNNAMED, Structure
 
 PIECE = 1 << 24
 """How many bytes are read at a time."""
@@ -201,7 +201,7 @@ def mapped(
     The file is mapped a slab at a time, because the pages of a map count as memory.
     """
     order = order or range(len(shape))
-    return Variable("", shape, dtype, partial(_read_mapped, path, offset, shape, dtype, order))
+    return Variable(UNNAMED, shape, dtype, partial(_read_mapped, path, offset, shape, dtype, order))
 
 
 def _converted(read: Callable[[Region], Array], dtype: DType, region: Region) -> Array:

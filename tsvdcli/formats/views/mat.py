@@ -17,8 +17,7 @@ import numpy as np
 from tsvdcli.core.arrays import Array, Region
 from tsvdcli.core.threads import ignoring_warnings
 from tsvdcli.core.variable import Variable
-from tsvdcli.formats.mat.elements import HEADER, SUBSYSTEM, Element, Matrix, byte_order
-from tsvdcli.formats.mat.walking import survey
+from tsvdcli.formats.mat.elements import HEADER, SUBSYSTEM, Element, Matrix, byte_order, survey
 from tsvdcli.formats.storage.skeleton import file_pieces
 from tsvdcli.formats.views.items import PIECE, Item, Request, View, array_item, digest
 
@@ -78,7 +77,10 @@ def view(path: Path, request: Request) -> View:
         for matrix in cut:
             read = partial(_load, header, element) if is_loaded else element.read
             array = Variable(
-                "", matrix.shape, np.dtype(element.value_type(matrix)), partial(read, matrix)
+                matrix.name,
+                matrix.shape,
+                np.dtype(element.value_type(matrix)),
+                partial(read, matrix),
             )
             # Format 1 wrote such a variable anew, from its name and values.
             found[matrix.name] = array_item(

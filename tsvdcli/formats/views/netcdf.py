@@ -15,7 +15,7 @@ import numpy as np
 
 from tsvdcli.core.arrays import Array, Region
 from tsvdcli.core.variable import Variable
-from tsvdcli.formats.netcdf.header import read_header
+from tsvdcli.formats.netcdf import read_header
 from tsvdcli.formats.views.items import (
     Item,
     Request,
@@ -54,7 +54,7 @@ def _by_library(path: Path, request: Request) -> tuple[dict[str, Any], _Variable
         file = request.files.get(path, _File).dataset
         return vars(file), {
             name: (
-                Variable("", found.shape, found.dtype, partial(_read, path, request, name)),
+                Variable(name, found.shape, found.dtype, partial(_read, path, request, name)),
                 found.dimensions,
                 vars(found),
             )
@@ -72,7 +72,10 @@ def _contents(path: Path, request: Request) -> tuple[dict[str, Any], _Variables]
     return header.attrs, {
         name: (
             Variable(
-                "", e.place.shape, e.place.dtype.newbyteorder("="), partial(_native, e.place, path)
+                e.name,
+                e.place.shape,
+                e.place.dtype.newbyteorder("="),
+                partial(_native, e.place, path),
             ),
             e.dims,
             e.attrs,

@@ -16,7 +16,7 @@ from tsvdcli.core.arrays import Array, Region, Shape, part_of, region_shape, who
 from tsvdcli.core.errors import InputError
 from tsvdcli.core.selection import Selection
 from tsvdcli.core.variable import Variable
-from tsvdcli.formats.one_array import NAME
+from tsvdcli.formats.protocol import UNNAMED
 from tsvdcli.formats.storage.skeleton import file_pieces
 from tsvdcli.formats.views.items import (
     BYTES,
@@ -99,7 +99,7 @@ def _stack(path: Path, request: Request, pages: Sequence[Any], array: Variable) 
         return None
     directories = np.reshape([page.offset for page in pages], front)
     read = partial(_read_pages, path, request, directories, array)
-    return Variable("", front + frame, pages[0].dtype, read)
+    return Variable(array.name, front + frame, pages[0].dtype, read)
 
 
 def _places(request: Request, pages: dict[int, Any]) -> list[int | list[int]]:
@@ -173,7 +173,7 @@ def _pixels(path: Path, request: Request, array: Variable) -> Array:
             values = _by_pillow(path, array)
             if (values.shape, values.dtype.name) == (array.shape, array.dtype.name):
                 return values
-    variables = image.read(path, Selection(dataset=[NAME])).variables
+    variables = image.read(path, Selection(dataset=[UNNAMED])).variables
     if not variables:
         raise InputError(f"{path.name} is another kind of image than the one in the archive")
     return variables[0].read(whole(variables[0].shape))

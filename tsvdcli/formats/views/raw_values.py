@@ -16,10 +16,11 @@ import numpy as np
 from tsvdcli.core.arrays import Array, DType, Region, Shape, part_of
 from tsvdcli.core.scratch import Scratch
 from tsvdcli.core.variable import Variable
-from tsvdcli.formats import envi, nifti, pairs
+from tsvdcli.formats import envi, nifti, sidecars
 from tsvdcli.formats.npy import LONGEST_HEADER, read_header
-from tsvdcli.formats.one_array import NAME, Declared
-from tsvdcli.formats.storage.gzipped import is_gzip
+from tsvdcli.formats.one_array import Declared
+from tsvdcli.formats.protocol import UNNAMED
+from tsvdcli.formats.storage.deflated import is_gzip
 from tsvdcli.formats.views.items import (
     BYTES,
     PIECE,
@@ -60,13 +61,13 @@ def view_npy(path: Path, request: Request) -> View:
         offset = file.tell()
     rest = file_digest(path, offset + math.prod(shape) * dtype.itemsize)
     array = mapped(path, offset, shape, dtype, _order(shape, fortran))
-    return {NAME: array_item(array, True, {_AROUND: rest}, {"the order": fortran})}
+    return {UNNAMED: array_item(array, True, {_AROUND: rest}, {"the order": fortran})}
 
 
 def view_raw(path: Path, request: Request) -> View:
     (array,), size = request.arrays, path.stat().st_size
     fits = size == math.prod(array.shape) * array.dtype.itemsize
-    return {NAME: Item(array=mapped(path, 0, array.shape, array.dtype))} if fits else {}
+    return {UNNAMED: Item(array=mapped(path, 0, array.shape, array.dtype))} if fits else {}
 
 
 def _read_unpacked(file: _Unpacked, layout: tuple[Any, ...], region: Region) -> Array:
@@ -106,7 +107,7 @@ def _member_item(path: Path, request: Request, info: zipfile.ZipInfo, is_listed:
         if member.start + member.size < info.file_size:
             file.seek(member.start + member.size)
             around.append(digest(iter(partial(file.read, PIECE), b"")))
-    array = Variable("", member.shape, member.dtype, member.read)
+    array = Variable(info.filename, member.shape, member.dtype, member.read)
     return array_item(array, True, {}, entry | {_AROUND: around})
 
 
@@ -142,19 +143,19 @@ def _view_one_array(
         array = mapped(path, *layout)
         if is_packed:
             array = Variable(
-                "", place.shape, place.dtype, partial(_read_unpacked, unpacked, layout)
+                UNNAMED, place.shape, place.dtype, partial(_read_unpacked, unpacked, layout)
             )
-        view[NAME] = array_item(array, True)
+        view[UNNAMED] = array_item(array, True)
     return view
 
 
 def view_envi(path: Path, request: Request) -> View:
-    pair = pairs.pair_of(path, envi.data_size)
+    pair = sidecars.pair_of(path, envi.data_size)
     return _view_one_array(pair.data, pair.header, envi.declared_in(pair.header), request)
 
 
 def view_nifti(path: Path, request: Request) -> View:
     if "pair" not in request.structure:
         return _view_one_array(path, None, nifti.declared_in(path), request)
-    pair = pairs.pair_of(path, nifti.data_size)
+    pair = sidecars.pair_of(path, nifti.data_size)
     return _view_one_array(pair.data, pair.header, nifti.declared_in(pair.header), request)

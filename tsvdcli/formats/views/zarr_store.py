@@ -16,6 +16,7 @@ import numpy as np
 from tsvdcli.analysis.attributes import enclosing_groups
 from tsvdcli.core.arrays import Array, Region
 from tsvdcli.core.variable import Variable
+from tsvdcli.formats.protocol import UNNAMED
 from tsvdcli.formats.storage.chunk_grid import is_mostly_unwritten
 from tsvdcli.formats.views.items import (
     BYTES,
@@ -27,8 +28,7 @@ from tsvdcli.formats.views.items import (
     named_attributes,
     regions_to_read,
 )
-from tsvdcli.formats.zarr_store.metadata import METADATA, Node
-from tsvdcli.formats.zarr_store.reading import ROOT_ARRAY, is_part_of_store
+from tsvdcli.formats.zarr_store import METADATA, Node, is_part_of_store
 
 
 def _paths(root: Path, folder: str = "") -> Iterator[tuple[str, str | None]]:
@@ -55,7 +55,7 @@ def _array_item(node: Node, is_listed: bool, chunks: int) -> Item | None:
         node.storage_reason or is_mostly_unwritten(array.shape, node.chunk_shape, chunks)
     ):
         return None
-    viewed = Variable("", array.shape, array.dtype, partial(_read, array))
+    viewed = Variable(array.name, array.shape, array.dtype, partial(_read, array))
     regions = None if is_listed else regions_to_read(array.shape, array.dtype, node.chunk_shape)
     with suppress(RuntimeError, ValueError):  # a broken chunk comes back as it was
         return array_item(viewed, is_listed, named_attributes(array.attrs), regions=regions)
@@ -75,7 +75,7 @@ def view(path: Path, request: Request) -> View:
             chunks[owner].append(name)
     found, listed = {}, {array.name for array in request.arrays}
     for folder, node in nodes.items():
-        name = folder or ROOT_ARRAY * node.is_array
+        name = folder or UNNAMED * node.is_array
         if request.skips(name):
             found[name] = Item(can_be_chosen=node.is_array)
         elif node.array is not None and (

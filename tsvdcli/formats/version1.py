@@ -1,4 +1,4 @@
-"""TIFF and BMP files as format 1 describes them. Frozen."""
+"""TIFF and BMP files as archives of format 1 describe them. This code is frozen."""
 
 from __future__ import annotations
 

@@ -1,18 +1,27 @@
-"""A stretch of a file, perhaps deflated, that is read at any place without being held in memory."""
+"""Bytes behind zlib or gzip, which can only be inflated from their start.
+
+A `Stretch` reads a deflated part of a file at any place, without holding it in memory. A file that
+is wrapped in gzip as a whole is unpacked into a temporary file instead.
+"""
 
 from __future__ import annotations
 
 import bisect
+import gzip
 import math
+import shutil
 import zlib
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from tsvdcli.core.arrays import Array, DType, Region, Shape, pieces, region_shape
+from tsvdcli.core.scratch import Scratch
 from tsvdcli.formats.storage.placement import relative_to
 from tsvdcli.formats.storage.skeleton import file_pieces
 
@@ -22,6 +31,11 @@ _INPUT_PIECE = 1 << 16
 _BOOKMARK_EVERY = 1 << 24
 _LITTLE_LEFT = 16
 """So near the end no array follows, and an inflater is not worth its memory."""
+
+_GZIP_MAGIC = b"\x1f\x8b"
+_COPY_PIECE = 1 << 20
+_HAS_EXTRA, _HAS_NAME = 4, 8
+_GZIP_LEVEL = 6
 
 
 @dataclass
@@ -127,3 +141,56 @@ class StreamedReader:
                 values[relative_to(shared, region)] = found[relative_to(shared, piece)]
             offset += size
         return values.T if self.fortran else values
+
+
+class Unwrapped:
+    """A file's plain bytes. Those of a gzip file lie in a temporary one while this object lives."""
+
+    def __init__(self, path: Path, is_gzip: bool) -> None:
+        self._path, self._is_gzip = path, is_gzip
+
+    def __reduce__(self) -> tuple[type[Unwrapped], tuple[Path, bool]]:
+        return Unwrapped, (self._path, self._is_gzip)  # a worker cannot see our temporary file
+
+    @cached_property
+    def path(self) -> Path:
+        if not self._is_gzip:
+            return self._path
+        self._scratch = Scratch()
+        plain = self._scratch.folder / "plain"
+        with gzip.open(self._path) as packed, self._scratch.writing(), plain.open("wb") as out:
+            shutil.copyfileobj(packed, out, _COPY_PIECE)
+        return plain
+
+
+def is_gzip(path: Path) -> bool:
+    with path.open("rb") as file:
+        return file.read(len(_GZIP_MAGIC)) == _GZIP_MAGIC
+
+
+def plain_head(path: Path, size: int) -> bytes:
+    """A file's first bytes, unpacked if it is a sound gzip file."""
+    with suppress(gzip.BadGzipFile, EOFError, zlib.error), gzip.open(path) as packed:
+        return packed.read(size)
+    with path.open("rb") as file:
+        return file.read(size)
+
+
+def stamp_of(path: Path) -> dict[str, Any]:
+    """The time and the name that a gzip file records."""
+    with path.open("rb") as file:
+        head = file.read(10)
+        if head[3] & _HAS_EXTRA:
+            file.seek(int.from_bytes(file.read(2), "little"), 1)
+        name = file.read(4096).partition(b"\0")[0] if head[3] & _HAS_NAME else b""
+    return {"time": int.from_bytes(head[4:8], "little"), "name": name.decode("latin-1")}
+
+
+def wrap(plain: Path, path: Path, stamp: dict[str, Any]) -> None:
+    name, time = stamp.get("name", ""), stamp.get("time", 0)
+    with (
+        plain.open("rb") as values,
+        path.open("wb") as file,
+        gzip.GzipFile(name, "wb", _GZIP_LEVEL, file, time) as out,
+    ):
+        shutil.copyfileobj(values, out, _COPY_PIECE)

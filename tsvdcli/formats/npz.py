@@ -1,26 +1,32 @@
-"""An .npz file taken apart into its arrays, and all other bytes of its members."""
+"""NumPy's .npz files.
+
+Each member keeps its place, its ZIP entry and all its bytes but the values of its array.
+"""
 
 from __future__ import annotations
 
 import math
+import shutil
 import struct
+import tempfile
 import zipfile
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import IO, Any, BinaryIO, cast
 
 from tsvdcli.analysis.exactness import ONLY_CHOSEN, reason_to_keep, reason_warnings
 from tsvdcli.core.arrays import DType, Shape
-from tsvdcli.core.errors import InputError
+from tsvdcli.core.errors import InputError, require
 from tsvdcli.core.selection import Selection
+from tsvdcli.core.threads import ignoring_warnings
 from tsvdcli.core.variable import Variable
 from tsvdcli.formats import npy
-from tsvdcli.formats.protocol import Source, all_exact_warnings
-from tsvdcli.formats.storage.placement import RawReader
-from tsvdcli.formats.storage.skeleton import file_pieces
-from tsvdcli.formats.storage.stretch import RAW_DEFLATE, StreamedReader, Stretch
+from tsvdcli.formats.protocol import Contents, Source, all_exact_warnings
+from tsvdcli.formats.storage.deflated import RAW_DEFLATE, StreamedReader, Stretch
+from tsvdcli.formats.storage.placement import RawReader, write_values
+from tsvdcli.formats.storage.skeleton import PieceReader, file_pieces
 
 _PIECE = 1 << 22
 _METHODS = {zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED, zipfile.ZIP_BZIP2, zipfile.ZIP_LZMA}
@@ -144,3 +150,60 @@ def read(path: Path, selection: Selection) -> Source:
     source.warnings += [ONLY_CHOSEN] * (len(members) < len(infos)) + all_exact_warnings(source)
     source.warnings += reason_warnings({array.name: _PICKLED for array in source.kept})
     return source
+
+
+def _entry(member: dict[str, Any]) -> zipfile.ZipInfo:
+    name, time, method, attributes, system, comment = member["entry"]
+    info = zipfile.ZipInfo(name)
+    info.date_time, info.compress_type, info.create_system = tuple(time), method, system
+    info.external_attr, info.comment = attributes, bytes.fromhex(comment)
+    return info
+
+
+def _copy_values(array: Variable, fortran: bool, scratch: IO[bytes], out: IO[bytes]) -> None:
+    """Tiles do not arrive in the order of the values, so they go through a file."""
+    scratch.truncate(0)
+    write_values(cast(BinaryIO, scratch), 0, array, fortran)
+    scratch.seek(0)
+    shutil.copyfileobj(scratch, out, _PIECE)
+
+
+def _write_original(archive: zipfile.ZipFile, contents: Contents, scratch: IO[bytes]) -> None:
+    structure, kept = contents.structure or {}, PieceReader(contents.attachments[0])
+    arrays = {array.name + ".npy": array for array in contents.arrays}
+    archive.comment = bytes.fromhex(structure["comment"])
+    for member in structure["members"]:
+        info, (before, *after) = _entry(member), member["lengths"]
+        with archive.open(info, "w", force_zip64=True) as out:
+            out.writelines(kept.take(before))
+            if after:
+                _copy_values(arrays.pop(info.filename), member["fortran"], scratch, out)
+                out.writelines(kept.take(*after))
+    require(not arrays, "an array has no member")
+    kept.finish()
+
+
+def _write_new(archive: zipfile.ZipFile, contents: Contents, scratch: IO[bytes]) -> None:
+    """From arrays alone, or from the little more that format 1 kept."""
+    structure = contents.structure or {"fortran": [False] * len(contents.arrays), "others": []}
+    archive.compression = zipfile.ZIP_DEFLATED if structure.get("deflated") else zipfile.ZIP_STORED
+    for array, fortran in zip(contents.arrays, structure["fortran"], strict=True):
+        with archive.open(array.name + ".npy", "w", force_zip64=True) as out:
+            npy.write_header(out, array.shape, fortran, array.dtype)
+            _copy_values(array, fortran, scratch, out)
+    for name, attachment in zip(structure["others"], contents.attachments, strict=True):
+        with archive.open(name, "w", force_zip64=True) as out:
+            out.writelines(attachment())
+
+
+def write(path: Path, contents: Contents) -> None:
+    structure = contents.structure or {}
+    if structure.get("whole"):
+        with path.open("wb") as file:
+            return file.writelines(contents.attachments[0]())
+    with (
+        zipfile.ZipFile(path, "w") as archive,
+        tempfile.TemporaryFile(dir=path.parent) as scratch,
+        ignoring_warnings(UserWarning),  # of a name used twice
+    ):
+        (_write_original if "members" in structure else _write_new)(archive, contents, scratch)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import math
 import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -14,9 +15,9 @@ import numpy as np
 from tsvdcli.core.arrays import Shape, pieces
 from tsvdcli.core.selection import Selection
 from tsvdcli.core.variable import Variable
-from tsvdcli.formats.folder.frames import DataFile, Frame, FrameReader, Origin
-from tsvdcli.formats.folder.names import grid_shape
-from tsvdcli.formats.reading import reading_input
+from tsvdcli.formats.folder.files import DataFile, Frame, FrameReader, Origin
+from tsvdcli.formats.folder.names import grid_shape, grid_with_holes
+from tsvdcli.formats.protocol import Source, reading_input
 
 _ALL_MASKS, _SOME_MASKS = 0.75, 0.1
 """Files whose names differ only in their numbers are judged together, by the share that looks like
@@ -196,3 +197,26 @@ def group_frames(root: Path, files: Sequence[DataFile], selection: Selection) ->
             key = _identity(frame, selection), file.has_one_array, is_mask, rule
             alike.setdefault(key, Group([], is_mask)).frames.append(frame)
     return _named([part for group in alike.values() for part in _without_repeats(root, group)])
+
+
+def on_grids(source: Source) -> Source:
+    """The source, with each stack whose names nearly fill a grid laid out on that grid.
+
+    This is not part of `read`, since plain factors and --reshape have no place for holes.
+    """
+    variables, records = list(source.variables), list(source.structure["arrays"])
+    for number, variable in enumerate(variables):
+        reader = variable.reader
+        assert isinstance(reader, FrameReader)
+        if variable.exact or len(reader.stack) != 1:
+            continue
+        if not (found := grid_with_holes(variable.files)):
+            continue
+        grid, cells = found
+        origins: list[Origin | None] = [None] * math.prod(grid)
+        for cell, origin in zip(cells, reader.origins, strict=True):
+            origins[cell] = origin
+        variables[number] = stacked(variable, reader, origins, grid)
+        holes = [cell for cell, origin in enumerate(origins) if not origin]
+        records[number] = records[number] | {"holes": holes}
+    return replace(source, variables=variables, structure=source.structure | {"arrays": records})
