@@ -94,10 +94,15 @@ def tree_listing(root):
     return sorted(path.relative_to(root).as_posix() for path in Path(root).rglob("*"))
 
 
-def round_trip(tsvd, name, *options):
-    """The report, and the name of the restored file."""
-    report = tsvd("compress", name, "--json", *options).report
-    back = "back" + Path(name).suffix
-    tsvd("decompress", f"{name}.tsvd", "-o", back)
+def kept_reasons(report):
+    """By name, why each array stayed among the side data."""
+    return {array["name"]: array["reason"] for array in report["kept_arrays"]}
+
+
+def round_trip(tsvd, name, *options, back=None):
+    """Compress, restore and verify. Returns the report, and the name of the restored file."""
+    report = tsvd("compress", name, "--json", "--force", *options).report
+    back = back or "back" + Path(name).suffix
+    tsvd("decompress", f"{name}.tsvd", "--force", "-o", back)
     tsvd("verify", f"{name}.tsvd", name)
     return report, back

@@ -17,16 +17,10 @@ import xarray
 import zarr
 from PIL import Image
 
-from tests.helpers import relative_error, smooth
+from tests.helpers import relative_error, round_trip, smooth
 
 FIELD = (10 + smooth((6, 40, 48))).astype("f4")
 pytestmark = pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")
-
-
-def there_and_back(tsvd, source, output, *options):
-    tsvd("compress", source, "-o", "a.tsvd", *options)
-    tsvd("verify", "a.tsvd", source)
-    tsvd("decompress", "a.tsvd", "-o", output)
 
 
 def new_netcdf(values, **settings):
@@ -44,7 +38,7 @@ def test_an_extract_keeps_compound_attributes(tsvd, holder):
     with new_netcdf(FIELD) as file:
         file.createCompoundType(pair, "pair")
         (file["v"] if holder == "variable" else file).calibration = np.array((1.5, 2), pair)
-    there_and_back(tsvd, "a.nc", "b.nc", "--dataset", "v")
+    round_trip(tsvd, "a.nc", "--dataset", "v", back="b.nc")
     with netCDF4.Dataset("b.nc") as file:
         assert (file["v"] if holder == "variable" else file).calibration.tolist() == (1.5, 2)
 
@@ -53,7 +47,7 @@ def test_an_extract_keeps_compound_attributes(tsvd, holder):
 def test_netcdf_gets_a_type_that_it_has(tsvd, dtype):
     values = (FIELD > 10 if dtype == "?" else FIELD).astype(dtype)
     np.save("a.npy", values)
-    there_and_back(tsvd, "a.npy", "b.nc", "--tol", 0)
+    round_trip(tsvd, "a.npy", "--tol", 0, back="b.nc")
     with xarray.open_dataset("b.nc", engine="netcdf4", auto_complex=True) as file:
         np.testing.assert_array_equal(file["data"], values)
         assert file["data"].dtype.kind == values.dtype.kind
@@ -63,7 +57,7 @@ def test_a_fill_value_that_is_also_kept_still_means_missing(tsvd):
     values = FIELD.copy()
     values[:, :5], values[:, 6] = -5, 0
     new_netcdf(values, fill_value=-5).close()
-    there_and_back(tsvd, "a.nc", "b.zarr", "--keep", -5, "--keep", 0, "--dataset", "v")
+    round_trip(tsvd, "a.nc", "--keep", -5, "--keep", 0, "--dataset", "v", back="b.zarr")
     assert dict(zarr.open_array("b.zarr", mode="r").attrs) == {"missing_value": [-5.0]}
 
 
@@ -103,7 +97,7 @@ def test_an_envi_key_is_read_as_gdal_reads_it(tsvd, key):
     values = FIELD.copy()
     values[:, :5] = 8.5
     write_envi(values, f"{key} = 8.5")
-    there_and_back(tsvd, "a.img", "b.img", "--tol", 0.02)
+    round_trip(tsvd, "a.img", "--tol", 0.02, back="b.img")
     with rasterio.open("a.img") as before, rasterio.open("b.img") as after:
         assert before.nodata == 8.5
         np.testing.assert_array_equal(after.read_masks(), before.read_masks())
@@ -114,7 +108,7 @@ def test_the_bound_holds_on_envi_reflectances(tsvd, radiance):
     values = (10_000 + 1000 * smooth((3, 40, 50))).astype("u2")
     gains = "data reflectance gain values = {2e-5, 2e-5, 2e-5}"
     write_envi(values, f"{gains}\ndata reflectance offset values = {{-.2, -.2, -.2}}\n{radiance}")
-    there_and_back(tsvd, "a.img", "b.img", "--tol", 0.01)
+    round_trip(tsvd, "a.img", "--tol", 0.01, back="b.img")
     after = np.fromfile("b.img", "u2").reshape(values.shape)
     assert relative_error(values * 2e-5 - 0.2, after * 2e-5 - 0.2) <= 0.01
 
@@ -125,7 +119,7 @@ def test_the_intercept_of_complex_nifti_values_may_go_on_either_part(tsvd, mean)
     image = nibabel.Nifti1Image(values, np.eye(4))
     image.header.set_slope_inter(1, -100)
     nibabel.save(image, "a.nii")
-    there_and_back(tsvd, "a.nii", "b.nii", "--tol", 0.02)
+    round_trip(tsvd, "a.nii", "--tol", 0.02, back="b.nii")
     after = nibabel.load("b.nii").dataobj.get_unscaled()
     for intercept in (-100, -100 - 100j):
         assert 0 < relative_error(values + intercept, after + intercept) <= 0.02
@@ -141,7 +135,7 @@ def new_geotiff(name, values, **settings):
 def test_the_blocks_of_an_uncompressed_cog_end_in_their_trailers(tsvd):
     new_geotiff("plain.tif", (1000 + 200 * smooth((3, 256, 256))).astype("u2")).close()
     rasterio.shutil.copy("plain.tif", "a.tif", driver="COG", blocksize=128, compress="none")
-    there_and_back(tsvd, "a.tif", "b.tif", "--tol", 0.02)
+    round_trip(tsvd, "a.tif", "--tol", 0.02, back="b.tif")
     data = Path("b.tif").read_bytes()
     with tifffile.TiffFile("b.tif") as file:
         ends = np.concatenate([np.add(p.dataoffsets, p.databytecounts) for p in file.pages])
@@ -159,7 +153,7 @@ def test_pixels_under_a_mask_count_in_no_norm(tsvd, is_internal, layout):
         new_geotiff("a.tif", values, **layout) as file,
     ):
         file.write_mask(mask)
-    there_and_back(tsvd, "a.tif", "b.tif", "--tol", 0.01)
+    round_trip(tsvd, "a.tif", "--tol", 0.01, back="b.tif")
     with rasterio.open("b.tif") as file:
         assert 0 < relative_error(values[:, 33:], file.read()[:, 33:]) <= 0.01
 
@@ -168,7 +162,7 @@ def test_pixels_under_a_mask_count_in_no_norm(tsvd, is_internal, layout):
 def test_a_narrow_picture_of_noise(tsvd, shape):
     values = np.random.default_rng(0).integers(0, 256, shape).astype("u1")
     Image.fromarray(values).save("a.png")
-    there_and_back(tsvd, "a.png", "b.png", "--tol", 0)
+    round_trip(tsvd, "a.png", "--tol", 0, back="b.png")
     np.testing.assert_array_equal(Image.open("b.png"), values)
 
 
@@ -186,7 +180,7 @@ def test_packed_values_keep_their_scale_in_another_format(tsvd, output):
     packing = {"dtype": "i2", "scale_factor": 0.01, "add_offset": 10, "_FillValue": -32768}
     maps = xarray.Dataset({"v": (tuple("tyx"), FIELD)})
     maps.to_zarr("a.zarr", encoding={"v": packing}, consolidated=False)
-    there_and_back(tsvd, "a.zarr", output, "--tol", 0.01)
+    round_trip(tsvd, "a.zarr", "--tol", 0.01, back=output)
     assert relative_error(FIELD, xarray.load_dataset(output, engine="netcdf4")["v"].values) < 0.011
 
 

@@ -16,7 +16,7 @@ import pytest
 import xarray
 
 import tsvdcli
-from tests.helpers import picture, relative_error, round_trip, smooth
+from tests.helpers import kept_reasons, picture, relative_error, round_trip, smooth
 from tsvdcli.core.selection import Selection
 from tsvdcli.formats import hdf5
 from tsvdcli.formats.hdf5.extract import Extract
@@ -32,10 +32,7 @@ FILTERS = [
 
 
 def there_and_back(tsvd, name, *options):
-    report = tsvd("compress", name, "--tol", 0.01, "--json", *options).report
-    tsvd("verify", f"{name}.tsvd", name)
-    tsvd("decompress", f"{name}.tsvd", "-o", "back" + Path(name).suffix)
-    return report
+    return round_trip(tsvd, name, "--tol", 0.01, *options)[0]
 
 
 def written_chunks(dataset):
@@ -232,7 +229,7 @@ def test_what_a_netcdf_file_declares_reaches_the_pipeline(tsvd):
     packed = {variable.name: variable for variable in source.variables}["v"]
     assert (packed.dims, packed.channel_axis) == (("time", "lev", "x"), 1)
     assert (packed.fills, packed.scaling) == ((-99,), (0.001, 0.1))
-    reasons = {array.name: array.reason for array in source.kept}
+    reasons = kept_reasons(tsvd("compress", "a.nc", "--json").report)
     assert sorted(reasons) == ["height", "map", "time", "x"]
     assert ("coordinates" in reasons["height"], "axes" in reasons["map"]) == (True, True)
 

@@ -10,7 +10,7 @@ import png
 import pytest
 from PIL import Image
 
-from tests.helpers import picture, relative_error
+from tests.helpers import picture, relative_error, round_trip
 
 GREY, COLOUR = picture((21, 23)), picture((21, 23, 3))
 
@@ -28,12 +28,10 @@ def shown(data, mode=None):
         return np.asarray(image.convert(mode) if mode else image)
 
 
-def round_trip(tsvd, name, data, *options):
+def there_and_back(tsvd, name, data, *options):
     Path(name).write_bytes(data)
-    report = tsvd("compress", name, "-o", "x.tsvd", "--json", "--tol", 0.03, *options).report
-    tsvd("verify", "x.tsvd", name)
-    tsvd("decompress", "x.tsvd", "-o", "b" + Path(name).suffix)
-    return report, Path("b" + Path(name).suffix).read_bytes()
+    report, back = round_trip(tsvd, name, "--tol", 0.03, *options)
+    return report, Path(back).read_bytes()
 
 
 def with_chunks(data, before=(), after=()):
@@ -55,7 +53,7 @@ def with_segment(data, marker, body):
 def test_png_chunks_keep_their_order_and_their_side_of_the_pixels(tsvd):
     before = [b"gAMA\0\0\xb1\x8f", b"PLTE" + bytes(range(6)), b"hIST\0\1\0\2", b"myOn\xff"]
     data = with_chunks(saved(COLOUR, "png"), before, [b"tEXtEnd\0note"])
-    _, back = round_trip(tsvd, "a.png", data)
+    _, back = there_and_back(tsvd, "a.png", data)
     one, other = (
         [kind if kind == b"IDAT" else kind + body for kind, body in png.Reader(bytes=d).chunks()]
         for d in (data, back)
@@ -70,14 +68,14 @@ def test_png_chunks_keep_their_order_and_their_side_of_the_pixels(tsvd):
 def test_a_narrow_png_keeps_its_channels(tsvd, shape):
     data = saved(picture(shape), "png")
     np.testing.assert_array_equal(
-        shown(round_trip(tsvd, "a.png", data, "--tol", 0)[1]), shown(data)
+        shown(there_and_back(tsvd, "a.png", data, "--tol", 0)[1]), shown(data)
     )
 
 
 @pytest.mark.parametrize("channels", [2, 4])
 def test_alpha_of_a_png_is_exact(tsvd, channels):
     values = picture((21, 23, channels))
-    restored = shown(round_trip(tsvd, "a.png", saved(values, "png"))[1])
+    restored = shown(there_and_back(tsvd, "a.png", saved(values, "png"))[1])
     np.testing.assert_array_equal(restored[..., -1], values[..., -1])
     assert relative_error(values[..., :-1], restored[..., :-1]) <= 0.03
 
@@ -101,7 +99,7 @@ BITMAPS = {
 @pytest.mark.parametrize("kind", BITMAPS)
 def test_a_bmp_keeps_all_but_its_colours(tsvd, kind):
     data = BITMAPS[kind]
-    report, back = round_trip(tsvd, "a.bmp", data)
+    report, back = there_and_back(tsvd, "a.bmp", data)
     (start,) = struct.unpack_from("<I", data, 10)
     assert (len(back), back[:start]) == (len(data), data[:start])
     assert back.endswith(b"profile") == data.endswith(b"profile")
@@ -112,7 +110,7 @@ def test_a_bmp_keeps_all_but_its_colours(tsvd, kind):
 
 
 def test_a_pgm_may_end_in_a_newline(tsvd):
-    back = round_trip(tsvd, "a.pgm", saved(GREY, "ppm") + b"\n")[1]
+    back = there_and_back(tsvd, "a.pgm", saved(GREY, "ppm") + b"\n")[1]
     assert back.endswith(b"\n")
     assert 0 < relative_error(GREY, shown(back)) <= 0.03
 
@@ -140,7 +138,7 @@ UNPROVEN = [
 
 @pytest.mark.parametrize(("suffix", "why", "data"), UNPROVEN, ids=[u[1] for u in UNPROVEN])
 def test_other_variants_are_kept_byte_for_byte_alone_and_in_a_folder(tsvd, suffix, why, data):
-    report, back = round_trip(tsvd, f"a.{suffix}", data)
+    report, back = there_and_back(tsvd, f"a.{suffix}", data)
     assert back == data
     assert why in " ".join(report["warnings"])
     Path("in").mkdir()
@@ -157,6 +155,6 @@ def test_an_image_that_is_cut_short_is_refused(fails, kind):
 
 
 def test_the_labels_of_a_paletted_image_can_be_read_in_place(tsvd):
-    round_trip(tsvd, "a.png", saved(PALETTED, "png"))
-    tsvd("decompress", "x.tsvd", "--dataset", "data", "-o", "labels.npy")
+    there_and_back(tsvd, "a.png", saved(PALETTED, "png"))
+    tsvd("decompress", "a.png.tsvd", "--dataset", "data", "-o", "labels.npy")
     np.testing.assert_array_equal(np.load("labels.npy"), np.asarray(PALETTED))

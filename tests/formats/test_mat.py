@@ -10,7 +10,7 @@ import scipy.io
 import scipy.sparse
 
 import tsvdcli
-from tests.helpers import relative_error, round_trip, smooth
+from tests.helpers import kept_reasons, relative_error, round_trip, smooth
 from tsvdcli.core.selection import Selection
 from tsvdcli.formats import mat
 
@@ -23,10 +23,7 @@ BY_MATLAB = [
 
 
 def there_and_back(tsvd, *options):
-    report = tsvd("compress", "a.mat", "--tol", 0.01, "--json", "-f", *options).report
-    tsvd("verify", "a.mat.tsvd", "a.mat")
-    tsvd("decompress", "a.mat.tsvd", "-fo", "b.mat")
-    return report
+    return round_trip(tsvd, "a.mat", "--tol", 0.01, *options, back="b.mat")[0]
 
 
 def inflated(name):
@@ -66,7 +63,7 @@ def test_files_that_matlab_wrote_keep_their_bytes_and_are_read_as_scipy_reads_th
         assert not any("byte for byte" in line for line in source.warnings)
         for variable in source.variables:
             if "/" not in variable.name:
-                values = variable.read(tuple(slice(0, size) for size in variable.shape))
+                values = variable.read()
                 np.testing.assert_array_equal(values, expected[variable.name])
         Path("a.mat").write_bytes(path.read_bytes())
         there_and_back(tsvd, "--tol", 0)
@@ -116,7 +113,7 @@ def test_cubes_inside_structs_and_cells_are_compressed_when_asked_for(tsvd, defl
     scipy.io.savemat(
         "a.mat", {"s": {"runs": runs, "cell": cell, "m": FIELD[0]}}, do_compression=deflated
     )
-    reasons = {kept.name: kept.reason for kept in mat.read(Path("a.mat"), Selection()).kept}
+    reasons = kept_reasons(there_and_back(tsvd))
     assert all("struct" in reasons[f"s/{name}/cube"] for name in ("runs/1", "runs/2", "cell/2"))
     there_and_back(tsvd, *options)
     after = scipy.io.loadmat("b.mat", simplify_cells=True)["s"]
@@ -175,7 +172,7 @@ def test_a_crowded_cell_is_listed_as_one_and_its_cube_is_found(tsvd):
     cell[:] = list(np.arange(1500.0))
     cell[1200] = FIELD
     scipy.io.savemat("a.mat", {"c": cell}, do_compression=True)
-    assert [kept.name for kept in mat.read(Path("a.mat"), Selection()).kept] == ["c", "c/1201"]
+    assert list(kept_reasons(there_and_back(tsvd))) == ["c", "c/1201"]
     there_and_back(tsvd, "--rule", "c:tol=0.01")
     after = scipy.io.loadmat("b.mat", squeeze_me=True)["c"]
     assert 0 < relative_error(FIELD, after[1200]) <= 0.01

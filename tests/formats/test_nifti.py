@@ -114,7 +114,7 @@ def test_the_outputs_name_decides_on_gzip(tsvd, fails):
 def test_a_worker_unpacks_for_itself_and_nothing_is_left(tmp_path, monkeypatch):
     nibabel.save(nibabel.Nifti1Image(VOLUME, np.eye(4)), tmp_path / "a.nii.gz")
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
-    sent = pickle.dumps(open_source(tmp_path / "a.nii.gz", Selection()).variables[0].read)
+    sent = pickle.dumps(open_source(tmp_path / "a.nii.gz", Selection()).variables[0].reader)
     region = (slice(1, 4), slice(0, 22), slice(5, 9))
     np.testing.assert_array_equal(pickle.loads(sent)(region), VOLUME[region])
     assert [path.name for path in tmp_path.iterdir()] == ["a.nii.gz"]

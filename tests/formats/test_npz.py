@@ -11,6 +11,7 @@ import pytest
 
 from tests.helpers import relative_error, round_trip, smooth
 from tsvdcli.formats.storage import deflated
+from tsvdcli.formats.storage.placement import Placement
 
 FIELD = smooth((24, 20, 30))
 METHODS = [zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED, zipfile.ZIP_BZIP2, zipfile.ZIP_LZMA]
@@ -23,10 +24,7 @@ def as_npy(values, version=None):
 
 
 def there_and_back(tsvd, *options):
-    report = tsvd("compress", "a.npz", "--tol", 0.01, "--json", *options).report
-    tsvd("verify", "a.npz.tsvd", "a.npz")
-    tsvd("decompress", "a.npz.tsvd", "-o", "b.npz")
-    return report
+    return round_trip(tsvd, "a.npz", "--tol", 0.01, *options, back="b.npz")[0]
 
 
 @pytest.mark.filterwarnings("ignore:Duplicate name")
@@ -97,7 +95,7 @@ def test_any_region_of_deflated_values_in_any_order(tmp_path, monkeypatch, fortr
     packed = zlib.compress(b"head" + values.tobytes("F" if fortran else "C"))
     (tmp_path / "a").write_bytes(b"before" + packed + b"after")
     body = deflated.Stretch(tmp_path / "a", 6, 6 + len(packed), deflated.ZLIB)
-    read = deflated.StreamedReader(body.read, 4, values.shape, values.dtype, fortran)
+    read = body.reader(Placement.dense(4, values.shape, values.dtype, fortran))
     for _ in range(40):
         region = tuple(slice(*sorted(rng.integers(0, n + 1, 2).tolist())) for n in values.shape)
         np.testing.assert_array_equal(read(region), values[region])

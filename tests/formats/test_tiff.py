@@ -13,8 +13,7 @@ import tifffile
 from PIL import Image
 
 import tsvdcli
-from tests.helpers import picture, relative_error, smooth
-from tests.helpers import round_trip as through_an_archive
+from tests.helpers import picture, relative_error, round_trip, smooth
 from tsvdcli.core.selection import Selection
 from tsvdcli.formats import tiff
 
@@ -22,11 +21,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreference
 LOCATING_TAGS = {273, 279, 324, 325}
 
 
-def round_trip(tsvd, *options):
-    report = tsvd("compress", "a.tif", "--json", *(options or ["--tol", 0.02])).report
-    tsvd("decompress", "a.tif.tsvd", "-o", "b.tif")
-    tsvd("verify", "a.tif.tsvd", "a.tif")
-    return report
+def there_and_back(tsvd, *options):
+    return round_trip(tsvd, "a.tif", *(options or ["--tol", 0.02]), back="b.tif")[0]
 
 
 def variables(**choices):
@@ -94,7 +90,7 @@ def test_what_gdal_writes(tsvd, seed):
         options["predictor"] = pick(rng, 1, 2, 3 if is_little_float else 2)
     values = scene((pick(rng, 1, 2, 3, 5), 37, 43), dtype, seed)
     write_raster(values, crs="EPSG:32633", transform=rasterio.Affine.scale(30, -30), **options)
-    round_trip(tsvd)
+    there_and_back(tsvd)
     assert_only_the_bound_differs(values, read_raster("b.tif"))
     assert 0 < relative_error(tifffile.imread("a.tif"), tifffile.imread("b.tif")) <= 0.02
 
@@ -104,7 +100,7 @@ def test_what_gdal_writes(tsvd, seed):
 def test_predictors_on_floats(tsvd, dtype, predictor):
     values = scene((2, 20, 23), dtype)
     write_raster(values, compress="deflate", predictor=predictor)
-    round_trip(tsvd)
+    there_and_back(tsvd)
     assert_only_the_bound_differs(values, read_raster("b.tif"))
 
 
@@ -120,7 +116,7 @@ def test_what_pillow_writes_keeps_its_exif_and_alpha(tsvd, mode, codec):
     Image.frombytes(mode, (33, 30), values.tobytes()).save(
         "a.tif", compression=codec, exif=exif.tobytes()
     )
-    round_trip(tsvd)
+    there_and_back(tsvd)
     with Image.open("b.tif") as image:
         restored, tags = np.asarray(image), image.getexif()
         assert (image.mode, tags[286]) == (mode, 12.5)
@@ -147,7 +143,7 @@ def test_what_pillow_writes_keeps_its_exif_and_alpha(tsvd, mode, codec):
 def test_what_tifffile_writes_in_little_memory(tsvd, options):
     values = scene((6, 70, 50), "u2")
     tifffile.imwrite("a.tif", values, photometric="minisblack", **options)
-    assert round_trip(tsvd, "--tol", 0.02, "--memory", "1M")["tiles"] > 1
+    assert there_and_back(tsvd, "--tol", 0.02, "--memory", "1M")["tiles"] > 1
     assert_only_the_bound_differs(values, tifffile.imread("b.tif"))
 
 
@@ -155,14 +151,14 @@ def test_what_tifffile_writes_in_little_memory(tsvd, options):
 def test_rare_types_come_back_to_the_bit(tsvd, dtype):
     values = scene((20, 23), "f8").astype("u1").astype(dtype)
     tifffile.imwrite("a.tif", values, compression="zlib")
-    assert round_trip(tsvd, "--tol", 0)["shape"] == [20, 23]
+    assert there_and_back(tsvd, "--tol", 0)["shape"] == [20, 23]
     np.testing.assert_array_equal(tifffile.imread("b.tif"), values, strict=True)
 
 
 def test_a_tall_raster_is_written_in_bands(tsvd):
     values = scene((2, 300, 90), "u2")
     write_raster(values, compress="lzw", interleave="band", blockysize=13)
-    assert round_trip(tsvd, "--tol", 0.02, "--memory", "1M")["tile_shape"][1] < 300
+    assert there_and_back(tsvd, "--tol", 0.02, "--memory", "1M")["tile_shape"][1] < 300
     assert_only_the_bound_differs(values, read_raster("b.tif"))
 
 
@@ -178,7 +174,7 @@ def test_series_of_every_kind_in_one_file(tsvd):
         for values, options in series:
             file.write(values, **options)
     before = [tifffile.imread("a.tif", series=k) for k in range(5)]
-    warnings = " ".join(round_trip(tsvd)["warnings"])
+    warnings = " ".join(there_and_back(tsvd)["warnings"])
     assert "JPEG compression" in warnings
     assert "1-bit" in warnings
     for k in (0, 2, 4):
@@ -193,7 +189,7 @@ def test_a_pyramid_keeps_its_levels(tsvd, compression):
     with tifffile.TiffWriter("a.tif", ome=True) as file:
         file.write(values, subifds=1, compression=compression, metadata={"axes": "CYX"})
         file.write(values[:, ::2, ::2], subfiletype=1, compression=compression)
-    round_trip(tsvd)
+    there_and_back(tsvd)
     assert_only_the_bound_differs(values, tifffile.imread("b.tif"))
     error = relative_error(values[:, ::2, ::2], tifffile.imread("b.tif", level=1))
     assert 0 < error <= 0.02 if compression else error == 0
@@ -204,7 +200,7 @@ def test_a_cloud_optimised_geotiff_stays_one(tsvd):
     values = scene((1, 300, 280), "f4")
     values[:, :40] = -9999
     write_raster(values, "COG", compress="deflate", blocksize=128, nodata=-9999)
-    round_trip(tsvd)
+    there_and_back(tsvd)
     for level in ({}, {"overview_level": 0}, {"overview_level": 1}):
         before, after = (read_raster(name, **level) for name in ("a.tif", "b.tif"))
         np.testing.assert_array_equal(after == -9999, before == -9999)
@@ -228,7 +224,7 @@ def test_sparse_blocks_stay_sparse(tsvd, nodata, codec):
     values[:, :16] = nodata or 0
     options = {"tiled": True, "blockxsize": 16, "blockysize": 16, "sparse_ok": True}
     write_raster(values, compress=codec, nodata=nodata, **options)
-    round_trip(tsvd)
+    there_and_back(tsvd)
     restored = read_raster("b.tif")
     np.testing.assert_array_equal(restored[:, :16], values[:, :16])
     assert_only_the_bound_differs(values[:, 16:], restored[:, 16:])
@@ -244,7 +240,7 @@ def test_strips_that_outgrow_their_place_and_their_count(tsvd):
         tag = file.pages.first.tags[279]
         end = tag.overwrite(tag.value, dtype="Q").overwrite(tag.value, dtype="H").valueoffset + 6
     os.truncate("a.tif", end)
-    round_trip(tsvd, "--rank", 1)
+    there_and_back(tsvd, "--rank", 1)
     with tifffile.TiffFile("b.tif") as file:
         assert max(file.pages.first.databytecounts) >= 1 << 16
     stored = tsvdcli.open("a.tif.tsvd")[...]
@@ -256,7 +252,7 @@ def test_bytes_that_no_known_tag_accounts_for_stay_in_place(tsvd):
     tifffile.imwrite("a.tif", picture((30, 30)), compression="lzw")
     data = Path("a.tif").read_bytes()
     Path("a.tif").write_bytes(data + b"a maker's calibration")
-    round_trip(tsvd)
+    there_and_back(tsvd)
     assert Path("b.tif").read_bytes()[len(data) :].startswith(b"a maker's calibration")
 
 
@@ -288,7 +284,7 @@ UNPROVEN = {
 @pytest.mark.parametrize("why", UNPROVEN)
 def test_other_variants_are_kept_byte_for_byte_alone_and_in_a_folder(tsvd, why):
     UNPROVEN[why]()
-    assert why in " ".join(round_trip(tsvd)["warnings"])
+    assert why in " ".join(there_and_back(tsvd)["warnings"])
     assert Path("b.tif").read_bytes() == Path("a.tif").read_bytes()
     Path("in").mkdir()
     shutil.copy("a.tif", "in")
@@ -300,7 +296,7 @@ def test_other_variants_are_kept_byte_for_byte_alone_and_in_a_folder(tsvd, why):
 def test_a_file_that_might_outgrow_its_offsets_is_kept(tsvd, monkeypatch):
     tifffile.imwrite("a.tif", picture((40, 40)), compression="lzw")
     monkeypatch.setattr(tiff, "_CLASSIC_LIMIT", Path("a.tif").stat().st_size + 2000)
-    assert "BigTIFF" in " ".join(round_trip(tsvd)["warnings"])
+    assert "BigTIFF" in " ".join(there_and_back(tsvd)["warnings"])
     assert Path("b.tif").read_bytes() == Path("a.tif").read_bytes()
 
 
@@ -328,15 +324,15 @@ def test_scale_and_offset_of_a_geotiff(tsvd):
     assert [(v.scaling, v.exact) for v in variables()] == [((0.5, -60), False)]
     with rasterio.open("a.tif", "r+") as file:
         file.scales = (0.5, 4)
-    assert [v.reason for v in variables()] == ["bands of different scales"]
-    assert [v.exact for v in variables(rules=[("data", True)])] == [False]
+    assert there_and_back(tsvd)["reason"] == "bands of different scales"
+    assert there_and_back(tsvd, "--rule", "data:tol=0.2")["relative_error"] > 0
 
 
 def test_a_page_that_was_kept_can_be_read_in_place(tsvd):
     with tifffile.TiffWriter("a.tif") as file:
         file.write(picture((32, 32)))
         file.write(picture((16, 16, 3)), compression="jpeg")
-    round_trip(tsvd)
+    there_and_back(tsvd)
     with tsvdcli.open("a.tif.tsvd", "pages1") as kept:
         np.testing.assert_array_equal(kept[2:], tifffile.imread("a.tif", key=1)[2:])
 
@@ -348,7 +344,7 @@ def test_a_masked_cloud_optimised_geotiff_says_that_its_order_is_disturbed(tsvd)
         file.write_mask(valid)
     rasterio.shutil.copy("a.tif", "cloud.tif", "COG", blocksize=128)
     shutil.move("cloud.tif", "a.tif")
-    round_trip(tsvd)
+    there_and_back(tsvd)
     assert b"KNOWN_INCOMPATIBLE_EDITION=YES\n" in Path("b.tif").read_bytes()[:300]
     assert_only_the_bound_differs(read_raster("a.tif"), read_raster("b.tif"))
     with rasterio.open("b.tif") as file:
@@ -358,7 +354,7 @@ def test_a_masked_cloud_optimised_geotiff_says_that_its_order_is_disturbed(tsvd)
 def test_the_bound_holds_whether_or_not_a_reader_inverts_white_is_zero(tsvd):
     values = 255 - picture((30, 30)) // 4
     tifffile.imwrite("a.tif", values, photometric="miniswhite")
-    round_trip(tsvd)
+    there_and_back(tsvd)
     assert_only_the_bound_differs(values, tifffile.imread("b.tif"))
     with Image.open("b.tif") as image:
         assert relative_error(255 - values, np.asarray(image)) <= 0.02
@@ -389,7 +385,7 @@ def test_a_page_of_labels_among_images_is_exact_until_the_stack_is_named(tsvd, w
     labels[10:30, 10:40], labels[40:, 30:] = 1, 2
     images = np.stack([picture((64, 64), seed) for seed in range(2)])
     write(images[0], labels, images[1])
-    round_trip(tsvd)
+    there_and_back(tsvd)
     pages = tifffile.imread("b.tif", key=range(3))
     np.testing.assert_array_equal(pages[1], labels)
     assert 0 < relative_error(images, pages[::2]) <= 0.02
@@ -413,15 +409,15 @@ LSM_INFO = struct.pack("<Ii5i", 0x0400494C, 512, 32, 32, 1, 1, 1).ljust(512, b"\
 @pytest.mark.parametrize("maker", DIALECTS)
 def test_dialects_whose_tags_mislead_are_kept_byte_for_byte(tsvd, maker):
     DIALECTS[maker]()
-    assert maker in " ".join(round_trip(tsvd)["warnings"])
+    assert maker in " ".join(there_and_back(tsvd)["warnings"])
     assert Path("b.tif").read_bytes() == Path("a.tif").read_bytes()
 
 
 def test_only_a_rule_makes_the_indices_of_a_palette_lossy(tsvd):
     UNPROVEN["palette"]()
-    round_trip(tsvd, "--tol", 0.2, "--dataset", "data")
+    there_and_back(tsvd, "--tol", 0.2, "--dataset", "data")
     assert Path("b.tif").read_bytes() == Path("a.tif").read_bytes()
-    assert not variables(rules=[("data", True)])[0].exact
+    assert there_and_back(tsvd, "--rule", "data:tol=0.2")["relative_error"] > 0
 
 
 FIELD = smooth((12, 20, 30)).astype(np.float32)
@@ -443,7 +439,7 @@ FIELD = smooth((12, 20, 30)).astype(np.float32)
 def test_a_tiff_stack_keeps_its_axes_and_metadata(tsvd, options):
     values = picture((2, 5, 32, 48), top=4000, dtype=np.uint16)
     tifffile.imwrite("a.tif", values, resolution=(7, 7), **options)
-    report, back = through_an_archive(tsvd, "a.tif", "--memory", "1M")
+    report, back = round_trip(tsvd, "a.tif", "--memory", "1M")
     assert report["shape"] == [2, 5, 32, 48]
     with tifffile.TiffFile("a.tif") as before, tifffile.TiffFile(back) as after:
         assert 0 < relative_error(values, after.asarray()) <= 0.01
@@ -456,7 +452,7 @@ def test_tiff_pages_of_different_sizes_keep_their_order(tsvd):
     with tifffile.TiffWriter("a.tif") as file:
         for page in pages:
             file.write(page)
-    with tifffile.TiffFile(through_an_archive(tsvd, "a.tif", "--tol", 0)[1]) as file:
+    with tifffile.TiffFile(round_trip(tsvd, "a.tif", "--tol", 0)[1]) as file:
         for page, values in zip(file.pages, pages, strict=True):
             np.testing.assert_array_equal(page.asarray(), values)
 
@@ -467,7 +463,7 @@ def test_the_nodata_value_of_a_geotiff_is_a_gap(tsvd, name, compression):
     values = np.where(FIELD[1] > 0.2, -32767, 100 * FIELD[0]).astype(np.float32)
     Path("in").mkdir()
     tifffile.imwrite(name, values, compression=compression, extratags=[(42113, "s", 0, "-32767")])
-    _, back = through_an_archive(tsvd, name.partition("/")[0])
+    _, back = round_trip(tsvd, name.partition("/")[0])
     restored, valid = tifffile.imread(name.replace(name.partition("/")[0], back)), values != -32767
     np.testing.assert_array_equal(restored != -32767, valid)
     assert 0 < relative_error(values[valid], restored[valid]) <= 0.01

@@ -11,7 +11,7 @@ import xarray
 import zarr
 
 import tsvdcli
-from tests.helpers import relative_error, smooth, tree_listing
+from tests.helpers import kept_reasons, relative_error, round_trip, smooth, tree_listing
 from tsvdcli.core.selection import Selection
 from tsvdcli.formats import zarr_store
 
@@ -20,11 +20,8 @@ FIELD = 3000 + 2000 * smooth((12, 20, 30))
 
 
 def there_and_back(tsvd, *options):
-    report = tsvd("compress", "a.zarr", "--tol", 0.01, "--json", "-f", *options).report
-    tsvd("verify", "a.zarr.tsvd", "a.zarr")
     shutil.rmtree("b.zarr", ignore_errors=True)
-    tsvd("decompress", "a.zarr.tsvd", "-o", "b.zarr")
-    return report
+    return round_trip(tsvd, "a.zarr", "--tol", 0.01, *options, back="b.zarr")[0]
 
 
 def contents(root):
@@ -115,8 +112,7 @@ def test_a_filtered_array_stays_exact_unless_a_rule_safely_reaches_it(
     tsvd, version, dtype, codec, is_lossless
 ):
     zarr.create_array("a.zarr", data=FIELD.astype(dtype), filters=[codec], zarr_format=version)
-    assert "filter" in zarr_store.read(Path("a.zarr"), Selection()).kept[0].reason
-    there_and_back(tsvd)
+    assert "filter" in kept_reasons(there_and_back(tsvd))["data"]
     assert contents("b.zarr") == contents("a.zarr")
     report = there_and_back(tsvd, "--rule", "*:tol=0.01")
     if is_lossless:

@@ -5,7 +5,8 @@ The decision is made in three steps:
 1. `declared_reasons` finds the coordinates and labels that a file's attributes point out.
 2. `reason_to_keep` weighs those, the array's type and shape, and the user's choice. Every format
    of named arrays calls it, and adds only what follows from how its own bytes are stored.
-3. `reason_among_others` judges an array that nobody named, in an input of several.
+3. `reason_among_others` judges an array that nobody named, in an input of several. Under
+   --matrices, `is_mixed_table` then keeps tables exact.
 
 Labels that only their values reveal are found later, by `tsvdcli.analysis.labels`.
 """
@@ -26,14 +27,35 @@ from tsvdcli.core.measures import Statistics
 from tsvdcli.core.selection import Selection
 from tsvdcli.core.variable import Attributes, Variable
 
+# Reasons that always hold.
+NOT_NUMBERS = "not numbers"
+EMPTY = "empty"
+RULED = "a rule asks for it"
+
+# Reasons that give way to a rule or to --dataset.
+FEW_AXES = "fewer than three axes"
+NOT_CHOSEN = "needed by a chosen array"
 COORDINATES = "coordinates or geometry"
 LABELS = "declared labels or a mask"
-NOT_NUMBERS = "not numbers"
-FEW_AXES = "fewer than three axes"
-RULED = "a rule asks for it"
-NOT_CHOSEN = "needed by a chosen array"
+MIXED_SCALES = "bands of different scales"
+MOSTLY_UNWRITTEN = "nearly all of it is unwritten"
+TOO_SMALL = "too small to gain"
+MIXED_TABLE = "a table of mixed columns"
+NESTED = "inside a struct or cell"
+OVERVIEW = "an overview"
+PREMULTIPLIED_ALPHA = "premultiplied alpha"
+MASKS = "masks"
+BESIDE_IMAGES = "beside images"
+BESIDE_FRAMES = "several arrays in one file, beside files of one"
+
+# Reasons that give way only to a rule, except that --dataset also compresses a paletted PNG.
 PALETTE = "labels with a palette"
+GLOBAL_VARIABLE = "a global variable"
+
 ONLY_CHOSEN = "only the chosen datasets are in the archive; keep the original for the rest"
+
+_LEAST_BYTES = 1024
+"""A smaller array would save less than its share of an archive's overhead."""
 
 # Attributes that name other arrays, in CF, UGRID and NeXus.
 _REFERENCE = re.compile(
@@ -83,7 +105,7 @@ def reason_to_keep(variable: Variable, selection: Selection, default_reason: str
     if not is_numeric(variable.dtype):
         return NOT_NUMBERS
     if 0 in variable.shape:
-        return "empty"
+        return EMPTY
     wanted = selection.compresses(variable.name)
     if wanted is None:
         has_few_axes = len(variable.shape) < 3 - selection.matrices
@@ -91,8 +113,15 @@ def reason_to_keep(variable: Variable, selection: Selection, default_reason: str
     return "" if wanted else RULED
 
 
+def reason_among_others(variable: Variable) -> str:
+    """Why an array stays exact if it lies among others and nobody named it, or ''."""
+    if variable.nbytes < _LEAST_BYTES:
+        return TOO_SMALL
+    return reason_by_name(variable.name, variable.dtype)
+
+
 def reason_by_name(name: str, dtype: DType) -> str:
-    """For an array of any format that lies among others."""
+    """The reason that the name alone gives, in any format, or ''."""
     name = posixpath.basename(name)
     if _PLACE_NAMES.fullmatch(name) or _TIME_NAMES.fullmatch(name):
         return COORDINATES
@@ -100,7 +129,7 @@ def reason_by_name(name: str, dtype: DType) -> str:
 
 
 def reason_warnings(reasons: Mapping[str, str], advice: str = "") -> list[str]:
-    """One line for each reason, given the one that keeps each array from being compressed."""
+    """A warning for each reason among `reasons`, which has one for each array by name."""
     names = defaultdict(list)
     for name, reason in reasons.items():
         names[reason].append(name)
@@ -113,7 +142,7 @@ def reason_warnings(reasons: Mapping[str, str], advice: str = "") -> list[str]:
 
 
 def _references(group: str, attributes: Attributes) -> Iterator[str]:
-    """Whole paths, and bare names as they stand, since readers search for those."""
+    """The arrays that attributes refer to. A bare name is left so, as readers search for it."""
     for key in attributes:
         if _REFERENCE.fullmatch(key):
             text = text_of(attributes, key)
@@ -185,23 +214,28 @@ def declared_reasons(
 
 
 def is_mixed_table(variable: Variable) -> bool:
-    """The columns may run along either axis. Declared channels or levels are one quantity."""
+    """Whether a matrix is a table whose columns are different quantities.
+
+    The columns may run along either axis. Declared channels or levels are one quantity.
+    """
     axis = int(variable.shape[1] <= variable.shape[0])
     if variable.shape[axis] > _MOST_COLUMNS or axis == variable.channel_axis:
         return False
     length, step = variable.shape[1 - axis], _ROWS // 8
-    columns, gaps = [], []
+    columns, missing = [], []
     for start in np.unique(spread(length, 8) // step * step).tolist():
         region = (slice(start, min(start + step, length)), slice(0, variable.shape[axis]))
         region = region if axis else region[::-1]
         values = variable.read(region)
         found = variable.gaps_in(values, region)
         columns.append(np.moveaxis(values, axis, 0))
-        gaps.append(np.moveaxis(np.zeros(values.shape, bool) if found is None else found, axis, 0))
-    table, is_gap = np.concatenate(columns, 1), np.concatenate(gaps, 1)
+        missing.append(
+            np.moveaxis(np.zeros(values.shape, bool) if found is None else found, axis, 0)
+        )
+    table, is_missing = np.concatenate(columns, 1), np.concatenate(missing, 1)
     varied = [
         (data, bool((column[~absent] == np.round(column[~absent])).all()))
-        for column, absent in zip(table, is_gap, strict=True)
+        for column, absent in zip(table, is_missing, strict=True)
         if (data := Statistics.of(column, absent)).deviation
     ]
     if len(varied) < 2:

@@ -18,13 +18,13 @@ _MOST_COLOURS = 4
 """An axis no longer than this is taken for channels, and not for a side of the picture."""
 
 _FEW_IDS = 10
-"""So few flat levels are classes even where they follow each other like contours."""
+"""With this many flat levels or fewer, they are classes even if they look like contours."""
 
-# These three lie between what segmentations give, and photographs, CT and rounded fields.
+# These three thresholds separate segmentations from photographs, CT scans and rounded fields.
 _LEAST_FLAT = 0.6
 _LEAST_JOINED = 0.25
 _MOST_CONTOURS = 0.75
-# These lie between what outlines and small cells give, and sparse counts, rain and spots.
+# These two separate outlines and small cells from sparse counts, rain and spots.
 _LEAST_TOUCHING = 0.6
 _LEAST_AGREEING = 0.8
 _FEW_VALUES, _REPEATS = 16, 8
@@ -42,7 +42,7 @@ def central_region(shape: Shape, most: int) -> Region:
 
 @np.errstate(invalid="ignore")  # of signalling NaNs
 def looks_like_labels(values: Array, fills: Sequence[float] = ()) -> bool:
-    """Judged on a few windows of a frame, or of an array of any order. A constant is no label."""
+    """Whether whole numbers fill flat regions in a few windows of it. A constant does not count."""
     if values.dtype.kind not in "biuf" or not _is_whole(values.flat[:64], fills):
         return False
     sides = [axis for axis, size in enumerate(values.shape) if size > _MOST_COLOURS]
@@ -76,7 +76,7 @@ def looks_like_flags(tally: Tally) -> bool:
 
 
 def has_few_values(tally: Tally) -> bool:
-    """Whether there are so few that any error changes one into another, or into none of them."""
+    """Whether there are so few distinct values that they are probably classes."""
     return 1 < len(tally.values) <= _FEW_VALUES and _repeat(tally)
 
 
@@ -174,19 +174,19 @@ def _are_ids(sample: Array, fills: Sequence[float]) -> bool:
     if sample.dtype.kind == "f":
         sample = np.where(np.isnan(sample), -np.inf, sample)
     levels, ids, counts = _ranked(sample)
-    is_gap = np.isin(levels, [-np.inf, *fills])
-    is_backdrop = is_gap | (levels == levels[counts.argmax()])
+    is_missing = np.isin(levels, [-np.inf, *fills])
+    is_backdrop = is_missing | (levels == levels[counts.argmax()])
     if len(levels) == 2:  # a mask may be made of thin lines, but not of scattered counts
         (first, second), rare = _neighbours(ids), counts.argmin()
         joined = (first == second)[(first == rare) | (second == rare)].mean()
         return bool(joined >= _LEAST_JOINED) or _are_thin_objects(ids, counts, is_backdrop)
-    # Each id has one vote, so that a flat background does not speak for the rest.
+    # Each id counts once, so that a large flat background does not outweigh the rest.
     flatness = _flatness(_in_flat_square(sample), ids, counts)[~is_backdrop]
     if not flatness.size:
         return False
     if flatness.mean() < _LEAST_FLAT and not _are_thin_objects(ids, counts, is_backdrop):
         return False
-    if np.count_nonzero(~is_gap) <= _FEW_IDS:
+    if np.count_nonzero(~is_missing) <= _FEW_IDS:
         return True
     first, second = _neighbours(ids)
     is_edge = first != second

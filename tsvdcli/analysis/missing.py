@@ -1,7 +1,7 @@
 """Values that stand for missing data although no attribute says so.
 
-They repeat, and they stand apart from the other values at either end of the range. To take a
-true value for one of them only keeps it exact, and tightens the bound on the others.
+They repeat, and they stand apart from the other values at either end of the range. Mistaking a
+true value for one does no harm: it comes back exactly, and the bound on the others is tighter.
 """
 
 from __future__ import annotations
@@ -23,21 +23,21 @@ _SAMPLE = 1 << 12
 # The distance between two groups of values is measured against the range of the larger group.
 _APART_IF_REPEATED, _APART_IF_SINGLE = 0.5, 16
 _APART_IN_STEPS = 8
-"""The distance is also this many of the larger group's own steps, or it is only the next level."""
+"""The distance must also exceed this many steps of the larger group, or it is just a level."""
 _FEW, _MINORITY = 8, 8
-"""Values that stand apart are few, or this many times fewer kinds than the others."""
+"""At most `_FEW` distinct values stand apart, or one for every `_MINORITY` of the others."""
 _LAST_NUMBERS = 4
 """Detectors flag pixels with the last numbers of their type, and one such pixel is enough."""
 
 
-def sample_of(values: Array, gaps: Array | None) -> Array:
-    """Some thousands of the values that are no gaps, from all over an array."""
+def sample_of(values: Array, missing: Array | None) -> Array:
+    """Some thousands of the values that are not missing, from all over an array."""
     if values.size <= _SAMPLE:
-        return values.ravel() if gaps is None else values[~gaps]
-    if gaps is not None and np.count_nonzero(gaps) > 0.9 * gaps.size:
-        return sample_of(values[~gaps], None)
+        return values.ravel() if missing is None else values[~missing]
+    if missing is not None and np.count_nonzero(missing) > 0.9 * missing.size:
+        return sample_of(values[~missing], None)
     places = np.unravel_index(spread(values.size, _SAMPLE), values.shape)
-    return values[places] if gaps is None else values[places][~gaps[places]]
+    return values[places] if missing is None else values[places][~missing[places]]
 
 
 @dataclass(frozen=True)
@@ -60,9 +60,9 @@ class Tally:
         return cls(values, counts.astype(np.int64))
 
     @classmethod
-    def of_tile(cls, values: Array, gaps: Array | None, data: Statistics) -> Tally:
+    def of_tile(cls, values: Array, missing: Array | None, data: Statistics) -> Tally:
         """A sample, with the ends of the range. If those may stand apart, they are counted."""
-        sample = cls.of(sample_of(values, gaps))
+        sample = cls.of(sample_of(values, missing))
         if values.size <= _SAMPLE or not len(sample.values):
             return sample
         ends = np.array([data.low, data.high], values.dtype)
@@ -75,7 +75,7 @@ class Tally:
         for at in pieces(values.shape):
             with np.errstate(invalid="ignore"):
                 is_outer = (values[at] < low) | (values[at] > high)
-            outer = cls.of(values[at][is_outer if gaps is None else is_outer & ~gaps[at]])
+            outer = cls.of(values[at][is_outer if missing is None else is_outer & ~missing[at]])
             found = cls.merge([found, outer]).thinned()
         return found
 
@@ -141,7 +141,7 @@ def _halfway(values: Array) -> float:
 
 
 def with_found_missing_values(variable: Variable, data: Statistics, tally: Tally) -> Variable:
-    """The variable itself, unless the ends of its range prove to be gaps.
+    """The variable itself, unless the ends of its range prove to be missing values.
 
     A number that is a fill value by custom joins the `fills`, so that other formats are told of
     it. Any other only narrows the range `valid`, since it may yet be a true value.

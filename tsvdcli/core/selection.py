@@ -78,6 +78,11 @@ class Selection:
     def is_partial(self) -> bool:
         return bool(self.dataset or self.include or self.exclude)
 
+    @property
+    def named(self) -> list[str]:
+        """The names given with --dataset, as a format spells them."""
+        return [name.strip("/") for name in self.dataset]
+
     def paths_in(self, source: str) -> list[str]:
         """What an output must not replace or lie inside: the source, or the files stacked in it."""
         is_named = self.stack and self.listed
@@ -103,19 +108,19 @@ class Selection:
         return max(matching, default=None)
 
     def has_lossy_rule(self, name: str) -> bool:
-        """Whether a rule makes it lossy. A few arrays need that, and stay exact under --dataset."""
+        """Whether a rule makes it lossy. Some arrays yield only to that, and not to --dataset."""
         return self.rule_for(name) is not None and bool(self.compresses(name))
 
     def compresses(self, name: str) -> bool | None:
         """Whether the user wants this array or file lossy; None leaves it to its format."""
         if (number := self.rule_for(name)) is not None:
             return self.rules[number][1]
-        return True if name in [named.strip("/") for named in self.dataset] else None
+        return True if name in self.named else None
 
     def pick(self, names: Sequence[str]) -> list[str]:
         """The names chosen among those of a file's arrays."""
         choices = listing(names, 20)
-        wanted = [name.strip("/") for name in self.dataset]
+        wanted = self.named
         for name in wanted:
             if name not in names:
                 raise InputError(f"it has no dataset {name!r}; choose from: {choices}")

@@ -16,6 +16,7 @@ from typing import Any
 
 import numpy as np
 
+from tsvdcli.analysis.exactness import MIXED_SCALES
 from tsvdcli.core.arrays import part_of
 from tsvdcli.core.errors import InputError
 from tsvdcli.core.selection import Selection
@@ -168,7 +169,7 @@ def _declared(header: EnviHeader) -> Declared | str:
     if len(scalings) == 1:
         attributes |= scaling_attributes(scaling)
     elif any(offset for _, offset in scalings):
-        scaling, default_reason = (scaling[0], 0.0), default_reason or "bands of different scales"
+        scaling, default_reason = (scaling[0], 0.0), default_reason or MIXED_SCALES
         warnings.append(_OWN_OFFSETS)
     if place.dtype.itemsize > 1 and not header.word("byte order"):
         warnings.append("its header has no 'byte order', so it is read as little-endian")
@@ -188,7 +189,7 @@ def declared_in(header: Path) -> Declared | str:
 
 def data_size(header: Path) -> int | None:
     declared = declared_in(header)
-    return None if isinstance(declared, str) else declared.end
+    return None if isinstance(declared, str) else declared.placement.end
 
 
 def read(path: Path, selection: Selection) -> Source:

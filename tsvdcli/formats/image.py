@@ -25,7 +25,7 @@ from tsvdcli.core.errors import InputError, OutputError
 from tsvdcli.core.selection import Selection
 from tsvdcli.core.variable import Variable
 from tsvdcli.formats.protocol import UNNAMED, Contents, Source
-from tsvdcli.formats.storage.skeleton import file_pieces
+from tsvdcli.formats.storage.skeleton import file_pieces, write_attachment
 
 Style = dict[str, Any]
 """JSON from which an image is written again around new values."""
@@ -143,9 +143,7 @@ def outline(path: Path, contents: Contents) -> list[Variable]:
 def write(path: Path, contents: Contents) -> None:
     style = contents.structure or {"kind": "png", "chunks": []}
     if style["kind"] == "kept":
-        with path.open("wb") as file:
-            file.writelines(contents.attachments[0]())
-        return
+        return write_attachment(path, contents.attachments[0])
     array = contents.only_array()
     fits = len(array.shape) == 2 or (len(array.shape) == 3 and array.shape[2] <= 4)
     if not (contents.structure or (fits and array.dtype.str[1:] in ("u1", "u2"))):

@@ -10,7 +10,6 @@ import itertools
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
-from functools import partial
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -57,7 +56,7 @@ class NetcdfVariable:
     def variable(self, path: Path) -> Variable:
         """As it is stored in the file at `path`."""
         place = self.place
-        read = partial(place.read, path)
+        read = place.reader(path)
         return Variable(
             self.name, place.shape, place.dtype, read, dims=self.dims, attributes=self.attrs
         )
@@ -268,15 +267,15 @@ def _overlaps(header: NetcdfHeader) -> bool:
     return any(one[1] > other[0] for one, other in itertools.pairwise(sorted(extents)))
 
 
-def _stored_arrays(header: NetcdfHeader) -> Iterator[skeleton.Stored]:
+def _stored_arrays(header: NetcdfHeader) -> Iterator[Placement]:
     """Each variable, or each record of one whose records lie apart."""
     for entry in header.entries.values():
         place = entry.place
         if not entry.has_records or place.stride == entry.slab:
-            yield skeleton.Stored(place.offset, place.dtype, place.shape)
+            yield place
         elif entry.slab >= skeleton.LEAST_ARRAY:
             offsets = range(place.offset, entry.end, place.stride)
-            yield from (skeleton.Stored(at, place.dtype, place.shape[1:]) for at in offsets)
+            yield from (Placement(at, place.shape[1:], place.dtype) for at in offsets)
 
 
 def _cut(path: Path, header: NetcdfHeader, chosen: list[NetcdfVariable], source: Source) -> None:

@@ -114,7 +114,7 @@ def declared_in(header: Path) -> Declared | str:
 
 def data_size(header: Path) -> int | None:
     declared = declared_in(header)
-    return None if isinstance(declared, str) else declared.end
+    return None if isinstance(declared, str) else declared.placement.end
 
 
 def _is_whole(path: Path) -> bool:

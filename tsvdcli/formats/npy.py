@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import ast
-import math
 from pathlib import Path
 from typing import IO
 
@@ -13,7 +12,7 @@ from tsvdcli.core.arrays import DType, Shape
 from tsvdcli.core.selection import Selection
 from tsvdcli.core.variable import Variable, check_not_pickled
 from tsvdcli.formats.protocol import UNNAMED, Contents, Source
-from tsvdcli.formats.storage.placement import RawReader, check_length, write_values
+from tsvdcli.formats.storage.placement import Placement, check_length, write_values
 from tsvdcli.formats.storage.skeleton import file_pieces
 
 LONGEST_HEADER = 1 << 20
@@ -51,8 +50,9 @@ def read(path: Path, selection: Selection) -> Source:
         shape, fortran, dtype = read_header(file)
         offset = file.tell()
     check_not_pickled(UNNAMED, dtype)
-    variable = Variable(UNNAMED, shape, dtype, RawReader(path, offset, shape, dtype, fortran))
-    end, size = offset + math.prod(shape) * dtype.itemsize, path.stat().st_size
+    place = Placement.dense(offset, shape, dtype, fortran)
+    variable = Variable(UNNAMED, shape, dtype, place.reader(path))
+    end, size = place.end, path.stat().st_size
     check_length(size, end)
     source = Source("npy", [variable], {"fortran": True} if fortran else {})
     if size > end:  # np.save onto an open file appends further arrays

@@ -5,28 +5,25 @@ Each member keeps its place, its ZIP entry and all its bytes but the values of i
 
 from __future__ import annotations
 
-import math
 import shutil
 import struct
 import tempfile
 import zipfile
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 from typing import IO, Any, BinaryIO, cast
 
 from tsvdcli.analysis.exactness import ONLY_CHOSEN, reason_to_keep, reason_warnings
-from tsvdcli.core.arrays import DType, Shape
 from tsvdcli.core.errors import InputError, require
 from tsvdcli.core.selection import Selection
 from tsvdcli.core.threads import ignoring_warnings
 from tsvdcli.core.variable import Variable
 from tsvdcli.formats import npy
 from tsvdcli.formats.protocol import Contents, Source, all_exact_warnings
-from tsvdcli.formats.storage.deflated import RAW_DEFLATE, StreamedReader, Stretch
-from tsvdcli.formats.storage.placement import RawReader, write_values
-from tsvdcli.formats.storage.skeleton import PieceReader, file_pieces
+from tsvdcli.formats.storage.deflated import RAW_DEFLATE, Stretch, read_streamed
+from tsvdcli.formats.storage.placement import Placement, write_values
+from tsvdcli.formats.storage.skeleton import PieceReader, file_pieces, whole_file, write_attachment
 
 _PIECE = 1 << 22
 _METHODS = {zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED, zipfile.ZIP_BZIP2, zipfile.ZIP_LZMA}
@@ -35,26 +32,12 @@ _LOCAL_HEADER = struct.Struct("<26xHH")
 _PICKLED = "pickled objects"
 
 
-@dataclass(frozen=True)
-class _Values:
-    """Where an array lies in its member."""
-
-    offset: int
-    shape: Shape
-    fortran: bool
-    dtype: DType
-
-    @property
-    def end(self) -> int:
-        return self.offset + math.prod(self.shape) * self.dtype.itemsize
-
-
-def _find_values(archive: zipfile.ZipFile, info: zipfile.ZipInfo) -> _Values | None:
-    """None unless the member is an array. It is read to its end, which tests its checksum."""
+def _find_values(archive: zipfile.ZipFile, info: zipfile.ZipInfo) -> Placement | None:
+    """Where its values lie, if the member is an array. Reading to its end tests its checksum."""
     with archive.open(info) as file:
         try:
-            header = npy.read_header(file)
-            values = _Values(file.tell(), *header)
+            shape, fortran, dtype = npy.read_header(file)
+            values = Placement.dense(file.tell(), shape, dtype, fortran)
         except (ValueError, SyntaxError, KeyError):
             values = None
         while file.read(_PIECE):
@@ -75,21 +58,20 @@ def _data_start(path: Path, info: zipfile.ZipInfo) -> int:
     return end + sum(_LOCAL_HEADER.unpack(b"".join(file_pieces(path, info.header_offset, end))))
 
 
-def _variable(path: Path, info: zipfile.ZipInfo, name: str, at: _Values) -> Variable:
-    start, layout = _data_start(path, info), (at.shape, at.dtype, at.fortran)
-    reader: Callable[..., Any]
-    if info.compress_type == zipfile.ZIP_STORED:
-        reader = RawReader(path, start + at.offset, *layout)
-    elif info.compress_type == zipfile.ZIP_DEFLATED:
-        stretch = Stretch(path, start, start + info.compress_size, RAW_DEFLATE)
-        reader = StreamedReader(stretch.read, at.offset, *layout)
+def _variable(path: Path, info: zipfile.ZipInfo, name: str, at: Placement) -> Variable:
+    if info.compress_type in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+        start, is_deflated = _data_start(path, info), info.compress_type == zipfile.ZIP_DEFLATED
+        stretch = Stretch(
+            path, start, start + info.compress_size, RAW_DEFLATE if is_deflated else 0
+        )
+        reader = stretch.reader(at)
     else:
-        reader = StreamedReader(partial(_read_by_zipfile, path, info), at.offset, *layout)
+        reader = partial(read_streamed, partial(_read_by_zipfile, path, info), at)
     return Variable(name, at.shape, at.dtype, reader)
 
 
 def _kept_bytes(
-    path: Path, members: list[tuple[zipfile.ZipInfo, _Values | None]]
+    path: Path, members: list[tuple[zipfile.ZipInfo, Placement | None]]
 ) -> Iterator[bytes]:
     with zipfile.ZipFile(path) as archive:
         for info, values in members:
@@ -102,14 +84,14 @@ def _kept_bytes(
                 yield from iter(partial(file.read, _PIECE), b"")
 
 
-def _describe(info: zipfile.ZipInfo, values: _Values | None) -> dict[str, Any]:
+def _describe(info: zipfile.ZipInfo, values: Placement | None) -> dict[str, Any]:
     entry = [info.filename, info.date_time, info.compress_type, info.external_attr]
     member: dict[str, Any] = {"entry": [*entry, info.create_system, info.comment.hex()]}
     if not values:
         return member | {"lengths": [info.file_size]}
     return member | {
         "lengths": [values.offset, info.file_size - values.end],
-        "fortran": values.fortran,
+        "fortran": bool(values.order),
     }
 
 
@@ -117,9 +99,8 @@ def _unopened(path: Path, selection: Selection) -> Source:
     storage_reason = "a member is encrypted, or packed by a method that Python lacks"
     if selection.is_partial:
         raise InputError(f"{storage_reason}; unpack it with a ZIP tool")
-    size = path.stat().st_size
     notes = reason_warnings({"the file": storage_reason}, "unpack it to compress its arrays")
-    return Source("npz", [], {"whole": True}, [partial(file_pieces, path, 0, size)], notes)
+    return Source("npz", [], {"whole": True}, [whole_file(path)], notes)
 
 
 def read(path: Path, selection: Selection) -> Source:
@@ -199,8 +180,7 @@ def _write_new(archive: zipfile.ZipFile, contents: Contents, scratch: IO[bytes])
 def write(path: Path, contents: Contents) -> None:
     structure = contents.structure or {}
     if structure.get("whole"):
-        with path.open("wb") as file:
-            return file.writelines(contents.attachments[0]())
+        return write_attachment(path, contents.attachments[0])
     with (
         zipfile.ZipFile(path, "w") as archive,
         tempfile.TemporaryFile(dir=path.parent) as scratch,

@@ -28,10 +28,6 @@ class Declared:
     variable: Variable
     warnings: list[str] = field(default_factory=list)
 
-    @property
-    def end(self) -> int:
-        return self.placement.offset + self.placement.nbytes
-
 
 def _read_region(data: deflated.Unwrapped, placement: Placement, region: Region) -> Array:
     return placement.read(data.path, region)
@@ -49,7 +45,7 @@ def take_apart(
         source.warnings.append(f"all is kept exactly, since {declared}")
     else:
         place, subject = declared.placement, path.name if isinstance(files, Pair) else "it"
-        check_length(data.path.stat().st_size, declared.end, subject)
+        check_length(data.path.stat().st_size, place.end, subject)
         cutouts.append((place.offset, place.nbytes))
         variable = replace(declared.variable, reader=partial(_read_region, data, place))
         source.variables.append(
@@ -57,7 +53,7 @@ def take_apart(
         )
         source.structure["order"] = list(place.order)
         source.warnings += declared.warnings
-        if surplus := data.path.stat().st_size - declared.end:
+        if surplus := data.path.stat().st_size - place.end:
             source.warnings.append(f"{surplus:,} bytes follow the array; they are kept exactly")
 
     def kept() -> Iterator[bytes]:  # refers to `data`, so that its temporary file stays
@@ -69,7 +65,7 @@ def take_apart(
         source.structure["gzip"] = deflated.stamp_of(path)
     if isinstance(files, Pair):
         size = files.header.stat().st_size
-        source.attachments.append(partial(skeleton.file_pieces, files.header, 0, size))
+        source.attachments.append(skeleton.whole_file(files.header))
         source.pair = files.header, files.data
         source.structure["pair"] = files.naming()
         source.suffix, source.size = path.suffix, path.stat().st_size + size

@@ -121,7 +121,7 @@ _NO_TENSOR = "no array has three or more axes, so all is kept exactly"
 
 
 def all_exact_warnings(source: Source) -> list[str]:
-    """Says so if little or nothing is compressed, unless the user asked for that."""
+    """A warning if little or nothing is compressed, unless the user asked for that."""
     arrays = source.arrays
     sizes = {array.name: math.prod(array.shape) for array in arrays}
     matrices = [

@@ -12,7 +12,7 @@ from tsvdcli.core.options import resolve_sizes
 from tsvdcli.core.selection import Selection
 from tsvdcli.core.variable import Variable
 from tsvdcli.formats.protocol import UNNAMED, Contents, Source
-from tsvdcli.formats.storage.placement import RawReader, write_values
+from tsvdcli.formats.storage.placement import Placement, write_values
 
 _TYPE_NAMES = {"float": "float32", "int": "int32", "f32": "f4", "f64": "f8", "f16": "f2"}
 
@@ -38,7 +38,8 @@ def read(path: Path, selection: Selection) -> Source:
             f"its {size:,} bytes are not {'x'.join(map(str, selection.shape))} values of {dtype}; "
             "check --shape and --dtype"
         )
-    return Source("raw", [Variable(UNNAMED, shape, dtype, RawReader(path, 0, shape, dtype))])
+    read_values = Placement(0, shape, dtype).reader(path)
+    return Source("raw", [Variable(UNNAMED, shape, dtype, read_values)])
 
 
 def write(path: Path, contents: Contents) -> None:

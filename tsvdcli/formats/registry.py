@@ -125,7 +125,7 @@ class Format:
     """Whether its arrays bear names that the user gave them."""
 
     has_array_metadata: bool = False
-    """Whether its exact arrays count as metadata, so that they do not make it a file of several."""
+    """Whether its exact arrays are metadata, so that a folder counts only its compressed ones."""
 
     is_uncompressed: bool = False
     """Whether a new file takes as many bytes as its values do."""
@@ -134,7 +134,7 @@ class Format:
     """Whether it covers several kinds of file, so that its suffix may ask for another of them."""
 
     has_attributes: bool = True
-    """If not, an array's gaps and scale are shown under the attribute names of CF."""
+    """If not, an array's missing values and scale are shown under the attribute names of CF."""
 
     xarray_reader: Literal["zarr", "hdf5", "netcdf"] | None = None
     """Which of xarray's own readers can open its outline."""

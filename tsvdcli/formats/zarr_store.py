@@ -26,7 +26,14 @@ import numpy as np
 
 from tsvdcli.analysis.attributes import enclosing_groups
 from tsvdcli.analysis.conventions import interpret
-from tsvdcli.analysis.exactness import FEW_AXES, ONLY_CHOSEN, RULED, reason_to_keep, reason_warnings
+from tsvdcli.analysis.exactness import (
+    FEW_AXES,
+    MOSTLY_UNWRITTEN,
+    ONLY_CHOSEN,
+    RULED,
+    reason_to_keep,
+    reason_warnings,
+)
 from tsvdcli.core.arrays import Array, Region, Shape
 from tsvdcli.core.errors import MissingExtraError, require
 from tsvdcli.core.selection import Selection
@@ -34,7 +41,6 @@ from tsvdcli.core.threads import ignoring_warnings
 from tsvdcli.core.variable import Variable
 from tsvdcli.formats.protocol import UNNAMED, Contents, Source, all_exact_warnings
 from tsvdcli.formats.storage.chunk_grid import (
-    MOSTLY_UNWRITTEN,
     Runs,
     chunk_counts,
     is_mostly_unwritten,

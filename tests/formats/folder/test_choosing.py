@@ -12,7 +12,7 @@ import tifffile
 import xarray
 
 import tsvdcli
-from tests.formats.folder.test_reading import load, round_trip, save
+from tests.formats.folder.test_reading import load, save, there_and_back
 from tests.helpers import picture, relative_error, smooth, tree_listing
 from tsvdcli.core.errors import InputError
 from tsvdcli.formats.folder import writing
@@ -39,7 +39,7 @@ def test_masks_are_exact_and_apart_from_images_of_their_size(tsvd, image, label)
     for k, values in enumerate(masks):
         save("in/" + image.format(k), picture((48, 48), k))
         save("in/" + label.format(k), values)
-    report = round_trip(tsvd, "--tol", 0.05)
+    report = there_and_back(tsvd, "--tol", 0.05)
     assert shapes(report) == {"images_48x48_uint8": [5, 48, 48], "masks_48x48_uint8": [5, 48, 48]}
     np.testing.assert_array_equal([load("out/" + label.format(k)) for k in range(5)], masks)
     assert report["relative_error"] > 0
@@ -49,13 +49,13 @@ def test_an_empty_mask_stays_with_the_masks_and_a_flat_frame_with_its_sequence(t
     for k in range(12):
         save(f"in/images/{k}.png", {0: 0 * mask(0), 1: mask(0)}.get(k, picture((48, 48), k)))
         save(f"in/masks/{k}.png", mask(k) * (k % 2 == 0))
-    assert list(shapes(round_trip(tsvd)).values()) == [[12, 48, 48]] * 2
+    assert list(shapes(there_and_back(tsvd)).values()) == [[12, 48, 48]] * 2
 
 
 def test_masks_alone_are_exact_until_they_are_named(tsvd):
     for k in range(3):
         save(f"in/{k}.png", 100 * mask(k))
-    report = round_trip(tsvd, "--tol", 0.3)
+    report = there_and_back(tsvd, "--tol", 0.3)
     assert report["max_error"] == 0
     assert "--dataset masks_48x48_uint8" in " ".join(report["warnings"])
     named = tsvd("compress", "in", "-f", "--tol", 0.3, "--dataset", "masks_48x48_uint8", "--json")
@@ -66,7 +66,7 @@ def test_files_under_different_rules_meet_their_own_targets(tsvd):
     for k, frame in enumerate(FRAMES[:9]):
         save(f"in/{'abc'[k % 3]}/{k}.png", frame)
     save("in/c/photo.jpg", FRAMES[9])
-    round_trip(tsvd, "--tol", 0.1, "--rule", "b:max-error=1", "--exact", "c")
+    there_and_back(tsvd, "--tol", 0.1, "--rule", "b:max-error=1", "--exact", "c")
     errors = [np.abs(load(f"out/{'ab'[k]}/{k}.png") - FRAMES[k].astype(int)).max() for k in (0, 1)]
     assert errors[1] <= 1 < errors[0]
     for name in os.listdir("in/c"):
@@ -78,7 +78,7 @@ def test_arrays_beside_images_are_exact_until_a_rule_reaches_them(tsvd):
     np.save("in/field.npy", FIELDS)
     tifffile.imwrite("in/pages.tif", FRAMES)
     scipy.io.savemat("in/field.mat", {"x": FIELDS[0]})
-    report = round_trip(tsvd, "--tol", 0.05)
+    report = there_and_back(tsvd, "--tol", 0.05)
     assert "arrays_11x12x14_float32" in str(report)
     with tsvdcli.open("in.tsvd", "arrays_11x12x14_float32") as kept:
         np.testing.assert_array_equal(kept[3], FIELDS[3])
@@ -95,7 +95,7 @@ def test_a_jpeg_keeps_its_name_where_something_depends_on_it(tsvd):
     for name in ("linked.jpg", "misnamed.tif", "free.jpg"):
         save(f"in/{name}", FRAMES[0], format="jpeg")
     Path("in/latest").symlink_to("linked.jpg")
-    round_trip(tsvd)
+    there_and_back(tsvd)
     assert tree_listing("out") == ["free.png", "latest", "linked.jpg", "misnamed.tif"]
 
 
@@ -104,7 +104,9 @@ def test_dataset_takes_the_names_in_the_report(tsvd, fails):
     save("in/b.png", FRAMES[0].T)
     Path("in/notes.txt").write_text("x")
     name = tsvd("compress", "in", "-o", "all.tsvd", "--json").report["arrays"][1]["name"]
-    assert "2 file(s) are not chosen" in " ".join(round_trip(tsvd, "--dataset", name)["warnings"])
+    assert "2 file(s) are not chosen" in " ".join(
+        there_and_back(tsvd, "--dataset", name)["warnings"]
+    )
     tsvd("decompress", "all.tsvd", "--dataset", name, "-o", "part")
     assert tree_listing("out") == tree_listing("part") == ["b.png"]
     assert name in fails("compress", "in", "-f", "--dataset", "images")
@@ -140,7 +142,7 @@ def test_a_folder_of_arrays_is_one_tensor_and_comes_back_as_its_files(tsvd, suff
     Path("in").mkdir()
     for k, part in enumerate(values):
         write(f"in/step{k}.{suffix}", part)
-    round_trip(tsvd, "--tol", 0.05)
+    there_and_back(tsvd, "--tol", 0.05)
     restored = np.array([read(f"out/step{k}.{suffix}") for k in range(11)])
     assert 0 < relative_error(values, restored) <= 0.05
     np.testing.assert_array_equal(tsvdcli.open("in.tsvd")[...], restored, strict=True)
@@ -170,7 +172,7 @@ def test_raw_files_are_stacked_and_a_misfit_is_named(tsvd):
     for k, field in enumerate(FIELDS):
         field.tofile(f"in/{k}.f32")
     np.save("in/odd.npy", FIELDS[:2])
-    report = round_trip(tsvd, "--stack", "--shape", "12x14", "--dtype", "f4", "--tol", 0.05)
+    report = there_and_back(tsvd, "--stack", "--shape", "12x14", "--dtype", "f4", "--tol", 0.05)
     assert "odd.npy" in " ".join(report["warnings"])
     restored = [np.fromfile(f"out/{k}.f32", "f4").reshape(12, 14) for k in range(11)]
     assert 0 < relative_error(FIELDS, restored) <= 0.05
@@ -209,7 +211,7 @@ def test_files_from_chooses_and_the_folder_may_move(tsvd, fails, tmp_path):
     for k, frame in enumerate(FRAMES):
         save(f"in/{k}.png", frame)
     Path("list").write_text(f"{tmp_path}/in/10.png\nin/{{2,3}}.png\n", encoding="utf-16")
-    assert "8 file(s)" in " ".join(round_trip(tsvd, "--files-from", "list")["warnings"])
+    assert "8 file(s)" in " ".join(there_and_back(tsvd, "--files-from", "list")["warnings"])
     assert tree_listing("out") == ["10.png", "2.png", "3.png"]
     shutil.move("in", "moved")
     tsvd("verify", "in.tsvd", "moved")
@@ -228,7 +230,7 @@ def test_netcdf_maps_are_stacked_around_their_coordinates_and_flags_are_not(tsvd
         for name, (values, attributes) in maps.items():
             data = xarray.Dataset({name: (("y", "x"), values, attributes)}, coordinates)
             data.to_netcdf(f"in/{name}{k}.nc", format="NETCDF3_CLASSIC" if k % 2 else "NETCDF4")
-    assert round_trip(tsvd, "--tol", 0.05)["shape"] == [11, 12, 14]
+    assert there_and_back(tsvd, "--tol", 0.05)["shape"] == [11, 12, 14]
     restored = [xarray.load_dataset(f"out/t{k}.nc") for k in range(11)]
     assert 0 < relative_error(FIELDS, [data.t for data in restored]) <= 0.05
     assert [float(data.x[-1]) for data in restored] == list(range(1, 12))

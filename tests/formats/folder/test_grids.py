@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import tsvdcli
-from tests.formats.folder.test_reading import round_trip
+from tests.formats.folder.test_reading import there_and_back
 from tests.helpers import relative_error, smooth, tree_listing
 from tsvdcli.formats.folder.names import grid_with_holes, in_numeric_order
 
@@ -49,7 +49,7 @@ def test_names_that_nearly_fill_a_grid(paths, missing, grid):
 @pytest.mark.parametrize("memory", ["1G", "1M"])
 def test_holes_count_in_no_figure(tsvd, memory):
     frames = save_grid()
-    report = round_trip(tsvd, "--tol", 0.005, "--memory", memory)
+    report = there_and_back(tsvd, "--tol", 0.005, "--memory", memory)
     assert tree_listing("out") == tree_listing("in")
     assert (report["shape"], report["input_bytes"]) == ([6, 7, 20, 24], frames.nbytes)
     error = relative_error(frames, restored_frames())
@@ -73,7 +73,7 @@ def test_each_index_meets_its_bound_on_real_frames_with_gaps(tsvd, axis):
     values = VALUES.copy()
     values[2, :3, :15] = np.nan
     frames = save_grid(values)
-    round_trip(tsvd, "--rmse", 0.05, "--per", axis, "--memory", "1M")
+    there_and_back(tsvd, "--rmse", 0.05, "--per", axis, "--memory", "1M")
     np.testing.assert_array_equal(np.isnan(restored_frames()), np.isnan(frames))
     squares = np.full(values.shape, np.nan)
     squares[tuple(np.transpose(CELLS))] = (restored_frames() - frames) ** 2
@@ -83,7 +83,7 @@ def test_each_index_meets_its_bound_on_real_frames_with_gaps(tsvd, axis):
 
 def test_a_ratio_is_that_of_the_real_frames(tsvd):
     frames = save_grid()
-    assert round_trip(tsvd, "--ratio", 10)["output_bytes"] <= frames.nbytes / 10
+    assert there_and_back(tsvd, "--ratio", 10)["output_bytes"] <= frames.nbytes / 10
 
 
 @pytest.mark.parametrize("options", [("--reshape", "20x38x24"), ("-o", "a.npz")], ids=str)

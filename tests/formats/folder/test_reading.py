@@ -10,7 +10,7 @@ import tifffile
 from PIL import Image, PngImagePlugin
 
 import tsvdcli
-from tests.helpers import picture, relative_error, tree_listing
+from tests.helpers import picture, relative_error, round_trip, tree_listing
 from tsvdcli.formats.folder.names import grid_shape, in_numeric_order
 
 
@@ -24,11 +24,8 @@ def load(path, mode=None):
         return np.asarray(image.convert(mode) if mode else image)
 
 
-def round_trip(tsvd, *options):
-    report = tsvd("compress", "in", "--json", *options).report
-    tsvd("decompress", "in.tsvd", "-o", "out")
-    tsvd("verify", "in.tsvd", "in")
-    return report
+def there_and_back(tsvd, *options):
+    return round_trip(tsvd, "in", *options, back="out")[0]
 
 
 @pytest.mark.parametrize(
@@ -105,7 +102,7 @@ def test_png_keeps_its_depth_and_channels(tsvd, channels, depth):
     Path("in").mkdir()
     with open("in/a.png", "wb") as file:
         writer.write(file, values.reshape(20, -1).tolist())
-    assert round_trip(tsvd, "--max-error", 2)["other_files"] == 0
+    assert there_and_back(tsvd, "--max-error", 2)["other_files"] == 0
     _, _, rows, about = png.Reader(bytes=Path("out/a.png").read_bytes()).read()
     assert (about["bitdepth"], about["planes"]) == (depth, channels)
     assert np.abs(np.array(list(rows), int) - values.reshape(20, -1)).max() <= 2
@@ -118,7 +115,7 @@ def test_a_twelve_bit_pgm_is_not_rescaled(tsvd, magic):
     Path("in").mkdir()
     body = values.tobytes() if magic == "P5" else " ".join(map(str, values.ravel())).encode()
     Path("in/a.pgm").write_bytes(header + body)
-    round_trip(tsvd, "--max-error", 3)
+    there_and_back(tsvd, "--max-error", 3)
     data = Path("out/a.pgm").read_bytes()
     assert data.startswith(header)
     body = data[len(header) :]
@@ -131,7 +128,7 @@ def test_under_a_rule_a_palette_is_compressed_as_its_colours(tsvd, mode):
     Path("in").mkdir()
     paletted = Image.fromarray(picture((30, 30, 3))).quantize(16)
     paletted.save("in/a.png", **({"transparency": 3} if mode == "RGBA" else {}))
-    assert "full colour" in " ".join(round_trip(tsvd, "--rule", "*.png:tol=0.01")["warnings"])
+    assert "full colour" in " ".join(there_and_back(tsvd, "--rule", "*.png:tol=0.01")["warnings"])
     assert relative_error(load("in/a.png", mode), load("out/a.png")) <= 0.01
 
 
@@ -141,7 +138,7 @@ def test_jpeg_comes_back_as_png_with_its_exif(tsvd):
     save("in/a.jpg", picture((32, 40, 3)), exif=exif, quality=30, dpi=(300, 300))
     save("in/b.JPEG", picture((32, 40, 3), 1), quality=30)
     save("in/b.png", picture((9, 9)))
-    warnings = " ".join(round_trip(tsvd, "--max-error", 1)["warnings"])
+    warnings = " ".join(there_and_back(tsvd, "--max-error", 1)["warnings"])
     assert "2 image(s) are JPEG" in warnings
     assert "larger than the source on disk" in warnings
     assert tree_listing("out") == ["a.png", "b.JPEG.png", "b.png"]
@@ -159,7 +156,7 @@ def test_metadata_of_png_and_tiff_frames_survives(tsvd):
         "in/b.tif", values, byteorder=">", compression="lzw", description="z=3", metadata=None,
         resolution=(300, 300), extratags=[(33550, "d", 3, (0.5, 0.5, 0))],
     )  # fmt: skip
-    round_trip(tsvd)
+    there_and_back(tsvd)
     with Image.open("out/a.png") as image, Image.open("out/b.tif") as tiff:
         assert image.text == {"exposure": "12 ms"}
         assert (tiff.tag_v2[270], tiff.tag_v2[33550], tiff.info["dpi"]) == (
@@ -177,7 +174,7 @@ def test_a_caption_in_every_png_costs_little_more_than_what_differs(tsvd):
         text.add_text("Comment", caption)
         save(f"in/{n}.png", picture((12, 12)), pnginfo=text)
         save(f"bare/{n}.png", picture((12, 12)))
-    round_trip(tsvd)
+    there_and_back(tsvd)
     for n, caption in enumerate(captions):
         with Image.open(f"out/{n}.png") as image:
             assert image.text == {"Comment": caption}
@@ -191,7 +188,7 @@ def test_images_that_cannot_be_written_again_are_kept_exactly(tsvd):
     Image.fromarray(picture((12, 12, 3))).convert("CMYK").save("in/print.jpg")
     tifffile.imwrite("in/stack.tif", picture((5, 12, 12)))
     save("in/keyed.png", picture((12, 12)), transparency=128)
-    assert round_trip(tsvd)["other_files"] == 4
+    assert there_and_back(tsvd)["other_files"] == 4
     for name in ("keyed.png", "bits.png", "print.jpg", "stack.tif"):
         assert Path("out", name).read_bytes() == Path("in", name).read_bytes()
 

@@ -13,7 +13,7 @@ import xarray
 
 import tsvdcli
 from tests.formats.folder.test_choosing import shapes
-from tests.formats.folder.test_reading import round_trip, save
+from tests.formats.folder.test_reading import save, there_and_back
 from tests.helpers import picture, relative_error, smooth, tree_listing
 from tsvdcli.formats.folder import writing
 from tsvdcli.formats.folder.files import Opening
@@ -47,7 +47,7 @@ def same_bytes(name):
 def test_each_variable_meets_the_bound_by_itself_and_all_else_comes_back(tsvd, kind):
     write_days(format=kind)
     Path("in/README").write_text("four days")
-    report = round_trip(tsvd, "--tol", 0.0004, "--strict")
+    report = there_and_back(tsvd, "--tol", 0.0004, "--strict")
     assert shapes(report).items() >= {"t": [4, 3, 20, 24], "u": [4, 3, 20, 24]}.items()
     assert tree_listing("out") == tree_listing("in")
     assert 0 < relative_error(T, restored("t")) <= 0.0004
@@ -59,7 +59,9 @@ def test_each_variable_meets_the_bound_by_itself_and_all_else_comes_back(tsvd, k
 def test_rules_reach_variables_files_and_a_variable_of_one_file(tsvd):
     write_days()
     rules = ["*.nc:max-error=0.5", "u:max-error=1e-5", "day1.nc/t:max-error=0.01"]
-    round_trip(tsvd, *(word for rule in rules for word in ("--rule", rule)), "--exact", "day3.nc")
+    there_and_back(
+        tsvd, *(word for rule in rules for word in ("--rule", rule)), "--exact", "day3.nc"
+    )
     errors = np.abs(restored("t") - T).reshape(4, -1).max(1)
     assert 0 < errors[1] <= 0.01 < errors[0] <= 0.5
     assert 0 < np.abs(restored("u") - U).max() <= 1e-5
@@ -69,7 +71,7 @@ def test_rules_reach_variables_files_and_a_variable_of_one_file(tsvd):
 
 def test_a_rule_keeps_one_variable_exact_or_is_refused_if_it_matches_none(tsvd, fails):
     write_days()
-    round_trip(tsvd, "--exact", "u", "--exact", "nav_lat")
+    there_and_back(tsvd, "--exact", "u", "--exact", "nav_lat")
     np.testing.assert_array_equal(restored("u"), U)
     assert relative_error(T, restored("t")) > 0
     assert "choose from: t, u" in fails("compress", "in", "-f", "--exact", "v")
@@ -80,7 +82,7 @@ def test_files_of_one_shape_are_stacked_only_if_they_are_one_variable(tsvd, othe
     Path("in").mkdir()
     xarray.Dataset({"tas": (DIMS, T, {"units": "K"})}).to_netcdf("in/a.nc")
     xarray.Dataset({other[0]: (DIMS, U, {"units": other[1]})}).to_netcdf("in/b.nc")
-    names = list(shapes(round_trip(tsvd, "--tol", 0.01)))
+    names = list(shapes(there_and_back(tsvd, "--tol", 0.01)))
     assert names == (["tas", "pr"] if other[0] == "pr" else ["a.nc/tas", "b.nc/tas"])
     assert relative_error(U, xarray.load_dataarray("out/b.nc")) <= 0.01
     assert tsvd("compress", "in", "-f", "--stack", "--json").report["shape"] == [2, 12, 20, 24]
@@ -91,7 +93,7 @@ def test_a_stack_of_one_variable_also_answers_to_its_description(tsvd):
     for k in range(3):
         np.savez(f"in/{k}.npz", v=T[k])
     alias = "arrays_20x24_float32"
-    round_trip(tsvd, "--rule", f"{alias}:max-error=0.001")
+    there_and_back(tsvd, "--rule", f"{alias}:max-error=0.001")
     assert np.abs(tsvdcli.open("in.tsvd", alias)[...] - T[:3]).max() <= 0.001
     tsvd("decompress", "in.tsvd", "--dataset", alias, "-o", "part/")
     assert tree_listing("part") == tree_listing("in")
@@ -102,7 +104,7 @@ def test_a_stack_of_one_variable_also_answers_to_its_description(tsvd):
 def test_files_of_several_arrays_stay_exact_beside_frames_until_they_are_named(tsvd, frame):
     write_days()
     save("in/a.png", picture((12, 12))) if frame == "a.png" else np.save("in/a.npy", T)
-    warnings = " ".join(round_trip(tsvd)["warnings"])
+    warnings = " ".join(there_and_back(tsvd)["warnings"])
     assert all(same_bytes(f"day{day}.nc") for day in range(4))
     assert ("--rule '*.nc:" in warnings) == (frame == "a.npy")
     for pattern, lossy in (("t", [True, False]), ("*.nc", [True, True])):
@@ -115,7 +117,7 @@ def test_matrices_reach_into_the_files(tsvd):
     Path("in").mkdir()
     for k in range(3):
         xarray.Dataset({"t": (DIMS[1:], T[k]), "u": (DIMS[1:], U[k])}).to_netcdf(f"in/{k}.nc")
-    report = round_trip(tsvd, "--tol", 0.01)
+    report = there_and_back(tsvd, "--tol", 0.01)
     assert report["max_error"] == 0
     assert "three or more axes" in " ".join(report["warnings"])
     for options in (["--rule", "u:tol=0.01"],):
@@ -138,7 +140,7 @@ def test_an_array_that_repeats_is_stored_once(tsvd, suffix):
         write(
             f"in/{k}.{suffix}", arrays | {"step": np.array([[k]], ">i4"), "none": np.zeros((0, 0))}
         )
-    found = shapes(round_trip(tsvd, "--tol", 0.01))
+    found = shapes(there_and_back(tsvd, "--tol", 0.01))
     assert (found["t"], found["depth"], found["step"]) == ([6, 2, 20, 24], [2, 20, 24], [6, 1, 1])
     assert [shape for name, shape in found.items() if name.endswith("/grid")] == [[20, 24]] * 2
     for k in range(6):
@@ -156,7 +158,7 @@ def test_text_records_and_scalars_are_stacked_exactly(tsvd):
     ]
     for k, arrays in enumerate(others):
         np.savez(f"in/{k}.npz", t=T + k, **arrays)
-    round_trip(tsvd)
+    there_and_back(tsvd)
     for k, arrays in enumerate(others):
         for name, values in arrays.items():
             np.testing.assert_array_equal(np.load(f"out/{k}.npz")[name], values, strict=True)
@@ -169,7 +171,7 @@ def test_files_may_differ_in_length_and_in_their_variables(tsvd):
         with h5py.File(f"in/{name}.h5", "w") as file:
             for k, variable in enumerate(variables):
                 file[f"g/{variable}"] = U[start:stop] * 100**k
-    report = round_trip(tsvd, "--max-error", 1e-4)
+    report = there_and_back(tsvd, "--max-error", 1e-4)
     assert shapes(report)["arrays_5x20x24_float32/g/u"] == [2, 5, 20, 24]
     for name, (_, _, variables) in parts.items():
         with h5py.File(f"in/{name}.h5") as before, h5py.File(f"out/{name}.h5") as after:
@@ -188,7 +190,7 @@ def test_geotiffs_with_overviews_are_each_compressed_as_if_alone(tsvd):
         with rasterio.open(f"in/B{k}.tif", "w", "GTiff", 64, 64, 1, **options) as file:
             file.write(band)
             file.build_overviews([2])
-    round_trip(tsvd, "--tol", 0.02)
+    there_and_back(tsvd, "--tol", 0.02)
     for k in range(2):
         for level in ({}, {"overview_level": 0}):
             with (
@@ -203,7 +205,7 @@ def test_dataset_takes_one_variable_with_its_coordinates_both_ways(tsvd, fails, 
     write_days(format=kind)
     tsvd("compress", "in", "-o", "all.tsvd")
     tsvd("decompress", "all.tsvd", "--dataset", "u", "-o", "part/")
-    assert "only the chosen" in " ".join(round_trip(tsvd, "--dataset", "u")["warnings"])
+    assert "only the chosen" in " ".join(there_and_back(tsvd, "--dataset", "u")["warnings"])
     for root in ("part", "out"):
         with netCDF4.Dataset(f"{root}/day3.nc") as file:
             assert set(file.variables) == {"u", "time", "nav_lat"}

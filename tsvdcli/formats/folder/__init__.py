@@ -11,12 +11,11 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path, PurePosixPath
 
-from tsvdcli.analysis.exactness import RULED
+from tsvdcli.analysis.exactness import BESIDE_FRAMES, BESIDE_IMAGES, MASKS, RULED, reason_warnings
 from tsvdcli.core.errors import InputError
 from tsvdcli.core.selection import Selection
 from tsvdcli.core.variable import Variable
 from tsvdcli.formats.folder.files import (
-    BESIDE_IMAGES,
     DataFile,
     Misfit,
     Opening,
@@ -34,8 +33,6 @@ from tsvdcli.formats.registry import FORMATS, detect, scientific_kind
 from tsvdcli.formats.storage.tree import Tree, restore_files
 
 __all__ = ["counts", "on_grids", "outline", "paths", "read", "write"]
-
-_BESIDE_FRAMES = "several arrays in one file, beside files of one"
 
 
 def _restored_names(files: list[DataFile], tree: Tree) -> dict[str, str]:
@@ -117,10 +114,10 @@ def _note_misfits(source: Source, misfits: list[Misfit], root: Path) -> None:
         inside = dict.fromkeys(inner for misfit in alike for inner in misfit.names)
         source.aliases = {**source.aliases, name: tuple(inside)}
         if reason not in (BESIDE_IMAGES, RULED):
-            verb, pattern = "are" if paths[1:] else "is", "*" + PurePosixPath(paths[0]).suffix
-            advice = f"; a rule such as --rule '{pattern}:tol=0.01' compresses such files"
-            source.warnings.append(
-                f"{name} {verb} kept byte for byte ({reason})" + advice * (reason == _BESIDE_FRAMES)
+            pattern = "*" + PurePosixPath(paths[0]).suffix
+            advice = f"a rule such as --rule '{pattern}:tol=0.01' compresses such files"
+            source.warnings += reason_warnings(
+                dict.fromkeys(paths, reason), advice * (reason == BESIDE_FRAMES)
             )
 
 
@@ -175,7 +172,7 @@ def _chosen(
     root: Path, files: list[DataFile], groups: list[Group], selection: Selection
 ) -> tuple[list[DataFile], list[Group]]:
     """What --dataset leaves: the files that hold those arrays, each without its other arrays."""
-    wanted = {name.strip("/") for name in selection.dataset}
+    wanted = set(selection.named)
     unknown = wanted - {name for group in groups for name in group.aliases}
     if unknown:
         Selection(dataset=sorted(unknown)).pick([group.name for group in groups])
@@ -205,7 +202,7 @@ class _Policy:
     def why_unasked(self, file: DataFile) -> str:
         """Why the file stays exact unless the user asks for it, or ''."""
         if not file.has_one_array:
-            return _BESIDE_FRAMES * self.has_frames
+            return BESIDE_FRAMES * self.has_frames
         return BESIDE_IMAGES * (
             self._has_pictures and not (file.is_picture or self._selection.stack)
         )
@@ -223,7 +220,7 @@ class _Policy:
         """For an array whose files, of which this is one, are taken apart."""
         wish = group.is_wanted(self._selection)
         if wish is None:
-            return "masks" if group.is_masks else self.why_unasked(file)
+            return MASKS if group.is_masks else self.why_unasked(file)
         return "" if wish else RULED
 
 

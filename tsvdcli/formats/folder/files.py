@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from tsvdcli.analysis.exactness import FEW_AXES
+from tsvdcli.analysis.exactness import BESIDE_IMAGES, FEW_AXES, MIXED_SCALES
 from tsvdcli.analysis.labels import central_region, looks_like_labels
 from tsvdcli.core.arrays import Array, DType, Region, Shape, is_numeric, region_shape
 from tsvdcli.core.errors import InputError, MissingExtraError, TsvdError
@@ -35,7 +35,6 @@ IMAGE_SUFFIXES = (".png", ".pgm", ".ppm", ".pnm", ".bmp", ".tif", ".tiff", *_JPE
 _MOST_INSPECTED = 1 << 24
 _MOST_READER_BYTES = 1 << 14
 
-BESIDE_IMAGES = "beside images"
 _QUICK_SUFFIXES = (*IMAGE_SUFFIXES, ".npy")
 _RAW_SUFFIXES = (".raw", ".bin", ".dat")
 _CONTAINER_SUFFIXES = (
@@ -193,7 +192,7 @@ def _why_not(array: Variable, source: Source, path: str) -> str:
     if array.exact or not (is_numeric(array.dtype) and min(array.shape, default=0)):
         return array.reason or "no array to compress"
     if array.gain_axis is not None:
-        return "bands of different scales"
+        return MIXED_SCALES
     is_named_so = path.lower().endswith((".png", *_JPEG_SUFFIXES))
     is_jpeg = source.structure.get("was") == "jpeg"
     return "JPEG under another suffix" if is_jpeg and not is_named_so else ""

@@ -20,9 +20,9 @@ from tsvdcli.formats.folder.names import grid_shape, grid_with_holes
 from tsvdcli.formats.protocol import Source, reading_input
 
 _ALL_MASKS, _SOME_MASKS = 0.75, 0.1
-"""Files whose names differ only in their numbers are judged together, by the share that looks like
-labels. From the first share on, all of them are masks. Below the second, none is: a few flat
-frames stay in their sequence."""
+"""Files whose names differ only in their numbers are judged together. If the share of them that
+looks like labels reaches `_ALL_MASKS`, all are masks. Below `_SOME_MASKS` none is, so that a few
+flat frames stay in their sequence."""
 
 _LEAST_REPEATED_BYTES = 1024
 """A smaller frame that only some of the files share is cheaper in their stack than by itself."""

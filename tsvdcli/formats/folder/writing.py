@@ -163,7 +163,7 @@ def _only(contents: Contents, file: Input, names: list[str]) -> Contents:
 def _chosen_uses(record: Record, contents: Contents) -> dict[str, list[Use]]:
     """By the path of each file that is to be written, the arrays that are asked of it."""
     selection, names = contents.selection, [array.name for array in contents.arrays]
-    wanted, found, chosen = {name.strip("/") for name in selection.dataset}, set(), {}
+    wanted, found, chosen = set(selection.named), set(), {}
     for file in record.inputs:
         uses = []
         for use in file.uses:

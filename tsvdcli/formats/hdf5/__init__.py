@@ -37,6 +37,7 @@ from tsvdcli.formats.hdf5.storage import open_for_writing as open_for_writing  #
 from tsvdcli.formats.protocol import Contents, Source, all_exact_warnings
 from tsvdcli.formats.storage import skeleton
 from tsvdcli.formats.storage.chunk_grid import Runs, with_checked_chunks
+from tsvdcli.formats.storage.placement import Placement
 
 _WORTH_UNPACKING = 8192
 
@@ -63,7 +64,7 @@ class _Reader:
         self._path, self._file, self._selection, self._source = path, file, selection, source
         self._catalogue = Catalogue.of(file, source.format == "mat73")
         self._entries = self._catalogue.entries
-        for name in (name.strip("/") for name in selection.dataset):  # it may be a link
+        for name in selection.named:  # it may be a link
             if name not in self._entries and isinstance(linked := file.get(name), h5py.Dataset):
                 self._catalogue.add(name, name.encode(), linked.id)
         self._variables = self._catalogue.variables(SharedFile(partial(_open, path)))
@@ -94,14 +95,14 @@ class _Reader:
         stored = self._entries[name].header
         return Variable.in_side_data(name, stored.shape, str(stored.dtype), reason)
 
-    def _stored_arrays(self, dataset: h5py.Dataset) -> list[skeleton.Stored]:
+    def _stored_arrays(self, dataset: h5py.Dataset) -> list[Placement]:
         """A dataset of numbers, or each of its chunks, if no filter has changed the bytes."""
         shape, dtype = dataset.chunks or dataset.shape, dataset.dtype
         size = math.prod(shape or ()) * dtype.itemsize
         if size < skeleton.LEAST_ARRAY or not is_numeric(dtype) or storage.filters_of(dataset):
             return []
         extents = data_extents(self._path, dataset, self._file.userblock_size)
-        return [skeleton.Stored(at, dtype, shape) for at, length in extents if length == size]
+        return [Placement(at, shape, dtype) for at, length in extents if length == size]
 
     def whole(self) -> None:
         source, reasons = self._source, self._reasons
@@ -113,7 +114,7 @@ class _Reader:
         # Our own lossless coding beats deflate, which matters where little else is compressed.
         only_matrices = all(reasons.values())
         cutouts: list[tuple[int, int]] = []
-        among_metadata: list[skeleton.Stored] = []
+        among_metadata: list[Placement] = []
         user_block = self._file.userblock_size
         for name, entry in self._entries.items():
             axes = len(entry.header.shape)

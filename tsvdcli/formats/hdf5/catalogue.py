@@ -15,12 +15,12 @@ from h5py import h5a, h5d, h5g, h5l, h5o, h5r, h5t
 
 from tsvdcli.analysis.attributes import coordinate_paths, enclosing_groups, text_of
 from tsvdcli.analysis.conventions import interpret
-from tsvdcli.analysis.exactness import LABELS, NOT_NUMBERS
+from tsvdcli.analysis.exactness import EMPTY, LABELS, MOSTLY_UNWRITTEN, NOT_NUMBERS
 from tsvdcli.core.arrays import is_numeric
 from tsvdcli.core.variable import Attributes, Variable
 from tsvdcli.formats.hdf5 import storage
 from tsvdcli.formats.hdf5.storage import SharedFile
-from tsvdcli.formats.storage.chunk_grid import MOSTLY_UNWRITTEN, is_mostly_unwritten
+from tsvdcli.formats.storage.chunk_grid import is_mostly_unwritten
 
 HDF5_ERRORS = (OSError, RuntimeError, KeyError, TypeError, ValueError)
 """What h5py raises for an object or a type that it cannot read."""
@@ -116,7 +116,7 @@ def _firm_reason(name: str, dataset: h5py.Dataset, header: Variable, has_objects
     if isinstance(kind, h5t.TypeEnumID | h5t.TypeBitfieldID):
         return LABELS
     if dataset.shape is None or "MATLAB_empty" in header.attributes:
-        return "empty"
+        return EMPTY
     of_objects = has_objects and name.startswith("#refs#") and len(header.shape) < 3
     if (
         of_objects

@@ -249,7 +249,7 @@ def _renumbered(dataset: h5py.Dataset, listed: Shape) -> Shape:
 
 
 def written_chunks(dataset: h5py.Dataset) -> list[Shape]:
-    """Their indices. The library's list is believed only if each of its chunks can be read."""
+    """The index of each. HDF5's own list is believed only if each of its chunks can be read."""
     counts, number = chunk_counts(dataset.shape, dataset.chunks), dataset.id.get_num_chunks()
     everywhere = itertools.product(*map(range, counts))
     listed = [

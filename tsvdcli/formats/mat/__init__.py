@@ -20,7 +20,14 @@ from typing import Any, BinaryIO, cast
 
 import numpy as np
 
-from tsvdcli.analysis.exactness import NOT_NUMBERS, ONLY_CHOSEN, reason_to_keep, reason_warnings
+from tsvdcli.analysis.exactness import (
+    GLOBAL_VARIABLE,
+    NESTED,
+    NOT_NUMBERS,
+    ONLY_CHOSEN,
+    reason_to_keep,
+    reason_warnings,
+)
 from tsvdcli.core.arrays import DType
 from tsvdcli.core.errors import OutputError, require
 from tsvdcli.core.selection import Selection
@@ -46,7 +53,6 @@ from tsvdcli.formats.protocol import Contents, Source, all_exact_warnings
 from tsvdcli.formats.storage.placement import Placement
 from tsvdcli.formats.storage.skeleton import PieceReader, file_pieces
 
-_NESTED = "inside a struct or cell"
 _COMPLEX_INTEGERS = "complex integers"
 _LONGEST_ELEMENT = 2**32 - 1
 
@@ -150,9 +156,9 @@ def _choose(cuts: list[_Cut], selection: Selection) -> list[_Cut]:
 
 def _reason(matrix: Matrix, dtype: DType, selection: Selection) -> str:
     name, is_nested = matrix.name, len(matrix.around) > 1
-    reason = reason_to_keep(Variable(name, matrix.shape, dtype), selection, _NESTED * is_nested)
+    reason = reason_to_keep(Variable(name, matrix.shape, dtype), selection, NESTED * is_nested)
     stays_exact = matrix.flags & GLOBAL and not (is_nested or selection.has_lossy_rule(name))
-    return reason or "a global variable" * bool(stays_exact)
+    return reason or GLOBAL_VARIABLE * bool(stays_exact)
 
 
 def _take_apart(cut: _Cut, selection: Selection, source: Source, blocked: dict[str, str]) -> None:
@@ -245,8 +251,7 @@ def _write_with_cutouts(
     end = file.truncate()
     for index, cutouts in places.items() if arrays is not None else ():
         array = cast(Sequence[Variable], arrays)[index]
-        axes = tuple(reversed(range(len(array.shape))))
-        placed = [Placement(offset, array.shape, dtype, axes) for offset, dtype, _ in cutouts]
+        placed = [Placement.dense(at, array.shape, dtype, fortran=True) for at, dtype, _ in cutouts]
         fits = [p.nbytes for p in placed] == [size for *_, size in cutouts]
         require(fits and len(cutouts) == 1 + (array.dtype.kind == "c"), "an array has no room")
         for region, block in array.blocks():

@@ -15,8 +15,8 @@ from typing import NamedTuple
 import numpy as np
 
 from tsvdcli.core.arrays import Array, DType, Region, Shape
-from tsvdcli.formats.storage.deflated import ZLIB, StreamedReader, Stretch
-from tsvdcli.formats.storage.placement import RawReader, check_length
+from tsvdcli.formats.storage.deflated import ZLIB, Stretch
+from tsvdcli.formats.storage.placement import Placement, check_length
 
 HEADER = 128
 SUBSYSTEM = slice(116, 124)
@@ -115,10 +115,8 @@ class Element:
         return stored
 
     def _part(self, part: TaggedData, shape: Shape, region: Region) -> Array:
-        body, layout = self.body, (shape, self.part_type(part), True)
-        if body.wrapping:
-            return StreamedReader(body.read, part.start, *layout)(region)
-        return RawReader(body.path, body.start + part.start, *layout)(region)
+        place = Placement.dense(part.start, shape, self.part_type(part), fortran=True)
+        return self.body.reader(place)(region)
 
     def _text(self, matrix: Matrix) -> Array:
         part = matrix.parts[0]

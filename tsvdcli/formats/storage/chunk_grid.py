@@ -18,7 +18,6 @@ from tsvdcli.formats.storage.placement import relative_to
 Runs = list[int]
 """How many chunks, in C order, are in turn absent and present. Any after those are absent."""
 
-MOSTLY_UNWRITTEN = "nearly all of it is unwritten"
 # Compressing takes time for every value, so past these limits the chunks are left alone.
 _MANY_VALUES = 1 << 26
 _FEW_WRITTEN = 1 / 64

@@ -14,15 +14,16 @@ import zlib
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from tsvdcli.core.arrays import Array, DType, Region, Shape, pieces, region_shape
+from tsvdcli.core.arrays import Array, Region, pieces, region_shape
 from tsvdcli.core.scratch import Scratch
-from tsvdcli.formats.storage.placement import relative_to
+from tsvdcli.core.variable import Reader
+from tsvdcli.formats.storage.placement import Placement, relative_to
 from tsvdcli.formats.storage.skeleton import file_pieces
 
 ZLIB, RAW_DEFLATE = zlib.MAX_WBITS, -zlib.MAX_WBITS
@@ -115,32 +116,29 @@ class Stretch:
     def read(self, offset: int, size: int) -> bytes:
         return b"".join(self.pieces(offset, size))
 
+    def reader(self, place: Placement) -> Reader:
+        """For values that lie at this `place` in the stretch, once that is inflated."""
+        if self.wrapping:
+            return partial(read_streamed, self.read, place)
+        return replace(place, offset=self.start + place.offset).reader(self.path)
 
-@dataclass(frozen=True)
-class StreamedReader:
-    """The values at `offset` among the bytes that `read(offset, size)` returns, read in order."""
 
-    read: Callable[[int, int], bytes]
-    offset: int
-    shape: Shape
-    dtype: DType
-    fortran: bool
-
-    def __call__(self, region: Region) -> Array:
-        way, width = -1 if self.fortran else 1, self.dtype.itemsize
-        shape, region = self.shape[::way], region[::way]
-        values, offset = np.empty(region_shape(region), self.dtype), self.offset
-        for piece in pieces(shape, max(_PIECE // width, 1)) if values.nbytes else ():
-            size = math.prod(region_shape(piece)) * width
-            shared = tuple(
-                slice(max(a.start, b.start), min(a.stop, b.stop))
-                for a, b in zip(piece, region, strict=True)
-            )
-            if all(part.start < part.stop for part in shared):
-                found = np.ndarray(region_shape(piece), self.dtype, self.read(offset, size))
-                values[relative_to(shared, region)] = found[relative_to(shared, piece)]
-            offset += size
-        return values.T if self.fortran else values
+def read_streamed(read: Callable[[int, int], bytes], place: Placement, region: Region) -> Array:
+    """A region of an array among the bytes that `read(offset, size)` returns, read in order."""
+    axes, dtype = place.axes, place.dtype
+    shape, region = tuple(place.shape[k] for k in axes), tuple(region[k] for k in axes)
+    values, offset = np.empty(region_shape(region), dtype), place.offset
+    for piece in pieces(shape, max(_PIECE // dtype.itemsize, 1)) if values.nbytes else ():
+        size = math.prod(region_shape(piece)) * dtype.itemsize
+        shared = tuple(
+            slice(max(a.start, b.start), min(a.stop, b.stop))
+            for a, b in zip(piece, region, strict=True)
+        )
+        if all(part.start < part.stop for part in shared):
+            found = np.ndarray(region_shape(piece), dtype, read(offset, size))
+            values[relative_to(shared, region)] = found[relative_to(shared, piece)]
+        offset += size
+    return values.transpose(np.argsort(axes).tolist())
 
 
 class Unwrapped:

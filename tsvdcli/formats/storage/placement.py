@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import BinaryIO
 
@@ -12,7 +13,7 @@ import numpy as np
 
 from tsvdcli.core.arrays import Array, DType, Region, Shape, region_shape
 from tsvdcli.core.errors import InputError
-from tsvdcli.core.variable import Variable
+from tsvdcli.core.variable import Reader, Variable
 
 
 @dataclass(frozen=True)
@@ -29,19 +30,29 @@ class Placement:
     order: tuple[int, ...] = ()
     stride: int = 0
 
+    @classmethod
+    def dense(cls, offset: int, shape: Shape, dtype: DType, fortran: bool) -> Placement:
+        """Values that follow each other in C order, or in Fortran order."""
+        return cls(offset, shape, dtype, tuple(reversed(range(len(shape)))) if fortran else ())
+
     @property
     def nbytes(self) -> int:
         return math.prod(self.shape) * self.dtype.itemsize
 
     @property
-    def _axes(self) -> tuple[int, ...]:
+    def end(self) -> int:
+        """The offset that follows its last value, if it has no `stride`."""
+        return self.offset + self.nbytes
+
+    @property
+    def axes(self) -> tuple[int, ...]:
         return self.order or tuple(range(len(self.shape)))
 
     def _runs(self, region: Region, values: Array) -> Iterator[tuple[int, Array]]:
         """The offset of each contiguous run of a region, with its bytes in `values`."""
         if not values.nbytes:
             return
-        shape, parts = [self.shape[k] for k in self._axes], [region[k] for k in self._axes]
+        shape, parts = [self.shape[k] for k in self.axes], [region[k] for k in self.axes]
         steps = [math.prod(shape[k + 1 :]) * values.itemsize for k in range(len(shape))]
         outer = max((k for k, size in enumerate(shape) if values.shape[k] != size), default=0)
         if self.stride and self.stride != steps[0]:
@@ -55,40 +66,27 @@ class Placement:
 
     def read(self, path: Path, region: Region) -> Array:
         sizes = region_shape(region)
-        values = np.empty([sizes[axis] for axis in self._axes], self.dtype)
+        values = np.empty([sizes[axis] for axis in self.axes], self.dtype)
         with path.open("rb") as file:
             for start, run in self._runs(region, values):
                 file.seek(start)
                 if file.readinto(run.data) != run.size:
                     raise InputError("the file ends before its values do; copy it again in full")
-        return values.transpose(np.argsort(self._axes).tolist())
+        return values.transpose(np.argsort(self.axes).tolist())
+
+    def reader(self, path: Path) -> Reader:
+        return partial(self.read, path)
 
     def write(self, file: BinaryIO, blocks: Iterable[tuple[Region, Array]]) -> None:
         for region, block in blocks:
-            values = np.asarray(block.transpose(self._axes), self.dtype, order="C")
+            values = np.asarray(block.transpose(self.axes), self.dtype, order="C")
             for start, run in self._runs(region, values):
                 file.seek(start)
                 file.write(run.data)
 
 
-def _dense(offset: int, shape: Shape, dtype: DType, fortran: bool) -> Placement:
-    return Placement(offset, shape, dtype, tuple(reversed(range(len(shape)))) if fortran else ())
-
-
-@dataclass(frozen=True)
-class RawReader:
-    path: Path
-    offset: int
-    shape: Shape
-    dtype: DType
-    fortran: bool = False
-
-    def __call__(self, region: Region) -> Array:
-        return _dense(self.offset, self.shape, self.dtype, self.fortran).read(self.path, region)
-
-
 def write_values(file: BinaryIO, offset: int, array: Variable, fortran: bool = False) -> None:
-    _dense(offset, array.shape, array.dtype, fortran).write(file, array.blocks())
+    Placement.dense(offset, array.shape, array.dtype, fortran).write(file, array.blocks())
 
 
 def relative_to(inner: Region, outer: Region) -> Region:

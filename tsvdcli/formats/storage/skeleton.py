@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import bisect
 import itertools
-import math
 from collections.abc import Iterable, Iterator
+from functools import partial
 from pathlib import Path
-from typing import Any, BinaryIO, NamedTuple
+from typing import Any, BinaryIO
 
-from tsvdcli.core.arrays import DType, Shape, pieces, region_shape, spans
+from tsvdcli.core.arrays import pieces, region_shape, spans
 from tsvdcli.core.errors import require
 from tsvdcli.formats.protocol import ArrayBytes, Attachment, Contents
+from tsvdcli.formats.storage.placement import Placement
 
 _PIECE, LEAST_ARRAY = 1 << 20, 512
 _ARRAY_PIECE = 1 << 20
@@ -26,6 +27,15 @@ def file_pieces(path: Path, start: int, stop: int) -> Iterator[bytes]:
             if len(piece) != part.stop - part.start:
                 raise OSError(f"{path.name} shrank while it was being read")
             yield piece
+
+
+def whole_file(path: Path) -> Attachment:
+    return partial(file_pieces, path, 0, path.stat().st_size)
+
+
+def write_attachment(path: Path, attachment: Attachment) -> None:
+    with path.open("wb") as file:
+        file.writelines(attachment())
 
 
 class PieceReader:
@@ -63,44 +73,32 @@ def alternating_lengths(size: int, cutouts: Iterable[tuple[int, int]]) -> list[i
     return lengths
 
 
-class Stored(NamedTuple):
-    """An array that lies in a file as it would in memory."""
-
-    offset: int
-    dtype: DType
-    shape: Shape
-
-    @property
-    def end(self) -> int:
-        return self.offset + math.prod(self.shape) * self.dtype.itemsize
-
-    def parts(self) -> Iterator[Stored]:
-        offset = self.offset
-        for region in pieces(self.shape, _ARRAY_PIECE):
-            yield (part := Stored(offset, self.dtype, region_shape(region)))
-            offset = part.end
+def _array_pieces(path: Path, array: Placement) -> Iterator[ArrayBytes]:
+    offset = array.offset
+    for region in pieces(array.shape, _ARRAY_PIECE):
+        part = Placement(offset, region_shape(region), array.dtype)
+        yield ArrayBytes(b"".join(file_pieces(path, offset, part.end)), part.dtype, part.shape)
+        offset = part.end
 
 
-def _marked_pieces(path: Path, start: int, stop: int, arrays: list[Stored]) -> Iterator[bytes]:
+def _marked_pieces(path: Path, start: int, stop: int, arrays: list[Placement]) -> Iterator[bytes]:
     """Those of the sorted `arrays` that lie within the stretch are marked as such."""
     first, last = (bisect.bisect(arrays, at - 1, key=lambda a: a.offset) for at in (start, stop))
     for array in arrays[first:last]:
         if start <= array.offset and array.end <= stop:
             yield from file_pieces(path, start, array.offset)
-            for part in array.parts():
-                data = b"".join(file_pieces(path, part.offset, part.end))
-                yield ArrayBytes(data, part.dtype, part.shape)
+            yield from _array_pieces(path, array)
             start = array.end
     yield from file_pieces(path, start, stop)
 
 
 def cut(
-    path: Path, cutouts: Iterable[tuple[int, int]], arrays: Iterable[Stored] = ()
+    path: Path, cutouts: Iterable[tuple[int, int]], arrays: Iterable[Placement] = ()
 ) -> tuple[list[int], Attachment]:
     """A file's `alternating_lengths`, and its kept bytes, among which may lie these `arrays`."""
     lengths = alternating_lengths(path.stat().st_size, cutouts)
     edges = list(itertools.accumulate(lengths, initial=0))
-    worth_marking = (array for array in arrays if array.end - array.offset >= LEAST_ARRAY)
+    worth_marking = (array for array in arrays if array.nbytes >= LEAST_ARRAY)
     marked = sorted(worth_marking, key=lambda array: array.offset)
 
     def kept() -> Iterator[bytes]:

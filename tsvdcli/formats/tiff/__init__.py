@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 import tifffile
 
-from tsvdcli.analysis.exactness import PALETTE
+from tsvdcli.analysis.exactness import OVERVIEW, PALETTE
 from tsvdcli.core.arrays import Array, Region, Shape
 from tsvdcli.core.errors import InputError, OutputError
 from tsvdcli.core.selection import Selection
@@ -158,7 +158,7 @@ def read(path: Path, selection: Selection) -> Source:
                 f"{subject} has {reason}, so it is kept exactly; a --rule for {name} compresses it"
             )
         elif is_plain and not (is_main or selection.compresses(name)):
-            reason = "an overview"
+            reason = OVERVIEW
         variable = stack.variable(name, path, reason)
         variable = replace(variable, mask=hidden_pixels(path, stack, stacks))
         is_named = selection.compresses(name) is not None

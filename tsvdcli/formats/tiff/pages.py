@@ -15,7 +15,7 @@ from typing import Any, BinaryIO
 import numpy as np
 import tifffile
 
-from tsvdcli.analysis.exactness import PALETTE
+from tsvdcli.analysis.exactness import MIXED_SCALES, PALETTE, PREMULTIPLIED_ALPHA
 from tsvdcli.core.arrays import Array, DType, Region, Shape, grid, region_shape, spans
 from tsvdcli.core.errors import InputError
 from tsvdcli.core.variable import fill_values
@@ -118,8 +118,8 @@ def kind_of(page: Any, first: Any) -> PageKind:
     is_plain = len(scalings) == 1 and np.isfinite(min(scalings)).all() and min(scalings)[0]
     reasons = {
         PALETTE: page.photometric == _PALETTE,
-        "premultiplied alpha": _PREMULTIPLIED in extras.values(),
-        "bands of different scales": not is_plain,
+        PREMULTIPLIED_ALPHA: _PREMULTIPLIED in extras.values(),
+        MIXED_SCALES: not is_plain,
     }
     return PageKind(
         page.shape, page.dtype.name, page.axes, int(page.photometric),

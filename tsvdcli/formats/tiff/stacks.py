@@ -20,13 +20,13 @@ import tifffile
 
 from tsvdcli.analysis.labels import central_region, looks_like_labels
 from tsvdcli.core.arrays import Array, DType, Region, Shape, region_shape
-from tsvdcli.core.variable import Variable
-from tsvdcli.formats.storage.placement import RawReader
+from tsvdcli.core.variable import Reader, Variable
+from tsvdcli.formats.storage.placement import Placement
 from tsvdcli.formats.tiff.pages import PLAIN_TAGS, Page, PageKind, Segments, page_at, untangled
 
 _MOST_INSPECTED = 1 << 22
 _MOST_INDICES = 256
-"""More pages than this are one recording."""
+"""A stack of more pages than this is taken for one recording, without pages of labels."""
 
 _MASK = 4
 """The photometric interpretation of a mask page."""
@@ -79,12 +79,12 @@ class Stack:
 
     def variable(self, name: str, path: Path, reason: str) -> Variable:
         kind, dtype, offset = self.kind, self.segments[0].dtype, self.offset
-        read: RawReader | _PageReader
+        read: Reader
         if offset is None:
             front, dtype = self.shape[: -len(kind.shape)], dtype.newbyteorder("=")
             read = _PageReader(path, self.segments, front, dtype, kind.blank)
         else:
-            read = RawReader(path, offset, self.shape, dtype)
+            read = Placement(offset, self.shape, dtype).reader(path)
         samples = channels = None
         if "S" in kind.axes:
             samples = len(self.shape) - len(kind.axes) + kind.axes.index("S")
@@ -166,14 +166,17 @@ def find_stacks(file: Any, pages: list[Page]) -> list[Stack]:
 
 
 def _axis_of_labels(stack: Stack) -> int | None:
-    """Channels, or a sequence that the file says nothing of. Times and depths are of one kind."""
+    """The axis of channels, or of unnamed pages. Along time or depth all pages are alike."""
     of_pages = stack.axes[: len(stack.shape) - len(stack.kind.shape)]
     axes = [of_pages.index(letter) for letter in "ICQ" if letter in of_pages]
     return next((axis for axis in axes if 1 < stack.shape[axis] <= _MOST_INDICES), None)
 
 
 def with_exact_label_pages(variable: Variable, stack: Stack) -> Variable:
-    """They count as alpha does. A stack of nothing but labels is judged as a whole, later."""
+    """The variable with its pages of labels marked like alpha, so that they come back exactly.
+
+    A stack of nothing but labels is left alone here, and is judged as a whole later.
+    """
     if variable.exact or variable.alpha or (axis := _axis_of_labels(stack)) is None:
         return variable
     count, others = stack.shape[axis], stack.shape[:axis] + stack.shape[axis + 1 :]

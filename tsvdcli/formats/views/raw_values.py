@@ -132,7 +132,7 @@ def view_npz(path: Path, request: Request) -> View:
 def _view_one_array(
     path: Path, header: Path | None, declared: Declared | str, request: Request
 ) -> View:
-    """No library of these formats is installed with tsvd, so their header is read by its own."""
+    """No library for these formats is installed with tsvd, so tsvd itself reads the header."""
     unpacked = _Unpacked(partial(gzip.open, path))
     is_packed = "gzip" in request.structure if header else is_gzip(path)
     around = skeleton_digest(unpacked.path if is_packed else path, request.structure["lengths"])
