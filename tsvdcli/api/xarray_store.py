@@ -218,7 +218,7 @@ class ArchiveStore(backends.AbstractDataStore):
                 if self._is_in_tree and self._group:
                     prefix = f"{self._group.replace('/', '_')}_{prefix}"
                 dims = tuple(f"{prefix}dim_{axis}" for axis in range(len(shape)))
-            is_recast = member and "_Unsigned" in member.attrs and window.dtype.kind in "iu"
+            is_recast = member and "_Unsigned" in member.attributes and window.dtype.kind in "iu"
             values = _Values(
                 self, shape, member.dtype if member and is_recast else window.dtype, name
             )

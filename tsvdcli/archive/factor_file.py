@@ -99,7 +99,7 @@ class MemberWriter:
             with zipfile.ZipFile(path, "w") as archive:  # np.savez can leave it open on a full disk
                 yield cls(archive)
             return
-        from tsvdcli.formats.hdf5 import open_for_writing
+        from tsvdcli.formats.hdf5.storage import open_for_writing
 
         # This is the oldest layout with checksums on its metadata, and MATLAB reads it.
         with open_for_writing(path, "w", libver=("v108", "v108")) as file:

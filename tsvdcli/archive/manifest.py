@@ -10,7 +10,7 @@ from tsvdcli.archive.entry import ArrayEntry, read_sizes, read_text, target_fiel
 from tsvdcli.core.errors import ArchiveError, InputError, damaged, require
 from tsvdcli.core.options import Target
 from tsvdcli.core.selection import Selection
-from tsvdcli.core.variable import KeptArray
+from tsvdcli.core.variable import Variable
 from tsvdcli.formats.table import FORMATS
 
 FORMAT_VERSION = 3
@@ -35,7 +35,7 @@ class Manifest:
     checksums: dict[str, int] = field(default_factory=dict)
     exported: bool = False
     version: int = FORMAT_VERSION
-    kept: list[KeptArray] = field(default_factory=list)
+    kept: list[Variable] = field(default_factory=list)
     source_bytes: int | None = None
 
     def to_bytes(self) -> bytes:
@@ -46,7 +46,7 @@ class Manifest:
             "options": self.options,
             "checksums": self.checksums,
             "exported": self.exported,
-            "kept": [(kept.name, kept.shape, kept.dtype, kept.reason) for kept in self.kept],
+            "kept": [(kept.name, kept.shape, kept.type_name, kept.reason) for kept in self.kept],
             "size": self.source_bytes,
         }
         is_npy = (self.format, self.suffix) == ("npy", ".npy")
@@ -96,7 +96,7 @@ class Manifest:
             bool(fields.get("exported")),
             fields["tsvd"],
             [
-                KeptArray(
+                Variable.in_side_data(
                     read_text(name), read_sizes(shape, 0), read_text(dtype), read_text(reason)
                 )
                 for name, shape, dtype, reason in fields.get("kept", ())

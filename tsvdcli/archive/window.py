@@ -15,6 +15,7 @@ from tsvdcli.archive.tile_cache import TileCache
 from tsvdcli.core.arrays import Array, DType, Region, Shape, part_of, pieces
 from tsvdcli.core.errors import OptionError
 from tsvdcli.core.threads import thread_map
+from tsvdcli.core.variable import TiledReader, Variable
 
 TileDecoder = Callable[[list[int]], Iterable[Array]]
 """The values of the tiles with these numbers, in that order."""
@@ -81,6 +82,11 @@ class Window:
         self.fills: tuple[float, ...] = entry.missing_values
         self.shape: Shape = tuple(len(self._ranges[axis]) for axis in self._kept)
         self.tile_shape: Shape = tuple(entry.tile_shape[axis] for axis in self._kept)
+
+    def variable(self) -> Variable:
+        """The window as a format's writer takes it."""
+        reader = TiledReader(self.read, self.tile_shape, self.blocks)
+        return Variable(self.name, self.shape, self.dtype, reader, self.fills)
 
     def widened(self, dtype: DType) -> Window:
         """The same values in a type that holds them all."""

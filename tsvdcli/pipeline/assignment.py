@@ -23,7 +23,7 @@ from tsvdcli.core.measures import Statistics
 from tsvdcli.core.options import Options, Rule, resolve_sizes
 from tsvdcli.core.selection import Selection
 from tsvdcli.core.tiling import tile_shape
-from tsvdcli.core.variable import EVERYTHING, MOST_FILLS, KeptArray, Variable, fill_values
+from tsvdcli.core.variable import EVERYTHING, MOST_FILLS, Variable, fill_values
 from tsvdcli.encoder.survey import Survey
 from tsvdcli.formats.protocol import Source
 from tsvdcli.formats.reading import reading_input
@@ -293,7 +293,7 @@ def _idle_rules(
     source: Source, assignments: Sequence[Assignment], rules: Sequence[Rule]
 ) -> list[str]:
     """Warnings of the rules that ask to compress only what cannot be."""
-    exact: list[Variable | KeptArray] = [a.variable for a in assignments if a.variable.exact]
+    exact: list[Variable] = [a.variable for a in assignments if a.variable.exact]
     warnings = []
     for number, rule in enumerate(rules):
         if not rule.is_lossy or any(

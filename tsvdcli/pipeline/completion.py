@@ -205,7 +205,7 @@ def _complete(
         values[wanted], rmse = _filled(seen, values, gaps, wanted, axis, progress)
         if found.is_labels:
             warnings.append(f"{name} looks like labels, but was filled as if they were amounts")
-    completed = replace(variable, read=partial(part_of, values))
+    completed = replace(variable, reader=partial(part_of, values))
     return Completion(completed, gaps, left, axis, rmse, warnings)
 
 

@@ -81,7 +81,7 @@ def _look(assignment: Assignment, is_shared: bool, region: Region) -> _Look:
 
 def _held_in_memory(variable: Variable) -> Variable:
     values = read_region(variable, whole(variable.shape)).reshape(variable.shape)
-    return replace(variable, read=partial(part_of, values))
+    return replace(variable, reader=partial(part_of, values))
 
 
 def _with_exact_bands(assignment: Assignment, bands: Sequence[Band]) -> Assignment:

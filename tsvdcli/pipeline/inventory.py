@@ -16,7 +16,7 @@ from tsvdcli.archive.entry import ArrayEntry
 from tsvdcli.archive.manifest import Manifest
 from tsvdcli.archive.opening import open_archive
 from tsvdcli.archive.window import Window
-from tsvdcli.core.arrays import Array, DType, Region, Shape, part_of, pieces, region_shape, whole
+from tsvdcli.core.arrays import Array, DType, Region, Shape, pieces, region_shape
 from tsvdcli.core.errors import InputError, require
 from tsvdcli.core.executor import HERE, Executor
 from tsvdcli.core.holes import Holes, hole_mask
@@ -25,9 +25,8 @@ from tsvdcli.core.scratch import Scratch
 from tsvdcli.core.selection import Selection
 from tsvdcli.core.threads import ProcessLock
 from tsvdcli.core.tiling import working_bytes
-from tsvdcli.formats.members import Member, shown_types
-from tsvdcli.formats.one_array import scaling_attributes
-from tsvdcli.formats.protocol import Attachment, Contents
+from tsvdcli.core.variable import Variable, scaling_attributes
+from tsvdcli.formats.protocol import Attachment, Contents, shown_types
 from tsvdcli.formats.table import FORMATS
 
 
@@ -76,24 +75,24 @@ def open_windows(
 _KEPT_TILE_VALUES = 1 << 22
 
 
-def _with_plain_text(member: Member) -> Member:
+def _with_plain_text(member: Variable) -> Variable:
     """Text of varying length as NumPy's text of one length, which any format can hold."""
     with reading_archive():
-        values = np.asarray(member.read(whole(member.shape)), object)
+        values = np.asarray(member.read(), object)
     if not all(isinstance(item, str | bytes) for item in values.flat):
         raise InputError(f"{member.name} holds neither numbers nor text; restore the whole file")
     text = np.array(values.tolist() if values.size else values.astype(str))
-    return Member(member.name, text.shape, text.dtype, partial(part_of, text))
+    return Variable.in_memory(member.name, text)
 
 
-def _read_tiles(member: Member, regions: list[Region], numbers: list[int]) -> Iterator[Array]:
+def _read_tiles(member: Variable, regions: list[Region], numbers: list[int]) -> Iterator[Array]:
     for number in numbers:
         with reading_archive():
             tile = np.array(member.read(regions[number])).reshape(region_shape(regions[number]))
         yield tile
 
 
-def _window_onto(member: Member) -> Window:
+def _window_onto(member: Variable) -> Window:
     member = _with_plain_text(member) if member.dtype.hasobject else member
     regions = pieces(member.shape, _KEPT_TILE_VALUES)
     tile_shape = region_shape(regions[0]) if regions else (1,) * len(member.shape)
@@ -138,12 +137,16 @@ class Inventory:
         self.places: dict[str, Place] = {}
         self._lock = ProcessLock()
         self._scratch: Scratch | None = None
-        self._members: dict[str, Member] = {}
+        self._members: dict[str, Variable] = {}
 
     @cached_property
     def files(self) -> FolderFiles | None:
         """The files of a folder that were taken apart."""
         return FolderFiles(self._archive, self) if self.format.holds_files else None
+
+    def variables(self) -> list[Variable]:
+        """The tiled arrays, as a format's writer takes them."""
+        return [window.variable() for window in self.tiled.values()]
 
     def outline(self) -> Path | None:
         """The input without the values of its tiled arrays, if its format can write that."""
@@ -151,21 +154,21 @@ class Inventory:
             return None
         with self._lock:
             if self._scratch is None:
-                scratch, tiled = Scratch(), list(self.tiled.values())
+                scratch, tiled = Scratch(), self.variables()
                 contents = Contents(tiled, self.manifest.structure, self._archive.attachments)
                 with reading_archive(), scratch.writing():
                     members = self.format.outline(scratch.folder / "outline", contents)
                 self._scratch, self._members = scratch, {member.name: member for member in members}
             return self._scratch.folder / "outline"
 
-    def members(self) -> dict[str, Member]:
+    def members(self) -> dict[str, Variable]:
         self.outline()
         return self._members
 
     def attributes(self, name: str) -> Mapping[str, Any]:
         """The file's own or, for stacks and TIFF, the gaps and scale under CF's names."""
         if self.format.has_attributes or name not in self.tiled:
-            return member.attrs if (member := self.members().get(name)) else {}
+            return member.attributes if (member := self.members().get(name)) else {}
         entry = next(entry for entry in self.manifest.arrays if entry.name == name)
         fills = np.array(entry.missing_values, entry.native_type).squeeze()[()]
         return scaling_attributes(entry.bound.scaling) | (

@@ -10,7 +10,7 @@ from pathlib import Path
 from tsvdcli.core.errors import InputError, listing
 from tsvdcli.core.options import Rule
 from tsvdcli.core.patterns import matches, matches_file
-from tsvdcli.core.variable import KeptArray, Variable
+from tsvdcli.core.variable import Variable
 from tsvdcli.formats.protocol import Source
 
 
@@ -18,13 +18,12 @@ def matches_any(rule: Rule, names: Iterable[str]) -> bool:
     return any(matches(rule.pattern, name) for name in names if name)
 
 
-def _reaches(rule: Rule, array: Variable | KeptArray, source: Source) -> bool:
+def _reaches(rule: Rule, array: Variable, source: Source) -> bool:
     return matches_any(rule, (array.name, *source.aliases.get(array.name, ()), *array.files))
 
 
 def _matches_in(rule: Rule, source: Source) -> bool:
-    arrays: list[Variable | KeptArray] = [*source.variables, *source.kept]
-    return any(_reaches(rule, array, source) for array in arrays)
+    return any(_reaches(rule, array, source) for array in source.arrays)
 
 
 def _is_named(rule: Rule, variable: Variable, arrays_in: Counter[str]) -> bool:
@@ -55,7 +54,7 @@ def rules_of(source: Source, rules: Sequence[Rule]) -> list[tuple[Rule | None, b
         elif _names_the_input(rule, source):
             found = [(rule, False)] * len(found)
         elif not (is_for_another or (not rule.is_lossy and matches_any(rule, source.files))):
-            names = [v.name for v in source.variables] + [kept.name for kept in source.kept]
+            names = [array.name for array in source.arrays]
             files = [next(filter(None, v.files)) for v in source.variables if any(v.files)]
             raise InputError(
                 f"the rule for {rule.pattern!r} matches nothing; choose from: "
@@ -84,6 +83,6 @@ def unruled_warnings(source: Source, rules: Sequence[Rule]) -> list[str]:
         for rule in idle
         if rule.matches_in_batch and (len(idle) == len(rules) or not rule.is_lossy)
     ]
-    names = listing([v.name for v in source.variables] + [kept.name for kept in source.kept])
+    names = listing([array.name for array in source.arrays])
     text = f"nothing matches {listing(missed)} here, as it does in another input; this has {names}"
     return [text] if missed else []

@@ -236,7 +236,7 @@ def archive_report(
         report.other_bytes = size - sum(array.output_bytes for array in arrays)
         report.arrays = arrays
         report.kept_arrays = [
-            KeptArrayReport(name=k.name, shape=list(k.shape), dtype=k.dtype, reason=k.reason)
+            KeptArrayReport(name=k.name, shape=list(k.shape), dtype=k.type_name, reason=k.reason)
             for k in manifest.kept
         ]
     return report

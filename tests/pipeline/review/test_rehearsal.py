@@ -6,8 +6,7 @@ import tifffile
 
 from tests.formats.folder.test_reading import save
 from tests.helpers import picture
-from tsvdcli.formats import tiff
-from tsvdcli.formats.image import png
+from tsvdcli.formats import image, tiff
 from tsvdcli.pipeline.review import rehearsal
 
 
@@ -15,12 +14,14 @@ from tsvdcli.pipeline.review import rehearsal
 def test_a_writer_that_fails_stops_the_compression(fails, monkeypatch, most_bytes):
     tifffile.imwrite("a.tif", picture((5, 40, 40)), compression="lzw")
     monkeypatch.setattr(rehearsal, "_MOST_BYTES", most_bytes)
-    monkeypatch.setattr(tiff.writing, "fill_skeleton", lambda *_: {}["a lost key"])
+    monkeypatch.setattr(tiff, "fill_skeleton", lambda *_: {}["a lost key"])
     assert "could not restore it" in fails("compress", "a.tif")
 
 
 def test_so_does_a_writer_that_changes_values(fails, monkeypatch):
     save("in/a.png", picture((9, 9, 3)))
-    encode = png.encode
-    monkeypatch.setattr(png, "encode", lambda values, style: encode(np.flip(values, 2), style))
+    encode = image._encode_png
+    monkeypatch.setattr(
+        image, "_encode_png", lambda values, style: encode(np.flip(values, 2), style)
+    )
     assert "images_9x9x3_uint8 would not come back" in fails("compress", "in")

@@ -33,7 +33,6 @@ from tsvdcli.formats.hdf5 import storage
 from tsvdcli.formats.hdf5.catalogue import DIMENSION_ID, DIMENSION_IDS, Catalogue, Link, links_of
 from tsvdcli.formats.hdf5.extract import Extract
 from tsvdcli.formats.hdf5.storage import SharedFile, data_extents, written_runs
-from tsvdcli.formats.hdf5.storage import open_for_writing as open_for_writing  # MOVED
 from tsvdcli.formats.protocol import Contents, Source, all_exact_warnings
 from tsvdcli.formats.storage import skeleton
 from tsvdcli.formats.storage.chunk_grid import Runs, with_checked_chunks

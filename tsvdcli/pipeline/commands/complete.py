@@ -11,8 +11,8 @@ from tsvdcli.core.arrays import whole
 from tsvdcli.core.bounds import UNSCALED
 from tsvdcli.core.progress import Progress, announce
 from tsvdcli.core.threads import using_threads
-from tsvdcli.formats.one_array import scaling_attributes
-from tsvdcli.formats.protocol import Contents
+from tsvdcli.core.variable import Variable, scaling_attributes
+from tsvdcli.formats.protocol import Contents, for_writer
 from tsvdcli.formats.registry import open_source
 from tsvdcli.pipeline.commands.decompress import header_to_write, only_values, write_contents
 from tsvdcli.pipeline.commands.destination import Origin, destination_of
@@ -20,7 +20,6 @@ from tsvdcli.pipeline.completion import Completion, complete_source, completion_
 from tsvdcli.pipeline.files import check_output, readable
 from tsvdcli.pipeline.job import Job, Outcome
 from tsvdcli.pipeline.review.figures import frame_before_and_after
-from tsvdcli.pipeline.source_array import SourceArray
 from tsvdcli.reports.report import Figures
 
 _ONLY_VALUES = "only array values were written; an output in the input's format keeps all the rest"
@@ -30,6 +29,12 @@ def _figures(completion: Completion) -> Figures:
     values = completion.variable.read(whole(completion.gaps.shape))
     before, after = (np.ma.masked_array(values, m) for m in (completion.gaps, completion.left))
     return Figures([frame_before_and_after(completion.variable, before, after)])
+
+
+def _for_new_file(variable: Variable) -> Variable:
+    """It keeps no attribute but a scale and an offset that hold for all of its values."""
+    scaling = variable.scaling if variable.gain_axis is None else UNSCALED
+    return for_writer(replace(variable, scaling=scaling, attributes=scaling_attributes(scaling)))
 
 
 def complete_file(job: Job, progress: Progress) -> Outcome:
@@ -51,18 +56,12 @@ def complete_file(job: Job, progress: Progress) -> Outcome:
             for one in completions.values()
             if one.variable.mask and one.report.filled
         ]
-        arrays = {index: SourceArray(one.variable) for index, one in completions.items()}
+        arrays = {index: one.variable for index, one in completions.items()}
         if to.is_own:
-            every = [arrays.get(k) or SourceArray(v) for k, v in enumerate(source.variables)]
+            every = [for_writer(arrays.get(k, v)) for k, v in enumerate(source.variables)]
             contents = Contents(every, to.structure or None, source.attachments)
         else:
-            variables = [array.variable for array in arrays.values()]
-            scales = {
-                one.name: scaling_attributes(one.scaling)
-                for one in variables
-                if one.scaling != UNSCALED and one.gain_axis is None
-            }
-            contents = Contents(list(arrays.values()), scales=scales)
+            contents = Contents([_for_new_file(array) for array in arrays.values()])
             is_bare = source.attachments or source.array_count > len(arrays)
             report.warnings += [only_values(_ONLY_VALUES, contents, to)] * bool(is_bare)
         job.heed(report.warnings)

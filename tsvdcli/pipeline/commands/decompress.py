@@ -15,6 +15,7 @@ from tsvdcli.core.bounds import UNSCALED
 from tsvdcli.core.cluster import open_executor
 from tsvdcli.core.errors import OptionError, OutputError, TsvdError, listing, require, unexpected
 from tsvdcli.core.progress import Progress
+from tsvdcli.core.variable import Variable
 from tsvdcli.formats.protocol import Attachment, Contents
 from tsvdcli.formats.table import FORMATS, Part
 from tsvdcli.pipeline.commands.destination import Destination, destination_of
@@ -42,7 +43,9 @@ def restoring() -> Iterator[None]:
 
 def _contents(job: Job, archive: Archive, inventory: Inventory, to: Destination) -> Contents:
     manifest, selection, windows = archive.manifest, job.selection, list(inventory.tiled.values())
-    everything = Contents(windows, to.structure or None, archive.attachments, selection)
+    everything = Contents(
+        inventory.variables(), to.structure or None, archive.attachments, selection
+    )
     holds_files = FORMATS[manifest.format].holds_files
     if holds_files and not to.is_own and (selection.include or selection.exclude):
         raise OptionError("--include and --exclude restore files; give a folder as the output")
@@ -51,8 +54,8 @@ def _contents(job: Job, archive: Archive, inventory: Inventory, to: Destination)
     is_extract = to.is_own and to.format.part is Part.EXTRACT
     chosen = inventory.chosen_by(selection, among_all=is_extract)
     if is_extract:  # the writer adds the dimension scales
-        kept = [window for window in chosen if window.name not in inventory.tiled]
-        return Contents(windows + kept, to.structure, archive.attachments, selection)
+        kept = [window.variable() for window in chosen if window.name not in inventory.tiled]
+        return replace(everything, arrays=[*everything.arrays, *kept], structure=to.structure)
     if to.is_own and to.format.part is Part.WHOLE:
         if chosen != windows:
             raise OptionError(f"{chosen[-1].name} is part of the header; write it with -o FILE.npy")
@@ -66,15 +69,19 @@ def _contents(job: Job, archive: Archive, inventory: Inventory, to: Destination)
             "or leave out -o to restore the whole file"
         )
     if job.index is not None:
-        Contents(chosen).only_array()
+        Contents([window.variable() for window in chosen]).only_array()
         chosen = [chosen[0].select(job.index)]
-    scaled = {entry.name for entry in manifest.arrays if entry.bound.scaling != UNSCALED}
-    attributes = {w.name: inventory.attributes(w.name) for w in chosen if w.name in scaled}
-    scales = {
-        name: {key: found[key] for key in ("scale_factor", "add_offset") if key in found}
-        for name, found in attributes.items()
-    }
-    return Contents(chosen, scales=scales)
+    scalings = {entry.name: entry.bound.scaling for entry in manifest.arrays}
+    return Contents(
+        [_with_scaling(w.variable(), scalings.get(w.name, UNSCALED), inventory) for w in chosen]
+    )
+
+
+def _with_scaling(array: Variable, scaling: tuple[float, float], inventory: Inventory) -> Variable:
+    """A new file gets the original's attributes for the scale and offset, in their own type."""
+    found = inventory.attributes(array.name) if scaling != UNSCALED else {}
+    attributes = {key: found[key] for key in ("scale_factor", "add_offset") if key in found}
+    return replace(array, scaling=scaling, attributes=attributes)
 
 
 def header_to_write(job: Job, attachments: Sequence[Attachment], to: Destination) -> bytes | None:
@@ -92,7 +99,8 @@ def header_to_write(job: Job, attachments: Sequence[Attachment], to: Destination
 
 def only_values(warning: str, contents: Contents, to: Destination) -> str:
     """The warning, with a word on a scale and offset that the output has no place for."""
-    is_lost = contents.scales and not to.format.xarray_reader
+    is_lost = any(array.scaling != UNSCALED for array in contents.arrays)
+    is_lost &= not to.format.xarray_reader
     return warning + "; they are as stored, before any scale and offset" * bool(is_lost)
 
 

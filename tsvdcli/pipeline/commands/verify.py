@@ -24,7 +24,7 @@ from tsvdcli.formats.protocol import Contents, Source
 from tsvdcli.formats.reading import reading_input
 from tsvdcli.formats.registry import open_source
 from tsvdcli.formats.table import FORMATS
-from tsvdcli.formats.views.items import OpenFiles, Request, Viewed, as_listed
+from tsvdcli.formats.views.items import OpenFiles, Request, as_listed
 from tsvdcli.pipeline.commands.decompress import restoring
 from tsvdcli.pipeline.files import readable
 from tsvdcli.pipeline.inventory import Inventory, open_windows
@@ -105,7 +105,7 @@ def _restore(archive: Archive, windows: list[Window], stack: ExitStack) -> Path 
     size = manifest.source_bytes or sum(entry.nbytes for entry in manifest.arrays)
     if size > shutil.disk_usage(scratch.folder).free:
         return None
-    arrays = list(Inventory(archive, windows).tiled.values())
+    arrays = Inventory(archive, windows).variables()
     contents = Contents(arrays, manifest.structure or None, archive.attachments)
     try:
         with restoring():
@@ -130,7 +130,7 @@ def _on_restored(comparison: Comparison, declared: list[Variable], name: str) ->
         variable = named.get(entry.name)
         if not variable or variable.shape != entry.shape:
             variable = Variable(entry.name, entry.shape, entry.dtype, original.read)
-        variable = replace(variable, dtype=entry.dtype, read=original.read)
+        variable = replace(variable, dtype=entry.dtype, reader=original.read)
         if entry.exact and restored.equals(original):
             found.add(variable, entry, None)
             continue
@@ -151,10 +151,10 @@ def _on_windows(
         named = {entries[0].name: declared[0]}
     for entry, window in zip(entries, windows, strict=True):
         variable = named.get(entry.name)
-        array = variable and as_listed(Viewed(variable.shape, variable.dtype, variable.read), entry)
+        array = variable and as_listed(variable, entry.described())
         if not (variable and array):
             raise _not_its_original(name, entry)
-        variable = replace(variable, dtype=entry.dtype, read=array.read)
+        variable = replace(variable, dtype=entry.dtype, reader=array.read)
         found.add(variable, *measure_anew(entry, variable, window))
     return found
 

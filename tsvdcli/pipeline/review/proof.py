@@ -15,10 +15,11 @@ from tsvdcli.core.arrays import Array, Region
 from tsvdcli.core.errors import InputError, TargetError, listing
 from tsvdcli.core.measures import same_bits
 from tsvdcli.core.selection import Selection
+from tsvdcli.core.variable import Variable
 from tsvdcli.formats.protocol import Contents
 from tsvdcli.formats.reading import reading_input
 from tsvdcli.formats.table import FORMATS, Part
-from tsvdcli.formats.views.items import Item, OpenFiles, Request, View, Viewed, as_listed
+from tsvdcli.formats.views.items import Item, OpenFiles, Request, View, as_listed
 
 
 @contextmanager
@@ -39,7 +40,7 @@ class Restored:
     """An array of the restored file."""
 
     entry: ArrayEntry
-    array: Viewed
+    array: Variable
 
     def blocks(self) -> Iterator[tuple[Region, Array]]:
         for region in self.entry.tiles():
@@ -47,7 +48,7 @@ class Restored:
                 block = self.array.read(region)
             yield region, block
 
-    def equals(self, original: Viewed) -> bool:
+    def equals(self, original: Variable) -> bool:
         """Bit for bit."""
         for region, block in self.blocks():
             with reading_input():
@@ -64,9 +65,9 @@ def shown(name: str) -> str:
     return " in ".join(filter(None, reversed(name.split("\0")))) or "the file"
 
 
-def _listed(view: View, entry: ArrayEntry) -> Viewed | None:
+def _listed(view: View, entry: ArrayEntry) -> Variable | None:
     array = view.get(entry.name, Item()).array
-    return array and as_listed(array, entry)
+    return array and as_listed(array, entry.described())
 
 
 @dataclass(frozen=True)
@@ -78,7 +79,7 @@ class Comparison:
     restored: View
     request: Request
 
-    def original_array(self, entry: ArrayEntry) -> Viewed | None:
+    def original_array(self, entry: ArrayEntry) -> Variable | None:
         return _listed(self.original, entry)
 
     def restored_array(self, entry: ArrayEntry) -> Restored | None:
@@ -157,7 +158,8 @@ def original_request(manifest: Manifest, selection: Selection, files: OpenFiles)
         selection = replace(selection, listed=own.paths(manifest.structure))
     is_cut = not (own.is_one_array or own.part is Part.WHOLE)
     is_part = bool(chosen.dataset) if own.holds_files else chosen.is_partial and is_cut
-    return Request(manifest.structure, manifest.arrays, selection, files, is_part, restored=())
+    arrays = [entry.described() for entry in manifest.arrays]
+    return Request(manifest.structure, arrays, selection, files, is_part, restored=())
 
 
 def compare(manifest: Manifest, original: Path, restored: Path, request: Request) -> Comparison:

@@ -7,6 +7,7 @@ wrote are compared with the original's, as `verify` does for a file of any size.
 
 from __future__ import annotations
 
+import math
 import tempfile
 from collections.abc import Iterator
 from contextlib import closing
@@ -15,11 +16,12 @@ from functools import partial
 from pathlib import Path
 
 from tsvdcli.archive.container import Archive
+from tsvdcli.core.arrays import Array, Region, region_shape
 from tsvdcli.core.errors import InputError, summary_of
-from tsvdcli.formats.protocol import Attachment, Contents, Source
+from tsvdcli.core.variable import Variable
+from tsvdcli.formats.protocol import Attachment, Contents, Source, for_writer
 from tsvdcli.formats.views.items import VALUES, OpenFiles
 from tsvdcli.pipeline.review.proof import Comparison, compare, original_request, shown, write_whole
-from tsvdcli.pipeline.source_array import SourceArray
 
 _MOST_BYTES = 4 << 20
 _BYTES_PER_READ = 1 << 16
@@ -39,8 +41,13 @@ class _Budget:
         if self._left < 0:
             raise _Enough
 
-    def spend_on_read(self, size: int) -> None:
-        self.spend(max(size, _BYTES_PER_READ))
+    def metered_array(self, variable: Variable) -> Variable:
+        def read(region: Region) -> Array:
+            size = math.prod(region_shape(region)) * variable.dtype.itemsize
+            self.spend(max(size, _BYTES_PER_READ))
+            return variable.read(region)
+
+        return replace(variable, reader=read)
 
     def metered(self, attachment: Attachment) -> Iterator[bytes]:
         for piece in attachment():
@@ -60,7 +67,7 @@ def _lost(comparison: Comparison) -> Iterator[str]:
 def _rehearse(archive: Archive, source: Source, original: Path, folder: Path) -> str | None:
     manifest, budget = archive.manifest, _Budget()
     arrays = [
-        SourceArray(replace(variable, dtype=entry.dtype, fills=entry.fills), budget.spend_on_read)
+        budget.metered_array(for_writer(replace(variable, dtype=entry.dtype, fills=entry.fills)))
         for entry, variable in zip(manifest.arrays, source.variables, strict=True)
     ]
     attachments = [partial(budget.metered, attachment) for attachment in archive.attachments]
