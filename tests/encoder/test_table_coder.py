@@ -10,6 +10,7 @@ from tsvdcli import ArchiveError
 from tsvdcli.bitstream.entropy.blocks import BlockHeader, decode_block, five_axes, read_rows
 from tsvdcli.bitstream.entropy.table_rows import TABLE_SHAPE
 from tsvdcli.bitstream.wire import Reader
+from tsvdcli.encoder import tuning
 from tsvdcli.encoder.entropy import modelling
 from tsvdcli.encoder.entropy.block_writer import PLAIN_STEP, encode_integers, encode_reals
 
@@ -17,9 +18,9 @@ from tsvdcli.encoder.entropy.block_writer import PLAIN_STEP, encode_integers, en
 @pytest.fixture
 def always(monkeypatch):
     """Small blocks get tables too, and several streams."""
-    for name in ("_VALUES_WORTH_FITTING", "_BUSY_VALUES_WORTH_TABLES", "_ROWS_WORTH_TABLES"):
-        monkeypatch.setattr(modelling, name, 0)
-    monkeypatch.setattr(modelling, "_WORK_FOR_TWO_STREAMS", 100)
+    for name in ("VALUES_WORTH_FITTING", "BUSY_VALUES_WORTH_TABLES", "ROWS_WORTH_TABLES"):
+        monkeypatch.setattr(tuning, name, 0)
+    monkeypatch.setattr(tuning, "WORK_FOR_TWO_STREAMS", 100)
 
 
 def header_of(data, shape):

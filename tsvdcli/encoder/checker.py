@@ -16,20 +16,13 @@ from tsvdcli.core.bound import Limits, largest_share
 from tsvdcli.core.mask import Mask
 from tsvdcli.core.measures import Errors
 from tsvdcli.core.threads import thread_map
+from tsvdcli.encoder import tuning
 from tsvdcli.encoder.entropy.block_writer import encode_integers
 from tsvdcli.encoder.field import Field, fit_scaling, make_field
 from tsvdcli.encoder.missing import encode_missing
 from tsvdcli.encoder.tile import EncodedTile, Tile
 
 PackedTile = EncodedTile  # MOVED
-
-_SUMMING_MARGIN = 1e-6
-"""Left unused, so that the bound holds however the user adds up the squares."""
-
-_CORRECTION_STEPS = (1.5, 0.9, 0.45)
-"""In units of the largest error. Coarse is cheapest; finer leaves room for a coarse type."""
-
-_GUARD_EVERY, _GUARD_PIECE, _MOST_GUARD_PIECES = 13, 1 << 13, 16
 
 
 def _excess(restored: Restoration, original: Array, at: Region) -> Array:
@@ -95,10 +88,10 @@ def measure(
     here = errors = Errors.merge(thread_map(as_decoded, regions))
     if not np.any(restored.slack) or errors.max_error == math.inf:
         return errors, errors
-    if not everywhere and errors.count > _GUARD_EVERY * _GUARD_PIECE:
-        size = min(max(errors.count // (4 * _GUARD_EVERY), _GUARD_PIECE), CHUNK)
-        regions = pieces(original.shape, size)[::_GUARD_EVERY]
-        regions = regions[:: len(regions) // _MOST_GUARD_PIECES + 1]
+    if not everywhere and errors.count > tuning.GUARD_EVERY * tuning.GUARD_PIECE:
+        size = min(max(errors.count // (4 * tuning.GUARD_EVERY), tuning.GUARD_PIECE), CHUNK)
+        regions = pieces(original.shape, size)[:: tuning.GUARD_EVERY]
+        regions = regions[:: len(regions) // tuning.MOST_GUARD_PIECES + 1]
         here = Errors.merge(thread_map(as_decoded, regions))
     worst = Errors.merge(thread_map(at_worst, regions))
     return errors, worst if worst.max_error == math.inf else _widened(errors, here, worst)
@@ -167,7 +160,7 @@ class Checker:
         if worst.max_error == math.inf or any(error > limit for _, error, limit in singles):
             return math.inf, here
         share = largest_share(list(limits.on_average(worst)))
-        return 1.0 if share is None else share / (1 - _SUMMING_MARGIN), here
+        return 1.0 if share is None else share / (1 - tuning.TILE_SUMMING_MARGIN), here
 
     def glance(self, working: Array, with_max_error: bool) -> tuple[float, Errors]:
         """`_measure` of working values that come from no bytes, so it proves nothing."""
@@ -183,11 +176,11 @@ class Checker:
         """
         shape, dtype, reach = self.values.shape, self.values.dtype, self.reach
         correcting = tile.coding == Coding.TSVD and self.limits.max_error is not None
-        for step in _CORRECTION_STEPS if correcting else (0,):
+        for step in tuning.CORRECTION_STEPS if correcting else (0,):
             data = tile.to_bytes()
             restored = (stored := LossyTile.read(data, dtype)).restoration(shape, dtype)
             if correcting:
-                allowed = reach * min(step / _CORRECTION_STEPS[0], 1) - self.spacing
+                allowed = reach * min(step / tuning.CORRECTION_STEPS[0], 1) - self.spacing
                 allowed -= 2 * float(np.max(restored.slack))
                 fixes = corrections(restored, self.values, max(allowed, 0), step * reach)
                 data = replace(tile, corrections=fixes).to_bytes()

@@ -22,7 +22,7 @@ from tsvdcli.core.measures import Errors, IndexErrors, Statistics, same_bits
 from tsvdcli.core.options import Options
 from tsvdcli.core.progress import Progress, ignore_progress
 from tsvdcli.core.threads import serially
-from tsvdcli.encoder import rates
+from tsvdcli.encoder import tuning
 from tsvdcli.encoder.checker import Checker
 from tsvdcli.encoder.direct.exact import encode_exact, estimate_exact
 from tsvdcli.encoder.direct.lattice import Lattice
@@ -30,18 +30,11 @@ from tsvdcli.encoder.efforts import EFFORTS, Effort
 from tsvdcli.encoder.logarithms import as_logarithms
 from tsvdcli.encoder.planning.factor_choice import natural_layout
 from tsvdcli.encoder.planning.plan import Plan
-from tsvdcli.encoder.planning.planner import FACTOR_ALLOWANCE, Planner
+from tsvdcli.encoder.planning.planner import Planner
 from tsvdcli.encoder.rate_control import Gains, RateControl
 from tsvdcli.encoder.tile import EncodedTile, Tile
 from tsvdcli.encoder.transform.coder import TransformCoder, cheapest_factoring, is_affordable
 from tsvdcli.encoder.transform.coefficients import Coefficients
-
-_EXACT_BEATS_UNIFORM = 1.25
-"""An exact copy beats a uniform quantiser only where values repeat, and seldom by this factor."""
-_EXACT_NEVER_WINS = 500
-"""Beyond this ratio, an exact copy is not even estimated."""
-_MAPPED_CLEARLY_WINS = 0.8
-"""Below this share of an exact copy's estimate, mapped values win without that copy being made."""
 
 
 def encode_tile(
@@ -114,8 +107,8 @@ def _encode_values(
     candidates, rough = [], math.inf
     if coder:
         rough = limits.size or coder.rough_size
-        allowance = FACTOR_ALLOWANCE if coder.plan.factoring.run_length else 1.0
-        candidates.append(_Candidate(rates.ROUGHNESS * rough, coder.finish, allowance))
+        allowance = tuning.FACTOR_ALLOWANCE if coder.plan.factoring.run_length else 1.0
+        candidates.append(_Candidate(tuning.ROUGHNESS * rough, coder.finish, allowance))
     if not (coder and (coder.is_trusted or options.demands_factors)):
         direct = direct or _direct_candidates(checker, data.count, options, rough)
 
@@ -194,7 +187,7 @@ def _mapped(tile: Tile, limits: Limits, options: Options, progress: Progress) ->
         inner = encode_tile(mapped, plain, options, None, progress)
         del mapping, mapped  # the check needs their memory
         best = way_back.around(inner.data)
-    if best and best.size < min(_MAPPED_CLEARLY_WINS * estimate_exact(values), values.nbytes):
+    if best and best.size < min(tuning.MAPPED_CLEARLY_WINS * estimate_exact(values), values.nbytes):
         return best
     return _or_exact_copy(best, tile)
 
@@ -227,10 +220,10 @@ def _direct_candidates(
     if checker.limits.is_bound and (rough == math.inf or options.transform == "auto"):
         uniform = Lattice(checker, effort)
         found.append(_Candidate(uniform.estimate, uniform.pack))
-        is_far_behind = rough < effort.worth_a_try * uniform.estimate / _EXACT_BEATS_UNIFORM
+        is_far_behind = rough < effort.worth_a_try * uniform.estimate / tuning.EXACT_BEATS_UNIFORM
         if uniform.estimate < math.inf and (is_far_behind or not uniform.has_repeats):
             return found
-    if rough > values.nbytes / _EXACT_NEVER_WINS:
+    if rough > values.nbytes / tuning.EXACT_NEVER_WINS:
         found.append(_Candidate(estimate_exact(values), lambda: store_exactly(values, count)))
     return found
 

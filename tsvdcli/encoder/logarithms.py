@@ -19,17 +19,15 @@ from tsvdcli.core.bound import Limits, RelativeLimit
 from tsvdcli.core.mask import Mask
 from tsvdcli.core.measures import Statistics
 from tsvdcli.core.threads import thread_map
+from tsvdcli.encoder import tuning
 from tsvdcli.encoder.checker import Checker
 from tsvdcli.encoder.direct.exact import encode_exact
 from tsvdcli.encoder.field import fit_scaling
 from tsvdcli.encoder.missing import fill_smoothly
 from tsvdcli.encoder.tile import EncodedTile, Tile
 
-_LEAST_ROOM = 0.45
-"""A value that leaves less than this share of the limit to the encoder is kept exactly."""
 _ARITHMETIC = 1e-12
 """The most that the decoder's own arithmetic adds to a relative error."""
-_ENOUGH_FOR_SINGLE = 2.0**-10
 _SMALLEST = 2.0**-1000
 """A working value below this would lose digits."""
 
@@ -68,7 +66,7 @@ def _logarithms(
     parts: Array, scaling: Scaling, limit: RelativeLimit
 ) -> tuple[Array, Array, Array, float]:
     """Of the working values: logarithms, signs, which are unfit, and the room that the rest has."""
-    dtype = np.float32 if limit.share > _ENOUGH_FOR_SINGLE else np.float64
+    dtype = np.float32 if limit.share > tuning.SINGLE_LOGARITHMS else np.float64
     logarithms = np.empty(parts.shape, dtype)
     signs, unfit = np.empty((2, *parts.shape), bool)
 
@@ -76,7 +74,9 @@ def _logarithms(
         rooms = _rooms(parts[at], limit)
         with np.errstate(all="ignore"):
             working = np.ldexp(limit.seen(parts[at]), -scaling.exponent).astype(np.float64)
-            unfit[at] = ~((rooms >= _LEAST_ROOM * limit.share) & (np.abs(working) > _SMALLEST))
+            unfit[at] = ~(
+                (rooms >= tuning.LEAST_RELATIVE_ROOM * limit.share) & (np.abs(working) > _SMALLEST)
+            )
             signs[at], wanted = working < 0, np.log2(np.abs(working))
             logarithms[at] = wanted
             left = np.log2(1 + rooms) - np.abs(logarithms[at] - wanted)

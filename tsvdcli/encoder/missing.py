@@ -15,16 +15,10 @@ from tsvdcli.core.arrays import Array, Region, spread
 from tsvdcli.core.holes import hole_mask
 from tsvdcli.core.measures import Statistics
 from tsvdcli.core.variable import Variable
+from tsvdcli.encoder import tuning
 from tsvdcli.encoder.direct.exact import encode_exact
 from tsvdcli.encoder.direct.numbers import encode_gap_values
 from tsvdcli.encoder.direct.palette import bit_patterns, encode_palette, find_palette
-
-_FEW_KINDS = 3
-"""Up to so many distinct values, a palette is taken without trying a list."""
-_NEIGHBOURS, _ROWS, _VALUES = 32, 64, 256
-"""A stand-in mixes so many frames, by weights fitted to so many rows and values of a frame."""
-
-_RIDGE = 1e-3
 
 
 def encode_missing(values: Array, mask: Array | None) -> bytes:
@@ -36,7 +30,7 @@ def encode_missing(values: Array, mask: Array | None) -> bytes:
         labels = np.zeros(values.shape, np.uint8)
         labels[mask] = found[1] + 1
         choices.append(encode_palette(found[0], labels))
-    if not found or len(found[0]) > _FEW_KINDS:
+    if not found or len(found[0]) > tuning.FEW_KINDS_MISSING:
         choices.append(LISTED + encode_gap_values(values, mask, encode_exact))
     return min(choices, key=len)
 
@@ -68,10 +62,14 @@ def _fill(values: Array, valid: Array, sweeps: int) -> None:
     if valid.all() or not valid.any():
         return
     crossings = [np.count_nonzero(np.diff(valid, axis=axis)) for axis in range(valid.ndim)]
-    axes = [axis for axis, count in enumerate(crossings) if count > max(crossings) / 8]
+    axes = [
+        axis
+        for axis, count in enumerate(crossings)
+        if count > max(crossings) / tuning.FILL_CROSSINGS
+    ]
     counts = _halve(valid.astype(values.dtype), axes)
     coarse = _halve(values * valid, axes) / np.maximum(counts, 1)
-    _fill(coarse, counts > 0, 10)
+    _fill(coarse, counts > 0, tuning.COARSE_FILL_SWEEPS)
     for axis in axes:
         coarse = coarse.take(np.arange(values.shape[axis]) // 2, axis)
     missing = ~valid
@@ -83,13 +81,13 @@ def _fill(values: Array, valid: Array, sweeps: int) -> None:
     for _ in range(sweeps):
         bend = values - _blur(values, axes)
         bend -= _blur(bend, axes)
-        change = bend[missing] + 0.6 * change
+        change = bend[missing] + tuning.FILL_MOMENTUM * change
         values[missing] -= change
 
 
 def fill_smoothly(working: Array, mask: Array) -> None:
     """Replace the masked values, which are zero, by a smooth continuation of the others."""
-    _fill(working, ~mask, 4)
+    _fill(working, ~mask, tuning.FILL_SWEEPS)
 
 
 def without_missing(values: Array, mask: Array | None, data: Statistics) -> Array:
@@ -107,16 +105,16 @@ def _mixture(rows: Array, samples: Array, mask: Array, row: int, column: int) ->
     present, examples = np.flatnonzero(~mask[row]), np.flatnonzero(~mask[:, column])
     if not (present.size and examples.size):
         return None
-    columns = present[np.argsort(abs(present - column), kind="stable")[:_NEIGHBOURS]]
+    columns = present[np.argsort(abs(present - column), kind="stable")[: tuning.STAND_IN_FRAMES]]
     lacking = mask[np.ix_(examples, columns)].sum(1)
-    examples = examples[lacking == lacking.min()][:_ROWS]
+    examples = examples[lacking == lacking.min()][: tuning.STAND_IN_ROWS]
     columns = columns[~mask[np.ix_(examples, columns)].any(0)]
     known = samples[np.ix_(examples, columns)].swapaxes(1, 2).reshape(-1, max(len(columns), 1))
     if not 0 < (peak := np.abs(known).max(initial=0)) < 1e30:
         return None
     known, wanted = known / peak, samples[examples, column].ravel() / peak
     gram = known.T @ known
-    gram += np.eye(len(gram)) * _RIDGE * gram.trace() / len(gram)
+    gram += np.eye(len(gram)) * tuning.STAND_IN_RIDGE * gram.trace() / len(gram)
     mixed = np.zeros(rows.shape[2])
     for weight, k in zip(np.linalg.solve(gram, known.T @ wanted), columns, strict=True):
         mixed += weight * rows[row, k]
@@ -132,7 +130,7 @@ def with_stand_ins(values: Array, variable: Variable, region: Region) -> Array:
     rows = values.reshape(*mask.shape, -1).copy()
     can_mix = values.dtype.kind == "f" or (values.dtype.kind in "iu" and values.itemsize < 8)
     can_mix = can_mix and not variable.alpha and variable.gaps_in(values, region) is None
-    samples = rows[:, :, spread(rows.shape[2], _VALUES)].astype(
+    samples = rows[:, :, spread(rows.shape[2], tuning.STAND_IN_VALUES)].astype(
         np.float64 if can_mix else rows.dtype
     )
     present = np.argwhere(~mask)

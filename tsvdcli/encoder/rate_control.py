@@ -21,39 +21,12 @@ from tsvdcli.bitstream.wire import Writer
 from tsvdcli.core.arrays import Array
 from tsvdcli.core.measures import Errors, Statistics
 from tsvdcli.core.options import Options
-from tsvdcli.encoder import rates
+from tsvdcli.encoder import rates, tuning
 from tsvdcli.encoder.checker import Checker
 from tsvdcli.encoder.entropy.differencing import encode_differences
 from tsvdcli.encoder.field import Field
 
-_ALIKE = 1.05
-"""Bounds within this factor of each other need no gains."""
-_EVEN_ENOUGH = 0.96
-"""The typical share of its bound that an index uses, over the largest share."""
-_MOST_CORRECTION = 1.6
-
-_ROOM_FOR_SINGLE = 2.0**-11
-"""Finer errors than this are too near the rounding of single precision."""
-
-_REACH_OVER_RMSE = 2.5
-_PLANNING_STEP_AT_RANK = 0.03
-"""In standard deviations. The real step follows from what the truncation leaves."""
-
-# Fitted to images and fields, on which the size is then within about 5% of the best.
-_REACH_TRIAL, _REACH_FACTOR, _REACH_POWER, _MOST_REACH_RATIO = 0.9, 0.8, 0.62, 10
-
-# Fitted to the measured errors of faces, turning objects, and hyperspectral and climate arrays.
-_DENSE_GAIN, _SPARSE_GAIN, _GAIN_PER_WAVELET = 0.8, 0.2, 0.05
-_SLOPE_GAIN = 1.08
-
 Result = TypeVar("Result")
-
-USUAL_SLACK = 0.009
-"""The share of a limit that may stay unused."""
-
-_MOST_TRIES = 14
-_PATIENCE_LOST, _ALWAYS_ENOUGH = 0.003, 0.975
-"""Each try widens the share that is accepted, down to a floor."""
 
 
 @dataclass(frozen=True)
@@ -86,7 +59,7 @@ class Gains:
 
     def _octaves(self) -> Array:
         """Scaled values lie within ±1, as working values do."""
-        if self.wanted.max() < _ALIKE * self.wanted.min():
+        if self.wanted.max() < tuning.LIMITS_ALIKE * self.wanted.min():
             return np.zeros(len(self.wanted))
         octaves = np.log2(self.wanted * (self.reaches / self.wanted).max())
         return np.asarray(
@@ -123,15 +96,18 @@ class Gains:
         rmse = errors.along[axis].rmse
         found = np.array(list(map(self.checker.in_working_units, rmse.tolist())))
         shares = found / self.limits
-        # An index that has lost most of its variation has no more bytes to give up.
-        is_live = (found < 0.9 * self.spreads) & (shares > 0)
+        is_live = (found < tuning.SPENT_INDEX * self.spreads) & (shares > 0)
         if (
             not is_live.any()
-            or np.exp(np.log(shares[is_live]).mean()) > _EVEN_ENOUGH * shares.max()
+            or np.exp(np.log(shares[is_live]).mean()) > tuning.EVEN_ENOUGH * shares.max()
         ):
             return None
         typical = np.exp(np.log(shares[is_live]).mean())
-        change = np.clip(typical / np.maximum(shares, 1e-9), 1 / _MOST_CORRECTION, _MOST_CORRECTION)
+        change = np.clip(
+            typical / np.maximum(shares, 1e-9),
+            1 / tuning.MOST_GAIN_CORRECTION,
+            tuning.MOST_GAIN_CORRECTION,
+        )
         return replace(self, wanted=self.wanted * np.where(is_live, change, np.minimum(change, 1)))
 
 
@@ -167,8 +143,10 @@ class RateControl:
         elif self._is_fixed_rank:
             self.precision = 1e-9 if checker.values.itemsize > 4 else max(1e-7, self._unit / 4)
         else:
-            self.precision = min(self._allowed(self._rmse), self._reach / _REACH_OVER_RMSE)
-        self.dtype = np.dtype(np.float32 if self.precision >= _ROOM_FOR_SINGLE else np.float64)
+            self.precision = min(self._allowed(self._rmse), self._reach / tuning.REACH_OVER_RMSE)
+        self.dtype = np.dtype(
+            np.float32 if self.precision >= tuning.ROOM_FOR_SINGLE else np.float64
+        )
         self.coarsest = 4 * math.sqrt(count)  # no coefficient exceeds it
         self.finest = max(self.coarsest / LARGEST_LEVEL, 8 * rounding_slack(self.dtype))
 
@@ -192,7 +170,7 @@ class RateControl:
         if self._size is not None:
             return self.limited(histogram.step_for_bytes(self._size))
         if self._is_fixed_rank:
-            return self.limited(_PLANNING_STEP_AT_RANK * self._spread)
+            return self.limited(tuning.PLANNING_STEP_AT_RANK * self._spread)
         if not self.squared_error:
             return self.for_reach(histogram)
 
@@ -201,8 +179,8 @@ class RateControl:
             # errors add up under wavelets, which are only nearly orthogonal.
             error, busy = histogram.at(step)
             sparsity = min(math.log10(busy + 1e-9) / -2, 1.0)
-            gain = _DENSE_GAIN + _SPARSE_GAIN * sparsity
-            return error * gain * (1 + _GAIN_PER_WAVELET * wavelets * sparsity)
+            gain = tuning.DENSE_GAIN + tuning.SPARSE_GAIN * sparsity
+            return error * gain * (1 + tuning.GAIN_PER_WAVELET * wavelets * sparsity)
 
         step = min(rates.solve_step(squared_error, self.squared_error), float(histogram.sizes[-1]))
         return min(self.limited(step), self.for_reach(histogram))
@@ -215,15 +193,17 @@ class RateControl:
         reach = self._reach
         if reach > 2:  # working values are never that far apart
             return self.coarsest
-        step = max(_REACH_TRIAL * reach, self.finest)
+        step = max(tuning.REACH_TRIAL * reach, self.finest)
         rmse = math.sqrt(histogram.squared_error(step) / histogram.counts.sum())
-        ratio = min(reach / max(rmse, 1e-300), _MOST_REACH_RATIO)
-        return self.limited(_REACH_FACTOR * step * ratio**_REACH_POWER)
+        ratio = min(reach / max(rmse, 1e-300), tuning.MOST_REACH_RATIO)
+        return self.limited(tuning.REACH_FACTOR * step * ratio**tuning.REACH_POWER)
 
     def slope(self, histogram: rates.Histogram, step: float) -> float:
         """d log(error) / d log(step), after any rounding to integers."""
         finer, coarser = (histogram.squared_error(s) + 1e-300 for s in (step / 1.1, step * 1.1))
-        slope = _SLOPE_GAIN * min(max(math.log(coarser / finer) / (4 * math.log(1.1)), 0.2), 1.0)
+        slope = tuning.SLOPE_GAIN * min(
+            max(math.log(coarser / finer) / (4 * math.log(1.1)), 0.2), 1.0
+        )
         rmse = min(self._rmse, 1.0)
         return (
             slope
@@ -243,7 +223,7 @@ def search_step(
     slope: float,
     finest: float,
     coarsest: float,
-    slack: float = USUAL_SLACK,
+    slack: float = tuning.USUAL_SLACK,
 ) -> Result | None:
     """The result that uses most of a limit without passing it, or None if none keeps it.
 
@@ -252,7 +232,7 @@ def search_step(
     """
     best: tuple[float, Result | None] | None = None
     within = beyond = previous = None
-    for tries in range(_MOST_TRIES):
+    for tries in range(tuning.MOST_STEP_TRIES):
         step = min(max(step, finest), coarsest)
         share, result = attempt(step)
         here = math.log(step), math.log(min(max(share, 1e-3), 1e3))
@@ -263,7 +243,7 @@ def search_step(
         else:
             beyond = here
         if best and best[0] >= min(
-            max(1 - slack - _PATIENCE_LOST * tries, _ALWAYS_ENOUGH), 1 - slack
+            max(1 - slack - tuning.PATIENCE_LOST * tries, tuning.ALWAYS_ENOUGH), 1 - slack
         ):
             break
         if previous and previous[0] != here[0]:

@@ -1,7 +1,4 @@
-"""Cheap estimates of what the quantiser loses and the coder spends. Sizes are in steps.
-
-Every number here was fitted to the coder's results on images and simulation fields.
-"""
+"""Cheap estimates of what the quantiser loses and the coder spends. Sizes are in steps."""
 
 from __future__ import annotations
 
@@ -12,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tsvdcli.core.arrays import Array
-from tsvdcli.encoder import trial_kernels
+from tsvdcli.encoder import trial_kernels, tuning
 
 BIT_PRICE = trial_kernels.BIT_PRICE
 """The squared error, in squared steps, that is worth one bit."""
@@ -20,29 +17,18 @@ BIT_PRICE = trial_kernels.BIT_PRICE
 WORTH_CODING = 1.22
 """A segment with no value above this many steps is left at zero without a search."""
 
-FINE_LOSS = 0.35
-"""The squared error for each value well above the step, with a little to spare."""
 
-ROUGHNESS = 0.92
-"""The coder may come to this share of a histogram's estimate of its bytes."""
-
-# Squared error against magnitude.
+# Squared error against magnitude, as the coder leaves it on images and simulation fields.
 _MAGNITUDES = np.array([0.0, 0.125, 0.25, 0.375, 0.5, 0.625, 0.875, 1.125, 1.375, 1.625, 1.875])
 _LOSSES = np.array([0.0, 0.0156, 0.0625, 0.14, 0.245, 0.355, 0.6, 0.74, 0.64, 0.41, 0.29])
 _LOSS_CURVE = np.array(
     [_MAGNITUDES**2, _LOSSES, np.append(np.diff(_LOSSES) / np.diff(_MAGNITUDES**2), 0)]
 )
 
-_PLACING_SHARE = 0.8
-"""Saying where the zeros are adds this share to `bits`, but no more than a bit for each value."""
-_SIGNIFICANCE_BITS, _SIGNIFICANCE_KNEE = 1.1, 4
-_STEP_RESOLUTION = 0.005
-"""In octaves."""
-
 
 def bits(sizes: Array) -> Array:
     fourth = np.square(sizes, dtype=np.float64) ** 2
-    significance = _SIGNIFICANCE_BITS * fourth / (_SIGNIFICANCE_KNEE + fourth)
+    significance = tuning.SIGNIFICANCE_BITS * fourth / (tuning.SIGNIFICANCE_KNEE + fourth)
     return np.asarray(0.25 * np.log2(1 + fourth) + significance)
 
 
@@ -64,7 +50,7 @@ def gaussian_cost(variance: Array) -> Array:
 def solve_step(rising: Callable[[float], float], goal: float) -> float:
     """The step at which a rising function of the step reaches `goal`."""
     low, width = -64.0, 80.0
-    while width > _STEP_RESOLUTION:
+    while width > tuning.STEP_RESOLUTION:
         width /= 2
         low += 0 if rising(2.0 ** (low + width)) > goal else width
     return float(2.0 ** (low + width / 2))
@@ -99,7 +85,7 @@ class Histogram:
 
     def bytes(self, step: float) -> float:
         ideal = float(bits(self.sizes / step) @ self.counts)
-        return (ideal + min(_PLACING_SHARE * ideal, float(self.counts.sum()))) / 8
+        return (ideal + min(tuning.PLACING_SHARE * ideal, float(self.counts.sum()))) / 8
 
     def step_for_bytes(self, size: float) -> float:
         return solve_step(lambda step: -self.bytes(step), -size)

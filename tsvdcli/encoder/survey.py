@@ -12,21 +12,12 @@ from tsvdcli.bitstream.bases.basis import apply_bases
 from tsvdcli.core.arrays import Array, Region
 from tsvdcli.core.bound import Limits
 from tsvdcli.core.measures import Statistics
-from tsvdcli.encoder import rates
+from tsvdcli.encoder import rates, tuning
 from tsvdcli.encoder.efforts import Effort
 from tsvdcli.encoder.field import fit_scaling, make_field
 from tsvdcli.encoder.planning.axis_bases import default_basis
 from tsvdcli.encoder.planning.plan import quick_order
 from tsvdcli.encoder.planning.sample import Places
-
-_BYTES_FOR_ANY_TILE = 80
-_SLAB, _SLAB_EVERY, _FEWEST_SLABS = 8, 48, 4
-_TYPICAL = 1.1
-"""Slabs stand for their tile if the two standard deviations are within this factor."""
-_INDEX_SUMMING_MARGIN = 2e-6
-"""Left unused at each index, so that its bound holds however the user adds up the squares."""
-_SHIFT_USED = 0.98
-"""Of the limit on the mean. The rest is for the rounding of other machines."""
 
 
 @dataclass(frozen=True)
@@ -41,12 +32,16 @@ class Survey:
 def _typical_slabs(values: Array, data: Statistics) -> Array:
     """Slabs from all along the longest axis if they vary as the tile does, and else the tile."""
     axis = int(np.argmax(values.shape))
-    count = values.shape[axis] // _SLAB_EVERY
-    if count < _FEWEST_SLABS:
+    count = values.shape[axis] // tuning.SLAB_EVERY
+    if count < tuning.FEWEST_SLABS:
         return values
-    starts = np.linspace(0, values.shape[axis] - _SLAB, count, dtype=int)
-    slabs = values.take(starts[:, None] + np.arange(_SLAB), axis)
-    is_typical = 1 / _TYPICAL < Statistics.of(slabs).deviation / data.deviation < _TYPICAL
+    starts = np.linspace(0, values.shape[axis] - tuning.SLAB, count, dtype=int)
+    slabs = values.take(starts[:, None] + np.arange(tuning.SLAB), axis)
+    is_typical = (
+        1 / tuning.TYPICAL_SLABS
+        < Statistics.of(slabs).deviation / data.deviation
+        < tuning.TYPICAL_SLABS
+    )
     return slabs if is_typical else values
 
 
@@ -104,7 +99,7 @@ def _share_bytes(surveys: list[Survey], size: float) -> list[int]:
         return [int(size)]
     each, together, _ = _in_common_units(surveys)
     step = together.step_for_bytes(size)
-    needs = np.array([histogram.bytes(step) for histogram in each]) + _BYTES_FOR_ANY_TILE
+    needs = np.array([histogram.bytes(step) for histogram in each]) + tuning.BYTES_FOR_ANY_TILE
     return [int(share) for share in size * needs / needs.sum()]
 
 
@@ -116,10 +111,10 @@ def share_limits(
     regions: list[Region],
 ) -> list[Limits]:
     """Each tile's part of the limits, or of the `size`, of an array whose statistics are `data`."""
-    along = {axis: each * (1 - _INDEX_SUMMING_MARGIN) for axis, each in limits.along.items()}
+    along = {axis: each * (1 - tuning.INDEX_SUMMING_MARGIN) for axis, each in limits.along.items()}
     rmses: Sequence[float | None] = [None] * len(regions)
     if limits.each and limits.axis is not None:
-        along[limits.axis] = np.multiply(limits.each, 1 - _INDEX_SUMMING_MARGIN)
+        along[limits.axis] = np.multiply(limits.each, 1 - tuning.INDEX_SUMMING_MARGIN)
     elif (even := limits.even_rmse) is not None:
         rmses = share_error(surveys, even)
     sizes = [None] * len(regions) if size is None else _share_bytes(surveys, size)
@@ -129,6 +124,6 @@ def share_limits(
         each = None if limits.axis is None else tuple(own[limits.axis].tolist())
         shift = limits.shift
         if shift:  # half of it is shared out evenly, and half by magnitude
-            shift *= _SHIFT_USED * (1 + survey.data.magnitude / data.magnitude) / 2
+            shift *= tuning.SHIFT_USED * (1 + survey.data.magnitude / data.magnitude) / 2
         shared.append(replace(limits, rmse=rmse, each=each, along=own, shift=shift, size=share))
     return shared

@@ -10,21 +10,13 @@ from tsvdcli.bitstream.entropy.labels import MOST_LABELS
 from tsvdcli.bitstream.exact import MOST_NESTING, Way, stored_type
 from tsvdcli.bitstream.numbers import number_type
 from tsvdcli.core.arrays import Array, spans
+from tsvdcli.encoder import tuning
 from tsvdcli.encoder.direct.mappings import sort_keys
 from tsvdcli.encoder.direct.numbers import choose, encode_numbers
 from tsvdcli.encoder.direct.palette import bit_patterns, encode_palette, find_palette, to_bytes
 from tsvdcli.encoder.direct.strings import encode_string, estimate_string, zstd_string
 from tsvdcli.encoder.efforts import EFFORTS, Effort
 from tsvdcli.encoder.entropy.differencing import LARGEST_INTEGER, choose_axes, sample_boxes
-
-_ESTIMATE_DISCOUNT = 0.75
-"""Small boxes see less context than the coder does. Fitted to CT and label volumes."""
-_MOSTLY_FLAT, _BITS_PER_CHANGE = 0.8, 3.8
-"""A value that differs from its neighbour takes about so many bits, or in flat regions one."""
-_DOUBT = 1.15
-"""An estimate from a sample may be too high by this factor."""
-_FEWEST_BYTES = 32
-"""Below this size, no header repays itself."""
 
 
 def _as_numbers(values: Array) -> Array | None:
@@ -56,9 +48,9 @@ def estimate_exact(values: Array) -> float:
             above = (keys - keys.min()).view(f"u{keys.itemsize}")
             size = min(size, choose_axes(above.astype(np.int64))[1] / 8)
     if flatness := _flatness(boxes):
-        bits = 1 if flatness > _MOSTLY_FLAT else _BITS_PER_CHANGE
+        bits = 1 if flatness > tuning.MOSTLY_FLAT else tuning.BITS_PER_CHANGE
         size = min(size, bits * (1 - flatness) / 8)
-    return _ESTIMATE_DISCOUNT * size * values.size
+    return tuning.EXACT_DISCOUNT * size * values.size
 
 
 def encode_modelled(values: Array, effort: Effort, depth: int = 0) -> bytes:
@@ -66,7 +58,7 @@ def encode_modelled(values: Array, effort: Effort, depth: int = 0) -> bytes:
     rows, found, palette = to_bytes(values), [], None
     if all((rows[part] == rows[0]).all() for part in spans(len(rows), 1 << 14)):
         return bytes([Way.REPEATED]) + rows[0].tobytes()
-    if rows.size < _FEWEST_BYTES:
+    if rows.size < tuning.FEWEST_BYTES_TO_MODEL:
         return b""
     if _flatness(sample_boxes(values)):
         palette = find_palette(bit_patterns(values), MOST_LABELS - 1)
@@ -78,7 +70,7 @@ def encode_modelled(values: Array, effort: Effort, depth: int = 0) -> bytes:
         inner = partial(encode_exact, effort=effort, depth=depth + 1)
         choices = choose(numbers, inner)
         for choice in choices[: effort.plans_coded]:
-            if choice.size <= _DOUBT * choices[0].size:
+            if choice.size <= tuning.EXACT_DOUBT * choices[0].size:
                 found.append(
                     bytes([Way.PREDICTED]) + encode_numbers(numbers, choice, effort, inner)
                 )
@@ -88,11 +80,11 @@ def encode_modelled(values: Array, effort: Effort, depth: int = 0) -> bytes:
 def encode_exact(values: Array, effort: Effort = EFFORTS["default"], depth: int = 0) -> bytes:
     """`depth` counts the exact tiles around this one."""
     rows, best = to_bytes(values), encode_modelled(values, effort, depth)
-    if (len(best) or rows.size) >= _FEWEST_BYTES:
+    if (len(best) or rows.size) >= tuning.FEWEST_BYTES_TO_MODEL:
         # Planes put the like bytes of all values together, which helps where nothing else does.
         for way in [Way.STRING] + [Way.PLANES] * (values.itemsize > 1 and not best):
             data = (rows if way == Way.STRING else rows.T).tobytes()
-            to_beat = _DOUBT * len(best or data)
+            to_beat = tuning.EXACT_DOUBT * len(best or data)
             if estimate_string(data, effort.lzma_preset, to_beat) < to_beat:
                 string = bytes([way]) + encode_string(data, effort.lzma_preset)
                 best = min(best or string, string, key=len)

@@ -13,6 +13,7 @@ from tsvdcli.bitstream.tile import Coding, lattice_values
 from tsvdcli.bitstream.wire import Writer
 from tsvdcli.core.arrays import CHUNK, Array, Region, energy, pieces
 from tsvdcli.core.threads import thread_map
+from tsvdcli.encoder import tuning
 from tsvdcli.encoder.checker import Checker
 from tsvdcli.encoder.efforts import Effort
 from tsvdcli.encoder.entropy.differencing import (
@@ -21,17 +22,10 @@ from tsvdcli.encoder.entropy.differencing import (
     encode_differences,
     sample_boxes,
 )
-from tsvdcli.encoder.rate_control import USUAL_SLACK, search_step
+from tsvdcli.encoder.rate_control import search_step
 from tsvdcli.encoder.tile import EncodedTile
 
 _FINEST_STEP = 2 / LARGEST_INTEGER
-_ESTIMATE_DISCOUNT = 0.85
-"""Small boxes see less context than the coder does. Fitted to CT, counts and rain."""
-_ON_A_LATTICE = 0.1
-"""Values lie on a lattice if rounding to it uses no more than this share of the bound."""
-_MOST_OWN_LEVELS = 1024
-_QUIET, _PULL_SLOPE = 0.1, 4.0
-"""The level of a quiet neighbourhood, and d log(error) / d log(pull). Fitted to CT."""
 
 
 class Lattice:
@@ -57,7 +51,7 @@ class Lattice:
         self.estimate = math.inf
         if self._step >= _FINEST_STEP:
             bits = choose_axes(np.rint(self._boxes / self._step).astype(np.int64))[1]
-            self.estimate = _ESTIMATE_DISCOUNT * bits * field.values.size / 8 + len(
+            self.estimate = tuning.UNIFORM_DISCOUNT * bits * field.values.size / 8 + len(
                 checker.gap_data
             )
 
@@ -95,7 +89,7 @@ class Lattice:
 
         finest, slack = (
             max(_FINEST_STEP, self._step / 64),
-            max(self._effort.slack, USUAL_SLACK),
+            max(self._effort.slack, tuning.USUAL_SLACK),
         )
         step = search_step(attempt, self._step, 1.0, finest, self._coarsest, slack)
         return None if step is None else self._packed(self._levels(step), step)
@@ -103,11 +97,11 @@ class Lattice:
     def _own_step(self) -> float | None:
         """The spacing of values that lie on a lattice already, as counts do."""
         offsets = self._distinct - self._anchor
-        if not 1 < len(offsets) <= _MOST_OWN_LEVELS:
+        if not 1 < len(offsets) <= tuning.MOST_OWN_LEVELS:
             return None
         multiples = np.rint(offsets / np.median(np.diff(offsets)))
         step = float(offsets @ multiples / (multiples @ multiples))
-        fits = self._error_at(step) < _ON_A_LATTICE * self._checker.rmse
+        fits = self._error_at(step) < tuning.EVENLY_SPACED * self._checker.rmse
         return step if fits and _FINEST_STEP < step < self._checker.reach else None
 
     def _tidied(self, step: float) -> EncodedTile | None:
@@ -120,7 +114,7 @@ class Lattice:
             )
             spread = np.moveaxis((padded[:-2] + padded[1:-1] + padded[2:]) / 3, 0, axis)
         # Where neighbours vary by themselves, a move saves few bits.
-        pulls = (spread - levels) / (_QUIET + np.abs(spread))
+        pulls = (spread - levels) / (tuning.QUIET_LEVEL + np.abs(spread))
         pulls *= 1 + 0.01 * np.random.default_rng(0).random(levels.shape, np.float32)  # no ties
         wanted = min((self._checker.rmse / step) ** 2, 0.5)
         first = 0.5 / (float(np.quantile(np.abs(pulls.reshape(-1)[::17]), 1 - wanted)) + 1e-9)
@@ -128,7 +122,9 @@ class Lattice:
         def attempt(pull: float) -> tuple[float, float]:
             return self._share(self._levels(step, pulls, pull), step), pull
 
-        pull = search_step(attempt, first, _PULL_SLOPE, first / 4, first * 4, 2 * USUAL_SLACK)
+        pull = search_step(
+            attempt, first, tuning.PULL_SLOPE, first / 4, first * 4, 2 * tuning.USUAL_SLACK
+        )
         return None if pull is None else self._packed(self._levels(step, pulls, pull), step)
 
     def pack(self) -> EncodedTile | None:

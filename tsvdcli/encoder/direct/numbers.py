@@ -13,16 +13,11 @@ from tsvdcli.bitstream.numbers import bits_type
 from tsvdcli.bitstream.prediction import Prediction, four_axes
 from tsvdcli.bitstream.wire import Writer
 from tsvdcli.core.arrays import Array
+from tsvdcli.encoder import tuning
 from tsvdcli.encoder.direct.mappings import Inner, Mapper, Table, mappers, trailing_zeros
 from tsvdcli.encoder.direct.predictors import draw, fit, fit_predictors, neighbours
 from tsvdcli.encoder.efforts import Effort
 from tsvdcli.encoder.entropy.block_writer import encode_integers
-
-_SAMPLES, _SAMPLE_NEIGHBOURS = 2048, 12
-_COMMON = 0.02
-"""The commonest value is tried as a gap if it has this share of the tile."""
-_GAP_DISCOUNT = 0.7
-"""The coder of a mask sees more neighbours than its estimate does."""
 
 
 def encode_gap_values(values: Array, gaps: Array, inner: Inner) -> bytes:
@@ -87,7 +82,7 @@ def _choices(numbers: Array, gaps: Array | None, places: Array, inner: Inner) ->
     valid, mask_bits = numbers, 0.0
     if gaps is not None:
         valid, marks = numbers[~gaps], gaps.reshape(-1)[places]
-        mask_bits = _GAP_DISCOUNT * _mask_bits(marks) * numbers.size
+        mask_bits = tuning.MASK_DISCOUNT * _mask_bits(marks) * numbers.size
         # The nearest valid neighbour stands in for those that are gaps.
         places, marks = places[:, ~marks[0]], marks[:, ~marks[0]]
         if not places.size:
@@ -106,7 +101,7 @@ def _choices(numbers: Array, gaps: Array | None, places: Array, inner: Inner) ->
         integers, extra = mapper.sample(sample)
         step = _step(integers[0], integers[1])
         levels = (integers // step).astype(np.float64)
-        bits = fit(levels[0], levels[1:], 0.01, _SAMPLE_NEIGHBOURS).bits + extra
+        bits = fit(levels[0], levels[1:], 0.01, tuning.MAPPING_NEIGHBOURS).bits + extra
         if step > 1:
             is_changed = integers[0] % step != integers[1] % step
             bits += is_changed.mean() * (math.log2(step) + 8)
@@ -118,8 +113,8 @@ def choose(numbers: Array, inner: Inner) -> list[Choice]:
     dims = four_axes(numbers.shape)
     zone = tuple(min(size - 1, 2) for size in dims)
     ranges = [range(min(place, size // 2), size) for place, size in zip(zone, dims, strict=True)]
-    drawn = draw(ranges, dims, _SAMPLES)
-    distances = np.append(0, neighbours(dims, zone, _SAMPLE_NEIGHBOURS))
+    drawn = draw(ranges, dims, tuning.MAPPING_SAMPLES)
+    distances = np.append(0, neighbours(dims, zone, tuning.MAPPING_NEIGHBOURS))
     places = np.maximum(drawn - distances[:, None], 0)
     gaps = _outliers(numbers)
     found = list(_choices(numbers, gaps, places, inner))
@@ -127,7 +122,9 @@ def choose(numbers: Array, inner: Inner) -> list[Choice]:
     bits = numbers.view(bits_type(numbers.dtype))
     kept = drawn if gaps is None else drawn[~gaps.reshape(-1)[drawn]]
     patterns, counts = np.unique(bits.reshape(-1)[kept], return_counts=True)
-    if len(counts) > 2 and counts.max() > max(_COMMON * len(kept), 4 * np.sort(counts)[-3], 8):
+    if len(counts) > 2 and counts.max() > max(
+        tuning.COMMON_VALUE * len(kept), 4 * np.sort(counts)[-3], 8
+    ):
         common = bits == patterns[counts.argmax()]
         found += _choices(numbers, common if gaps is None else common | gaps, places, inner)
     return sorted(found, key=lambda choice: choice.size)

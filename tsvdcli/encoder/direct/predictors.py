@@ -11,12 +11,7 @@ import numpy as np
 
 from tsvdcli.bitstream.prediction import MOST_SHIFT, ZONES, Predictor, strides_of
 from tsvdcli.core.arrays import Array, Shape, spread
-
-_FEWEST_LEVELS = 24
-_BITS_PER_TAP = 30
-_SAMPLES_PER_TAP = 256
-_LEAST_GAIN = 0.06
-"""In bits for each level, over the most taps. A tap that saves less is not worth its time."""
+from tsvdcli.encoder import tuning
 
 
 def _indices(size: int, place: int) -> range:
@@ -160,16 +155,21 @@ def fit_predictors(
     for number, zone in enumerate(ZONES):
         ranges = [along[place] for along, place in zip(places, zone, strict=True)]
         size = math.prod(map(len, ranges))
-        if size < max(_FEWEST_LEVELS, levels.size / (8 * taps**2)):
+        if size < max(tuning.FEWEST_LEVELS_TO_PREDICT, levels.size / (8 * taps**2)):
             continue
-        wanted = int(min(_SAMPLES_PER_TAP * taps, taps * math.sqrt(size)) / valid)
+        wanted = int(min(tuning.SAMPLES_PER_TAP * taps, taps * math.sqrt(size)) / valid)
         drawn = draw(ranges, dims, wanted, gaps)
-        if len(drawn) < _FEWEST_LEVELS:
+        if len(drawn) < tuning.FEWEST_LEVELS_TO_PREDICT:
             continue
         count = size * len(drawn) / min(wanted, size)
         distances = neighbours(dims, zone, min(5 * taps // 2, int(math.sqrt(count))))
         here = levels[drawn].astype(np.float64)
         around = levels[np.maximum(drawn - distances[:, None], 0)].astype(np.float64)
-        found = fit(here, around, _BITS_PER_TAP / count + _LEAST_GAIN / taps, taps - 1)
+        found = fit(
+            here,
+            around,
+            tuning.PREDICTOR_TAP_BITS / count + tuning.LEAST_PREDICTOR_GAIN / taps,
+            taps - 1,
+        )
         predictors[number] = _rounded(found, distances, here, around)
     return predictors

@@ -9,16 +9,12 @@ import numpy as np
 from tsvdcli.bitstream.exact_kernels import find_landmarks
 from tsvdcli.bitstream.strings import Compressor
 from tsvdcli.core.arrays import Array, spread
+from tsvdcli.encoder import tuning
 
-_ZSTD_LEVEL = 3
 _XZ_REACH = 1 << 23
-_GLIMPSES, _LEAST_GLIMPSE, _MOST_GLIMPSE = 4, 1 << 10, 1 << 15
-_NEAR_LANDMARKS = 128
-_LZMA_GAIN = 0.5
-"""LZMA seldom takes less than this share of what zstd takes."""
 
 
-def zstd_string(data: bytes, level: int = _ZSTD_LEVEL) -> bytes:
+def zstd_string(data: bytes, level: int = tuning.ZSTD_LEVEL) -> bytes:
     from imagecodecs import zstd_encode
 
     return bytes([Compressor.ZSTD]) + bytes(zstd_encode(data, level=level))
@@ -50,7 +46,7 @@ def new_share(data: bytes) -> float:
     """About how much of `data` does not repeat a stretch from far back, which zstd may miss."""
     marks = landmarks(data)
     order = np.argsort(marks, kind="stable")
-    is_far = (np.diff(marks[order]) == 0) & (np.diff(order) > _NEAR_LANDMARKS)
+    is_far = (np.diff(marks[order]) == 0) & (np.diff(order) > tuning.NEAR_LANDMARKS)
     return 1 - np.count_nonzero(is_far) / (len(marks) + 1)
 
 
@@ -60,9 +56,9 @@ def estimate_string(data: bytes, preset: int | None, to_beat: float) -> float:
     if preset is None:
         return quick
     expected = new_share(data) * quick
-    if _LZMA_GAIN * expected > to_beat:
-        return _LZMA_GAIN * expected
-    length = min(max(len(data) // 128, _LEAST_GLIMPSE), _MOST_GLIMPSE)
-    starts = spread(max(len(data) // length, 1), _GLIMPSES) * length
+    if tuning.LZMA_GAIN * expected > to_beat:
+        return tuning.LZMA_GAIN * expected
+    length = min(max(len(data) // 128, tuning.LEAST_GLIMPSE), tuning.MOST_GLIMPSE)
+    starts = spread(max(len(data) // length, 1), tuning.GLIMPSES) * length
     glimpse = b"".join(data[start : start + length] for start in np.unique(starts))
     return expected * len(encode_string(glimpse, preset)) / len(zstd_string(glimpse))

@@ -9,22 +9,18 @@ import numpy as np
 from tsvdcli.bitstream.entropy.blocks import LARGEST_LEVEL, five_axes
 from tsvdcli.bitstream.wire import Writer
 from tsvdcli.core.arrays import Array, peak_of
+from tsvdcli.encoder import tuning
 from tsvdcli.encoder.entropy.block_writer import encode_integers
 
 LARGEST_INTEGER = LARGEST_LEVEL >> 6
 """Five rounds of differences still fit in a block."""
 
-_BOX = (2, 2, 3, 5, 24)
-_SAMPLE_VALUES = 24_000
-_CLEAR_GAIN = 0.98
-"""Differences spread an error in the estimate, so they must win by this much."""
-
 
 def sample_boxes(values: Array) -> Array:
     """Small boxes from all over an array, as (box, five axes)."""
     dims = five_axes(values.shape)
-    sides = tuple(map(min, _BOX, dims))
-    count = min(max(min(values.size, _SAMPLE_VALUES) // math.prod(sides), 1), 1000)
+    sides = tuple(map(min, tuning.SAMPLE_BOX, dims))
+    count = min(max(min(values.size, tuning.VALUES_IN_BOXES) // math.prod(sides), 1), 1000)
     room = [size - side + 1 for size, side in zip(dims, sides, strict=True)]
     corners = np.random.default_rng(0).integers(0, room, (count, 5))
     offsets = np.ravel_multi_index(tuple(np.indices(sides)), dims)
@@ -50,7 +46,7 @@ def choose_axes(boxes: Array) -> tuple[list[int], float]:
     for axis in range(4, -1, -1):
         if boxes.shape[axis + 1] > 1:
             trial = np.diff(boxes, axis=axis + 1)
-            if (bits := _bits_each(trial)) <= _CLEAR_GAIN * least + 1e-6:
+            if (bits := _bits_each(trial)) <= tuning.DIFFERENCES_CLEARLY_WIN * least + 1e-6:
                 boxes, least = trial, bits
                 chosen.append(axis)
     return chosen, least

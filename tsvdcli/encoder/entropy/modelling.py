@@ -9,18 +9,8 @@ import numpy as np
 from tsvdcli.bitstream.entropy.blocks import MOST_STREAMS, Modelling
 from tsvdcli.bitstream.entropy.contexts import FIRST_PARENT_WEIGHT, MOST_WEIGHT, WEIGHTS
 from tsvdcli.core.arrays import Array, spread
+from tsvdcli.encoder import tuning
 from tsvdcli.encoder.entropy.weights import fit_weights
-
-_VALUES_WORTH_FITTING = 20_000
-_VALUES_PER_DRAW, _LEAST_DRAWS = 300, 20_000
-_SIGN_VALUES = 30_000
-_LEAST_BOX = 8
-_NEIGHBOURS_CUT = 1000
-"""The context weight that cuts lose, times the length of their axis. Fitted to faces and fields."""
-_IDLE_WORK = 0.01
-"""The time that a value near zero takes, against one that is coded."""
-_WORK_FOR_TWO_STREAMS = 250_000
-"""A stream learns its models anew, so their count grows only as the root of the work."""
 
 NEAREST_WEIGHTS = np.zeros(WEIGHTS, np.int64)
 NEAREST_WEIGHTS[[0, 1, 2, 3, 4, 9, 10, 19, 20, 29, 30]] = 12, 5, 3, 12, 4, 12, 4, 12, 4, 12, 4
@@ -28,9 +18,6 @@ NEAREST_WEIGHTS[[0, 1, 2, 3, 4, 9, 10, 19, 20, 29, 30]] = 12, 5, 3, 12, 4, 12, 4
 _TABLE_WEIGHTS = np.zeros(WEIGHTS, np.int64)
 _TABLE_WEIGHTS[[3, 5, 9, 13, 19, 23, 29, 33]] = 2, 1, 2, 1, 2, 1, 2, 1
 """The table coder sees no values of the same row, so it takes two rows along each axis."""
-_BUSY_VALUES_WORTH_TABLES = 40_000
-"""With fewer, the tables take a share of the bytes that counts, and save little time."""
-_ROWS_WORTH_TABLES = 64
 
 
 def _cuts(block: Array, drawn: Array, busy: Array, weights: Array) -> tuple[int, tuple[int, ...]]:
@@ -40,17 +27,18 @@ def _cuts(block: Array, drawn: Array, busy: Array, weights: Array) -> tuple[int,
     lengths = np.array(block.shape[:4])
     axis = int(
         np.argmin(
-            np.where(lengths >= 2 * _LEAST_BOX, parents, MOST_WEIGHT) + _NEIGHBOURS_CUT / lengths
+            np.where(lengths >= 2 * tuning.THINNEST_STREAM, parents, MOST_WEIGHT)
+            + tuning.NEIGHBOURS_CUT / lengths
         )
     )
     length = block.shape[axis]
     along = drawn // math.prod(block.shape[axis + 1 :]) % length
-    work = np.cumsum(np.bincount(along, busy + _IDLE_WORK, length)) * block.size / drawn.size
+    work = np.cumsum(np.bincount(along, busy + tuning.IDLE_WORK, length)) * block.size / drawn.size
     pairs = int(
         min(
-            math.sqrt(work[-1] / _WORK_FOR_TWO_STREAMS) + 0.7,
+            math.sqrt(work[-1] / tuning.WORK_FOR_TWO_STREAMS) + 0.7,
             MOST_STREAMS / 8,
-            length / (2 * _LEAST_BOX),
+            length / (2 * tuning.THINNEST_STREAM),
         )
     )
     marks = np.searchsorted(work, work[-1] * np.arange(1, 2 * pairs) / max(2 * pairs, 1)) + 1
@@ -61,10 +49,10 @@ def _sign_axes(block: Array, large: Array, least: float) -> tuple[int, int]:
     """The two axes along which the signs of large values agree, or disagree, most."""
     rows = block.reshape(-1, block.shape[4])
     busy = large // rows.shape[1]
-    busy = np.unique(busy[:: len(busy) * rows.shape[1] // _SIGN_VALUES + 1])
+    busy = np.unique(busy[:: len(busy) * rows.shape[1] // tuning.SIGN_VALUES + 1])
 
     def signs(numbers: Array) -> Array:
-        values = rows[numbers, :_SIGN_VALUES]
+        values = rows[numbers, : tuning.SIGN_VALUES]
         return (values > least).view(np.int8) - (values < -least).view(np.int8)
 
     here, scores = signs(busy), []
@@ -82,15 +70,15 @@ def fit_modelling(block: Array, step: float, least: float, sampling: float = 1.0
     A `sampling` of 0 asks for speed: the weights are not fitted, and the table coder is used
     where it pays.
     """
-    if block.size < _VALUES_WORTH_FITTING:
+    if block.size < tuning.VALUES_WORTH_FITTING:
         return Modelling()
-    draws = max(block.size // _VALUES_PER_DRAW, _LEAST_DRAWS)
+    draws = max(block.size // tuning.VALUES_PER_CONTEXT_DRAW, tuning.LEAST_CONTEXT_DRAWS)
     drawn = spread(
         block.size, min(int(draws * (max(sampling, 1) if sampling else 0.25)), block.size)
     )
     busy = np.abs(block.reshape(-1)[drawn]) > least * step
-    has_rows = block.size >= _ROWS_WORTH_TABLES * block.shape[4]
-    if not sampling and has_rows and busy.mean() * block.size >= _BUSY_VALUES_WORTH_TABLES:
+    has_rows = block.size >= tuning.ROWS_WORTH_TABLES * block.shape[4]
+    if not sampling and has_rows and busy.mean() * block.size >= tuning.BUSY_VALUES_WORTH_TABLES:
         return Modelling(_TABLE_WEIGHTS, *_cuts(block, drawn, busy, _TABLE_WEIGHTS), tables=True)
     weights = fit_weights(block, drawn, step, least, sampling) if sampling else NEAREST_WEIGHTS
     signs = _sign_axes(block, drawn[busy], least * step)

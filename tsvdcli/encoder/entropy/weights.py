@@ -7,14 +7,8 @@ import numpy as np
 from tsvdcli.bitstream.entropy.contexts import USES, WEIGHTS, stored_weights
 from tsvdcli.core.arrays import Array, spans, spread
 from tsvdcli.core.threads import thread_map
+from tsvdcli.encoder import tuning
 from tsvdcli.encoder.entropy.scans import sum_neighbourhoods
-
-_ROUNDS = 14
-_TOTAL = 250
-"""The sum of the weights, which leaves whole numbers fine enough."""
-_OVERSTEP = 1.7
-"""Each round's correction is raised to this power. Larger ones oscillate on images."""
-_LEAST_MEAN = 0.0005
 
 
 def fit_weights(values: Array, drawn: Array, step: float, least: float, sampling: float) -> Array:
@@ -45,15 +39,15 @@ def fit_weights(values: Array, drawn: Array, step: float, least: float, sampling
     sums, counts = np.ascontiguousarray(found[:, :, used].transpose(1, 2, 0))
 
     fitted = 1 / USES[used]
-    for _ in range(int(_ROUNDS * sampling**0.5)):
+    for _ in range(int(tuning.WEIGHT_ROUNDS * sampling**0.5)):
         total = fitted @ counts + 1e-9
-        mean = fitted @ sums / total + _LEAST_MEAN
+        mean = fitted @ sums / total + tuning.LEAST_CONTEXT_MEAN
         shrink = importance / (total * (mean + 2))
         grow = shrink * sizes / mean
         up = sums @ grow + counts @ (shrink * mean)
         down = sums @ shrink + counts @ (grow * mean)
-        fitted *= np.clip((up + 1e-9) / (down + 1e-9), 0.5, 2) ** _OVERSTEP
-        fitted *= _TOTAL / (fitted @ USES[used])
+        fitted *= np.clip((up + 1e-9) / (down + 1e-9), 0.5, 2) ** tuning.WEIGHT_OVERSTEP
+        fitted *= tuning.WEIGHT_TOTAL / (fitted @ USES[used])
     weights = np.zeros(WEIGHTS, np.int64)
     weights[used] = np.floor(fitted + 0.4)
     return weights

@@ -13,6 +13,7 @@ from tsvdcli.bitstream.bases.wavelet import most_levels
 from tsvdcli.core.arrays import Array, around_axis
 from tsvdcli.core.layout import Axes
 from tsvdcli.core.threads import thread_map
+from tsvdcli.encoder import tuning
 from tsvdcli.encoder.efforts import Effort
 from tsvdcli.encoder.field import Field
 from tsvdcli.encoder.planning.learned import (
@@ -24,16 +25,6 @@ from tsvdcli.encoder.planning.learned import (
 from tsvdcli.encoder.planning.sample import Places, Sample
 from tsvdcli.encoder.planning.trials import Trial
 from tsvdcli.encoder.rate_control import RateControl
-
-_SHORT_AXIS = 64
-"""Up to this length an axis starts with no basis, and a learned one is always tried."""
-_TRIAL_VALUES, _VALUES_PER_TRIAL_VALUE, _FEWEST_FIBRES = 40_000, 300, 48
-_TRIAL_GRAM_FIBRES, _GRAM_FIBRES = 12, 200
-"""For each index of the axis."""
-_LEAST_GRAM_FIBRES = 2000
-_CHEAP_EIGEN_WORK = 2
-"""Up to this many times the tile's size, the cube of an axis is not worth screening for."""
-_WORTH_A_CHANGE = 0.997
 
 
 def default_basis(length: int) -> Basis:
@@ -73,7 +64,7 @@ class Transformed:
         self._places = Places.within(self.work.shape, effort.sampling)
         self._spectra: dict[int, tuple[Array, Array] | None] = {}
         guesses = [
-            basis or (default_basis(n) if n > _SHORT_AXIS else Basis(Kind.IDENTITY, n))
+            basis or (default_basis(n) if n > tuning.SHORT_AXIS else Basis(Kind.IDENTITY, n))
             for basis, n in zip(first, field.shape, strict=True)
         ]
         self.bases = [
@@ -118,7 +109,7 @@ class Transformed:
 
     def _learned(self, axis: int) -> Basis:
         length, trial = self.field.shape[axis], self.trial(axis)
-        count = self._effort.sampling * _GRAM_FIBRES * max(length, _GRAM_FIBRES)
+        count = self._effort.sampling * tuning.GRAM_FIBRES * max(length, tuning.GRAM_FIBRES)
         spectrum = eigenbasis(axis_gram(self.field, axis, int(count)))
         fibres, weights = trial.fibres.copy(), trial.weights * trial.cost
         return learned_basis(spectrum, trial.count, self.sample.step, fibres, weights)
@@ -127,8 +118,14 @@ class Transformed:
         """Fibres of an axis, with the other axes as they stand."""
         if axis not in self._trials:
             length, size, sample = self.field.shape[axis], self.work.size, self.sample
-            values = self._effort.sampling * max(_TRIAL_VALUES, size // _VALUES_PER_TRIAL_VALUE)
-            count = max(int(values) // length, min(_FEWEST_FIBRES, 16 * int(values) // length), 1)
+            values = self._effort.sampling * max(
+                tuning.TRIAL_VALUES, size // tuning.VALUES_PER_TRIAL_VALUE
+            )
+            count = max(
+                int(values) // length,
+                min(tuning.FEWEST_TRIAL_FIBRES, 16 * int(values) // length),
+                1,
+            )
             fibres, weights, _ = sample.fibres(self.order.index(axis), count)
             self.bases[axis].apply(fibres, 0, inverse=True)
             self._trials[axis] = Trial(
@@ -141,13 +138,13 @@ class Transformed:
         if axis not in self._spectra:
             length, self._spectra[axis] = self.field.shape[axis], None
             is_cheap = (
-                length <= _SHORT_AXIS
-                or length**3 <= _CHEAP_EIGEN_WORK * self._effort.sampling * self.work.size
+                length <= tuning.SHORT_AXIS
+                or length**3 <= tuning.CHEAP_EIGEN_WORK * self._effort.sampling * self.work.size
             )
             if can_learn(self.field.shape, axis) and (
                 is_cheap or self.trial(axis).has_own_directions()
             ):
-                count = max(_LEAST_GRAM_FIBRES, _TRIAL_GRAM_FIBRES * length)
+                count = max(tuning.LEAST_GRAM_FIBRES, tuning.TRIAL_GRAM_FIBRES * length)
                 self._spectra[axis] = eigenbasis(axis_gram(self.field, axis, count))
         return self._spectra[axis]
 
@@ -169,7 +166,7 @@ class Transformed:
         waiting = list(looks)
         while waiting:
             gaining = sorted(
-                v for v in thread_map(self._judge, waiting) if v.share < _WORTH_A_CHANGE
+                v for v in thread_map(self._judge, waiting) if v.share < tuning.WORTH_A_CHANGE
             )
             of_kind = [v for v in gaining if v.basis.kind != self.bases[v.axis].kind]
             for verdict in of_kind[:1] or gaining:

@@ -14,7 +14,7 @@ from tsvdcli.bitstream.factors import LEFT_ROOM
 from tsvdcli.core.arrays import Array, Shape
 from tsvdcli.core.layout import Axes, Layout
 from tsvdcli.core.threads import thread_map
-from tsvdcli.encoder import rates
+from tsvdcli.encoder import rates, tuning
 from tsvdcli.encoder.efforts import Effort
 from tsvdcli.encoder.field import Field
 from tsvdcli.encoder.planning.axis_bases import Transformed
@@ -28,35 +28,6 @@ from tsvdcli.encoder.planning.plan import (
 )
 from tsvdcli.encoder.planning.sample import draw
 from tsvdcli.encoder.planning.trials import leading_vectors
-
-MEANINGFUL_SIDE = 16
-"""The rank of a slice with a shorter side says little."""
-
-_ROWS_TRIED, _DIRECTIONS_TRIED = 48, 24
-_MOST_BANDS, _TALLEST = 21, 16
-_POOL_FIBRES, _FIBRES_IN_A_RUN, _MOST_RUN_VALUES = 2000, 192, 1 << 18
-_VALUES_PER_VALUE_TRIED, _RUNS_TRIED = 32, (4, 16)
-_LARGE_FIBRE = 30
-"""In squared steps."""
-_MIDDLE_RUN_LENGTHS = (4, 16)
-
-# Shares of the tile's cost, fitted to the coded sizes of faces, turning objects, and hyperspectral,
-# turbulence and climate arrays.
-_LEARNABLE = 1.25
-"""An axis can be Q's side if a learned basis costs at most this much more than its best."""
-_AS_LEARNABLE = 0.1
-"""A second axis is tried if it comes this near to the first."""
-_PRICE_FACTOR = 2.0
-"""A reflector costs its bits, and as much again through its rounding and lost contexts."""
-_WORTH_FACTORS, _WORTH_RUNS = 0.005, -0.005
-"""What runs must gain over no factors, and over one Q. Under a learned basis the estimate of their
-gain errs low."""
-_SHORT_SIDE_HANDICAP = 0.003
-_BUSY_HANDICAP = 0.02
-"""Among many coded values, contexts already find much of what a run's own Q would."""
-_TRANSPOSING_HANDICAP, _LARGE_TILE = 0.004, 1 << 23
-"""Tubes along the last axis make a large tile slow to lay out, and to restore."""
-_RANK_BITS = 1.5
 
 
 class _Estimate(NamedTuple):
@@ -78,7 +49,7 @@ def natural_layout(shape: Shape, long: list[int]) -> Layout:
 
 def meaningful(layout: Layout, field: Field) -> Layout:
     """The layout itself if it has the field's axes and a rank says something in it."""
-    is_sound = not layout.split and min(layout.tensor_shape[:2]) >= MEANINGFUL_SIDE
+    is_sound = not layout.split and min(layout.tensor_shape[:2]) >= tuning.MEANINGFUL_SIDE
     return layout if is_sound else natural_layout(field.shape, field.long_axes)
 
 
@@ -88,12 +59,14 @@ def _run_gain(fibres: Array, weights: Array, gram: Array, count: float) -> float
     The run has `count` fibres, and the directions of `gram`. Weighted, `fibres` stand for them all,
     and are used up.
     """
-    vectors = leading_vectors(gram, min(len(gram) - 1, _DIRECTIONS_TRIED))
+    vectors = leading_vectors(gram, min(len(gram) - 1, tuning.DIRECTIONS_TRIED))
     energies = np.square(vectors.astype(fibres.dtype) @ fibres) @ weights
     rest = max(np.einsum("ij,ij->j", fibres, fibres) @ weights - energies.sum(), 0)
     precision = precision_of(energies, rest / (len(gram) - len(vectors)) / count)
     found = Reflectors.nearest(vectors[None], precision[None])
-    return found._replace(bits=_PRICE_FACTOR * found.bits).paying(0, fibres, weights, 0)[1]
+    return found._replace(bits=tuning.REFLECTOR_PRICE_FACTOR * found.bits).paying(
+        0, fibres, weights, 0
+    )[1]
 
 
 class _Side:
@@ -101,16 +74,16 @@ class _Side:
 
     def __init__(self, tile: Transformed, axis: int, effort: Effort) -> None:
         self._tile, self.axis, sample = tile, axis, tile.sample
-        self._budget = effort.sampling * tile.work.size / _VALUES_PER_VALUE_TRIED
+        self._budget = effort.sampling * tile.work.size / tuning.VALUES_PER_VALUE_TRIED
         count = int(
             max(
-                _POOL_FIBRES * effort.sampling**0.5,
-                min(self._budget / 8 / tile.field.shape[axis], 4 * _POOL_FIBRES),
+                tuning.POOL_FIBRES * effort.sampling**0.5,
+                min(self._budget / 8 / tile.field.shape[axis], 4 * tuning.POOL_FIBRES),
             )
         )
         fibres, weights, starts = sample.fibres(tile.order.index(axis), count)
         self._weights = weights * sample.cost
-        self._rows = np.sort(np.argsort(np.square(fibres) @ -self._weights)[:_ROWS_TRIED])
+        self._rows = np.sort(np.argsort(np.square(fibres) @ -self._weights)[: tuning.ROWS_TRIED])
         self._fibres = fibres[self._rows]
         self._indices = dict(
             zip(tile.order, np.unravel_index(starts, tile.work.shape), strict=True)
@@ -131,7 +104,7 @@ class _Side:
             fibres, weights = self._fibres.compress(bands == band, 1), self._weights[bands == band]
             if fibres.shape[1] > 2 * len(fibres):
                 # A few large fibres would decide the directions of so small a sample.
-                damped = weights / np.sqrt(1 + np.square(fibres).sum(axis=0) / _LARGE_FIBRE)
+                damped = weights / np.sqrt(1 + np.square(fibres).sum(axis=0) / tuning.LARGE_FIBRE)
                 # Directions from half of it flatter that half as much as they wrong the other.
                 half = fibres[:, ::2] * np.sqrt(damped[::2]).astype(fibres.dtype)
                 gram = half @ half.T
@@ -142,7 +115,7 @@ class _Side:
         """The mean over a few runs that are drawn by their cost, and read whole."""
         tile, runs = self._tile, self._runs(tubes, run_length)
         running = np.cumsum(np.bincount(runs[self._indices[tubes]], self._shares, runs[-1] + 1))
-        tried = int(np.clip(self._budget * (runs[-1] + 1) / tile.work.size, *_RUNS_TRIED))
+        tried = int(np.clip(self._budget * (runs[-1] + 1) / tile.work.size, *tuning.RUNS_TRIED))
         stack = np.moveaxis(
             tile.work, (tile.order.index(self.axis), tile.order.index(tubes)), (0, 1)
         )
@@ -154,8 +127,8 @@ class _Side:
             matrix = stack[:, first:stop].reshape(len(stack), -1)
             energies = np.einsum("ij,ij->j", matrix, matrix) / tile.sample.step**2
             worth = np.cumsum(np.log1p(energies) + 1e-9, dtype=np.float64)
-            drawn = draw(worth, _FIBRES_IN_A_RUN)
-            weights = worth[-1] / _FIBRES_IN_A_RUN / (np.log1p(energies[drawn]) + 1e-9)
+            drawn = draw(worth, tuning.FIBRES_IN_A_RUN)
+            weights = worth[-1] / tuning.FIBRES_IN_A_RUN / (np.log1p(energies[drawn]) + 1e-9)
             fibres, rows = matrix.take(drawn, 1) / tile.sample.step, matrix[self._rows]
             gram = (rows @ rows.T).astype(np.float64) / tile.sample.step**2
             saved = _run_gain(fibres[self._rows], weights, gram, matrix.shape[1])
@@ -166,14 +139,22 @@ class _Side:
         layout = layout_of(self._tile.field.shape, (self.axis,), tubes)
         rows, columns, count = layout.tensor_shape
         is_short = run_length < WHOLE_BANDS
-        too_large = is_short and rows * columns * run_length > _MOST_RUN_VALUES * (
+        too_large = is_short and rows * columns * run_length > tuning.MOST_RUN_VALUES * (
             16 if run_length == 1 else 1
         )
-        runs = count if is_short else min(count, _MOST_BANDS ** len(tubes))
-        if runs * rows > LEFT_ROOM * count * columns or rows > _TALLEST * columns or too_large:
+        runs = count if is_short else min(count, tuning.MOST_BANDS ** len(tubes))
+        if (
+            runs * rows > LEFT_ROOM * count * columns
+            or rows > tuning.TALLEST * columns
+            or too_large
+        ):
             return None
         gain = self._short_run_gain(tubes[0], run_length) if is_short else self._band_gain(tubes)
-        gain -= _BUSY_HANDICAP * math.sqrt(self._tile.sample.busy_share) * (1 if is_short else 0.5)
+        gain -= (
+            tuning.BUSY_HANDICAP
+            * math.sqrt(self._tile.sample.busy_share)
+            * (1 if is_short else 0.5)
+        )
         return _Estimate(gain - _overhead(self._tile, layout), Factoring(layout, run_length))
 
 
@@ -181,11 +162,11 @@ def _overhead(tile: Transformed, layout: Layout) -> float:
     """The share of the tile's cost that speaks against a layout, whatever its runs."""
     rows, columns, count = layout.tensor_shape
     bits = tile.sample.cost + 8 * sum(len(basis.reflectors) for basis in tile.bases)
-    is_slow = tile.order[-1] in layout.tubes and tile.work.size > _LARGE_TILE
+    is_slow = tile.order[-1] in layout.tubes and tile.work.size > tuning.SLOW_TO_TRANSPOSE
     return (
-        _RANK_BITS * count / bits
-        + _TRANSPOSING_HANDICAP * is_slow
-        + _SHORT_SIDE_HANDICAP * (min(rows, columns) < MEANINGFUL_SIDE)
+        tuning.RANK_BITS * count / bits
+        + tuning.TRANSPOSING_HANDICAP * is_slow
+        + tuning.SHORT_SLICE_HANDICAP * (min(rows, columns) < tuning.MEANINGFUL_SIDE)
     )
 
 
@@ -194,7 +175,7 @@ def _with_one_q(tile: Transformed, axis: int) -> _Estimate:
     others = [other for other in tile.order if other != axis and other in tile.field.long_axes]
     tubes = (min(others[:-1], key=tile.field.shape.__getitem__),) if len(others) > 1 else ()
     layout = layout_of(tile.field.shape, (axis,), tubes)
-    return _Estimate(_WORTH_RUNS - _overhead(tile, layout), Factoring(layout, ALL_SLICES))
+    return _Estimate(tuning.WORTH_RUNS - _overhead(tile, layout), Factoring(layout, ALL_SLICES))
 
 
 def _best_first(estimates: Iterable[_Estimate | None]) -> list[_Estimate]:
@@ -224,14 +205,14 @@ def _with_runs(tile: Transformed, axes: list[int], effort: Effort) -> list[_Esti
     singles = [e for e in ranked if e.factoring.run_length == 1]
     if singles and singles[0].gain > max(ranked[0].gain / 2, 0):
         layout = singles[0].factoring.layout
-        ranked += estimates([(layout.rows[0], layout.tubes, n) for n in _MIDDLE_RUN_LENGTHS])
+        ranked += estimates([(layout.rows[0], layout.tubes, n) for n in tuning.MIDDLE_RUN_LENGTHS])
     return _best_first(ranked)
 
 
 def likely_sides(tile: Transformed, effort: Effort) -> list[int]:
     """The axes on which runs of slices are most likely to gain by a Q of their own."""
     scores = {a: tile.learnability.get(a, math.inf) for a in tile.field.long_axes}
-    limit = min(min(scores.values()) + _AS_LEARNABLE * effort.sampling, _LEARNABLE)
+    limit = min(min(scores.values()) + tuning.AS_LEARNABLE * effort.sampling, tuning.LEARNABLE)
     return [a for a in sorted(scores, key=scores.__getitem__) if scores[a] <= limit]
 
 
@@ -246,9 +227,11 @@ def promising_factorings(tile: Transformed, effort: Effort, sides: list[int]) ->
         ranked = [
             estimate
             for estimate in ranked
-            if estimate.factoring.layout.rows[0] in learned or estimate.gain > _WORTH_FACTORS
+            if estimate.factoring.layout.rows[0] in learned or estimate.gain > tuning.WORTH_FACTORS
         ]
         ranked.append(_best_first(_with_one_q(tile, axis) for axis in learned)[0])
     else:
-        ranked.append(_Estimate(_WORTH_FACTORS, Factoring(natural_layout(tile.field.shape, long))))
+        ranked.append(
+            _Estimate(tuning.WORTH_FACTORS, Factoring(natural_layout(tile.field.shape, long)))
+        )
     return [estimate.factoring for estimate in _best_first(ranked)]

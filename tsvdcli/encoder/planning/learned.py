@@ -12,28 +12,17 @@ from tsvdcli.bitstream.bases.matrices import cosine_matrix
 from tsvdcli.bitstream.entropy.blocks import LARGEST_LEVEL
 from tsvdcli.core.arrays import Array, Shape, spans, spread
 from tsvdcli.core.threads import thread_map
-from tsvdcli.encoder import trial_kernels
+from tsvdcli.encoder import trial_kernels, tuning
 from tsvdcli.encoder.entropy.block_writer import encode_integers
 from tsvdcli.encoder.field import Field
-
-_EIGEN_WORK_PER_VALUE = 30
-"""Eigenvectors cost the cube of the length, and coding a value about as much as 30 of those."""
-
-# These four were fitted to the sizes of face, hyperspectral and climate arrays.
-_COARSENESS = 1.9
-_LOSS = 0.3
-"""The squared error of a coded value, in squared steps."""
-_BITS_PER_SQUARE = 17
-_BITS_PER_ENTRY = 0.1
-
-_NEIGHBOURS = 16
-"""Fibres are read this many at a time, since they share cache lines."""
 
 
 def can_learn(shape: Shape, axis: int) -> bool:
     """Whether the eigenvectors of an axis are cheap to find, next to coding the tile."""
     length = shape[axis]
-    return 1 < length <= LONGEST_MATRIX and length**3 <= _EIGEN_WORK_PER_VALUE * math.prod(shape)
+    return 1 < length <= LONGEST_MATRIX and length**3 <= tuning.EIGEN_WORK_PER_VALUE * math.prod(
+        shape
+    )
 
 
 def axis_gram(field: Field, axis: int, most_fibres: int) -> Array:
@@ -43,8 +32,11 @@ def axis_gram(field: Field, axis: int, most_fibres: int) -> Array:
     if total <= most_fibres:
         chosen = np.arange(total)
     else:
-        starts = spread(total - _NEIGHBOURS + 1, max(most_fibres // _NEIGHBOURS, 1))
-        chosen = (starts[:, None] + np.arange(_NEIGHBOURS)).reshape(-1)
+        starts = spread(
+            total - tuning.FIBRES_READ_TOGETHER + 1,
+            max(most_fibres // tuning.FIBRES_READ_TOGETHER, 1),
+        )
+        chosen = (starts[:, None] + np.arange(tuning.FIBRES_READ_TOGETHER)).reshape(-1)
 
     def partial(part: slice) -> Array:
         rows = field.convert(fibres[np.unravel_index(chosen[part], fibres.shape[:-1])])
@@ -66,7 +58,10 @@ def precision_of(energies: Array, typical: Array | float) -> Array:
     A vector's error leaks its energy into later rows, where it matters once it exceeds the
     `typical` variance there, or what the quantiser loses.
     """
-    return np.minimum(np.sqrt(energies / (typical + 3 * _LOSS)) / _COARSENESS, LARGEST_LEVEL / 2)
+    return np.minimum(
+        np.sqrt(energies / (typical + 3 * tuning.CODED_LOSS)) / tuning.VECTOR_COARSENESS,
+        LARGEST_LEVEL / 2,
+    )
 
 
 def budget_vectors(energies: Array, fibres: int) -> tuple[Array, float]:
@@ -75,10 +70,13 @@ def budget_vectors(energies: Array, fibres: int) -> tuple[Array, float]:
     variances = energies / fibres
     rest = np.cumsum(variances[::-1])[::-1] / left
     precision = precision_of(energies, variances[np.arange(len(left)) + left // 2])
-    costs = left * (0.5 * np.log2(1 + _BITS_PER_SQUARE * precision**2 / left) + _BITS_PER_ENTRY)
+    costs = left * (
+        0.5 * np.log2(1 + tuning.VECTOR_BITS_PER_SQUARE * precision**2 / left)
+        + tuning.VECTOR_BITS_PER_ENTRY
+    )
 
     def bits(variance: Array) -> Array:
-        return np.asarray(fibres * 0.5 * np.log2(1 + variance / _LOSS))
+        return np.asarray(fibres * 0.5 * np.log2(1 + variance / tuning.CODED_LOSS))
 
     mixed = left * bits(rest)
     gains = mixed[:-1] - bits(variances[:-1]) - mixed[1:]

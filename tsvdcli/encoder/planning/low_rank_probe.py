@@ -11,24 +11,11 @@ from tsvdcli.bitstream.bases.basis import LONGEST_MATRIX, Basis, Kind
 from tsvdcli.core.arrays import Array, adjoint, spread
 from tsvdcli.core.layout import Layout
 from tsvdcli.core.threads import thread_map
-from tsvdcli.encoder import rates
+from tsvdcli.encoder import rates, tuning
 from tsvdcli.encoder.field import Field
-from tsvdcli.encoder.planning.factor_choice import MEANINGFUL_SIDE, layout_of
+from tsvdcli.encoder.planning.factor_choice import layout_of
 from tsvdcli.encoder.planning.learned import can_learn
 from tsvdcli.encoder.planning.sample import draw_few
-
-_LONGEST_SIDE = 2048
-_PROBED_ROWS, _FEWER_PROBED_ROWS, _LARGE_TILE = 64, 40, 1_000_000
-_GLIMPSED_TUBES, _GLIMPSED_VALUES = 64, 512
-
-# Fitted to the paper's examples, which must pass, and to images and fields, which must not.
-_POOR_COST = 2
-"""Bits for each value. Bases that do better have left no room for hidden low rank."""
-_SMOOTH_GAIN = 2
-"""Bits for each value. Bases that save more have found the structure of the data."""
-_CLEAR_WIN = 0.7
-_SIGNAL_SHARE = 5 / 8
-"""The rest of a probe's singular values are taken for noise."""
 
 
 def _held_out_cost(slices: Array, rows: int, columns: int) -> Array:
@@ -40,7 +27,7 @@ def _held_out_cost(slices: Array, rows: int, columns: int) -> Array:
     fitted, unseen = np.array_split(slices, 2, axis=2)
     vectors = np.linalg.eigh(gram(fitted))[1][:, :, ::-1]
     squares = np.square(np.abs(adjoint(vectors) @ unseen)).mean(axis=2)
-    rank = int(_SIGNAL_SHARE * min(fitted.shape[1:]))
+    rank = int(tuning.SIGNAL_SHARE * min(fitted.shape[1:]))
     noise = squares[:, rank:].mean(axis=1, keepdims=True)
     signal = np.maximum(squares[:, :rank] - 2 * noise, 0) * (rows * columns / slices.shape[1])
     kept = sum(size * rates.gaussian_cost(signal / size) for size in (rows, columns))
@@ -56,7 +43,11 @@ def _probed_cost(field: Field, layout: Layout, step: float) -> tuple[float, Kind
     Rank survives a random choice of rows and columns, so small slices are enough to see it.
     """
     rows, columns, length = layout.tensor_shape
-    side = _PROBED_ROWS if field.values.size > _LARGE_TILE else _FEWER_PROBED_ROWS
+    side = (
+        tuning.PROBED_ROWS
+        if field.values.size > tuning.VALUES_WORTH_A_FULL_PROBE
+        else tuning.FEWER_PROBED_ROWS
+    )
     sides, rng = (min(side, rows), min(2 * side, columns)), np.random.default_rng(0)
     picked = [
         rng.choice(*sizes, replace=False) for sizes in zip((rows, columns), sides, strict=True)
@@ -70,7 +61,7 @@ def _probed_cost(field: Field, layout: Layout, step: float) -> tuple[float, Kind
     costs = {}
     for kind in (Kind.IDENTITY, Kind.FFT, Kind.DCT) if length > 1 else (Kind.IDENTITY,):
         matrix = Basis(kind, length).matrix.astype(tubes.dtype)
-        glimpse = matrix @ tubes[:, spread(tubes.shape[1], _GLIMPSED_TUBES)]
+        glimpse = matrix @ tubes[:, spread(tubes.shape[1], tuning.GLIMPSED_TUBES)]
         worth = np.log1p(4 * np.square(glimpse).mean(axis=1)) ** 1.5 + 1e-12
         drawn, weights = draw_few(worth, 2)
         if kind == Kind.FFT:  # two real slices are one of the paper's complex ones
@@ -91,7 +82,7 @@ def _probed_cost(field: Field, layout: Layout, step: float) -> tuple[float, Kind
 
 def _raw_cost(field: Field, step: float) -> float:
     """The cost for each value under no basis at all."""
-    places = np.unravel_index(spread(field.values.size, _GLIMPSED_VALUES), field.values.shape)
+    places = np.unravel_index(spread(field.values.size, tuning.GLIMPSED_VALUES), field.values.shape)
     return float(
         rates.gaussian_cost(np.var(field.convert(field.values[places]) / step, keepdims=True))[0]
     )
@@ -108,8 +99,10 @@ def probe_low_rank(
     leaves out data on which the bases gain much.
     """
     shape, long = field.shape, field.long_axes
-    is_poor = rival > _POOR_COST and (is_thorough or _raw_cost(field, step) - rival < _SMOOTH_GAIN)
-    layouts = [fixed] if fixed and rival > _POOR_COST else []
+    is_poor = rival > tuning.POOR_COST and (
+        is_thorough or _raw_cost(field, step) - rival < tuning.SMOOTH_GAIN
+    )
+    layouts = [fixed] if fixed and rival > tuning.POOR_COST else []
     if not fixed and len(long) > 1:
         for tubes in long if is_poor and len(long) > 2 else ():
             sides = [axis for axis in long if axis != tubes]
@@ -123,9 +116,9 @@ def probe_low_rank(
         for layout in layouts
         if len(layout.tubes) < 2
         and layout.tensor_shape[2] <= LONGEST_MATRIX
-        and MEANINGFUL_SIDE <= min(layout.tensor_shape[:2]) <= _LONGEST_SIDE
+        and tuning.MEANINGFUL_SIDE <= min(layout.tensor_shape[:2]) <= tuning.LONGEST_PROBED_SIDE
     ]
     costs = thread_map(lambda layout: _probed_cost(field, layout, step), feasible)
-    if not costs or min(costs)[0] > _CLEAR_WIN * rival:
+    if not costs or min(costs)[0] > tuning.PROBE_CLEARLY_WINS * rival:
         return None
     return feasible[costs.index(min(costs))], min(costs)[1]

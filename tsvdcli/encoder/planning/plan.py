@@ -11,17 +11,12 @@ import numpy as np
 from tsvdcli.bitstream.bases.basis import Basis, Kind
 from tsvdcli.core.arrays import Array
 from tsvdcli.core.layout import Axes, Layout
+from tsvdcli.encoder import tuning
 
 WHOLE_BANDS = 1 << 30
 """The run length that cuts no band."""
 ALL_SLICES = 1 << 31
 """The run length at which all slices share one Q, which is their learned basis as it is."""
-
-_MOST_OCTAVES = 5
-_RESEMBLANCE = 1.3
-"""Tiles are alike if their costs for each value, under the same bases, are within this factor."""
-_FEW_BITS, _LOOSE_RESEMBLANCE = 8000, 8
-"""Below this cost, trials mostly measure chance."""
 
 
 @dataclass(frozen=True)
@@ -63,7 +58,7 @@ class Plan:
 
     def costs_like(self, cost: float) -> bool:
         bits = max(cost, self.cost) * math.prod(self.factoring.layout.shape)
-        factor = _RESEMBLANCE if bits > _FEW_BITS else _LOOSE_RESEMBLANCE
+        factor = tuning.RESEMBLANCE if bits > tuning.FEW_BITS else tuning.LOOSE_RESEMBLANCE
         return 1 / factor < cost / self.cost < factor
 
     def is_like(self, other: Plan) -> bool:
@@ -79,7 +74,7 @@ class Plan:
 
 def quick_order(shape: tuple[int, ...]) -> Axes:
     """Transforms and coders are slow across a short last axis, such as colour, so those lead."""
-    return tuple(sorted(range(len(shape)), key=lambda axis: shape[axis] > 8))
+    return tuple(sorted(range(len(shape)), key=lambda axis: shape[axis] > tuning.SHORT_LAST_AXIS))
 
 
 def number_runs_along(basis: Basis, count: int, run_length: int) -> Array:
@@ -87,7 +82,13 @@ def number_runs_along(basis: Basis, count: int, run_length: int) -> Array:
     if run_length == ALL_SLICES:
         return np.zeros(count, np.int64)
     is_wavelet = basis.kind in (Kind.WAVELET, Kind.ORTHOGONAL_WAVELET)
-    levels = basis.levels if is_wavelet else 0 if basis.kind == Kind.IDENTITY else _MOST_OCTAVES
+    levels = (
+        basis.levels
+        if is_wavelet
+        else 0
+        if basis.kind == Kind.IDENTITY
+        else tuning.MOST_RUN_OCTAVES
+    )
     edges = sorted({0, *(-(-count // 2**level) for level in range(levels + 1))})
     starts = np.zeros(count, np.int64)
     for first, stop in itertools.pairwise(edges):

@@ -9,7 +9,7 @@ from dataclasses import replace
 from tsvdcli.bitstream.bases.basis import LONGEST_MATRIX, Basis, Kind
 from tsvdcli.core.layout import Axes, Layout, Split
 from tsvdcli.core.options import Options
-from tsvdcli.encoder import rates
+from tsvdcli.encoder import tuning
 from tsvdcli.encoder.efforts import EFFORTS
 from tsvdcli.encoder.field import Field
 from tsvdcli.encoder.planning import factor_choice
@@ -20,11 +20,6 @@ from tsvdcli.encoder.planning.plan import ALL_SLICES, WHOLE_BANDS, Factoring, Pl
 from tsvdcli.encoder.planning.sides import Side, cheapest_side, paying_period
 from tsvdcli.encoder.rate_control import RateControl
 
-FACTOR_ALLOWANCE = 1.1
-"""A tile is stored as factors where they take at most this many times the bytes of another way."""
-
-_FEWEST_VALUES = 1 << 13
-"""A smaller tile would spend more time on finding factors than on all else."""
 _KINDS = {"fft": Kind.FFT, "dct": Kind.DCT, "wavelet": Kind.WAVELET, "learned": Kind.LEARNED}
 
 
@@ -87,7 +82,7 @@ class Planner:
     def size(self) -> float:
         """About the bytes that the coefficients take as they are."""
         sample = self.tile.sample
-        return rates.ROUGHNESS * sample.histogram.bytes(sample.step)
+        return tuning.ROUGHNESS * sample.histogram.bytes(sample.step)
 
     @property
     def cost(self) -> float:
@@ -147,7 +142,7 @@ class Planner:
 
     @property
     def _may_factor(self) -> bool:
-        return can_factor(self._field) and self._field.values.size >= _FEWEST_VALUES
+        return can_factor(self._field) and self._field.values.size >= tuning.FEWEST_VALUES_TO_FACTOR
 
     def _factorings(self, named: Layout | None) -> list[Factoring]:
         field, effort, step = self._field, self._effort, self.tile.sample.step
@@ -177,7 +172,7 @@ class Planner:
 
         `rival` is about the bytes of the smallest coding without a transform.
         """
-        allowed = FACTOR_ALLOWANCE * min(rival / (self.size + 1e-9), 1)
+        allowed = tuning.FACTOR_ALLOWANCE * min(rival / (self.size + 1e-9), 1)
         side = cheapest_side(self.tile, self._may_split) if allowed >= 1 else None
         return self._take(side)[0] if side and side.share <= allowed else factoring
 

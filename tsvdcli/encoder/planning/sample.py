@@ -9,13 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from tsvdcli.core.arrays import Array, Shape, around_axis, spread
-from tsvdcli.encoder import rates, trial_kernels
+from tsvdcli.encoder import rates, trial_kernels, tuning
 from tsvdcli.encoder.rate_control import RateControl
-
-_RUN = 8
-"""Values are read this many at a time, since they share a cache line."""
-_LEAST_VALUES, _VALUES_PER_DRAW = 64_000, 120
-_CORNER_SHARE = 0.4
 
 
 def draw(running_worth: Array, count: int, is_even: bool = False) -> Array:
@@ -40,16 +35,16 @@ class Places(NamedTuple):
     def within(cls, shape: Shape, scale: float = 1.0) -> Places:
         """An even spread, and all of the first corner, where a basis puts its few large values."""
         size = math.prod(shape)
-        wanted = int(scale * max(_LEAST_VALUES, size // _VALUES_PER_DRAW))
+        wanted = int(scale * max(tuning.LEAST_SAMPLED, size // tuning.VALUES_PER_SAMPLED))
         if size <= 2 * wanted:
             return cls(np.arange(size), np.ones(size, np.float32))
         sides = list(shape)
-        while math.prod(sides) > _CORNER_SHARE * wanted:
+        while math.prod(sides) > tuning.CORNER_SHARE * wanted:
             sides[int(np.argmax(sides))] = max(sides) * 3 // 4
         corner = np.ravel_multi_index(np.ix_(*map(np.arange, sides)), shape).reshape(-1)
-        starts = spread(size - _RUN + 1, wanted // _RUN)
+        starts = spread(size - tuning.SAMPLE_RUN + 1, wanted // tuning.SAMPLE_RUN)
         starts = starts[np.any(np.unravel_index(starts, shape) >= np.c_[sides], axis=0)]
-        others = (starts[:, None] + np.arange(_RUN)).reshape(-1)
+        others = (starts[:, None] + np.arange(tuning.SAMPLE_RUN)).reshape(-1)
         weights = np.ones(len(corner) + len(others), np.float32)
         weights[len(corner) :] = (size - len(corner)) / len(others)
         return cls(np.concatenate([corner, others]), weights)

@@ -12,22 +12,9 @@ from typing import NamedTuple
 
 from tsvdcli.bitstream.bases.basis import Basis, Kind
 from tsvdcli.core.layout import Split
+from tsvdcli.encoder import tuning
 from tsvdcli.encoder.planning.axis_bases import Transformed
-from tsvdcli.encoder.planning.factor_choice import MEANINGFUL_SIDE
 from tsvdcli.encoder.planning.learned import can_learn
-
-_WIDTHS = range(6, 11), range(12, 21), range(24, 41)
-"""From each range, the width that needs the least padding is tried."""
-_FEWEST_STRETCHES, _MOST_AXES = 3, 5
-_FIRST_VECTOR_BITS = 2
-"""For each index of the axis. A learned basis with one vector costs little more than the DCT."""
-
-# Shares of the tile's cost, fitted to videos, turbulence and climate arrays.
-_CHEAP_ENOUGH = 1.06
-"""Where a whole axis costs no more than this, splits are not tried."""
-_SPLIT_HANDICAP = 0.03
-_SHORT_SIDE_HANDICAP = 0.02
-_WORTH_A_PERIOD = 0.97
 
 
 class Side(NamedTuple):
@@ -50,28 +37,28 @@ def _present_share(tile: Transformed, axis: int) -> float:
 def _split(tile: Transformed, axis: int, width: int) -> Side:
     share, across = tile.trial(axis).split_share(width)
     split = Split(axis, tile.field.shape[axis], width)
-    return Side(share / _present_share(tile, axis) + _SPLIT_HANDICAP, axis, split, across)
+    return Side(share / _present_share(tile, axis) + tuning.SPLIT_HANDICAP, axis, split, across)
 
 
 def paying_period(tile: Transformed) -> Side | None:
     """The split of an axis at a period of the data, if one makes the tile smaller."""
-    axes = tile.field.long_axes if tile.work.ndim <= _MOST_AXES else []
+    axes = tile.field.long_axes if tile.work.ndim <= tuning.MOST_AXES_TO_SPLIT else []
     sides = [_split(tile, axis, width) for axis in axes if (width := tile.trial(axis).period())]
     best = min(sides, key=lambda side: side.share, default=None)
-    return best if best and best.share < _WORTH_A_PERIOD else None
+    return best if best and best.share < tuning.WORTH_A_PERIOD else None
 
 
 def _whole(tile: Transformed, axis: int) -> Side:
     trial, length = tile.trial(axis), tile.field.shape[axis]
-    cosines = trial.shares[Basis(Kind.DCT, length)] + trial.price(_FIRST_VECTOR_BITS * length)
+    cosines = trial.shares[Basis(Kind.DCT, length)] + trial.price(tuning.FIRST_VECTOR_BITS * length)
     share = min(cosines / _present_share(tile, axis), tile.learnability.get(axis, math.inf))
     return Side(share, axis)
 
 
 def _splits(tile: Transformed, axis: int) -> Iterator[Side]:
     length = tile.field.shape[axis]
-    for widths in _WIDTHS:
-        if fitting := [width for width in widths if _FEWEST_STRETCHES * width <= length + 1]:
+    for widths in tuning.SPLIT_WIDTHS:
+        if fitting := [width for width in widths if tuning.FEWEST_STRETCHES * width <= length + 1]:
             yield _split(tile, axis, min(fitting[::-1], key=lambda width: -length % width))
 
 
@@ -82,9 +69,13 @@ def cheapest_side(tile: Transformed, may_split: bool) -> Side | None:
 
     def handicapped(side: Side) -> float:
         rows = side.split.width if side.split else shape[side.axis]
-        return side.share + _SHORT_SIDE_HANDICAP * (rows < MEANINGFUL_SIDE)
+        return side.share + tuning.SHORT_SIDE_HANDICAP * (rows < tuning.MEANINGFUL_SIDE)
 
     sides = [_whole(tile, axis) for axis in axes if can_learn(shape, axis)]
-    if may_split and len(shape) <= _MOST_AXES and all(s.share > _CHEAP_ENOUGH for s in sides):
+    if (
+        may_split
+        and len(shape) <= tuning.MOST_AXES_TO_SPLIT
+        and all(s.share > tuning.WHOLE_AXIS_CHEAP_ENOUGH for s in sides)
+    ):
         sides += [side for axis in axes for side in _splits(tile, axis)]
     return min(sides, key=handicapped, default=None)

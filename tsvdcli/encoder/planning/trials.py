@@ -11,20 +11,8 @@ from tsvdcli.bitstream.bases.basis import Basis, Kind
 from tsvdcli.bitstream.bases.wavelet import most_levels
 from tsvdcli.core.arrays import Array, energy
 from tsvdcli.core.layout import Split
-from tsvdcli.encoder import rates, trial_kernels
+from tsvdcli.encoder import rates, trial_kernels, tuning
 from tsvdcli.encoder.planning.learned import budget_vectors, eigenbasis
-
-# These were fitted to the coded sizes of faces, turning objects, and hyperspectral, CT, turbulence
-# and climate arrays.
-_HANDICAPS = {Kind.LEARNED: 0.045, Kind.DCT: 0.0, Kind.IDENTITY: 0.01, Kind.WAVELET: 0.025}
-"""Shares of a sparse tile's cost that the estimate misses: the errors of wavelets add up, and a
-learned basis is rounded, and leaves the contexts less to find."""
-_SIDE_DATA_FACTOR, _SIDE_DATA_BITS = 1.2, 100
-_SCREEN_RANK, _SCREEN_GAIN = 12, 0.9
-
-_FIBRES_FOR_A_PERIOD, _FEWEST_PERIODS, _LONGEST_PERIOD = 24, 3, 400
-_LEAST_ECHO = 0.15
-"""The correlation of an axis's changes with those one period later."""
 
 
 def leading_vectors(gram: Array, count: int) -> Array:
@@ -52,7 +40,7 @@ class Trial:
         return float(rates.costs(coefficients) @ self.weights)
 
     def _handicap(self, kind: Kind) -> float:
-        return 1 + _HANDICAPS[kind] * self.sparsity
+        return 1 + tuning.BASIS_HANDICAPS[kind] * self.sparsity
 
     @functools.cached_property
     def _cosines(self) -> Array:
@@ -78,7 +66,7 @@ class Trial:
 
     def price(self, bits: float) -> float:
         """The share that a learned basis of so many bits adds."""
-        return _SIDE_DATA_FACTOR * (bits + _SIDE_DATA_BITS) / self.cost
+        return tuning.BASIS_PRICE_FACTOR * (bits + tuning.BASIS_HEADER_BITS) / self.cost
 
     def learned_share(self, energies: Array, vectors: Array) -> tuple[float, bool]:
         """Under these eigenvectors, and whether any of them repays its storage."""
@@ -90,16 +78,16 @@ class Trial:
         """Whether a few directions learned from half the fibres beat any few cosines elsewhere."""
         fibres = self._cosines / (np.sqrt(np.einsum("ij,ij->j", *[self._cosines] * 2)) + 1e-9)
         fitted, unseen = fibres[:, ::2].copy(), fibres[:, 1::2].copy()
-        rank = min(_SCREEN_RANK, fitted.shape[1] // 4)
+        rank = min(tuning.SCREEN_RANK, fitted.shape[1] // 4)
         mixes = leading_vectors(fitted.T @ fitted, rank).astype(fibres.dtype)
         learned = energy(np.linalg.qr(fitted @ mixes.T)[0].T @ unseen)
         cosines = np.sort(np.einsum("ij,ij->i", unseen, unseen))[::-1]
-        return bool(cosines.sum() - learned < _SCREEN_GAIN * cosines[rank:].sum())
+        return bool(cosines.sum() - learned < tuning.SCREEN_GAIN * cosines[rank:].sum())
 
     def period(self) -> int | None:
         """The distance at which the changes along the axis repeat best, if they do repeat."""
-        length, every = len(self.fibres), -(-len(self.weights) // _FIBRES_FOR_A_PERIOD)
-        longest = min(length // _FEWEST_PERIODS, _LONGEST_PERIOD)
+        length, every = len(self.fibres), -(-len(self.weights) // tuning.FIBRES_FOR_A_PERIOD)
+        longest = min(length // tuning.FEWEST_PERIODS, tuning.LONGEST_PERIOD)
         if longest < 3:
             return None
         changes = np.diff(self.fibres[:, ::every].T)
@@ -109,7 +97,7 @@ class Trial:
         echoes = np.fft.irfft(1 / (powers.sum(axis=1) + 1e-30) @ powers)[: longest + 2]
         is_peak = (echoes[3:-1] > echoes[2:-2]) & (echoes[3:-1] > echoes[4:])
         best = 3 + int(np.argmax(echoes[3:-1] * is_peak))
-        return best if is_peak[best - 3] and echoes[best] > _LEAST_ECHO * echoes[0] else None
+        return best if is_peak[best - 3] and echoes[best] > tuning.LEAST_ECHO * echoes[0] else None
 
     def split_share(self, width: int) -> tuple[float, Basis]:
         """With a learned basis within stretches of `width`, and the best basis across them."""

@@ -11,9 +11,10 @@ from tsvdcli.bitstream.body import Body
 from tsvdcli.bitstream.tile import Coding, LossyTile
 from tsvdcli.core.arrays import energy
 from tsvdcli.core.measures import Errors
+from tsvdcli.encoder import tuning
 from tsvdcli.encoder.efforts import EFFORTS
 from tsvdcli.encoder.planning.plan import Factoring, Plan
-from tsvdcli.encoder.planning.planner import FACTOR_ALLOWANCE, Planner
+from tsvdcli.encoder.planning.planner import Planner
 from tsvdcli.encoder.rate_control import (
     search_step,
     step_correction,
@@ -23,22 +24,6 @@ from tsvdcli.encoder.transform.coefficients import Coefficients
 from tsvdcli.encoder.transform.feedback import feed_back
 from tsvdcli.encoder.transform.filter_fit import fit_filter
 from tsvdcli.encoder.tubal_rank import estimate_tubal_rank, tubal_rank
-
-_ERROR_PER_BIT = 0.5
-"""Squared steps. What a coarser step really trades, as measured on images and spectra."""
-_FACTORS_MUST_SAVE = 0.005
-"""Less is chance, and no sign of low rank."""
-_SLACK_PER_BYTE, _MOST_SLACK = 4, 0.02
-"""The more bytes a value takes, the less of the size an unused percent of error costs."""
-_SHARE_WITHOUT_FILTER, _SHARE_WHEN_BUSY = 1.03, 0.09
-"""The guess at the step counts on the filter and the trellis. Fitted to images and fields."""
-_FEW_VALUES, _WORTH_SPARING_THE_FILTER = 1 << 14, 1 << 23
-_TRIFLING_BYTES, _MOST_TRIFLE = 1000, 0.1
-"""A tile smaller than this has more slack, since a percent of its error is worth a few bytes."""
-_FOLLOWER_SLACK = 2.2
-"""A tile that starts from another's step may leave this much more unused, and so be coded once."""
-_MOST_SLACK_AIMED_AT = 0.11
-"""A first guess is rarely off by half of this, so to aim lower would only cost bytes."""
 
 
 class TrialCoding(NamedTuple):
@@ -58,9 +43,9 @@ def _code_on_trial(planner: Planner, factoring: Factoring, step: float = 0.0) ->
     missing = body.coefficients(levels).reshape(made.block.shape)
     missing -= made.block
     bits = 8 * len(body.to_bytes())
-    cost = bits + energy(missing) / step**2 / _ERROR_PER_BIT
+    cost = bits + energy(missing) / step**2 / tuning.ERROR_PER_BIT
     return TrialCoding(
-        cost + _FACTORS_MUST_SAVE * 8 * len(body.block) * body.has_factors, bits, step
+        cost + tuning.FACTORS_MUST_SAVE * 8 * len(body.block) * body.has_factors, bits, step
     )
 
 
@@ -77,7 +62,7 @@ def cheapest_factoring(planner: Planner) -> tuple[Factoring, TrialCoding | None]
 def is_affordable(planner: Planner, factoring: Factoring, without: TrialCoding) -> bool:
     """Whether factors that the planner has added cost as little as it thought."""
     excess = _code_on_trial(planner, factoring, without.step).cost - without.cost
-    return excess <= (FACTOR_ALLOWANCE - 1) * without.bits
+    return excess <= (tuning.FACTOR_ALLOWANCE - 1) * without.bits
 
 
 class TransformCoder:
@@ -95,7 +80,7 @@ class TransformCoder:
         self._coefficients, self.plan, self.is_trusted = made, plan, planner.is_trusted
         self._gains = rate.gains.to_bytes() if rate.gains else b""
         self._guess = made.planned_step
-        if made.left or made.block.size > _FEW_VALUES:
+        if made.left or made.block.size > tuning.FEW_VALUES_TO_GUESS:
             wavelets = sum(basis.kind == Kind.WAVELET for basis in plan.bases)
             self._guess = (made.left and made.left.fixed_step) or rate.guess(histogram, wavelets)
         self._step, self._filter = self._guess, b""
@@ -113,11 +98,13 @@ class TransformCoder:
         effort, bytes_each = self._effort, self.rough_size / self._checker.count
         slack = (
             effort.slack
-            * (1 + _SLACK_PER_BYTE * bytes_each)
-            * (_FOLLOWER_SLACK if self._follows else 1)
+            * (1 + tuning.SLACK_PER_BYTE * bytes_each)
+            * (tuning.FOLLOWER_SLACK if self._follows else 1)
         )
-        trifle = min(_TRIFLING_BYTES * effort.slack / (self.rough_size + 1), _MOST_TRIFLE)
-        return max(min(slack, _MOST_SLACK), effort.slack, trifle)
+        trifle = min(
+            tuning.TRIFLING_BYTES * effort.slack / (self.rough_size + 1), tuning.MOST_TRIFLE
+        )
+        return max(min(slack, tuning.MOST_SLACK), effort.slack, trifle)
 
     def calibrate(self) -> Errors:
         """Fit the filter and correct the step, by a trial that skips the entropy decoder."""
@@ -127,18 +114,20 @@ class TransformCoder:
         del levels
         if not self._options.target.rank:
             error_bits = (
-                float(self._coefficients.histogram.squared_error(step)) / step**2 / _ERROR_PER_BIT
+                float(self._coefficients.histogram.squared_error(step))
+                / step**2
+                / tuning.ERROR_PER_BIT
             )
             self._filter, left = fit_filter(work, body, self._field, effort, error_bits)
         self._last, self._is_calibrated = body, True
         if not self._rate.squared_error:
             return Errors()
         # On a large tile, the fit knows what the filter removes well enough to spare a pass.
-        is_filtered = work.size < _WORTH_SPARING_THE_FILTER or effort.feedback_rounds
+        is_filtered = work.size < tuning.WORTH_SPARING_THE_FILTER or effort.feedback_rounds
         body = replace(body, filter=self._filter if is_filtered else b"", gains=self._gains)
         share, errors = self._checker.glance(body.finish(work)[0], False)
         share *= 1 if is_filtered else left
-        if not 1 - self._slack < share < 0.999:
+        if not 1 - self._slack < share < tuning.NEAR_ENOUGH_TO_KEEP:
             self._step = self._rate.limited(
                 step * math.exp(step_correction(share, self._slope, self._slack))
             )
@@ -193,8 +182,12 @@ class TransformCoder:
         step = self._step
         if self._follows or not self._is_calibrated:
             busy = float(self._coefficients.histogram.busy_share(step))
-            expected = 1.0 if self._follows else _SHARE_WITHOUT_FILTER + _SHARE_WHEN_BUSY * busy
-            aim = min(self._slack, _MOST_SLACK_AIMED_AT)
+            expected = (
+                1.0
+                if self._follows
+                else tuning.SHARE_WITHOUT_FILTER + tuning.SHARE_WHEN_BUSY * busy
+            )
+            aim = min(self._slack, tuning.MOST_SLACK_AIMED_AT)
             step *= math.exp(step_correction(expected, self._slope, aim))
         coarsest = rate.for_reach(self._coefficients.histogram)
         return search_step(self._attempt, step, self._slope, rate.finest, coarsest, self._slack)
@@ -204,7 +197,7 @@ class TransformCoder:
             tile = self._coded(step)
             return len(tile.to_bytes()) / max(size, 1), tile
 
-        slope = -min(1.5, 0.25 * self._checker.count / max(size, 1))
+        slope = -min(tuning.MOST_SIZE_SLOPE, tuning.SIZE_SLOPE * self._checker.count / max(size, 1))
         tile = search_step(attempt, self._step, slope, self._rate.finest, self._rate.coarsest)
         return self._checker.check(tile or self._checker.tile(Coding.CONSTANT))[1]
 

@@ -13,7 +13,7 @@ from tsvdcli.core.arrays import CHUNK, Array, Region, pieces, spans
 from tsvdcli.core.layout import Axes
 from tsvdcli.core.options import Options
 from tsvdcli.core.threads import thread_map
-from tsvdcli.encoder import rates
+from tsvdcli.encoder import rates, tuning
 from tsvdcli.encoder.efforts import EFFORTS
 from tsvdcli.encoder.entropy.block_writer import PLAIN_STEP, encode_reals
 from tsvdcli.encoder.entropy.modelling import fit_modelling
@@ -23,9 +23,6 @@ from tsvdcli.encoder.planning.plan import Factoring
 from tsvdcli.encoder.planning.sample import Places
 from tsvdcli.encoder.rate_control import RateControl
 from tsvdcli.encoder.transform.factoring import LeftSide
-
-_MODELLING_HOLDS = 0.7, 4.0
-"""Contexts are fitted anew once the step has changed by more than these factors."""
 
 
 def row_peaks(block: Array) -> Array:
@@ -88,7 +85,7 @@ class Coefficients:
 
     def encode(self, step: float) -> tuple[Body, Rows]:
         """The body without filter and gains, and the levels that a decoder will read from it."""
-        effort, (low, high) = self._effort, _MODELLING_HOLDS
+        effort, (low, high) = self._effort, tuning.MODELLING_HOLDS
         # The kernels check no level. Gains can make values larger than the rate control expects.
         step = max(step, 4 * float(self.peaks.max()) / LARGEST_LEVEL)
         if not (self._modelling and low < step / self._modelling[0] < high):

@@ -11,7 +11,7 @@ from tsvdcli.bitstream.factors import Slices, number_runs
 from tsvdcli.bitstream.wire import Writer
 from tsvdcli.core.arrays import Array
 from tsvdcli.core.options import Options
-from tsvdcli.encoder import rates
+from tsvdcli.encoder import rates, tuning
 from tsvdcli.encoder.efforts import EFFORTS
 from tsvdcli.encoder.entropy.block_writer import encode_integers
 from tsvdcli.encoder.entropy.differencing import encode_differences
@@ -19,15 +19,6 @@ from tsvdcli.encoder.planning.plan import ALL_SLICES, number_runs_along
 from tsvdcli.encoder.rate_control import RateControl
 from tsvdcli.encoder.transform.refitting import refitted
 from tsvdcli.encoder.transform.reflectors import Directions, Runs, keep_paying, reflect
-
-# Fitted to faces and spectra, where ranks fall by a fifth or more and sizes do not rise.
-_WORTH_A_ROW = 1.9
-"""Steps. A smaller value, alone in its row, does not repay its bits."""
-_RANK_PRICE = 0.7
-"""What a row within the rank must gain, in squared steps."""
-
-_NOISE_AT_FIXED_RANK = 0.02
-"""Quantisation may add this share to the truncation's squared error."""
 
 
 def _with_real_matrices_apart(runs: Array, slices: int) -> Array:
@@ -71,8 +62,10 @@ class LeftSide:
         directions = Directions.find(self._runs, options.method, 0.0, rank)
         count, *sides = self.slices.shape
         numbers = directions.energies.shape[1] * count * sum(sides)
-        noise = max(_NOISE_AT_FIXED_RANK * directions.rest.sum() / numbers, rate.precision**2 / 4)
-        self.fixed_step = rate.limited(math.sqrt(noise / rates.FINE_LOSS))
+        noise = max(
+            tuning.NOISE_AT_FIXED_RANK * directions.rest.sum() / numbers, rate.precision**2 / 4
+        )
+        self.fixed_step = rate.limited(math.sqrt(noise / tuning.FINE_LOSS))
         return directions.reflectors(self._runs, self.fixed_step, True).whole
 
     def _worth_storing(
@@ -105,7 +98,7 @@ class LeftSide:
         if self._rank:
             return np.full(math.prod(slices.grid), min(self._rank, length, width))
         sizes = np.minimum(peaks.reshape(count, length, -1) / step, 1e3)
-        gains = np.maximum(sizes**2 - _WORTH_A_ROW**2, 0).sum(axis=2) - _RANK_PRICE
+        gains = np.maximum(sizes**2 - tuning.WORTH_A_ROW**2, 0).sum(axis=2) - tuning.RANK_PRICE
         best = np.cumsum(np.pad(gains, ((0, 0), (1, 0))), axis=1).argmax(axis=1)
         ranks = np.zeros(math.prod(slices.grid), np.int64)
         np.maximum.at(ranks, slices.matrix_of_slice, best)

@@ -15,11 +15,9 @@ from tsvdcli.bitstream.bases.matrices import apply_matrix
 from tsvdcli.bitstream.body import Body
 from tsvdcli.bitstream.entropy.rows import Rows
 from tsvdcli.core.arrays import Array, around_axis
+from tsvdcli.encoder import tuning
 from tsvdcli.encoder.field import Field
 from tsvdcli.encoder.transform.coefficients import Coefficients, row_peaks
-
-_PULL = 0.3
-"""The share of the way that one round goes. At 0.5 it diverges under three wavelet axes."""
 
 
 def _apply_adjoint(basis: Basis, array: Array, axis: int) -> None:
@@ -35,7 +33,7 @@ def _apply_adjoint(basis: Basis, array: Array, axis: int) -> None:
 def feed_back(made: Coefficients, body: Body, levels: Rows, field: Field) -> None:
     """`body` has its filter, and decodes to `levels`."""
     work = body.coefficients(levels)
-    made.block += _PULL * (work.reshape(made.block.shape) - made.block)
+    made.block += tuning.FEEDBACK_PULL * (work.reshape(made.block.shape) - made.block)
     replace(body, gains=b"").finish(body.synthesise(work))
     missing = field.load(body.order)
     missing -= np.clip(work, *field.range, out=work)
@@ -46,5 +44,5 @@ def feed_back(made: Coefficients, body: Body, levels: Rows, field: Field) -> Non
         _apply_adjoint(body.header.bases[axis], missing, place)
     if made.left:
         made.left.take_out(missing)
-    made.block += _PULL * missing.reshape(made.block.shape)
+    made.block += tuning.FEEDBACK_PULL * missing.reshape(made.block.shape)
     made.peaks = row_peaks(made.block)

@@ -11,22 +11,9 @@ import numpy as np
 from tsvdcli.bitstream.body import Body
 from tsvdcli.bitstream.filter import CLIP_UNIT, OUTER_CLIP, WEIGHT_UNIT, Filter
 from tsvdcli.core.arrays import Array, Shape, energy, spread
+from tsvdcli.encoder import tuning
 from tsvdcli.encoder.efforts import Effort
 from tsvdcli.encoder.field import Field
-
-_RUN = 4
-_VALUES_PER_SAMPLE, _LEAST_SAMPLES, _MOST_SAMPLES = 400, 10_000, 60_000
-_CANDIDATES_PER_TAP, _REACH = 3, 3
-_TAP_BITS, _FILTER_BITS = 36, 80
-_RIDGE = 1e-4
-
-# Fitted to faces, turning objects, and hyperspectral, turbulence and climate arrays.
-_CLIP = 1.9
-"""In units of the root mean square error."""
-_LEAST_TAP_GAIN = 0.016
-"""Over the count of taps allowed, the share of the squared error that one must remove."""
-_LEAST_GAIN = 0.006
-"""The share of the squared error that a filter must remove to be worth its time."""
 
 
 @functools.lru_cache(maxsize=16)
@@ -34,7 +21,7 @@ def _candidates(shape: Shape, count: int) -> Array:
     """Flat distances to the nearest neighbours along one axis or two."""
     strides = [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
     along = [
-        [(k * k, k * stride) for k in range(1, min(_REACH + 1, size))]
+        [(k * k, k * stride) for k in range(1, min(tuning.FILTER_REACH + 1, size))]
         for size, stride in zip(shape, strides, strict=True)
     ]
     found: list[tuple[float, int]] = [tap for taps in along for tap in taps]
@@ -73,13 +60,31 @@ def fit_filter(
 
     All of the squared error is worth `error_bits`. The share of the error left comes too.
     """
-    least_gain, taps, sampling = _TAP_BITS / max(error_bits, 1), effort.filter_taps, effort.sampling
-    distances = _candidates(work.shape, _CANDIDATES_PER_TAP * taps)
-    if not len(distances) or work.size < _LEAST_SAMPLES or least_gain > 4 * _LEAST_GAIN:
+    least_gain, taps, sampling = (
+        tuning.FILTER_TAP_BITS / max(error_bits, 1),
+        effort.filter_taps,
+        effort.sampling,
+    )
+    distances = _candidates(work.shape, tuning.CANDIDATES_PER_TAP * taps)
+    if (
+        not len(distances)
+        or work.size < tuning.LEAST_FILTER_SAMPLES
+        or least_gain > 4 * tuning.LEAST_FILTER_GAIN
+    ):
         return b"", 1.0
-    count = int(sampling * np.clip(work.size // _VALUES_PER_SAMPLE, _LEAST_SAMPLES, _MOST_SAMPLES))
+    count = int(
+        sampling
+        * np.clip(
+            work.size // tuning.VALUES_PER_FILTER_SAMPLE,
+            tuning.LEAST_FILTER_SAMPLES,
+            tuning.MOST_FILTER_SAMPLES,
+        )
+    )
     places = (
-        spread(work.size - _RUN + 1, min(count, work.size) // _RUN)[:, None] + np.arange(_RUN)
+        spread(work.size - tuning.FILTER_RUN + 1, min(count, work.size) // tuning.FILTER_RUN)[
+            :, None
+        ]
+        + np.arange(tuning.FILTER_RUN)
     ).reshape(-1)
     flat = work.reshape(-1)
     here = flat[places]
@@ -93,24 +98,26 @@ def fit_filter(
     for feature, distance in zip(features, distances, strict=True):
         change = flat.take(places + np.array([[distance], [-distance]]), mode="clip") - here
         change *= 1 / rmse
-        for out, limit in zip(feature[::-1], (OUTER_CLIP * _CLIP, _CLIP), strict=True):
+        for out, limit in zip(
+            feature[::-1], (OUTER_CLIP * tuning.FILTER_CLIP, tuning.FILTER_CLIP), strict=True
+        ):
             np.clip(change, -limit, limit, out=change).sum(axis=0, out=out)
     features = features.reshape(-1, len(places))
     products = (features @ features.T).astype(np.float64) / len(places)
     aims = (features @ (missing / rmse).astype(np.float32)).astype(np.float64) / len(places)
-    products += np.diag(_RIDGE * products.diagonal() + 1e-6)
+    products += np.diag(tuning.FILTER_RIDGE * products.diagonal() + 1e-6)
     # Any two features remove about 2 / samples of the error by chance.
     chosen = _choose_taps(
-        products, aims, taps, max(least_gain + 4 / len(places), _LEAST_TAP_GAIN / taps)
+        products, aims, taps, max(least_gain + 4 / len(places), tuning.LEAST_TAP_GAIN / taps)
     )
     used = (2 * np.array(chosen, np.int64)[:, None] + (0, 1)).reshape(-1)
     weights = np.linalg.solve(products[np.ix_(used, used)], aims[used])
-    if weights @ aims[used] < _LEAST_GAIN + (_FILTER_BITS + _TAP_BITS * len(chosen)) / max(
-        error_bits, 1
-    ):
+    if weights @ aims[used] < tuning.LEAST_FILTER_GAIN + (
+        tuning.FILTER_BITS + tuning.FILTER_TAP_BITS * len(chosen)
+    ) / max(error_bits, 1):
         return b"", 1.0
     whole = np.rint(np.clip(weights, -1, 1) * WEIGHT_UNIT).astype(np.int64)
-    clip = min(math.ceil(_CLIP * rmse / body.step * CLIP_UNIT), 1 << 32)
+    clip = min(math.ceil(tuning.FILTER_CLIP * rmse / body.step * CLIP_UNIT), 1 << 32)
     filtered = here + rmse * (whole.astype(np.float32) / WEIGHT_UNIT @ features[used])
     before, after = (
         energy(here + missing - values.clip(*field.range)) for values in (here, filtered)

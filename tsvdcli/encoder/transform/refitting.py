@@ -12,13 +12,9 @@ import numpy as np
 
 from tsvdcli.core.arrays import Array
 from tsvdcli.core.threads import thread_map
+from tsvdcli.encoder import tuning
 from tsvdcli.encoder.rates import WORTH_CODING
 from tsvdcli.encoder.transform.reflectors import Directions, Runs
-
-_MOST_VALUES = 1 << 21
-"""Of one run. Beyond that its columns are thinned."""
-_INERTIA = 1e-3
-"""Keeps a direction where it is if nothing of it survives."""
 
 
 def refitted(directions: Directions, runs: Runs, step: float, rounds: int) -> Directions:
@@ -29,15 +25,17 @@ def refitted(directions: Directions, runs: Runs, step: float, rounds: int) -> Di
         vectors = directions.vectors[run]
         projection, busy = (vectors / step).astype(runs.stored.dtype), []
         members = np.flatnonzero(runs.numbers == run)
-        for part in np.array_split(members, len(members) * runs.stored[0].size // _MOST_VALUES + 1):
+        for part in np.array_split(
+            members, len(members) * runs.stored[0].size // tuning.MOST_REFITTED_VALUES + 1
+        ):
             B = projection @ runs.stored[part]
             busy.append(B.swapaxes(1, 2)[np.einsum("kij,kij->kj", B, B) > WORTH_CODING**2])
         X = np.concatenate(busy)
-        X, turn = X[:: X.size // _MOST_VALUES + 1], np.eye(len(vectors))
+        X, turn = X[:: X.size // tuning.MOST_REFITTED_VALUES + 1], np.eye(len(vectors))
         for _ in range(rounds):
             B = X @ turn.T.astype(X.dtype)
             B *= np.abs(B) > WORTH_CODING
-            left, _, right = np.linalg.svd(B.T @ X + _INERTIA * turn)
+            left, _, right = np.linalg.svd(B.T @ X + tuning.REFIT_INERTIA * turn)
             turn = left @ right
         energies = turn**2 @ directions.energies[run]
         order = np.argsort(-energies, kind="stable")

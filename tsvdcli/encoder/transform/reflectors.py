@@ -15,13 +15,8 @@ from tsvdcli.bitstream.factors import Slices
 from tsvdcli.core.arrays import Array, energy
 from tsvdcli.core.options import Method
 from tsvdcli.core.threads import thread_map
-from tsvdcli.encoder import rates
+from tsvdcli.encoder import rates, tuning
 from tsvdcli.encoder.planning.learned import Reflectors, precision_of
-
-_LEAST_SAMPLE, _VALUES_PER_SAMPLE, _FEWEST_FIBRES, _MOST_FIBRES = 100_000, 50, 48, 4096
-_MOST_FIBRES_WEIGHED = 1 << 20
-_BUDGET_SHARE = 0.15
-"""Components stop paying for their direction once those after them hold this share of the error."""
 
 
 def _square_roots(grams: Array) -> Array:
@@ -71,9 +66,13 @@ class Runs:
     def sample(self, step: float, sampling: float) -> tuple[Array, Array]:
         """Columns of each run drawn by their cost, (runs, rows, count) in steps, and weights."""
         (slices, length, width), runs = self.slices.shape, int(self.numbers[-1]) + 1
-        values = sampling * max(_LEAST_SAMPLE, self.stored.size // _VALUES_PER_SAMPLE)
-        count = int(np.clip(values // (runs * length), _FEWEST_FIBRES, _MOST_FIBRES))
-        stride = min(slices * width // _MOST_FIBRES_WEIGHED + 1, max(width // (4 * count), 1))
+        values = sampling * max(
+            tuning.LEAST_RUN_SAMPLE, self.stored.size // tuning.VALUES_PER_RUN_SAMPLE
+        )
+        count = int(
+            np.clip(values // (runs * length), tuning.FEWEST_RUN_FIBRES, tuning.MOST_RUN_FIBRES)
+        )
+        stride = min(slices * width // tuning.MOST_FIBRES_WEIGHED + 1, max(width // (4 * count), 1))
         while math.gcd(stride, width) > 1:
             stride += 1
         everything = slice(0, len(self.numbers))
@@ -110,7 +109,7 @@ class Directions:
             if matrices.size > 1 << 16
             else [Batch(matrices)]
         )
-        svds, _ = decompose(batches, method, _BUDGET_SHARE * squared_error, most)
+        svds, _ = decompose(batches, method, tuning.COMPONENT_BUDGET * squared_error, most)
         energies = np.concatenate([svd.s for svd in svds]).astype(np.float64) ** 2
         rest = np.maximum([energy(matrix) for matrix in matrices] - energies.sum(axis=1), 0)
         return cls(np.concatenate([svd.U for svd in svds]).swapaxes(1, 2), energies, rest)
@@ -121,7 +120,7 @@ class Directions:
         others = runs.widths * runs.slices.shape[1]
 
         def error(step: float) -> float:
-            loss = rates.FINE_LOSS * step**2
+            loss = tuning.FINE_LOSS * step**2
             left = np.minimum(self.rest, others * loss)
             return float(np.minimum(self.energies, numbers * loss).sum() + left.sum())
 
