@@ -11,10 +11,10 @@ from tests import reference_decoder
 from tests.fuzzing import damage_bytes
 from tests.helpers import smooth
 from tsvdcli.bitstream.exact import decode_exact
-from tsvdcli.bitstream.palette import Gaps
+from tsvdcli.bitstream.restoring import MissingValues
 from tsvdcli.core.errors import ArchiveError
-from tsvdcli.encoder.direct.exact import encode_exact
 from tsvdcli.encoder.efforts import EFFORTS
+from tsvdcli.encoder.exact.tiles import encode_exact
 from tsvdcli.encoder.missing import encode_missing
 
 CASES = int(os.environ.get("TSVD_PROPERTY_CASES", 250))
@@ -153,5 +153,5 @@ def test_gaps_of_many_values_cost_little_more_than_their_mask_and_their_values()
     data = encode_missing(values, mask)
     assert len(data) <= len(encode_exact(mask)) + len(encode_exact(values[mask])) + 8
     restored = np.zeros_like(values)
-    Gaps.read(data, values.shape, values.dtype).put_back(restored, (slice(None),))
+    MissingValues.read(data, values.shape, values.dtype).put_back(restored, (slice(None),))
     np.testing.assert_array_equal(restored, np.where(mask, values, 0))

@@ -1,1 +1,1 @@
-"""What the format fixes: the bytes of a tile, and their decoder. It knows nothing of `packing`."""
+"""What the format fixes: the bytes of a tile, and their decoder. It knows of no encoder."""

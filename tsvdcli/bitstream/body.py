@@ -8,8 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tsvdcli.bitstream.bases.basis import apply_bases
-from tsvdcli.bitstream.entropy.blocks import dequantise, five_axes, read_rows
-from tsvdcli.bitstream.entropy.differences import decode_differences
+from tsvdcli.bitstream.entropy.blocks import decode_differences, dequantise, five_axes, read_rows
 from tsvdcli.bitstream.entropy.rows import Rows
 from tsvdcli.bitstream.factors import LeftFactors, Slices, coded_rows
 from tsvdcli.bitstream.filter import Filter
@@ -34,7 +33,7 @@ def decode_gains(data: bytes, shape: Shape) -> Array:
 
 
 @dataclass(frozen=True)
-class Body:
+class TransformBody:
     """`order` is that of the layout's axes in the coefficients. The last four parts are coded.
 
     Without `left`, the tile has no factors.
@@ -54,7 +53,7 @@ class Body:
         return out.blob(self.left).blob(self.filter).blob(self.gains).raw(self.block).finish()
 
     @classmethod
-    def read(cls, data: bytes, shape: Shape) -> Body:
+    def read(cls, data: bytes, shape: Shape) -> TransformBody:
         source = Reader(data)
         header = TileHeader.read(source, shape)
         order, step = read_order(source, len(header.bases)), read_step(source)
@@ -124,3 +123,6 @@ class Body:
         B = factors.right_factors(stored.reshape(factors.slices.shape), slice(0, len(factors.runs)))
         Q = factors.matrices(stored.dtype)[factors.runs]
         return (B.swapaxes(1, 2), Q.swapaxes(1, 2)) if factors.slices.is_transposed else (Q, B)
+
+
+Body = TransformBody  # MOVED

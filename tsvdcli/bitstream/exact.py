@@ -9,7 +9,7 @@ from functools import partial
 
 import numpy as np
 
-from tsvdcli.bitstream.entropy.differences import decode_differences
+from tsvdcli.bitstream.entropy.blocks import decode_differences
 from tsvdcli.bitstream.entropy.labels import MOST_LABELS, decode_labels
 from tsvdcli.bitstream.numbers import decode_numbers, number_type
 from tsvdcli.bitstream.strings import read_string

@@ -15,8 +15,7 @@ import numpy as np
 
 from tsvdcli.bitstream.bases.basis import Basis, Kind, apply_bases, is_fourier
 from tsvdcli.bitstream.bases.matrices import compact_form, mirrors
-from tsvdcli.bitstream.entropy.blocks import decode_block, five_axes
-from tsvdcli.bitstream.entropy.differences import decode_differences
+from tsvdcli.bitstream.entropy.blocks import decode_block, decode_differences, five_axes
 from tsvdcli.bitstream.header import TileHeader
 from tsvdcli.bitstream.wire import Reader
 from tsvdcli.core.arrays import CHUNK, Array, DType, Shape, adjoint, real_parts, spans

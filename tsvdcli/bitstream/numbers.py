@@ -57,23 +57,25 @@ def quotient_bits(integers: Array, divisor: float, real: DType) -> Array:
         return (integers / divisor).astype(real, copy=False).view(bits_type(real))
 
 
-def decode_gap_values(data: bytes, shape: Shape, dtype: DType, inner: Inner) -> tuple[Array, Array]:
-    """Where the gaps are, and their values in C order."""
+def decode_missing_values(
+    data: bytes, shape: Shape, dtype: DType, inner: Inner
+) -> tuple[Array, Array]:
+    """Where the missing values are, and their values in C order."""
     source = Reader(data)
-    gaps = inner(source.blob(), shape, np.dtype("u1")) != 0
-    count = int(np.count_nonzero(gaps))
+    missing = inner(source.blob(), shape, np.dtype("u1")) != 0
+    count = int(np.count_nonzero(missing))
     require(count, "a mask of gaps is empty")
-    return gaps, inner(source.rest(), (count,), dtype)
+    return missing, inner(source.rest(), (count,), dtype)
 
 
-def _decode_integers(data: bytes, shape: Shape, gaps: Array | None, inner: Inner) -> Array:
+def _decode_integers(data: bytes, shape: Shape, missing: Array | None, inner: Inner) -> Array:
     source = Reader(data)
     low, step, remainders = source.signed(), source.count(1 << 62, 1), source.blob()
-    integers = decode_levels(source.rest(), shape, gaps)
+    integers = decode_levels(source.rest(), shape, missing)
     integers *= step
     integers += low
     if remainders:
-        coded = shape if gaps is None else integers.shape
+        coded = shape if missing is None else integers.shape
         unsigned = integers.view(np.uint64)
         unsigned += inner(remainders, coded, np.min_scalar_type(step - 1)).reshape(-1)
     return integers
@@ -108,14 +110,14 @@ def _to_bits(integers: Array, source: Reader, coded: Shape, real: DType, inner: 
 def decode_numbers(data: bytes, shape: Shape, real: DType, inner: Inner) -> Array:
     """A predicted tile of a type that `number_type` returned."""
     source = Reader(data)
-    gap_data, mapping = source.blob(), Reader(source.blob())
-    if not gap_data:
+    missing_data, mapping = source.blob(), Reader(source.blob())
+    if not missing_data:
         integers = _decode_integers(source.rest(), shape, None, inner)
         return _to_bits(integers, mapping, shape, real, inner).view(real).reshape(shape)
-    gaps, in_gaps = decode_gap_values(gap_data, shape, real, inner)
-    require(in_gaps.size < math.prod(shape), "a predicted tile has only gaps")
-    integers = _decode_integers(source.rest(), shape, gaps, inner)
+    missing, at_missing = decode_missing_values(missing_data, shape, real, inner)
+    require(at_missing.size < math.prod(shape), "a predicted tile has only gaps")
+    integers = _decode_integers(source.rest(), shape, missing, inner)
     bits = np.empty(shape, bits_type(real))
-    bits[gaps] = in_gaps.view(bits.dtype)
-    bits[~gaps] = _to_bits(integers, mapping, integers.shape, real, inner)
+    bits[missing] = at_missing.view(bits.dtype)
+    bits[~missing] = _to_bits(integers, mapping, integers.shape, real, inner)
     return bits.view(real)

@@ -86,19 +86,19 @@ class Prediction:
             rules[zone, : len(rule)] = rule
         return rules
 
-    def run(self, levels: Array, residuals: Array, gaps: Array | None, writing: bool) -> None:
-        """`levels` has every place, and `residuals` those that are not `gaps`. Both are flat."""
-        marks = np.empty(0, np.uint8) if gaps is None else gaps.reshape(-1).view(np.uint8)
+    def run(self, levels: Array, residuals: Array, missing: Array | None, writing: bool) -> None:
+        """`levels` has every place, and `residuals` those that are not `missing`. Both are flat."""
+        marks = np.empty(0, np.uint8) if missing is None else missing.reshape(-1).view(np.uint8)
         dims = np.array(self.dims, np.int64)
         run_predictors(levels, residuals, marks, dims, self._rules(), self.top, writing)
 
 
-def decode_levels(data: bytes, shape: Shape, gaps: Array | None) -> Array:
-    """The levels of the places that are not `gaps`, flat."""
+def decode_levels(data: bytes, shape: Shape, missing: Array | None) -> Array:
+    """The levels of the places that are not `missing`, flat."""
     source = Reader(data)
     prediction = Prediction.read(source, shape)
-    coded = shape if gaps is None else (int(np.count_nonzero(~gaps)),)
+    coded = shape if missing is None else (int(np.count_nonzero(~missing)),)
     residuals = np.ascontiguousarray(decode_block(source.rest(), coded), np.int64).reshape(-1)
-    levels = residuals if gaps is None else np.zeros(gaps.size, np.int64)
-    prediction.run(levels, residuals, gaps, writing=False)
-    return levels if gaps is None else levels[~gaps.reshape(-1)]
+    levels = residuals if missing is None else np.zeros(missing.size, np.int64)
+    prediction.run(levels, residuals, missing, writing=False)
+    return levels if missing is None else levels[~missing.reshape(-1)]

@@ -1,4 +1,4 @@
-"""The last steps of decoding: from working values to the user's."""
+"""The last steps of decoding: from working values to the user's, with the missing ones put back."""
 
 from __future__ import annotations
 
@@ -7,11 +7,38 @@ from dataclasses import dataclass
 import numpy as np
 
 from tsvdcli.bitstream.entropy.blocks import decode_block
-from tsvdcli.bitstream.palette import Gaps
+from tsvdcli.bitstream.exact import decode_exact, decode_palette
+from tsvdcli.bitstream.numbers import decode_missing_values
 from tsvdcli.bitstream.scaling import Scaling
 from tsvdcli.bitstream.wire import Reader
-from tsvdcli.core.arrays import Array, DType, Region, channel_pieces
+from tsvdcli.core.arrays import Array, DType, Region, Shape, channel_pieces
 from tsvdcli.core.threads import thread_map
+
+LISTED = b"\0"
+"""No palette is empty, so this count says that the value of every missing value is listed."""
+
+
+@dataclass(frozen=True)
+class MissingValues:
+    """`labels` is 0 at a valid value, and k where the value is `palette[k - 1]`."""
+
+    palette: Array
+    labels: Array
+
+    @classmethod
+    def read(cls, data: bytes, shape: Shape, dtype: DType) -> MissingValues | None:
+        if not data.startswith(LISTED):
+            return cls(*decode_palette(data, shape, dtype)) if data else None
+        mask, values = decode_missing_values(data[1:], shape, dtype, decode_exact)
+        labels = np.zeros(shape, np.min_scalar_type(len(values)))
+        labels[mask] = np.arange(1, len(values) + 1)
+        return cls(values, labels)
+
+    def put_back(self, values: Array, at: Region) -> None:
+        """Restore the missing values of region `at` in `values`, which holds that region."""
+        labels = self.labels[at]
+        mask = labels != 0
+        values[mask] = self.palette[labels[mask] - 1]
 
 
 def rounding_slack(dtype: DType) -> float:
@@ -29,7 +56,7 @@ class Restoration:
     working: Array
     scaling: Scaling
     dtype: DType
-    gaps: Gaps | None
+    missing: MissingValues | None
     slack: Array | float = 0.0
 
     @property
@@ -40,8 +67,8 @@ class Restoration:
         values = self.scaling.to_values(working)
         if self.dtype.kind == "c":
             values = np.ascontiguousarray(values).view(self.dtype)[..., 0]
-        if self.gaps:
-            self.gaps.put_back(values, at)
+        if self.missing:
+            self.missing.put_back(values, at)
         return values
 
     def values(self) -> Array:

@@ -9,13 +9,12 @@ from typing import Any
 import numpy as np
 
 from tsvdcli.bitstream import version1
-from tsvdcli.bitstream.body import Body
-from tsvdcli.bitstream.entropy.differences import decode_differences
+from tsvdcli.bitstream.body import TransformBody
+from tsvdcli.bitstream.entropy.blocks import decode_differences
 from tsvdcli.bitstream.exact import decode_exact
 from tsvdcli.bitstream.header import read_step
 from tsvdcli.bitstream.logarithms import Logarithms
-from tsvdcli.bitstream.palette import Gaps
-from tsvdcli.bitstream.restoring import Restoration
+from tsvdcli.bitstream.restoring import MissingValues, Restoration
 from tsvdcli.bitstream.scaling import Scaling, part_type
 from tsvdcli.bitstream.wire import Reader, Writer
 from tsvdcli.core.arrays import Array, DType, Shape, is_numeric, pieces
@@ -42,32 +41,32 @@ def working_shape(shape: Shape, dtype: DType) -> Shape:
     return (*shape, 2) if dtype.kind == "c" else shape
 
 
-def lattice_values(levels: Array, step: float, anchor: float, out: Array) -> Array:
-    """The working values that a lattice's levels stand for. `out` may share their memory."""
+def uniform_values(levels: Array, step: float, anchor: float, out: Array) -> Array:
+    """The working values of a uniform quantiser's levels. `out` may share their memory."""
     for at in pieces(levels.shape):
         out[at] = levels[at] * step + anchor
     return out
 
 
-def _decode_lattice(body: bytes, shape: Shape) -> Array:
+def _decode_uniform(body: bytes, shape: Shape) -> Array:
     source = Reader(body)
     step, anchor = read_step(source), source.double()
     levels = decode_differences(source.rest(), shape)
-    return lattice_values(levels, step, anchor, levels.view(np.float64))
+    return uniform_values(levels, step, anchor, levels.view(np.float64))
 
 
 @dataclass(frozen=True)
 class LossyTile:
     coding: Coding
     scaling: Scaling
-    gaps: bytes
+    missing: bytes
     corrections: bytes
     body: bytes
 
     def to_bytes(self) -> bytes:
         out = Writer().count(self.coding)
         self.scaling.write(out)
-        return out.blob(self.gaps).blob(self.corrections).raw(self.body).finish()
+        return out.blob(self.missing).blob(self.corrections).raw(self.body).finish()
 
     @classmethod
     def read(cls, data: bytes, dtype: DType) -> LossyTile:
@@ -78,12 +77,12 @@ class LossyTile:
         scaling = Scaling.read(source, part_type(dtype))
         return cls(coding, scaling, source.blob(), source.blob(), source.rest())
 
-    def transformed(self, shape: Shape, dtype: DType) -> Body | version1.Body | None:
+    def transformed(self, shape: Shape, dtype: DType) -> TransformBody | version1.Body | None:
         """The body, if it is one of transformed values."""
         if self.coding == Coding.TSVD_VERSION_1:
             return version1.Body.read(self.body, working_shape(shape, dtype))
         return (
-            Body.read(self.body, working_shape(shape, dtype))
+            TransformBody.read(self.body, working_shape(shape, dtype))
             if self.coding == Coding.TSVD
             else None
         )
@@ -100,11 +99,13 @@ class LossyTile:
                 require(is_plain and not self.corrections, "a tile of logarithms is not valid")
                 working = stored.decode(working_shape(shape, dtype), decode_tile)
             elif self.coding == Coding.LATTICE:
-                working = _decode_lattice(self.body, working_shape(shape, dtype))
+                working = _decode_uniform(self.body, working_shape(shape, dtype))
             else:
                 require(not self.corrections and not self.body, "a constant tile has a body")
                 working = np.broadcast_to(0.0, working_shape(shape, dtype))
-        return Restoration(working, self.scaling, dtype, Gaps.read(self.gaps, shape, dtype), slack)
+        return Restoration(
+            working, self.scaling, dtype, MissingValues.read(self.missing, shape, dtype), slack
+        )
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from tsvdcli.bitstream.palette import Gaps
-from tsvdcli.bitstream.restoring import Restoration
+from tsvdcli.bitstream.restoring import MissingValues, Restoration
 from tsvdcli.bitstream.tile import Coding, LossyTile, working_shape
 from tsvdcli.bitstream.wire import Writer
 from tsvdcli.core.arrays import CHUNK, Array, DType, Region, pieces, real_parts
@@ -18,20 +17,20 @@ from tsvdcli.core.measures import Errors
 from tsvdcli.core.threads import thread_map
 from tsvdcli.encoder import tuning
 from tsvdcli.encoder.entropy.block_writer import encode_integers
-from tsvdcli.encoder.field import Field, fit_scaling, make_field
 from tsvdcli.encoder.missing import encode_missing
 from tsvdcli.encoder.tile import EncodedTile, Tile
+from tsvdcli.encoder.working import WorkingTile, fit_scaling, working_tile
 
 PackedTile = EncodedTile  # MOVED
 
 
 def _excess(restored: Restoration, original: Array, at: Region) -> Array:
-    """Working values less the original's, and zero in the gaps."""
+    """Working values less the original's, and zero at missing values."""
     with np.errstate(all="ignore"):
         wanted = restored.scaling.to_working(real_parts(original[at]), restored.working.dtype)
         excess: Array = restored.working[at] - wanted
-    if restored.gaps:
-        excess[restored.gaps.labels[at] != 0] = 0
+    if restored.missing:
+        excess[restored.missing.labels[at] != 0] = 0
     return excess
 
 
@@ -126,7 +125,7 @@ class Checker:
             working_shape(values.shape, values.dtype),
         )
         self.scaling = fit_scaling(values.dtype, data, origin if self._parts == 1 else 0.0, fills)
-        self.gap_data = encode_missing(values, tile.mask.exact)
+        self.missing_data = encode_missing(values, tile.mask.exact)
 
         reach, unit, self.spacing = self.in_working_units(limits.max_error), 0.0, 0.0
         if values.dtype.kind in "iu":
@@ -134,7 +133,7 @@ class Checker:
             reach = (
                 reach if limits.max_error is None else (math.floor(limits.max_error) + 0.5) * unit
             )
-        else:  # the widest gap between neighbouring floats in the data's range
+        else:  # the widest distance between neighbouring floats in the data's range
             peak = self.scaling.to_working_units(max(data.high, -data.low))
             self.spacing = peak * float(np.finfo(values.dtype).eps)
         self.rmse = min(map(self.in_working_units, (limits.rmse, *(limits.each or ()))))
@@ -145,11 +144,13 @@ class Checker:
             return math.inf
         return self.scaling.to_working_units(amount) / math.sqrt(self._parts)
 
-    def field(self, dtype: DType, smooth: bool = True, gains: Array | None = None) -> Field:
-        return make_field(self.values, self._mask.exact, self.scaling, dtype, smooth, gains)
+    def working_tile(
+        self, dtype: DType, smooth: bool = True, gains: Array | None = None
+    ) -> WorkingTile:
+        return working_tile(self.values, self._mask.exact, self.scaling, dtype, smooth, gains)
 
     def tile(self, coding: Coding, body: bytes = b"") -> LossyTile:
-        return LossyTile(coding, self.scaling, self.gap_data, b"", body)
+        return LossyTile(coding, self.scaling, self.missing_data, b"", body)
 
     def _measure(self, restored: Restoration, with_max_error: bool) -> tuple[float, Errors]:
         """The share of the limits that the errors could use on another machine, and those here."""
@@ -164,9 +165,9 @@ class Checker:
 
     def glance(self, working: Array, with_max_error: bool) -> tuple[float, Errors]:
         """`_measure` of working values that come from no bytes, so it proves nothing."""
-        gaps = Gaps.read(self.gap_data, self.values.shape, self.values.dtype)
+        missing = MissingValues.read(self.missing_data, self.values.shape, self.values.dtype)
         return self._measure(
-            Restoration(working, self.scaling, self.values.dtype, gaps), with_max_error
+            Restoration(working, self.scaling, self.values.dtype, missing), with_max_error
         )
 
     def check(self, tile: LossyTile) -> tuple[float, EncodedTile | None]:
@@ -200,5 +201,5 @@ class Checker:
         near = Errors(data.count, data.deviation, farthest).within(loosest, limits.max_error)
         if farthest and not (near and limits.is_bound):
             return None
-        share, packed = self.check(self.tile(Coding.CONSTANT))
-        return packed if share <= 1 else None
+        share, encoded = self.check(self.tile(Coding.CONSTANT))
+        return encoded if share <= 1 else None

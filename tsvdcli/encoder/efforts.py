@@ -35,7 +35,7 @@ class Effort(NamedTuple):
     filter_taps: int
     feedback_rounds: int
     """Rounds of moving the coefficients against the error that their last rounding left."""
-    tidies_lattices: bool
+    tidies_counts: bool
     """Whether counts and the like also try moving single values towards their neighbours."""
     probes: bool
     """Whether a trial encoding corrects the first guess at the step."""
@@ -65,7 +65,7 @@ _TABLE = {
     "trellis":          (False,   True,    True),
     "filter_taps":      (0,       8,       24),
     "feedback_rounds":  (0,       0,       1),
-    "tidies_lattices":  (False,   False,   True),
+    "tidies_counts":    (False,   False,   True),
     "probes":           (False,   True,    True),
     "slack":            (0.15,    0.011,   0.002),
     "exact_rank":       (False,   True,    True),

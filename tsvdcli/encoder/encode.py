@@ -24,17 +24,16 @@ from tsvdcli.core.progress import Progress, ignore_progress
 from tsvdcli.core.threads import serially
 from tsvdcli.encoder import tuning
 from tsvdcli.encoder.checker import Checker
-from tsvdcli.encoder.direct.exact import encode_exact, estimate_exact
-from tsvdcli.encoder.direct.lattice import Lattice
 from tsvdcli.encoder.efforts import EFFORTS, Effort
+from tsvdcli.encoder.exact.tiles import encode_exact, estimate_exact
 from tsvdcli.encoder.logarithms import as_logarithms
-from tsvdcli.encoder.planning.factor_choice import natural_layout
-from tsvdcli.encoder.planning.plan import Plan
+from tsvdcli.encoder.plan import Plan, natural_layout
 from tsvdcli.encoder.planning.planner import Planner
 from tsvdcli.encoder.rate_control import Gains, RateControl
 from tsvdcli.encoder.tile import EncodedTile, Tile
 from tsvdcli.encoder.transform.coder import TransformCoder, cheapest_factoring, is_affordable
 from tsvdcli.encoder.transform.coefficients import Coefficients
+from tsvdcli.encoder.uniform import UniformQuantiser
 
 
 def encode_tile(
@@ -218,8 +217,8 @@ def _direct_candidates(
     """The codings without a transform that may beat the `rough` size of one with it."""
     values, effort, found = checker.values, EFFORTS[options.effort], []
     if checker.limits.is_bound and (rough == math.inf or options.transform == "auto"):
-        uniform = Lattice(checker, effort)
-        found.append(_Candidate(uniform.estimate, uniform.pack))
+        uniform = UniformQuantiser(checker, effort)
+        found.append(_Candidate(uniform.estimate, uniform.encode))
         is_far_behind = rough < effort.worth_a_try * uniform.estimate / tuning.EXACT_BEATS_UNIFORM
         if uniform.estimate < math.inf and (is_far_behind or not uniform.has_repeats):
             return found

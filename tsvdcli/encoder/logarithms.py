@@ -21,10 +21,10 @@ from tsvdcli.core.measures import Statistics
 from tsvdcli.core.threads import thread_map
 from tsvdcli.encoder import tuning
 from tsvdcli.encoder.checker import Checker
-from tsvdcli.encoder.direct.exact import encode_exact
-from tsvdcli.encoder.field import fit_scaling
+from tsvdcli.encoder.exact.tiles import encode_exact
 from tsvdcli.encoder.missing import fill_smoothly
 from tsvdcli.encoder.tile import EncodedTile, Tile
+from tsvdcli.encoder.working import fit_scaling
 
 _ARITHMETIC = 1e-12
 """The most that the decoder's own arithmetic adds to a relative error."""

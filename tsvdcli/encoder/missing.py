@@ -10,15 +10,14 @@ import math
 import numpy as np
 
 from tsvdcli.bitstream.entropy.labels import MOST_LABELS
-from tsvdcli.bitstream.palette import LISTED
+from tsvdcli.bitstream.restoring import LISTED
 from tsvdcli.core.arrays import Array, Region, spread
 from tsvdcli.core.holes import hole_mask
 from tsvdcli.core.measures import Statistics
 from tsvdcli.core.variable import Variable
 from tsvdcli.encoder import tuning
-from tsvdcli.encoder.direct.exact import encode_exact
-from tsvdcli.encoder.direct.numbers import encode_gap_values
-from tsvdcli.encoder.direct.palette import bit_patterns, encode_palette, find_palette
+from tsvdcli.encoder.exact.numbers import encode_missing_values
+from tsvdcli.encoder.exact.tiles import bit_patterns, encode_exact, encode_palette, find_palette
 
 
 def encode_missing(values: Array, mask: Array | None) -> bytes:
@@ -31,7 +30,7 @@ def encode_missing(values: Array, mask: Array | None) -> bytes:
         labels[mask] = found[1] + 1
         choices.append(encode_palette(found[0], labels))
     if not found or len(found[0]) > tuning.FEW_KINDS_MISSING:
-        choices.append(LISTED + encode_gap_values(values, mask, encode_exact))
+        choices.append(LISTED + encode_missing_values(values, mask, encode_exact))
     return min(choices, key=len)
 
 
@@ -58,7 +57,7 @@ def _blur(array: Array, axes: list[int]) -> Array:
 
 
 def _fill(values: Array, valid: Array, sweeps: int) -> None:
-    """Fill from a halved copy, then relax. Only axes that cross the gaps' edges take part."""
+    """Fill from a halved copy, then relax. Only axes that cross the mask's edges take part."""
     if valid.all() or not valid.any():
         return
     crossings = [np.count_nonzero(np.diff(valid, axis=axis)) for axis in range(valid.ndim)]
@@ -123,7 +122,7 @@ def _mixture(rows: Array, samples: Array, mask: Array, row: int, column: int) ->
 
 
 def with_stand_ins(values: Array, variable: Variable, region: Region) -> Array:
-    """Gaps and alpha cannot be mixed, so frames that have them are copied instead."""
+    """Missing values and alpha cannot be mixed, so frames that have them are copied instead."""
     if not variable.holes or (mask := hole_mask(variable.holes, region)).all() or not mask.any():
         return values
     mask = mask.reshape(-1, mask.shape[-1])

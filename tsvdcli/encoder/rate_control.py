@@ -23,8 +23,8 @@ from tsvdcli.core.measures import Errors, Statistics
 from tsvdcli.core.options import Options
 from tsvdcli.encoder import rates, tuning
 from tsvdcli.encoder.checker import Checker
-from tsvdcli.encoder.entropy.differencing import encode_differences
-from tsvdcli.encoder.field import Field
+from tsvdcli.encoder.entropy.block_writer import encode_differences
+from tsvdcli.encoder.working import WorkingTile
 
 Result = TypeVar("Result")
 
@@ -155,8 +155,10 @@ class RateControl:
         """False for a bound finer than the transform's own rounding."""
         return self._size is not None or self._is_fixed_rank or 4 * self.precision >= self.finest
 
-    def working_values(self) -> Field:
-        return self.checker.field(self.dtype, gains=self.gains.factors() if self.gains else None)
+    def working_tile(self) -> WorkingTile:
+        return self.checker.working_tile(
+            self.dtype, gains=self.gains.factors() if self.gains else None
+        )
 
     def _allowed(self, rmse: float) -> float:
         rmse, unit = min(rmse, 2.0), self._unit

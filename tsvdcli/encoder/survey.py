@@ -14,10 +14,10 @@ from tsvdcli.core.bound import Limits
 from tsvdcli.core.measures import Statistics
 from tsvdcli.encoder import rates, tuning
 from tsvdcli.encoder.efforts import Effort
-from tsvdcli.encoder.field import fit_scaling, make_field
+from tsvdcli.encoder.plan import quick_order
 from tsvdcli.encoder.planning.axis_bases import default_basis
-from tsvdcli.encoder.planning.plan import quick_order
 from tsvdcli.encoder.planning.sample import Places
+from tsvdcli.encoder.working import fit_scaling, working_tile
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,7 @@ def survey_tile(values: Array, mask: Array | None, data: Statistics, effort: Eff
     scaling = fit_scaling(values.dtype, data, data.mean.real, ())
     if mask is None and not effort.surveys_all:
         values = _typical_slabs(values, data)
-    field = make_field(values, mask, scaling, np.dtype(np.float32))
+    field = working_tile(values, mask, scaling, np.dtype(np.float32))
     work = field.load(quick_order(field.shape))
     apply_bases(work, 0, list(map(default_basis, work.shape)))
     found = Places.within(work.shape).histogram(work)

@@ -12,7 +12,7 @@ from tsvdcli.core.mask import Mask
 from tsvdcli.core.measures import Errors, Statistics
 from tsvdcli.core.variable import Variable
 from tsvdcli.encoder.missing import with_stand_ins
-from tsvdcli.encoder.planning.plan import Plan
+from tsvdcli.encoder.plan import Plan
 
 
 @dataclass(frozen=True, eq=False)

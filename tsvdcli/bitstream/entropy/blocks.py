@@ -31,6 +31,9 @@ _USUAL_SIGN_AXES = (3, 2)
 _LEAST_LEVEL = 1.125
 """What a level of 1 stands for, in steps. Its cell reaches further up than down."""
 
+_WIDE_ENOUGH = 32
+"""From here on, adding whole planes is several times as fast as NumPy's `cumsum`."""
+
 
 def five_axes(shape: Shape, apart: int = 0) -> Shape:
     """The shape as the coder sees it: no short rows, and surplus axes merged into the first.
@@ -178,3 +181,20 @@ def dequantise(rows: Rows, step: float, dtype: DType) -> Array:
 
     thread_map(scale, spans(len(levels), 16 * CHUNK // levels.shape[1]))
     return out
+
+
+def decode_differences(data: bytes, shape: Shape) -> Array:
+    source = Reader(data)
+    mask = source.count(31)
+    levels = decode_block(source.rest(), five_axes(shape)).astype(np.int64, copy=False)
+    for axis in range(5):
+        if (
+            mask >> axis & 1
+            and math.prod(levels.shape[axis + 1 :]) >= _WIDE_ENOUGH
+            and levels.size >= _WIDE_ENOUGH**2 * levels.shape[axis]
+        ):
+            for before, after in itertools.pairwise(np.moveaxis(levels, axis, 0)):
+                after += before
+        elif mask >> axis & 1:
+            np.cumsum(levels, axis, out=levels)
+    return levels.reshape(shape)

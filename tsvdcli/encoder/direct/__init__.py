@@ -1,1 +1,1 @@
-"""Tiles stored without a transform."""
+# MOVED

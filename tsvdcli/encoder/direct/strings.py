@@ -1,64 +1,18 @@
-"""Writes strings with zstd or LZMA, and foresees their size without running LZMA on all of them."""
+# MOVED
+from tsvdcli.encoder.exact.strings import (
+    encode_string,
+    estimate_string,
+    landmarks,
+    lzma_stream,
+    new_share,
+    zstd_string,
+)
 
-from __future__ import annotations
-
-import lzma
-
-import numpy as np
-
-from tsvdcli.bitstream.exact_kernels import find_landmarks
-from tsvdcli.bitstream.strings import Compressor
-from tsvdcli.core.arrays import Array, spread
-from tsvdcli.encoder import tuning
-
-_XZ_REACH = 1 << 23
-
-
-def zstd_string(data: bytes, level: int = tuning.ZSTD_LEVEL) -> bytes:
-    from imagecodecs import zstd_encode
-
-    return bytes([Compressor.ZSTD]) + bytes(zstd_encode(data, level=level))
-
-
-def lzma_stream(preset: int, size: int) -> lzma.LZMACompressor:
-    """A compressor for up to `size` bytes. A small reach saves the time of clearing its tables."""
-    reach = min(max(size, 4096), _XZ_REACH)
-    filters = [{"id": lzma.FILTER_LZMA2, "preset": preset, "dict_size": reach}]
-    return lzma.LZMACompressor(lzma.FORMAT_RAW, filters=filters)
-
-
-def encode_string(data: bytes, preset: int | None) -> bytes:
-    """Without a `preset` for LZMA, only zstd is tried."""
-    choices = [bytes([Compressor.NONE]) + data, zstd_string(data)]
-    if preset is not None:
-        stream = lzma_stream(preset, len(data))
-        choices.append(bytes([Compressor.LZMA]) + stream.compress(data) + stream.flush())
-    return min(choices, key=len)
-
-
-def landmarks(data: bytes) -> Array:
-    """Hashes of some places in `data`. A stretch that recurs has the same ones again."""
-    hashes = np.empty(len(data) // 256 + 8, np.uint64)
-    return hashes[: find_landmarks(np.frombuffer(data, np.uint8), hashes)].copy()
-
-
-def new_share(data: bytes) -> float:
-    """About how much of `data` does not repeat a stretch from far back, which zstd may miss."""
-    marks = landmarks(data)
-    order = np.argsort(marks, kind="stable")
-    is_far = (np.diff(marks[order]) == 0) & (np.diff(order) > tuning.NEAR_LANDMARKS)
-    return 1 - np.count_nonzero(is_far) / (len(marks) + 1)
-
-
-def estimate_string(data: bytes, preset: int | None, to_beat: float) -> float:
-    """About the size of `encode_string`. Above `to_beat`, it may be only a lower limit."""
-    quick = len(zstd_string(data))
-    if preset is None:
-        return quick
-    expected = new_share(data) * quick
-    if tuning.LZMA_GAIN * expected > to_beat:
-        return tuning.LZMA_GAIN * expected
-    length = min(max(len(data) // 128, tuning.LEAST_GLIMPSE), tuning.MOST_GLIMPSE)
-    starts = spread(max(len(data) // length, 1), tuning.GLIMPSES) * length
-    glimpse = b"".join(data[start : start + length] for start in np.unique(starts))
-    return expected * len(encode_string(glimpse, preset)) / len(zstd_string(glimpse))
+__all__ = [
+    "encode_string",
+    "estimate_string",
+    "landmarks",
+    "lzma_stream",
+    "new_share",
+    "zstd_string",
+]

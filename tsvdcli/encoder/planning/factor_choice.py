@@ -1,33 +1,39 @@
-"""Chooses the layout of a tile, and whether factors pay in it, by estimates from a few runs."""
+"""Chooses the layout of a tile, and whether factors pay in it, by estimates from a few runs.
+
+Where none pay by themselves, it finds the cheapest side for Q: a whole axis, or the indices within
+the stretches of a split one. A basis that is learned for a long axis loses the locality of a
+wavelet. One that is learned for stretches of a few neighbouring indices keeps it, and one for the
+data's own period may beat it.
+"""
 
 from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from tsvdcli.bitstream.bases.basis import Kind
+from tsvdcli.bitstream.bases.basis import Basis, Kind
 from tsvdcli.bitstream.factors import LEFT_ROOM
-from tsvdcli.core.arrays import Array, Shape
-from tsvdcli.core.layout import Axes, Layout
+from tsvdcli.core.arrays import Array
+from tsvdcli.core.layout import Axes, Layout, Split
 from tsvdcli.core.threads import thread_map
 from tsvdcli.encoder import rates, tuning
 from tsvdcli.encoder.efforts import Effort
-from tsvdcli.encoder.field import Field
-from tsvdcli.encoder.planning.axis_bases import Transformed
-from tsvdcli.encoder.planning.learned import Reflectors, precision_of
-from tsvdcli.encoder.planning.plan import (
+from tsvdcli.encoder.plan import (
     ALL_SLICES,
     WHOLE_BANDS,
     Factoring,
+    layout_of,
     number_runs_along,
-    quick_order,
 )
+from tsvdcli.encoder.plan import natural_layout as natural_layout  # MOVED
+from tsvdcli.encoder.planning.axis_bases import Transformed, leading_vectors
+from tsvdcli.encoder.planning.learned import Reflectors, can_learn, precision_of
 from tsvdcli.encoder.planning.sample import draw
-from tsvdcli.encoder.planning.trials import leading_vectors
+from tsvdcli.encoder.working import WorkingTile
 
 
 class _Estimate(NamedTuple):
@@ -35,22 +41,10 @@ class _Estimate(NamedTuple):
     factoring: Factoring
 
 
-def layout_of(shape: Shape, rows: Axes, tubes: Axes) -> Layout:
-    columns = tuple(axis for axis in quick_order(shape) if axis not in rows + tubes)
-    return Layout(shape, rows, columns, tubes)
-
-
-def natural_layout(shape: Shape, long: list[int]) -> Layout:
-    """Where no factors pay: the shortest axis as tubes, which leaves the fewest, largest slices."""
-    tubes = (min(long[::-1], key=shape.__getitem__),) if len(long) > 2 else ()
-    sides = [axis for axis in long if axis not in tubes]
-    return layout_of(shape, tuple(sides[:-1] or sides), tubes)
-
-
-def meaningful(layout: Layout, field: Field) -> Layout:
+def meaningful(layout: Layout, working: WorkingTile) -> Layout:
     """The layout itself if it has the field's axes and a rank says something in it."""
     is_sound = not layout.split and min(layout.tensor_shape[:2]) >= tuning.MEANINGFUL_SIDE
-    return layout if is_sound else natural_layout(field.shape, field.long_axes)
+    return layout if is_sound else natural_layout(working.shape, working.long_axes)
 
 
 def _run_gain(fibres: Array, weights: Array, gram: Array, count: float) -> float:
@@ -69,7 +63,7 @@ def _run_gain(fibres: Array, weights: Array, gram: Array, count: float) -> float
     )[1]
 
 
-class _Side:
+class _RunEstimator:
     """Estimates for layouts with one axis as Q's side, from its most energetic rows."""
 
     def __init__(self, tile: Transformed, axis: int, effort: Effort) -> None:
@@ -78,7 +72,7 @@ class _Side:
         count = int(
             max(
                 tuning.POOL_FIBRES * effort.sampling**0.5,
-                min(self._budget / 8 / tile.field.shape[axis], 4 * tuning.POOL_FIBRES),
+                min(self._budget / 8 / tile.working.shape[axis], 4 * tuning.POOL_FIBRES),
             )
         )
         fibres, weights, starts = sample.fibres(tile.order.index(axis), count)
@@ -136,7 +130,7 @@ class _Side:
         return float(gain) / tried
 
     def estimate(self, tubes: Axes, run_length: int) -> _Estimate | None:
-        layout = layout_of(self._tile.field.shape, (self.axis,), tubes)
+        layout = layout_of(self._tile.working.shape, (self.axis,), tubes)
         rows, columns, count = layout.tensor_shape
         is_short = run_length < WHOLE_BANDS
         too_large = is_short and rows * columns * run_length > tuning.MOST_RUN_VALUES * (
@@ -172,9 +166,9 @@ def _overhead(tile: Transformed, layout: Layout) -> float:
 
 def _with_one_q(tile: Transformed, axis: int) -> _Estimate:
     """A learned axis as the Q of all slices. The innermost axis stays in the slices."""
-    others = [other for other in tile.order if other != axis and other in tile.field.long_axes]
-    tubes = (min(others[:-1], key=tile.field.shape.__getitem__),) if len(others) > 1 else ()
-    layout = layout_of(tile.field.shape, (axis,), tubes)
+    others = [other for other in tile.order if other != axis and other in tile.working.long_axes]
+    tubes = (min(others[:-1], key=tile.working.shape.__getitem__),) if len(others) > 1 else ()
+    layout = layout_of(tile.working.shape, (axis,), tubes)
     return _Estimate(tuning.WORTH_RUNS - _overhead(tile, layout), Factoring(layout, ALL_SLICES))
 
 
@@ -184,7 +178,7 @@ def _best_first(estimates: Iterable[_Estimate | None]) -> list[_Estimate]:
 
 def _with_runs(tile: Transformed, axes: list[int], effort: Effort) -> list[_Estimate]:
     """Estimates for a Q that spans one of `axes` and differs from run to run, best first."""
-    sides = {axis: _Side(tile, axis, effort) for axis in axes}
+    sides = {axis: _RunEstimator(tile, axis, effort) for axis in axes}
 
     def estimates(trials: list[tuple[int, Axes, int]]) -> list[_Estimate]:
         return _best_first(thread_map(lambda trial: sides[trial[0]].estimate(*trial[1:]), trials))
@@ -192,7 +186,7 @@ def _with_runs(tile: Transformed, axes: list[int], effort: Effort) -> list[_Esti
     trials: list[tuple[int, Axes, int]] = []
     for axis in sides:
         # The paper's tubes, the last axis, win a tie.
-        others = [other for other in tile.field.long_axes[::-1] if other != axis]
+        others = [other for other in tile.working.long_axes[::-1] if other != axis]
         if len(others) < 2:
             trials.append((axis, (), WHOLE_BANDS))
             continue
@@ -211,7 +205,7 @@ def _with_runs(tile: Transformed, axes: list[int], effort: Effort) -> list[_Esti
 
 def likely_sides(tile: Transformed, effort: Effort) -> list[int]:
     """The axes on which runs of slices are most likely to gain by a Q of their own."""
-    scores = {a: tile.learnability.get(a, math.inf) for a in tile.field.long_axes}
+    scores = {a: tile.learnability.get(a, math.inf) for a in tile.working.long_axes}
     limit = min(min(scores.values()) + tuning.AS_LEARNABLE * effort.sampling, tuning.LEARNABLE)
     return [a for a in sorted(scores, key=scores.__getitem__) if scores[a] <= limit]
 
@@ -221,7 +215,7 @@ def promising_factorings(tile: Transformed, effort: Effort, sides: list[int]) ->
 
     If no axis has a learned basis, one of them has no factors, and stands where it ranks.
     """
-    long = tile.field.long_axes
+    long = tile.working.long_axes
     ranked = _with_runs(tile, sides[: effort.sides_tried], effort)
     if learned := [axis for axis in long if tile.bases[axis].kind == Kind.LEARNED]:
         ranked = [
@@ -232,6 +226,70 @@ def promising_factorings(tile: Transformed, effort: Effort, sides: list[int]) ->
         ranked.append(_best_first(_with_one_q(tile, axis) for axis in learned)[0])
     else:
         ranked.append(
-            _Estimate(tuning.WORTH_FACTORS, Factoring(natural_layout(tile.field.shape, long)))
+            _Estimate(tuning.WORTH_FACTORS, Factoring(natural_layout(tile.working.shape, long)))
         )
     return [estimate.factoring for estimate in _best_first(ranked)]
+
+
+class Side(NamedTuple):
+    """`share` is the tile's cost with a learned basis on this side, over its present cost.
+
+    `across` is the basis across the stretches of a split axis.
+    """
+
+    share: float
+    axis: int
+    split: Split | None = None
+    across: Basis | None = None
+
+
+def _present_share(tile: Transformed, axis: int) -> float:
+    best = min(tile.trial(axis).shares.values())
+    return best * tile.learnability[axis] if tile.bases[axis].kind == Kind.LEARNED else best
+
+
+def _split(tile: Transformed, axis: int, width: int) -> Side:
+    share, across = tile.trial(axis).split_share(width)
+    split = Split(axis, tile.working.shape[axis], width)
+    return Side(share / _present_share(tile, axis) + tuning.SPLIT_HANDICAP, axis, split, across)
+
+
+def paying_period(tile: Transformed) -> Side | None:
+    """The split of an axis at a period of the data, if one makes the tile smaller."""
+    axes = tile.working.long_axes if tile.work.ndim <= tuning.MOST_AXES_TO_SPLIT else []
+    sides = [_split(tile, axis, width) for axis in axes if (width := tile.trial(axis).period())]
+    best = min(sides, key=lambda side: side.share, default=None)
+    return best if best and best.share < tuning.WORTH_A_PERIOD else None
+
+
+def _whole(tile: Transformed, axis: int) -> Side:
+    trial, length = tile.trial(axis), tile.working.shape[axis]
+    cosines = trial.shares[Basis(Kind.DCT, length)] + trial.price(tuning.FIRST_VECTOR_BITS * length)
+    share = min(cosines / _present_share(tile, axis), tile.learnability.get(axis, math.inf))
+    return Side(share, axis)
+
+
+def _splits(tile: Transformed, axis: int) -> Iterator[Side]:
+    length = tile.working.shape[axis]
+    for widths in tuning.SPLIT_WIDTHS:
+        if fitting := [width for width in widths if tuning.FEWEST_STRETCHES * width <= length + 1]:
+            yield _split(tile, axis, min(fitting[::-1], key=lambda width: -length % width))
+
+
+def cheapest_side(tile: Transformed, may_split: bool) -> Side | None:
+    """Among the axes along which neighbours are alike. Along any other, Q would learn nothing."""
+    shape = tile.working.shape
+    axes = [axis for axis in tile.working.long_axes if tile.bases[axis].kind != Kind.IDENTITY]
+
+    def handicapped(side: Side) -> float:
+        rows = side.split.width if side.split else shape[side.axis]
+        return side.share + tuning.SHORT_SIDE_HANDICAP * (rows < tuning.MEANINGFUL_SIDE)
+
+    sides = [_whole(tile, axis) for axis in axes if can_learn(shape, axis)]
+    if (
+        may_split
+        and len(shape) <= tuning.MOST_AXES_TO_SPLIT
+        and all(s.share > tuning.WHOLE_AXIS_CHEAP_ENOUGH for s in sides)
+    ):
+        sides += [side for axis in axes for side in _splits(tile, axis)]
+    return min(sides, key=handicapped, default=None)

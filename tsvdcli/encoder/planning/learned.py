@@ -14,7 +14,7 @@ from tsvdcli.core.arrays import Array, Shape, spans, spread
 from tsvdcli.core.threads import thread_map
 from tsvdcli.encoder import trial_kernels, tuning
 from tsvdcli.encoder.entropy.block_writer import encode_integers
-from tsvdcli.encoder.field import Field
+from tsvdcli.encoder.working import WorkingTile
 
 
 def can_learn(shape: Shape, axis: int) -> bool:
@@ -25,9 +25,9 @@ def can_learn(shape: Shape, axis: int) -> bool:
     )
 
 
-def axis_gram(field: Field, axis: int, most_fibres: int) -> Array:
+def axis_gram(working: WorkingTile, axis: int, most_fibres: int) -> Array:
     """The Gram matrix of an axis, scaled up from an even spread of its fibres."""
-    fibres = np.moveaxis(field.values, axis, -1)[None]
+    fibres = np.moveaxis(working.values, axis, -1)[None]
     total, length = math.prod(fibres.shape[:-1]), fibres.shape[-1]
     if total <= most_fibres:
         chosen = np.arange(total)
@@ -39,7 +39,7 @@ def axis_gram(field: Field, axis: int, most_fibres: int) -> Array:
         chosen = (starts[:, None] + np.arange(tuning.FIBRES_READ_TOGETHER)).reshape(-1)
 
     def partial(part: slice) -> Array:
-        rows = field.convert(fibres[np.unravel_index(chosen[part], fibres.shape[:-1])])
+        rows = working.convert(fibres[np.unravel_index(chosen[part], fibres.shape[:-1])])
         return np.asarray(rows.T @ rows, np.float64)
 
     parts = spans(len(chosen), max((1 << 18) // length, 4 * length))

@@ -12,10 +12,10 @@ from tsvdcli.core.arrays import Array, adjoint, spread
 from tsvdcli.core.layout import Layout
 from tsvdcli.core.threads import thread_map
 from tsvdcli.encoder import rates, tuning
-from tsvdcli.encoder.field import Field
-from tsvdcli.encoder.planning.factor_choice import layout_of
+from tsvdcli.encoder.plan import layout_of
 from tsvdcli.encoder.planning.learned import can_learn
 from tsvdcli.encoder.planning.sample import draw_few
+from tsvdcli.encoder.working import WorkingTile
 
 
 def _held_out_cost(slices: Array, rows: int, columns: int) -> Array:
@@ -37,7 +37,7 @@ def _held_out_cost(slices: Array, rows: int, columns: int) -> Array:
     )
 
 
-def _probed_cost(field: Field, layout: Layout, step: float) -> tuple[float, Kind]:
+def _probed_cost(working: WorkingTile, layout: Layout, step: float) -> tuple[float, Kind]:
     """The least cost for each value as factors, and the tube transform that gives it.
 
     Rank survives a random choice of rows and columns, so small slices are enough to see it.
@@ -45,7 +45,7 @@ def _probed_cost(field: Field, layout: Layout, step: float) -> tuple[float, Kind
     rows, columns, length = layout.tensor_shape
     side = (
         tuning.PROBED_ROWS
-        if field.values.size > tuning.VALUES_WORTH_A_FULL_PROBE
+        if working.values.size > tuning.VALUES_WORTH_A_FULL_PROBE
         else tuning.FEWER_PROBED_ROWS
     )
     sides, rng = (min(side, rows), min(2 * side, columns)), np.random.default_rng(0)
@@ -56,7 +56,8 @@ def _probed_cost(field: Field, layout: Layout, step: float) -> tuple[float, Kind
     places += np.unravel_index(picked[1], layout.sizes(layout.columns))
     key: tuple[Any, ...] = (..., *places)
     tubes = (
-        field.convert(field.values.transpose(layout.slice_order)[key]).reshape(length, -1) / step
+        working.convert(working.values.transpose(layout.slice_order)[key]).reshape(length, -1)
+        / step
     )
     costs = {}
     for kind in (Kind.IDENTITY, Kind.FFT, Kind.DCT) if length > 1 else (Kind.IDENTITY,):
@@ -77,19 +78,23 @@ def _probed_cost(field: Field, layout: Layout, step: float) -> tuple[float, Kind
         slices = (mixes @ tubes).reshape(-1, *sides).astype(np.result_type(mixes, np.float64))
         costs[kind] = float(_held_out_cost(slices, rows, columns) @ weights)
     best = min(costs, key=costs.__getitem__)
-    return costs[best] / field.values.size, best
+    return costs[best] / working.values.size, best
 
 
-def _raw_cost(field: Field, step: float) -> float:
+def _raw_cost(working: WorkingTile, step: float) -> float:
     """The cost for each value under no basis at all."""
-    places = np.unravel_index(spread(field.values.size, tuning.GLIMPSED_VALUES), field.values.shape)
+    places = np.unravel_index(
+        spread(working.values.size, tuning.GLIMPSED_VALUES), working.values.shape
+    )
     return float(
-        rates.gaussian_cost(np.var(field.convert(field.values[places]) / step, keepdims=True))[0]
+        rates.gaussian_cost(np.var(working.convert(working.values[places]) / step, keepdims=True))[
+            0
+        ]
     )
 
 
 def probe_low_rank(
-    field: Field, fixed: Layout | None, step: float, rival: float, is_thorough: bool
+    working: WorkingTile, fixed: Layout | None, step: float, rival: float, is_thorough: bool
 ) -> tuple[Layout, Kind] | None:
     """A layout and tube transform whose slices have so low a rank that they beat `rival`.
 
@@ -98,9 +103,9 @@ def probe_low_rank(
     which a single slice with that axis as its rows would catch. Unless it `is_thorough`, the search
     leaves out data on which the bases gain much.
     """
-    shape, long = field.shape, field.long_axes
+    shape, long = working.shape, working.long_axes
     is_poor = rival > tuning.POOR_COST and (
-        is_thorough or _raw_cost(field, step) - rival < tuning.SMOOTH_GAIN
+        is_thorough or _raw_cost(working, step) - rival < tuning.SMOOTH_GAIN
     )
     layouts = [fixed] if fixed and rival > tuning.POOR_COST else []
     if not fixed and len(long) > 1:
@@ -118,7 +123,7 @@ def probe_low_rank(
         and layout.tensor_shape[2] <= LONGEST_MATRIX
         and tuning.MEANINGFUL_SIDE <= min(layout.tensor_shape[:2]) <= tuning.LONGEST_PROBED_SIDE
     ]
-    costs = thread_map(lambda layout: _probed_cost(field, layout, step), feasible)
+    costs = thread_map(lambda layout: _probed_cost(working, layout, step), feasible)
     if not costs or min(costs)[0] > tuning.PROBE_CLEARLY_WINS * rival:
         return None
     return feasible[costs.index(min(costs))], min(costs)[1]

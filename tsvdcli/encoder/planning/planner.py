@@ -11,14 +11,28 @@ from tsvdcli.core.layout import Axes, Layout, Split
 from tsvdcli.core.options import Options
 from tsvdcli.encoder import tuning
 from tsvdcli.encoder.efforts import EFFORTS
-from tsvdcli.encoder.field import Field
-from tsvdcli.encoder.planning import factor_choice
+from tsvdcli.encoder.plan import (
+    ALL_SLICES,
+    WHOLE_BANDS,
+    Factoring,
+    Plan,
+    layout_of,
+    natural_layout,
+    quick_order,
+)
 from tsvdcli.encoder.planning.axis_bases import Transformed, default_basis
+from tsvdcli.encoder.planning.factor_choice import (
+    Side,
+    cheapest_side,
+    likely_sides,
+    meaningful,
+    paying_period,
+    promising_factorings,
+)
 from tsvdcli.encoder.planning.learned import can_learn
 from tsvdcli.encoder.planning.low_rank_probe import probe_low_rank
-from tsvdcli.encoder.planning.plan import ALL_SLICES, WHOLE_BANDS, Factoring, Plan, quick_order
-from tsvdcli.encoder.planning.sides import Side, cheapest_side, paying_period
 from tsvdcli.encoder.rate_control import RateControl
+from tsvdcli.encoder.working import WorkingTile
 
 _KINDS = {"fft": Kind.FFT, "dct": Kind.DCT, "wavelet": Kind.WAVELET, "learned": Kind.LEARNED}
 
@@ -42,9 +56,9 @@ def _on_shorter_side(layout: Layout, run_length: int) -> Factoring:
     return Factoring(layout, run_length, rows > columns or not layout.columns)
 
 
-def can_factor(field: Field) -> bool:
+def can_factor(working: WorkingTile) -> bool:
     """Factors need slices with two sides."""
-    return len(field.long_axes) > 1
+    return len(working.long_axes) > 1
 
 
 class Planner:
@@ -57,10 +71,10 @@ class Planner:
     def __init__(self, rate: RateControl, options: Options, named: Layout | None) -> None:
         """`named` is the layout that the user asked for."""
         self.rate, self.options, self._effort = rate, options, EFFORTS[options.effort]
-        field = rate.working_values()
-        if named is None and options.target.rank and len(field.shape) - field.is_complex == 3:
-            named = factor_choice.layout_of(field.shape, (0,), (2,))
-        self._named, self._field = named, field.laid_out(named) if named else field
+        working = rate.working_tile()
+        if named is None and options.target.rank and len(working.shape) - working.is_complex == 3:
+            named = layout_of(working.shape, (0,), (2,))
+        self._named, self._working = named, working.laid_out(named) if named else working
         self._split: Split | None = None
         self._order = _on_shorter_side(named, 1).order if named else None
         self._may_split = not (named or options.target.rank) and options.transform == "auto"
@@ -74,7 +88,7 @@ class Planner:
             return
         self._improve(named)
         self.factorings = self._factorings(named)
-        self.layout = named or factor_choice.meaningful(self.factorings[0].layout, self._field)
+        self.layout = named or meaningful(self.factorings[0].layout, self._working)
         if options.demands_factors or options.transform != "auto":
             self._meet_demands(bool(named))
 
@@ -93,13 +107,13 @@ class Planner:
         return Plan(kinds, factoring, self.layout, self.cost)
 
     def _transform(self, split: Split | None, first: Sequence[Basis | None]) -> None:
-        self._split, field = split, self._field.split(split) if split else self._field
-        order = self._order or quick_order(field.shape)
-        self.tile = Transformed(field, order, self.rate, self._effort, first)
+        self._split, working = split, self._working.split(split) if split else self._working
+        order = self._order or quick_order(working.shape)
+        self.tile = Transformed(working, order, self.rate, self._effort, first)
 
     def _start(self, hint: Plan | None) -> bool:
         """Transform the tile, by the hint's bases if they fit. True if its plan holds here too."""
-        shape, unknown = self._field.shape, [None] * len(self._field.shape)
+        shape, unknown = self._working.shape, [None] * len(self._working.shape)
         split = hint.factoring.layout.split if hint else None
         may_trust = math.prod(shape) <= self._effort.trusted_values
         if split and not (may_trust and shape[split.axis :][:1] == (split.length,)):
@@ -125,7 +139,7 @@ class Planner:
         tile.improve([axis for axis in range(tile.work.ndim) if axis not in fixed])
 
     def _promising(self, sides: list[int]) -> list[Factoring]:
-        ranked = factor_choice.promising_factorings(self.tile, self._effort, sides)
+        ranked = promising_factorings(self.tile, self._effort, sides)
         return [replace(f, layout=replace(f.layout, split=self._split)) for f in ranked]
 
     def _take(self, side: Side) -> list[Factoring]:
@@ -142,12 +156,15 @@ class Planner:
 
     @property
     def _may_factor(self) -> bool:
-        return can_factor(self._field) and self._field.values.size >= tuning.FEWEST_VALUES_TO_FACTOR
+        return (
+            can_factor(self._working)
+            and self._working.values.size >= tuning.FEWEST_VALUES_TO_FACTOR
+        )
 
     def _factorings(self, named: Layout | None) -> list[Factoring]:
-        field, effort, step = self._field, self._effort, self.tile.sample.step
-        if can_factor(field) and (
-            found := probe_low_rank(field, named, step, self.cost, effort.seeks_factors)
+        working, effort, step = self._working, self._effort, self.tile.sample.step
+        if can_factor(working) and (
+            found := probe_low_rank(working, named, step, self.cost, effort.seeks_factors)
         ):
             layout, kind = found
             for axis in () if named and self.options.transform != "auto" else layout.tubes:
@@ -157,10 +174,10 @@ class Planner:
             runs = [WHOLE_BANDS, 1] if effort.probes else [WHOLE_BANDS]
             return [_on_shorter_side(named, run_length) for run_length in runs]
         if not self._may_factor:
-            return [Factoring(factor_choice.natural_layout(field.shape, field.long_axes))]
+            return [Factoring(natural_layout(working.shape, working.long_axes))]
         if self._may_split and effort.seeks_factors and (side := paying_period(self.tile)):
             return self._take(side)[: effort.plans_coded]
-        return self._promising(factor_choice.likely_sides(self.tile, effort))[: effort.plans_coded]
+        return self._promising(likely_sides(self.tile, effort))[: effort.plans_coded]
 
     def lacks_factors(self, factoring: Factoring) -> bool:
         """Whether a factoring has none, and `with_factors` may look for some."""

@@ -7,21 +7,20 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from tsvdcli.bitstream.bases.basis import Kind
-from tsvdcli.bitstream.body import Body
+from tsvdcli.bitstream.body import TransformBody
 from tsvdcli.bitstream.tile import Coding, LossyTile
 from tsvdcli.core.arrays import energy
 from tsvdcli.core.measures import Errors
 from tsvdcli.encoder import tuning
 from tsvdcli.encoder.efforts import EFFORTS
-from tsvdcli.encoder.planning.plan import Factoring, Plan
+from tsvdcli.encoder.plan import Factoring, Plan
 from tsvdcli.encoder.planning.planner import Planner
 from tsvdcli.encoder.rate_control import (
     search_step,
     step_correction,
 )
 from tsvdcli.encoder.tile import EncodedTile
-from tsvdcli.encoder.transform.coefficients import Coefficients
-from tsvdcli.encoder.transform.feedback import feed_back
+from tsvdcli.encoder.transform.coefficients import Coefficients, feed_back
 from tsvdcli.encoder.transform.filter_fit import fit_filter
 from tsvdcli.encoder.tubal_rank import estimate_tubal_rank, tubal_rank
 
@@ -40,10 +39,10 @@ def _code_on_trial(planner: Planner, factoring: Factoring, step: float = 0.0) ->
     made = Coefficients(planner.tile, factoring, options, planner.rate, is_last=False)
     step = step or planner.rate.guess(made.histogram)
     body, levels = made.encode(step)
-    missing = body.coefficients(levels).reshape(made.block.shape)
-    missing -= made.block
+    error = body.coefficients(levels).reshape(made.block.shape)
+    error -= made.block
     bits = 8 * len(body.to_bytes())
-    cost = bits + energy(missing) / step**2 / tuning.ERROR_PER_BIT
+    cost = bits + energy(error) / step**2 / tuning.ERROR_PER_BIT
     return TrialCoding(
         cost + tuning.FACTORS_MUST_SAVE * 8 * len(body.block) * body.has_factors, bits, step
     )
@@ -74,7 +73,11 @@ class TransformCoder:
 
     def __init__(self, planner: Planner, made: Coefficients, plan: Plan, hint: Plan | None) -> None:
         """The step starts from a guess, and from what a like tile has learned of such guesses."""
-        self._rate, self._options, self._field = planner.rate, planner.options, planner.tile.field
+        self._rate, self._options, self._working = (
+            planner.rate,
+            planner.options,
+            planner.tile.working,
+        )
         rate, histogram = self._rate, made.histogram
         self._checker, self._effort = rate.checker, EFFORTS[self._options.effort]
         self._coefficients, self.plan, self.is_trusted = made, plan, planner.is_trusted
@@ -84,13 +87,13 @@ class TransformCoder:
             wavelets = sum(basis.kind == Kind.WAVELET for basis in plan.bases)
             self._guess = (made.left and made.left.fixed_step) or rate.guess(histogram, wavelets)
         self._step, self._filter = self._guess, b""
-        self._last: Body | None = None
+        self._last: TransformBody | None = None
         self._is_calibrated = self._follows = False
         if hint and hint.step_factor and plan.is_like(hint):
             self._step = rate.limited(self._guess * hint.step_factor)
             self._filter = hint.filter or b""
             self._is_calibrated = self._follows = self.is_trusted or hint.filter is not None
-        self.rough_size = float(histogram.bytes(self._step)) + len(self._checker.gap_data)
+        self.rough_size = float(histogram.bytes(self._step)) + len(self._checker.missing_data)
         self._slope = rate.slope(histogram, self._step) if rate.squared_error else 1.0
 
     @property
@@ -118,7 +121,7 @@ class TransformCoder:
                 / step**2
                 / tuning.ERROR_PER_BIT
             )
-            self._filter, left = fit_filter(work, body, self._field, effort, error_bits)
+            self._filter, left = fit_filter(work, body, self._working, effort, error_bits)
         self._last, self._is_calibrated = body, True
         if not self._rate.squared_error:
             return Errors()
@@ -144,14 +147,14 @@ class TransformCoder:
         )
 
     def _attempt(self, step: float) -> tuple[float, EncodedTile | None]:
-        share, packed = self._checker.check(self._coded(step))
+        share, encoded = self._checker.check(self._coded(step))
         ideal = (
             step * math.exp(step_correction(share, self._slope, 0.0))
             if self._rate.squared_error
             else step
         )
         plan = replace(self.plan, step_factor=ideal / self._guess, filter=self._filter)
-        return share, packed and replace(packed, plan=plan)
+        return share, encoded and replace(encoded, plan=plan)
 
     def finish(self) -> EncodedTile | None:
         """The checked bytes, or None if no step meets the limits."""
@@ -169,7 +172,7 @@ class TransformCoder:
             return found
         for _ in range(effort.feedback_rounds):
             body, levels = self._coefficients.encode(self._step)
-            feed_back(self._coefficients, replace(body, filter=self._filter), levels, self._field)
+            feed_back(self._coefficients, replace(body, filter=self._filter), levels, self._working)
             del levels
         self.calibrate()
         again = self._meet_bound()
@@ -217,5 +220,9 @@ class TransformCoder:
                 made.block, made.order, header, allowed or rmse**2 * checker.count
             )
         del made, self._coefficients
-        field = checker.field(header.dtype).laid_out(header.layout) if self._gains else self._field
-        return tubal_rank(field, header, rmse**2 * checker.count)
+        working = (
+            checker.working_tile(header.dtype).laid_out(header.layout)
+            if self._gains
+            else self._working
+        )
+        return tubal_rank(working, header, rmse**2 * checker.count)

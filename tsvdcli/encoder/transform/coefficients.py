@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
-from tsvdcli.bitstream.body import Body
+from tsvdcli.bitstream.bases.basis import LONGEST_MATRIX, Basis, Kind
+from tsvdcli.bitstream.bases.matrices import apply_matrix
+from tsvdcli.bitstream.body import TransformBody
 from tsvdcli.bitstream.entropy.blocks import LARGEST_LEVEL, Modelling, five_axes
 from tsvdcli.bitstream.entropy.rows import Rows
 from tsvdcli.bitstream.factors import Slices, coded_rows
 from tsvdcli.bitstream.header import TileHeader
-from tsvdcli.core.arrays import CHUNK, Array, Region, pieces, spans
+from tsvdcli.core.arrays import CHUNK, Array, Region, around_axis, pieces, spans
 from tsvdcli.core.layout import Axes
 from tsvdcli.core.options import Options
 from tsvdcli.core.threads import thread_map
@@ -18,11 +22,12 @@ from tsvdcli.encoder.efforts import EFFORTS
 from tsvdcli.encoder.entropy.block_writer import PLAIN_STEP, encode_reals
 from tsvdcli.encoder.entropy.modelling import fit_modelling
 from tsvdcli.encoder.entropy.scans import largest_in_rows
+from tsvdcli.encoder.plan import Factoring
 from tsvdcli.encoder.planning.axis_bases import Transformed
-from tsvdcli.encoder.planning.plan import Factoring
 from tsvdcli.encoder.planning.sample import Places
 from tsvdcli.encoder.rate_control import RateControl
-from tsvdcli.encoder.transform.factoring import LeftSide
+from tsvdcli.encoder.transform.factors import LeftSide
+from tsvdcli.encoder.working import WorkingTile
 
 
 def row_peaks(block: Array) -> Array:
@@ -83,7 +88,7 @@ class Coefficients:
         self.peaks = row_peaks(self.block)
         self._modelling: tuple[float, Modelling] | None = None
 
-    def encode(self, step: float) -> tuple[Body, Rows]:
+    def encode(self, step: float) -> tuple[TransformBody, Rows]:
         """The body without filter and gains, and the levels that a decoder will read from it."""
         effort, (low, high) = self._effort, tuning.MODELLING_HOLDS
         # The kernels check no level. Gains can make values larger than the rate control expects.
@@ -99,4 +104,39 @@ class Coefficients:
             self.block, self.peaks, step, self._modelling[1], coded, effort.trellis
         )
         step *= 1 if effort.trellis else PLAIN_STEP
-        return Body(self._shape, self.header, self.order, step, left, b"", b"", data), levels
+        return TransformBody(
+            self._shape, self.header, self.order, step, left, b"", b"", data
+        ), levels
+
+
+def _apply_adjoint(basis: Basis, array: Array, axis: int) -> None:
+    """The transpose of the inverse, which for an orthogonal basis is the basis itself."""
+    if basis.kind == Kind.WAVELET and basis.length <= 2 * LONGEST_MATRIX:
+        inverse = np.eye(basis.length, dtype=array.dtype)
+        basis.apply(inverse, 0, inverse=True)
+        apply_matrix(around_axis(array, axis), inverse.T)
+    else:
+        basis.apply(array, axis)
+
+
+def feed_back(made: Coefficients, body: TransformBody, levels: Rows, working: WorkingTile) -> None:
+    """Moves the coefficients against the error that their last rounding left in the user's values.
+
+    Rounding each one to its nearest level is best only under orthogonal bases, with no filter,
+    clipping or missing values. A step down the gradient of the real error allows for all four.
+    `body` has its filter, and decodes to `levels`.
+    """
+    work = body.coefficients(levels)
+    made.block += tuning.FEEDBACK_PULL * (work.reshape(made.block.shape) - made.block)
+    replace(body, gains=b"").finish(body.synthesise(work))
+    error = working.load(body.order)
+    error -= np.clip(work, *working.range, out=work)
+    del work
+    if working.missing is not None:
+        error[working.missing.transpose(body.order)] = 0
+    for place, axis in enumerate(body.order):
+        _apply_adjoint(body.header.bases[axis], error, place)
+    if made.left:
+        made.left.take_out(error)
+    made.block += tuning.FEEDBACK_PULL * error.reshape(made.block.shape)
+    made.peaks = row_peaks(made.block)

@@ -8,12 +8,12 @@ import math
 
 import numpy as np
 
-from tsvdcli.bitstream.body import Body
+from tsvdcli.bitstream.body import TransformBody
 from tsvdcli.bitstream.filter import CLIP_UNIT, OUTER_CLIP, WEIGHT_UNIT, Filter
 from tsvdcli.core.arrays import Array, Shape, energy, spread
 from tsvdcli.encoder import tuning
 from tsvdcli.encoder.efforts import Effort
-from tsvdcli.encoder.field import Field
+from tsvdcli.encoder.working import WorkingTile
 
 
 @functools.lru_cache(maxsize=16)
@@ -54,9 +54,9 @@ def _choose_taps(products: Array, aims: Array, most: int, least_gain: float) -> 
 
 
 def fit_filter(
-    work: Array, body: Body, field: Field, effort: Effort, error_bits: float
+    work: Array, body: TransformBody, working: WorkingTile, effort: Effort, error_bits: float
 ) -> tuple[bytes, float]:
-    """The filter that brings `work`, which `body` decodes to, nearest to `field`; or none.
+    """The filter that brings `work`, which `body` decodes to, nearest to `working`; or none.
 
     All of the squared error is worth `error_bits`. The share of the error left comes too.
     """
@@ -88,11 +88,11 @@ def fit_filter(
     ).reshape(-1)
     flat = work.reshape(-1)
     here = flat[places]
-    missing = (
-        field.convert(field.values.transpose(body.order)[np.unravel_index(places, work.shape)])
+    error = (
+        working.convert(working.values.transpose(body.order)[np.unravel_index(places, work.shape)])
         - here
     )
-    if not (rmse := float(np.sqrt(np.mean(np.square(missing, dtype=np.float64))))):
+    if not (rmse := float(np.sqrt(np.mean(np.square(error, dtype=np.float64))))):
         return b"", 1.0
     features: Array = np.zeros((len(distances), 2, len(places)), np.float32)
     for feature, distance in zip(features, distances, strict=True):
@@ -104,7 +104,7 @@ def fit_filter(
             np.clip(change, -limit, limit, out=change).sum(axis=0, out=out)
     features = features.reshape(-1, len(places))
     products = (features @ features.T).astype(np.float64) / len(places)
-    aims = (features @ (missing / rmse).astype(np.float32)).astype(np.float64) / len(places)
+    aims = (features @ (error / rmse).astype(np.float32)).astype(np.float64) / len(places)
     products += np.diag(tuning.FILTER_RIDGE * products.diagonal() + 1e-6)
     # Any two features remove about 2 / samples of the error by chance.
     chosen = _choose_taps(
@@ -120,7 +120,7 @@ def fit_filter(
     clip = min(math.ceil(tuning.FILTER_CLIP * rmse / body.step * CLIP_UNIT), 1 << 32)
     filtered = here + rmse * (whole.astype(np.float32) / WEIGHT_UNIT @ features[used])
     before, after = (
-        energy(here + missing - values.clip(*field.range)) for values in (here, filtered)
+        energy(here + error - values.clip(*working.range)) for values in (here, filtered)
     )
     data = Filter(clip, distances[chosen], whole.reshape(-1, 2)).to_bytes()
     return data, math.sqrt(after / before) if before else 1.0

@@ -1,4 +1,4 @@
-"""Values rounded to an even lattice, with no transform.
+"""The uniform quantiser: values rounded to evenly spaced levels, with no transform.
 
 This wins on data with flat regions or few distinct values, such as labels and counts.
 """
@@ -9,14 +9,14 @@ import math
 
 import numpy as np
 
-from tsvdcli.bitstream.tile import Coding, lattice_values
+from tsvdcli.bitstream.tile import Coding, uniform_values
 from tsvdcli.bitstream.wire import Writer
 from tsvdcli.core.arrays import CHUNK, Array, Region, energy, pieces
 from tsvdcli.core.threads import thread_map
 from tsvdcli.encoder import tuning
 from tsvdcli.encoder.checker import Checker
 from tsvdcli.encoder.efforts import Effort
-from tsvdcli.encoder.entropy.differencing import (
+from tsvdcli.encoder.entropy.block_writer import (
     LARGEST_INTEGER,
     choose_axes,
     encode_differences,
@@ -28,14 +28,14 @@ from tsvdcli.encoder.tile import EncodedTile
 _FINEST_STEP = 2 / LARGEST_INTEGER
 
 
-class Lattice:
-    """`estimate` is about how many bytes `pack` will come to."""
+class UniformQuantiser:
+    """`estimate` is about how many bytes `encode` will come to."""
 
     def __init__(self, checker: Checker, effort: Effort) -> None:
         self._checker, self._effort = checker, effort
-        self._field = field = checker.field(np.dtype(np.float64), smooth=False)
-        self._boxes = field.convert(sample_boxes(field.values))
-        # The commonest value, often a flat background, should be a point of the lattice.
+        self._working = working = checker.working_tile(np.dtype(np.float64), smooth=False)
+        self._boxes = working.convert(sample_boxes(working.values))
+        # The commonest value, often a flat background, should be a level.
         self._distinct, counts = np.unique(self._boxes, return_counts=True)
         self.has_repeats = 2 * len(counts) < self._boxes.size
         self._anchor = float(self._distinct[np.argmax(counts)])
@@ -51,8 +51,8 @@ class Lattice:
         self.estimate = math.inf
         if self._step >= _FINEST_STEP:
             bits = choose_axes(np.rint(self._boxes / self._step).astype(np.int64))[1]
-            self.estimate = tuning.UNIFORM_DISCOUNT * bits * field.values.size / 8 + len(
-                checker.gap_data
+            self.estimate = tuning.UNIFORM_DISCOUNT * bits * working.values.size / 8 + len(
+                checker.missing_data
             )
 
     def _error_at(self, step: float) -> float:
@@ -60,10 +60,10 @@ class Lattice:
         return math.sqrt(energy(sample - np.rint(sample / step) * step) / sample.size)
 
     def _levels(self, step: float, pulls: Array | None = None, pull: float = 0.0) -> Array:
-        levels = np.empty(self._field.shape, np.int32 if step > 2.0**-29 else np.int64)
+        levels = np.empty(self._working.shape, np.int32 if step > 2.0**-29 else np.int64)
 
         def quantise(at: Region) -> None:
-            steps = self._field.convert(self._field.values[at])
+            steps = self._working.convert(self._working.values[at])
             steps -= self._anchor
             steps /= step
             if pulls is not None:
@@ -74,14 +74,14 @@ class Lattice:
         return levels
 
     def _share(self, levels: Array, step: float) -> float:
-        working = lattice_values(levels, step, self._anchor, np.empty(levels.shape))
+        working = uniform_values(levels, step, self._anchor, np.empty(levels.shape))
         return self._checker.glance(working, True)[0]
 
-    def _packed(self, levels: Array, step: float) -> EncodedTile | None:
+    def _encoded(self, levels: Array, step: float) -> EncodedTile | None:
         block = encode_differences(levels, min(self._effort.context_sampling, 1))
         body = Writer().double(step, self._anchor).raw(block).finish()
-        share, packed = self._checker.check(self._checker.tile(Coding.LATTICE, body))
-        return packed if share <= 1 else None
+        share, encoded = self._checker.check(self._checker.tile(Coding.LATTICE, body))
+        return encoded if share <= 1 else None
 
     def _rounded(self) -> EncodedTile | None:
         def attempt(step: float) -> tuple[float, float]:
@@ -92,10 +92,10 @@ class Lattice:
             max(self._effort.slack, tuning.USUAL_SLACK),
         )
         step = search_step(attempt, self._step, 1.0, finest, self._coarsest, slack)
-        return None if step is None else self._packed(self._levels(step), step)
+        return None if step is None else self._encoded(self._levels(step), step)
 
     def _own_step(self) -> float | None:
-        """The spacing of values that lie on a lattice already, as counts do."""
+        """The spacing of values that are evenly spaced already, as counts do."""
         offsets = self._distinct - self._anchor
         if not 1 < len(offsets) <= tuning.MOST_OWN_LEVELS:
             return None
@@ -105,7 +105,7 @@ class Lattice:
         return step if fits and _FINEST_STEP < step < self._checker.reach else None
 
     def _tidied(self, step: float) -> EncodedTile | None:
-        """A coarser lattice would move most values. This moves only those that stand out."""
+        """A coarser step would move most values. This moves only those that stand out."""
         levels = self._levels(step).astype(np.float32)
         spread: Array = levels
         for axis in np.flatnonzero(np.array(levels.shape) > 2).tolist():
@@ -125,9 +125,9 @@ class Lattice:
         pull = search_step(
             attempt, first, tuning.PULL_SLOPE, first / 4, first * 4, 2 * tuning.USUAL_SLACK
         )
-        return None if pull is None else self._packed(self._levels(step, pulls, pull), step)
+        return None if pull is None else self._encoded(self._levels(step, pulls, pull), step)
 
-    def pack(self) -> EncodedTile | None:
-        step = self._own_step() if self._effort.tidies_lattices and self._checker.rmse < 1 else None
+    def encode(self) -> EncodedTile | None:
+        step = self._own_step() if self._effort.tidies_counts and self._checker.rmse < 1 else None
         found = [self._rounded(), self._tidied(step) if step and self._step < 2 * step else None]
         return min(filter(None, found), key=lambda tile: tile.size, default=None)

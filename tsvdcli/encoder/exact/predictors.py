@@ -43,13 +43,13 @@ def neighbours(dims: Shape, zone: tuple[int, ...], most: int) -> Array:
     return np.array(list(dict.fromkeys(distances.tolist())), np.int64)
 
 
-def draw(ranges: list[range], dims: Shape, count: int, gaps: Array | None = None) -> Array:
-    """The flat indices of about `count` places in a box, none of them a gap."""
+def draw(ranges: list[range], dims: Shape, count: int, missing: Array | None = None) -> Array:
+    """The flat indices of about `count` places in a box, none of them missing."""
     sizes = [len(indices) for indices in ranges]
     drawn = spread(math.prod(sizes), min(count, math.prod(sizes)))
     corner = [indices.start for indices in ranges]
     places = (np.stack(np.unravel_index(drawn, sizes), 1) + corner) @ strides_of(dims)
-    return places if gaps is None else places[~gaps[places]]
+    return places if missing is None else places[~missing[places]]
 
 
 def residual_bits(residuals: Array) -> float:
@@ -143,13 +143,13 @@ def _rounded(found: Fit, distances: Array, levels: Array, around: Array) -> Pred
 
 
 def fit_predictors(
-    levels: Array, dims: Shape, gaps: Array | None, taps: int
+    levels: Array, dims: Shape, missing: Array | None, taps: int
 ) -> dict[int, Predictor]:
     """A predictor of at most `taps` taps for each zone that is large enough to pay for one.
 
-    `levels` and `gaps` are flat. The levels in the gaps are those that the decoder will have.
+    `levels` and `missing` are flat. Missing values have the levels that the decoder gives them.
     """
-    valid = 1.0 if gaps is None else 1 - np.count_nonzero(gaps) / gaps.size
+    valid = 1.0 if missing is None else 1 - np.count_nonzero(missing) / missing.size
     places = [[_indices(size, place) for place in range(4)] for size in dims]
     predictors = {}
     for number, zone in enumerate(ZONES):
@@ -158,7 +158,7 @@ def fit_predictors(
         if size < max(tuning.FEWEST_LEVELS_TO_PREDICT, levels.size / (8 * taps**2)):
             continue
         wanted = int(min(tuning.SAMPLES_PER_TAP * taps, taps * math.sqrt(size)) / valid)
-        drawn = draw(ranges, dims, wanted, gaps)
+        drawn = draw(ranges, dims, wanted, missing)
         if len(drawn) < tuning.FEWEST_LEVELS_TO_PREDICT:
             continue
         count = size * len(drawn) / min(wanted, size)
