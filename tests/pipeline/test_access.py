@@ -134,13 +134,16 @@ def as_on_windows(monkeypatch):
     monkeypatch.setattr("tsvdcli.core.scratch._IS_WINDOWS", True)
 
 
-def test_on_windows_outputs_get_the_list_of_their_folder(tsvd, as_on_windows):
+@pytest.mark.parametrize(("source", "output"), [("a.npy", "b.zarr"), ("in", "out")])
+def test_on_windows_outputs_get_the_list_of_their_folder(tsvd, as_on_windows, source, output):
+    os.mkdir("in")
+    np.save("in/a.npy", FIELD)
     set_list(".", DEFAULT, {FRIEND: 7}, group=5, others=5)
-    tsvd("compress", "a.npy", "-o", "a.tsvd")
-    tsvd("decompress", "a.tsvd", "-o", "b.zarr")
-    for path in (Path("a.tsvd"), Path("b.zarr"), *Path("b.zarr").rglob("*")):
+    tsvd("compress", source, "-o", "a.tsvd")
+    tsvd("decompress", "a.tsvd", "-o", output)
+    for path in (Path("a.tsvd"), Path(output), *Path(output).rglob("*")):
         assert named_readers(path) == {FRIEND}
-    assert sorted(os.listdir()) == ["a.npy", "a.tsvd", "b.zarr"]
+    assert set(os.listdir()) == {"a.npy", "in", "a.tsvd", output}
 
 
 def test_an_unfinished_output_is_private_whatever_the_folder_hands_down():

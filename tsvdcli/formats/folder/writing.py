@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import itertools
 import math
-import tempfile
 import threading
 from collections import Counter
 from collections.abc import Sequence
@@ -24,6 +23,7 @@ from tsvdcli.core.arrays import (
     whole,
 )
 from tsvdcli.core.errors import OutputError, require
+from tsvdcli.core.scratch import staging_folder
 from tsvdcli.core.selection import Selection
 from tsvdcli.core.threads import thread_map
 from tsvdcli.core.variable import TiledReader, Variable
@@ -139,7 +139,7 @@ def _write_file(root: Path, place: Path, file: Input, contents: Contents, scratc
     kind = FORMATS[file.format]
     require(not kind.is_folder, "a file has the format of a folder")
     # A writer may put scratch files beside its output.
-    with tempfile.TemporaryDirectory(dir=scratch) as folder:
+    with staging_folder(scratch) as folder:
         staged = Path(folder, "frame" + "".join(place.suffixes[-2:])[-20:])
         kind.write(staged, contents)
         staged.replace(place)
@@ -213,8 +213,8 @@ def write(path: Path, contents: Contents) -> None:
     path.mkdir()
     if not selection.dataset:
         restore_files(path, structure, contents.attachments[0], selection)
-    with tempfile.TemporaryDirectory(dir=path.parent) as scratch:
-        _write_inputs(path, record, contents, Path(scratch))
+    with staging_folder(path.parent) as scratch:
+        _write_inputs(path, record, contents, scratch)
     if not selection.dataset:
         restore_links(path, structure, selection)
     if not any(path.iterdir()):
