@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import functools
 import math
+import operator
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
+from tsvdcli.algebra.slice_svd import gram, in_double, precise_root, root_of_gram
 from tsvdcli.algebra.transforms import Batch, TubeTransform
 from tsvdcli.core.arrays import Array, DType
 from tsvdcli.core.threads import thread_map
@@ -26,6 +28,10 @@ Cluster = Callable[[Callable[[Any], Any], Iterable[Any]], Iterator[Any]]
 """Like `map`, but on other machines."""
 
 _BATCH_BYTES = 1 << 22
+"""Of one batch within one block, so that the products on it stay in the cache."""
+
+_COPIES_OF_A_ROOT = 2
+"""The root itself, and its eigenvectors or the block's share that is added to it."""
 
 
 class Shelf(Protocol):
@@ -127,6 +133,15 @@ class Blocks:
         return int(self.spans[-1].stop)
 
     @property
+    def real_type(self) -> DType:
+        """The precision of the slices, some of which may be complex."""
+        return self.batches[0].slices.real.dtype
+
+    @property
+    def size(self) -> int:
+        return self.rows * self.columns * sum(len(batch.slices) for batch in self.batches)
+
+    @property
     def column_bytes(self) -> int:
         """The size of one column of Q, over all slices."""
         return self.rows * sum(len(b.slices) * b.slices.itemsize for b in self.batches)
@@ -174,15 +189,54 @@ class Blocks:
         self.sweep(work, take, given)
         return [totals[index] for index in sorted(totals)]
 
+    def root_bytes(self, index: int) -> int:
+        """What it takes to find and use the `square_roots` of one batch."""
+        slices = self.batches[index].slices
+        return _COPIES_OF_A_ROOT * len(slices) * self.rows**2 * in_double(slices).itemsize
 
-def times_random(X: Array, columns: slice, draw: tuple[int, int]) -> Array:
-    """A block's share of X·Ω, where `draw` has the seed and the number of Ω's columns.
+    @property
+    def all_root_bytes(self) -> int:
+        return sum(map(self.root_bytes, range(len(self.batches))))
 
-    A random tensor has one non-zero frontal slice, so all its FFT slices are the same.
-    """
-    seed, width = draw
-    rng = np.random.default_rng([seed, columns.start])
-    return X @ rng.standard_normal((X.shape[2], width), np.float32).astype(X.dtype)
+    @property
+    def roots_fit(self) -> bool:
+        return self.all_root_bytes <= self.room
+
+    def groups_that_fit(self) -> list[list[int]]:
+        """The numbers of the batches, in groups whose `square_roots` fit in the room together."""
+        groups: list[list[int]] = [[]]
+        for index in range(len(self.batches)):
+            self.reserve(self.root_bytes(index))
+            if sum(map(self.root_bytes, [*groups[-1], index])) > self.room:
+                groups.append([])
+            groups[-1].append(index)
+        return groups
+
+    def square_roots(self, chosen: Iterable[int], is_precise: bool) -> list[Batch]:
+        """One pass, for small slices with the left singular vectors and values of these batches.
+
+        Unless it `is_precise`, singular values below 1e-7 of a slice's largest are lost.
+        """
+        given = dict.fromkeys(chosen)
+        if is_precise:
+            roots = self.fold(_root, _merged_roots, given)
+        else:
+            roots = self.fold(_gram, operator.iadd, given)
+            for place in range(len(roots)):
+                roots[place] = root_of_gram(roots[place])
+        return [Batch(root, self.batches[k].weight) for k, root in zip(given, roots, strict=True)]
+
+
+def _gram(X: Array, columns: slice, _: None) -> Array:
+    return gram(in_double(X))
+
+
+def _root(X: Array, columns: slice, _: None) -> Array:
+    return precise_root(X)
+
+
+def _merged_roots(first: Array, second: Array) -> Array:
+    return precise_root(np.concatenate([first, second], axis=2))
 
 
 def project(X: Array, columns: slice, Q: Array) -> Array:

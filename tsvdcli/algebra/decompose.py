@@ -1,129 +1,239 @@
-"""The paper's t-SVD algorithms, on slices that are already transformed and lie in memory."""
+"""The SVD of transformed slices at a rank or within a budget, by the way that suits them.
+
+`leading_basis` finds the left singular vectors, for a tensor of any size. `decompose` makes the
+whole SVD of one in memory.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from tsvdcli.algebra import lapack
+from tsvdcli.algebra.adaptive import adaptive_qb, least_rank, refine, squares_of
 from tsvdcli.algebra.blocks import Blocks
-from tsvdcli.algebra.sampled import sampled_qb
-from tsvdcli.algebra.single_pass import single_pass_qb
-from tsvdcli.algebra.sketch import Sketch, orth
-from tsvdcli.algebra.slice_svd import SliceSvd, full_svd, projected_svd, square_root, wide_svd
+from tsvdcli.algebra.few_passes import FEW_PASSES
+from tsvdcli.algebra.sketch import Sketch
+from tsvdcli.algebra.slice_svd import (
+    Eigenproblems,
+    SliceSvd,
+    full_svd,
+    in_double,
+    projected_svd,
+    square_root,
+    wide_svd,
+)
+from tsvdcli.algebra.spectrum import GRAM_RESOLUTION, tube_energies
 from tsvdcli.algebra.transforms import Batch
-from tsvdcli.core.arrays import Array, adjoint, energy
+from tsvdcli.core.arrays import Array, DType, energy
 from tsvdcli.core.options import Method
 from tsvdcli.core.progress import Progress, ignore_progress
 from tsvdcli.core.threads import thread_map
 
-_HIGH_RANK_SHARE = 0.2
-"""From this share of the shorter side on, a sketch is slower than the Gram matrix's eigenvectors.
+_ROUNDINGS_RESOLVED, _ROUNDINGS_OF_DOUBT = 1000, 8
+"""Squares resolve a budget of so many roundings of ‖X‖², and are then off by at most so many."""
 
-Measured on complex slices with 192 and 384 rows.
-"""
+_MOST_ROWS_TO_SQUARE = 512
+"""Up to here, X·Xᴴ of a wide slice is cheaper than the products of a sketch with the slice."""
 
-FEW_PASSES = {"sampled": sampled_qb, "single-pass": single_pass_qb}
-"""The methods that trade error for fewer passes over the tensor."""
+_EIGEN_COST, _EIGEN_COST_IN_NUMPY, _SKETCH_COST = 0.6, 2.5, 8.0
+"""Relative times: the eigenvectors of n×n take n³ times the first or second, X·Xᴴ takes half of
+n²·I2, and a refined sketch of rank R takes R·n·I2 times the third. Fitted to faces and objects."""
 
-MOST_REFINEMENTS = 8
+_LEAST_RANK_TO_SKETCH = 8
+"""Where eigenvectors are as quick as a sketch of this rank, none is tried."""
 
-_SLICES_PER_SCOUT = 48
-_FEWEST_SLICES_TO_SCOUT = 3
+_SLICES_PER_SCOUT, _FEWEST_SLICES_TO_SCOUT = 48, 3
+"""Scouts then add 2% to a large tensor's work, and at most a third to a small one's."""
 
 
-def adaptive_qb(
-    sketches: list[Sketch], budget: float, most_rank: int, method: Method, progress: Progress
-) -> None:
-    """Algorithm 4: grow Q and B until the energy E that they miss is within `budget` (ε²).
+class Basis(NamedTuple):
+    """The leading left singular vectors of each batch, and the weighted energy that they miss.
 
-    Two things differ from the print. The power step works on the residual, as it must from
-    q = 2 on. And a last block of P columns follows the one that meets the bound, since
-    spare columns let Algorithm 5 reach a lower rank.
+    `svds` is the whole decomposition, if it was at hand.
     """
-    rng = np.random.default_rng(method.seed)
-    _, rows, columns = sketches[0].X.shape
-    full_rank = min(rows, columns)
-    start = sum(sketch.E for sketch in sketches)
 
-    def add_block(b: int) -> None:
-        # A random tensor has one non-zero frontal slice, so all its FFT slices are the same.
-        omega = rng.standard_normal((columns, b)).astype(sketches[0].X.real.dtype)
-
-        def grow(sketch: Sketch) -> None:
-            Qi = orth(sketch.residual_times(omega))
-            for _ in range(method.power_iters):
-                Qi = orth(sketch.residual_adjoint_times(Qi))
-                Qi = orth(sketch.residual_times(Qi))
-            sketch.append(sketch.orth_against_basis(Qi))
-
-        thread_map(grow, sketches)
-
-    rank = 0
-    while rank < min(most_rank, full_rank):
-        b = min(method.block_size or max(16, rank // 4), most_rank - rank, full_rank - rank)
-        add_block(b)
-        rank += b
-        E = sum(sketch.E for sketch in sketches)
-        if budget >= E:
-            break
-        progress(float(np.log(start / E) / np.log(start / budget)) if budget else rank / most_rank)
-    if spare := min(method.oversample, full_rank - rank):
-        add_block(spare)
+    U: list[Array]
+    missed: float
+    svds: list[SliceSvd] | None = None
 
 
-def least_rank(energies: Array, budget: float) -> int:
-    """Algorithm 5: the fewest leading components, at least one, that leave out `budget` or less."""
-    tails = np.cumsum(energies[::-1])[::-1]
-    return max(int(np.count_nonzero(tails > budget)), 1)
-
-
-def randomized_qb(sketches: list[Sketch], rank: int, method: Method, progress: Progress) -> None:
-    """The fixed-rank method of section III: a single block of R + P columns."""
-    size = rank + method.oversample
-    single_block = Method("randomized", size, method.power_iters, 0, method.seed)
-    adaptive_qb(sketches, 0.0, size, single_block, progress)
+def _doubt(dtype: DType, budget: float, total: float) -> float | None:
+    """How far an energy from squares in this precision may be off, or None if that is too far."""
+    rounding = float(np.finfo(dtype).eps) * total
+    return None if budget < _ROUNDINGS_RESOLVED * rounding else _ROUNDINGS_OF_DOUBT * rounding
 
 
 def _tube_energies(svds: list[SliceSvd], batches: list[Batch]) -> Array:
-    pairs = zip(svds, batches, strict=True)
-    return np.sum([b.weight * (svd.s.astype(np.float64) ** 2).sum(axis=0) for svd, b in pairs], 0)
+    return np.sum([b.weight * squares_of(svd) for svd, b in zip(svds, batches, strict=True)], 0)
 
 
-def _rank_is_high(batches: list[Batch], budget: float, start: Callable[[Batch], Sketch]) -> bool:
-    """Whether Algorithm 4, run ahead on a few slices, passes the rank up to which it pays."""
-    slices = [Batch(one[None], batch.weight) for batch in batches for one in batch.slices]
+def _truncated(batches: list[Batch], budget: float, rank: int | None) -> Basis:
+    """Algorithm 2: a full SVD of each slice."""
+    svds = thread_map(lambda batch: full_svd(batch.slices), batches)
+    energies = _tube_energies(svds, batches)
+    rank = rank or least_rank(energies, budget)
+    svds = [svd.truncated(rank) for svd in svds]
+    return Basis([svd.U for svd in svds], float(energies[rank:].sum()), svds)
+
+
+def _by_eigenvectors(X: Blocks, budget: float, total: float) -> Basis:
+    """Algorithm 2 by way of X·Xᴴ, in the lowest precision whose squares resolve the budget."""
+    batches, doubt = X.load(0), _doubt(X.real_type, budget, total)
+    needs_double = doubt is None
+    if doubt is None and (doubt := _doubt(np.dtype(float), budget, total)) is None:
+        return _truncated(batches, budget, None)
+    large = lapack.worth_loading(X.rows, X.size)
+    problems = thread_map(
+        lambda b: Eigenproblems(in_double(b.slices) if needs_double else b.slices, large), batches
+    )
+    energies = sum(b.weight * group.squares for b, group in zip(batches, problems, strict=True))
+    rank = min(least_rank(np.maximum(energies, 0), budget - doubt), X.columns)
+    U = thread_map(lambda group: group.take_leading_vectors(rank), problems)
+    return Basis(U, max(float(np.sum(np.asarray(energies)[rank:])), 0.0))
+
+
+def _by_square_roots(
+    X: Blocks, method: Method, budget: float, rank: int | None, total: float
+) -> Basis:
+    """For a tensor in several blocks. One pass gives a small one with the same left vectors.
+
+    If that does not fit at once, its groups of slices are read for the rank, and then again.
+    """
+    groups, is_precise = X.groups_that_fit(), X.real_type != np.float32
+    if len(groups) > 1 and not rank:
+        rank = least_rank(tube_energies(X, 0.0 if is_precise else GRAM_RESOLUTION), budget)
+    parts = [
+        leading_basis(Blocks.held(X.square_roots(group, is_precise)), method, budget, rank, total)
+        for group in groups
+    ]
+    found = [U[:, :, : X.columns] for part in parts for U in part.U]
+    U = [U.astype(batch.slices.dtype) for U, batch in zip(found, X.batches, strict=True)]
+    return Basis(U, sum(part.missed for part in parts))
+
+
+def _break_even_rank(X: Blocks, is_squared_in_double: bool) -> int:
+    """From this rank on, the eigenvectors of X·Xᴴ are quicker than a refined sketch."""
+    short, long = sorted((X.rows, X.columns)) if X.is_held else (X.rows, X.columns)
+    large = lapack.worth_loading(short, X.size)
+    cost = short * long / 2 + (_EIGEN_COST if large else _EIGEN_COST_IN_NUMPY) * short**2
+    return int(cost * (1 + is_squared_in_double) / (_SKETCH_COST * long))
+
+
+def _scouts_reach(X: Blocks, budget: float, most_rank: int, explicit: bool) -> bool:
+    """Whether Algorithm 4, run ahead on a few slices, meets their share of the budget."""
+    slices = [Batch(one[None], batch.weight) for batch in X.load(0) for one in batch.slices]
     if len(slices) < _FEWEST_SLICES_TO_SCOUT:
-        return False
+        return True
     count = -(-len(slices) // _SLICES_PER_SCOUT)
     sample = [slices[(2 * i + 1) * len(slices) // (2 * count)] for i in range(count)]
     share = sum(one.weight for one in sample) / sum(one.weight for one in slices)
-    scouts = thread_map(start, sample)
-    most_rank = int(_HIGH_RANK_SHARE * scouts[0].X.shape[1])
-    adaptive_qb(scouts, share * budget, most_rank, Method(oversample=0), ignore_progress)
-    return sum(scout.E for scout in scouts) > share * budget
+    scouts = Sketch(Blocks.held(sample), explicit)
+    adaptive_qb(scouts, share * budget, most_rank, Method(oversample=0))
+    return share * budget >= scouts.E
 
 
-def _by_eigenvectors(batches: list[Batch], budget: float, progress: Progress) -> list[SliceSvd]:
-    """Algorithm 2 by way of X·Xᴴ, at the least rank within `budget`."""
-    problems = thread_map(lambda b: [lapack.GramEigenproblem(one) for one in b.slices], batches)
-    progress(0.5)
-    energies = sum(
-        batch.weight * np.sum([problem.squares for problem in group], axis=0, dtype=np.float64)
-        for batch, group in zip(batches, problems, strict=True)
-    )
-    rank = least_rank(np.maximum(energies, 0), budget)
-
-    def finish(index: int) -> SliceSvd:
-        U = np.stack([problem.leading_vectors(rank) for problem in problems[index]])
-        problems[index].clear()
-        return projected_svd(U, batches[index].slices)
-
-    return thread_map(finish, range(len(batches)))
+def _cut(sketch: Sketch, budget: float, rank: int | None) -> Basis:
+    """The SVD of B, cut at `rank` or else by Algorithm 5."""
+    inner = [part.svd for part in sketch.projections(with_lacking=False)]
+    energies, outside = _tube_energies(inner, sketch.X.batches), max(sketch.E, 0.0)
+    kept = rank or least_rank(energies, budget - outside)
+    U = thread_map(lambda k: sketch.Q[k] @ inner[k].U[:, :, :kept], range(len(inner)))
+    svds = [svd.truncated(kept)._replace(U=left) for svd, left in zip(inner, U, strict=True)]
+    return Basis(U, outside + float(energies[kept:].sum()), svds if sketch.X.is_held else None)
 
 
-def missed_energy(svds: list[SliceSvd], batches: list[Batch]) -> float:
+def _sketch_doubt(X: Blocks, budget: float, total: float) -> float | None:
+    """None if the residual is kept explicitly, as that of a block which is read anew always is."""
+    return _doubt(X.real_type, budget, total) if X.is_held else None
+
+
+def by_refined_sketch(
+    X: Blocks,
+    budget: float,
+    total: float,
+    seed: int = 0,
+    progress: Progress = ignore_progress,
+    needs_vectors: bool = True,
+) -> Basis | None:
+    """At the least rank within `budget`, or None where eigenvectors are the quicker way to it.
+
+    Rounding may leave one vector too many, which `decompose` finds. Unless the caller
+    `needs_vectors`, such a result is None too.
+    """
+    doubt, side = _sketch_doubt(X, budget, total), min(X.rows, X.columns)
+    most_rank = _break_even_rank(X, doubt is None and X.real_type == np.float32)
+    if not X.is_held:  # each further group of square roots takes two more passes
+        most_rank *= max(int(X.all_root_bytes / X.room), 1)
+        most_rank = side if X.root_bytes(len(X.batches) // 2) > X.room else most_rank
+    if most_rank < min(_LEAST_RANK_TO_SKETCH, side):
+        return None
+    if X.is_held and not _scouts_reach(X, budget, most_rank, doubt is None):
+        return None
+    sketch, aim = Sketch(X, doubt is None), budget - (doubt or 0.0)
+    # On disk, the rounds of refinement do the work of power steps in fewer passes.
+    method = Method(power_iters=int(X.is_held), oversample=0, seed=seed)
+    adaptive_qb(sketch, aim, 2 * most_rank, method, progress)
+    if (aim < sketch.E and sketch.width < side) or not refine(sketch, budget, doubt or 0.0):
+        return None
+    energies = _tube_energies([part.svd for part in sketch.projections()], X.batches)
+    ranks = {least_rank(energies, edge - sketch.E) for edge in (aim, 2 * budget - aim)}
+    return _cut(sketch, aim, None) if needs_vectors or len(ranks) == 1 else None
+
+
+def _by_plain_sketch(
+    X: Blocks, method: Method, budget: float, rank: int | None, total: float, progress: Progress
+) -> Basis:
+    """Algorithms 4 and 5 with the method's b, q and P, and nothing more."""
+    doubt = _sketch_doubt(X, budget, total)
+    # Wide slices are sketched through a square factor, which has the same Q at far less cost.
+    if is_squared := doubt is not None and _is_wide(X):
+        large = lapack.worth_loading(X.rows, X.size)
+        roots = thread_map(lambda b: Batch(square_root(b.slices, large), b.weight), X.load(0))
+        X = Blocks.held(roots)
+    sketch, aim = Sketch(X, doubt is None), budget - (doubt or 0.0)
+    if rank and (method.method == "randomized" or not (X.is_held or method.block_size)):
+        width = rank + method.p  # the fixed-rank method of section III is a single block
+        adaptive_qb(sketch, 0.0, width, replace(method, block_size=width, oversample=0), progress)
+    else:
+        adaptive_qb(sketch, aim, rank or X.rows, method, progress)
+    basis = _cut(sketch, aim, rank)
+    return basis._replace(svds=None) if is_squared else basis
+
+
+def _is_wide(X: Blocks) -> bool:
+    return X.rows <= _MOST_ROWS_TO_SQUARE and X.columns >= 2 * X.rows
+
+
+def leading_basis(
+    X: Blocks,
+    method: Method,
+    budget: float,
+    rank: int | None,
+    total: float,
+    progress: Progress = ignore_progress,
+) -> Basis:
+    """The left singular vectors at `rank`, or else within `budget`. `total` is X's energy.
+
+    The rank is the least there is, unless the method names the paper's parameters.
+    """
+    is_truncated = method.method == "truncated"
+    if X.is_held and is_truncated:
+        return _truncated(X.load(0), budget, rank)
+    if not X.is_held and (is_truncated or (_is_wide(X) and X.roots_fit)):
+        return _by_square_roots(X, method, budget, rank, total)
+    if rank or method.names_the_sketch:
+        return _by_plain_sketch(X, method, budget, rank, total, progress)
+    if basis := by_refined_sketch(X, budget, total, method.seed, progress):
+        return basis
+    if X.is_held:
+        return _by_eigenvectors(X, budget, total)
+    return _by_square_roots(X, Method("truncated"), budget, None, total)
+
+
+def _missed_energy(svds: list[SliceSvd], batches: list[Batch]) -> float:
     """‖X − U·s·Vᴴ‖² from the difference itself, which does not cancel as ‖X‖² − ‖s‖² does."""
 
     def missed(index: int) -> float:
@@ -133,51 +243,16 @@ def missed_energy(svds: list[SliceSvd], batches: list[Batch]) -> float:
     return sum(thread_map(missed, range(len(svds))))
 
 
-def could_drop_a_rank(energies: Array, outside: float, gain: float, budget: float) -> bool:
-    """Whether a better Q might meet `budget` with one column less than the sketch needs.
-
-    `energies` are those of B's singular tubes, and `outside` is what Q misses. Half a power step
-    would win `gain` of that back, and all further steps are unlikely to win ten times as much.
-    """
-    rank = least_rank(energies, budget - outside)
-    return rank > 1 and energies[rank - 1 :].sum() + outside - min(10 * gain, outside) <= budget
-
-
-def _settle(sketches: list[Sketch], batches: list[Batch], budget: float) -> list[SliceSvd]:
-    """The SVD of each B, after adding the columns that Q needs to reach the least rank."""
-    full_rank = min(sketches[0].X.shape[1:])
-    for rounds_left in reversed(range(MOST_REFINEMENTS)):
-        svds = thread_map(lambda sketch: wide_svd(sketch.B), sketches)
-        energies, outside = _tube_energies(svds, batches), sum(sketch.E for sketch in sketches)
-        count = min(least_rank(energies, budget - outside), full_rank - len(energies))
-        if not (count and rounds_left and could_drop_a_rank(energies, outside, outside, budget)):
-            break
-        lacking = thread_map(
-            lambda pair: pair[0].residual_times(adjoint(pair[1].Vh)),
-            zip(sketches, svds, strict=True),
-        )
-        gain = sum(b.weight * energy(part) for b, part in zip(batches, lacking, strict=True))
-        if not could_drop_a_rank(energies, outside, gain, budget):
-            break
-        thread_map(
-            lambda pair: pair[0].append(pair[0].orth_against_basis(pair[1])),
-            zip(sketches, [part[:, :, :count] for part in lacking], strict=True),
-        )
-    return svds
-
-
-def _in_few_passes(batches: list[Batch], method: Method, rank: int) -> list[SliceSvd]:
+def _in_few_passes(X: Blocks, method: Method, rank: int) -> list[SliceSvd]:
     B: dict[int, Array] = {}
     find_qb = FEW_PASSES[method.method or ""]
-    Q = find_qb(
-        Blocks.held(batches), rank, method, lambda index, _, part: B.update({index: part}), {}
-    )
+    Q = find_qb(X, rank, method, lambda index, _, part: B.update({index: part}), {})
 
     def finish(index: int) -> SliceSvd:
         inner = wide_svd(B[index]).truncated(rank)
         return inner._replace(U=Q[index] @ inner.U)
 
-    return thread_map(finish, range(len(batches)))
+    return thread_map(finish, range(len(Q)))
 
 
 def decompose(
@@ -188,73 +263,34 @@ def decompose(
     progress: Progress = ignore_progress,
     total: float | None = None,
 ) -> tuple[list[SliceSvd], float]:
-    """The SVD of every slice, cut at `rank` or else at the least rank within `budget`.
+    """The SVD of every slice in memory, cut at `rank` or else within `budget`.
 
     Also returns the weighted energy left out. `total` is that of the slices, if already known.
     """
+    X = Blocks.held(batches)
     if rank and method.method in FEW_PASSES:
-        svds = _in_few_passes(batches, method, rank)
-        return svds, missed_energy(svds, batches)
-
-    _, rows, columns = batches[0].slices.shape
-    if rows > columns:
+        svds = _in_few_passes(X, method, rank)
+        return svds, _missed_energy(svds, batches)
+    if X.rows > X.columns:
         flipped = [Batch(batch.slices.swapaxes(1, 2), batch.weight) for batch in batches]
         svds, missed = decompose(flipped, method, budget, rank, progress, total)
         return [svd.transposed() for svd in svds], missed
 
-    if method.method == "truncated":  # Algorithm 2
-        svds = thread_map(lambda batch: full_svd(batch.slices), batches)
-        energies = _tube_energies(svds, batches)
-        rank = rank or least_rank(energies, budget)
-        return [svd.truncated(rank) for svd in svds], float(energies[rank:].sum())
-
     if total is None:
         total = sum(thread_map(lambda batch: batch.weight * energy(batch.slices), batches))
-    noise = float(np.finfo(batches[0].slices.dtype).eps) * total
-    explicit = budget < 1000 * noise
-    # Wide slices are sketched through a square factor, which has the same Q at far less cost.
-    squared = not explicit and rows <= 512 and columns >= 2 * rows
-    large = lapack.worth_loading(rows, sum(batch.slices.size for batch in batches))
-    doubt = 0.0 if explicit else 8 * noise
-    budget -= doubt
+    U, missed, at_hand = leading_basis(X, method, budget, rank, total, progress)
 
-    def start(batch: Batch) -> Sketch:
-        slices = square_root(batch.slices, large) if squared else batch.slices
-        return Sketch(Batch(slices, batch.weight), explicit)
+    def project(index: int) -> SliceSvd:
+        slices = batches[index].slices
+        return projected_svd(U[index].astype(slices.dtype, copy=False), slices)
 
-    def trimmed(svds: list[SliceSvd], missed: float | None) -> tuple[list[SliceSvd], float]:
-        """Where the margin for rounding may have cost a rank, the error is measured directly."""
-        energies = _tube_energies(svds, batches)
-        missed = max(total - float(energies.sum()), 0.0) if missed is None else missed
-        if rank or not doubt or missed + energies[-1] > budget + 2 * doubt:
-            return svds, missed
-        missed = missed_energy(svds, batches)
-        kept = least_rank(energies, budget + doubt - missed)
-        return [svd.truncated(kept) for svd in svds], missed + float(energies[kept:].sum())
-
-    # Whoever sets b, q, P or the seed has asked for the sketch, whatever it costs.
-    free_choice = large and not explicit and not rank and method in (Method(), Method("adaptive"))
-    if free_choice and _rank_is_high(batches, budget, start):
-        return trimmed(_by_eigenvectors(batches, budget, progress), None)
-
-    sketches = thread_map(start, batches)
-    if rank and method.method == "randomized":
-        randomized_qb(sketches, rank, method, progress)
-    else:
-        adaptive_qb(sketches, budget, rank or rows, method, progress)
-
-    if rank:
-        svds = thread_map(lambda sketch: wide_svd(sketch.B), sketches)
-    else:
-        svds = _settle(sketches, batches, budget + doubt)
-    outside = max(sum(sketch.E for sketch in sketches), 0.0)
-    energies = _tube_energies(svds, batches)
-    kept = rank or least_rank(energies, budget - outside)
-
-    def finish(index: int) -> SliceSvd:
-        inner = svds[index].truncated(kept)
-        Q = sketches[index].Q @ inner.U
-        return projected_svd(Q, batches[index].slices) if squared else inner._replace(U=Q)
-
-    svds = thread_map(finish, range(len(batches)))
-    return trimmed(svds, None if squared else outside + float(energies[kept:].sum()))
+    svds = at_hand or thread_map(project, range(len(U)))
+    energies, doubt = _tube_energies(svds, batches), _doubt(X.real_type, budget, total)
+    if doubt and not at_hand:
+        missed = max(total - float(energies.sum()), 0.0)
+    if rank or not doubt or missed + energies[-1] > budget + doubt:
+        return svds, missed
+    # The margin for rounding may have cost a rank, so the error is measured directly.
+    missed = _missed_energy(svds, batches)
+    kept = least_rank(energies, budget - missed)
+    return [svd.truncated(kept) for svd in svds], missed + float(energies[kept:].sum())

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from tsvdcli.algebra.decompose import decompose
-from tsvdcli.algebra.passes import BlockSvd
+from tsvdcli.algebra.block_svd import BlockSvd
 from tsvdcli.algebra.slice_svd import SliceSvd
 from tsvdcli.algebra.transforms import (
     Transform,

@@ -6,6 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tsvdcli.algebra.factors import factorise
+from tsvdcli.algebra.least_rank import least_tubal_rank
+from tsvdcli.algebra.spectrum import SliceSource
 from tsvdcli.algebra.transforms import (
     Transform,
     TubeTransform,
@@ -112,11 +114,10 @@ def tubal_rank(A: ArrayLike, tol: float | None = None, transform: Transform = "f
         return 0
     if tol is not None and not tubes.keeps_norms:
         return factorise(tensor, Method(), tol, None, transform).tubal_rank
-    energies = sum(
-        weight * (np.linalg.svd(slices, compute_uv=False).astype(np.float64) ** 2).sum(axis=0)
-        for slices, weight in tubes.batches(tubes.forward(tensor / peak, dtype))
+    slices = SliceSource.held(
+        tubes.batches(tubes.forward(tensor / np.float64(peak), np.result_type(dtype, float)))
     )
-    tails = np.cumsum(np.asarray(energies)[::-1])[::-1]
     if tol is None:
         tol = max(tensor.shape[:2]) * float(np.finfo(dtype).eps)
-    return int(np.count_nonzero(tails > tol**2 * tails[0]))
+    with using_threads(None):
+        return least_tubal_rank(slices, tol**2 * slices.sizes.sum()) if tol < 1 else 0

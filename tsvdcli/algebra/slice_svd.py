@@ -160,3 +160,26 @@ def squared_singular_values(slices: Array, resolution: float, lifts: Array | flo
         squared += lifts * (sums + adjoint(sums) + lifts * wide.shape[2])
     squares = lapack.eigenvalues(squared) if single else np.linalg.eigvalsh(squared)
     return np.asarray(np.maximum(squares[:, ::-1], 0))
+
+
+class Eigenproblems:
+    """X·Xᴴ of a batch. `squares` has its eigenvalues, largest first, summed over the slices.
+
+    `large` says that the slices are part of a tensor that is `lapack.worth_loading`.
+    """
+
+    def __init__(self, slices: Array, large: bool) -> None:
+        self._problems = [lapack.GramEigenproblem(one) for one in slices] if large else []
+        if large:
+            squares, self._vectors = np.array([one.squares for one in self._problems]), slices[:0]
+        else:
+            squares, self._vectors = (part[..., ::-1] for part in np.linalg.eigh(gram(slices)))
+        self.squares: Array = squares.sum(axis=0, dtype=np.float64)
+
+    def take_leading_vectors(self, rank: int) -> Array:
+        """This frees the memory of all the others."""
+        problems, vectors = self._problems, self._vectors
+        del self._problems, self._vectors
+        if problems:
+            return np.stack([one.leading_vectors(rank) for one in problems])
+        return vectors[:, :, :rank].copy()

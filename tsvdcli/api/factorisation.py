@@ -31,8 +31,8 @@ def tsvd(
     transform: Transform = "fft",
     method: str = "adaptive",
     block_size: int | None = None,
-    power_iters: int = 1,
-    oversample: int = 10,
+    power_iters: int | None = None,
+    oversample: int | None = None,
     seed: int = 0,
     threads: int | None = None,
 ) -> Factors:

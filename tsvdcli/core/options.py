@@ -197,13 +197,26 @@ class Cut:
 
 @dataclass(frozen=True)
 class Method:
-    """The decomposition and its parameters: the paper's b, q and P. None is "adaptive"."""
+    """The decomposition, where None is "adaptive", and the paper's b, q and P, if they are named."""
 
     method: str | None = None
     block_size: int | None = None
-    power_iters: int = 1
-    oversample: int = 10
+    power_iters: int | None = None
+    oversample: int | None = None
     seed: int = 0
+
+    @property
+    def names_the_sketch(self) -> bool:
+        """Whoever names b, q or P wants to see what they do, so the sketch is not refined."""
+        return (self.block_size, self.power_iters, self.oversample) != (None, None, None)
+
+    @property
+    def q(self) -> int:
+        return 1 if self.power_iters is None else self.power_iters
+
+    @property
+    def p(self) -> int:
+        return 10 if self.oversample is None else self.oversample
 
     def __post_init__(self) -> None:
         _check_whole(self, block_size=1, power_iters=0, oversample=0, seed=0)

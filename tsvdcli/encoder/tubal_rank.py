@@ -2,29 +2,28 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from typing import Any
 
 import numpy as np
 
-from tsvdcli.algebra.decompose import least_rank
-from tsvdcli.algebra.slice_svd import squared_singular_values
+from tsvdcli.algebra.adaptive import least_rank
+from tsvdcli.algebra.least_rank import least_tubal_rank
+from tsvdcli.algebra.spectrum import SliceSource, worth
 from tsvdcli.bitstream.bases.basis import apply_bases, is_fourier
 from tsvdcli.bitstream.header import TileHeader
-from tsvdcli.core.arrays import CHUNK, Array, energy, spans, spread
+from tsvdcli.core.arrays import CHUNK, Array, spans, spread
 from tsvdcli.core.layout import Axes
 from tsvdcli.core.threads import thread_map
 from tsvdcli.encoder.field import Field
-from tsvdcli.encoder.planning.sample import draw_few
 
-_NEGLIGIBLE_SHARE = 0.03
-"""Slices that together hold this share of the allowed error seldom change the rank."""
-_RESOLUTION = 0.01
-"""Singular values are resolved to this share of the allowed error."""
-_WORTH_SAMPLING, _VERY_WIDE, _COLUMNS_PER_DRAW, _FEWEST_COLUMNS = 1 << 23, 64, 8, 1500
-_SAMPLING_DOUBT = 0.04
-"""More than twice the standard error of a sum over so many columns of equal variety."""
+_WORTH_SAMPLING, _VERY_WIDE = 1 << 23, 64
+"""A tile of so many values, with so many columns for each row, is first judged by a sample."""
+_COLUMNS_PER_DRAW, _FEWEST_COLUMNS, _SAMPLING_DOUBT = 8, 1500, 0.04
+"""The doubt is more than twice the standard error of a sum over so many columns of equal variety."""
 _SLICES_DRAWN, _VALUES_GLIMPSED = 4, 256
+"""An estimate draws so many slices, by the magnitudes of so many values of each."""
 
 
 def _as_matrices(slices: Array, numbers: Array, paired: bool) -> Array:
@@ -51,16 +50,21 @@ def tubal_rank(field: Field, header: TileHeader, squared_error: float) -> int:
         )
         sample = field.convert(field.values.transpose(layout.slice_order)[key])
         allowed = squared_error * drawn / columns
-        low, high = _ranks(sample, rows, field.offset, header, allowed, _SAMPLING_DOUBT)
+        slices = _transformed(sample, rows, field.offset, header)
+        energies = np.asarray(
+            slices.energies(_SAMPLING_DOUBT / 4 * allowed / (slices.sizes.sum() + 1e-300))
+        )
+        low, high = (
+            least_rank(energies, allowed * (1 + side * _SAMPLING_DOUBT)) for side in (1, -1)
+        )
         if low == high:
             return low
-    return _ranks(field.load(layout.slice_order), rows, field.offset, header, squared_error, 0.0)[0]
+    whole = field.load(layout.slice_order)
+    return least_tubal_rank(_transformed(whole, rows, field.offset, header), squared_error)
 
 
-def _ranks(
-    work: Array, rows: int, offset: float, header: TileHeader, squared_error: float, doubt: float
-) -> tuple[int, int]:
-    """The rank of (tubes, rows, columns) if the error may be larger, and smaller, by `doubt`."""
+def _transformed(work: Array, rows: int, offset: float, header: TileHeader) -> SliceSource:
+    """The slices of (tubes, rows, columns) plus the offset, under the tile's tube bases."""
     layout, tubes = header.layout, header.bases_of(header.layout.tubes)
     apply_bases(work, 0, tubes)
     slices, paired = work.reshape(layout.tensor_shape[2], rows, -1), is_fourier(tubes)
@@ -72,38 +76,13 @@ def _ranks(
     energies = np.concatenate(
         thread_map(lambda at: np.einsum("kij,kij->k", slices[at], slices[at]), parts)
     ).astype(float)
-    resolution = _RESOLUTION * squared_error / (energies.sum() + 1e-300)
     energies = (np.sqrt(energies) + np.abs(lifts[:, 0, 0]) * math.sqrt(rows * columns)) ** 2
     if paired:  # the offset lies in slice 0 alone, which stays real
-        energies, lifts = (
-            np.bincount((np.arange(count) + 1) // 2, energies),
-            np.append(lifts[0], np.zeros(count // 2))[:, None, None],
-        )
-
-    def tube_energies(numbers: Array) -> Array:
-        def summed(at: slice) -> Array:
-            matrices = _as_matrices(slices, numbers[at], paired)
-            return np.asarray(
-                squared_singular_values(matrices, resolution, lifts[numbers[at]]).sum(axis=0)
-            )
-
-        size = min(8 * CHUNK, max(slices.size // 4, CHUNK // 2)) // (rows * columns)
-        return np.sum(
-            [np.zeros(min(rows, columns)), *thread_map(summed, spans(len(numbers), size))], axis=0
-        )
-
-    weakest = np.argsort(energies, kind="stable")
-    skipped = int(np.searchsorted(np.cumsum(energies[weakest]), _NEGLIGIBLE_SHARE * squared_error))
-    found = tube_energies(np.sort(weakest[skipped:]))
-    if (
-        least_rank(found, squared_error)
-        != least_rank(found, squared_error - energies[weakest[:skipped]].sum())
-        or doubt
-    ):
-        found += tube_energies(np.sort(weakest[:skipped]))
-    return least_rank(found, (1 + doubt) * squared_error), least_rank(
-        found, (1 - doubt) * squared_error
-    )
+        energies = np.bincount((np.arange(count) + 1) // 2, energies)
+        lifts = np.append(lifts[0], np.zeros(count // 2))[:, None, None]
+    size = min(8 * CHUNK, max(slices.size // 4, CHUNK // 2)) // (rows * columns)
+    take = functools.partial(_as_matrices, slices, paired=paired)
+    return SliceSource(take, spans(len(energies), size), np.ones(len(energies)), energies, lifts)
 
 
 def estimate_tubal_rank(block: Array, order: Axes, header: TileHeader, squared_error: float) -> int:
@@ -117,19 +96,20 @@ def estimate_tubal_rank(block: Array, order: Axes, header: TileHeader, squared_e
     stack = stack.reshape(*tubes, *stack.shape[len(layout.tubes) :])
     places = spread(rows * columns, min(rows * columns, _VALUES_GLIMPSED))
     key: tuple[Any, ...] = (..., *np.unravel_index(places, stack.shape[len(tubes) :]))
-    # A slice's share of the error grows with its energy, but far more slowly.
-    worth = np.sqrt(np.abs(stack[key]).mean(axis=-1).reshape(-1)) + 1e-30
-    drawn, weights = draw_few(worth, _SLICES_DRAWN)
+    sizes = worth(np.abs(stack[key]).mean(axis=-1).reshape(-1))
+    # Under the FFT, a drawn slice brings the other half of its matrix, and counts for half of it.
+    own = np.arange(count)
+    other = np.clip(((own - 1) ^ 1) + 1, 0, count - 1) if paired else own
 
-    def squares(number: int) -> Array:
-        halves = (
-            sorted({number, min(max(((number - 1) ^ 1) + 1, 0), count - 1)}) if paired else [number]
-        )
-        first, *second = (
-            stack[np.unravel_index(half, tubes)].reshape(1, rows, columns) for half in halves
-        )
-        matrix = first + 1j * second[0] if second else first
-        resolution = _RESOLUTION * squared_error / count / (energy(matrix) + 1e-300)
-        return np.asarray(squared_singular_values(matrix, max(resolution, 1e-12))[0] / len(halves))
+    def read(numbers: Array) -> Array:
+        return np.asarray(stack[np.unravel_index(numbers, tubes)].reshape(-1, rows, columns))
 
-    return least_rank(weights @ np.array(thread_map(squares, drawn.tolist())), squared_error)
+    def take(numbers: Array) -> Array:
+        if not paired:
+            return read(numbers)
+        first, second = (read(pick(own, other)[numbers]) for pick in (np.minimum, np.maximum))
+        is_pair = (own != other)[numbers, None, None].astype(first.dtype)
+        return np.asarray(first + 1j * is_pair * second)
+
+    slices = SliceSource(take, [slice(0, count)], np.where(own == other, 1.0, 0.5), sizes)
+    return least_tubal_rank(slices, squared_error, estimate_from=_SLICES_DRAWN)
