@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from tsvdcli.algebra.decompose import decompose
 from tsvdcli.algebra.block_svd import BlockSvd
+from tsvdcli.algebra.decompose import decompose
 from tsvdcli.algebra.slice_svd import SliceSvd
 from tsvdcli.algebra.transforms import (
     Transform,

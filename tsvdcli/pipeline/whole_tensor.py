@@ -12,12 +12,8 @@ import numpy as np
 
 from tsvdcli.algebra.blocks import Blocks, TooLarge
 from tsvdcli.algebra.factors import working_units
-from tsvdcli.algebra.spectrum import (
-    FEW_VALUES,
-    estimate_tubal_rank,
-    least_rank_of_few,
-    least_tubal_rank,
-)
+from tsvdcli.algebra.least_rank import least_tubal_rank
+from tsvdcli.algebra.spectrum import SliceSource
 from tsvdcli.algebra.transforms import TubeTransform, tube_transform
 from tsvdcli.archive.entry import ArrayEntry
 from tsvdcli.core.arrays import Array, DType, Region, Shape
@@ -40,6 +36,8 @@ from tsvdcli.pipeline.storing.hole_frames import with_stand_ins
 
 _BLOCK_VALUES, _BLOCK_COLUMNS = 1 << 23, 64
 """A block gains little from being larger than both of these."""
+_SLICES_DRAWN = 3
+"""For an estimate of the rank. Each costs a product with all the tubes."""
 _LEAST_ROOM = 64 << 20
 """The program itself takes more than this, so nothing is refused for the lack of less."""
 
@@ -180,10 +178,8 @@ class WholeTensor:
         is_fourier = isinstance(self.transform, str) and self.transform in ("auto", "fft")
         is_local = self.executor.is_here
         if may_estimate and is_fourier and is_local and dtype == "f4":
-            blocks = map(self.read, self.blocking.regions)
-            return estimate_tubal_rank(blocks, self.shape, scale, budget)
-        if is_fourier and self.is_one_block and math.prod(self.shape) <= FEW_VALUES:
-            return least_rank_of_few(self.read(self.blocking.regions[0]), scale, budget)
+            slices = SliceSource.glimpsed(map(self.read, self.blocking.regions), self.shape, scale)
+            return least_tubal_rank(slices, budget, estimate_from=_SLICES_DRAWN)
         total = self.energy_at(self.data.rms, scale)
         return least_tubal_rank(self.in_blocks(dtype, scale), budget, total)
 

@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from tsvdcli.algebra.block_svd import decompose_in_passes
 from tsvdcli.algebra.blocks import Blocks
 from tsvdcli.algebra.factors import (
     Factors,
@@ -21,7 +22,6 @@ from tsvdcli.algebra.factors import (
     share_to_leave_out,
     truncated,
 )
-from tsvdcli.algebra.passes import decompose_in_passes
 from tsvdcli.archive.factor_file import PlainTile
 from tsvdcli.bitstream.scaling import Scaling
 from tsvdcli.core.arrays import Array, DType, Region
@@ -137,6 +137,7 @@ class FactorSearch(ExitStack):
             method,
             share * tensor.energy_at(rms, scale),
             rank and min(rank, *tensor.shape[:2]),
+            tensor.energy_at(rms, scale),
             _FileShelf(file),
             tensor.blocking.cuts_rows,
         )
