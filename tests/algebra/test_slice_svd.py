@@ -73,12 +73,12 @@ def test_empty_slices_and_a_large_mean_leave_the_factors_orthogonal(columns):
 
 def test_a_low_rank_stays_with_the_sketch(monkeypatch):
     monkeypatch.delattr(lapack, "GramEigenproblem")
-    X = decaying((60, 130, 5), float, 0.5)
+    X = decaying((120, 130, 5), float, 0.5)
     assert tsvd(X, 0.05).tubal_rank == np.count_nonzero(least_errors(X) > 0.05)
 
 
 @pytest.mark.parametrize(
-    "option", [{"block_size": 5}, {"power_iters": 0}, {"oversample": 2}, {"seed": 1}]
+    "option", [{"block_size": 5}, {"power_iters": 0}, {"oversample": 2}, {"power_iters": 1}]
 )
 def test_the_papers_options_act_at_a_high_rank(option):
     X = decaying((90, 90, 5), float, 0.95)

@@ -67,7 +67,6 @@ def decompose_in_passes(
     method: Method,
     budget: float,
     rank: int | None,
-    total: float,
     shelf: Shelf,
     is_transposed: bool,
 ) -> BlockSvd:
@@ -80,7 +79,7 @@ def decompose_in_passes(
     if rank and method.method in FEW_PASSES:
         Q, missed = FEW_PASSES[method.method](X, rank, method, take, shelf), None
     else:
-        Q, missed, _ = leading_basis(X, method, budget, rank, total)
+        Q, missed, _ = leading_basis(X, method, budget, rank)
         X.sweep(project, take, Q)
 
     def finish(index: int) -> tuple[Array, Array, Array]:

@@ -66,6 +66,10 @@ def _doubt(dtype: DType, budget: float, total: float) -> float | None:
     return None if budget < _ROUNDINGS_RESOLVED * rounding else _ROUNDINGS_OF_DOUBT * rounding
 
 
+def _energy_of(batches: list[Batch]) -> float:
+    return sum(thread_map(lambda batch: batch.weight * energy(batch.slices), batches))
+
+
 def _tube_energies(svds: list[SliceSvd], batches: list[Batch]) -> Array:
     return np.sum([b.weight * squares_of(svd) for svd, b in zip(svds, batches, strict=True)], 0)
 
@@ -95,9 +99,7 @@ def _by_eigenvectors(X: Blocks, budget: float, total: float) -> Basis:
     return Basis(U, max(float(np.sum(np.asarray(energies)[rank:])), 0.0))
 
 
-def _by_square_roots(
-    X: Blocks, method: Method, budget: float, rank: int | None, total: float
-) -> Basis:
+def _by_square_roots(X: Blocks, method: Method, budget: float, rank: int | None) -> Basis:
     """For a tensor in several blocks. One pass gives a small one with the same left vectors.
 
     If that does not fit at once, its groups of slices are read for the rank, and then again.
@@ -106,7 +108,7 @@ def _by_square_roots(
     if len(groups) > 1 and not rank:
         rank = least_rank(tube_energies(X, 0.0 if is_precise else GRAM_RESOLUTION), budget)
     parts = [
-        leading_basis(Blocks.held(X.square_roots(group, is_precise)), method, budget, rank, total)
+        leading_basis(Blocks.held(X.square_roots(group, is_precise)), method, budget, rank)
         for group in groups
     ]
     found = [U[:, :, : X.columns] for part in parts for U in part.U]
@@ -212,25 +214,27 @@ def leading_basis(
     method: Method,
     budget: float,
     rank: int | None,
-    total: float,
+    total: float | None = None,
     progress: Progress = ignore_progress,
 ) -> Basis:
-    """The left singular vectors at `rank`, or else within `budget`. `total` is X's energy.
+    """The left singular vectors at `rank`, or else within `budget`. `total` is ‖X‖², if known.
 
     The rank is the least there is, unless the method names the paper's parameters.
     """
+    if total is None:  # only in memory do energies come from differences, which need it
+        total = _energy_of(X.load(0)) if X.is_held else 0.0
     is_truncated = method.method == "truncated"
     if X.is_held and is_truncated:
         return _truncated(X.load(0), budget, rank)
     if not X.is_held and (is_truncated or (_is_wide(X) and X.roots_fit)):
-        return _by_square_roots(X, method, budget, rank, total)
+        return _by_square_roots(X, method, budget, rank)
     if rank or method.names_the_sketch:
         return _by_plain_sketch(X, method, budget, rank, total, progress)
     if basis := by_refined_sketch(X, budget, total, method.seed, progress):
         return basis
     if X.is_held:
         return _by_eigenvectors(X, budget, total)
-    return _by_square_roots(X, Method("truncated"), budget, None, total)
+    return _by_square_roots(X, Method("truncated"), budget, None)
 
 
 def _missed_energy(svds: list[SliceSvd], batches: list[Batch]) -> float:
@@ -277,7 +281,7 @@ def decompose(
         return [svd.transposed() for svd in svds], missed
 
     if total is None:
-        total = sum(thread_map(lambda batch: batch.weight * energy(batch.slices), batches))
+        total = _energy_of(batches)
     U, missed, at_hand = leading_basis(X, method, budget, rank, total, progress)
 
     def project(index: int) -> SliceSvd:

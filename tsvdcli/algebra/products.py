@@ -85,8 +85,8 @@ def teye(n: int, n3: int | Shape, transform: Transform = "fft") -> Array:
     shape = tuple(np.atleast_1d(n3).tolist())
     identity = np.eye(n)
     for length, part in zip(shape, for_each_axis(transform, len(shape)), strict=True):
-        matrix = tube_transform(part, length, False).matrix()
-        tube = np.eye(1, length)[0] if matrix is None else np.linalg.solve(matrix, np.ones(length))
+        tubes, ones = tube_transform(part, length, False), np.ones((length, 1, 1))
+        tube = np.eye(1, length)[0] if tubes.fourier_axes else tubes.inverse(ones)[0, 0]
         identity = identity[..., None] * tube
     return identity
 

@@ -205,9 +205,12 @@ class Sketch:
         self._projections, self.Q = [], thread_map(extend, self._numbers)
 
     def projections(self, with_lacking: bool = True) -> list[Projection]:
-        """The SVD of each B. It takes a pass, unless Q is the same as at the last call."""
+        """The SVD of each B. It takes a pass, unless Q is the same as at the last call.
+
+        A tensor in memory can spare the product for `lacking`, if no `step` is to follow.
+        """
         if not self._projections:
-            given = [with_lacking] * len(self.Q)
+            given = [with_lacking or not self._residuals] * len(self.Q)
             self._projections = self._pass(_projection, Projection.merged, given)
         return self._projections
 

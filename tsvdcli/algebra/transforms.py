@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias, cast
 
 import numpy as np
 
@@ -13,10 +13,18 @@ from tsvdcli.core.arrays import CHUNK, Array, DType, Shape, adjoint, spans
 from tsvdcli.core.errors import OptionError
 from tsvdcli.core.threads import thread_map
 
-Transform: TypeAlias = str | Array | Sequence[str | Array | None] | None
+OfOneAxis: TypeAlias = "str | Array | TubeTransform | None"
+Transform: TypeAlias = "OfOneAxis | Sequence[OfOneAxis]"
 """A name for every tube axis, the matrix of the only one, or a name or matrix for each."""
 
+LONGEST_DENSE = 4096
+"""A longer tube's transform goes by its name, since its matrix would take over 128 MiB."""
+
 _WORST_CONDITION = 1e14
+"""Beyond this, an inverse in double precision has hardly a right digit."""
+
+_LONGEST_MULTIPLIED, _PROBES = 512, 8
+"""A larger matrix is tried for orthogonality on a few random vectors, instead of on itself."""
 
 
 def _scipy_fft() -> Any:
@@ -70,7 +78,10 @@ class TubeTransform(ABC):
 
     @abstractmethod
     def matrix(self) -> Any:
-        """M, with transformed tube = M @ tube, or a tuple with each axis's. None for the FFT."""
+        """M, with transformed tube = M @ tube, or a tuple with each axis's. None for the FFT.
+
+        Beyond `LONGEST_DENSE`, it is the name by which `tube_transform` knows the transform.
+        """
 
     @property
     def fourier_axes(self) -> tuple[int, ...]:
@@ -161,8 +172,8 @@ class Cosine(TubeTransform):
     def _inverse(self, slices: Array) -> Array:
         return np.asarray(_scipy_fft().idct(slices.T, norm="ortho"))
 
-    def matrix(self) -> Array:
-        return self._forward(np.eye(self.length))
+    def matrix(self) -> Array | str:
+        return self._forward(np.eye(self.length)) if self.length <= LONGEST_DENSE else "dct"
 
 
 def _like(matrix: Array, values: Array) -> Array:
@@ -177,7 +188,11 @@ class Matrix(TubeTransform):
     def __init__(self, matrix: Array) -> None:
         super().__init__(len(matrix))
         self._matrix, self._undoing = matrix, adjoint(matrix)
-        skew = np.abs(matrix @ self._undoing - np.eye(self.length)).max()
+        if self.length <= _LONGEST_MULTIPLIED:
+            skew = np.abs(matrix @ self._undoing - np.eye(self.length)).max()
+        else:
+            probes = np.random.default_rng(0).standard_normal((self.length, _PROBES))
+            skew = np.abs(matrix @ (self._undoing @ probes) - probes).max()
         self.keeps_norms = bool(skew < 1e-6)
         if not skew < 1e-13:
             if not np.linalg.cond(matrix) < _WORST_CONDITION:
@@ -236,7 +251,7 @@ class Separable(TubeTransform):
         tubes = values.reshape(-1, self.length)
         return tubes.real if self._halved else tubes
 
-    def matrix(self) -> tuple[Array | None, ...] | None:
+    def matrix(self) -> tuple[OfOneAxis, ...] | None:
         matrices = tuple(axis.matrix() for axis in self._axes)
         return None if all(matrix is None for matrix in matrices) else matrices
 
@@ -257,10 +272,11 @@ def mirrored(array: Array, axes: tuple[int, ...]) -> Array:
 
 def for_each_axis(transform: Transform, count: int) -> list[Any]:
     """The name or matrix of each of `count` tube axes."""
-    if transform is None or isinstance(transform, str):
+    named = str | TubeTransform | None
+    if transform is None or isinstance(transform, str | TubeTransform):
         return [transform] * count
     listed = isinstance(transform, list | tuple) or np.asarray(transform).ndim == 3
-    if listed and all(p is None or isinstance(p, str) or np.ndim(p) == 2 for p in transform):
+    if listed and all(isinstance(p, named) or np.ndim(cast(Any, p)) == 2 for p in transform):
         parts = list(transform)
     else:
         parts = [transform]
@@ -282,8 +298,12 @@ def tube_transform(transform: Transform, length: int | Shape, is_complex: bool) 
     return Separable(axes, is_complex)
 
 
-def _of_one_axis(transform: str | Array | None, length: int, is_complex: bool) -> TubeTransform:
+def _of_one_axis(transform: OfOneAxis, length: int, is_complex: bool) -> TubeTransform:
     """The transform named "fft" (also None and "auto") or "dct", or given as a matrix."""
+    if isinstance(transform, TubeTransform):
+        if transform.shape != (length,):
+            raise OptionError(f"transform is for tubes of {transform.length}, not of {length}")
+        return transform
     if transform is None or isinstance(transform, str):
         if transform == "dct":
             return Cosine(length)

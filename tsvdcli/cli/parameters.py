@@ -206,7 +206,8 @@ method = together(
     _option(4, "--method", type=click.Choice(options.METHODS, case_sensitive=False),
             help="The decomposition.  [default: adaptive]"),
     _option(4, "--block-size", type=int, metavar="B",
-            help="Columns added at a time.  [default: 16, growing]"),
+            help="Columns added at a time. With this or the next two, the paper's sketch is not "
+                 "refined to the least rank.  [default: 16, growing]"),
     _option(4, "--power-iters", type=int, metavar="Q", help="Power iterations.  [default: 1]"),
     _option(4, "--oversample", type=int, metavar="P", help="Spare columns.  [default: 10]"),
     _option(4, "--seed", type=int, metavar="N", help="The random seed.  [default: 0]"),

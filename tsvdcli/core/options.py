@@ -197,7 +197,7 @@ class Cut:
 
 @dataclass(frozen=True)
 class Method:
-    """The decomposition, where None is "adaptive", and the paper's b, q and P, if they are named."""
+    """The decomposition, where None is "adaptive", and the paper's b, q and P, if named."""
 
     method: str | None = None
     block_size: int | None = None

@@ -21,7 +21,7 @@ from tsvdcli.encoder.field import Field
 _WORTH_SAMPLING, _VERY_WIDE = 1 << 23, 64
 """A tile of so many values, with so many columns for each row, is first judged by a sample."""
 _COLUMNS_PER_DRAW, _FEWEST_COLUMNS, _SAMPLING_DOUBT = 8, 1500, 0.04
-"""The doubt is more than twice the standard error of a sum over so many columns of equal variety."""
+"""The doubt is over twice the standard error of a sum over so many columns of equal variety."""
 _SLICES_DRAWN, _VALUES_GLIMPSED = 4, 256
 """An estimate draws so many slices, by the magnitudes of so many values of each."""
 

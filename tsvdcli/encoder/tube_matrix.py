@@ -8,14 +8,14 @@ from collections.abc import Callable
 import numpy as np
 
 from tsvdcli.algebra.slice_svd import sign_weights, turns
-from tsvdcli.bitstream.bases.basis import LONGEST_MATRIX
+from tsvdcli.algebra.transforms import LONGEST_DENSE
 from tsvdcli.bitstream.bases.wavelet import orthogonal_wavelet
 from tsvdcli.core.arrays import Array, Shape
 from tsvdcli.core.errors import OptionError
 from tsvdcli.encoder.planning.axis_bases import default_basis
 
-LONGEST_TUBES = 4 * LONGEST_MATRIX
 _SAMPLE_VALUES = 1 << 22
+"""A learned matrix is fitted to so many, and to at least twice as many tubes as slices."""
 
 
 def resolve_transform(
@@ -28,7 +28,7 @@ def resolve_transform(
     rows, columns, length = shape
     if transform not in ("wavelet", "learned"):
         return transform
-    if length > LONGEST_TUBES:
+    if length > LONGEST_DENSE:
         raise OptionError(f"tubes of {length} are too long for --transform {transform}; use dct")
     if length == 1:
         return np.eye(1)

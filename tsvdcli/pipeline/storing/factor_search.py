@@ -137,7 +137,6 @@ class FactorSearch(ExitStack):
             method,
             share * tensor.energy_at(rms, scale),
             rank and min(rank, *tensor.shape[:2]),
-            tensor.energy_at(rms, scale),
             _FileShelf(file),
             tensor.blocking.cuts_rows,
         )
@@ -183,7 +182,7 @@ class FactorSearch(ExitStack):
         for tries in range(_MOST_TRIES):
             tiles, reached = self._factors(rmse, None)
             made = self._checked(tiles)
-            if not tries and rmse == allowed:
+            if not (tries or self._method.names_the_sketch) and rmse == allowed:
                 self.least_rank = made.rank
             if (share := self._share(made)) <= 1:
                 return made if too_low is None else self._cut_back(made, too_low)
@@ -201,7 +200,7 @@ class FactorSearch(ExitStack):
     def _within_size(self, size: float) -> Attempt:
         (rows, columns, length), least = self._tensor.shape, self._at_rank(1)
         first = next(least.tiles())
-        size -= sum(map(len, least.gaps)) + (0 if first.M is None else first.M.nbytes)
+        size -= sum(map(len, least.gaps)) + (0 if first.M is None else np.asarray(first.M).nbytes)
         numbers = max(size / first.Q.itemsize / length, 0)
         rank = int((math.sqrt((rows + columns) ** 2 + 4 * numbers) - rows - columns) / 2)
         if rank < 1:
