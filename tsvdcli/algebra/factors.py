@@ -34,7 +34,8 @@ class Factors:
     """X ≈ Q * S * Vᵀ. Unpacks as `Q, S, V`.
 
     Q is (I1, R, I3) and V is (I2, R, I3), both orthogonal; S is (R, R, I3), f-diagonal and
-    ordered. M is the (I3, I3) tube transform, or None for the FFT.
+    ordered. M is the (I3, I3) tube transform, or None for the FFT. Beyond 4,096 slices it
+    stands for the matrix: it is "dct", or an object that the t-product takes.
 
     With more tube axes, I3 stands for them all, and M is None or a tuple with the M of each.
     """

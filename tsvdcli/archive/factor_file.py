@@ -86,6 +86,12 @@ def _checksum(member: Array) -> int:
     return zlib.crc32(np.ascontiguousarray(member).data, zlib.crc32(repr(member.shape).encode()))
 
 
+def _transform_members(M: Array | str | None) -> dict[str, Array]:
+    if M is None:
+        return {}
+    return {"transform": name_member(M)} if isinstance(M, str) else {"M": M}
+
+
 class MemberWriter:
     """Writes named arrays into a .npz or HDF5 file."""
 
@@ -158,7 +164,7 @@ class PlainWriter:
             "Q": first.Q,
             "S": first.S,
             "V": first.V,
-            **({} if first.M is None else {"M": first.M}),
+            **_transform_members(first.M),
             "name": name_member(entry.name),
             "shape": np.array(entry.shape, np.int64),
             "dtype": np.array(entry.dtype.str, "S"),
@@ -328,7 +334,11 @@ class PlainArchive(Archive):
         axes = tuple(order)
         return Layout(shape, axes[:rows], axes[rows:split], axes[split:]), scaling, source.rest()
 
-    def _matrix(self, array: int) -> Array | None:
+    def _transform(self, array: int) -> Array | str | None:
+        """The matrix of the tube transform, or its name, or None for the FFT."""
+        if self._has("transform", array):
+            require(self._member("transform", array).item() == b"dct", "its transform is unknown")
+            return "dct"
         return self._member("M", array) if self._has("M", array) else None
 
     def blocking(self, array: int) -> Blocking:
@@ -345,7 +355,7 @@ class PlainArchive(Archive):
             else self._member(name, array)
             for name in "QSV"
         )
-        factors = Factors(Q, S, V, self._matrix(array))
+        factors = Factors(Q, S, V, self._transform(array))
         require(factors.tensor_shape == layout.tensor_shape, "factors do not fit the array")
         if self._has("tsvd_gaps", array, tile):
             gaps = self._member("tsvd_gaps", array, tile).tobytes()
@@ -384,16 +394,16 @@ class PlainArchive(Archive):
             "bytes": size,
             "tensor_shape": list(layout.tensor_shape),
             "layout": layout.describe(entry.shape or (1,)),
-            "transform": named if self._has("M", array) else "fft",
+            "transform": named if self._has("M", array) else self._transform(array) or "fft",
             "stored_ranks": [entry.tubal_rank] * layout.tensor_shape[2],
         }
 
-    def tube_setting(self, array: int) -> tuple[Layout, Array | None] | None:
+    def tube_setting(self, array: int) -> tuple[Layout, Any] | None:
         if not self.has_factors(array):
             return None
         with reading_archive():
             blocking = self.blocking(array)
-            return blocking.place(blocking.regions[0])[0], self._matrix(array)
+            return blocking.place(blocking.regions[0])[0], self._transform(array)
 
     def _deflated(self, index: int) -> Iterator[bytes]:
         yield self._member("tsvd_side", index).tobytes()

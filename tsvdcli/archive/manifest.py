@@ -13,7 +13,9 @@ from tsvdcli.core.selection import Selection
 from tsvdcli.core.variable import Variable
 from tsvdcli.formats.table import FORMATS
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
+"""The highest that is read. A file is marked with the lowest that its reader needs."""
+_LOWEST_WRITTEN = 3
 MOST_MANIFEST_BYTES = 1 << 28
 
 
@@ -34,9 +36,21 @@ class Manifest:
     options: dict[str, Any] = field(default_factory=dict)
     checksums: dict[str, int] = field(default_factory=dict)
     exported: bool = False
-    version: int = FORMAT_VERSION
+    version: int = _LOWEST_WRITTEN
     kept: list[Variable] = field(default_factory=list)
     source_bytes: int | None = None
+
+    @property
+    def needed_version(self) -> int:
+        """The oldest format that has all that this file holds, so that older readers refuse it.
+
+        Each feature that they would misread has a row here, with its format and how it shows.
+        """
+        members = {name.rstrip("_0123456789") for name in self.checksums}
+        features = [
+            (4, "transform" in members),  # plain factors that name their transform, and lack M
+        ]
+        return max([self.version, *(version for version, is_used in features if is_used)])
 
     def to_bytes(self) -> bytes:
         optional = {
@@ -51,7 +65,7 @@ class Manifest:
         }
         is_npy = (self.format, self.suffix) == ("npy", ".npy")
         fields = {
-            "tsvd": self.version,
+            "tsvd": self.needed_version,
             **({} if is_npy else {"format": self.format, "suffix": self.suffix}),
             "target": target_fields(self.target),
             "arrays": [entry.to_json(self.target) for entry in self.arrays],

@@ -10,9 +10,10 @@ from typing import IO, Any, TypeAlias
 
 import numpy as np
 
+from tsvdcli.algebra.transforms import LONGEST_DENSE
 from tsvdcli.archive.container import Archive, reading_archive, reading_container
 from tsvdcli.archive.manifest import MOST_MANIFEST_BYTES, Manifest
-from tsvdcli.bitstream.bases.basis import LONGEST_MATRIX, Kind, is_fourier
+from tsvdcli.bitstream.bases.basis import Kind, is_fourier
 from tsvdcli.bitstream.tile import Coding, LossyTile, coding_of, decode_tile, describe_tile
 from tsvdcli.bitstream.wire import Reader, Writer
 from tsvdcli.core.arrays import Array, DType, Shape
@@ -153,7 +154,7 @@ class PackedArchive(Archive):
             return None
         layout = body.header.layout
         tubes = body.header.bases_of(layout.tubes)
-        if is_fourier(tubes) or layout.tensor_shape[2] > 4 * LONGEST_MATRIX:
+        if is_fourier(tubes) or layout.tensor_shape[2] > LONGEST_DENSE:
             return layout, None
         matrix: Array = np.eye(1)
         for basis in tubes:  # plain factors need an orthogonal transform

@@ -7,14 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from tsvdcli.algebra.transforms import tube_transform
+from tsvdcli.algebra.transforms import LONGEST_DENSE, TubeTransform, tube_transform
 from tsvdcli.bitstream import version1
-from tsvdcli.bitstream.bases.basis import Basis, apply_bases, is_fourier
+from tsvdcli.bitstream.bases.basis import Basis, Kind, apply_bases, is_fourier
+from tsvdcli.bitstream.bases.wavelet import most_levels
 from tsvdcli.bitstream.body import Body, decode_gains
 from tsvdcli.bitstream.filter import WEIGHT_UNIT, Filter
 from tsvdcli.bitstream.scaling import Scaling
 from tsvdcli.bitstream.tile import Coding, LossyTile, coding_of, main_part
 from tsvdcli.core.arrays import Array, DType, Shape, adjoint, real_parts
+from tsvdcli.core.errors import require
 from tsvdcli.core.layout import Split
 from tsvdcli.core.threads import thread_map
 
@@ -24,6 +26,47 @@ NO_FACTORS = (
 )
 _ORDINARY_EXPONENT = 60
 """Beyond this power of two, S is kept in double precision."""
+
+
+class NamedBasis(TubeTransform):
+    """The basis of a tube axis that is too long for a matrix, made from its name."""
+
+    def __init__(self, name: str, length: int) -> None:
+        super().__init__(length)
+        kind, _, levels = name.partition(" ")
+        is_known = kind in ("identity", "dct", "fft", "wavelet") and (levels or "0").isdecimal()
+        require(is_known and int(levels or 0) <= most_levels(length), "its transform is unknown")
+        self._basis = Basis(Kind[kind.upper()], length, int(levels or 0))
+        self.keeps_norms = self._basis.kind != Kind.WAVELET
+
+    def __repr__(self) -> str:
+        return f"<the {self._basis} transform of tubes of {self.length}>"
+
+    def _applied(self, slices: Array, inverse: bool) -> Array:
+        work = np.array(slices, order="C")
+        self._basis.apply(real_parts(work), 0, inverse)
+        return work
+
+    def _forward(self, tubes: Array) -> Array:
+        return self._applied(tubes.T, False)
+
+    def _inverse(self, slices: Array) -> Array:
+        return self._applied(slices, True).T
+
+    def matrix(self) -> TubeTransform:
+        return self
+
+
+def transform_in(member: Array, length: int) -> Array | str | TubeTransform:
+    """What the member `M` of a tube axis stands for, as the t-product takes it."""
+    if member.dtype.kind != "S":
+        return member
+    name: str = member.item().decode()
+    return name if name == "dct" else NamedBasis(name, length)
+
+
+def _matrix_member(basis: Basis) -> Array:
+    return basis.matrix if basis.length <= LONGEST_DENSE else np.array(str(basis), "S")
 
 
 def _diagonalised(left: Array, right: Array, rank: int) -> tuple[Array, Array, Array]:
@@ -108,7 +151,8 @@ class StoredFactors:
     @property
     def nbytes(self) -> int:
         rows, columns, count = self._body.header.layout.tensor_shape
-        matrices = 0 if is_fourier(self._tubes) else sum(b.length**2 for b in self._tubes)
+        dense = [basis.length for basis in self._tubes if basis.length <= LONGEST_DENSE]
+        matrices = 0 if is_fourier(self._tubes) else sum(length**2 for length in dense)
         numbers = self.rank * (rows + columns + self.rank) * count
         return numbers * self._body.header.dtype.itemsize + 8 * matrices
 
@@ -139,7 +183,7 @@ class StoredFactors:
         ]
         members = {
             "Q": Q, "S": S, "V": V,
-            **{"M" + str(axis) * (axis > 2): basis.matrix for axis, basis in enumerate(long, 2)},
+            **{"M" + str(axis) * (axis > 2): _matrix_member(b) for axis, b in enumerate(long, 2)},
             "ranks": self._ranks, "axis_order": layout.order,
             "shape": (*map(len, self.indices), *body.shape[len(self.indices) :]),
             "axis_sizes": layout.sizes(layout.order), **_finishing(body, self._scaling),

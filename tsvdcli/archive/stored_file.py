@@ -15,6 +15,7 @@ import numpy as np
 from tsvdcli.algebra.factors import Factors, multiplied_out
 from tsvdcli.archive.container import reading_container
 from tsvdcli.archive.factor_file import holds_stored_factors, member_name, open_members
+from tsvdcli.archive.stored_factors import transform_in
 from tsvdcli.bitstream.tile import decode_tile
 from tsvdcli.core.arrays import Array, Region, Shape
 from tsvdcli.core.errors import OptionError, listing
@@ -30,7 +31,8 @@ _INDICES = tuple(f"along{axis}" for axis in range(_MOST_AXES))
 
 
 def factors_in(members: dict[str, Array]) -> Factors:
-    matrices = tuple(members[name] for name in _MATRICES if name in members)
+    axes = zip(_MATRICES, members["Q"].shape[2:], strict=False)
+    matrices = tuple(transform_in(members[name], size) for name, size in axes if name in members)
     M = matrices if len(matrices) > 1 else matrices[0] if matrices else None
     return Factors(members["Q"], members["S"], members["V"], M)
 

@@ -40,7 +40,7 @@ from tsvdcli.pipeline.whole_tensor import (
     within_memory,
 )
 
-Setting = tuple[Layout, Array | None]
+Setting = tuple[Layout, Array | str | None]
 """The layout and the tube transform that an archive gave an array. None is the FFT."""
 
 _FILE_OVERHEAD = 6000

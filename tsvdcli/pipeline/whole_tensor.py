@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 
@@ -27,12 +27,10 @@ from tsvdcli.core.tiling import MOST_TILE_BYTES, MOST_TILE_VALUES, most_tile_val
 from tsvdcli.core.variable import Variable
 from tsvdcli.encoder.checker import PackedTile
 from tsvdcli.encoder.efforts import EFFORTS
-from tsvdcli.encoder.gaps import without_gaps
 from tsvdcli.encoder.planning.factor_choice import natural_layout
 from tsvdcli.encoder.tube_matrix import resolve_transform
-from tsvdcli.formats.reading import read_region
-from tsvdcli.pipeline.intake.findings import Findings
-from tsvdcli.pipeline.storing.hole_frames import with_stand_ins
+from tsvdcli.pipeline.assignment import Assignment as Findings
+from tsvdcli.pipeline.filling import FilledValues
 
 _BLOCK_VALUES, _BLOCK_COLUMNS = 1 << 23, 64
 """A block gains little from being larger than both of these."""
@@ -81,18 +79,14 @@ def within_memory(variable: Variable) -> Iterator[None]:
         ) from None
 
 
-def _read_block(variable: Variable, data: Statistics, blocking: Blocking, region: Region) -> Array:
-    """A tile as a block of columns, with its gaps smoothed over. Rows come transposed."""
-    at = region if variable.shape else ()
-    values = with_stand_ins(read_region(variable, at), variable, at)
-    is_complete = data.count == math.prod(variable.shape)
-    filled = values if is_complete else without_gaps(values, variable.gaps_in(values, region), data)
-    block = blocking.place(region)[0].to_tensor(filled)
+def _read_block(read: Callable[[Region], Array], blocking: Blocking, region: Region) -> Array:
+    """A tile as a block of columns. Rows come transposed."""
+    block = blocking.place(region)[0].to_tensor(read(region))
     return block.swapaxes(0, 1) if blocking.cuts_rows else block
 
 
-def _read_numbered(variable: Variable, data: Statistics, blocking: Blocking, number: int) -> Array:
-    return _read_block(variable, data, blocking, blocking.regions[number])
+def _read_numbered(read: Callable[[Region], Array], blocking: Blocking, number: int) -> Array:
+    return _read_block(read, blocking, blocking.regions[number])
 
 
 @dataclass(frozen=True)
@@ -122,8 +116,12 @@ class WholeTensor:
     def is_one_block(self) -> bool:
         return self.blocking.tile == self.blocking.shape
 
+    @functools.cached_property
+    def _values(self) -> FilledValues:
+        return FilledValues(self.variable, self.data, self.blocking.layout)
+
     def read(self, region: Region) -> Array:
-        return _read_block(self.variable, self.data, self.blocking, region)
+        return _read_block(self._values.read, self.blocking, region)
 
     def _tubes_at(self, rows: Array, columns: Array) -> Array:
         held, cut = (columns, rows) if self.blocking.cuts_rows else (rows, columns)
@@ -161,7 +159,7 @@ class WholeTensor:
             raise TooLarge(int(share * room))
         spans = [blocking.place(region)[1] for region in blocking.regions]
         return Blocks.reading(
-            functools.partial(_read_numbered, self.variable, self.data, blocking),
+            functools.partial(_read_numbered, self._values.read, blocking),
             self.shape[blocking.cuts_rows],
             spans,
             self.tubes,
@@ -193,16 +191,23 @@ def allowed_rmse(found: Findings) -> float | None:
     return pooled(zip(counts, limits.each, strict=True))
 
 
+def _bounds_values_alone(found: Findings) -> bool:
+    return found.assignment.bound.target.is_bound and allowed_rmse(found) is None
+
+
 def whole_rank(
     found: Findings, tensor: WholeTensor, reached: float, may_estimate: bool
 ) -> int | None:
-    """The least rank within the target or, if that limits no RMSE, within the RMSE `reached`.
+    """The least rank within the target or, if that is a size, within the RMSE `reached`.
 
-    It is None only where not even one slice's singular values can be found in the memory.
+    It is None under a bound on each value alone, which no spectrum tells the rank for, and where
+    not even one slice's singular values can be found in the memory.
     """
     rank, allowed = found.assignment.bound.target.rank, allowed_rmse(found)
     if rank:
         return min(rank, *tensor.shape[:2])
+    if _bounds_values_alone(found):
+        return None
     with suppress(TooLarge):
         return tensor.least_rank(reached if allowed is None else allowed, may_estimate)
     return None
@@ -217,6 +222,8 @@ def with_whole_rank(
     if not (has_tensor and found.assignment.is_lossy and found.census.data.count):
         return entry
     if found.assignment.bound.target.is_exact or not math.isfinite(found.census.data.rms):
+        return entry
+    if _bounds_values_alone(found):
         return entry
     layout = None if options.reshape else tiles[0].layout
     # A tile that has exact channels was laid out without them.
