@@ -15,7 +15,7 @@ from PIL import Image
 import tsvdcli
 from tests.helpers import assert_bound, picture, relative_error, smooth
 from tsvdcli.core.options import Rule, Target
-from tsvdcli.core.patterns import matches
+from tsvdcli.core.selection import matches
 
 SHAPE = (6, 5, 30, 40)
 DECADES = 10.0 ** -np.arange(5).reshape(5, 1, 1)

@@ -227,7 +227,7 @@ def is_mixed_table(variable: Variable) -> bool:
         region = (slice(start, min(start + step, length)), slice(0, variable.shape[axis]))
         region = region if axis else region[::-1]
         values = variable.read(region)
-        found = variable.gaps_in(values, region)
+        found = variable.missing_in(values, region)
         columns.append(np.moveaxis(values, axis, 0))
         missing.append(
             np.moveaxis(np.zeros(values.shape, bool) if found is None else found, axis, 0)

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from tsvdcli.core.errors import OptionError, OutputError, TsvdError
-from tsvdcli.formats.table import BY_SUFFIX, FORMATS
+from tsvdcli.formats.registry import BY_SUFFIX, FORMATS
 from tsvdcli.pipeline.files import STREAM, descriptor, is_special, peek
 
 if TYPE_CHECKING:

@@ -48,7 +48,7 @@ class Mask:
     ) -> Mask:
         """For the `values` of a region of a variable. `exact_indices` are the whole array's."""
         return cls(
-            variable.gaps_in(values, region),
+            variable.missing_in(values, region),
             variable.fills,
             values_in_holes(variable.holes, region),
             tuple(filter(None, (indices_within(indices, region) for indices in exact_indices))),

@@ -157,8 +157,8 @@ class Variable:
         cells = np.ndindex(self.shape[: len(self.shape) - self.frame_axes]) if self.files else ()
         return tuple(cell for cell, file in zip(cells, self.files, strict=False) if not file)
 
-    def gaps_in(self, values: Array, region: Region) -> Array | None:
-        """Where the `values` of a region are gaps, or None if they have none."""
+    def missing_in(self, values: Array, region: Region) -> Array | None:
+        """Where the `values` of a region are missing, or None if none are."""
         if not is_numeric(self.dtype):
             return None
         found = [find_gaps(values, self.fills)]
@@ -167,6 +167,8 @@ class Variable:
         if self.mask:
             found.append(np.reshape(self.mask(region), values.shape))
         return union(*found)
+
+    gaps_in = missing_in  # MOVED
 
 
 def check_not_pickled(name: str, dtype: DType) -> None:

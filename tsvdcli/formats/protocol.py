@@ -1,14 +1,16 @@
 """What a file format hands to the compressor, and what it gets back to write.
 
-A format's `read` gives a `Source`, and its `write` takes `Contents`. Both hold their arrays as
-variables. The functions here read a source so that any failure is blamed on the input.
+A format's `read` gives a `Source`, and its `write` takes `Contents`. For `verify`, its view
+takes a `Request` and gives a `View`. All of these hold their arrays as variables. The functions
+here read a source so that any failure is blamed on the input.
 """
 
 from __future__ import annotations
 
 import math
 import re
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+import threading
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -25,6 +27,8 @@ from tsvdcli.core.variable import Variable
 
 UNNAMED = "data"
 """The name of an array that has none in its file."""
+
+_OPEN_IN_A_THREAD = 2  # an original and its restored file
 
 Attachment = Callable[[], Iterable[bytes]]
 """Side data that is kept byte for byte, delivered in pieces."""
@@ -192,3 +196,64 @@ def guarded(attachment: Attachment) -> Attachment:
             yield from attachment()
 
     return pieces
+
+
+class OpenFiles:
+    """The files that each thread used last. A folder may have more than can be open at once."""
+
+    def __init__(self) -> None:
+        self._by_thread: dict[int, dict[Path, Any]] = {}
+
+    def get(self, path: Path, opener: Callable[[Path], Any]) -> Any:
+        files = self._by_thread.setdefault(threading.get_ident(), {})
+        files[path] = files.pop(path) if path in files else opener(path)
+        if len(files) > _OPEN_IN_A_THREAD:
+            files.pop(next(iter(files))).close()
+        return files[path]
+
+    def close(self) -> None:
+        for files in self._by_thread.values():
+            while files:
+                files.popitem()[1].close()
+
+
+@dataclass(frozen=True)
+class Request:
+    """What to view. The `structure`, the `arrays` and the `selection` are the archive's.
+
+    The restored file is viewed first. The request for the original then has the names that
+    were found in it, as `restored`. If the archive `is_part` of the original, nothing else is read.
+    """
+
+    structure: Structure
+    arrays: Sequence[Variable]
+    selection: Selection
+    files: OpenFiles
+    is_part: bool = False
+    restored: Collection[str] | None = None
+
+    def skips(self, name: str) -> bool:
+        return self.is_part and self.restored is not None and name not in self.restored
+
+
+@dataclass(frozen=True)
+class Item:
+    """An array, a group, a link or a file. Its two mappings hold values that `==` can compare.
+
+    Their keys are words for a message, such as "the attribute units". The `content` must always
+    come back. The `packaging` may change in a part of a file, and in an archive of format 1.
+
+    Only the arrays that the archive lists have an `array`. The values of any other are among the
+    content, as a digest. `can_be_chosen` says that a pattern which matches its name takes it in.
+    `unread` says why some of it could not be read.
+    """
+
+    content: Mapping[str, Any] = field(default_factory=dict)
+    packaging: Mapping[str, Any] = field(default_factory=dict)
+    array: Variable | None = None
+    can_be_chosen: bool = False
+    unread: str = ""
+
+
+View = dict[str, Item]
+"""By name, with '' for the file itself."""

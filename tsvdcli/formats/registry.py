@@ -23,10 +23,9 @@ from tsvdcli.core.selection import Selection
 from tsvdcli.core.variable import Variable
 from tsvdcli.formats import sidecars
 from tsvdcli.formats.envi import is_envi
-from tsvdcli.formats.protocol import Contents, Source, Structure, reading_input
+from tsvdcli.formats.protocol import Contents, Request, Source, Structure, View, reading_input
 from tsvdcli.formats.sidecars import Pair
 from tsvdcli.formats.storage import deflated
-from tsvdcli.formats.views.items import Request, View
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _SIGNATURES = {

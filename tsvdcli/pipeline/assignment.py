@@ -9,24 +9,20 @@ from functools import cached_property
 
 import numpy as np
 
-from tsvdcli.analysis.exact_arrays import reason_by_name
-from tsvdcli.analysis.reasons import RULED
-from tsvdcli.analysis.tables import is_mixed_table
+from tsvdcli.analysis.exactness import RULED, is_mixed_table, reason_by_name
 from tsvdcli.archive.entry import ArrayEntry
 from tsvdcli.core.arrays import Array, Indices, Region, Shape, is_numeric, mask_of, union
-from tsvdcli.core.bounds import UNSCALED, Bound
+from tsvdcli.core.bound import UNSCALED, Bound, Limits
 from tsvdcli.core.census import Census, CensusPlan, short_axes
 from tsvdcli.core.errors import InputError, listing
 from tsvdcli.core.layout import requested_layout
-from tsvdcli.core.limits import Limits
 from tsvdcli.core.measures import Statistics
 from tsvdcli.core.options import Options, Rule, resolve_sizes
 from tsvdcli.core.selection import Selection
 from tsvdcli.core.tiling import tile_shape
 from tsvdcli.core.variable import EVERYTHING, MOST_FILLS, Variable, fill_values
 from tsvdcli.encoder.survey import Survey
-from tsvdcli.formats.protocol import Source
-from tsvdcli.formats.reading import reading_input
+from tsvdcli.formats.protocol import Source, reading_input
 from tsvdcli.pipeline.rules import matches_any, rules_of, unruled_warnings
 
 _LEAST_BYTES = 1024
@@ -120,7 +116,7 @@ class Assignment:
     def exact_places(self, values: Array, region: Region) -> Array | None:
         """Where the values of a region must come back exactly, or None if that is nowhere."""
         masks = (mask_of(indices, region) for indices in self.exact_indices)
-        return union(self.variable.gaps_in(values, region), *masks)
+        return union(self.variable.missing_in(values, region), *masks)
 
     @property
     def assignment(self) -> Assignment:  # MOVED

@@ -7,10 +7,10 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 
-from tsvdcli.analysis.gaps import Tally, sample_of, with_found_gaps
 from tsvdcli.analysis.labels import has_few_values, looks_like_flags, looks_like_labels
+from tsvdcli.analysis.missing import Tally, sample_of, with_found_missing_values
 from tsvdcli.core.arrays import Array, Region, mask_of, part_of, union, whole
-from tsvdcli.core.bounds import precision_of
+from tsvdcli.core.bound import precision_of
 from tsvdcli.core.census import SHORT_AXIS, TileCensus
 from tsvdcli.core.executor import HERE, Executor
 from tsvdcli.core.holes import values_in_holes
@@ -19,7 +19,7 @@ from tsvdcli.core.variable import Variable
 from tsvdcli.encoder.efforts import EFFORTS
 from tsvdcli.encoder.missing import with_stand_ins
 from tsvdcli.encoder.survey import Survey, survey_tile
-from tsvdcli.formats.reading import read_region
+from tsvdcli.formats.protocol import read_region
 from tsvdcli.pipeline.assignment import Assignment, Band
 
 _LEAST_BAND = 1024
@@ -64,7 +64,7 @@ def _votes(
 def _look(assignment: Assignment, is_shared: bool, region: Region) -> _Look:
     variable = assignment.variable
     values = with_stand_ins(read_region(variable, region), variable, region)
-    missing, holes = variable.gaps_in(values, region), values_in_holes(variable.holes, region)
+    missing, holes = variable.missing_in(values, region), values_in_holes(variable.holes, region)
     alpha = assignment.bound.alpha
     census = assignment.census_plan.of_tile(values, union(missing, holes), region, alpha)
     gaps = union(missing, mask_of(alpha, region))
@@ -140,7 +140,7 @@ def examine(
     bands = [band for band, lead in majority.items() if band and lead > 0]
     changed = _with_exact_bands(assignment, bands) if bands and bound.is_default else assignment
     if changed is assignment and tallies:
-        narrowed = with_found_gaps(variable, census.data, Tally.merge(tallies))
+        narrowed = with_found_missing_values(variable, census.data, Tally.merge(tallies))
         changed = assignment if narrowed is variable else replace(assignment, variable=narrowed)
     if changed is not assignment:
         return examine(changed, executor, with_surveys, may_hold=False)

@@ -18,7 +18,7 @@ from tsvdcli.encoder.encode import encode_tile
 from tsvdcli.encoder.planning.plan import Plan
 from tsvdcli.encoder.survey import share_limits
 from tsvdcli.encoder.tile import EncodedTile, Tile
-from tsvdcli.formats.reading import read_region
+from tsvdcli.formats.protocol import read_region
 from tsvdcli.pipeline.assignment import Assignment
 from tsvdcli.pipeline.cautions import on_values
 from tsvdcli.pipeline.entries import finished_entry

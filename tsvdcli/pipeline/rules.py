@@ -9,7 +9,7 @@ from pathlib import Path
 
 from tsvdcli.core.errors import InputError, listing
 from tsvdcli.core.options import Rule
-from tsvdcli.core.patterns import matches, matches_file
+from tsvdcli.core.selection import matches, matches_file
 from tsvdcli.core.variable import Variable
 from tsvdcli.formats.protocol import Source
 

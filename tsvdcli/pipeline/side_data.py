@@ -27,8 +27,7 @@ from tsvdcli.encoder.direct.strings import (
     zstd_string,
 )
 from tsvdcli.encoder.efforts import EFFORTS
-from tsvdcli.formats.protocol import ArrayBytes, Attachment
-from tsvdcli.formats.reading import guarded
+from tsvdcli.formats.protocol import ArrayBytes, Attachment, guarded
 
 _PIECE = 1 << 20
 _SECTION_BYTES = 1 << 25

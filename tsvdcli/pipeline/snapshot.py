@@ -13,8 +13,8 @@ from pathlib import Path
 from tsvdcli.core.errors import InputError, listing
 from tsvdcli.core.selection import Selection
 from tsvdcli.formats.listing import listed_paths
-from tsvdcli.formats.pairs import DATA_SUFFIXES, header_beside
 from tsvdcli.formats.registry import data_file_of
+from tsvdcli.formats.sidecars import DATA_SUFFIXES, header_beside
 from tsvdcli.pipeline.access import ENTER, READ, Readers, readers_of, readers_on_the_way
 from tsvdcli.pipeline.files import STREAM
 

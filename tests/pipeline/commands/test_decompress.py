@@ -13,7 +13,7 @@ import zarr
 import tsvdcli
 from tests.helpers import smooth
 from tsvdcli.core.errors import TsvdError
-from tsvdcli.core.patterns import matches
+from tsvdcli.core.selection import matches
 
 DIMS, SHAPE = ("time", "y", "x"), (6, 20, 30)
 PACKING = {"dtype": "i2", "scale_factor": 0.01, "add_offset": 100.0, "_FillValue": -32767}

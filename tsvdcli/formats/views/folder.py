@@ -20,19 +20,10 @@ from tsvdcli.core.threads import thread_map
 from tsvdcli.core.variable import Reader, Variable
 from tsvdcli.formats.folder.files import chosen_tree
 from tsvdcli.formats.folder.record import Input, Record, Use
-from tsvdcli.formats.protocol import Source, reading_input
+from tsvdcli.formats.protocol import Item, Request, Source, View, reading_input
 from tsvdcli.formats.registry import FORMATS
 from tsvdcli.formats.storage.tree import Tree
-from tsvdcli.formats.views.items import (
-    BYTES,
-    VALUES,
-    Item,
-    Request,
-    View,
-    array_item,
-    as_listed,
-    file_digest,
-)
+from tsvdcli.formats.views.items import BYTES, VALUES, array_item, as_listed, file_digest
 
 _INSIDE = "\0"
 """Parts the path of a file from the name of an item in it. No path holds one."""

@@ -27,12 +27,10 @@ from tsvdcli.formats.hdf5.catalogue import (
     text_name,
 )
 from tsvdcli.formats.hdf5.storage import region_of, written_chunks
+from tsvdcli.formats.protocol import Item, Request, View
 from tsvdcli.formats.storage.chunk_grid import is_mostly_unwritten
 from tsvdcli.formats.views.items import (
     VALUES,
-    Item,
-    Request,
-    View,
     array_item,
     comparable,
     digest,

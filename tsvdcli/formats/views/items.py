@@ -1,13 +1,11 @@
-"""What a view of a file is made of."""
+"""Makes the items of a view: values that can be compared, digests, and raw values from a map."""
 
 from __future__ import annotations
 
 import hashlib
 import itertools
 import math
-import threading
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -15,78 +13,18 @@ from typing import Any
 import numpy as np
 
 from tsvdcli.core.arrays import Array, DType, Region, Shape, grid, pieces, region_shape
-from tsvdcli.core.selection import Selection
 from tsvdcli.core.variable import Variable
-from tsvdcli.formats.protocol import UNNAMED, Structure
+from tsvdcli.formats.protocol import UNNAMED
+from tsvdcli.formats.protocol import Item as Item  # MOVED
+from tsvdcli.formats.protocol import OpenFiles as OpenFiles  # MOVED
+from tsvdcli.formats.protocol import Request as Request  # MOVED
+from tsvdcli.formats.protocol import View as View  # MOVED
 
 PIECE = 1 << 24
 """How many bytes are read at a time."""
 
 VALUES, BYTES = "the values", "the bytes"
 """The keys of the digest of an array that the archive does not list, and of a file."""
-
-_OPEN_IN_A_THREAD = 2  # an original and its restored file
-
-
-class OpenFiles:
-    """The files that each thread used last. A folder may have more than can be open at once."""
-
-    def __init__(self) -> None:
-        self._by_thread: dict[int, dict[Path, Any]] = {}
-
-    def get(self, path: Path, opener: Callable[[Path], Any]) -> Any:
-        files = self._by_thread.setdefault(threading.get_ident(), {})
-        files[path] = files.pop(path) if path in files else opener(path)
-        if len(files) > _OPEN_IN_A_THREAD:
-            files.pop(next(iter(files))).close()
-        return files[path]
-
-    def close(self) -> None:
-        for files in self._by_thread.values():
-            while files:
-                files.popitem()[1].close()
-
-
-@dataclass(frozen=True)
-class Request:
-    """What to view. The `structure`, the `arrays` and the `selection` are the archive's.
-
-    The restored file is viewed first. The request for the original then has the names that
-    were found in it, as `restored`. If the archive `is_part` of the original, nothing else is read.
-    """
-
-    structure: Structure
-    arrays: Sequence[Variable]
-    selection: Selection
-    files: OpenFiles
-    is_part: bool = False
-    restored: Collection[str] | None = None
-
-    def skips(self, name: str) -> bool:
-        return self.is_part and self.restored is not None and name not in self.restored
-
-
-@dataclass(frozen=True)
-class Item:
-    """An array, a group, a link or a file. Its two mappings hold values that `==` can compare.
-
-    Their keys are words for a message, such as "the attribute units". The `content` must always
-    come back. The `packaging` may change in a part of a file, and in an archive of format 1.
-
-    Only the arrays that the archive lists have an `array`. The values of any other are among the
-    content, as a digest. `can_be_chosen` says that a pattern which matches its name takes it in.
-    `unread` says why some of it could not be read.
-    """
-
-    content: Mapping[str, Any] = field(default_factory=dict)
-    packaging: Mapping[str, Any] = field(default_factory=dict)
-    array: Variable | None = None
-    can_be_chosen: bool = False
-    unread: str = ""
-
-
-View = dict[str, Item]
-"""By name, with '' for the file itself."""
 
 
 def comparable(value: Any) -> Any:

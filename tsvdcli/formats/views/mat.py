@@ -18,8 +18,9 @@ from tsvdcli.core.arrays import Array, Region
 from tsvdcli.core.threads import ignoring_warnings
 from tsvdcli.core.variable import Variable
 from tsvdcli.formats.mat.elements import HEADER, SUBSYSTEM, Element, Matrix, byte_order, survey
+from tsvdcli.formats.protocol import Item, Request, View
 from tsvdcli.formats.storage.skeleton import file_pieces
-from tsvdcli.formats.views.items import PIECE, Item, Request, View, array_item, digest
+from tsvdcli.formats.views.items import PIECE, array_item, digest
 
 _MOST_LOADED = 2 * PIECE
 _LOADS_OF_A_VARIABLE = 8

@@ -16,14 +16,8 @@ import numpy as np
 from tsvdcli.core.arrays import Array, Region
 from tsvdcli.core.variable import Variable
 from tsvdcli.formats.netcdf import read_header
-from tsvdcli.formats.views.items import (
-    Item,
-    Request,
-    View,
-    array_item,
-    named_attributes,
-    skeleton_digest,
-)
+from tsvdcli.formats.protocol import Item, Request, View
+from tsvdcli.formats.views.items import array_item, named_attributes, skeleton_digest
 
 _ONE_AT_A_TIME = threading.RLock()  # the netCDF library is not safe in threads
 

@@ -16,18 +16,9 @@ from tsvdcli.core.arrays import Array, Region, Shape, part_of, region_shape, who
 from tsvdcli.core.errors import InputError
 from tsvdcli.core.selection import Selection
 from tsvdcli.core.variable import Variable
-from tsvdcli.formats.protocol import UNNAMED
+from tsvdcli.formats.protocol import UNNAMED, Item, Request, View
 from tsvdcli.formats.storage.skeleton import file_pieces
-from tsvdcli.formats.views.items import (
-    BYTES,
-    Item,
-    Request,
-    View,
-    comparable,
-    digest,
-    file_digest,
-    mapped,
-)
+from tsvdcli.formats.views.items import BYTES, comparable, digest, file_digest, mapped
 
 _LOCATION_TAGS = (273, 279, 324, 325)
 """The offsets and lengths of strips and of tiles, which change with the pixels."""

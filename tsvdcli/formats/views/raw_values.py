@@ -19,14 +19,11 @@ from tsvdcli.core.variable import Variable
 from tsvdcli.formats import envi, nifti, sidecars
 from tsvdcli.formats.npy import LONGEST_HEADER, read_header
 from tsvdcli.formats.one_array import Declared
-from tsvdcli.formats.protocol import UNNAMED
+from tsvdcli.formats.protocol import UNNAMED, Item, Request, View
 from tsvdcli.formats.storage.deflated import is_gzip
 from tsvdcli.formats.views.items import (
     BYTES,
     PIECE,
-    Item,
-    Request,
-    View,
     array_item,
     digest,
     file_digest,

@@ -16,13 +16,10 @@ import numpy as np
 from tsvdcli.analysis.attributes import enclosing_groups
 from tsvdcli.core.arrays import Array, Region
 from tsvdcli.core.variable import Variable
-from tsvdcli.formats.protocol import UNNAMED
+from tsvdcli.formats.protocol import UNNAMED, Item, Request, View
 from tsvdcli.formats.storage.chunk_grid import is_mostly_unwritten
 from tsvdcli.formats.views.items import (
     BYTES,
-    Item,
-    Request,
-    View,
     array_item,
     file_digest,
     named_attributes,

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 from tsvdcli.archive.manifest import Manifest
 from tsvdcli.core.errors import OptionError
-from tsvdcli.formats.pairs import HEADER_SUFFIX, is_header
-from tsvdcli.formats.table import BY_SUFFIX, FORMATS, PLAIN_ARRAY, Format
+from tsvdcli.formats.registry import BY_SUFFIX, FORMATS, PLAIN_ARRAY, Format
+from tsvdcli.formats.sidecars import HEADER_SUFFIX, is_header
 from tsvdcli.pipeline.files import STREAM, is_special
 from tsvdcli.pipeline.job import Job
 

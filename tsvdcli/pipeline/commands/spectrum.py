@@ -27,15 +27,15 @@ from tsvdcli.core.variable import Variable
 from tsvdcli.encoder.encode import choose_layout, encode_tile
 from tsvdcli.encoder.missing import without_missing
 from tsvdcli.encoder.tile import Tile
-from tsvdcli.formats.reading import read_region
+from tsvdcli.formats.protocol import read_region
 from tsvdcli.formats.registry import open_source
 from tsvdcli.pipeline.assignment import Assignment, assign
 from tsvdcli.pipeline.files import readable
-from tsvdcli.pipeline.job import Job, Outcome
+from tsvdcli.pipeline.job import Job
 from tsvdcli.pipeline.loop import Encoded, Written, encode_arrays
 from tsvdcli.pipeline.packed_archive import USUAL_OVERHEAD
 from tsvdcli.pipeline.whole_tensor import WholeTensor, within_memory
-from tsvdcli.reports.report import ArraySpectrum, SpectrumReport, SpectrumRow
+from tsvdcli.reports.report import ArraySpectrum, Outcome, SpectrumReport, SpectrumRow
 
 TOLERANCES = (0.2, 0.1, 0.05, 0.03, 0.02, 0.01, 0.005, 0.002, 0.001, 0.0005, 0.0002, 0.0001)
 _MOST_TILES = 3
@@ -83,7 +83,7 @@ def _bytes_each(
 def _tile_alone(array: Assignment, region: Region) -> Assignment:
     """One tile, as if it were the array."""
     values = read_region(array.variable, region)
-    gaps = array.variable.gaps_in(values, region)
+    gaps = array.variable.missing_in(values, region)
     filled = without_missing(values, gaps, Statistics.of(values, gaps))
     variable = Variable.in_memory(array.variable.name, filled)
     census = Census(Statistics.of(filled))
