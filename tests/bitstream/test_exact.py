@@ -12,10 +12,14 @@ from tests.fuzzing import damage_bytes
 from tests.helpers import smooth
 from tsvdcli.bitstream.exact import decode_exact
 from tsvdcli.bitstream.restoring import MissingValues
+from tsvdcli.core.bound import EXACT
 from tsvdcli.core.errors import ArchiveError
+from tsvdcli.core.options import Options
 from tsvdcli.encoder.efforts import EFFORTS
+from tsvdcli.encoder.encode import encode_tile
 from tsvdcli.encoder.exact.tiles import encode_exact
 from tsvdcli.encoder.missing import encode_missing
+from tsvdcli.encoder.tile import Tile
 
 CASES = int(os.environ.get("TSVD_PROPERTY_CASES", 250))
 TYPES = [
@@ -126,28 +130,33 @@ def hard_cases():
     }
 
 
+def exact_size(values):
+    """The bytes of an exact tile, less the one that names its coding."""
+    return encode_tile(Tile(values), EXACT, Options()).size - 1
+
+
 @pytest.mark.parametrize("name", hard_cases())
 def test_no_larger_than_under_xz(name):
     values = hard_cases()[name]
-    assert len(encode_exact(values)) <= len(lzma.compress(values.tobytes()))
+    assert exact_size(values) <= len(lzma.compress(values.tobytes()))
 
 
 @pytest.mark.parametrize("dtype", ["f4", "f8"])
 def test_unpacked_integers_take_no_more_than_the_integers_and_their_table(dtype):
     packed = np.rint(900 * smooth((12, 50, 60), noise=0.02)).astype("i2")
     unpacked = (packed * 0.00183 + 271.3).astype(dtype)
-    table = encode_exact(np.unique(unpacked))
-    assert len(encode_exact(unpacked)) <= 1.005 * len(encode_exact(packed)) + len(table)
+    table = exact_size(np.unique(unpacked))
+    assert exact_size(unpacked) <= 1.005 * exact_size(packed) + table
 
 
 def test_a_field_is_predicted_along_every_axis():
     """Summing noise along all three axes adds no information, and so should add few bytes."""
     noise = np.random.default_rng(0).integers(-20, 21, (20, 30, 40))
     summed = (noise.cumsum(0).cumsum(1).cumsum(2) / 64).astype("f4")
-    assert len(encode_exact(summed)) < 1.15 * noise.size * np.log2(41) / 8
+    assert exact_size(summed) < 1.15 * noise.size * np.log2(41) / 8
 
 
-def test_gaps_of_many_values_cost_little_more_than_their_mask_and_their_values():
+def test_many_kinds_of_missing_values_cost_little_more_than_their_mask_and_a_list():
     values = smooth((6, 50, 60), noise=0.01).astype("f4")
     mask = values > 0
     data = encode_missing(values, mask)

@@ -37,7 +37,7 @@ def test_every_effort_gives_the_same_bytes_on_any_number_of_threads(effort):
 def test_the_filter_earns_bytes_at_edges(monkeypatch):
     values = np.sign(smooth((40, 60, 70), noise=0)) + smooth((40, 60, 70), 1, 0.02)
     filtered = len(tsvdcli.compress(values, 0.1))
-    monkeypatch.setattr("tsvdcli.encoder.transform.coder.fit_filter", lambda *_: (b"", 1.0))
+    monkeypatch.setitem(EFFORTS, "default", EFFORTS["default"]._replace(filter_taps=0))
     assert filtered < 0.95 * len(tsvdcli.compress(values, 0.1))
 
 

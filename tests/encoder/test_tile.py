@@ -7,10 +7,7 @@ import scipy.ndimage
 
 import tsvdcli
 from tests.helpers import low_tubal_rank, picture, relative_error, smooth
-from tsvdcli.bitstream.entropy.blocks import decode_block, dequantise
 from tsvdcli.core.layout import requested_layout
-from tsvdcli.encoder.entropy.block_writer import encode_integers, encode_reals
-from tsvdcli.encoder.entropy.modelling import fit_modelling
 
 
 def packed(tsvd, values, *options):
@@ -27,28 +24,6 @@ def multiply_out(path):
             to, back = (lambda x: x @ f["M"].T), (lambda x: x @ f["M"])
         X = back(np.einsum("irk,rsk,jsk->ijk", to(f["Q"]), to(f["S"]), to(f["V"]).conj())).real
         return X.reshape(f["axis_sizes"]).transpose(np.argsort(f["axis_order"])).reshape(f["shape"])
-
-
-@pytest.mark.parametrize(
-    "shape", [(1,), (17,), (3, 5), (40, 33), (3, 4, 5, 6, 7, 18), (200, 30, 70)]
-)
-@pytest.mark.parametrize("scale", [0.2, 3, 1e4, 1e11])
-def test_blocks_of_integers_come_back(shape, scale):
-    levels = np.random.default_rng(0).laplace(0, scale, shape).astype(np.int64)
-    np.testing.assert_array_equal(decode_block(encode_integers(levels), shape), levels)
-
-
-def test_the_coder_comes_near_the_entropy():
-    levels = np.rint(np.random.default_rng(0).normal(0, 10, (300, 400))).astype(int)
-    entropy = np.log2(10 * np.sqrt(2 * np.pi * np.e))
-    assert entropy < 8 * len(encode_integers(levels)) / levels.size < entropy + 0.05
-
-
-def test_the_trellis_beats_any_scalar_quantiser_on_normal_values():
-    values = np.random.default_rng(0).normal(0, 1, (1, 1, 1, 300, 400))
-    data, levels = encode_reals(values, abs(values).max(-1), 0.1, fit_modelling(values, 0.1, 1.3))
-    shannon = -0.5 * np.log2(np.mean((values - dequantise(levels, 0.1, values.dtype)) ** 2))
-    assert 0 < 8 * len(data) / values.size - shannon < 0.15  # a scalar one stays 0.25 above
 
 
 @pytest.mark.parametrize("tubes", [0, 1, 2])

@@ -1,1 +1,4 @@
-"""The encoder: one tile to the fewest bytes. Every choice in here may change between releases."""
+"""The encoder: one tile to the fewest bytes. Start reading at `encode.py`.
+
+Every choice in here may change between releases.
+"""

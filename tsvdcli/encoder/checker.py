@@ -120,19 +120,16 @@ class Checker:
         values, data, fills = tile.values, tile.statistics, tile.mask.fills
         self.values, self.limits, self._mask, self._data = values, limits, tile.mask, data
         self._parts = 2 if values.dtype.kind == "c" else 1
-        self.count, self.shape = (
-            values.size * self._parts,
-            working_shape(values.shape, values.dtype),
-        )
+        self.count = values.size * self._parts
+        self.shape = working_shape(values.shape, values.dtype)
         self.scaling = fit_scaling(values.dtype, data, origin if self._parts == 1 else 0.0, fills)
         self.missing_data = encode_missing(values, tile.mask.exact)
 
         reach, unit, self.spacing = self.in_working_units(limits.max_error), 0.0, 0.0
         if values.dtype.kind in "iu":
             unit = self.in_working_units(1.0)
-            reach = (
-                reach if limits.max_error is None else (math.floor(limits.max_error) + 0.5) * unit
-            )
+            if limits.max_error is not None:
+                reach = (math.floor(limits.max_error) + 0.5) * unit
         else:  # the widest distance between neighbouring floats in the data's range
             peak = self.scaling.to_working_units(max(data.high, -data.low))
             self.spacing = peak * float(np.finfo(values.dtype).eps)

@@ -15,6 +15,9 @@ INDEX_SUMMING_MARGIN = 2e-6
 """Of the limit at each index. It is taken off when the array's limits are shared among tiles."""
 SHIFT_USED = 0.98
 """Of the limit on the mean. The rest is for the rounding of other machines."""
+GUARD_EVERY, GUARD_PIECE, MOST_GUARD_PIECES = 13, 1 << 13, 16
+"""A large tile's margin for other machines comes from one piece in so many, of this size at
+least."""
 
 
 # Sharing a target among tiles (survey.py).
@@ -22,8 +25,7 @@ SHIFT_USED = 0.98
 BYTES_FOR_ANY_TILE = 80
 """What even an empty tile takes, which a share of the bytes must cover."""
 SLAB, SLAB_EVERY, FEWEST_SLABS = 8, 48, 4
-"""A quick survey reads one slab of this thickness in every so many indices, if that gives
-enough."""
+"""A quick survey reads one slab this thick in every so many indices, if that gives enough."""
 TYPICAL_SLABS = 1.1
 """Slabs stand for their tile if the two standard deviations are within this factor."""
 
@@ -364,9 +366,6 @@ DIFFERENCES_CLEARLY_WIN = 0.98
 
 CORRECTION_STEPS = (1.5, 0.9, 0.45)
 """In units of the largest error. Coarse is cheapest; finer leaves room for a coarse type."""
-GUARD_EVERY, GUARD_PIECE, MOST_GUARD_PIECES = 13, 1 << 13, 16
-"""A large tile's margin for other machines comes from one piece in so many, of this size at
-least."""
 
 
 # Step 9: the uniform quantiser (uniform.py).

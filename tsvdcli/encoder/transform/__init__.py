@@ -1,1 +1,1 @@
-"""Carries out a plan: factors, coefficients, the filter, and the search for the step."""
+"""Carries out a plan: the factors, the coefficients, the filter, and their coding."""

@@ -1,4 +1,4 @@
-"""The table coder of `--effort fast`, against the second decoder and the entropy."""
+"""The adaptive coder, and the table coder of `--effort fast`, against decoders and the entropy."""
 
 from dataclasses import replace
 
@@ -7,12 +7,42 @@ import pytest
 
 from tests import reference_decoder
 from tsvdcli import ArchiveError
-from tsvdcli.bitstream.entropy.blocks import BlockHeader, decode_block, five_axes, read_rows
+from tsvdcli.bitstream.entropy.blocks import (
+    BlockHeader,
+    decode_block,
+    dequantise,
+    five_axes,
+    read_rows,
+)
 from tsvdcli.bitstream.entropy.table_rows import TABLE_SHAPE
 from tsvdcli.bitstream.wire import Reader
 from tsvdcli.encoder import tuning
 from tsvdcli.encoder.entropy import modelling
 from tsvdcli.encoder.entropy.block_writer import PLAIN_STEP, encode_integers, encode_reals
+
+
+@pytest.mark.parametrize(
+    "shape", [(1,), (17,), (3, 5), (40, 33), (3, 4, 5, 6, 7, 18), (200, 30, 70)]
+)
+@pytest.mark.parametrize("scale", [0.2, 3, 1e4, 1e11])
+def test_blocks_of_integers_come_back(shape, scale):
+    levels = np.random.default_rng(0).laplace(0, scale, shape).astype(np.int64)
+    np.testing.assert_array_equal(decode_block(encode_integers(levels), shape), levels)
+
+
+def test_the_adaptive_coder_comes_near_the_entropy():
+    levels = np.rint(np.random.default_rng(0).normal(0, 10, (300, 400))).astype(int)
+    entropy = np.log2(10 * np.sqrt(2 * np.pi * np.e))
+    assert entropy < 8 * len(encode_integers(levels)) / levels.size < entropy + 0.05
+
+
+def test_the_trellis_beats_any_scalar_quantiser_on_normal_values():
+    values = np.random.default_rng(0).normal(0, 1, (1, 1, 1, 300, 400))
+    data, levels = encode_reals(
+        values, abs(values).max(-1), 0.1, modelling.fit_modelling(values, 0.1, 1.3)
+    )
+    shannon = -0.5 * np.log2(np.mean((values - dequantise(levels, 0.1, values.dtype)) ** 2))
+    assert 0 < 8 * len(data) / values.size - shannon < 0.15  # a scalar one stays 0.25 above
 
 
 @pytest.fixture
@@ -55,7 +85,7 @@ def test_any_weights_of_a_header_are_read_as_specified(always, monkeypatch):
     np.testing.assert_array_equal(second, levels)
 
 
-def test_it_comes_near_the_entropy():
+def test_the_table_coder_comes_near_the_entropy():
     levels = np.rint(np.random.default_rng(0).normal(0, 10, (300, 400))).astype(int)
     data, entropy = encode_integers(levels, 0), np.log2(10 * np.sqrt(2 * np.pi * np.e))
     assert header_of(data, levels.shape).modelling.tables
@@ -73,7 +103,7 @@ def test_reals_come_back_within_their_dead_zone(always):
 
 
 @pytest.mark.parametrize(("scale", "trellis"), [(1e8, False), (3, True)])
-def test_what_it_cannot_take_goes_to_the_adaptive_coder(always, scale, trellis):
+def test_what_the_table_coder_cannot_take_goes_to_the_adaptive_coder(always, scale, trellis):
     values = patchy((1, 1, 1, 30, 50), scale)
     fitted = modelling.fit_modelling(values, 0.5, 1.2, 0)
     data, written = encode_reals(values, abs(values).max(-1), 0.5, fitted, trellis=trellis)
