@@ -18,7 +18,7 @@ from PIL import Image
 
 import tsvdcli
 from tests.helpers import picture, smooth, tree_listing
-from tsvdcli.archive.tile_cache import TileCache
+from tsvdcli.archive.tiles import TileCache
 
 FIELD = smooth((24, 40, 50)).astype(np.float32)
 

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from tsvdcli.pipeline.commands.verify import recorded_report
+from tsvdcli.pipeline.commands.info import recorded_report
 from tsvdcli.reports.lines import report_lines
 
 

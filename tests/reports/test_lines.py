@@ -7,7 +7,7 @@ import pytest
 
 from tests.helpers import low_tubal_rank, smooth
 from tests.reports.altered import info_with
-from tsvdcli.pipeline.review.figures import _frames_to_show
+from tsvdcli.pipeline.figures import _frames_to_show
 from tsvdcli.reports.report import ArraySpectrum, SpectrumRow
 from tsvdcli.reports.rows import spectrum_note, spectrum_table
 

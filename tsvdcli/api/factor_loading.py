@@ -5,7 +5,6 @@ from __future__ import annotations
 import functools
 import os
 from collections.abc import Callable, Iterator
-from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -14,17 +13,16 @@ import numpy as np
 
 from tsvdcli.algebra.factors import Factors
 from tsvdcli.algebra.transforms import tube_transform
-from tsvdcli.api.reading import chosen_name
 from tsvdcli.api.reading import open as open_array
 from tsvdcli.archive.container import Archive, reading_archive
 from tsvdcli.archive.factor_file import PlainArchive
 from tsvdcli.archive.opening import open_archive
 from tsvdcli.archive.packed import PackedArchive
+from tsvdcli.archive.reader import open_reader
 from tsvdcli.archive.stored_factors import NO_FACTORS, StoredFactors
 from tsvdcli.archive.stored_file import StoredFile, factors_in
 from tsvdcli.core.arrays import Array, Region, Shape, whole
 from tsvdcli.core.errors import InputError, OptionError
-from tsvdcli.pipeline.inventory import Inventory, open_windows
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -140,12 +138,8 @@ def _tiles_with_factors(
 
 
 def _of_archive(path: Path, dataset: str | None) -> ArrayFactors:
-    with (
-        open_archive(path) as archive,
-        closing(Inventory(archive, open_windows(archive))) as inventory,
-        reading_archive(),
-    ):
-        name = chosen_name(inventory, dataset)
+    with open_reader(path) as reader, reading_archive():
+        archive, name = reader.archive, reader.array(dataset).name
         names = [entry.name for entry in archive.manifest.arrays]
         index = names.index(name) if name in names else None
         if index is None or not (

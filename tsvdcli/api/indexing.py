@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from tsvdcli.archive.window import SliceError
+from tsvdcli.archive.tiles import SliceError
 from tsvdcli.core.arrays import Array, Shape
 
 
@@ -31,7 +31,7 @@ def _indices(part: Any, size: int) -> Array:
 
 
 def split_index(key: Any, shape: Shape) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
-    """A key for `Window.select`, and the index that makes its values what NumPy would return."""
+    """A key for `archive.tiles.select`, and the index that turns its values into NumPy's result."""
     parts = key if isinstance(key, tuple) else (key,)
     if not any(part is None or _is_list(part) for part in parts):
         return parts, ()

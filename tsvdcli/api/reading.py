@@ -5,74 +5,87 @@ from __future__ import annotations
 import copy
 import math
 import os
-from contextlib import closing
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from tsvdcli.api.handle import DEFAULT_CACHE, Handle, read_window
+from tsvdcli.api.handle import DEFAULT_CACHE, Handle, read_all
 from tsvdcli.api.indexing import split_index
-from tsvdcli.archive.opening import open_archive
-from tsvdcli.archive.window import Window
+from tsvdcli.archive.reader import open_reader
 from tsvdcli.core.arrays import Array, DType, Shape
-from tsvdcli.core.errors import OptionError, listing
-from tsvdcli.core.selection import Selection
-from tsvdcli.pipeline.inventory import Inventory, open_windows
-
-
-def chosen_name(inventory: Inventory, dataset: str | None) -> str:
-    """The array that `dataset` names, or else the only one that was compressed."""
-    if dataset:
-        return inventory.chosen_by(Selection([dataset]))[0].name
-    lossy = [entry.name for entry in inventory.manifest.arrays if not entry.exact]
-    names = lossy or list(inventory.tiled) or inventory.names()
-    if len(names) != 1:
-        raise OptionError(
-            f"the archive holds {len(names)} arrays; pass dataset=, one of: {listing(names, 20)}"
-        )
-    return names[0]
-
-
-def _window(inventory: Inventory, dataset: str | None) -> Window:
-    return inventory.window(chosen_name(inventory, dataset))
+from tsvdcli.core.errors import OptionError
+from tsvdcli.core.variable import Variable
 
 
 def decompress(
     data: bytes | bytearray | memoryview, *, dataset: str | None = None, threads: int | None = None
 ) -> Array:
-    """The array in the bytes of an archive, in its original shape and type.
+    """Restore an array from the bytes of an archive.
 
-    `dataset` names one array of several.
+    Parameters
+    ----------
+    data : bytes-like
+        The result of `compress`, or the contents of a .tsvd file or a file of plain factors.
+    dataset : str, optional
+        The name of an array, as `tsvd info` prints it. It is needed if several were compressed.
+    threads : int, optional
+        How many threads decode. The default is OMP_NUM_THREADS, or else all cores.
+
+    Returns
+    -------
+    ndarray
+        The array in its original shape and type. A scale and offset are not applied.
+
+    Raises
+    ------
+    ArchiveError
+        If it is no archive, or is damaged.
+    InputError
+        If it has no array called `dataset`.
+    OptionError
+        If it holds several arrays and no `dataset` is given.
+
+    See Also
+    --------
+    open : Reads a part of an archive on disk.
     """
     if not isinstance(data, bytes | bytearray | memoryview):
         raise OptionError("decompress() takes bytes; for a path, use tsvdcli.open(path)[...]")
-    with (
-        open_archive(bytes(data)) as archive,
-        closing(Inventory(archive, open_windows(archive))) as inventory,
-    ):
-        return read_window(_window(inventory, dataset), threads)
+    with open_reader(bytes(data)) as reader:
+        return read_all(reader.array(dataset), threads)
 
 
 class LazyArray:
-    """An array in an archive. Indexing it decodes only the tiles that are needed.
+    """An array in an archive, as `open` returns it. Indexing decodes only the tiles it touches.
 
-    `chunks` is the shape of a tile. Threads can share it, and a pickle holds only its path.
+    An index takes integers, slices, lists, an Ellipsis and None, with NumPy's meaning, and gives
+    a new array. Threads can share a `LazyArray`. A pickle of it holds the archive's path, and none
+    of its values.
+
+    Attributes
+    ----------
+    shape, dtype, ndim, size, nbytes
+        As for a NumPy array.
+    chunks : tuple of int
+        The shape of a tile, which is the best shape of a chunk for Dask.
+    attrs : dict
+        The array's attributes in the original file.
     """
 
-    def __init__(self, handle: Handle, window: Window) -> None:
-        self._handle, self._name = handle, window.name
-        self.shape: Shape = window.shape
-        self.dtype: DType = window.dtype
-        self.chunks: Shape = window.tile_shape
-        self.ndim = len(window.shape)
-        self.size = math.prod(window.shape)
-        self.nbytes = self.size * window.dtype.itemsize
+    def __init__(self, handle: Handle, array: Variable) -> None:
+        self._handle, self._name = handle, array.name
+        self.shape: Shape = array.shape
+        self.dtype: DType = array.dtype
+        self.chunks: Shape = array.tile_shape
+        self.ndim = len(array.shape)
+        self.size = math.prod(array.shape)
+        self.nbytes = self.size * array.dtype.itemsize
 
     @property
     def attrs(self) -> dict[str, Any]:
         """Its attributes in the original file. Any scale and offset in them are not applied."""
-        return copy.deepcopy(dict(self._handle.inventory.attributes(self._name)))
+        return copy.deepcopy(dict(self._handle.reader().attributes(self._name)))
 
     def __getitem__(self, key: Any) -> Any:
         """Takes integers, slices, lists, an Ellipsis and None, with NumPy's meaning."""
@@ -89,7 +102,7 @@ class LazyArray:
         return f"LazyArray(shape={self.shape}, dtype={self.dtype})"
 
     def close(self) -> None:
-        """Let go of the file and of the tiles that are kept."""
+        """Close the file and empty the cache. A later read opens the file again."""
         self._handle.close()
 
     def __enter__(self) -> Self:
@@ -106,14 +119,42 @@ def open(
     threads: int | None = None,
     cache: int | str = DEFAULT_CACHE,
 ) -> LazyArray:
-    """The array in an archive on disk, read lazily: `tsvdcli.open(path)[10:20, :, 5]`.
+    """Open an array in an archive on disk, without decoding it yet.
 
-    Tiles that were read in part are kept for the next read, up to `cache` bytes, or a size like
-    "256M". With 0, none are.
+    Parameters
+    ----------
+    path : str or path-like
+        A .tsvd file, or a file of plain factors.
+    dataset : str, optional
+        The name of an array, as `tsvd info` prints it. It is needed if several were compressed.
+    threads : int, optional
+        How many threads decode. The default is OMP_NUM_THREADS, or else all cores.
+    cache : int or str, optional
+        Tiles that were read in part are kept for later reads, up to this many bytes, or a size
+        like "256M". The default is 1G. With 0, none are kept.
+
+    Returns
+    -------
+    LazyArray
+        It can be used in a `with` statement, which closes the file.
+
+    Raises
+    ------
+    ArchiveError
+        If it is no archive, or is damaged.
+    InputError
+        If it has no array called `dataset`.
+    OptionError
+        If it holds several arrays and no `dataset` is given.
+
+    Examples
+    --------
+    >>> with tsvdcli.open("cube.npy.tsvd") as cube:
+    ...     band = cube[:, :, 5]
     """
     handle = Handle(path, threads, cache)
     try:
-        return LazyArray(handle, _window(handle.inventory, dataset))
+        return LazyArray(handle, handle.reader().array(dataset))
     except BaseException:
         handle.close()
         raise

@@ -22,15 +22,16 @@ def _open(
     from tsvdcli.api.handle import DEFAULT_CACHE, Handle
     from tsvdcli.api.xarray_folder import open_folder
     from tsvdcli.api.xarray_store import open_groups
+    from tsvdcli.archive.reader import FolderReader
 
     path = os.path.expanduser(source) if isinstance(source, str) else source
     handle = Handle(path, threads, DEFAULT_CACHE if tile_cache is None else tile_cache)
     group = (group or "").strip("/")
     try:
-        files = handle.inventory.files
-        file, top = (files and files.split(group)) or ("", group)
-        if files and not file:
-            datasets = open_folder(handle, top, is_tree, decoding)
+        folder = reader if isinstance(reader := handle.reader(), FolderReader) else None
+        file, top = (folder and folder.split(group)) or ("", group)
+        if folder and not file:
+            datasets = open_folder(handle, folder, top, is_tree, decoding)
         else:
             opened = open_groups(handle, top, file, is_tree, decoding)
             datasets = {name: dataset for name, (dataset, _) in opened.items()}

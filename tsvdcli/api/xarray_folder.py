@@ -10,11 +10,12 @@ from typing import Any
 from xarray import Coordinates, Dataset
 
 from tsvdcli.api.handle import Handle
-from tsvdcli.api.xarray_joining import Field, Holding, Key, combine
+from tsvdcli.api.xarray_joining import FileVariable, Holding, Key, StackPlace, combine
 from tsvdcli.api.xarray_store import ArchiveStore, decoded, open_groups
+from tsvdcli.archive.reader import FolderReader
 from tsvdcli.core.errors import InputError
 from tsvdcli.formats.folder.record import Input
-from tsvdcli.formats.table import FORMATS
+from tsvdcli.formats.registry import FORMATS
 
 
 def _is_shown_as_file(file: Input, names: list[str]) -> bool:
@@ -24,11 +25,16 @@ def _is_shown_as_file(file: Input, names: list[str]) -> bool:
 
 
 def _file(
-    handle: Handle, path: str, decoding: dict[str, Any], stores: list[ArchiveStore]
+    handle: Handle,
+    folder: FolderReader,
+    path: str,
+    decoding: dict[str, Any],
+    stores: list[ArchiveStore],
 ) -> Holding:
     """In a file of one array, all the other variables are shown as coordinates."""
-    files, places = handle.inventory.files, handle.inventory_of(path).places
-    only = files.only_array(path) if files else None
+    entries, uses = folder.manifest.arrays, folder.files[path].uses
+    places = {use.name: StackPlace(entries[use.array], folder.cell_of(use)) for use in uses}
+    only = folder.only_array(path)
     holding = Holding(path, {}, {}, places[only] if only else None)
     for group, (dataset, store) in open_groups(handle, "", path, True, decoding).items():
         stores.append(store)
@@ -38,7 +44,7 @@ def _file(
             is_costly = bool(place and not place.entry.exact)
             is_metadata = bool(only) and not is_costly and place is not holding.place
             is_coordinate = is_metadata or label in dataset.coords
-            holding.fields[group, label] = Field(variable, is_coordinate, place, is_costly)
+            holding.fields[group, label] = FileVariable(variable, is_coordinate, place, is_costly)
     return holding
 
 
@@ -50,16 +56,17 @@ def _dataset(whole: Holding, group: str) -> Dataset:
 
 
 def _other_arrays(
-    handle: Handle, shown: Container[str], decoding: dict[str, Any]
-) -> dict[Key, Field]:
+    handle: Handle, folder: FolderReader, shown: Container[str], decoding: dict[str, Any]
+) -> dict[Key, FileVariable]:
     """The arrays that are not all in the `shown` files, each over dimensions of its own."""
-    inventory = handle.inventory
-    names, inputs = list(inventory.tiled), inventory.files.inputs if inventory.files else {}
+    names, inputs = list(folder.tiled), folder.files
     stacks = {names[use.array] for path, f in inputs.items() if path not in shown for use in f.uses}
-    others = [name for name in inventory.names() if name in stacks or name not in inventory.tiled]
+    others = [name for name in folder.names() if name in stacks or name not in folder.tiled]
     store = ArchiveStore(handle, "", names={name.replace("/", "_"): name for name in others})
     variables = decoded(store, decoding).variables.items()
-    return {("", label): Field(variable, False, is_costly=True) for label, variable in variables}
+    return {
+        ("", label): FileVariable(variable, False, is_costly=True) for label, variable in variables
+    }
 
 
 def _close(handle: Handle, stores: list[ArchiveStore]) -> None:
@@ -69,18 +76,19 @@ def _close(handle: Handle, stores: list[ArchiveStore]) -> None:
 
 
 def open_folder(
-    handle: Handle, group: str, is_tree: bool, decoding: dict[str, Any]
+    handle: Handle, folder: FolderReader, group: str, is_tree: bool, decoding: dict[str, Any]
 ) -> dict[str, Dataset]:
     """The dataset of a group that the files have, and if `is_tree` those in it, by their paths."""
-    inventory, stores = handle.inventory, list[ArchiveStore]()
-    names, inputs = list(inventory.tiled), inventory.files.inputs if inventory.files else {}
+    stores = list[ArchiveStore]()
+    names, inputs = list(folder.tiled), folder.files
     try:
         files = {
-            path: _file(handle, path, decoding, stores)
+            path: _file(handle, folder, path, decoding, stores)
             for path, file in inputs.items()
             if _is_shown_as_file(file, names)
         }
-        whole = combine([*files.values()], Holding("", _other_arrays(handle, files, decoding)))
+        others = Holding("", _other_arrays(handle, folder, files, decoding))
+        whole = combine([*files.values()], others)
         if group and group not in whole.attrs:
             raise InputError(
                 f"{handle.path} has no group {group!r}; leave it out, or give the path of a file"

@@ -12,8 +12,8 @@ import numpy as np
 from xarray import Variable, backends
 from xarray.core import indexing
 
+from tsvdcli.archive.entry import ArrayEntry
 from tsvdcli.core.arrays import Array, DType, Shape
-from tsvdcli.pipeline.inventory import Place
 
 Key = tuple[str, Hashable]
 """The path of a variable's group, and its label there."""
@@ -25,19 +25,33 @@ _REFERENCES = ("bounds", "climatology", "grid_mapping", "coordinates")
 
 
 @dataclass(frozen=True)
-class Field:
+class StackPlace:
+    """Where an array of one of a folder's files lies: at this `cell` of that stack."""
+
+    entry: ArrayEntry
+    cell: Shape
+
+    @property
+    def slab(self) -> tuple[str, Shape]:
+        """What places have in common if they lie in the same tiles."""
+        sides = zip(self.cell, self.entry.tile_shape, strict=False)
+        return self.entry.name, tuple(index // side for index, side in sides)
+
+
+@dataclass(frozen=True)
+class FileVariable:
     """A variable, and where its values come from.
 
-    Fields of one `place` are equal. Otherwise their values are compared, unless one `is_costly`
+    Those of one `place` are equal. Otherwise their values are compared, unless one `is_costly`
     to decode.
     """
 
     variable: Variable
     is_coordinate: bool
-    place: Place | None = None
+    place: StackPlace | None = None
     is_costly: bool = False
 
-    def equals(self, other: Field) -> bool:
+    def equals(self, other: FileVariable) -> bool:
         one, two = self.variable, other.variable
         if (one.dims, one.shape, _reading_of(one)) != (two.dims, two.shape, _reading_of(two)):
             return False
@@ -54,9 +68,9 @@ class Holding:
     """
 
     path: str
-    fields: dict[Key, Field]
+    fields: dict[Key, FileVariable]
     attrs: dict[str, dict[Any, Any]] = field(default_factory=dict)
-    place: Place | None = None
+    place: StackPlace | None = None
 
     @property
     def sizes(self) -> dict[tuple[str, Hashable], int]:
@@ -117,7 +131,7 @@ def _common(mappings: Sequence[dict[Any, Any]]) -> dict[Any, Any]:
     }
 
 
-def _chunks(fields: Sequence[Field], dims: tuple[Hashable, ...]) -> list[Any]:
+def _chunks(fields: Sequence[FileVariable], dims: tuple[Hashable, ...]) -> list[Any]:
     """Along the joined dimensions, so that files which share their tiles share a chunk."""
     if len(dims) > 1:
         return list(fields[0].place.entry.tile_shape if fields[0].place else ())
@@ -126,8 +140,8 @@ def _chunks(fields: Sequence[Field], dims: tuple[Hashable, ...]) -> list[Any]:
 
 
 def _joined(
-    fields: Sequence[Field], dims: tuple[Hashable, ...], grid: Array | None = None
-) -> Field:
+    fields: Sequence[FileVariable], dims: tuple[Hashable, ...], grid: Array | None = None
+) -> FileVariable:
     """On a `grid` of their numbers, along new dimensions; or else along one that they have."""
     parts, first = [found.variable for found in fields], fields[0].variable
     if grid is None:
@@ -142,7 +156,7 @@ def _joined(
     attrs = _common([part.attrs for part in parts])
     variable = Variable(new + first.dims, indexing.LazilyIndexedArray(values), attrs, encoding)
     is_costly = any(found.is_costly for found in fields)
-    return Field(variable, fields[0].is_coordinate, is_costly=is_costly)
+    return FileVariable(variable, fields[0].is_coordinate, is_costly=is_costly)
 
 
 def _time_of(holding: Holding) -> Hashable:
@@ -223,7 +237,7 @@ def _join_series(series: list[Holding]) -> Holding:
             )
     if any(frame[0] in found.variable.dims for found in fields.values()):
         paths = np.array([*(holding.path for holding in series), ""])[grid]
-        fields["", _free("file", taken)] = Field(Variable(frame, paths), True)
+        fields["", _free("file", taken)] = FileVariable(Variable(frame, paths), True)
     groups = dict.fromkeys(group for holding in series for group in holding.attrs)
     attrs = {
         group: _common([holding.attrs.get(group, {}) for holding in series]) for group in groups

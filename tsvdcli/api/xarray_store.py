@@ -19,11 +19,11 @@ from xarray import Dataset, Variable, backends
 from xarray.core import indexing
 
 from tsvdcli.api.handle import Handle
-from tsvdcli.archive.window import Window
+from tsvdcli.archive.reader import ArchiveReader
+from tsvdcli.core import variable as core
 from tsvdcli.core.arrays import Array, DType, Shape
 from tsvdcli.core.errors import InputError, TsvdWarning
 from tsvdcli.core.threads import ProcessLock
-from tsvdcli.pipeline.inventory import Inventory
 
 # netCDF-4 puts this before the name of a variable that is named like a dimension not its own.
 _NOT_A_COORDINATE = "_nc4_non_coord_"
@@ -82,7 +82,7 @@ class _Values(backends.BackendArray):
         if self.beyond is None:
             return self._stored(key)
         picks = [np.arange(size)[part] for size, part in zip(self.shape, key, strict=True)]
-        sizes = self.store.window(self.name).shape
+        sizes = self.store.array(self.name).shape
         inside = [np.ravel(pick)[np.ravel(pick) < n] for pick, n in zip(picks, sizes, strict=True)]
         values = np.full([pick.size for pick in picks], self.beyond, self.dtype)
         values[tuple(slice(len(part)) for part in inside)] = self._stored(tuple(inside))
@@ -114,11 +114,11 @@ class ArchiveStore(backends.AbstractDataStore):
         return ArchiveStore, fields
 
     @property
-    def _inventory(self) -> Inventory:
-        return self._handle.inventory_of(self._file)
+    def _reader(self) -> ArchiveReader:
+        return self._handle.reader(self._file)
 
-    def window(self, name: str) -> Window:
-        return self._handle.window(name, self._file)
+    def array(self, name: str) -> core.Variable:
+        return self._reader.array(name)
 
     def read(self, name: str, key: Any) -> Array:
         return self._handle.read(name, key, self._file)
@@ -126,7 +126,7 @@ class ArchiveStore(backends.AbstractDataStore):
     def _outline(self, path: Path) -> _Outline:
         with self._lock:
             if self._opened is None or self._opened.process != os.getpid():
-                store = _open_outline(self._inventory.format.xarray_reader, path, self._group)
+                store = _open_outline(self._reader.format.xarray_reader, path, self._group)
                 try:
                     variables, attrs = store.load()
                 except BaseException:
@@ -136,12 +136,12 @@ class ArchiveStore(backends.AbstractDataStore):
             return self._opened
 
     def variable_in_outline(self, label: str) -> Variable:
-        return self._outline(self._inventory.outline() or Path()).variables[label]
+        return self._outline(self._reader.outline() or Path()).variables[label]
 
     def children(self) -> list[str]:
         """The paths of the groups in this one. Ask after `load`, to get the empty ones too."""
-        inventory, start = self._inventory, posixpath.join(self._group, "")
-        inside = [name.removeprefix(start) for name in inventory.names() if name.startswith(start)]
+        reader, start = self._reader, posixpath.join(self._group, "")
+        inside = [name.removeprefix(start) for name in reader.names() if name.startswith(start)]
         names = [name.partition("/")[0] for name in inside if "/" in name]
         store: Any = self._opened.store if self._opened else None
         if hasattr(store, "zarr_group"):
@@ -154,18 +154,18 @@ class ArchiveStore(backends.AbstractDataStore):
         """The arrays of this group: the name of each in the archive, by its label in xarray."""
         if self._given_names is not None:
             return self._given_names
-        inventory = self._inventory
-        aliases = inventory.aliases()
+        reader = self._reader
+        aliases = reader.aliases()
         return {
             posixpath.basename(name).removeprefix(_NOT_A_COORDINATE): aliases.get(name, name)
-            for name in sorted([*inventory.names(), *aliases], key=lambda n: _NOT_A_COORDINATE in n)
+            for name in sorted([*reader.names(), *aliases], key=lambda n: _NOT_A_COORDINATE in n)
             if posixpath.dirname(name) == self._group
         }
 
     def _lazy(self, values: _Values, dims: Any, attrs: Any, encoding: Any) -> Variable:
         encoding = dict(encoding) | {"source": str(self._handle.path)}
         if values.name:
-            tile = self.window(values.name).tile_shape
+            tile = self.array(values.name).tile_shape
             encoding["preferred_chunks"] = dict(zip(dims, tile, strict=True))
             for key in ("chunks", "shards"):  # to_zarr would refuse chunks that cut across these
                 encoding.pop(key, None)
@@ -173,43 +173,45 @@ class ArchiveStore(backends.AbstractDataStore):
 
     def _like(self, label: str, name: str, model: Variable) -> Variable:
         values = _Values(self, model.shape, model.dtype, label=label)
-        if window := self._inventory.tiled.get(name):
+        if array := self._reader.tiled.get(name):
             last = (-1,) * model.ndim
-            beyond = None if window.shape == model.shape else model[last].values
+            beyond = None if array.shape == model.shape else model[last].values
             values = _Values(self, model.shape, model.dtype, name, beyond=beyond)
         return self._lazy(values, model.dims, model.attrs, model.encoding)
 
     def _described_by_outline(self, names: dict[str, str]) -> _Outline | None:
         """None where xarray could not show the arrays of the restored file."""
-        inventory = self._inventory
-        path, reader = inventory.outline(), inventory.format.xarray_reader
-        if not path or not reader:
+        reader = self._reader
+        path, kind = reader.outline(), reader.format.xarray_reader
+        if not path or not kind:
             return None
-        has_halves = any(member.dtype.char == "e" for member in inventory.members().values())
-        if has_halves and reader == "hdf5":  # netCDF takes them for text
+        has_halves = any(
+            declared.dtype.char == "e" for declared in reader.outline_arrays().values()
+        )
+        if has_halves and kind == "hdf5":  # netCDF takes them for text
             return None
         try:
             outline = self._outline(path)
         except Exception:  # each reader has its own way to refuse a file that is not of its kind
-            if reader != "zarr" and not importlib.util.find_spec("netCDF4"):
+            if kind != "zarr" and not importlib.util.find_spec("netCDF4"):
                 warnings.warn(_NO_READER, TsvdWarning, stacklevel=2)
             return None
-        tiled = {label for label, name in names.items() if name in inventory.tiled}
+        tiled = {label for label, name in names.items() if name in reader.tiled}
         return outline if tiled <= set(outline.variables) else None
 
     def _plain_variables(self, names: dict[str, str]) -> dict[str, Variable]:
-        members, variables = self._inventory.members(), {}
+        declarations, variables = self._reader.outline_arrays(), {}
         sizes: dict[str, int] = {}
-        inside = (name.startswith(self._group + "/") for name in self._inventory.names())
+        inside = (name.startswith(self._group + "/") for name in self._reader.names())
         if self._group and not (names or any(inside) or self._is_in_tree):
             raise InputError(f"{self._handle.path} has no group {self._group!r}; leave it out")
         for label, name in names.items():
             try:
-                window, member = self.window(name), members.get(name)
+                array, declared = self.array(name), declarations.get(name)
             except InputError as error:
                 warnings.warn(str(error), TsvdWarning, stacklevel=2)
                 continue
-            dims, shape = member.dims if member else (), window.shape
+            dims, shape = declared.dims if declared else (), array.shape
             fits = len(set(filter(None, dims))) == len(shape) and all(
                 sizes.setdefault(dim, size) == size for dim, size in zip(dims, shape, strict=True)
             )
@@ -218,11 +220,11 @@ class ArchiveStore(backends.AbstractDataStore):
                 if self._is_in_tree and self._group:
                     prefix = f"{self._group.replace('/', '_')}_{prefix}"
                 dims = tuple(f"{prefix}dim_{axis}" for axis in range(len(shape)))
-            is_recast = member and "_Unsigned" in member.attributes and window.dtype.kind in "iu"
+            is_recast = declared and "_Unsigned" in declared.attributes and array.dtype.kind in "iu"
             values = _Values(
-                self, shape, member.dtype if member and is_recast else window.dtype, name
+                self, shape, declared.dtype if declared and is_recast else array.dtype, name
             )
-            variables[label] = self._lazy(values, dims, self._inventory.attributes(name), {})
+            variables[label] = self._lazy(values, dims, self._reader.attributes(name), {})
         return variables
 
     def load(self) -> Any:

@@ -15,7 +15,7 @@ from tsvdcli.core.arrays import Array
 from tsvdcli.core.errors import ArchiveError, TsvdError, damaged, summary_of, unexpected
 from tsvdcli.core.layout import Layout
 from tsvdcli.formats.protocol import Attachment
-from tsvdcli.formats.table import FORMATS
+from tsvdcli.formats.registry import FORMATS
 
 
 @contextmanager
@@ -38,6 +38,19 @@ def reading_container() -> AbstractContextManager[None]:
     return _failing_as(lambda error: damaged(summary_of(error)[:80]))
 
 
+@contextmanager
+def restoring() -> Iterator[None]:
+    """Around a format's writer. Only the archive's own checks can tell of damage."""
+    try:
+        yield
+    except (TsvdError, MemoryError):
+        raise
+    except Exception as error:
+        if isinstance(error, OSError) and error.errno:  # the disk's trouble
+            raise
+        raise unexpected(error) from error
+
+
 class Deflater:
     """An attachment as a zlib stream. `size` counts the bytes that have gone in."""
 
@@ -54,9 +67,10 @@ class Deflater:
 
 
 class Archive(ABC):
-    """An open archive."""
+    """An open archive of `size` bytes."""
 
     manifest: Manifest
+    size: int
 
     @abstractmethod
     def close(self) -> None: ...

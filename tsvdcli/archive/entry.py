@@ -144,10 +144,6 @@ class ArrayEntry:
     whole_shape: Shape = ()
     declared: tuple[float, ...] = ()
 
-    def described(self) -> Variable:
-        """Its name, shape and type, without its values."""
-        return Variable(self.name, self.shape, self.dtype)
-
     def applied_to(self, variable: Variable) -> Variable:
         """The original of this array, with the gaps that it had when it was compressed."""
         mask = variable.mask if self.masked else None

@@ -1,4 +1,4 @@
-"""Opens an archive of either kind, going by its content."""
+"""The one place where an archive's bytes are opened. Its content tells which kind it is."""
 
 from __future__ import annotations
 
@@ -44,8 +44,9 @@ def _check_alone(start: int, end: int, size: int) -> None:
         )
 
 
-def _opened(source: Path | bytes, file: IO[bytes], stack: ExitStack) -> Archive:
-    head, size = file.read(64), file.seek(0, 2)
+def _opened(source: Path | bytes, file: IO[bytes], size: int, stack: ExitStack) -> Archive:
+    file.seek(0)
+    head = file.read(64)
     own = io.BytesIO(source) if isinstance(source, bytes) else source
     archive: Archive
     if head.startswith(b"\x89HDF"):
@@ -72,6 +73,8 @@ def open_archive(source: Path | bytes) -> Archive:
     except OSError as error:
         raise ArchiveError(f"cannot read it: {error.strerror}; check the path") from error
     with file, reading_container(), ExitStack() as stack:
-        archive = _opened(source, file, stack)
+        size = file.seek(0, 2)
+        archive = _opened(source, file, size, stack)
+        archive.size = size
         stack.pop_all()
         return archive

@@ -4,17 +4,14 @@ from __future__ import annotations
 
 import os
 import re
-import zipfile
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
-from tsvdcli.cli.outputs import manifest_of
-from tsvdcli.core.errors import InputError, OptionError
-from tsvdcli.core.patterns import matches_file
-from tsvdcli.core.selection import Selection
+from tsvdcli.core.errors import InputError, OptionError, TsvdError
+from tsvdcli.core.selection import Selection, matches_file
 from tsvdcli.formats.listing import read_list
 from tsvdcli.pipeline.files import STREAM, peek, readable
 
@@ -68,17 +65,20 @@ def are_archives(first: str, rest: Sequence[str]) -> bool:
     """
     if any(name.lower().endswith(".tsvd") and not os.path.isdir(name) for name in rest):
         return True
-    if not rest or not manifest_of(rest[0]) or not manifest_of(first):
+    second = _is_packed(rest[0]) if rest else None
+    if second is None or (head := _is_packed(first)) is None:
         return False
-    return _is_packed(rest[0]) or not _is_packed(first)
+    return second or not head
 
 
-def _is_packed(name: str) -> bool:
-    from tsvdcli.archive.packed import MANIFEST
+def _is_packed(name: str) -> bool | None:
+    """True for a .tsvd file, False for plain factors, and None for anything else."""
+    from tsvdcli.archive.opening import open_archive
+    from tsvdcli.archive.packed import PackedArchive
 
-    with suppress(OSError, zipfile.BadZipFile), zipfile.ZipFile(peek(name)) as archive:
-        return MANIFEST in archive.namelist()
-    return False
+    with suppress(TsvdError), open_archive(peek(name)) as archive:
+        return isinstance(archive, PackedArchive)
+    return None
 
 
 def chosen_original(originals: Sequence[str], arguments: dict[str, Any]) -> str | None:

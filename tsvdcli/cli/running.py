@@ -26,8 +26,8 @@ from tsvdcli.pipeline.files import (
     remove_abandoned,
     staging_place,
 )
-from tsvdcli.pipeline.job import Job, Outcome, run_checked
-from tsvdcli.reports.report import ArchiveReport
+from tsvdcli.pipeline.job import Job, run_checked
+from tsvdcli.reports.report import ArchiveReport, Outcome
 
 
 class _Command(NamedTuple):
@@ -42,7 +42,7 @@ _COMMANDS = {
     "compress": _Command("compress", "compress_file", "reading"),
     "factors": _Command("factors", "export_factors", "factorising"),
     "decompress": _Command("decompress", "decompress_file", "restoring"),
-    "info": _Command("verify", "describe_file", "reading"),
+    "info": _Command("info", "describe_file", "reading"),
     "verify": _Command("verify", "verify_file", "checking"),
     "complete": _Command("complete", "complete_file", "reading"),
     "spectrum": _Command("spectrum", "spectrum_file", "trying tolerances"),

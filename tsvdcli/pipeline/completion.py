@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from tsvdcli.algebra.completion import WORKING_ARRAYS, fill, values_to_hide
-from tsvdcli.analysis.exact_arrays import reason_by_name
+from tsvdcli.analysis.exactness import reason_by_name
 from tsvdcli.core.arrays import Array, is_numeric, part_of, whole
 from tsvdcli.core.errors import InputError, OptionError, listing
 from tsvdcli.core.measures import find_gaps
@@ -20,11 +20,10 @@ from tsvdcli.core.progress import Progress, ignore_progress
 from tsvdcli.core.selection import Selection
 from tsvdcli.core.tiling import memory_for_data
 from tsvdcli.core.variable import Variable
-from tsvdcli.formats.protocol import Source
-from tsvdcli.formats.reading import read_region
+from tsvdcli.formats.protocol import Source, read_region
 from tsvdcli.pipeline.assignment import assign, axis_of
 from tsvdcli.pipeline.examination import examine
-from tsvdcli.pipeline.review.figures import picture_axes
+from tsvdcli.pipeline.figures import picture_axes
 from tsvdcli.reports.report import ArrayCompletion, CompletionReport
 
 _ANY_LOSS = Target(tol=0.01)

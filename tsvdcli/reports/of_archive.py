@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 from tsvdcli.archive.container import Archive
 from tsvdcli.archive.entry import ArrayEntry, IndexRecord
-from tsvdcli.core.bounds import UNSCALED
+from tsvdcli.core.bound import UNSCALED
 from tsvdcli.core.errors import listing
 from tsvdcli.core.layout import parameter_ratio
 from tsvdcli.core.variable import EVERYTHING
@@ -182,12 +182,15 @@ def _importance(array: ArrayReport) -> tuple[bool, bool, int]:
 
 def archive_report(
     archive: Archive,
-    size: int,
     entries: list[ArrayEntry] | None = None,
     source_bytes: int | None = None,
+    size: int | None = None,
 ) -> ArchiveReport:
-    """`entries` and `source_bytes` replace the manifest's where the original is at hand."""
-    manifest = archive.manifest
+    """`entries` and `source_bytes` replace the manifest's where the original is at hand.
+
+    `size` replaces the archive's, for a report on a file that was exported from it.
+    """
+    manifest, size = archive.manifest, size or archive.size
     entries = manifest.arrays if entries is None else entries
     arrays = [_array_report(archive, index, entry) for index, entry in enumerate(entries)]
     lossy = [array for array in arrays if not array.exact]

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from tsvdcli.core.arrays import whole
-from tsvdcli.core.bounds import UNSCALED
+from tsvdcli.core.bound import UNSCALED
 from tsvdcli.core.progress import Progress, announce
 from tsvdcli.core.threads import using_threads
 from tsvdcli.core.variable import Variable, scaling_attributes
@@ -17,10 +17,10 @@ from tsvdcli.formats.registry import open_source
 from tsvdcli.pipeline.commands.decompress import header_to_write, only_values, write_contents
 from tsvdcli.pipeline.commands.destination import Origin, destination_of
 from tsvdcli.pipeline.completion import Completion, complete_source, completion_report
+from tsvdcli.pipeline.figures import frame_before_and_after
 from tsvdcli.pipeline.files import check_output, readable
-from tsvdcli.pipeline.job import Job, Outcome
-from tsvdcli.pipeline.review.figures import frame_before_and_after
-from tsvdcli.reports.report import Figures
+from tsvdcli.pipeline.job import Job
+from tsvdcli.reports.report import Figures, Outcome
 
 _ONLY_VALUES = "only array values were written; an output in the input's format keeps all the rest"
 

@@ -8,25 +8,24 @@ from dataclasses import replace
 from pathlib import Path
 
 from tsvdcli.archive.factor_file import PLAIN_SUFFIXES
-from tsvdcli.archive.opening import open_archive
+from tsvdcli.archive.reader import open_reader
 from tsvdcli.core.cluster import open_executor
 from tsvdcli.core.errors import TsvdError
 from tsvdcli.core.options import Options
 from tsvdcli.core.progress import Progress, announce
 from tsvdcli.core.selection import Selection
 from tsvdcli.formats.protocol import Source
-from tsvdcli.formats.registry import open_source
+from tsvdcli.formats.registry import FORMATS, open_source
 from tsvdcli.formats.sidecars import sidecar_warnings
-from tsvdcli.formats.table import FORMATS
+from tsvdcli.pipeline.figures import draw_figures
 from tsvdcli.pipeline.files import STREAM, check_output, is_special, readable, writable
-from tsvdcli.pipeline.job import Job, Outcome
+from tsvdcli.pipeline.job import Job
 from tsvdcli.pipeline.packed_archive import write_archive
 from tsvdcli.pipeline.plain_factors import write_plain_factors
-from tsvdcli.pipeline.review.figures import draw_figures
-from tsvdcli.pipeline.review.rehearsal import check_rebuild
 from tsvdcli.pipeline.rules import rules_in_batch
+from tsvdcli.pipeline.verifier import dry_run
 from tsvdcli.reports.of_archive import archive_report
-from tsvdcli.reports.report import ArchiveReport
+from tsvdcli.reports.report import ArchiveReport, Outcome
 
 
 def _size_warnings(report: ArchiveReport, is_plain: bool, is_lossy: bool) -> list[str]:
@@ -82,15 +81,12 @@ def compress_file(job: Job, progress: Progress) -> Outcome:
                 )
             announce("checking")
             # The report comes from reading the file back, which tests its checksums too.
-            with open_archive(staged) as archive:
-                archive.check_attachments()
-                check_rebuild(archive, source, staged.parent)
-                report = archive_report(
-                    archive, staged.stat().st_size, written.entries, source.size
-                )
+            with open_reader(staged) as reader:
+                dry_run(reader, source, staged.parent)
+                report = archive_report(reader.archive, written.entries, source.size)
                 report.warnings += written.warnings + source.warnings
                 is_lossy = not all(e.exact or e.bound.target.is_exact for e in written.entries)
                 report.warnings += _size_warnings(report, is_hdf5 is not None, is_lossy)
                 job.heed(report.warnings)
-                figures = draw_figures(archive, source.variables) if job.with_figures else {}
+                figures = draw_figures(reader, source.variables) if job.with_figures else {}
     return Outcome(report, figures)

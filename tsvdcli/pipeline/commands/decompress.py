@@ -4,64 +4,49 @@ from __future__ import annotations
 
 import math
 import shutil
-from collections.abc import Iterator, Sequence
-from contextlib import closing, contextmanager
+from collections.abc import Sequence
 from dataclasses import replace
 
-from tsvdcli.archive.container import Archive
+from tsvdcli.archive.container import restoring
 from tsvdcli.archive.manifest import Manifest
-from tsvdcli.archive.opening import open_archive
-from tsvdcli.core.bounds import UNSCALED
+from tsvdcli.archive.reader import ArchiveReader, open_reader
+from tsvdcli.archive.tiles import select
+from tsvdcli.core.bound import UNSCALED
 from tsvdcli.core.cluster import open_executor
-from tsvdcli.core.errors import OptionError, OutputError, TsvdError, listing, require, unexpected
+from tsvdcli.core.errors import OptionError, OutputError, listing, require
 from tsvdcli.core.progress import Progress
 from tsvdcli.core.variable import Variable
 from tsvdcli.formats.protocol import Attachment, Contents
-from tsvdcli.formats.table import FORMATS, Part
+from tsvdcli.formats.registry import Part
 from tsvdcli.pipeline.commands.destination import Destination, destination_of
 from tsvdcli.pipeline.files import check_output, readable, writable
-from tsvdcli.pipeline.inventory import Inventory, open_windows
-from tsvdcli.pipeline.job import Job, Outcome
+from tsvdcli.pipeline.job import Job
 from tsvdcli.reports.of_archive import archive_report
+from tsvdcli.reports.report import Outcome
 
 _ONLY_VALUES = "only array values were written; with no other option the whole original comes back"
 _NO_HEADER = "only the data file was written; with -o FILE its header comes back too"
 
 
-@contextmanager
-def restoring() -> Iterator[None]:
-    """Around a format's writer. Damage shows in the archive's checks, so no other error is that."""
-    try:
-        yield
-    except (TsvdError, MemoryError):
-        raise
-    except Exception as error:
-        if isinstance(error, OSError) and error.errno:  # the disk's trouble
-            raise
-        raise unexpected(error) from error
-
-
-def _contents(job: Job, archive: Archive, inventory: Inventory, to: Destination) -> Contents:
-    manifest, selection, windows = archive.manifest, job.selection, list(inventory.tiled.values())
-    everything = Contents(
-        inventory.variables(), to.structure or None, archive.attachments, selection
-    )
-    holds_files = FORMATS[manifest.format].holds_files
+def _contents(job: Job, reader: ArchiveReader, to: Destination) -> Contents:
+    manifest, selection, tiled = reader.manifest, job.selection, list(reader.tiled.values())
+    everything = replace(reader.contents(), structure=to.structure or None, selection=selection)
+    holds_files = reader.format.holds_files
     if holds_files and not to.is_own and (selection.include or selection.exclude):
         raise OptionError("--include and --exclude restore files; give a folder as the output")
     if to.is_own and (not selection.is_partial or to.format.part is Part.FILTERED):
         return everything
     is_extract = to.is_own and to.format.part is Part.EXTRACT
-    chosen = inventory.chosen_by(selection, among_all=is_extract)
+    chosen = reader.chosen_by(selection, among_all=is_extract)
     if is_extract:  # the writer adds the dimension scales
-        kept = [window.variable() for window in chosen if window.name not in inventory.tiled]
+        kept = [array for array in chosen if array.name not in reader.tiled]
         return replace(everything, arrays=[*everything.arrays, *kept], structure=to.structure)
     if to.is_own and to.format.part is Part.WHOLE:
-        if chosen != windows:
+        if chosen != tiled:
             raise OptionError(f"{chosen[-1].name} is part of the header; write it with -o FILE.npy")
         return everything
     if not selection.is_partial and (job.index is not None or to.format.is_one_array):
-        lossy = [inventory.tiled[entry.name] for entry in manifest.arrays if not entry.exact]
+        lossy = [reader.tiled[entry.name] for entry in manifest.arrays if not entry.exact]
         chosen = lossy or chosen
     if not chosen:
         raise OutputError(
@@ -69,17 +54,15 @@ def _contents(job: Job, archive: Archive, inventory: Inventory, to: Destination)
             "or leave out -o to restore the whole file"
         )
     if job.index is not None:
-        Contents([window.variable() for window in chosen]).only_array()
-        chosen = [chosen[0].select(job.index)]
+        Contents(chosen).only_array()
+        chosen = [select(chosen[0], job.index)]
     scalings = {entry.name: entry.bound.scaling for entry in manifest.arrays}
-    return Contents(
-        [_with_scaling(w.variable(), scalings.get(w.name, UNSCALED), inventory) for w in chosen]
-    )
+    return Contents([_with_scaling(a, scalings.get(a.name, UNSCALED), reader) for a in chosen])
 
 
-def _with_scaling(array: Variable, scaling: tuple[float, float], inventory: Inventory) -> Variable:
+def _with_scaling(array: Variable, scaling: tuple[float, float], reader: ArchiveReader) -> Variable:
     """A new file gets the original's attributes for the scale and offset, in their own type."""
-    found = inventory.attributes(array.name) if scaling != UNSCALED else {}
+    found = reader.attributes(array.name) if scaling != UNSCALED else {}
     attributes = {key: found[key] for key in ("scale_factor", "add_offset") if key in found}
     return replace(array, scaling=scaling, attributes=attributes)
 
@@ -136,18 +119,17 @@ def write_contents(job: Job, to: Destination, contents: Contents, header: bytes 
 def decompress_file(job: Job, progress: Progress) -> Outcome:
     with (
         readable(job.input) as path,
-        open_archive(path) as archive,
         open_executor(job.scheduler, job.options.threads) as executor,
-        closing(Inventory(archive, open_windows(archive, path, executor, progress))) as inventory,
+        open_reader(path, executor, progress) as reader,
     ):
-        manifest = archive.manifest
+        manifest = reader.manifest
         to = destination_of(job, manifest)
         check_output(to.path, job.input, job.force, to.format.is_folder)
-        header = header_to_write(job, archive.attachments, to)
-        contents = _contents(job, archive, inventory, to)
+        header = header_to_write(job, reader.attachments, to)
+        contents = _contents(job, reader, to)
         warnings = _warnings(job, manifest, to, contents)
         job.heed(warnings)
         write_contents(job, to, contents, header)
-        report = archive_report(archive, path.stat().st_size)
+        report = archive_report(reader.archive)
         report.warnings, report.header = warnings, str(to.header) if to.header else None
         return Outcome(report)

@@ -19,6 +19,7 @@ from tsvdcli.archive.factor_file import (
 )
 from tsvdcli.archive.opening import open_archive
 from tsvdcli.archive.packed import PackedArchive
+from tsvdcli.archive.reader import ArchiveReader, open_reader
 from tsvdcli.archive.stored_factors import NO_FACTORS, StoredFactors
 from tsvdcli.core.arrays import Array, is_numeric
 from tsvdcli.core.errors import InputError, OptionError
@@ -27,14 +28,12 @@ from tsvdcli.core.progress import Progress
 from tsvdcli.core.selection import Selection
 from tsvdcli.core.threads import using_threads
 from tsvdcli.core.tiling import room_for_data
-from tsvdcli.core.variable import Variable
 from tsvdcli.formats.protocol import Source
 from tsvdcli.pipeline.files import check_output, readable, writable
-from tsvdcli.pipeline.inventory import open_windows
-from tsvdcli.pipeline.job import Job, Outcome
+from tsvdcli.pipeline.job import Job
 from tsvdcli.pipeline.plain_factors import Setting, write_plain_factors
 from tsvdcli.reports.of_archive import archive_report
-from tsvdcli.reports.report import ArchiveReport
+from tsvdcli.reports.report import ArchiveReport, Outcome
 
 _EXPORT_TOLERANCE = 1e-6
 _COPIES_HELD = 3
@@ -66,15 +65,12 @@ def _setting(archive: Archive, array: int) -> Setting | None:
 
 
 def _write_decomposed(
-    archive: Archive, job: Job, staged: Path, is_hdf5: bool, progress: Progress
+    reader: ArchiveReader, job: Job, staged: Path, is_hdf5: bool, progress: Progress
 ) -> ArchiveReport:
     """The t-SVD of what the archive restores, under its layout and tube transform."""
-    entries, windows = archive.manifest.arrays, open_windows(archive)
+    archive, entries = reader.archive, reader.manifest.arrays
     chosen, cut = _chosen_arrays(archive, job.selection), job.cut
-    variables = [
-        Variable(w.name, w.shape, w.dtype, w.read, entries[k].fills)
-        for k, w in zip(chosen, map(windows.__getitem__, chosen), strict=True)
-    ]
+    variables = [replace(reader.stored[k], fills=entries[k].fills) for k in chosen]
     settings = [_setting(archive, k) for k in chosen]
     errors = [entries[k].errors.rmse / (entries[k].scales[0] or 1) for k in chosen]
     tol = min([_EXPORT_TOLERANCE, *(max(error / 100, 1e-12) for error in errors if error)])
@@ -86,7 +82,7 @@ def _write_decomposed(
     source = Source(kind, variables, suffix=f".{kind}")
     write_plain_factors(source, staged, is_hdf5, Selection(), options, progress, settings)
     with open_archive(staged) as written:
-        report = archive_report(written, staged.stat().st_size)
+        report = archive_report(written)
     if not is_cut and report.output_bytes > report.input_bytes:
         report.warnings.append(
             "these factors give the restored array to its last digits, and are larger than it; "
@@ -96,9 +92,10 @@ def _write_decomposed(
 
 
 def _write_stored(
-    archive: Archive, job: Job, staged: Path, is_hdf5: bool, progress: Progress
+    reader: ArchiveReader, job: Job, staged: Path, is_hdf5: bool, progress: Progress
 ) -> ArchiveReport:
     """A set of members for each tile. One without factors has its values instead."""
+    archive = reader.archive
     if not isinstance(archive, PackedArchive):
         raise InputError("it holds plain factors already; load it with NumPy or h5py")
     entries = archive.manifest.arrays
@@ -140,7 +137,7 @@ def _write_stored(
     with MemberWriter.open(staged, is_hdf5) as writer:
         for name, member in members():
             writer.add(name, member)
-    report = archive_report(archive, staged.stat().st_size)
+    report = archive_report(archive, size=staged.stat().st_size)
     report.tubal_rank, report.sets, report.warnings = rank, len(tiles), []
     if report.only_array:  # its parameter ratio is that of another rank
         report.only_array = replace(report.only_array, parameter_ratio=None)
@@ -160,10 +157,10 @@ def export_factors(job: Job, progress: Progress) -> Outcome:
     write = _write_stored if job.cut.stored else _write_decomposed
     with (
         readable(job.input) as path,
-        open_archive(path) as archive,
+        open_reader(path) as reader,
         using_threads(job.options.threads),
         writable(job.other, job.force) as staged,
     ):
-        report = write(archive, job, staged, is_hdf5, progress)
+        report = write(reader, job, staged, is_hdf5, progress)
         job.heed(report.warnings)
     return Outcome(report)

@@ -19,11 +19,12 @@ from tsvdcli.core.selection import Selection
 from tsvdcli.formats.protocol import Source
 from tsvdcli.formats.registry import open_source
 from tsvdcli.pipeline.assignment import assign
-from tsvdcli.pipeline.commands.verify import recorded_report, verify_file
+from tsvdcli.pipeline.commands.info import recorded_report
+from tsvdcli.pipeline.commands.verify import verify_file
 from tsvdcli.pipeline.entries import manifest_for
 from tsvdcli.pipeline.files import is_special, peek
-from tsvdcli.pipeline.job import Job, Outcome
-from tsvdcli.reports.report import ArchiveReport, BareReport
+from tsvdcli.pipeline.job import Job
+from tsvdcli.reports.report import ArchiveReport, BareReport, Outcome
 
 _REDO = "remove it, or run this input again with --force and without --skip-existing"
 _ONLY_STEER_THE_SEARCH = ("effort", "block_size", "power_iters", "oversample", "seed")

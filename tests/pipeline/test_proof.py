@@ -19,7 +19,7 @@ import zarr
 from PIL import Image, PngImagePlugin
 
 from tests.helpers import picture, smooth
-from tsvdcli.formats.table import FORMATS, Format
+from tsvdcli.formats.registry import FORMATS, Format
 from tsvdcli.formats.views import items, pictures, raw_values
 
 CUBE = smooth((6, 20, 24)).astype("f4")

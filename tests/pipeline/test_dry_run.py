@@ -7,13 +7,13 @@ import tifffile
 from tests.formats.folder.test_reading import save
 from tests.helpers import picture
 from tsvdcli.formats import image, tiff
-from tsvdcli.pipeline.review import rehearsal
+from tsvdcli.pipeline import verifier
 
 
 @pytest.mark.parametrize("most_bytes", [1 << 23, 1 << 12])
 def test_a_writer_that_fails_stops_the_compression(fails, monkeypatch, most_bytes):
     tifffile.imwrite("a.tif", picture((5, 40, 40)), compression="lzw")
-    monkeypatch.setattr(rehearsal, "_MOST_BYTES", most_bytes)
+    monkeypatch.setattr(verifier, "DRY_RUN_BYTES", most_bytes)
     monkeypatch.setattr(tiff, "fill_skeleton", lambda *_: {}["a lost key"])
     assert "could not restore it" in fails("compress", "a.tif")
 

@@ -11,14 +11,13 @@ import numpy as np
 
 from tsvdcli.algebra.spectrum import error_by_rank
 from tsvdcli.archive.container import Archive
-from tsvdcli.archive.window import Window
+from tsvdcli.archive.reader import ArchiveReader
 from tsvdcli.core.arrays import Array, Region, Shape, is_numeric, pieces, union
 from tsvdcli.core.measures import Fills, Statistics, distance, find_gaps
 from tsvdcli.core.progress import announce
 from tsvdcli.core.variable import Variable
-from tsvdcli.encoder.gaps import without_gaps
-from tsvdcli.formats.reading import read_region
-from tsvdcli.pipeline.inventory import open_windows
+from tsvdcli.encoder.missing import without_missing as without_gaps
+from tsvdcli.formats.protocol import read_region
 from tsvdcli.reports.report import Figures, Frame
 
 _MOST_ARRAYS = 6
@@ -71,11 +70,11 @@ def _for_display(values: Array, fills: Fills) -> Array:
     return shown
 
 
-def _frame_errors(variable: Variable, window: Window, picture: list[int], unit: float) -> Array:
+def _frame_errors(variable: Variable, decoded: Variable, picture: list[int], unit: float) -> Array:
     """The RMSE of each frame, in an array that has length 1 along the picture's axes."""
     stack = [1 if axis in picture else size for axis, size in enumerate(variable.shape)]
     squares, counts = np.zeros(stack), np.zeros(stack)
-    for region, restored in window.blocks():
+    for region, restored in decoded.blocks():
         original = read_region(variable, region)
         place = tuple(slice(None) if axis in picture else part for axis, part in enumerate(region))
         for at in pieces(original.shape):
@@ -126,18 +125,18 @@ def _frames_to_show(errors: Array, is_real: Array) -> list[int]:
     return list(dict.fromkeys([int(real[errors.flat[real].argmax()]), *spread.tolist()]))
 
 
-def _draw(archive: Archive, index: int, variable: Variable, window: Window) -> Figures:
+def _draw(archive: Archive, index: int, variable: Variable, decoded: Variable) -> Figures:
     entry = archive.manifest.arrays[index]
     variable, figures = replace(variable, fills=entry.fills), Figures()
     lead = _file_axes(variable)
     picture = picture_axes(variable)
-    errors = _frame_errors(variable, window, picture, entry.errors.max_error or 1.0)
+    errors = _frame_errors(variable, decoded, picture, entry.errors.max_error or 1.0)
     is_real = np.ones(errors.shape, bool)
     if lead:
         is_real.reshape(len(variable.files), -1)[[not file for file in variable.files]] = False
     errors[~is_real] = 0
     numbers = _frames_to_show(errors, is_real)
-    readers: list[Callable[[Region], Array]] = [partial(read_region, variable), window.read]
+    readers: list[Callable[[Region], Array]] = [partial(read_region, variable), decoded.read]
     figures.frames = [_frame(variable, readers, errors, number) for number in numbers]
     figures.frame_errors = errors.ravel()
     if setting := archive.tube_setting(index):
@@ -148,14 +147,16 @@ def _draw(archive: Archive, index: int, variable: Variable, window: Window) -> F
     return figures
 
 
-def draw_figures(archive: Archive, variables: list[Variable]) -> dict[int, Figures]:
+def draw_figures(reader: ArchiveReader, variables: list[Variable]) -> dict[int, Figures]:
     """Figures for the largest compressed arrays, whose originals are `variables`."""
     announce("drawing")
-    entries, windows = archive.manifest.arrays, open_windows(archive)
+    archive, entries = reader.archive, reader.manifest.arrays
     drawable = [
         k
         for k, e in enumerate(entries)
         if e.shape and e.nbytes and is_numeric(e.dtype) and not e.exact
     ]
     largest = sorted(drawable, key=lambda index: -entries[index].nbytes)[:_MOST_ARRAYS]
-    return {index: _draw(archive, index, variables[index], windows[index]) for index in largest}
+    return {
+        index: _draw(archive, index, variables[index], reader.stored[index]) for index in largest
+    }

@@ -1,0 +1,354 @@
+"""The one reader of an archive: every array by name, decoded only as far as it is read."""
+
+from __future__ import annotations
+
+import posixpath
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from functools import cached_property, partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+
+from tsvdcli.archive.container import Archive, reading_archive
+from tsvdcli.archive.entry import ArrayEntry
+from tsvdcli.archive.manifest import Manifest
+from tsvdcli.archive.opening import open_archive
+from tsvdcli.archive.tiles import TileCache, select, tiled_array
+from tsvdcli.core.arrays import Array, Region, Shape, pieces, region_shape
+from tsvdcli.core.errors import InputError, OptionError, listing, require
+from tsvdcli.core.executor import HERE, Executor
+from tsvdcli.core.holes import hole_mask
+from tsvdcli.core.progress import Progress, ignore_progress
+from tsvdcli.core.scratch import Scratch
+from tsvdcli.core.selection import Selection
+from tsvdcli.core.threads import ProcessLock
+from tsvdcli.core.tiling import working_bytes
+from tsvdcli.core.variable import Variable, scaling_attributes
+from tsvdcli.formats.protocol import Attachment, Contents, shown_types
+from tsvdcli.formats.registry import FORMATS
+
+if TYPE_CHECKING:
+    from tsvdcli.formats.folder.record import Input, Record, Use
+
+_VALUES_PER_READ = 1 << 22
+"""An array that lies in the side data is read in tiles of this many values."""
+
+
+def open_reader(
+    source: Path | bytes,
+    executor: Executor = HERE,
+    progress: Progress = ignore_progress,
+    cache: TileCache | None = None,
+) -> ArchiveReader:
+    """Open an archive of either kind. The `executor` decodes its tiles as they are asked for."""
+    archive = open_archive(source)
+    try:
+        decoder = _Decoder(archive, source, executor, progress)
+        stored = [
+            tiled_array(entry, partial(decoder.tiles, number), cache)
+            for number, entry in enumerate(archive.manifest.arrays)
+        ]
+        kind = FolderReader if FORMATS[archive.manifest.format].holds_files else ArchiveReader
+        return kind(archive, archive.manifest, stored, cache)
+    except BaseException:
+        archive.close()
+        raise
+
+
+def _decode_elsewhere(source: Path | bytes, array: int, tile: int) -> Array:
+    with open_archive(source) as archive:
+        return archive.decode(array, tile)
+
+
+class _Decoder:
+    """Decodes tiles on an executor, and counts them for the progress bar."""
+
+    def __init__(
+        self, archive: Archive, source: Path | bytes, executor: Executor, progress: Progress
+    ) -> None:
+        self._entries = entries = archive.manifest.arrays
+        needs = ((working_bytes(e.dtype, e.tile_shape) // 2, e.tile_count) for e in entries)
+        executor.require_room(needs, advise_memory=False)
+        self._executor, self._progress = executor, progress
+        self._done, self._total = 0, sum(entry.tile_count for entry in entries)
+        source = source.absolute() if isinstance(source, Path) else source
+        self._decode = archive.decode if executor.is_here else partial(_decode_elsewhere, source)
+
+    def tiles(self, array: int, numbers: list[int]) -> Iterator[Array]:
+        entry = self._entries[array]
+        results = self._executor.map(partial(self._decode, array), numbers)
+        regions = entry.tiles() if entry.holes else []
+        for number in numbers:
+            self._done += 1
+            yield _emptied(next(results), entry, regions[number]) if regions else next(results)
+            self._progress(min(self._done / self._total, 1.0))
+
+
+def _emptied(tile: Array, entry: ArrayEntry, region: Region) -> Array:
+    """The tile with zeros in its holes, since what the encoder put there is no data."""
+    tile = np.require(tile, requirements="W")
+    tile[hole_mask(entry.holes, region)] = 0
+    return tile
+
+
+def _with_plain_text(array: Variable) -> Variable:
+    """Text of varying length as NumPy's text of one length, which any format can hold."""
+    with reading_archive():
+        values = np.asarray(array.read(), object)
+    if not all(isinstance(item, str | bytes) for item in values.flat):
+        raise InputError(f"{array.name} holds neither numbers nor text; restore the whole file")
+    text = np.array(values.tolist() if values.size else values.astype(str))
+    return Variable.in_memory(array.name, text)
+
+
+def _read_tiles(array: Variable, regions: list[Region], numbers: list[int]) -> Iterator[Array]:
+    for number in numbers:
+        with reading_archive():
+            tile = np.array(array.read(regions[number])).reshape(region_shape(regions[number]))
+        yield tile
+
+
+def _in_tiles(array: Variable, cache: TileCache | None) -> Variable:
+    """An array of the side data, which can then be indexed and cached like any other."""
+    array = _with_plain_text(array) if array.dtype.hasobject else array
+    regions = pieces(array.shape, _VALUES_PER_READ)
+    tile_shape = region_shape(regions[0]) if regions else (1,) * len(array.shape)
+    entry = ArrayEntry(array.name, array.shape, array.dtype, tile_shape, exact=True)
+    return tiled_array(entry, partial(_read_tiles, array, regions), cache)
+
+
+class ArchiveReader:
+    """The arrays of an archive, each as a `Variable`.
+
+    `stored` has those of the manifest, in its order and in their stored types. `tiled` has the
+    same by name, in the types that the file's own program shows. The file's other arrays lie in
+    the side data, which is unpacked into a temporary folder only when one of them is asked for.
+    """
+
+    path = ""
+    """The path within a folder, for the reader of one of its files."""
+
+    def __init__(
+        self, archive: Archive, manifest: Manifest, stored: list[Variable], cache: TileCache | None
+    ) -> None:
+        self.archive, self.manifest, self.stored = archive, manifest, stored
+        self.format = FORMATS[manifest.format]
+        with reading_archive():
+            shown = shown_types(manifest.structure)
+        self.tiled = {array.name: select(array, ..., shown.get(array.name)) for array in stored}
+        self._cache, self._lock = cache, ProcessLock()
+        self._outline: Scratch | None = None
+        self._in_outline: dict[str, Variable] = {}
+        self._named: dict[str, Variable] = {}
+
+    @property
+    def attachments(self) -> list[Attachment]:
+        return self.archive.attachments
+
+    def contents(self) -> Contents:
+        """What the format's writer needs to restore the whole input."""
+        return Contents([*self.tiled.values()], self.manifest.structure or None, self.attachments)
+
+    def outline(self) -> Path | None:
+        """The input without the values of its tiled arrays, if its format can write that."""
+        if not self.format.has_outline:
+            return None
+        with self._lock:
+            if self._outline is None:
+                scratch = Scratch()
+                contents = replace(self.contents(), structure=self.manifest.structure)
+                with reading_archive(), scratch.writing():
+                    arrays = self.format.outline(scratch.folder / "outline", contents)
+                self._outline, self._in_outline = scratch, {array.name: array for array in arrays}
+            return self._outline.folder / "outline"
+
+    def outline_arrays(self) -> dict[str, Variable]:
+        """The arrays as the file declares them, with their dimensions, attributes and links."""
+        self.outline()
+        return self._in_outline
+
+    def names(self) -> list[str]:
+        return list(self.tiled | self.outline_arrays())
+
+    def aliases(self) -> dict[str, str]:
+        """The name of the array that each link, or other second name, leads to."""
+        arrays = self.outline_arrays()
+        return {alias: name for name, array in arrays.items() for alias in array.aliases}
+
+    def attributes(self, name: str) -> Mapping[str, Any]:
+        """The file's own or, for stacks and TIFF, the fill values and scale under CF's names."""
+        if self.format.has_attributes or name not in self.tiled:
+            return array.attributes if (array := self.outline_arrays().get(name)) else {}
+        entry = next(entry for entry in self.manifest.arrays if entry.name == name)
+        fills = np.array(entry.missing_values, entry.native_type).squeeze()[()]
+        missing = {"missing_value": fills} if fills.size else {}
+        return scaling_attributes(entry.bound.scaling) | missing
+
+    def find(self, name: str) -> Variable | None:
+        """The array of exactly this name, if there is one."""
+        if name in self.tiled:
+            return self.tiled[name]
+        if not (array := self.outline_arrays().get(name)):
+            return None
+        # The cache knows a tile by its array's name, which many of a folder's files may share.
+        unique = replace(array, name=posixpath.join(self.path, name))
+        return replace(_in_tiles(unique, self._cache), name=name)
+
+    def _unlisted(self, names: set[str]) -> list[str]:
+        """Those of these names that lead to an array, though `names()` does not list them."""
+        return []
+
+    def chosen_by(self, selection: Selection, among_all: bool = False) -> list[Variable]:
+        """The arrays that the user has chosen, in the archive's order.
+
+        Unless `among_all`, a pattern reaches the side data only if it matches no tiled array.
+        """
+        others = {name.strip("/") for name in selection.dataset} - set(self.tiled)
+        among_all |= selection.is_partial and not any(map(selection.admits, self.tiled))
+        names = self.names() if others or among_all else list(self.tiled)
+        if others and (aliases := self.aliases()):
+            wanted = [aliases.get(name.strip("/"), name) for name in selection.dataset]
+            selection = replace(selection, dataset=wanted)
+        names += self._unlisted(others - set(names))
+        if unread := [kept.name for kept in self.manifest.kept if kept.name in others - set(names)]:
+            raise InputError(f"{unread[0]} cannot be read by itself; restore the whole file")
+        picked = set(selection.pick(names))
+        return [array for name in names if name in picked and (array := self.find(name))]
+
+    def array(self, name: str | None = None) -> Variable:
+        """The array of this name or alias. Without a name, the only one that was compressed."""
+        if not name:
+            lossy = [entry.name for entry in self.manifest.arrays if not entry.exact]
+            names = lossy or list(self.tiled) or self.names()
+            if len(names) != 1:
+                raise OptionError(
+                    f"the archive holds {len(names)} arrays; "
+                    f"pass dataset=, one of: {listing(names, 20)}"
+                )
+            name = names[0]
+        if name not in self._named:
+            self._named[name] = self.tiled.get(name) or self.chosen_by(Selection([name]))[0]
+        return self._named[name]
+
+    def _remove_scratch(self) -> None:
+        if self._outline:
+            self._outline.remove()
+
+    def close(self) -> None:
+        self._remove_scratch()
+        self.archive.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+
+class FolderReader(ArchiveReader):
+    """A folder's archive. It also reads each file as if that had been compressed alone."""
+
+    def __init__(
+        self, archive: Archive, manifest: Manifest, stored: list[Variable], cache: TileCache | None
+    ) -> None:
+        super().__init__(archive, manifest, stored, cache)
+        self._spool: Scratch | None = None
+        self._readers: dict[str, ArchiveReader] = {}
+
+    @cached_property
+    def _record(self) -> Record:
+        from tsvdcli.formats.folder.record import Record
+
+        with reading_archive():
+            return Record(self.manifest.structure)
+
+    @cached_property
+    def files(self) -> dict[str, Input]:
+        """The files that were taken apart, by their paths."""
+        with reading_archive():
+            return {file.path: file for file in self._record.inputs}
+
+    @cached_property
+    def _cells(self) -> list[list[Shape]]:
+        with reading_archive():
+            return [self._record.cells(k, array.shape) for k, array in enumerate(self.stored)]
+
+    def cell_of(self, use: Use) -> Shape:
+        """Where an array of one file lies along the leading axes of its stack."""
+        return self._cells[use.array][use.frame]
+
+    def only_array(self, path: str) -> str | None:
+        """The name of a file's one named array, if all else in it is metadata."""
+        return next((u.name for u in self.files[path].uses if self._record.alias(u.array)), None)
+
+    def aliases(self) -> dict[str, str]:
+        of_stacks = {self._record.alias(k): array.name for k, array in enumerate(self.stored)}
+        return super().aliases() | {alias: name for alias, name in of_stacks.items() if alias}
+
+    def attachments_of(self, path: str) -> list[Attachment]:
+        from tsvdcli.formats.folder.writing import attachments_of, spool_side_data
+
+        with self._lock:
+            if self._spool is None:
+                scratch = Scratch()
+                with scratch.writing():
+                    spool_side_data(self.attachments, scratch.folder / "side")
+                self._spool = scratch
+            return attachments_of(self.files[path], self._spool.folder / "side")
+
+    def file(self, path: str) -> ArchiveReader:
+        """The reader of one of the `files`."""
+        if path not in self._readers:
+            self._readers.setdefault(path, _FileReader(self, self.files[path], self._cache))
+        return self._readers[path]
+
+    def split(self, name: str) -> tuple[str, str] | None:
+        """The path of the file that a name begins with, as in day1.nc/t, and the rest."""
+        parts = name.split("/")
+        paths = ("/".join(parts[:count]) for count in range(1, len(parts) + 1))
+        path = next((path for path in paths if path in self.files), None)
+        return (path, name[len(path) + 1 :]) if path else None
+
+    def find(self, name: str) -> Variable | None:
+        """A name like day1.nc/t leads to an array of one file."""
+        if name not in self.tiled and (found := self.split(name)):
+            path, inner = found
+            if array := self.file(path).find(inner):
+                return replace(array, name=name)
+        return super().find(name)
+
+    def _unlisted(self, names: set[str]) -> list[str]:
+        return [name for name in names if self.find(name)]
+
+    def _remove_scratch(self) -> None:
+        super()._remove_scratch()
+        for reader in self._readers.values():
+            reader._remove_scratch()
+        if self._spool:
+            self._spool.remove()
+
+
+class _FileReader(ArchiveReader):
+    """One file of a folder. Its arrays are frames of the folder's stacks."""
+
+    def __init__(self, folder: FolderReader, file: Input, cache: TileCache | None) -> None:
+        self._folder, self.path = folder, file.path
+        stacks, stored, entries = list(folder.tiled.values()), [], []
+        with reading_archive():
+            for use in file.uses:
+                stack = stacks[use.array]
+                frame = select(stack, folder.cell_of(use), use.type_of(stack.dtype))
+                stored.append(replace(frame, name=use.name))
+                entries.append(replace(folder.manifest.arrays[use.array], name=use.name))
+            require(not FORMATS[file.format].is_folder, "a file has the format of a folder")
+        manifest = replace(
+            folder.manifest, format=file.format, structure=file.structure or {}, arrays=entries,
+            kept=[],
+        )  # fmt: skip
+        super().__init__(folder.archive, manifest, stored, cache)
+
+    @property
+    def attachments(self) -> list[Attachment]:
+        return self._folder.attachments_of(self.path)

@@ -1,1 +1,0 @@
-"""An archive read back: against its original, and as the facts of a report."""
