@@ -1,6 +1,6 @@
-"""Errors that meet a target that the user gave, and yet take away what the data was about.
+"""Warnings of errors that meet the user's target, and still destroy much of the data's variation.
 
-They are judged by the same figures as the default target, with more room.
+They are judged by the same figures as the default target, against looser limits.
 """
 
 from __future__ import annotations
@@ -35,7 +35,7 @@ def _lost_indices(
 
 
 def _is_colour(variable: Variable, axis: int) -> bool:
-    """A photograph's colours differ little, and that is no reason to warn."""
+    """Whether the axis holds a picture's colours, which differ too little to warn of."""
     is_picture = variable.dtype.kind == "u" and variable.shape[axis] in _COLOURS
     return is_picture and (axis == variable.channel_axis or variable.dtype.itemsize == 1)
 

@@ -1,6 +1,7 @@
 """Which files of a folder make which arrays: masks, rules, lists and --stack."""
 
 import os
+import re
 import shutil
 from pathlib import Path
 
@@ -13,10 +14,8 @@ import xarray
 
 import tsvdcli
 from tests.formats.folder.test_reading import load, save, there_and_back
-from tests.helpers import picture, relative_error, smooth, tree_listing
-from tsvdcli.core.errors import InputError
+from tests.helpers import picture, relative_error, round_trip, smooth, tree_listing
 from tsvdcli.formats.folder import writing
-from tsvdcli.formats.listing import listed_paths, read_list
 
 FRAMES = picture((11, 24, 30))
 FIELDS = smooth((11, 12, 14)).astype("f4")
@@ -182,6 +181,16 @@ PATHS = ["a.png", "b c/é 1.png", "b c/2.png", "d/a.png", "d/[x].png"]
 LIST = "a.png\nb c/é 1.png\n"
 
 
+def restored_from_list(tsvd, data):
+    """Those of the `PATHS` that come back when `data` is the file of --files-from."""
+    for path, frame in zip(PATHS, FRAMES, strict=False):
+        save(f"set/{path}", frame)
+    Path("list").write_bytes(data)
+    shutil.rmtree("out", ignore_errors=True)
+    round_trip(tsvd, "set", "--files-from", "list", back="out")
+    return {path for path in tree_listing("out") if Path("out", path).is_file()}
+
+
 @pytest.mark.parametrize(
     "data",
     [
@@ -196,15 +205,16 @@ LIST = "a.png\nb c/é 1.png\n"
         "/elsewhere/set/a.png\n*/é*".encode(),
     ],
 )
-def test_a_list_is_read_as_people_save_it(tmp_path, data):
-    assert listed_paths(read_list(data), PATHS, tmp_path / "set") == set(PATHS[:2])
+def test_a_list_is_read_as_people_save_it(tsvd, data):
+    assert restored_from_list(tsvd, data) == set(PATHS[:2])
 
 
-def test_a_line_is_a_path_before_it_is_a_pattern(tmp_path):
-    assert listed_paths(["d/[x].png", "2.png"], PATHS, tmp_path) == {PATHS[4], PATHS[2]}
-    assert listed_paths(["d/"], PATHS, tmp_path) == set(PATHS[3:])
-    with pytest.raises(InputError, match=r"'other/a\.png'.*1 more"):
-        listed_paths(["a.png", "other/a.png", "/a.png"], PATHS, tmp_path)
+def test_a_line_is_a_path_before_it_is_a_pattern(tsvd, fails):
+    assert restored_from_list(tsvd, b"d/[x].png\n2.png") == {PATHS[4], PATHS[2]}
+    assert restored_from_list(tsvd, b"d/") == set(PATHS[3:])
+    Path("list").write_text("a.png\nother/a.png\n/a.png")
+    line = fails("compress", "set", "--files-from", "list", "--force")
+    assert re.search(r"'other/a\.png'.*1 more", line)
 
 
 def test_files_from_chooses_and_the_folder_may_move(tsvd, fails, tmp_path):

@@ -60,7 +60,7 @@ class Opening:
 
 
 @dataclass(frozen=True)
-class Origin:
+class FrameOrigin:
     """Where the values of a frame are read from.
 
     Thousands of files cannot stay open, and to survey a file of many arrays again for each of them
@@ -83,14 +83,14 @@ class Origin:
 
 
 @dataclass(frozen=True)
-class Frame:
+class FolderFrame:
     """One array of one file. `declared` is its variable, without a name and without the values.
 
     It `is_main` if it is the file's one array, and `is_named` if the user gave it its name. A
     picture is an ordinary single image, which a folder compresses without being asked.
     """
 
-    origin: Origin
+    origin: FrameOrigin
     declared: Variable
     byte_order: str
     has_mask: bool
@@ -125,7 +125,7 @@ class DataFile:
     """
 
     opening: Opening
-    frames: list[Frame]
+    frames: list[FolderFrame]
     kept: list[Variable]
     style: dict[str, Any]
     attachments: list[Attachment]
@@ -212,12 +212,12 @@ def _inner_rules(source: Source, path: str, selection: Selection) -> list[tuple[
     return rules
 
 
-def _frame(opening: Opening, source: Source, variable: Variable) -> Frame:
+def _frame(opening: Opening, source: Source, variable: Variable) -> FolderFrame:
     readers = pickle.dumps((variable.reader, variable.mask)) if len(source.variables) > 1 else b""
     is_swapped = is_numeric(variable.dtype) and not variable.dtype.isnative
     dtype = variable.dtype.newbyteorder("=") if is_swapped else variable.dtype
-    return Frame(
-        Origin(opening, variable.name, readers if len(readers) <= _MOST_READER_BYTES else b""),
+    return FolderFrame(
+        FrameOrigin(opening, variable.name, readers if len(readers) <= _MOST_READER_BYTES else b""),
         replace(
             variable, name="", dtype=dtype, reader=np.asarray, mask=None, attributes={},
             frame_axes=len(variable.shape),
@@ -228,7 +228,9 @@ def _frame(opening: Opening, source: Source, variable: Variable) -> Frame:
     )  # fmt: skip
 
 
-def _as_main(frame: Frame, source: Source, variable: Variable, is_picture: bool) -> Frame:
+def _as_main(
+    frame: FolderFrame, source: Source, variable: Variable, is_picture: bool
+) -> FolderFrame:
     with reading_input():  # this also proves that a frame of ordinary size decodes
         values = variable.read(central_region(variable.shape, _MOST_INSPECTED))
     if variable.alpha and values.shape[variable.alpha[0]] == variable.shape[variable.alpha[0]]:
@@ -321,7 +323,7 @@ class FrameReader:
     """Reads the values of a stack, or else its mask. A cell that has no origin is a hole."""
 
     root: Path
-    origins: Sequence[Origin | None]
+    origins: Sequence[FrameOrigin | None]
     stack: Shape
     frame: Shape
     dtype: DType

@@ -15,7 +15,7 @@ import numpy as np
 from tsvdcli.core.arrays import Shape, pieces
 from tsvdcli.core.selection import Selection
 from tsvdcli.core.variable import Variable
-from tsvdcli.formats.folder.files import DataFile, Frame, FrameReader, Origin
+from tsvdcli.formats.folder.files import DataFile, FolderFrame, FrameOrigin, FrameReader
 from tsvdcli.formats.folder.names import grid_shape, grid_with_holes
 from tsvdcli.formats.protocol import Source, reading_input
 
@@ -31,7 +31,7 @@ _DIGESTED_AT_ONCE = 1 << 22
 
 
 def stacked(
-    variable: Variable, reader: FrameReader, origins: Sequence[Origin | None], stack: Shape
+    variable: Variable, reader: FrameReader, origins: Sequence[FrameOrigin | None], stack: Shape
 ) -> Variable:
     """The variable with these axes before those of its frames, in place of any that it has."""
     before = len(variable.shape) - variable.frame_axes
@@ -58,7 +58,7 @@ class Group:
     `alias` is the name that it would have if its frames had none, such as arrays_40x50_float32.
     """
 
-    frames: list[Frame]
+    frames: list[FolderFrame]
     is_masks: bool = False
     is_repeated: bool = False
     name: str = ""
@@ -98,8 +98,8 @@ class Group:
         return stacked(declared, reader, [frame.origin for frame in frames], stack)
 
 
-def _masks(frames: list[Frame]) -> set[str]:
-    families: dict[str, list[Frame]] = {}
+def _masks(frames: list[FolderFrame]) -> set[str]:
+    families: dict[str, list[FolderFrame]] = {}
     for frame in frames:
         families.setdefault(re.sub(r"\d+", "0", frame.path), []).append(frame)
     masks: set[str] = set()
@@ -111,7 +111,7 @@ def _masks(frames: list[Frame]) -> set[str]:
     return masks
 
 
-def _identity(frame: Frame, selection: Selection) -> tuple[object, ...]:
+def _identity(frame: FolderFrame, selection: Selection) -> tuple[object, ...]:
     """What frames share if they are one variable, or are to be taken for one."""
     # Names of axes must not part a PNG from a TIFF of the same size.
     declared = replace(frame.declared, dims=())
@@ -122,7 +122,7 @@ def _identity(frame: Frame, selection: Selection) -> tuple[object, ...]:
     return declared, frame.maximum, frame.is_picture, frame.is_named and frame.name
 
 
-def _digest(root: Path, frame: Frame) -> bytes:
+def _digest(root: Path, frame: FolderFrame) -> bytes:
     digest, shape = hashlib.sha256(), frame.declared.shape
     with reading_input():
         for read in filter(None, frame.origin.opened(root, shape)):
@@ -141,7 +141,7 @@ def _without_repeats(root: Path, group: Group) -> Iterator[Group]:
         digest = _digest(root, first)
         yield replace(group, is_repeated=all(_digest(root, frame) == digest for frame in others))
     else:
-        equal: dict[bytes, list[Frame]] = {}
+        equal: dict[bytes, list[FolderFrame]] = {}
         for frame in group.frames:
             equal.setdefault(_digest(root, frame), []).append(frame)
         yield from (Group(same, is_repeated=True) for same in equal.values() if same[1:])
@@ -213,7 +213,7 @@ def on_grids(source: Source) -> Source:
         if not (found := grid_with_holes(variable.files)):
             continue
         grid, cells = found
-        origins: list[Origin | None] = [None] * math.prod(grid)
+        origins: list[FrameOrigin | None] = [None] * math.prod(grid)
         for cell, origin in zip(cells, reader.origins, strict=True):
             origins[cell] = origin
         variables[number] = stacked(variable, reader, origins, grid)

@@ -44,7 +44,7 @@ from tsvdcli.formats.mat.elements import (
     MATRIX,
     SUBSYSTEM,
     Element,
-    Matrix,
+    MatlabValue,
     TaggedData,
     byte_order,
     survey,
@@ -76,11 +76,11 @@ class _Cut:
 
     element: Element
     size: int
-    matrices: list[Matrix]
+    matrices: list[MatlabValue]
     edits: list[_Edit] = field(default_factory=list)
     growth: dict[TaggedData, int] = field(default_factory=dict)
 
-    def cut_out(self, matrix: Matrix, index: int) -> None:
+    def cut_out(self, matrix: MatlabValue, index: int) -> None:
         element = self.element
         for part in matrix.parts:
             dtype = element.part_type(part)
@@ -132,13 +132,13 @@ class _Cut:
             at = edit.stop
 
 
-def _is_narrowed(element: Element, matrix: Matrix) -> bool:
+def _is_narrowed(element: Element, matrix: MatlabValue) -> bool:
     """Whether it is complex, with a part stored in a type that only whole numbers fit."""
     types = {element.part_type(part).str[1:] for part in matrix.parts}
     return len(matrix.parts) == 2 and types != {matrix.class_type}
 
 
-def _storage_reason(cut: _Cut, matrix: Matrix) -> str:
+def _storage_reason(cut: _Cut, matrix: MatlabValue) -> str:
     if not matrix.flags & COMPLEX:
         return ""
     if matrix.class_type not in ("f4", "f8"):
@@ -154,7 +154,7 @@ def _choose(cuts: list[_Cut], selection: Selection) -> list[_Cut]:
     return [cut for cut in cuts if any(matrix.name in picked for matrix in cut.matrices)]
 
 
-def _reason(matrix: Matrix, dtype: DType, selection: Selection) -> str:
+def _reason(matrix: MatlabValue, dtype: DType, selection: Selection) -> str:
     name, is_nested = matrix.name, len(matrix.around) > 1
     reason = reason_to_keep(Variable(name, matrix.shape, dtype), selection, NESTED * is_nested)
     stays_exact = matrix.flags & GLOBAL and not (is_nested or selection.has_lossy_rule(name))

@@ -56,7 +56,7 @@ class TaggedData(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Matrix:
+class MatlabValue:
     """What MATLAB shows as one value. `parts` are its real and imaginary values, or its text.
 
     `around` has its own field, and those of the structs and cells that hold it.
@@ -94,7 +94,7 @@ class Element:
     def part_type(self, part: TaggedData) -> DType:
         return np.dtype(self.order + _FIELD_TYPES[part.kind])
 
-    def value_type(self, matrix: Matrix) -> DType | None:
+    def value_type(self, matrix: MatlabValue) -> DType | None:
         """As SciPy returns it: MATLAB stores whole numbers in the narrowest type that fits."""
         if not matrix.parts:
             return None
@@ -106,7 +106,7 @@ class Element:
             return np.result_type(matrix.class_type, "c8")
         return self.part_type(matrix.parts[0]).newbyteorder("=")
 
-    def shown_type(self, matrix: Matrix) -> DType | None:
+    def shown_type(self, matrix: MatlabValue) -> DType | None:
         """As MATLAB shows it, where that is a float that holds every stored value."""
         stored, shown = self.value_type(matrix), matrix.class_type
         if stored is not None and stored.kind in "iu" and shown in ("f4", "f8"):
@@ -118,7 +118,7 @@ class Element:
         place = Placement.dense(part.start, shape, self.part_type(part), fortran=True)
         return self.body.reader(place)(region)
 
-    def _text(self, matrix: Matrix) -> Array:
+    def _text(self, matrix: MatlabValue) -> Array:
         part = matrix.parts[0]
         codec = _TEXT_CODECS[part.kind]
         codec += {"<": "-le", ">": "-be"}[self.order] * (codec in ("utf-16", "utf-32"))
@@ -126,7 +126,7 @@ class Element:
         text = self.body.read(part.start, part.size).decode(codec, "replace").ljust(count)[:count]
         return np.array(list(text), "U1").reshape(matrix.shape, order="F")
 
-    def read(self, matrix: Matrix, region: Region) -> Array:
+    def read(self, matrix: MatlabValue, region: Region) -> Array:
         if not matrix.class_type:
             return self._text(matrix)[region]
         real, *imaginary = (self._part(part, matrix.shape, region) for part in matrix.parts)
@@ -196,14 +196,14 @@ class _Walk:
     def _integers(self, fields: Iterator[TaggedData]) -> list[int]:
         return np.frombuffer(self._bytes(fields), self._element.order + "i4").tolist()
 
-    def _parts(self, matrix: Matrix, fields: Iterator[TaggedData]) -> tuple[TaggedData, ...]:
+    def _parts(self, matrix: MatlabValue, fields: Iterator[TaggedData]) -> tuple[TaggedData, ...]:
         parts = tuple(_next(fields) for _ in range(1 + bool(matrix.flags & COMPLEX)))
         for part in parts if matrix.class_type else ():
             if part.size != math.prod(matrix.shape) * self._element.part_type(part).itemsize:
                 raise ValueError("values do not match their shape")
         return parts
 
-    def _inside(self, matrix: Matrix, fields: Iterator[TaggedData]) -> Iterator[Matrix]:
+    def _inside(self, matrix: MatlabValue, fields: Iterator[TaggedData]) -> Iterator[MatlabValue]:
         """A struct or cell and its contents, named by a place counted from 1 and by a field."""
         is_cell, count, names = matrix.kind == CELL, math.prod(matrix.shape), [""]
         if not is_cell:
@@ -217,12 +217,12 @@ class _Walk:
                 step = f"/{place + 1}" * (is_cell or count > 1) + names[which]
                 yield from self._matrices(matrix.name + step, (*matrix.around, inner))
 
-    def _matrices(self, name: str, around: tuple[TaggedData, ...]) -> Iterator[Matrix]:
+    def _matrices(self, name: str, around: tuple[TaggedData, ...]) -> Iterator[MatlabValue]:
         fields = self._fields(around[-1].start, around[-1].start + around[-1].size)
         flags = self._integers(fields)[0]
         shape = () if flags & 255 == OPAQUE else tuple(self._integers(fields))
         own_name = _name(self._bytes(fields))
-        matrix = Matrix(name or own_name, shape, flags, around)
+        matrix = MatlabValue(name or own_name, shape, flags, around)
         if min(shape, default=0) < 0:
             raise ValueError("a size is negative")
         if matrix.kind in (CELL, STRUCT) and len(around) < _DEEPEST:
@@ -232,7 +232,7 @@ class _Walk:
         else:
             yield matrix
 
-    def matrices(self) -> list[Matrix]:
+    def matrices(self) -> list[MatlabValue]:
         try:
             whole = _next(self._fields(0, self._size))
             return list(self._matrices("", (whole,))) if whole.kind == MATRIX else []
@@ -240,12 +240,12 @@ class _Walk:
             return []
 
 
-def matrices_in(element: Element, size: int) -> list[Matrix]:
+def matrices_in(element: Element, size: int) -> list[MatlabValue]:
     """The variable, then all that it holds; nothing if it is not understood."""
     return _Walk(element, size).matrices()
 
 
-def survey(path: Path, order: str) -> Iterator[tuple[Element, int, list[Matrix]]]:
+def survey(path: Path, order: str) -> Iterator[tuple[Element, int, list[MatlabValue]]]:
     """Each element with its size and matrices. Of those with one name, only the last has any."""
     found = [(element, element.body.measure()) for element in elements_of(path, order)]
     contents = [matrices_in(element, size) for element, size in found]

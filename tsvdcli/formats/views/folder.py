@@ -59,7 +59,7 @@ def _label(path: str, name: str) -> str:
     return f"{path}{_INSIDE}{name}"
 
 
-class _Viewer:
+class _FolderViewer:
     def __init__(self, root: Path, request: Request) -> None:
         self._root, self._request, self._record = root, request, Record(request.structure)
         self._cells = [self._record.cells(k, array.shape) for k, array in enumerate(request.arrays)]
@@ -140,7 +140,7 @@ class _Viewer:
 
 
 def view(path: Path, request: Request) -> View:
-    return _Viewer(path, request).view()
+    return _FolderViewer(path, request).view()
 
 
 def _declared_in(root: Path, file: Input, use: Use) -> Variable | None:

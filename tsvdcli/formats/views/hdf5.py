@@ -94,7 +94,7 @@ def _stored_bytes(dataset: h5py.Dataset) -> Iterator[Any]:
         yield values.tobytes()
 
 
-class _Viewer:
+class _FileViewer:
     def __init__(self, path: Path, request: Request) -> None:
         self._path, self._request = path, request
         self._file = request.files.get(path, _open)
@@ -211,4 +211,4 @@ class _Viewer:
 
 
 def view(path: Path, request: Request) -> View:
-    return _Viewer(path, request).view()
+    return _FileViewer(path, request).view()

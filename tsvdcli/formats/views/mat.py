@@ -17,7 +17,7 @@ import numpy as np
 from tsvdcli.core.arrays import Array, Region
 from tsvdcli.core.threads import ignoring_warnings
 from tsvdcli.core.variable import Variable
-from tsvdcli.formats.mat.elements import HEADER, SUBSYSTEM, Element, Matrix, byte_order, survey
+from tsvdcli.formats.mat.elements import HEADER, SUBSYSTEM, Element, MatlabValue, byte_order, survey
 from tsvdcli.formats.protocol import Item, Request, View
 from tsvdcli.formats.storage.skeleton import file_pieces
 from tsvdcli.formats.views.items import PIECE, array_item, digest
@@ -36,7 +36,7 @@ def _inside(value: Any, steps: list[str]) -> Any:
     return value
 
 
-def _load(header: bytes, element: Element, matrix: Matrix, region: Region) -> Array:
+def _load(header: bytes, element: Element, matrix: MatlabValue, region: Region) -> Array:
     import scipy.io
 
     name, *steps = matrix.name.split("/")
@@ -47,7 +47,7 @@ def _load(header: bytes, element: Element, matrix: Matrix, region: Region) -> Ar
     return element.read(matrix, region)
 
 
-def _around(element: Element, size: int, cut: list[Matrix]) -> Iterator[bytes]:
+def _around(element: Element, size: int, cut: list[MatlabValue]) -> Iterator[bytes]:
     """Its bytes but for these arrays' values, and the lengths that follow from their type."""
     cutouts = {(part.tag, part.next) for matrix in cut for part in matrix.parts}
     cutouts |= {(outer.tag + 4, outer.start) for matrix in cut for outer in matrix.around}
