@@ -6,10 +6,10 @@ import scipy.ndimage
 
 import tsvdcli
 from tests.helpers import ROOT, relative_error, smooth
-from tsvdcli.core.measures import Statistics
 from tsvdcli.encoder.efforts import EFFORTS
 from tsvdcli.encoder.planning.axis_bases import Transformed
 from tsvdcli.encoder.survey import share_error, survey_tile
+from tsvdcli.encoder.tile import Tile
 
 PINES = np.load(ROOT / "sample_data/pines_crop.npy")
 
@@ -76,9 +76,7 @@ def test_a_survey_of_slabs_shares_the_error_as_a_whole_one_does(is_everywhere):
     if not is_everywhere:  # a burst that lies between two slabs
         loud[:20] = loud[50:] = 0
     fast, whole = (
-        share_error(
-            [survey_tile(t, None, Statistics.of(t), EFFORTS[effort]) for t in (quiet, loud)], 0.05
-        )
+        share_error([survey_tile(Tile(t), EFFORTS[effort]) for t in (quiet, loud)], 0.05)
         for effort in ("fast", "default")
     )
     assert whole[1] > 3 * whole[0]

@@ -19,8 +19,7 @@ from tsvdcli.algebra.factors import Factors, multiplied_out
 from tsvdcli.archive.container import Archive, reading_archive, reading_container
 from tsvdcli.archive.entry import ArrayEntry
 from tsvdcli.archive.manifest import MOST_MANIFEST_BYTES, Manifest
-from tsvdcli.bitstream.palette import Gaps
-from tsvdcli.bitstream.restoring import Restoration, rounding_slack
+from tsvdcli.bitstream.restoring import MissingValues, Restoration, rounding_slack
 from tsvdcli.bitstream.scaling import Scaling, part_type
 from tsvdcli.bitstream.tile import decode_tile
 from tsvdcli.bitstream.wire import Reader, Writer
@@ -72,7 +71,7 @@ class PlainTile:
         parts = real_parts(tensor)
         thread_map(lambda at: self.scaling.shrink(parts[at]), pieces(parts.shape))
         values = self.layout.from_tensor(tensor).reshape(shape)
-        gaps = Gaps.read(self.gaps, shape, dtype)
+        gaps = MissingValues.read(self.gaps, shape, dtype)
         return Restoration(
             real_parts(values), self.scaling, dtype, gaps, rounding_slack(parts.dtype)
         )

@@ -32,7 +32,7 @@ _PIECE = 1 << 20
 _LONGEST_RECORD = 256
 
 
-class Kind(enum.IntEnum):
+class PieceKind(enum.IntEnum):
     """How a piece is stored."""
 
     TEXT = 0
@@ -84,16 +84,16 @@ def _sections(stored: _Fields, total: int) -> Iterator[bytes]:
             string = stored.raw(stored.count(1 << 30))
             text = _Fields(partial(read_string, string, size))
             for _ in range(pieces):
-                recurs, kind = divmod(text.count(2 * len(Kind) - 1), len(Kind))
-                if kind == Kind.ARRAY:
+                recurs, kind = divmod(text.count(2 * len(PieceKind) - 1), len(PieceKind))
+                if kind == PieceKind.ARRAY:
                     piece = _array_bytes(text, stored)
-                elif kind == Kind.REPEAT:
+                elif kind == PieceKind.REPEAT:
                     number = text.count(len(edges) - 2)
                     memory.seek(edges[number])
                     piece = memory.read(edges[number + 1] - edges[number])
                 else:
                     length = text.count(MOST_PIECE_BYTES, 1)
-                    piece = (text if kind == Kind.TEXT else stored).raw(length)
+                    piece = (text if kind == PieceKind.TEXT else stored).raw(length)
                 if recurs:
                     with Scratch.writing():
                         memory.seek(edges[-1])

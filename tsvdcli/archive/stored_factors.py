@@ -11,7 +11,7 @@ from tsvdcli.algebra.transforms import LONGEST_DENSE, TubeTransform, tube_transf
 from tsvdcli.bitstream import version1
 from tsvdcli.bitstream.bases.basis import Basis, Kind, apply_bases, is_fourier
 from tsvdcli.bitstream.bases.wavelet import most_levels
-from tsvdcli.bitstream.body import Body, decode_gains
+from tsvdcli.bitstream.body import TransformBody, decode_gains
 from tsvdcli.bitstream.filter import WEIGHT_UNIT, Filter
 from tsvdcli.bitstream.scaling import Scaling
 from tsvdcli.bitstream.tile import Coding, LossyTile, coding_of, main_part
@@ -97,13 +97,13 @@ def _padded(along: Array, split: Split | None) -> Array:
     return np.concatenate([along[:1].repeat(extra, 0), along])
 
 
-def _finishing(body: Body | version1.Body, scaling: Scaling) -> dict[str, Any]:
+def _finishing(body: TransformBody | version1.Body, scaling: Scaling) -> dict[str, Any]:
     """What the decoder does between the product and the rounding."""
     members: dict[str, Any] = {
         "filter_order": (2, 0, 1), "filter_clip": 0.0, "filter_distances": np.zeros(0, np.int64),
         "filter_weights": np.zeros((0, 2)), "gains": 1.0, "offset": float(scaling.origin),
     }  # fmt: skip
-    if isinstance(body, Body) and body.filter:
+    if isinstance(body, TransformBody) and body.filter:
         restoring = Filter.read(body.filter, math.prod(body.header.layout.shape))
         members |= {
             "filter_order": (2, 0, 1)
@@ -113,7 +113,7 @@ def _finishing(body: Body | version1.Body, scaling: Scaling) -> dict[str, Any]:
             "filter_distances": restoring.distances,
             "filter_weights": restoring.weights / WEIGHT_UNIT,
         }
-    if isinstance(body, Body) and body.gains:
+    if isinstance(body, TransformBody) and body.gains:
         gains, split = decode_gains(body.gains, body.shape), body.header.layout.split
         is_padded = split and split.axis == len(body.shape) - gains.ndim
         members["gains"] = _padded(gains, split) if is_padded else gains
@@ -128,7 +128,7 @@ class StoredFactors:
     """
 
     def __init__(
-        self, body: Body | version1.Body, scaling: Scaling, indices: tuple[Array, ...]
+        self, body: TransformBody | version1.Body, scaling: Scaling, indices: tuple[Array, ...]
     ) -> None:
         self._body, self._scaling, split = body, scaling, body.header.layout.split
         self.indices = [
@@ -179,7 +179,7 @@ class StoredFactors:
         long = [
             basis
             for basis in tubes
-            if basis.length > 1 and not (is_fourier(tubes) and isinstance(body, Body))
+            if basis.length > 1 and not (is_fourier(tubes) and isinstance(body, TransformBody))
         ]
         members = {
             "Q": Q, "S": S, "V": V,

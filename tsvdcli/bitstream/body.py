@@ -123,6 +123,3 @@ class TransformBody:
         B = factors.right_factors(stored.reshape(factors.slices.shape), slice(0, len(factors.runs)))
         Q = factors.matrices(stored.dtype)[factors.runs]
         return (B.swapaxes(1, 2), Q.swapaxes(1, 2)) if factors.slices.is_transposed else (Q, B)
-
-
-Body = TransformBody  # MOVED

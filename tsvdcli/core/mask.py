@@ -15,12 +15,29 @@ from tsvdcli.core.arrays import (
     Shape,
     indices_within,
     mask_of,
+    region_shape,
     union,
     whole,
 )
-from tsvdcli.core.holes import values_in_holes
 from tsvdcli.core.measures import Fills, find_gaps
-from tsvdcli.core.variable import Variable
+from tsvdcli.core.variable import Holes, Variable
+
+
+def hole_mask(holes: Holes, region: Region) -> Array:
+    """Which frames of a region are holes."""
+    cells = region[: len(holes[0])]
+    places = np.array(holes) - [part.start for part in cells]
+    mask = np.zeros(region_shape(cells), bool)
+    mask[tuple(places[((places >= 0) & (places < mask.shape)).all(1)].T)] = True
+    return mask
+
+
+def values_in_holes(holes: Holes, region: Region) -> Array | None:
+    """Which values of a region lie in a hole, or None if none do."""
+    if not holes or not (mask := hole_mask(holes, region)).any():
+        return None
+    shape = region_shape(region)
+    return np.broadcast_to(mask.reshape(*mask.shape, *[1] * (len(shape) - mask.ndim)), shape)
 
 
 @dataclass(frozen=True, eq=False)

@@ -24,13 +24,14 @@ from tsvdcli.core.arrays import (
     whole,
 )
 from tsvdcli.core.errors import InputError
-from tsvdcli.core.holes import Holes
 from tsvdcli.core.measures import find_gaps
 
 MOST_FILLS = 1024
 EVERYTHING = (-math.inf, math.inf)
 _BLOCK_BYTES = 1 << 19
 
+Holes = tuple[tuple[int, ...], ...]
+"""The cells of a grid of frames that have no frame, by their indices along the leading axes."""
 Attributes = Mapping[str, Any]
 Reader = Callable[[Region], Array]
 Blocks = Iterator[tuple[Region, Array]]

@@ -21,8 +21,6 @@ from tsvdcli.encoder.missing import encode_missing
 from tsvdcli.encoder.tile import EncodedTile, Tile
 from tsvdcli.encoder.working import WorkingTile, fit_scaling, working_tile
 
-PackedTile = EncodedTile  # MOVED
-
 
 def _excess(restored: Restoration, original: Array, at: Region) -> Array:
     """Working values less the original's, and zero at missing values."""

@@ -12,7 +12,7 @@ import numpy as np
 from tsvdcli.bitstream.entropy.labels import MOST_LABELS
 from tsvdcli.bitstream.restoring import LISTED
 from tsvdcli.core.arrays import Array, Region, spread
-from tsvdcli.core.holes import hole_mask
+from tsvdcli.core.mask import hole_mask
 from tsvdcli.core.measures import Statistics
 from tsvdcli.core.variable import Variable
 from tsvdcli.encoder import tuning

@@ -67,15 +67,10 @@ class Gains:
         )
 
     def to_bytes(self) -> bytes:
-        whole, axis = (
-            (self._octaves() * GAINS_PER_OCTAVE).astype(np.int64),
-            self.checker.limits.axis,
-        )
-        return (
-            Writer().count(axis or 0).raw(encode_differences(whole)).finish()
-            if whole.any()
-            else b""
-        )
+        whole = (self._octaves() * GAINS_PER_OCTAVE).astype(np.int64)
+        if not whole.any():
+            return b""
+        return Writer().count(self.checker.limits.axis or 0).raw(encode_differences(whole)).finish()
 
     def factors(self) -> Array | None:
         data = self.to_bytes()

@@ -17,6 +17,7 @@ from tsvdcli.encoder.efforts import Effort
 from tsvdcli.encoder.plan import quick_order
 from tsvdcli.encoder.planning.axis_bases import default_basis
 from tsvdcli.encoder.planning.sample import Places
+from tsvdcli.encoder.tile import Tile
 from tsvdcli.encoder.working import fit_scaling, working_tile
 
 
@@ -45,8 +46,8 @@ def _typical_slabs(values: Array, data: Statistics) -> Array:
     return slabs if is_typical else values
 
 
-def survey_tile(values: Array, mask: Array | None, data: Statistics, effort: Effort) -> Survey:
-    """`mask` is true where values are exact, and `data` are the statistics of the others."""
+def survey_tile(tile: Tile, effort: Effort) -> Survey:
+    values, mask, data = tile.values, tile.mask.exact, tile.statistics
     if not 0 < data.deviation < math.inf:
         return Survey(data)
     scaling = fit_scaling(values.dtype, data, data.mean.real, ())

@@ -16,7 +16,7 @@ from tsvdcli.bitstream.header import TileHeader
 from tsvdcli.core.arrays import CHUNK, Array, spans, spread
 from tsvdcli.core.layout import Axes
 from tsvdcli.core.threads import thread_map
-from tsvdcli.encoder.field import Field
+from tsvdcli.encoder.working import WorkingTile
 
 _WORTH_SAMPLING, _VERY_WIDE = 1 << 23, 64
 """A tile of so many values, with so many columns for each row, is first judged by a sample."""
@@ -37,20 +37,24 @@ def _as_matrices(slices: Array, numbers: Array, paired: bool) -> Array:
     )
 
 
-def tubal_rank(field: Field, header: TileHeader, squared_error: float) -> int:
+def tubal_rank(working: WorkingTile, header: TileHeader, squared_error: float) -> int:
     """Very wide slices are first judged by some of their columns, which settles most cases."""
     layout = header.layout
     layout = layout.transposed() if layout.tensor_shape[0] > layout.tensor_shape[1] else layout
     rows, columns, _ = layout.tensor_shape
     drawn = max(columns // _COLUMNS_PER_DRAW, _FEWEST_COLUMNS)
-    if field.values.size > _WORTH_SAMPLING and columns >= _VERY_WIDE * rows and 3 * drawn < columns:
+    if (
+        working.values.size > _WORTH_SAMPLING
+        and columns >= _VERY_WIDE * rows
+        and 3 * drawn < columns
+    ):
         key: tuple[Any, ...] = (
             ...,
             *np.unravel_index(spread(columns, drawn), layout.sizes(layout.columns)),
         )
-        sample = field.convert(field.values.transpose(layout.slice_order)[key])
+        sample = working.convert(working.values.transpose(layout.slice_order)[key])
         allowed = squared_error * drawn / columns
-        slices = _transformed(sample, rows, field.offset, header)
+        slices = _transformed(sample, rows, working.offset, header)
         energies = np.asarray(
             slices.energies(_SAMPLING_DOUBT / 4 * allowed / (slices.sizes.sum() + 1e-300))
         )
@@ -59,8 +63,8 @@ def tubal_rank(field: Field, header: TileHeader, squared_error: float) -> int:
         )
         if low == high:
             return low
-    whole = field.load(layout.slice_order)
-    return least_tubal_rank(_transformed(whole, rows, field.offset, header), squared_error)
+    whole = working.load(layout.slice_order)
+    return least_tubal_rank(_transformed(whole, rows, working.offset, header), squared_error)
 
 
 def _transformed(work: Array, rows: int, offset: float, header: TileHeader) -> SliceSource:

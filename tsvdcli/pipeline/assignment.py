@@ -11,7 +11,7 @@ import numpy as np
 
 from tsvdcli.analysis.exactness import RULED, is_mixed_table, reason_by_name
 from tsvdcli.archive.entry import ArrayEntry
-from tsvdcli.core.arrays import Array, Indices, Region, Shape, is_numeric, mask_of, union
+from tsvdcli.core.arrays import Indices, Shape, is_numeric
 from tsvdcli.core.bound import UNSCALED, Bound, Limits
 from tsvdcli.core.census import Census, CensusPlan, short_axes
 from tsvdcli.core.errors import InputError, listing
@@ -112,11 +112,6 @@ class Assignment:
         if alpha := self.bound.alpha:
             exact = {alpha[0]: exact.pop(alpha[0], set()) | set(alpha[1])} | exact
         return [(axis, tuple(sorted(indices))) for axis, indices in exact.items() if indices]
-
-    def exact_places(self, values: Array, region: Region) -> Array | None:
-        """Where the values of a region must come back exactly, or None if that is nowhere."""
-        masks = (mask_of(indices, region) for indices in self.exact_indices)
-        return union(self.variable.missing_in(values, region), *masks)
 
     @property
     def assignment(self) -> Assignment:  # MOVED

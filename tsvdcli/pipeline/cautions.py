@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 
 from tsvdcli.analysis.losses import worst_loss
 from tsvdcli.archive.entry import ArrayEntry
-from tsvdcli.core.bounds import precision_of
+from tsvdcli.core.bound import precision_of
 from tsvdcli.core.errors import listing
 from tsvdcli.core.layout import requested_layout
 from tsvdcli.pipeline.assignment import Assignment

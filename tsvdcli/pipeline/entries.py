@@ -12,10 +12,9 @@ import numpy as np
 from tsvdcli.archive.entry import ArrayEntry, IndexRecord
 from tsvdcli.archive.manifest import Manifest
 from tsvdcli.core.arrays import Shape
-from tsvdcli.core.bounds import UNSCALED, precision_of
+from tsvdcli.core.bound import UNSCALED, Limits, precision_of
 from tsvdcli.core.census import Census
 from tsvdcli.core.errors import TargetError
-from tsvdcli.core.limits import Limits
 from tsvdcli.core.measures import Errors, IndexErrors, Statistics
 from tsvdcli.core.options import Method, Options
 from tsvdcli.core.selection import Selection

@@ -9,16 +9,15 @@ from functools import partial
 
 from tsvdcli.analysis.labels import has_few_values, looks_like_flags, looks_like_labels
 from tsvdcli.analysis.missing import Tally, sample_of, with_found_missing_values
-from tsvdcli.core.arrays import Array, Region, mask_of, part_of, union, whole
+from tsvdcli.core.arrays import Array, Region, part_of, whole
 from tsvdcli.core.bound import precision_of
 from tsvdcli.core.census import SHORT_AXIS, TileCensus
 from tsvdcli.core.executor import HERE, Executor
-from tsvdcli.core.holes import values_in_holes
 from tsvdcli.core.measures import gaps_at
 from tsvdcli.core.variable import Variable
 from tsvdcli.encoder.efforts import EFFORTS
-from tsvdcli.encoder.missing import with_stand_ins
 from tsvdcli.encoder.survey import Survey, survey_tile
+from tsvdcli.encoder.tile import Tile
 from tsvdcli.formats.protocol import read_region
 from tsvdcli.pipeline.assignment import Assignment, Band
 
@@ -63,14 +62,13 @@ def _votes(
 
 def _look(assignment: Assignment, is_shared: bool, region: Region) -> _Look:
     variable = assignment.variable
-    values = with_stand_ins(read_region(variable, region), variable, region)
-    missing, holes = variable.missing_in(values, region), values_in_holes(variable.holes, region)
     alpha = assignment.bound.alpha
-    census = assignment.census_plan.of_tile(values, union(missing, holes), region, alpha)
-    gaps = union(missing, mask_of(alpha, region))
-    uncounted = union(gaps, holes)
+    tile = Tile.of(variable, read_region(variable, region), region, [alpha])
+    values, uncounted = tile.values, tile.mask.uncounted
+    census = assignment.census_plan.of_tile(values, tile.mask.absent, region, alpha)
     data, effort = census.data, EFFORTS[assignment.options.effort]
-    look = _Look(survey_tile(values, gaps, data, effort) if is_shared else Survey(data), census)
+    survey = survey_tile(replace(tile, known=data), effort) if is_shared else Survey(data)
+    look = _Look(survey, census)
     if not (assignment.is_lossy and data.count) or values.dtype.kind == "c":
         return look
     tally = Tally.of_tile(values, uncounted, data)

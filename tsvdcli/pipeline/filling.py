@@ -12,8 +12,8 @@ from tsvdcli.core.blocking import Blocking
 from tsvdcli.core.layout import Layout
 from tsvdcli.core.measures import Statistics
 from tsvdcli.core.variable import Variable
-from tsvdcli.encoder.missing import with_stand_ins
-from tsvdcli.encoder.missing import without_missing as without_gaps
+from tsvdcli.encoder.missing import without_missing
+from tsvdcli.encoder.tile import Tile
 from tsvdcli.formats.protocol import read_region
 
 _CELL_VALUES = 1 << 22
@@ -49,14 +49,14 @@ class FilledValues:
         return vars(self) | {"_last": None}
 
     def _values(self, region: Region) -> Array:
-        at = region if self._variable.shape else ()
-        return with_stand_ins(read_region(self._variable, at), self._variable, at)
+        return read_region(self._variable, region if self._variable.shape else ())
 
     def _filled(self, cell: Region) -> Array:
         if self._last and self._last[0] == cell:
             return self._last[1]
-        self._last, values = None, self._values(cell)
-        return without_gaps(values, self._variable.gaps_in(values, cell), self._data)
+        self._last = None
+        tile = Tile.of(self._variable, self._values(cell), cell)
+        return without_missing(tile.values, tile.mask.missing, self._data)
 
     def read(self, region: Region) -> Array:
         if self._data.count == math.prod(self._shape):

@@ -15,7 +15,7 @@ from tsvdcli.core.measures import Errors, Statistics
 from tsvdcli.core.progress import Progress, ignore_progress
 from tsvdcli.core.tiling import tile_layout
 from tsvdcli.encoder.encode import encode_tile
-from tsvdcli.encoder.planning.plan import Plan
+from tsvdcli.encoder.plan import Plan
 from tsvdcli.encoder.survey import share_limits
 from tsvdcli.encoder.tile import EncodedTile, Tile
 from tsvdcli.formats.protocol import read_region

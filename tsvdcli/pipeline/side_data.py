@@ -11,14 +11,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from tsvdcli.archive.side_data import MARK, MOST_PIECE_BYTES, TYPES, Kind
+from tsvdcli.archive.side_data import MARK, MOST_PIECE_BYTES, TYPES, PieceKind
 from tsvdcli.bitstream.strings import Compressor
 from tsvdcli.bitstream.wire import Writer
 from tsvdcli.core.arrays import Array, spans
 from tsvdcli.core.errors import InputError
 from tsvdcli.core.tiling import MOST_AXES
-from tsvdcli.encoder.direct.exact import encode_modelled
-from tsvdcli.encoder.direct.strings import (
+from tsvdcli.encoder.efforts import EFFORTS
+from tsvdcli.encoder.exact.strings import (
     encode_string,
     estimate_string,
     landmarks,
@@ -26,7 +26,7 @@ from tsvdcli.encoder.direct.strings import (
     new_share,
     zstd_string,
 )
-from tsvdcli.encoder.efforts import EFFORTS
+from tsvdcli.encoder.exact.tiles import encode_modelled
 from tsvdcli.formats.protocol import ArrayBytes, Attachment, guarded
 
 _PIECE = 1 << 20
@@ -124,7 +124,7 @@ class AttachmentEncoder:
         # A stretch that k pieces share is paid for once.
         return float((1 / (1 + after - before)).mean()) if len(marks) else 1.0
 
-    def _new_piece(self, piece: bytes) -> tuple[Kind, bytes, bytes]:
+    def _new_piece(self, piece: bytes) -> tuple[PieceKind, bytes, bytes]:
         """Its kind, the rest of its record, and its stored bytes."""
         values = _values(piece)
         if values is not None and (tile := encode_modelled(values, self._effort)):
@@ -133,13 +133,13 @@ class AttachmentEncoder:
             if needed < _AS_TEXT * estimate_string(piece, self._effort.lzma_preset, 2 * needed):
                 number = TYPES.index(values.dtype.newbyteorder(piece.dtype.byteorder))
                 record = Writer().count(number, values.ndim, *values.shape, len(tile))
-                return Kind.ARRAY, record.finish(), tile
+                return PieceKind.ARRAY, record.finish(), tile
         length = Writer().count(len(piece)).finish()
         if len(piece) >= _LEAST_OPAQUE:
             is_dense = len(zstd_string(piece)) > (1 - _OPAQUE_GAIN) * len(piece)
             if is_dense and self._own_share(piece) * new_share(piece) > 1 - _OPAQUE_GAIN:
-                return Kind.OPAQUE, length, piece
-        return Kind.TEXT, length + piece, b""
+                return PieceKind.OPAQUE, length, piece
+        return PieceKind.TEXT, length + piece, b""
 
     def _records(self) -> Iterator[tuple[bytes, bytes]]:
         """The text and the stored bytes of each piece. Short stretches of text are joined."""
@@ -149,7 +149,7 @@ class AttachmentEncoder:
 
         def joined() -> Iterator[tuple[bytes, bytes]]:
             if waiting:
-                yield Writer().count(Kind.TEXT).blob(bytes(waiting)).finish(), b""
+                yield Writer().count(PieceKind.TEXT).blob(bytes(waiting)).finish(), b""
                 waiting.clear()
 
         for piece in _pieces(self._attachment):
@@ -157,16 +157,20 @@ class AttachmentEncoder:
             digest = _digest(piece) if len(piece) >= _LEAST_REPEAT else b""
             recurs = self._counts[digest] > 1 and digest not in numbers
             if digest in numbers:
-                kind, record, stored = Kind.REPEAT, Writer().count(numbers[digest]).finish(), b""
+                kind, record, stored = (
+                    PieceKind.REPEAT,
+                    Writer().count(numbers[digest]).finish(),
+                    b"",
+                )
             else:
                 kind, record, stored = self._new_piece(piece)
             if recurs:
                 numbers[digest] = len(numbers)
-            if kind == Kind.TEXT and not recurs and len(waiting) + len(piece) <= _PIECE:
+            if kind == PieceKind.TEXT and not recurs and len(waiting) + len(piece) <= _PIECE:
                 waiting += piece
             else:
                 yield from joined()
-                yield bytes([kind + len(Kind) * recurs]) + record, stored
+                yield bytes([kind + len(PieceKind) * recurs]) + record, stored
         yield from joined()
         if size != self.size:
             raise InputError("it changed while it was being read; try again")

@@ -25,9 +25,9 @@ from tsvdcli.core.measures import Statistics, pooled
 from tsvdcli.core.options import Options
 from tsvdcli.core.tiling import MOST_TILE_BYTES, MOST_TILE_VALUES, most_tile_values, room_for_data
 from tsvdcli.core.variable import Variable
-from tsvdcli.encoder.checker import PackedTile
 from tsvdcli.encoder.efforts import EFFORTS
-from tsvdcli.encoder.planning.factor_choice import natural_layout
+from tsvdcli.encoder.plan import natural_layout
+from tsvdcli.encoder.tile import EncodedTile
 from tsvdcli.encoder.tube_matrix import resolve_transform
 from tsvdcli.pipeline.assignment import Assignment as Findings
 from tsvdcli.pipeline.filling import FilledValues
@@ -214,7 +214,7 @@ def whole_rank(
 
 
 def with_whole_rank(
-    entry: ArrayEntry, found: Findings, tiles: list[PackedTile], executor: Executor
+    entry: ArrayEntry, found: Findings, tiles: list[EncodedTile], executor: Executor
 ) -> ArrayEntry:
     """The entry of a packed array, with its whole rank if it is one tile or its tensor is named."""
     options, shape = found.assignment.options, entry.shape or (1,)

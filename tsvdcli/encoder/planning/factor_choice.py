@@ -27,9 +27,9 @@ from tsvdcli.encoder.plan import (
     WHOLE_BANDS,
     Factoring,
     layout_of,
+    natural_layout,
     number_runs_along,
 )
-from tsvdcli.encoder.plan import natural_layout as natural_layout  # MOVED
 from tsvdcli.encoder.planning.axis_bases import Transformed, leading_vectors
 from tsvdcli.encoder.planning.learned import Reflectors, can_learn, precision_of
 from tsvdcli.encoder.planning.sample import draw

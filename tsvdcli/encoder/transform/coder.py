@@ -73,11 +73,8 @@ class TransformCoder:
 
     def __init__(self, planner: Planner, made: Coefficients, plan: Plan, hint: Plan | None) -> None:
         """The step starts from a guess, and from what a like tile has learned of such guesses."""
-        self._rate, self._options, self._working = (
-            planner.rate,
-            planner.options,
-            planner.tile.working,
-        )
+        self._rate, self._options = planner.rate, planner.options
+        self._working = planner.tile.working
         rate, histogram = self._rate, made.histogram
         self._checker, self._effort = rate.checker, EFFORTS[self._options.effort]
         self._coefficients, self.plan, self.is_trusted = made, plan, planner.is_trusted
@@ -158,11 +155,8 @@ class TransformCoder:
 
     def finish(self) -> EncodedTile | None:
         """The checked bytes, or None if no step meets the limits."""
-        effort, size, is_free = (
-            self._effort,
-            self._checker.limits.size,
-            not self._options.target.rank,
-        )
+        effort, size = self._effort, self._checker.limits.size
+        is_free = not self._options.target.rank
         if effort.probes and is_free and not self._is_calibrated:
             self.calibrate()
         if size is not None:

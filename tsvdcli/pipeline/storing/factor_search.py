@@ -25,15 +25,16 @@ from tsvdcli.algebra.factors import (
 from tsvdcli.archive.factor_file import PlainTile
 from tsvdcli.bitstream.scaling import Scaling
 from tsvdcli.core.arrays import Array, DType, Region
+from tsvdcli.core.bound import Limits
 from tsvdcli.core.errors import TargetError
 from tsvdcli.core.layout import Layout
+from tsvdcli.core.mask import Mask
 from tsvdcli.core.measures import Errors, Statistics
 from tsvdcli.core.progress import Progress
 from tsvdcli.core.threads import ProcessLock
-from tsvdcli.encoder.field import fit_scaling
-from tsvdcli.encoder.gaps import encode_gaps
-from tsvdcli.encoder.goal import Goal
-from tsvdcli.encoder.measuring import measure
+from tsvdcli.encoder.checker import measure
+from tsvdcli.encoder.missing import encode_missing
+from tsvdcli.encoder.working import fit_scaling
 from tsvdcli.formats.reading import read_region
 from tsvdcli.pipeline.intake.findings import Findings
 from tsvdcli.pipeline.storing.entries import over_all_values
@@ -81,13 +82,13 @@ def _check_tile(
     """A tile's coded gaps, and its errors here and at worst, as the decoder restores it."""
     (region, layout, factors), variable, limits = job, found.assignment.variable, found.limits
     values = read_region(variable, region if variable.shape else ())
-    exact = found.exact_places(values, region)
-    tile = PlainTile(factors, layout, scaling, encode_gaps(values, exact))
+    mask = Mask.of(variable, values, region, found.exact_indices)
+    tile = PlainTile(factors, layout, scaling, encode_missing(values, mask.exact))
     along = {axis: each[region[axis]] for axis, each in limits.along.items()}
-    goal = Goal(limits.rmse, limits.max_error, along=along, gaps=exact)
+    own = Limits(limits.rmse, limits.max_error, along=along)
     with np.errstate(all="ignore"):
         restored = tile.restoration(values.shape, values.dtype)
-    errors, worst = measure(restored, values, variable.fills, goal, goal.max_error is not None)
+    errors, worst = measure(restored, values, mask, own, own.max_error is not None)
     return tile.gaps, errors.within_region(region), worst.within_region(region)
 
 

@@ -1,4 +1,0 @@
-# MOVED
-from tsvdcli.bitstream.restoring import MissingValues as Gaps
-
-__all__ = ["Gaps"]

@@ -1,4 +1,0 @@
-# MOVED
-from tsvdcli.encoder.plan import Plan
-
-__all__ = ["Plan"]
