@@ -18,7 +18,6 @@ from PIL import Image
 
 import tsvdcli
 from tests.helpers import picture, smooth, tree_listing
-from tsvdcli.archive.tiles import TileCache
 
 FIELD = smooth((24, 40, 50)).astype(np.float32)
 
@@ -90,16 +89,14 @@ def test_without_a_cache_every_read_decodes(path, decoded):
     assert decoded == [0, 0]
 
 
-def test_the_cache_keeps_the_latest_tiles_that_fit():
-    cache, decoded = TileCache(250), []
-
-    def decode(number):
-        decoded.append(number)
-        return np.zeros(100, np.uint8)
+def test_the_cache_keeps_the_latest_tiles_that_fit(tmp_path, decoded):
+    rows = np.zeros((8, 400_000), np.uint8)
+    (tmp_path / "a.tsvd").write_bytes(tsvdcli.compress(rows, 0, chunks=(1, -1)))
+    lazy = tsvdcli.open(tmp_path / "a.tsvd", cache="1M")  # room for two tiles
 
     def misses(*numbers):
         decoded.clear()
-        list(cache.tiles("a", list(numbers), decode, keep=True))
+        lazy[list(numbers), 0]
         return decoded
 
     assert [list(misses(k)) for k in (0, 1, 0, 2, 0, 1)] == [[0], [1], [], [2], [], [1]]

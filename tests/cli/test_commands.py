@@ -13,7 +13,7 @@ from click.utils import _expand_args
 import tsvdcli
 from tests.helpers import ROOT, relative_error, smooth
 from tsvdcli.cli import commands
-from tsvdcli.cli.progress import Status
+from tsvdcli.cli.display import Status
 
 COMMAND = [sys.executable, "-m", "tsvdcli"]
 FIELD = smooth((12, 20, 30)).astype(np.float32)

@@ -1,13 +1,14 @@
 """A report states the terms that really held, and says which tensor a rank belongs to."""
 
+import re
 from dataclasses import fields, replace
+from pathlib import Path
 
 import numpy as np
 import pytest
 
 from tests.helpers import low_tubal_rank, smooth
 from tests.reports.altered import info_with
-from tsvdcli.pipeline.figures import _frames_to_show
 from tsvdcli.reports.report import ArraySpectrum, SpectrumRow
 from tsvdcli.reports.rows import spectrum_note, spectrum_table
 
@@ -102,10 +103,11 @@ def test_advice_is_not_to_do_what_was_done(tsvd):
     assert cut["warnings"][0].endswith("give a lower --tol or a higher --rank")
 
 
-def test_the_frames_of_a_page_are_of_several_levels():
-    errors = np.zeros((12, 6, 1, 1))
-    numbers = _frames_to_show(errors, np.ones(errors.shape, bool))
-    assert [number % 6 for number in numbers] == [0, 1, 3, 5]
+def test_the_frames_of_a_page_are_of_several_levels(tsvd):
+    np.save("b.npy", smooth((12, 6, 10, 10)))
+    tsvd("compress", "b.npy", "--tol", 0, "--report", "b.html")
+    levels = re.findall(r"rame \[\d+, (\d), :, :\]", Path("b.html").read_text("utf-8"))
+    assert levels == ["0", "1", "3", "5"]
 
 
 def test_a_lone_array_that_is_kept_exactly_shows_no_tolerance(tsvd):

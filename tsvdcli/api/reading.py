@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from tsvdcli.api.handle import DEFAULT_CACHE, Handle, read_all
-from tsvdcli.api.indexing import split_index
 from tsvdcli.archive.reader import open_reader
+from tsvdcli.archive.tiles import SliceError
 from tsvdcli.core.arrays import Array, DType, Shape
 from tsvdcli.core.errors import OptionError
 from tsvdcli.core.variable import Variable
@@ -56,6 +56,55 @@ def decompress(
         return read_all(reader.array(dataset), threads)
 
 
+def _is_list(part: Any) -> bool:
+    return isinstance(part, list | tuple | range) or getattr(part, "ndim", 0) > 0
+
+
+def _indices(part: Any, size: int) -> Array:
+    """A list of indices or a mask of one axis, as indices from 0."""
+    try:
+        indices = np.asarray(part)
+    except ValueError:
+        raise SliceError("the lists in an index differ in length; give a regular one") from None
+    if indices.dtype == bool and indices.shape == (size,):
+        return np.flatnonzero(indices)
+    if indices.size and indices.dtype.kind not in "iu":
+        raise SliceError(f"a list for an axis of {size} takes integers, or {size} booleans")
+    if indices.size and not -size <= int(indices.min()) <= int(indices.max()) < size:
+        raise SliceError(f"a list has an index beyond an axis of {size}; use smaller ones")
+    indices = indices.astype(np.intp)
+    return np.where(indices < 0, indices + size, indices)
+
+
+def _split_index(key: Any, shape: Shape) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
+    """A key for `archive.tiles.select`, and the index that turns that into NumPy's result."""
+    parts = key if isinstance(key, tuple) else (key,)
+    if not any(part is None or _is_list(part) for part in parts):
+        return parts, ()
+    spare = len(shape) - sum(part is not None and part is not Ellipsis for part in parts)
+    if spare < 0 or sum(part is Ellipsis for part in parts) > 1:
+        raise SliceError(f"too many indices for shape {shape}; give one for each axis")
+    read: list[Any] = []
+    rest: list[Any] = []
+    for part in parts:
+        if part is None or part is Ellipsis:
+            read += [slice(None)] * spare * (part is Ellipsis)
+            rest.append(part)
+        elif isinstance(part, slice):
+            read.append(part)
+            rest.append(slice(None))
+        else:
+            indices = _indices(part, shape[len(read)])
+            rising, places = np.unique(indices, return_inverse=True)
+            read.append(rising)
+            rest.append(places.reshape(indices.shape))
+    try:
+        np.broadcast_shapes(*(part.shape for part in rest if isinstance(part, np.ndarray)))
+    except ValueError:
+        raise SliceError("lists on several axes are paired; give them one length") from None
+    return tuple(read), tuple(rest)
+
+
 class LazyArray:
     """An array in an archive, as `open` returns it. Indexing decodes only the tiles it touches.
 
@@ -89,7 +138,7 @@ class LazyArray:
 
     def __getitem__(self, key: Any) -> Any:
         """Takes integers, slices, lists, an Ellipsis and None, with NumPy's meaning."""
-        to_read, rest = split_index(key, self.shape)
+        to_read, rest = _split_index(key, self.shape)
         return self._handle.read(self._name, to_read)[rest]
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Array:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from tsvdcli.core.arrays import DType, Region, Shape, grid, is_numeric
-from tsvdcli.core.bounds import UNSCALED, Bound, Decider
+from tsvdcli.core.bound import UNSCALED, Bound, Decider
 from tsvdcli.core.errors import require
 from tsvdcli.core.holes import Holes
 from tsvdcli.core.measures import Errors, Statistics
@@ -145,7 +145,7 @@ class ArrayEntry:
     declared: tuple[float, ...] = ()
 
     def applied_to(self, variable: Variable) -> Variable:
-        """The original of this array, with the gaps that it had when it was compressed."""
+        """The original of this array, with what counted as missing when it was compressed."""
         mask = variable.mask if self.masked else None
         return replace(variable, fills=self.fills, valid=self.valid, mask=mask)
 

@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 
 from tsvdcli.cli import display, outputs
 from tsvdcli.cli.inputs import are_archives, chosen_inputs, chosen_original
-from tsvdcli.cli.progress import progress_bar
 from tsvdcli.cli.report_file import ReportFile
 from tsvdcli.core.errors import InputError, OptionError
 from tsvdcli.core.options import Cut, Options, Target
@@ -72,7 +71,7 @@ def _outcomes(
         for number, (job, is_here) in enumerate(zip(jobs, stays, strict=True), 1):
             label = f"{number}/{len(jobs)} " * (len(jobs) > 1) + Path(job.input).name
             stage = "checking" if job.skipped else _COMMANDS[command].stage
-            with progress_bar(label, stage, not quiet) as progress:
+            with display.progress_bar(label, stage, not quiet) as progress:
                 is_sent = processes > 1 and not is_here
                 outcome = next(results) if is_sent else batch.run_job(work, job, progress)
             yield outcome

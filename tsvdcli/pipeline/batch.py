@@ -13,8 +13,8 @@ from tsvdcli.core.errors import OptionError, TsvdError
 from tsvdcli.core.executor import Processes
 from tsvdcli.core.threads import available_cores, default_threads
 from tsvdcli.pipeline.files import remove_unfinished
-from tsvdcli.pipeline.job import Job, Outcome
-from tsvdcli.reports.report import BareReport
+from tsvdcli.pipeline.job import Job
+from tsvdcli.reports.report import BareReport, Outcome
 
 Command = Callable[[Job, Callable[[float], None]], Outcome]
 

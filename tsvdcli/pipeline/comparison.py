@@ -17,9 +17,9 @@ from tsvdcli.core.errors import InputError, TargetError, listing
 from tsvdcli.core.measures import same_bits
 from tsvdcli.core.selection import Selection
 from tsvdcli.core.variable import TiledReader, Variable
-from tsvdcli.formats.protocol import reading_input
+from tsvdcli.formats.protocol import Item, OpenFiles, Request, View, reading_input
 from tsvdcli.formats.registry import Part
-from tsvdcli.formats.views.items import VALUES, Item, OpenFiles, Request, View, as_listed
+from tsvdcli.formats.views.items import VALUES, as_listed
 
 
 def request_for(reader: ArchiveReader, selection: Selection, files: OpenFiles) -> Request:

@@ -14,7 +14,7 @@ from tsvdcli.core.errors import InputError, TargetError
 from tsvdcli.core.options import Cut, Options
 from tsvdcli.pipeline.files import STREAM, made_from
 from tsvdcli.pipeline.snapshot import Snapshot
-from tsvdcli.reports.report import Outcome as Outcome  # MOVED
+from tsvdcli.reports.report import Outcome
 
 if TYPE_CHECKING:
     from tsvdcli.core.selection import Selection

@@ -22,12 +22,11 @@ import numpy as np
 from tsvdcli.archive.container import restoring
 from tsvdcli.archive.entry import ArrayEntry
 from tsvdcli.archive.reader import ArchiveReader
-from tsvdcli.core.arrays import Array, Region, is_numeric, mask_of, region_shape, union
+from tsvdcli.core.arrays import Array, Region, is_numeric, region_shape
 from tsvdcli.core.bound import Limits, precision_of
 from tsvdcli.core.census import Census, TileCensus
 from tsvdcli.core.errors import InputError, OutputError, TargetError, summary_of
-from tsvdcli.core.holes import values_in_holes
-from tsvdcli.core.limits import has_new_gaps
+from tsvdcli.core.mask import Mask
 from tsvdcli.core.measures import Errors
 from tsvdcli.core.scratch import Scratch
 from tsvdcli.core.selection import Selection
@@ -35,13 +34,14 @@ from tsvdcli.core.variable import Variable
 from tsvdcli.formats.protocol import (
     Attachment,
     Contents,
+    OpenFiles,
     Source,
     for_writer,
     read_region,
     reading_input,
 )
 from tsvdcli.formats.registry import open_source
-from tsvdcli.formats.views.items import OpenFiles, as_listed
+from tsvdcli.formats.views.items import as_listed
 from tsvdcli.pipeline.assignment import census_plan
 from tsvdcli.pipeline.comparison import Comparison, have_same_bits, request_for
 from tsvdcli.pipeline.entries import measured_entry, over_all_values
@@ -281,23 +281,21 @@ def _measure(
     yardstick = Limits(along=dict.fromkeys(plan.axes, np.zeros(0)))
     parts = []
 
-    def censuses() -> Iterator[TileCensus]:
+    def measure_tiles() -> Iterator[TileCensus]:
         for region, after in restored.blocks():
             before = read_region(variable, region)
             after = after.reshape(before.shape).astype(before.dtype, copy=False)
-            holes = values_in_holes(variable.holes, region)
-            after = after if holes is None else np.where(holes, before, after)
-            missing = union(variable.gaps_in(before, region), holes)
-            census = plan.of_tile(before, missing, region or (slice(0, 1),), bound.alpha)
-            gaps = union(missing, mask_of(bound.alpha, region))
+            mask = Mask.of(variable, before, region, [bound.alpha])
+            after = mask.as_judged(after, before)
+            census = plan.of_tile(before, mask.absent, region or (slice(0, 1),), bound.alpha)
             relative = bound.relative_limit(census.data)
-            errors = replace(yardstick, relative=relative).measure(before, after, gaps)
-            if has_new_gaps(after, gaps, variable.fills):
+            errors = replace(yardstick, relative=relative).measure(before, after, mask.uncounted)
+            if mask.has_new_fills(after):
                 errors = replace(errors, max_error=math.inf)
             parts.append(errors.within_region(region))
             yield census
 
-    census = plan.merge(censuses())
+    census = plan.merge(measure_tiles())
     errors, limits = over_all_values(Errors.merge(parts), census), _limits(entry, census)
     axis = variable.channel_axis if bound.per is None else bound.per
     return measured_entry(entry, census, limits, errors, axis), limits.fault(entry.name, errors)

@@ -14,8 +14,13 @@ from tsvdcli.core.threads import using_threads
 from tsvdcli.core.variable import Variable, scaling_attributes
 from tsvdcli.formats.protocol import Contents, for_writer
 from tsvdcli.formats.registry import open_source
-from tsvdcli.pipeline.commands.decompress import header_to_write, only_values, write_contents
-from tsvdcli.pipeline.commands.destination import Origin, destination_of
+from tsvdcli.pipeline.commands.destination import (
+    Origin,
+    destination_of,
+    header_to_write,
+    only_values,
+    write_contents,
+)
 from tsvdcli.pipeline.completion import Completion, complete_source, completion_report
 from tsvdcli.pipeline.figures import frame_before_and_after
 from tsvdcli.pipeline.files import check_output, readable

@@ -2,24 +2,26 @@
 
 from __future__ import annotations
 
-import math
-import shutil
-from collections.abc import Sequence
 from dataclasses import replace
 
-from tsvdcli.archive.container import restoring
 from tsvdcli.archive.manifest import Manifest
 from tsvdcli.archive.reader import ArchiveReader, open_reader
 from tsvdcli.archive.tiles import select
 from tsvdcli.core.bound import UNSCALED
 from tsvdcli.core.cluster import open_executor
-from tsvdcli.core.errors import OptionError, OutputError, listing, require
+from tsvdcli.core.errors import OptionError, OutputError, listing
 from tsvdcli.core.progress import Progress
 from tsvdcli.core.variable import Variable
-from tsvdcli.formats.protocol import Attachment, Contents
+from tsvdcli.formats.protocol import Contents
 from tsvdcli.formats.registry import Part
-from tsvdcli.pipeline.commands.destination import Destination, destination_of
-from tsvdcli.pipeline.files import check_output, readable, writable
+from tsvdcli.pipeline.commands.destination import (
+    Destination,
+    destination_of,
+    header_to_write,
+    only_values,
+    write_contents,
+)
+from tsvdcli.pipeline.files import check_output, readable
 from tsvdcli.pipeline.job import Job
 from tsvdcli.reports.of_archive import archive_report
 from tsvdcli.reports.report import Outcome
@@ -29,6 +31,7 @@ _NO_HEADER = "only the data file was written; with -o FILE its header comes back
 
 
 def _contents(job: Job, reader: ArchiveReader, to: Destination) -> Contents:
+    """What to write: the whole input, or the part of it that the user has chosen."""
     manifest, selection, tiled = reader.manifest, job.selection, list(reader.tiled.values())
     everything = replace(reader.contents(), structure=to.structure or None, selection=selection)
     holds_files = reader.format.holds_files
@@ -67,26 +70,6 @@ def _with_scaling(array: Variable, scaling: tuple[float, float], reader: Archive
     return replace(array, scaling=scaling, attributes=attributes)
 
 
-def header_to_write(job: Job, attachments: Sequence[Attachment], to: Destination) -> bytes | None:
-    """The header of a pair, unless it is in place already."""
-    if to.header is None:
-        return None
-    require(len(attachments) == 2, "its header is missing")
-    header = b"".join(attachments[-1]())
-    is_there = to.header.is_file() and to.header.stat().st_size == len(header)
-    if is_there and to.header.read_bytes() == header:
-        return None
-    check_output(str(to.header), job.input, job.force)
-    return header
-
-
-def only_values(warning: str, contents: Contents, to: Destination) -> str:
-    """The warning, with a word on a scale and offset that the output has no place for."""
-    is_lost = any(array.scaling != UNSCALED for array in contents.arrays)
-    is_lost &= not to.format.xarray_reader
-    return warning + "; they are as stored, before any scale and offset" * bool(is_lost)
-
-
 def _warnings(job: Job, manifest: Manifest, to: Destination, contents: Contents) -> list[str]:
     lacks_arrays = len(contents.arrays) < len(manifest.arrays) and not job.selection.is_partial
     lacks_side_data = any(manifest.attachments) and not contents.attachments
@@ -100,20 +83,6 @@ def _warnings(job: Job, manifest: Manifest, to: Destination, contents: Contents)
         if unread := list(filter(selection.admits, names)):
             warnings.append(f"{listing(unread)} can only come back with the whole file")
     return warnings
-
-
-def write_contents(job: Job, to: Destination, contents: Contents, header: bytes | None) -> None:
-    with writable(
-        to.path, job.force, is_part=job.selection.is_partial and to.format.holds_files
-    ) as staged:
-        size = sum(math.prod(array.shape) * array.dtype.itemsize for array in contents.arrays)
-        if to.format.is_uncompressed and size > shutil.disk_usage(staged.parent).free:
-            raise OutputError(f"its {size:,} bytes do not fit on the disk; choose another with -o")
-        with restoring():
-            to.format.write(staged, replace(contents, suffix=job.suffix))
-        if header is not None:  # first, so that a data file never stands without it
-            with writable(str(to.header), job.force) as staged_header:
-                staged_header.write_bytes(header)
 
 
 def decompress_file(job: Job, progress: Progress) -> Outcome:

@@ -1,16 +1,22 @@
-"""Which files an archive is restored as, and in which format."""
+"""Writes the output of `decompress` and `complete`: into which files, and in which format."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import math
+import shutil
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from tsvdcli.archive.container import restoring
 from tsvdcli.archive.manifest import Manifest
-from tsvdcli.core.errors import OptionError
+from tsvdcli.core.bound import UNSCALED
+from tsvdcli.core.errors import OptionError, OutputError, require
+from tsvdcli.formats.protocol import Attachment, Contents
 from tsvdcli.formats.registry import BY_SUFFIX, FORMATS, PLAIN_ARRAY, Format
 from tsvdcli.formats.sidecars import HEADER_SUFFIX, is_header
-from tsvdcli.pipeline.files import STREAM, is_special
+from tsvdcli.pipeline.files import STREAM, check_output, is_special, writable
 from tsvdcli.pipeline.job import Job
 
 _NOT_WRITTEN = (
@@ -82,3 +88,37 @@ def destination_of(job: Job, manifest: Manifest | Origin) -> Destination:
     if not named or ends_as_own or (named is own and not own.has_many_kinds):
         return _as_it_was(path, manifest)
     return Destination(path, named)
+
+
+def header_to_write(job: Job, attachments: Sequence[Attachment], to: Destination) -> bytes | None:
+    """The header of a pair, unless it is in place already."""
+    if to.header is None:
+        return None
+    require(len(attachments) == 2, "its header is missing")
+    header = b"".join(attachments[-1]())
+    is_there = to.header.is_file() and to.header.stat().st_size == len(header)
+    if is_there and to.header.read_bytes() == header:
+        return None
+    check_output(str(to.header), job.input, job.force)
+    return header
+
+
+def only_values(warning: str, contents: Contents, to: Destination) -> str:
+    """The warning, with a word on a scale and offset that the output has no place for."""
+    is_lost = any(array.scaling != UNSCALED for array in contents.arrays)
+    is_lost &= not to.format.xarray_reader
+    return warning + "; they are as stored, before any scale and offset" * bool(is_lost)
+
+
+def write_contents(job: Job, to: Destination, contents: Contents, header: bytes | None) -> None:
+    with writable(
+        to.path, job.force, is_part=job.selection.is_partial and to.format.holds_files
+    ) as staged:
+        size = sum(math.prod(array.shape) * array.dtype.itemsize for array in contents.arrays)
+        if to.format.is_uncompressed and size > shutil.disk_usage(staged.parent).free:
+            raise OutputError(f"its {size:,} bytes do not fit on the disk; choose another with -o")
+        with restoring():
+            to.format.write(staged, replace(contents, suffix=job.suffix))
+        if header is not None:  # first, so that a data file never stands without it
+            with writable(str(to.header), job.force) as staged_header:
+                staged_header.write_bytes(header)
