@@ -12,11 +12,10 @@ import numpy as np
 from tsvdcli.core.arrays import DType, Region, Shape, grid, is_numeric
 from tsvdcli.core.bound import UNSCALED, Bound, Decider
 from tsvdcli.core.errors import require
-from tsvdcli.core.holes import Holes
 from tsvdcli.core.measures import Errors, Statistics
 from tsvdcli.core.options import DEFAULT_SHARES, LOST_SHARE, Target
 from tsvdcli.core.tiling import MOST_AXES, MOST_TILE_BYTES, MOST_TILE_VALUES, MOST_TILES
-from tsvdcli.core.variable import EVERYTHING, Variable, fill_values
+from tsvdcli.core.variable import EVERYTHING, Holes, Variable, fill_values
 
 
 def _type_text(dtype: DType) -> str:

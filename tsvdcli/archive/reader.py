@@ -19,7 +19,7 @@ from tsvdcli.archive.tiles import TileCache, select, tiled_array
 from tsvdcli.core.arrays import Array, Region, Shape, pieces, region_shape
 from tsvdcli.core.errors import InputError, OptionError, listing, require
 from tsvdcli.core.executor import HERE, Executor
-from tsvdcli.core.holes import hole_mask
+from tsvdcli.core.mask import hole_mask
 from tsvdcli.core.progress import Progress, ignore_progress
 from tsvdcli.core.scratch import Scratch
 from tsvdcli.core.selection import Selection

@@ -32,7 +32,7 @@ def hole_mask(holes: Holes, region: Region) -> Array:
     return mask
 
 
-def values_in_holes(holes: Holes, region: Region) -> Array | None:
+def _values_in_holes(holes: Holes, region: Region) -> Array | None:
     """Which values of a region lie in a hole, or None if none do."""
     if not holes or not (mask := hole_mask(holes, region)).any():
         return None
@@ -67,7 +67,7 @@ class Mask:
         return cls(
             variable.missing_in(values, region),
             variable.fills,
-            values_in_holes(variable.holes, region),
+            _values_in_holes(variable.holes, region),
             tuple(filter(None, (indices_within(indices, region) for indices in exact_indices))),
             values.shape,
         )
