@@ -12,8 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tsvdcli.analysis.axes import named_axes
-from tsvdcli.analysis.declaration import Declaration
+from tsvdcli.analysis.conventions import with_named_axes
 from tsvdcli.core.arrays import part_of
 from tsvdcli.core.errors import InputError, TsvdWarning
 from tsvdcli.core.options import Options
@@ -21,7 +20,7 @@ from tsvdcli.core.selection import Selection
 from tsvdcli.core.threads import using_threads
 from tsvdcli.core.variable import Variable
 from tsvdcli.formats.protocol import Source
-from tsvdcli.pipeline.storing.packed_archive import pack_source
+from tsvdcli.pipeline.packed_archive import write_archive as pack_source
 from tsvdcli.reports.of_archive import recorded_warnings
 
 
@@ -70,16 +69,13 @@ def _with_named_axes(variable: Variable, array: Any) -> Variable:
     if not (dims := tuple(map(str, getattr(array, "dims", ())))):
         return variable
     coordinates = {
-        str(name): Declaration(
-            str(name), one.shape, one.dtype, tuple(map(str, one.dims)), one.attrs
+        str(name): Variable(
+            str(name), one.shape, one.dtype, dims=tuple(map(str, one.dims)), attributes=one.attrs
         )
         for name, one in getattr(array, "coords", {}).items()
     }
-    header = Declaration(
-        "", variable.shape, variable.dtype, dims, {"coordinates": " ".join(coordinates)}
-    )
-    _, axes = named_axes(header, coordinates, {})
-    return replace(variable, dims=dims, channel_axis=next(iter(axes), None), watched_axes=axes[1:])
+    described = replace(variable, dims=dims, attributes={"coordinates": " ".join(coordinates)})
+    return replace(with_named_axes(described, coordinates, {}), dims=dims)
 
 
 def source_of(array: ArrayLike) -> Source:

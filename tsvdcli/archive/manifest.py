@@ -11,7 +11,7 @@ from tsvdcli.core.errors import ArchiveError, InputError, damaged, require
 from tsvdcli.core.options import Target
 from tsvdcli.core.selection import Selection
 from tsvdcli.core.variable import Variable
-from tsvdcli.formats.table import FORMATS
+from tsvdcli.formats.registry import FORMATS
 
 FORMAT_VERSION = 4
 """The highest that is read. A file is marked with the lowest that its reader needs."""

@@ -40,7 +40,7 @@ def _checked_suffix(command: str, to: str) -> str:
 
 
 @dataclass(frozen=True)
-class Placement:
+class OutputPlace:
     """Where outputs go: into one `file`, into a `folder`, or else each beside its input.
 
     `to` is the suffix from --to. `may_be_output` says that -o named the folder for a single input.
@@ -60,7 +60,7 @@ class Placement:
         output: str | None,
         folder: str | None,
         to: str | None,
-    ) -> Placement:
+    ) -> OutputPlace:
         """From -o, --output-dir and --to."""
         if output is not None and folder is not None:
             raise OptionError("-o and --output-dir both say where the output goes; give one")

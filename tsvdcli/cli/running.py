@@ -109,7 +109,7 @@ def _verify_pairs(
 
 
 def _output_of(
-    command: str, placement: outputs.Placement, source: str, selection: Selection, is_part: bool
+    command: str, placement: outputs.OutputPlace, source: str, selection: Selection, is_part: bool
 ) -> str:
     if command == "compress":
         is_stack = selection.stack and selection.listed
@@ -145,7 +145,7 @@ def run_command(command: str, arguments: dict[str, Any]) -> int:
     for tol in tolerances:
         Target(tol=tol)
 
-    placement = outputs.Placement.of(command, inputs, *where)
+    placement = outputs.OutputPlace.of(command, inputs, *where)
     names = [_output_of(command, placement, *source, index is not None) for source in chosen]
     _check_stdout(names, report_name, as_json)
     outputs.check_distinct(inputs, names, report_name)

@@ -169,8 +169,6 @@ class Variable:
             found.append(np.reshape(self.mask(region), values.shape))
         return union(*found)
 
-    gaps_in = missing_in  # MOVED
-
 
 def check_not_pickled(name: str, dtype: DType) -> None:
     if dtype.hasobject:

@@ -128,7 +128,7 @@ def with_stand_ins(values: Array, variable: Variable, region: Region) -> Array:
     mask = mask.reshape(-1, mask.shape[-1])
     rows = values.reshape(*mask.shape, -1).copy()
     can_mix = values.dtype.kind == "f" or (values.dtype.kind in "iu" and values.itemsize < 8)
-    can_mix = can_mix and not variable.alpha and variable.gaps_in(values, region) is None
+    can_mix = can_mix and not variable.alpha and variable.missing_in(values, region) is None
     samples = rows[:, :, spread(rows.shape[2], tuning.STAND_IN_VALUES)].astype(
         np.float64 if can_mix else rows.dtype
     )

@@ -90,7 +90,7 @@ def _gaps(declared: Variable, seen: Variable, values: Array) -> tuple[Array, lis
     """
     region = whole(values.shape)
     sure, guessed = (
-        np.zeros(values.shape, bool) if (mask := one.gaps_in(values, region)) is None else mask
+        np.zeros(values.shape, bool) if (mask := one.missing_in(values, region)) is None else mask
         for one in (replace(seen, valid=declared.valid), seen)
     )
     found = guessed & ~sure

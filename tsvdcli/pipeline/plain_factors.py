@@ -24,8 +24,7 @@ from tsvdcli.core.tiling import tile_shape, working_bytes
 from tsvdcli.core.variable import Variable
 from tsvdcli.encoder.encode import choose_layout, store_exactly
 from tsvdcli.encoder.tile import Tile
-from tsvdcli.formats.protocol import Source
-from tsvdcli.formats.reading import guarded, read_region
+from tsvdcli.formats.protocol import Source, guarded, read_region
 from tsvdcli.pipeline.assignment import Assignment, assign
 from tsvdcli.pipeline.cautions import on_values
 from tsvdcli.pipeline.entries import finished_entry, manifest_for

@@ -14,11 +14,7 @@ import numpy as np
 
 from tsvdcli.core.arrays import Array, DType, Region, Shape, grid, pieces, region_shape
 from tsvdcli.core.variable import Variable
-from tsvdcli.formats.protocol import UNNAMED
-from tsvdcli.formats.protocol import Item as Item  # MOVED
-from tsvdcli.formats.protocol import OpenFiles as OpenFiles  # MOVED
-from tsvdcli.formats.protocol import Request as Request  # MOVED
-from tsvdcli.formats.protocol import View as View  # MOVED
+from tsvdcli.formats.protocol import UNNAMED, Item
 
 PIECE = 1 << 24
 """How many bytes are read at a time."""

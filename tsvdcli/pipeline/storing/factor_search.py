@@ -35,9 +35,9 @@ from tsvdcli.core.threads import ProcessLock
 from tsvdcli.encoder.checker import measure
 from tsvdcli.encoder.missing import encode_missing
 from tsvdcli.encoder.working import fit_scaling
-from tsvdcli.formats.reading import read_region
-from tsvdcli.pipeline.intake.findings import Findings
-from tsvdcli.pipeline.storing.entries import over_all_values
+from tsvdcli.formats.protocol import read_region
+from tsvdcli.pipeline.assignment import Assignment as Findings
+from tsvdcli.pipeline.entries import over_all_values
 from tsvdcli.pipeline.whole_tensor import WholeTensor, allowed_rmse
 
 _MOST_TRIES = 16

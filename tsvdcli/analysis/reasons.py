@@ -1,4 +1,0 @@
-# MOVED
-from tsvdcli.analysis.exactness import RULED
-
-__all__ = ["RULED"]
