@@ -25,9 +25,9 @@ from tsvdcli.algebra.slice_svd import (
     square_root,
     wide_svd,
 )
-from tsvdcli.algebra.spectrum import GRAM_RESOLUTION, tube_energies
+from tsvdcli.algebra.spectrum import GRAM_RESOLUTION, drawn_by_worth, tube_energies, worth
 from tsvdcli.algebra.transforms import Batch
-from tsvdcli.core.arrays import Array, DType, energy
+from tsvdcli.core.arrays import Array, DType, energy, spread
 from tsvdcli.core.options import Method
 from tsvdcli.core.progress import Progress, ignore_progress
 from tsvdcli.core.threads import thread_map
@@ -42,11 +42,14 @@ _EIGEN_COST, _EIGEN_COST_IN_NUMPY, _SKETCH_COST = 0.6, 2.5, 8.0
 """Relative times: the eigenvectors of n×n take n³ times the first or second, X·Xᴴ takes half of
 n²·I2, and a refined sketch of rank R takes R·n·I2 times the third. Fitted to faces and objects."""
 
-_LEAST_RANK_TO_SKETCH = 8
-"""Where eigenvectors are as quick as a sketch of this rank, none is tried."""
+_LEAST_RANK_TO_SKETCH = 16
+"""Where eigenvectors are as quick as a sketch's first block, no sketch is tried."""
 
-_SLICES_PER_SCOUT, _FEWEST_SLICES_TO_SCOUT = 48, 3
-"""Scouts then add 2% to a large tensor's work, and at most a third to a small one's."""
+_SLICES_PER_SCOUT, _FEWEST_SLICES_TO_SCOUT = 32, 3
+"""Scouts then add 3% to a large tensor's work, and at most a third to a small one's."""
+
+_VALUES_GLIMPSED = 64
+"""Of each slice, to tell the strong ones, which need more scouts."""
 
 
 class Basis(NamedTuple):
@@ -125,16 +128,18 @@ def _break_even_rank(X: Blocks, is_squared_in_double: bool) -> int:
 
 
 def _scouts_reach(X: Blocks, budget: float, most_rank: int, explicit: bool) -> bool:
-    """Whether Algorithm 4, run ahead on a few slices, meets their share of the budget."""
+    """Whether Algorithm 4, run ahead on a few slices that stand for all, meets the budget."""
     slices = [Batch(one[None], batch.weight) for batch in X.load(0) for one in batch.slices]
     if len(slices) < _FEWEST_SLICES_TO_SCOUT:
         return True
-    count = -(-len(slices) // _SLICES_PER_SCOUT)
-    sample = [slices[(2 * i + 1) * len(slices) // (2 * count)] for i in range(count)]
-    share = sum(one.weight for one in sample) / sum(one.weight for one in slices)
+    places = np.divmod(spread(X.rows * X.columns, _VALUES_GLIMPSED), X.columns)
+    sizes = worth(np.array([np.abs(one.slices[0][places]).mean() for one in slices], float))
+    count = 1 + len(slices) // _SLICES_PER_SCOUT
+    drawn = zip(*drawn_by_worth(sizes, count), strict=True)
+    sample = [Batch(slices[k].slices, slices[k].weight * times) for k, times in drawn]
     scouts = Sketch(Blocks.held(sample), explicit)
-    adaptive_qb(scouts, share * budget, most_rank, Method(oversample=0))
-    return share * budget >= scouts.E
+    adaptive_qb(scouts, budget, most_rank, Method(oversample=0))
+    return budget >= scouts.E
 
 
 def _cut(sketch: Sketch, budget: float, rank: int | None) -> Basis:
@@ -177,7 +182,7 @@ def by_refined_sketch(
     sketch, aim = Sketch(X, doubt is None), budget - (doubt or 0.0)
     # On disk, the rounds of refinement do the work of power steps in fewer passes.
     method = Method(power_iters=int(X.is_held), oversample=0, seed=seed)
-    adaptive_qb(sketch, aim, 2 * most_rank, method, progress)
+    adaptive_qb(sketch, aim, most_rank * 3 // 2, method, progress)
     if (aim < sketch.E and sketch.width < side) or not refine(sketch, budget, doubt or 0.0):
         return None
     energies = _tube_energies([part.svd for part in sketch.projections()], X.batches)

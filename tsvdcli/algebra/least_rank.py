@@ -10,7 +10,7 @@ from tsvdcli.algebra.adaptive import least_rank
 from tsvdcli.algebra.blocks import Blocks, TooLarge
 from tsvdcli.algebra.decompose import by_refined_sketch
 from tsvdcli.algebra.slice_svd import squared_singular_values
-from tsvdcli.algebra.spectrum import GRAM_RESOLUTION, SliceSource, tube_energies
+from tsvdcli.algebra.spectrum import GRAM_RESOLUTION, SliceSource, drawn_by_worth, tube_energies
 from tsvdcli.core.arrays import Array, energy
 from tsvdcli.core.threads import thread_map
 
@@ -28,13 +28,7 @@ _MOST_ROWS_UNSKETCHED = 256
 
 
 def _estimated_energies(slices: SliceSource, budget: float, count: int) -> Array:
-    """From an even draw of `count` slices by their worth, or from all if there are no more."""
-    sizes = slices.sizes
-    drawn, stand_for = np.arange(len(sizes)), np.ones(len(sizes))
-    if len(sizes) > count:
-        marks = (np.arange(count) + 0.5) / count * sizes.sum()
-        drawn, times = np.unique(np.searchsorted(np.cumsum(sizes), marks), return_counts=True)
-        stand_for = times * sizes.sum() / count / sizes[drawn]
+    drawn, stand_for = drawn_by_worth(slices.sizes, count)
 
     def squares(matrix: Array) -> Array:
         resolution = (

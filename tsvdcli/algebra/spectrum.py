@@ -114,6 +114,15 @@ def worth(magnitudes: Array) -> Array:
     return np.asarray(np.sqrt(magnitudes) + 1e-30)
 
 
+def drawn_by_worth(sizes: Array, count: int) -> tuple[Array, Array]:
+    """An even draw of `count` slices, or all if there are no more, and how many each stands for."""
+    if len(sizes) <= count:
+        return np.arange(len(sizes)), np.ones(len(sizes))
+    marks = (np.arange(count) + 0.5) / count * sizes.sum()
+    drawn, times = np.unique(np.searchsorted(np.cumsum(sizes), marks), return_counts=True)
+    return drawn, times * sizes.sum() / count / sizes[drawn]
+
+
 def _along_waves(block: Array, scale: float, waves: Array) -> Array:
     if block.strides[0] < block.strides[1]:  # BLAS needs the closest neighbours within a matrix
         return _along_waves(block.swapaxes(0, 1), scale, waves).swapaxes(0, 1).copy()
