@@ -73,7 +73,7 @@ def test_empty_slices_and_a_large_mean_leave_the_factors_orthogonal(columns):
 
 def test_a_low_rank_stays_with_the_sketch(monkeypatch):
     monkeypatch.delattr(lapack, "GramEigenproblem")
-    X = decaying((120, 130, 5), float, 0.5)
+    X = decaying((150, 160, 5), float, 0.5)
     assert tsvd(X, 0.05).tubal_rank == np.count_nonzero(least_errors(X) > 0.05)
 
 

@@ -34,7 +34,7 @@ _COPIES_OF_A_ROOT = 2
 """The root itself, and its eigenvectors or the block's share that is added to it."""
 
 
-class Shelf(Protocol):
+class Spill(Protocol):
     """Where arrays wait between two steps. A dict will do if they fit in memory."""
 
     def __setitem__(self, key: Any, array: Array, /) -> None: ...

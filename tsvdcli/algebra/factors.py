@@ -27,17 +27,37 @@ from tsvdcli.core.progress import Progress, ignore_progress
 from tsvdcli.core.threads import thread_map
 
 SINGLE_PRECISION_TOLERANCE = 1e-4
+"""From here up, single precision's rounding is under a hundredth of the error that is allowed."""
+
+_LEAST_PRODUCT = 1024
+"""Entries of a slice that are multiplied out at once. BLAS is slow on fewer."""
 
 
 @dataclass(frozen=True, eq=False)
 class Factors:
-    """X ≈ Q * S * Vᵀ. Unpacks as `Q, S, V`.
+    """A t-SVD X ≈ Q * S * Vᵀ, as `tsvd` returns it. It unpacks as ``Q, S, V``.
 
-    Q is (I1, R, I3) and V is (I2, R, I3), both orthogonal; S is (R, R, I3), f-diagonal and
-    ordered. M is the (I3, I3) tube transform, or None for the FFT. Beyond 4,096 slices it
-    stands for the matrix: it is "dct", or an object that the t-product takes.
+    With more than one tube axis, I3 below stands for them all.
 
-    With more tube axes, I3 stands for them all, and M is None or a tuple with the M of each.
+    Parameters
+    ----------
+    Q : ndarray of shape (I1, R, I3)
+        The left singular tensor, which is orthogonal.
+    S : ndarray of shape (R, R, I3)
+        The singular tubes, largest first, on the diagonal.
+    V : ndarray of shape (I2, R, I3)
+        The right singular tensor, which is orthogonal.
+    M : ndarray of shape (I3, I3), str, tuple or None
+        The tube transform, to be passed to `tprod` and the like. None is the FFT, and a tuple has
+        the transform of each tube axis. Beyond 4,096 slices no matrix is built: M is then "dct",
+        or an object that stands for an archive's own transform.
+    relative_error : float or None
+        ‖X − Q * S * Vᵀ‖ / ‖X‖ in the Frobenius norm, where it is known.
+
+    References
+    ----------
+    S. Ahmadi-Asl, An Efficient Randomized Fixed-Precision Algorithm for Tensor Singular Value
+    Decomposition, arXiv:2207.08307, section III.
     """
 
     Q: Array
@@ -72,8 +92,8 @@ def multiplied_out(factors: Factors, dtype: DType) -> Array:
     def fill(at: Region) -> None:
         tensor[at] = tubes.inverse(Q[:, at[0]] @ SVh[:, :, at[1]])
 
-    count = max(CHUNK // tubes.length, 1024)
-    width = min(max(math.isqrt(count), count // rows), columns)
+    count = max(CHUNK // tubes.length, _LEAST_PRODUCT)
+    width = min(max(2 * math.isqrt(count), count // rows), columns)
     thread_map(fill, grid((rows, columns), (count // width, width)))
     return tensor
 

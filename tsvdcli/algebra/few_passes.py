@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from tsvdcli.algebra.blocks import Blocks, Shelf, Take, project
+from tsvdcli.algebra.blocks import Blocks, Spill, Take, project
 from tsvdcli.core.arrays import Array
 from tsvdcli.core.options import Method
 from tsvdcli.core.threads import thread_map
@@ -26,7 +26,7 @@ def _side_by_side(left: Array, right: Array) -> Array:
 
 
 def sampled_qb(
-    X: Blocks, rank: int, method: Method, take: Take[Array], shelf: Shelf
+    X: Blocks, rank: int, method: Method, take: Take[Array], spill: Spill
 ) -> list[Array]:
     """Slice sampling, in three passes: Q spans a few lateral slices of X, drawn by their norms.
 
@@ -57,14 +57,14 @@ def _sketches(
 
 
 def single_pass_qb(
-    X: Blocks, rank: int, method: Method, take: Take[Array], shelf: Shelf
+    X: Blocks, rank: int, method: Method, take: Take[Array], spill: Spill
 ) -> list[Array]:
     """A single pass: two random sketches of X are enough to give both Q and B.
 
     Y = X * Ω, with K = 2R + 1 columns      W = Ψ * X, with L = 2K + 1 rows
     Q = orth(Y)                             B = (Ψ * Q)† * W
 
-    Since W ≈ Ψ * Q * B, that B is the least-squares estimate of Qᵀ * X. W waits in the `shelf`
+    Since W ≈ Ψ * Q * B, that B is the least-squares estimate of Qᵀ * X. W waits in the `spill` file
     until Q is known.
     """
     K = min(2 * rank + 1, X.rows, X.columns)
@@ -74,7 +74,7 @@ def single_pass_qb(
 
     def keep(index: int, columns: slice, sketches: tuple[Array, Array]) -> None:
         Y[index] += sketches[0]
-        shelf["W", index, columns.start] = sketches[1]
+        spill["W", index, columns.start] = sketches[1]
 
     X.sweep(_sketches, keep, [((method.seed, K), psi)] * len(X.batches))
 
@@ -82,7 +82,7 @@ def single_pass_qb(
         Q = np.linalg.qr(Y[index]).Q
         inverse = np.linalg.pinv(psi @ Q).astype(Q.dtype)
         for columns in X.spans:
-            take(index, columns, inverse @ shelf["W", index, columns.start])
+            take(index, columns, inverse @ spill["W", index, columns.start])
         return Q
 
     return thread_map(solve, range(len(Y)))

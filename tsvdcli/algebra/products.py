@@ -52,10 +52,25 @@ def _setting(transform: Transform, *tensors: Array) -> tuple[TubeTransform, DTyp
 
 
 def tprod(A: ArrayLike, B: ArrayLike, transform: Transform = "fft") -> Array:
-    """The t-product of A (I1, I2, I3, ...) and B (I2, J, I3, ...), of shape (I1, J, I3, ...).
+    """The t-product A * B: transform the tubes, multiply slice by slice, and transform back.
 
-    `transform` is "fft", "dct" or any invertible (I3, I3) matrix. Tubes of several axes take
-    one name, or a name or matrix for each axis.
+    Parameters
+    ----------
+    A : array_like of shape (I1, I2, I3, ...)
+        A real or complex tensor. A matrix is the case I3 = 1.
+    B : array_like of shape (I2, J, I3, ...)
+        A tensor with the same tubes.
+    transform : str, ndarray or sequence, default "fft"
+        "fft", "dct", any invertible (I3, I3) matrix, or the `M` of some `Factors`. Tubes of
+        several axes take one name, or a name or matrix for each axis.
+
+    Returns
+    -------
+    ndarray of shape (I1, J, I3, ...)
+
+    References
+    ----------
+    S. Ahmadi-Asl, arXiv:2207.08307, section II.
     """
     left, right = as_tensor(A), as_tensor(B)
     if left.shape[1:] != (right.shape[0], *right.shape[2:]):
@@ -72,7 +87,23 @@ def tprod(A: ArrayLike, B: ArrayLike, transform: Transform = "fft") -> Array:
 
 
 def ttranspose(A: ArrayLike, transform: Transform = "fft") -> Array:
-    """The (conjugate) transpose of A (I1, I2, I3, ...), of shape (I2, I1, I3, ...)."""
+    """The transpose under the t-product, which conjugates and transposes each transformed slice.
+
+    Parameters
+    ----------
+    A : array_like of shape (I1, I2, I3, ...)
+        A real or complex tensor.
+    transform : str, ndarray or sequence, default "fft"
+        The transform of the tubes, as for `tprod`.
+
+    Returns
+    -------
+    ndarray of shape (I2, I1, I3, ...)
+
+    References
+    ----------
+    S. Ahmadi-Asl, arXiv:2207.08307, section II.
+    """
     tensor = as_tensor(A)
     tubes, dtype = _setting(transform, tensor)
     if has_complex_matrix(transform, tensor.ndim - 2):
@@ -81,7 +112,25 @@ def ttranspose(A: ArrayLike, transform: Transform = "fft") -> Array:
 
 
 def teye(n: int, n3: int | Shape, transform: Transform = "fft") -> Array:
-    """The identity of the t-product, of shape (n, n, n3). A tuple `n3` gives several tube axes."""
+    """The identity of the t-product.
+
+    Parameters
+    ----------
+    n : int
+        The number of rows and of columns.
+    n3 : int or tuple of int
+        The length of the tubes, or the length of each of several tube axes.
+    transform : str, ndarray or sequence, default "fft"
+        The transform of the tubes, as for `tprod`.
+
+    Returns
+    -------
+    ndarray of shape (n, n, n3)
+
+    References
+    ----------
+    S. Ahmadi-Asl, arXiv:2207.08307, section II.
+    """
     shape = tuple(np.atleast_1d(n3).tolist())
     identity = np.eye(n)
     for length, part in zip(shape, for_each_axis(transform, len(shape)), strict=True):
@@ -92,7 +141,26 @@ def teye(n: int, n3: int | Shape, transform: Transform = "fft") -> Array:
 
 
 def tqr(A: ArrayLike, transform: Transform = "fft") -> tuple[Array, Array]:
-    """The economy t-QR of A (I1, I2, ...): Q (I1, K, ...) and R (K, I2, ...), K = min(I1, I2)."""
+    """The economy QR decomposition under the t-product, A = Q * R.
+
+    Parameters
+    ----------
+    A : array_like of shape (I1, I2, I3, ...)
+        A real or complex tensor.
+    transform : str, ndarray or sequence, default "fft"
+        The transform of the tubes, as for `tprod`.
+
+    Returns
+    -------
+    Q : ndarray of shape (I1, K, I3, ...)
+        An orthogonal tensor, with K = min(I1, I2).
+    R : ndarray of shape (K, I2, I3, ...)
+        A tensor whose frontal slices are upper triangular.
+
+    References
+    ----------
+    S. Ahmadi-Asl, arXiv:2207.08307, section III.
+    """
     tensor = as_tensor(A)
     tubes, dtype = _setting(transform, tensor)
     pairs = [np.linalg.qr(batch.slices) for batch in tubes.batches(tubes.forward(tensor, dtype))]
@@ -101,9 +169,26 @@ def tqr(A: ArrayLike, transform: Transform = "fft") -> tuple[Array, Array]:
 
 
 def tubal_rank(A: ArrayLike, tol: float | None = None, transform: Transform = "fft") -> int:
-    """The number of non-zero singular tubes of A (I1, I2, I3, ...).
+    """The number of singular tubes that are not zero, or that a tolerance needs.
 
-    With `tol`, the least rank whose relative Frobenius error is at most `tol`.
+    Parameters
+    ----------
+    A : array_like of shape (I1, I2, I3, ...)
+        A real or complex tensor.
+    tol : float, optional
+        The relative error allowed, in the Frobenius norm. By default it is that of rounding:
+        max(I1, I2) times the precision of A.
+    transform : str, ndarray or sequence, default "fft"
+        The transform of the tubes, as for `tprod`.
+
+    Returns
+    -------
+    int
+        The least rank whose truncated t-SVD is within `tol`. It is 0 for a tensor of zeros.
+
+    References
+    ----------
+    S. Ahmadi-Asl, arXiv:2207.08307, section III.
     """
     tensor = as_tensor(A)
     tubes, dtype = _setting(transform, tensor)

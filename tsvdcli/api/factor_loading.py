@@ -179,9 +179,29 @@ def _of_stored_file(file: StoredFile, dataset: str | None) -> ArrayFactors:
 
 
 def load_factors(path: str | os.PathLike[str], dataset: str | None = None) -> ArrayFactors:
-    """The factors in an archive, a file of plain factors, or a file from `tsvd factors --stored`.
+    """The Q, S and V that a file holds. They are read when they are first used.
 
-    `dataset` names one array of several.
+    Parameters
+    ----------
+    path : str or path-like
+        A .tsvd archive, a file of plain factors, or a file from ``tsvd factors --stored``.
+    dataset : str, optional
+        The name of one array, where the file holds several.
+
+    Returns
+    -------
+    ArrayFactors
+        It unpacks as ``Q, S, V``, and `to_array()` gives the restored array. An array in several
+        tiles has the factors of each in `sets`.
+
+    Raises
+    ------
+    InputError
+        If the array is stored without factors.
+
+    References
+    ----------
+    docs/method.md says what the factors of each kind of file stand for.
     """
     path = Path(path).absolute()
     stored = StoredFile.open(path)

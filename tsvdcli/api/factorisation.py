@@ -36,15 +36,42 @@ def tsvd(
     seed: int = 0,
     threads: int | None = None,
 ) -> Factors:
-    """The t-SVD X ≈ Q * S * Vᵀ of a real or complex (I1, I2, I3) tensor, or of a matrix.
+    """The t-SVD X ≈ Q * S * Vᵀ, at the least rank within a tolerance or at a fixed rank.
 
-    Give `tol`, for ‖X − X̂‖F ≤ tol·‖X‖F at a rank found on the way (0.01 by default), or
-    `rank`. `transform` is "fft", "dct", "wavelet", "learned" or any invertible (I3, I3)
-    matrix. The result unpacks as Q (I1, R, I3), S (R, R, I3) and V (I2, R, I3). They are in
-    single precision where `tol` is 1e-4 or more, or at a fixed rank where X is no finer.
+    Parameters
+    ----------
+    X : array_like of shape (I1, I2, I3, ...)
+        A real or complex tensor. A matrix is the case I3 = 1. With four or more axes, a tube lies
+        along all from the third on, which gives the order-p t-SVD.
+    tol : float, optional
+        The bound ‖X − Q * S * Vᵀ‖ ≤ tol·‖X‖ in the Frobenius norm. It is 0.01 unless it or
+        `rank` is given.
+    rank : int, optional
+        A fixed tubal rank, instead of `tol`.
+    transform : str, ndarray or sequence, default "fft"
+        The transform of the tubes: "fft", "dct", "wavelet", "learned" or any invertible (I3, I3)
+        matrix. Tubes of several axes take one name, or a name or matrix for each axis.
+    method : str, default "adaptive"
+        "adaptive" for Algorithms 4 and 5, or "truncated" for a full SVD of each slice. At a fixed
+        rank there are also "randomized", "sampled" and "single-pass".
+    block_size, power_iters, oversample : int, optional
+        The paper's b, q and P. Naming any of them gives the paper's sketch with no refinement, so
+        the rank may be above the least. Those not named are then 16 and growing, 1 and 10.
+    seed : int, default 0
+        The seed of the random vectors.
+    threads : int, optional
+        How many threads to use. By default, one for each available core.
 
-    X of shape (I1, I2, I3, ..., Ip) gets the order-p t-SVD, whose tubes have the axes I3 to Ip.
-    `transform` is then one name, or holds a name or matrix for each of those axes.
+    Returns
+    -------
+    Factors
+        It unpacks as Q (I1, R, I3), S (R, R, I3) and V (I2, R, I3). They are in single precision
+        where `tol` is 1e-4 or more, or at a fixed rank where X is no finer.
+
+    References
+    ----------
+    S. Ahmadi-Asl, An Efficient Randomized Fixed-Precision Algorithm for Tensor Singular Value
+    Decomposition, arXiv:2207.08307.
     """
     options = Options(
         Target(tol=tol, rank=rank),

@@ -84,7 +84,7 @@ class Archive(ABC):
         """How a tile is stored, under the names of the report, without decoding it."""
 
     @abstractmethod
-    def tube_setting(self, array: int) -> tuple[Layout, Array | None] | None:
+    def tube_setting(self, array: int) -> tuple[Layout, Array | str | None] | None:
         """The layout of the first tile and its tube transform (None: the FFT), if it has them."""
 
     @abstractmethod

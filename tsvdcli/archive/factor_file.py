@@ -4,14 +4,12 @@ from __future__ import annotations
 
 import itertools
 import math
-import struct
 import zipfile
 import zlib
-from collections.abc import Container, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Container, Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import IO, Any, Self
+from typing import IO, Any
 
 import numpy as np
 
@@ -19,6 +17,13 @@ from tsvdcli.algebra.factors import Factors, multiplied_out
 from tsvdcli.archive.container import Archive, reading_archive, reading_container
 from tsvdcli.archive.entry import ArrayEntry
 from tsvdcli.archive.manifest import MOST_MANIFEST_BYTES, Manifest
+from tsvdcli.archive.member_file import (
+    MemberWriter,
+    as_member,
+    member_name,
+    name_member,
+    open_members,
+)
 from tsvdcli.bitstream.restoring import MissingValues, Restoration, rounding_slack
 from tsvdcli.bitstream.scaling import Scaling, part_type
 from tsvdcli.bitstream.tile import decode_tile
@@ -28,32 +33,15 @@ from tsvdcli.core.blocking import Blocking
 from tsvdcli.core.errors import ArchiveError, require
 from tsvdcli.core.layout import Layout
 from tsvdcli.core.threads import thread_map
-from tsvdcli.formats.npy import read_header, write_header
-from tsvdcli.formats.storage.placement import Placement
 
 MANIFEST = "tsvd_manifest"
 PLAIN_SUFFIXES = {".npz": False, ".h5": True, ".hdf5": True}
 """Whether each kind of plain factor file is HDF5."""
-_ZIP_NAME_LENGTHS = 26
-"""Where a ZIP entry's header has the lengths of the two fields that lie before its data."""
-
-
-def member_name(name: str, array: int) -> str:
-    """`Q` for the first array of a file, then `Q_1`, `Q_2` and so on."""
-    return f"{name}_{array}" if array else name
 
 
 def part_name(name: str, array: int, tile: int | None) -> str:
     """The name of what belongs to one tile of several, or to an array's only tile (None)."""
     return member_name(name, array) + ("" if tile is None else f".{tile}")
-
-
-def as_member(data: bytes) -> Array:
-    return np.frombuffer(data, np.uint8)
-
-
-def name_member(name: str) -> Array:
-    return np.array(name.encode(errors="surrogateescape"))
 
 
 @dataclass(frozen=True)
@@ -63,7 +51,7 @@ class PlainTile:
     factors: Factors
     layout: Layout
     scaling: Scaling
-    gaps: bytes
+    missing: bytes
 
     def restoration(self, shape: Shape, dtype: DType) -> Restoration:
         """The product is taken in double precision, so that machines differ by next to nothing."""
@@ -71,9 +59,9 @@ class PlainTile:
         parts = real_parts(tensor)
         thread_map(lambda at: self.scaling.shrink(parts[at]), pieces(parts.shape))
         values = self.layout.from_tensor(tensor).reshape(shape)
-        gaps = MissingValues.read(self.gaps, shape, dtype)
+        missing = MissingValues.read(self.missing, shape, dtype)
         return Restoration(
-            real_parts(values), self.scaling, dtype, gaps, rounding_slack(parts.dtype)
+            real_parts(values), self.scaling, dtype, missing, rounding_slack(parts.dtype)
         )
 
     def values(self, shape: Shape, dtype: DType) -> Array:
@@ -89,44 +77,6 @@ def _transform_members(M: Array | str | None) -> dict[str, Array]:
     if M is None:
         return {}
     return {"transform": name_member(M)} if isinstance(M, str) else {"M": M}
-
-
-class MemberWriter:
-    """Writes named arrays into a .npz or HDF5 file."""
-
-    def __init__(self, file: Any) -> None:
-        self._file = file
-
-    @classmethod
-    @contextmanager
-    def open(cls, path: Path, is_hdf5: bool) -> Iterator[Self]:
-        if not is_hdf5:
-            with zipfile.ZipFile(path, "w") as archive:  # np.savez can leave it open on a full disk
-                yield cls(archive)
-            return
-        from tsvdcli.formats.hdf5.storage import open_for_writing
-
-        # This is the oldest layout with checksums on its metadata, and MATLAB reads it.
-        with open_for_writing(path, "w", libver=("v108", "v108")) as file:
-            yield cls(file)
-
-    def add(self, name: str, member: Array) -> None:
-        self.add_in_parts(name, member.shape, member.dtype, [member])
-
-    def add_in_parts(self, name: str, shape: Shape, dtype: DType, parts: Iterable[Array]) -> None:
-        """The parts follow each other along the first axis."""
-        if isinstance(self._file, zipfile.ZipFile):
-            with self._file.open(name + ".npy", "w", force_zip64=True) as out:
-                write_header(out, shape, False, dtype)
-                for part in parts:
-                    out.write(np.ascontiguousarray(part).reshape(-1).view(np.uint8).data)
-            return
-        dataset, start = self._file.create_dataset(name, shape, dtype, track_times=False), 0
-        for part in parts:
-            if shape:
-                dataset[start : start + len(part)], start = part, start + len(part)
-            else:
-                dataset[()] = part
 
 
 class PlainWriter:
@@ -152,13 +102,13 @@ class PlainWriter:
         entry: ArrayEntry,
         blocking: Blocking,
         scaling: Scaling,
-        gaps: list[bytes],
+        missing: list[bytes],
         tiles: Iterator[Factors],
     ) -> None:
-        """`gaps` and `tiles` have an item for each tile. Only one of Q and V differs among them."""
-        layout, first, finish, is_tiled = blocking.layout, next(tiles), Writer(), len(gaps) > 1
+        """`missing` and `tiles` have an item for each tile. Only Q or only V differs among them."""
+        layout, first, finish, is_tiled = blocking.layout, next(tiles), Writer(), len(missing) > 1
         scaling.write(finish)
-        finish.count(len(layout.rows), len(layout.columns)).raw(b"" if is_tiled else gaps[0])
+        finish.count(len(layout.rows), len(layout.columns)).raw(b"" if is_tiled else missing[0])
         members = {
             "Q": first.Q,
             "S": first.S,
@@ -184,7 +134,7 @@ class PlainWriter:
                 self._members.add_in_parts(member_name(name, array), shape, member.dtype, parts())
             else:
                 self._add(member_name(name, array), member)
-        for tile, data in enumerate(gaps if is_tiled else ()):
+        for tile, data in enumerate(missing if is_tiled else ()):
             if data:
                 self._add(part_name("tsvd_gaps", array, tile), as_member(data))
 
@@ -195,65 +145,6 @@ class PlainWriter:
 
 def _cut_factor(blocking: Blocking) -> str:
     return "Q" if blocking.cuts_rows else "V"
-
-
-class _NpzMembers:
-    def __init__(self, archive: zipfile.ZipFile) -> None:
-        self._zip = archive
-        self.close = archive.close
-
-    def __contains__(self, name: object) -> bool:
-        return f"{name}.npy" in self._zip.namelist()
-
-    def header(self, name: str) -> tuple[Shape, DType]:
-        with self._zip.open(name + ".npy") as file:
-            return read_header(file)[::2]
-
-    def load(self, name: str) -> Array:
-        with self._zip.open(name + ".npy") as file:
-            return np.asarray(np.lib.format.read_array(file, allow_pickle=False))
-
-    def load_part(self, name: str, part: slice) -> Array:
-        """Some indices of the first axis. Python 3.11 would read all that lies before them."""
-        info = self._zip.getinfo(name + ".npy")
-        with self._zip.open(info) as file:
-            (shape, is_fortran, dtype), start = read_header(file), file.tell()
-        if is_fortran or info.compress_type != zipfile.ZIP_STORED or not self._zip.filename:
-            return self.load(name)[part]
-        with Path(self._zip.filename).open("rb") as file:
-            file.seek(info.header_offset + _ZIP_NAME_LENGTHS)
-            start += sum(struct.unpack("<2H", file.read(4))) + file.tell()
-        region = part, *(slice(0, size) for size in shape[1:])
-        return Placement(start, shape, dtype).read(Path(self._zip.filename), region)
-
-
-class _Hdf5Members:
-    def __init__(self, source: Path | IO[bytes]) -> None:
-        import h5py
-
-        self._file = h5py.File(source, "r")
-        self.close = self._file.close
-
-    def __contains__(self, name: object) -> bool:
-        import h5py
-
-        return isinstance(self._file.get(name, getlink=True), h5py.HardLink)
-
-    def header(self, name: str) -> tuple[Shape, DType]:
-        require(name in self, "a member is missing")
-        dataset = self._file[name]
-        require(not dataset.external and not dataset.is_virtual, "a member is stored elsewhere")
-        return dataset.shape, dataset.dtype
-
-    def load(self, name: str) -> Array:
-        return np.asarray(self._file[name][...])
-
-    def load_part(self, name: str, part: slice) -> Array:
-        return np.asarray(self._file[name][part])
-
-
-def open_members(source: zipfile.ZipFile | Path | IO[bytes]) -> _NpzMembers | _Hdf5Members:
-    return _NpzMembers(source) if isinstance(source, zipfile.ZipFile) else _Hdf5Members(source)
 
 
 def holds_stored_factors(members: Container[str]) -> bool:
@@ -345,7 +236,7 @@ class PlainArchive(Archive):
         return Blocking(entry.shape or (1,), self._finish(array)[0], entry.tile_shape or (1,))
 
     def plain_tile(self, array: int, tile: int) -> PlainTile:
-        (_, scaling, gaps), blocking = self._finish(array), self.blocking(array)
+        (_, scaling, missing), blocking = self._finish(array), self.blocking(array)
         layout, span = blocking.place(blocking.regions[tile])
         cut = None if self._number(array, tile) is None else _cut_factor(blocking)
         Q, S, V = (
@@ -357,8 +248,8 @@ class PlainArchive(Archive):
         factors = Factors(Q, S, V, self._transform(array))
         require(factors.tensor_shape == layout.tensor_shape, "factors do not fit the array")
         if self._has("tsvd_gaps", array, tile):
-            gaps = self._member("tsvd_gaps", array, tile).tobytes()
-        return PlainTile(factors, layout, scaling, gaps)
+            missing = self._member("tsvd_gaps", array, tile).tobytes()
+        return PlainTile(factors, layout, scaling, missing)
 
     def decode(self, array: int, tile: int) -> Array:
         entry = self.manifest.arrays[array]
@@ -397,7 +288,7 @@ class PlainArchive(Archive):
             "stored_ranks": [entry.tubal_rank] * layout.tensor_shape[2],
         }
 
-    def tube_setting(self, array: int) -> tuple[Layout, Any] | None:
+    def tube_setting(self, array: int) -> tuple[Layout, Array | str | None] | None:
         if not self.has_factors(array):
             return None
         with reading_archive():

@@ -14,7 +14,8 @@ import numpy as np
 
 from tsvdcli.algebra.factors import Factors, multiplied_out
 from tsvdcli.archive.container import reading_container
-from tsvdcli.archive.factor_file import holds_stored_factors, member_name, open_members
+from tsvdcli.archive.factor_file import holds_stored_factors
+from tsvdcli.archive.member_file import member_name, open_members
 from tsvdcli.archive.stored_factors import transform_in
 from tsvdcli.bitstream.tile import decode_tile
 from tsvdcli.core.arrays import Array, Region, Shape

@@ -9,7 +9,8 @@ import numpy as np
 
 from tsvdcli.archive.container import Deflater
 from tsvdcli.archive.entry import ArrayEntry
-from tsvdcli.archive.factor_file import MemberWriter, PlainWriter
+from tsvdcli.archive.factor_file import PlainWriter
+from tsvdcli.archive.member_file import MemberWriter
 from tsvdcli.core.arrays import Array, Region, Shape, whole
 from tsvdcli.core.bound import Limits
 from tsvdcli.core.errors import OptionError, TargetError
@@ -28,8 +29,8 @@ from tsvdcli.formats.protocol import Source, guarded, read_region
 from tsvdcli.pipeline.assignment import Assignment, assign
 from tsvdcli.pipeline.cautions import on_values
 from tsvdcli.pipeline.entries import finished_entry, manifest_for
+from tsvdcli.pipeline.factor_search import FactorSearch
 from tsvdcli.pipeline.loop import Encoded, Written, encode_arrays
-from tsvdcli.pipeline.storing.factor_search import FactorSearch
 from tsvdcli.pipeline.whole_tensor import (
     WholeTensor,
     allowed_rmse,
@@ -117,7 +118,7 @@ class FactorEncoder:
             tile = tensor.blocking.tile if array.variable.shape else ()
             entry = finished_entry(replace(array, tile_shape=tile), made.errors, made.rank)
             self.writer.add_factors(
-                array.number, entry, tensor.blocking, search.scaling, made.gaps, made.tiles()
+                array.number, entry, tensor.blocking, search.scaling, made.missing, made.tiles()
             )
         rank = search.least_rank
         del search, made

@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from tsvdcli.algebra.blocks import Blocks, TooLarge
+from tsvdcli.algebra.decompose import decompose, leading_basis
 from tsvdcli.algebra.factors import working_units
 from tsvdcli.algebra.least_rank import least_tubal_rank
 from tsvdcli.algebra.spectrum import SliceSource
@@ -22,14 +23,14 @@ from tsvdcli.core.errors import InputError
 from tsvdcli.core.executor import HERE, Executor
 from tsvdcli.core.layout import Layout, requested_layout
 from tsvdcli.core.measures import Statistics, pooled
-from tsvdcli.core.options import Options
+from tsvdcli.core.options import Method, Options
 from tsvdcli.core.tiling import MOST_TILE_BYTES, MOST_TILE_VALUES, most_tile_values, room_for_data
 from tsvdcli.core.variable import Variable
 from tsvdcli.encoder.efforts import EFFORTS
 from tsvdcli.encoder.plan import natural_layout
 from tsvdcli.encoder.tile import EncodedTile
 from tsvdcli.encoder.tube_matrix import resolve_transform
-from tsvdcli.pipeline.assignment import Assignment as Findings
+from tsvdcli.pipeline.assignment import Assignment
 from tsvdcli.pipeline.filling import FilledValues
 
 _BLOCK_VALUES, _BLOCK_COLUMNS = 1 << 23, 64
@@ -101,11 +102,11 @@ class WholeTensor:
     executor: Executor = HERE
 
     @classmethod
-    def of(cls, found: Findings, layout: Layout, executor: Executor = HERE) -> WholeTensor:
-        variable, options = found.assignment.variable, found.assignment.options
+    def of(cls, array: Assignment, layout: Layout, executor: Executor = HERE) -> WholeTensor:
+        variable, options = array.variable, array.options
         blocking = blocking_for(variable, layout, options.memory)
         return cls(
-            variable, found.census.data, blocking, options.transform, options.memory, executor
+            variable, array.census.data, blocking, options.transform, options.memory, executor
         )
 
     @property
@@ -181,32 +182,40 @@ class WholeTensor:
         total = self.energy_at(self.data.rms, scale)
         return least_tubal_rank(self.in_blocks(dtype, scale), budget, total)
 
+    def sketched_rank(self, rmse: float, method: Method) -> int:
+        """The rank at which the paper's sketch, with these parameters, is within this RMSE."""
+        dtype, scale = self.units(rmse)
+        X, budget = self.in_blocks(dtype, scale), self.energy_at(rmse, scale)
+        if X.is_held:
+            return int(decompose(X.load(0), method, budget)[0][0].U.shape[2])
+        return int(leading_basis(X, method, budget, None).U[0].shape[2])
 
-def allowed_rmse(found: Findings) -> float | None:
+
+def allowed_rmse(array: Assignment) -> float | None:
     """The RMSE that the target allows the array as a whole, if it limits that."""
-    limits = found.limits
+    limits = array.limits
     if limits.rmse is not None or limits.each is None or limits.axis is None:
         return limits.rmse
-    counts = (part.count for part in found.census.by_index[limits.axis])
+    counts = (part.count for part in array.census.by_index[limits.axis])
     return pooled(zip(counts, limits.each, strict=True))
 
 
-def _bounds_values_alone(found: Findings) -> bool:
-    return found.assignment.bound.target.is_bound and allowed_rmse(found) is None
+def _bounds_values_alone(array: Assignment) -> bool:
+    return array.bound.target.is_bound and allowed_rmse(array) is None
 
 
 def whole_rank(
-    found: Findings, tensor: WholeTensor, reached: float, may_estimate: bool
+    array: Assignment, tensor: WholeTensor, reached: float, may_estimate: bool
 ) -> int | None:
     """The least rank within the target or, if that is a size, within the RMSE `reached`.
 
     It is None under a bound on each value alone, which no spectrum tells the rank for, and where
     not even one slice's singular values can be found in the memory.
     """
-    rank, allowed = found.assignment.bound.target.rank, allowed_rmse(found)
+    rank, allowed = array.bound.target.rank, allowed_rmse(array)
     if rank:
         return min(rank, *tensor.shape[:2])
-    if _bounds_values_alone(found):
+    if _bounds_values_alone(array):
         return None
     with suppress(TooLarge):
         return tensor.least_rank(reached if allowed is None else allowed, may_estimate)
@@ -214,27 +223,34 @@ def whole_rank(
 
 
 def with_whole_rank(
-    entry: ArrayEntry, found: Findings, tiles: list[EncodedTile], executor: Executor
+    entry: ArrayEntry, array: Assignment, tiles: list[EncodedTile], executor: Executor
 ) -> ArrayEntry:
-    """The entry of a packed array, with its whole rank if it is one tile or its tensor is named."""
-    options, shape = found.assignment.options, entry.shape or (1,)
+    """The entry of a packed array, with its whole rank if it is one tile or its tensor is named.
+
+    Where the paper's parameters are named, a single tile's rank is the one that they find.
+    """
+    options, shape = array.options, entry.shape or (1,)
     has_tensor = len(tiles) == 1 or options.reshape
-    if not (has_tensor and found.assignment.is_lossy and found.census.data.count):
+    if not (has_tensor and array.is_lossy and array.census.data.count):
         return entry
-    if found.assignment.bound.target.is_exact or not math.isfinite(found.census.data.rms):
+    if array.bound.target.is_exact or not math.isfinite(array.census.data.rms):
         return entry
-    if _bounds_values_alone(found):
+    if _bounds_values_alone(array):
         return entry
     layout = None if options.reshape else tiles[0].layout
     # A tile that has exact channels was laid out without them.
     is_like = layout and len(layout.shape) == len(shape)
     whole = replace(layout, shape=shape) if layout and is_like else default_layout(shape, options)
     is_known = len(tiles) == 1 and tiles[0].is_fourier and tiles[0].layout == whole
-    if is_known and found.census.data.count == math.prod(shape) and found.limits.each is None:
+    if is_known and array.census.data.count == math.prod(shape) and array.limits.each is None:
         rank = tiles[0].tubal_rank
     else:
         may_estimate = not EFFORTS[options.effort].exact_rank
         rank = whole_rank(
-            found, WholeTensor.of(found, whole, executor), entry.errors.rmse, may_estimate
+            array, WholeTensor.of(array, whole, executor), entry.errors.rmse, may_estimate
         )
+    if options.method.names_the_sketch and len(tiles) == 1 and (allowed := allowed_rmse(array)):
+        with suppress(TooLarge):
+            found = WholeTensor.of(array, whole, executor).sketched_rank(allowed, options.method)
+            entry = replace(entry, tubal_rank=found)
     return replace(entry, whole_rank=rank, whole_shape=whole.tensor_shape if rank else ())

@@ -114,7 +114,17 @@ def _rank_text(array: ArrayReport, is_estimate: bool) -> str:
     return text
 
 
-def _tensor(array: ArrayReport, is_estimate: bool) -> Iterator[Line]:
+def _sketched_rank(array: ArrayReport, report: ArchiveReport) -> int | None:
+    """The rank that the paper's sketch found, if its parameters were named."""
+    is_named = {"block_size", "power_iters", "oversample"} & set(report.options)
+    has_bound = {"tol", "rmse", "psnr"} & set(array.target)
+    is_whole = array.coding == "plain" or array.tiles == 1
+    return (
+        array.tubal_rank if is_named and has_bound and is_whole and array.whole_tubal_rank else None
+    )
+
+
+def _tensor(array: ArrayReport, report: ArchiveReport) -> Iterator[Line]:
     shape, rank = array.whole_tensor_shape or array.tensor_shape, array.leading_rank
     if shape and (array.layout or (rank and array.coding != "constant")):
         rows, columns, count = shape
@@ -124,7 +134,10 @@ def _tensor(array: ArrayReport, is_estimate: bool) -> Iterator[Line]:
         yield Line("Tensor", text, "the values arranged as a stack of matrices, its slices")
     if rank:
         note = "the lower it is, the more the data repeats itself"
-        yield Line("Tubal rank", _rank_text(array, is_estimate), note)
+        yield Line("Tubal rank", _rank_text(array, report.tubal_rank_is_estimate), note)
+    if found := _sketched_rank(array, report):
+        text = f"{found}, by the paper's sketch with your parameters and no refinement"
+        yield Line("Rank found", text, "compare it with the least rank above")
     if counts := array.whole_parameter_ratio or array.parameter_ratio:
         text = (
             f"{number(counts, 3)}, the count of values divided by that of the numbers in Q, S and V"
@@ -170,7 +183,7 @@ def measured_against_target(array: ArrayReport) -> str:
     return " and ".join(named) or figures["tol"]
 
 
-def _details(array: ArrayReport) -> Iterator[Line]:
+def _details(array: ArrayReport, report: ArchiveReport) -> Iterator[Line]:
     details = [
         (
             "Stored errors",
@@ -183,8 +196,9 @@ def _details(array: ArrayReport) -> Iterator[Line]:
             "Stored tensor",
             array.whole_tubal_rank
             and array.coding == "tsvd"
-            and f"{sizes(array.tensor_shape or ())}{' in the first tile' * (array.tiles > 1)}, "
-            f"of tubal rank {array.tubal_rank} under its own tube transform",
+            and f"{sizes(array.tensor_shape or ())}{' in the first tile' * (array.tiles > 1)}"
+            + f", of tubal rank {array.tubal_rank} under its own tube transform"
+            * (not _sketched_rank(array, report)),
             "what the archive holds, as the next lines describe it",
         ),
         (
@@ -228,7 +242,7 @@ def report_lines(report: ArchiveReport) -> list[Line]:
             lines.append(Line("Array", what))
         terms = promise(array, report.is_physical, with_origin=True)
         lines += [Line("Target", terms), *_errors(array)]
-        lines += _tensor(array, report.tubal_rank_is_estimate)
+        lines += _tensor(array, report)
         rest = [other for other in (report.arrays or ()) if other is not array]
         if bare := [a.name for a in rest if not (a.exact or a.stored_as_factors)]:
             lines.append(Line("No factors in", listing(bare, _MOST_NAMES)))
@@ -237,7 +251,7 @@ def report_lines(report: ArchiveReport) -> list[Line]:
     if report.seconds is not None and report.output:
         lines.append(Line("Time", f"{report.seconds:.1f} s"))
     if array:
-        lines += _details(array)
+        lines += _details(array, report)
     if report.options:
         lines.append(Line("Options", flags(report.options), "", True))
     origin = f"version {report.format_version}, made from {report.source_format}"

@@ -10,13 +10,8 @@ from pathlib import Path
 import numpy as np
 
 from tsvdcli.archive.container import Archive, reading_archive
-from tsvdcli.archive.factor_file import (
-    PLAIN_SUFFIXES,
-    MemberWriter,
-    as_member,
-    member_name,
-    name_member,
-)
+from tsvdcli.archive.factor_file import PLAIN_SUFFIXES
+from tsvdcli.archive.member_file import MemberWriter, as_member, member_name, name_member
 from tsvdcli.archive.opening import open_archive
 from tsvdcli.archive.packed import PackedArchive
 from tsvdcli.archive.reader import ArchiveReader, open_reader

@@ -8,6 +8,7 @@ import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
+from itertools import starmap
 from pathlib import Path
 from typing import Any
 
@@ -23,8 +24,10 @@ from tsvdcli.algebra.factors import (
     truncated,
 )
 from tsvdcli.archive.factor_file import PlainTile
+from tsvdcli.bitstream.restoring import MissingValues
 from tsvdcli.bitstream.scaling import Scaling
-from tsvdcli.core.arrays import Array, DType, Region
+from tsvdcli.core.arrays import Array, DType, Region, Shape, whole
+from tsvdcli.core.blocking import Blocking
 from tsvdcli.core.bound import Limits
 from tsvdcli.core.errors import TargetError
 from tsvdcli.core.layout import Layout
@@ -36,15 +39,21 @@ from tsvdcli.encoder.checker import measure
 from tsvdcli.encoder.missing import encode_missing
 from tsvdcli.encoder.working import fit_scaling
 from tsvdcli.formats.protocol import read_region
-from tsvdcli.pipeline.assignment import Assignment as Findings
+from tsvdcli.pipeline.assignment import Assignment
 from tsvdcli.pipeline.entries import over_all_values
 from tsvdcli.pipeline.whole_tensor import WholeTensor, allowed_rmse
 
 _MOST_TRIES = 16
-_SHELF_IN_MEMORY = 16 << 20
+"""Each aims further below the last, and the last one aims at no error at all."""
+
+_SPILL_IN_MEMORY = 16 << 20
+"""Little beside the program's own memory, and it spares small arrays the disk."""
+
+_VALUES_CHECKED_AT_ONCE, _TIMES_THE_SHARED_FACTOR = 1 << 22, 8
+"""Each part of a tile transforms the factor that they share again, so it should be far larger."""
 
 
-class _FileShelf:
+class _SpillFile:
     """Arrays in a temporary file, which stays in memory while it is small."""
 
     def __init__(self, file: Any) -> None:
@@ -64,32 +73,61 @@ class _FileShelf:
 
 @dataclass(frozen=True)
 class Attempt:
-    """`tiles()` gives the factors of each tile in turn, and `gaps` has the coded gaps of each.
+    """`tiles()` gives the factors of each tile in turn, and `missing` its coded missing values.
 
     `worst` is what the errors could be on another machine.
     """
 
     tiles: Callable[[], Iterator[Factors]]
     rank: int
-    gaps: list[bytes]
+    missing: list[bytes]
     errors: Errors
     worst: Errors
 
 
+def _in_parts(tile: PlainTile, shape: Shape) -> Iterator[tuple[Region, PlainTile]]:
+    """A large tile's product in double precision would take many times the tile's own memory."""
+    (Q, _, V), layout = tile.factors, tile.layout
+    if layout.shape != shape:
+        yield whole(shape), replace(tile, missing=b"")
+        return
+    most = max(_VALUES_CHECKED_AT_ONCE, _TIMES_THE_SHARED_FACTOR * min(Q.size, V.size))
+    blocking = Blocking.within(shape, layout, most)
+    for at in blocking.regions:
+        own, span = blocking.place(at)
+        cut = (
+            replace(tile.factors, Q=Q[span])
+            if blocking.cuts_rows
+            else replace(tile.factors, V=V[span])
+        )
+        yield at, PlainTile(cut, own, tile.scaling, b"")
+
+
 def _check_tile(
-    found: Findings, scaling: Scaling, job: tuple[Region, Layout, Factors]
+    array: Assignment, scaling: Scaling, job: tuple[Region, Layout, Factors]
 ) -> tuple[bytes, Errors, Errors]:
-    """A tile's coded gaps, and its errors here and at worst, as the decoder restores it."""
-    (region, layout, factors), variable, limits = job, found.assignment.variable, found.limits
+    """A tile's coded missing values, and its errors here and at worst, as it will be restored."""
+    (region, layout, factors), variable, limits = job, array.variable, array.limits
     values = read_region(variable, region if variable.shape else ())
-    mask = Mask.of(variable, values, region, found.exact_indices)
+    mask = Mask.of(variable, values, region, array.exact_indices)
     tile = PlainTile(factors, layout, scaling, encode_missing(values, mask.exact))
-    along = {axis: each[region[axis]] for axis, each in limits.along.items()}
-    own = Limits(limits.rmse, limits.max_error, along=along)
-    with np.errstate(all="ignore"):
-        restored = tile.restoration(values.shape, values.dtype)
-    errors, worst = measure(restored, values, mask, own, own.max_error is not None)
-    return tile.gaps, errors.within_region(region), worst.within_region(region)
+    missing = MissingValues.read(tile.missing, values.shape, values.dtype)
+
+    def check(at: Region, part: PlainTile) -> tuple[Errors, Errors]:
+        along = {axis: each[region[axis]][at[axis]] for axis, each in limits.along.items()}
+        own = Limits(limits.rmse, limits.max_error, along=along)
+        with np.errstate(all="ignore"):
+            restored = part.restoration(values[at].shape, values.dtype)
+        restored = replace(
+            restored, missing=missing and replace(missing, labels=missing.labels[at])
+        )
+        errors, worst = measure(restored, values[at], mask.part(at), own, own.max_error is not None)
+        return errors.within_region(at), worst.within_region(at)
+
+    errors, worst = map(
+        Errors.merge, zip(*starmap(check, _in_parts(tile, values.shape)), strict=True)
+    )
+    return tile.missing, errors.within_region(region), worst.within_region(region)
 
 
 class FactorSearch(ExitStack):
@@ -99,20 +137,20 @@ class FactorSearch(ExitStack):
     """
 
     def __init__(
-        self, found: Findings, tensor: WholeTensor, folder: Path, progress: Progress
+        self, array: Assignment, tensor: WholeTensor, folder: Path, progress: Progress
     ) -> None:
         super().__init__()
-        self._found, self._tensor, self._folder, self._progress = found, tensor, folder, progress
-        variable, self._method = found.assignment.variable, found.assignment.options.method
+        self._array, self._tensor, self._folder, self._progress = array, tensor, folder, progress
+        variable, self._method = array.variable, array.options.method
         native = variable.dtype.newbyteorder("=")
-        self.scaling = fit_scaling(native, found.census.data, 0.0, variable.fills)
+        self.scaling = fit_scaling(native, array.census.data, 0.0, variable.fills)
         self.least_rank: int | None = None
         self._blocks: dict[DType, Blocks] = {}
 
     @functools.cached_property
     def _in_memory(self) -> tuple[Array, float]:
-        """The tensor of an array that is one block, and its root mean square with gaps filled."""
-        values, data = self._tensor.read(self._tensor.blocking.regions[0]), self._found.census.data
+        """The tensor of an array that is one block, and its root mean square once it is filled."""
+        values, data = self._tensor.read(self._tensor.blocking.regions[0]), self._array.census.data
         return values, (data if data.count == values.size else Statistics.of(values)).rms
 
     def _factors(
@@ -131,14 +169,14 @@ class FactorSearch(ExitStack):
             self._blocks = {dtype: tensor.in_blocks(dtype, scale)}
         rms, size = tensor.data.rms, math.prod(tensor.shape)
         share = share_to_leave_out(min(rmse / rms, 0.999) if rms else 0.5, dtype, size)
-        shelf = tempfile.SpooledTemporaryFile(_SHELF_IN_MEMORY, dir=str(self._folder))  # noqa: SIM115
-        file = self.enter_context(shelf)
+        spill = tempfile.SpooledTemporaryFile(_SPILL_IN_MEMORY, dir=str(self._folder))  # noqa: SIM115
+        file = self.enter_context(spill)
         svd = decompose_in_passes(
             self._blocks[dtype],
             method,
             share * tensor.energy_at(rms, scale),
             rank and min(rank, *tensor.shape[:2]),
-            _FileShelf(file),
+            _SpillFile(file),
             tensor.blocking.cuts_rows,
         )
         tiles = functools.partial(
@@ -155,12 +193,12 @@ class FactorSearch(ExitStack):
                 self._progress(number / len(blocking.regions))
                 yield region, blocking.place(region)[0], factors
 
-        check = functools.partial(_check_tile, replace(self._found, surveys=[]), self.scaling)
-        gaps, errors, worst = zip(*self._tensor.executor.map(check, jobs()), strict=True)
-        return Attempt(tiles, ranks.pop(), list(gaps), Errors.merge(errors), Errors.merge(worst))
+        check = functools.partial(_check_tile, replace(self._array, surveys=[]), self.scaling)
+        missing, errors, worst = zip(*self._tensor.executor.map(check, jobs()), strict=True)
+        return Attempt(tiles, ranks.pop(), list(missing), Errors.merge(errors), Errors.merge(worst))
 
     def _share(self, made: Attempt) -> float:
-        return self._found.limits.share(over_all_values(made.worst, self._found.census))
+        return self._array.limits.share(over_all_values(made.worst, self._array.census))
 
     def _cut_back(self, made: Attempt, too_low: int) -> Attempt:
         """The same factors at the least rank above `too_low` that a bisection finds enough."""
@@ -176,9 +214,9 @@ class FactorSearch(ExitStack):
 
     def _within_bound(self) -> Attempt:
         """Rounding, one value or one weak index can break the bound. The aim then tightens."""
-        allowed, too_low = allowed_rmse(self._found), None
+        allowed, too_low = allowed_rmse(self._array), None
         rmse = min(
-            aim for aim in (allowed, self._found.limits.max_error, math.inf) if aim is not None
+            aim for aim in (allowed, self._array.limits.max_error, math.inf) if aim is not None
         )
         for tries in range(_MOST_TRIES):
             tiles, reached = self._factors(rmse, None)
@@ -201,7 +239,9 @@ class FactorSearch(ExitStack):
     def _within_size(self, size: float) -> Attempt:
         (rows, columns, length), least = self._tensor.shape, self._at_rank(1)
         first = next(least.tiles())
-        size -= sum(map(len, least.gaps)) + (0 if first.M is None else np.asarray(first.M).nbytes)
+        size -= sum(map(len, least.missing)) + (
+            0 if first.M is None else np.asarray(first.M).nbytes
+        )
         numbers = max(size / first.Q.itemsize / length, 0)
         rank = int((math.sqrt((rows + columns) ** 2 + 4 * numbers) - rows - columns) / 2)
         if rank < 1:
@@ -212,7 +252,7 @@ class FactorSearch(ExitStack):
 
     def meet_target(self, size: float) -> Attempt:
         """`size` is the number of bytes that the factors may take under --ratio."""
-        target = self._found.assignment.bound.target
+        target = self._array.bound.target
         if target.rank:
             return self._at_rank(target.rank)
         return self._within_size(size) if target.ratio else self._within_bound()
