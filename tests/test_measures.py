@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 
-from tsvdcli.core.measures import Errors, Statistics
+from tsvdcli.core.measures import Errors
+from tsvdcli.core.statistics import Statistics
 
 TYPES = ["u1", "i1", "i2", "u2", "u4", "i8", "f2", "f4", "f8", "g", "c8"]
 SHAPES = [(7,), (5, 3), (9, 130), (600, 3), (3, 40, 50), (70, 65, 2, 33), (2, 1, 1100)]

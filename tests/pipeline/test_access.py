@@ -9,7 +9,7 @@ import pytest
 import zarr
 
 from tests.helpers import smooth
-from tsvdcli.pipeline.files import writable
+from tsvdcli.pipeline.files.outputs import writable
 
 FIELD = smooth((4, 20, 30))
 ACCESS, DEFAULT = "system.posix_acl_access", "system.posix_acl_default"

@@ -12,7 +12,7 @@ from PIL import Image
 
 from tests.helpers import picture, relative_error, smooth, tree_listing
 from tsvdcli.pipeline import batch
-from tsvdcli.pipeline.files import MARK, writable
+from tsvdcli.pipeline.files.outputs import MARK, writable
 from tsvdcli.pipeline.job import Job
 from tsvdcli.reports.report import BareReport, Outcome
 

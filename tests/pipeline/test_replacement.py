@@ -16,7 +16,7 @@ import zarr
 import tsvdcli
 from tests.helpers import smooth, tree_listing
 from tsvdcli.core.errors import OutputError
-from tsvdcli.pipeline.files import writable
+from tsvdcli.pipeline.files.outputs import writable
 
 FIELD = smooth((4, 20, 30))
 

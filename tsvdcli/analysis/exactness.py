@@ -23,8 +23,8 @@ import numpy as np
 
 from tsvdcli.analysis.attributes import enclosing_groups, ome_attributes, text_of
 from tsvdcli.core.arrays import DType, is_numeric, spread
-from tsvdcli.core.measures import Statistics
 from tsvdcli.core.selection import Selection
+from tsvdcli.core.statistics import Statistics
 from tsvdcli.core.variable import Attributes, Variable
 
 # Reasons that always hold.

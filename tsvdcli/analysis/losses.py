@@ -7,10 +7,10 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from tsvdcli.core.census import Census
 from tsvdcli.core.errors import listing
 from tsvdcli.core.measures import Errors
 from tsvdcli.core.options import LOST_SHARE
+from tsvdcli.core.statistics import ArrayStatistics
 from tsvdcli.core.variable import Variable
 
 _COLOURS = (3, 4)
@@ -43,7 +43,7 @@ def _is_colour(variable: Variable, axis: int) -> bool:
 def worst_loss(
     variable: Variable,
     name: str,
-    census: Census,
+    statistics: ArrayStatistics,
     errors: Errors,
     precision: float,
     per_helps: Sequence[int],
@@ -53,13 +53,13 @@ def worst_loss(
     `name` is what to call the array. On the axes in `per_helps`, --per is all that is needed.
     """
     for axis, found in errors.along.items():
-        pairs = enumerate(zip(found.rmse.tolist(), census.by_index[axis], strict=True))
+        pairs = enumerate(zip(found.rmse.tolist(), statistics.by_index[axis], strict=True))
         if lost := [k for k, (rmse, data) in pairs if rmse > LOST_SHARE * data.deviation > 0]:
             return _lost_indices(variable, name, axis, lost, axis in per_helps)
     variations = [
         (variation, axis)
-        for axis, variation in census.variation.items()
-        if variation > precision * census.data.rms and not _is_colour(variable, axis)
+        for axis, variation in statistics.variation.items()
+        if variation > precision * statistics.overall.rms and not _is_colour(variable, axis)
     ]
     if variations and errors.rmse > LOST_SHARE * min(variations)[0]:
         variation, axis = min(variations)
@@ -68,7 +68,7 @@ def worst_loss(
             "give a tighter bound, or none at all"
         )
         return text, f"axis {_axis_name(variable, axis)} of {name} ({variation:.3g})"
-    if abs(errors.shift) > LOST_SHARE * census.data.magnitude:
+    if abs(errors.shift) > LOST_SHARE * statistics.overall.magnitude:
         text = (
             "the mean of {} has moved by over half of the mean magnitude, and so "
             "have its totals; give a tighter bound, or none at all"

@@ -14,7 +14,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from tsvdcli.core.arrays import Array, DType, pieces, spread
-from tsvdcli.core.measures import Fills, Statistics, distance
+from tsvdcli.core.measures import Fills, distance
+from tsvdcli.core.statistics import Statistics
 from tsvdcli.core.variable import Variable, fill_values
 
 _USUAL_FILLS = (9.969209968386869e36, 9.96921e36, 1e20, -9999, -999)

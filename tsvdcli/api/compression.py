@@ -20,7 +20,7 @@ from tsvdcli.core.selection import Selection
 from tsvdcli.core.threads import using_threads
 from tsvdcli.core.variable import Variable
 from tsvdcli.formats.protocol import Source
-from tsvdcli.pipeline.packed_archive import write_archive as pack_source
+from tsvdcli.pipeline.archive_writer import write_archive
 from tsvdcli.reports.of_archive import recorded_warnings
 
 
@@ -50,11 +50,79 @@ def compress(
     threads: int | None = None,
     memory: int | str | None = None,
 ) -> bytes:
-    """An array of any shape and type as the bytes of a .tsvd file.
+    """Compress an array of any shape and type into the bytes of a .tsvd file.
 
-    The options are those of `tsvd compress`. With no target, `tol` is 0.01, and the error is also
-    held to a small share of how much the values vary. The bound is measured on what the bytes
-    decode to before they are returned. The command's warnings are issued as `TsvdWarning`.
+    Give one target. With none, `tol` is 0.01, and the error is also held to a small share of how
+    much the values vary. The bound is measured on what the bytes decode to before they are
+    returned. NaN and infinities come back exactly.
+
+    Parameters
+    ----------
+    array : array_like
+        The values. The named axes of an xarray DataArray count as they would in a file.
+    tol : float, optional
+        The largest norm of the error, as a share of the array's norm. 0 makes an exact copy.
+    rmse : float, optional
+        The largest root mean square error, in the units of the data.
+    psnr : float, optional
+        The least peak signal-to-noise ratio, in decibels.
+    max_error : float, optional
+        The largest error of any one value. It may join any other bound.
+    max_relative_error : float, optional
+        The largest error of any one value, as a share of that value. It may join any other bound.
+    of_range : bool
+        Whether `rmse` and `max_error` are shares of the data's range.
+    rank : int, optional
+        A fixed tubal rank, in place of a bound.
+    ratio : float, optional
+        How many times smaller than the array the result must be, in place of a bound.
+    per : int or str, optional
+        An axis, by number or name, of which each index meets the bound by itself.
+    keep : float or sequence of float, optional
+        Values that come back exactly wherever they occur, such as 0 or -9999.
+    chunks : str or sequence of int, optional
+        The shape of a tile, which is the least that a reader decodes. -1 stands for a whole axis.
+    effort : {"fast", "default", "best"}
+        How much time goes into making the result smaller.
+    reshape : str or tuple of int, optional
+        The three sizes of the tensor that is decomposed. By default, trials choose them.
+    transform : {"auto", "fft", "dct", "wavelet", "learned"}
+        The transform along the tensor's tubes.
+    factored_only : bool
+        Whether to store factors even where another coding would be smaller.
+    method : {"adaptive", "truncated", "randomized", "sampled", "single-pass"}, optional
+        The decomposition. The last three need a `rank`.
+    block_size, power_iters, oversample : int, optional
+        The paper's b, q and P. Naming one of them gives the paper's sketch, with no refinement.
+    seed : int
+        The seed of the sketch's random numbers.
+    threads : int, optional
+        How many threads to use. By default, one for each core. The result is the same.
+    memory : int or str, optional
+        The memory to work in, as bytes or like "512M". The default is "2G".
+
+    Returns
+    -------
+    bytes
+        The archive, which `decompress` restores.
+
+    Raises
+    ------
+    OptionError
+        If an option is out of range, or contradicts another.
+    InputError
+        If the array cannot be compressed as it is, such as one of Python objects.
+    TargetError
+        If `ratio` cannot be reached.
+
+    Warns
+    -----
+    TsvdWarning
+        Wherever `tsvd compress` would warn, such as when much of the variation is lost.
+
+    References
+    ----------
+    S. Ahmadi-Asl, arXiv:2207.08307.
     """
     named = dict(locals())
     del named["array"]
@@ -79,7 +147,7 @@ def _with_named_axes(variable: Variable, array: Any) -> Variable:
 
 
 def source_of(array: ArrayLike) -> Source:
-    """An array in memory as an input. What is masked counts as a gap."""
+    """An array in memory as an input. What is masked counts as missing."""
     try:
         values = np.asarray(array)
     except ValueError as error:
@@ -98,5 +166,5 @@ def packed(array: ArrayLike, options: Options) -> tuple[bytes, list[str]]:
         raise InputError("a masked array would lose its mask; pass array.filled(np.nan) instead")
     buffer = io.BytesIO()
     with using_threads(options.threads):
-        written = pack_source(source_of(array), buffer, Selection(), options)
+        written = write_archive(source_of(array), buffer, Selection(), options)
     return buffer.getvalue(), recorded_warnings(written.entries) + written.warnings

@@ -12,8 +12,9 @@ import numpy as np
 from tsvdcli.core.arrays import DType, Region, Shape, grid, is_numeric
 from tsvdcli.core.bound import UNSCALED, Bound, Decider
 from tsvdcli.core.errors import require
-from tsvdcli.core.measures import Errors, Statistics
+from tsvdcli.core.measures import Errors
 from tsvdcli.core.options import DEFAULT_SHARES, LOST_SHARE, Target
+from tsvdcli.core.statistics import Statistics
 from tsvdcli.core.tiling import MOST_AXES, MOST_TILE_BYTES, MOST_TILE_VALUES, MOST_TILES
 from tsvdcli.core.variable import EVERYTHING, Holes, Variable, fill_values
 

@@ -29,10 +29,10 @@ from tsvdcli.bitstream.scaling import Scaling, part_type
 from tsvdcli.bitstream.tile import decode_tile
 from tsvdcli.bitstream.wire import Reader, Writer
 from tsvdcli.core.arrays import Array, DType, Shape, pieces, real_parts
-from tsvdcli.core.blocking import Blocking
 from tsvdcli.core.errors import ArchiveError, require
 from tsvdcli.core.layout import Layout
 from tsvdcli.core.threads import thread_map
+from tsvdcli.core.tiling import Blocking
 
 MANIFEST = "tsvd_manifest"
 PLAIN_SUFFIXES = {".npz": False, ".h5": True, ".hdf5": True}

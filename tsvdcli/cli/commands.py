@@ -40,7 +40,7 @@ def _expand_paths(arguments: dict[str, Any]) -> None:
 
 def _run(command: str, arguments: dict[str, Any]) -> None:
     from tsvdcli.cli.running import run_command
-    from tsvdcli.pipeline.files import STREAM, descriptor
+    from tsvdcli.pipeline.files.inputs import STREAM, descriptor
 
     if _SHELL_LEAVES_PATTERNS:
         _expand_paths(arguments)

@@ -13,7 +13,7 @@ from typing import Any
 from tsvdcli.core.errors import InputError, OptionError, TsvdError
 from tsvdcli.core.selection import Selection, matches_file
 from tsvdcli.formats.listing import read_list
-from tsvdcli.pipeline.files import STREAM, peek, readable
+from tsvdcli.pipeline.files.inputs import STREAM, peek, readable
 
 
 def _listed(name: str) -> tuple[str, ...]:

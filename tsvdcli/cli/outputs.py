@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 from tsvdcli.core.errors import OptionError, OutputError, TsvdError
 from tsvdcli.formats.registry import BY_SUFFIX, FORMATS
-from tsvdcli.pipeline.files import STREAM, descriptor, is_special, peek
+from tsvdcli.pipeline.files.inputs import STREAM, descriptor, is_special, peek
 
 if TYPE_CHECKING:
     from tsvdcli.archive.manifest import Manifest

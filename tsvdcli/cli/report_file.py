@@ -14,8 +14,9 @@ from typing import Any
 
 from tsvdcli.core.errors import OptionError
 from tsvdcli.core.selection import Selection
-from tsvdcli.pipeline.files import check_output, is_special, made_from, writable
-from tsvdcli.pipeline.snapshot import Snapshot
+from tsvdcli.pipeline.files.inputs import is_special
+from tsvdcli.pipeline.files.outputs import check_output, made_from, writable
+from tsvdcli.pipeline.files.snapshot import Snapshot
 from tsvdcli.reports.json_csv import to_csv, to_json
 from tsvdcli.reports.report import Outcome
 

@@ -17,14 +17,8 @@ from tsvdcli.core.errors import InputError, OptionError
 from tsvdcli.core.options import Cut, Options, Target
 from tsvdcli.core.selection import Selection
 from tsvdcli.pipeline import batch
-from tsvdcli.pipeline.files import (
-    STREAM,
-    descriptor,
-    is_special,
-    is_taken,
-    remove_abandoned,
-    staging_place,
-)
+from tsvdcli.pipeline.files.inputs import STREAM, descriptor, is_special
+from tsvdcli.pipeline.files.outputs import is_taken, remove_abandoned, staging_place
 from tsvdcli.pipeline.job import Job, run_checked
 from tsvdcli.reports.report import ArchiveReport, Outcome
 

@@ -14,9 +14,9 @@ from typing import NamedTuple
 import numpy as np
 
 from tsvdcli.core.arrays import Array, DType, Indices, Region, pieces
-from tsvdcli.core.census import Census, short_axes
-from tsvdcli.core.measures import Errors, Statistics, distance, gaps_at, pooled
+from tsvdcli.core.measures import Errors, distance, missing_at, pooled
 from tsvdcli.core.options import DEFAULT_SHARES, Target
+from tsvdcli.core.statistics import ArrayStatistics, Statistics, short_axes
 from tsvdcli.core.threads import thread_map
 
 UNSCALED = (1.0, 0.0)
@@ -42,10 +42,10 @@ class RelativeLimit:
         with np.errstate(all="ignore"):
             return values.astype(np.result_type(values, np.float64)) + self.offset
 
-    def largest(self, before: Array, after: Array, gaps: Array | None) -> float:
+    def largest(self, before: Array, after: Array, missing: Array | None) -> float:
         """The largest share that any value is off by."""
-        if gaps is not None:
-            before, after = before[~gaps], after[~gaps]
+        if missing is not None:
+            before, after = before[~missing], after[~missing]
         errors = distance(after, before)
         changed = errors > 0
         with np.errstate(all="ignore"):
@@ -91,16 +91,16 @@ class Limits:
         rmse = min([math.inf if self.rmse is None else self.rmse, *least])
         return rmse if rmse < math.inf else None
 
-    def measure_piece(self, before: Array, after: Array, gaps: Array | None) -> Errors:
+    def measure_piece(self, before: Array, after: Array, missing: Array | None) -> Errors:
         """All the errors that these limits are about, for values few enough to take at once."""
-        errors = Errors.of_piece(before, after, gaps, self.along)
+        errors = Errors.of_piece(before, after, missing, self.along)
         if not self.relative or errors.max_error == math.inf:
             return errors
-        return replace(errors, relative=self.relative.largest(before, after, gaps))
+        return replace(errors, relative=self.relative.largest(before, after, missing))
 
-    def measure(self, original: Array, restored: Array, gaps: Array | None) -> Errors:
+    def measure(self, original: Array, restored: Array, missing: Array | None) -> Errors:
         def of_piece(at: Region) -> Errors:
-            errors = self.measure_piece(original[at], restored[at], gaps_at(gaps, at))
+            errors = self.measure_piece(original[at], restored[at], missing_at(missing, at))
             return errors.within_region(at)
 
         return Errors.merge(thread_map(of_piece, pieces(original.shape)))
@@ -186,12 +186,12 @@ class Bound:
     def is_default(self) -> bool:
         return self.target.is_default and not self.is_former
 
-    def limits(self, census: Census, precision: float = 0.0) -> Limits:
+    def limits(self, statistics: ArrayStatistics, precision: float = 0.0) -> Limits:
         """`precision` is the relative spacing of the type. A variation below it is none."""
-        data = census.data
-        along = {axis: np.full(len(found), math.inf) for axis, found in census.by_index.items()}
+        data = statistics.overall
+        along = {axis: np.full(len(found), math.inf) for axis, found in statistics.by_index.items()}
         rmses = []
-        for (_, axis), allowed in self._allowed(census, precision):
+        for (_, axis), allowed in self._allowed(statistics, precision):
             if isinstance(allowed, list):
                 assert axis is not None
                 along[axis] = np.minimum(along[axis], allowed)
@@ -209,7 +209,7 @@ class Bound:
                 rms, ends = self.seen_rms(data), (data.low + self._offset, data.high + self._offset)
                 seen = rms * (rms / (max(map(abs, ends)) or 1))
             limits = replace(limits, shift=DEFAULT_SHARES["mean"] * min(data.magnitude, seen))
-        return _with_weighed_axis(limits, census, self.per)
+        return _with_weighed_axis(limits, statistics, self.per)
 
     def relative_limit(self, data: Statistics) -> RelativeLimit | None:
         if (share := self.target.max_relative_error) is None:
@@ -218,22 +218,24 @@ class Bound:
             return RelativeLimit(share, self._offset, self._rounding(data))
         return RelativeLimit(max(share - self._rounding(data) / (data.peak or 1), 0.0))
 
-    def decider(self, census: Census, precision: float, errors: Errors) -> Decider | None:
+    def decider(
+        self, statistics: ArrayStatistics, precision: float, errors: Errors
+    ) -> Decider | None:
         """Which part of the default target is the tightest here."""
         if not self.target.is_default:
             return None
-        shift = self.limits(census, precision).shift if errors.shift else None
+        shift = self.limits(statistics, precision).shift if errors.shift else None
         if shift is not None and abs(errors.shift) >= _MEAN_DECIDES * shift:
             return Decider("mean")
         candidates, of_per = [], set()
-        for decider, allowed in self._allowed(census, precision):
+        for decider, allowed in self._allowed(statistics, precision):
             if isinstance(allowed, list):
                 allowed = min((a for a in allowed if 0 < a < math.inf), default=math.inf)
             candidates.append((allowed, decider))
         tightest = min(candidates, key=lambda pair: pair[0])[1]
         if self.per is None or tightest.axis != self.per or tightest.name == "variation":
             return tightest
-        for data in census.by_index[self.per]:
+        for data in statistics.by_index[self.per]:
             if data.deviation:
                 of_per.add("tol" if self._rmse(data) <= self._by_deviation(data) else "deviation")
         return Decider("both" if len(of_per) > 1 else next(iter(of_per), "deviation"))
@@ -260,10 +262,10 @@ class Bound:
         return self.scaling[1] / self.scaling[0]
 
     def _allowed(
-        self, census: Census, precision: float
+        self, statistics: ArrayStatistics, precision: float
     ) -> Iterator[tuple[Decider, float | list[float]]]:
         """Each limit on the RMSE: of the whole array, or of each index of the decider's axis."""
-        target, data, per = self.target, census.data, self.per
+        target, data, per = self.target, statistics.overall, self.per
         if target.allowed_rmse(1.0, 1.0) is None:
             return
         parts = {"tol": self._rmse} | (
@@ -275,20 +277,20 @@ class Bound:
             else:
                 yield (
                     Decider(name, per),
-                    [rule(d) if d.count else math.inf for d in census.by_index[per]],
+                    [rule(d) if d.count else math.inf for d in statistics.by_index[per]],
                 )
         if not self.is_default:
             return
         slack = self._rounding(data)
-        for axis, variation in census.variation.items():
+        for axis, variation in statistics.variation.items():
             if variation > max(precision * data.rms, slack):
                 yield (
                     Decider("variation", axis),
                     max(DEFAULT_SHARES["variation"] * variation - slack, 0),
                 )
-        lengths = {axis: len(found) for axis, found in census.by_index.items()}
+        lengths = {axis: len(found) for axis, found in statistics.by_index.items()}
         for axis in (axis for axis, length in lengths.items() if short_axes((length,))):
-            found = census.by_index[axis]
+            found = statistics.by_index[axis]
             yield (
                 Decider("deviation", axis),
                 [self._by_deviation(d) if d.count else math.inf for d in found],
@@ -348,7 +350,7 @@ def _capped(each: Array, counts: Sequence[int], cap: float) -> Array:
     return each
 
 
-def _with_weighed_axis(limits: Limits, census: Census, per: int | None) -> Limits:
+def _with_weighed_axis(limits: Limits, statistics: ArrayStatistics, per: int | None) -> Limits:
     """Chooses the axis along which uneven errors leave the encoder the most room, if any does."""
     least: Mapping[int, float] = {
         axis: float(each[each > 0].min(initial=math.inf)) for axis, each in limits.along.items()
@@ -358,7 +360,7 @@ def _with_weighed_axis(limits: Limits, census: Census, per: int | None) -> Limit
     if not overall:
         return limits
     for axis in (axis for axis in least if least[axis] < math.inf or axis == per):
-        counts = [data.count for data in census.by_index[axis]]
+        counts = [data.count for data in statistics.by_index[axis]]
         cap = min([overall, *(limit for other, limit in least.items() if other != axis)])
         each = _capped(limits.along[axis], counts, cap).tolist()
         room = pooled((n, limit) for n, limit in zip(counts, each, strict=True) if limit)

@@ -19,7 +19,7 @@ from tsvdcli.core.arrays import (
     union,
     whole,
 )
-from tsvdcli.core.measures import Fills, find_gaps
+from tsvdcli.core.measures import Fills, find_missing
 from tsvdcli.core.variable import Holes, Variable
 
 
@@ -99,7 +99,7 @@ class Mask:
 
     def has_new_fills(self, restored: Array) -> bool:
         """Whether a value that counts has come back as a fill value."""
-        if not self.fills or (found := find_gaps(restored, self.fills)) is None:
+        if not self.fills or (found := find_missing(restored, self.fills)) is None:
             return False
         uncounted = self.uncounted
         return bool((found if uncounted is None else found & ~uncounted).any())

@@ -24,7 +24,7 @@ from tsvdcli.core.arrays import (
     whole,
 )
 from tsvdcli.core.errors import InputError
-from tsvdcli.core.measures import find_gaps
+from tsvdcli.core.measures import find_missing
 
 MOST_FILLS = 1024
 EVERYTHING = (-math.inf, math.inf)
@@ -162,7 +162,7 @@ class Variable:
         """Where the `values` of a region are missing, or None if none are."""
         if not is_numeric(self.dtype):
             return None
-        found = [find_gaps(values, self.fills)]
+        found = [find_missing(values, self.fills)]
         if self.valid != EVERYTHING and self.dtype.kind != "c":
             found.append(_outside(values, *self.valid))
         if self.mask:

@@ -18,9 +18,10 @@ from tsvdcli.core.arrays import CHUNK, Array, is_numeric, union
 from tsvdcli.core.bound import Limits
 from tsvdcli.core.layout import Layout
 from tsvdcli.core.mask import Mask
-from tsvdcli.core.measures import Errors, IndexErrors, Statistics, same_bits
+from tsvdcli.core.measures import Errors, IndexErrors, same_bits
 from tsvdcli.core.options import Options
 from tsvdcli.core.progress import Progress, ignore_progress
+from tsvdcli.core.statistics import Statistics
 from tsvdcli.core.threads import serially
 from tsvdcli.encoder import tuning
 from tsvdcli.encoder.checker import Checker

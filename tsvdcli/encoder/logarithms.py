@@ -17,7 +17,7 @@ from tsvdcli.bitstream.tile import Coding
 from tsvdcli.core.arrays import Array, Region, pieces, real_parts, union
 from tsvdcli.core.bound import Limits, RelativeLimit
 from tsvdcli.core.mask import Mask
-from tsvdcli.core.measures import Statistics
+from tsvdcli.core.statistics import Statistics
 from tsvdcli.core.threads import thread_map
 from tsvdcli.encoder import tuning
 from tsvdcli.encoder.checker import Checker

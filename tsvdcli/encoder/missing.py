@@ -13,7 +13,7 @@ from tsvdcli.bitstream.entropy.labels import MOST_LABELS
 from tsvdcli.bitstream.restoring import LISTED
 from tsvdcli.core.arrays import Array, Region, spread
 from tsvdcli.core.mask import hole_mask
-from tsvdcli.core.measures import Statistics
+from tsvdcli.core.statistics import Statistics
 from tsvdcli.core.variable import Variable
 from tsvdcli.encoder import tuning
 from tsvdcli.encoder.exact.numbers import encode_missing_values

@@ -19,8 +19,9 @@ from tsvdcli.bitstream.entropy.blocks import LARGEST_LEVEL
 from tsvdcli.bitstream.restoring import rounding_slack
 from tsvdcli.bitstream.wire import Writer
 from tsvdcli.core.arrays import Array
-from tsvdcli.core.measures import Errors, Statistics
+from tsvdcli.core.measures import Errors
 from tsvdcli.core.options import Options
+from tsvdcli.core.statistics import Statistics
 from tsvdcli.encoder import rates, tuning
 from tsvdcli.encoder.checker import Checker
 from tsvdcli.encoder.entropy.block_writer import encode_differences

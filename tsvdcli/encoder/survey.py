@@ -11,7 +11,7 @@ import numpy as np
 from tsvdcli.bitstream.bases.basis import apply_bases
 from tsvdcli.core.arrays import Array, Region
 from tsvdcli.core.bound import Limits
-from tsvdcli.core.measures import Statistics
+from tsvdcli.core.statistics import Statistics
 from tsvdcli.encoder import rates, tuning
 from tsvdcli.encoder.efforts import Effort
 from tsvdcli.encoder.plan import quick_order

@@ -9,7 +9,8 @@ from dataclasses import dataclass, field, replace
 from tsvdcli.core.arrays import Array, Indices, Region, Shape
 from tsvdcli.core.layout import Layout
 from tsvdcli.core.mask import Mask
-from tsvdcli.core.measures import Errors, Statistics
+from tsvdcli.core.measures import Errors
+from tsvdcli.core.statistics import Statistics
 from tsvdcli.core.variable import Variable
 from tsvdcli.encoder.missing import with_stand_ins
 from tsvdcli.encoder.plan import Plan

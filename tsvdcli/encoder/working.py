@@ -11,7 +11,8 @@ import numpy as np
 from tsvdcli.bitstream.scaling import LARGEST_OFFSET, Scaling, header_type, part_type
 from tsvdcli.core.arrays import CHUNK, Array, DType, Shape, pieces, real_parts
 from tsvdcli.core.layout import Axes, Layout, Split
-from tsvdcli.core.measures import Fills, Statistics
+from tsvdcli.core.measures import Fills
+from tsvdcli.core.statistics import Statistics
 from tsvdcli.core.threads import thread_map
 from tsvdcli.encoder.missing import fill_smoothly
 

@@ -9,25 +9,25 @@ from functools import cached_property
 
 import numpy as np
 
-from tsvdcli.analysis.exactness import RULED, is_mixed_table, reason_by_name
+from tsvdcli.analysis.exactness import (
+    MIXED_TABLE,
+    RULED,
+    is_mixed_table,
+    reason_among_others,
+)
 from tsvdcli.archive.entry import ArrayEntry
 from tsvdcli.core.arrays import Indices, Shape, is_numeric
 from tsvdcli.core.bound import UNSCALED, Bound, Limits
-from tsvdcli.core.census import Census, CensusPlan, short_axes
 from tsvdcli.core.errors import InputError, listing
 from tsvdcli.core.layout import requested_layout
-from tsvdcli.core.measures import Statistics
 from tsvdcli.core.options import Options, Rule, resolve_sizes
 from tsvdcli.core.selection import Selection
+from tsvdcli.core.statistics import ArrayStatistics, Statistics, StatisticsPlan, short_axes
 from tsvdcli.core.tiling import tile_shape
 from tsvdcli.core.variable import EVERYTHING, MOST_FILLS, Variable, fill_values
 from tsvdcli.encoder.survey import Survey
 from tsvdcli.formats.protocol import Source, reading_input
 from tsvdcli.pipeline.rules import matches_any, rules_of, unruled_warnings
-
-_LEAST_BYTES = 1024
-"""A smaller array would save less than its share of an archive's overhead."""
-
 
 Band = tuple[int, int]
 """An axis, and one index along it."""
@@ -55,7 +55,7 @@ class Assignment:
     tile_shape: Shape = ()
     size: float | None = None
     surveys: Sequence[Survey] = ()
-    census: Census = Census(Statistics())
+    statistics: ArrayStatistics = ArrayStatistics(Statistics())
     limits: Limits = Limits(0.0)
     is_labels: bool = False
     label_bands: Sequence[Band] = ()
@@ -78,8 +78,8 @@ class Assignment:
         return self.variable.channel_axis if self.bound.per is None else self.bound.per
 
     @property
-    def census_plan(self) -> CensusPlan:
-        return census_plan(self.variable, self.bound if self.is_lossy else None)
+    def statistics_plan(self) -> StatisticsPlan:
+        return statistics_plan(self.variable, self.bound if self.is_lossy else None)
 
     @cached_property
     def entry(self) -> ArrayEntry:
@@ -113,10 +113,6 @@ class Assignment:
             exact = {alpha[0]: exact.pop(alpha[0], set()) | set(alpha[1])} | exact
         return [(axis, tuple(sorted(indices))) for axis, indices in exact.items() if indices]
 
-    @property
-    def assignment(self) -> Assignment:  # MOVED
-        return self
-
     def kept_exactly(self, reason: str) -> Assignment:
         variable = replace(self.variable, exact=True, reason=reason)
         return replace(
@@ -124,13 +120,13 @@ class Assignment:
         )
 
 
-def census_plan(variable: Variable, bound: Bound | None) -> CensusPlan:
+def statistics_plan(variable: Variable, bound: Bound | None) -> StatisticsPlan:
     """What the bound and the warnings need to know. An exact array has no bound."""
     shape = variable.shape or (1,)
     if not bound:
-        return CensusPlan(shape)
+        return StatisticsPlan(shape)
     axes = {bound.per, variable.channel_axis, *variable.watched_axes, *short_axes(shape)}
-    return CensusPlan(shape, sorted(a for a in axes if a is not None), True, bound.is_default)
+    return StatisticsPlan(shape, sorted(a for a in axes if a is not None), True, bound.is_default)
 
 
 def _described(variable: Variable) -> str:
@@ -176,19 +172,15 @@ def _assignment(
     if not plain.is_lossy:
         is_asked = rule and not rule.is_lossy and not variable.reason
         return plain.kept_exactly(RULED) if is_asked else plain
-    if not (is_named or is_alone) and variable.nbytes < _LEAST_BYTES:
-        return plain.kept_exactly("too small to gain")
-    if not (is_named or is_alone) and (
-        declared_reason := reason_by_name(variable.name, variable.dtype)
-    ):
-        return plain.kept_exactly(declared_reason)
+    if not (is_named or is_alone) and (reason := reason_among_others(variable)):
+        return plain.kept_exactly(reason)
     if options.keep:
         plain = replace(plain, declared=variable.fills)
         variable = _with_kept_values(variable, options.keep)
     if len(variable.shape) == 2 and with_matrices and not is_named:
         with reading_input():
             if is_mixed_table(variable):
-                return plain.kept_exactly("a table of mixed columns")
+                return plain.kept_exactly(MIXED_TABLE)
     per = axis_of(variable, options.per)
     if per is None and options.target.is_default:
         per = variable.channel_axis

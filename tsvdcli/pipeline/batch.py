@@ -12,7 +12,7 @@ from functools import partial
 from tsvdcli.core.errors import OptionError, TsvdError
 from tsvdcli.core.executor import Processes
 from tsvdcli.core.threads import available_cores, default_threads
-from tsvdcli.pipeline.files import remove_unfinished
+from tsvdcli.pipeline.files.outputs import remove_unfinished
 from tsvdcli.pipeline.job import Job
 from tsvdcli.reports.report import BareReport, Outcome
 

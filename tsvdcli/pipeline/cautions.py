@@ -40,7 +40,7 @@ def on_values(assignment: Assignment, entry: ArrayEntry) -> Iterator[Note]:
         yield text, name if assignment.is_labels else f"{listing(bands)} of {name}"
     if errors.rmse and not (assignment.is_labels or entry.loses_variation):
         per_helps = [axis for axis in errors.along if target.tol and bound.per != axis]
-        figures = assignment.census, errors, precision_of(entry.dtype)
+        figures = assignment.statistics, errors, precision_of(entry.dtype)
         yield from filter(None, [worst_loss(assignment.variable, name, *figures, per_helps)])
     if (
         target.has_amounts

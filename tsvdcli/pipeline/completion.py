@@ -14,7 +14,7 @@ from tsvdcli.algebra.completion import WORKING_ARRAYS, fill, values_to_hide
 from tsvdcli.analysis.exactness import reason_by_name
 from tsvdcli.core.arrays import Array, is_numeric, part_of, whole
 from tsvdcli.core.errors import InputError, OptionError, listing
-from tsvdcli.core.measures import find_gaps
+from tsvdcli.core.measures import find_missing
 from tsvdcli.core.options import Options, Target
 from tsvdcli.core.progress import Progress, ignore_progress
 from tsvdcli.core.selection import Selection
@@ -140,7 +140,7 @@ def _as_values(guesses: Array, known: Array, fills: tuple[float, ...]) -> Array:
         out[guess <= low], out[guess >= high] = low, high
     real, high = _parts(result)[0], _parts(known)[0].max()
     for _ in fills:
-        if (clashes := find_gaps(result, fills)) is not None:
+        if (clashes := find_missing(result, fills)) is not None:
             at = real[clashes]
             real[clashes] = np.nextafter(at, high) if real.dtype.kind == "f" else at + 1
     return result

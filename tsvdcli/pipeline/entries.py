@@ -13,11 +13,11 @@ from tsvdcli.archive.entry import ArrayEntry, IndexRecord
 from tsvdcli.archive.manifest import Manifest
 from tsvdcli.core.arrays import Shape
 from tsvdcli.core.bound import UNSCALED, Limits, precision_of
-from tsvdcli.core.census import Census
 from tsvdcli.core.errors import TargetError
-from tsvdcli.core.measures import Errors, IndexErrors, Statistics
+from tsvdcli.core.measures import Errors, IndexErrors
 from tsvdcli.core.options import Method, Options
 from tsvdcli.core.selection import Selection
+from tsvdcli.core.statistics import ArrayStatistics, Statistics
 from tsvdcli.formats.protocol import Source
 from tsvdcli.pipeline.assignment import Assignment
 
@@ -44,23 +44,23 @@ def _rounded(number: float, way: Context) -> float:
 
 
 def measured_entry(
-    entry: ArrayEntry, census: Census, limits: Limits, errors: Errors, axis: int | None
+    entry: ArrayEntry, statistics: ArrayStatistics, limits: Limits, errors: Errors, axis: int | None
 ) -> ArrayEntry:
     """The report lists the indices of `axis`. Rounding makes an error look larger, if anything."""
-    data, bound = Statistics.merge([census.data, census.alpha]), entry.bound
-    scales = [data.rms, data.half_range, census.data.deviation * census.dilution]
+    data, bound = Statistics.merge([statistics.overall, statistics.alpha]), entry.bound
+    scales = [data.rms, data.half_range, statistics.overall.deviation * statistics.dilution]
     scales += [bound.seen_rms(data)] if bound.scaling != UNSCALED else []
 
     def rounded_up(error: float, limit: float | None) -> float:
         return max(min(_rounded(error, _UP), math.inf if limit is None else limit), error)
 
-    rmse = rounded_up(errors.rmse * census.dilution, limits.rmse)
+    rmse = rounded_up(errors.rmse * statistics.dilution, limits.rmse)
     records: tuple[IndexRecord, ...] = ()
     if axis is not None and axis in errors.along:
         found, allowed = errors.along[axis], limits.along[axis].tolist()
         each = map(Errors, map(int, found.counts), found.rmse.tolist(), found.max_error.tolist())
         limited = (limit if limit < math.inf else None for limit in allowed)
-        records = tuple(map(IndexRecord, census.by_index[axis], each, limited))
+        records = tuple(map(IndexRecord, statistics.by_index[axis], each, limited))
     relative = (
         rounded_up(errors.relative or 0.0, limits.relative.share) if limits.relative else None
     )
@@ -75,19 +75,19 @@ def measured_entry(
         scales=tuple(_rounded(scale, _DOWN) for scale in scales),
         decided_by=None
         if entry.exact
-        else bound.decider(census, precision_of(entry.dtype), errors),
+        else bound.decider(statistics, precision_of(entry.dtype), errors),
         by_index=records,
     )
 
 
-def over_all_values(errors: Errors, census: Census) -> Errors:
+def over_all_values(errors: Errors, statistics: ArrayStatistics) -> Errors:
     """The values that count, but were stored exactly and so not measured, join in with no error."""
     along = {}
-    for axis, found in census.by_index.items():
+    for axis, found in statistics.by_index.items():
         counts = np.array([data.count for data in found], float)
         none = IndexErrors(0, counts, *np.zeros((2, len(counts))))
         along[axis] = errors.along[axis].among(counts) if axis in errors.along else none
-    unmeasured = Errors(max(census.data.count - errors.count, 0))
+    unmeasured = Errors(max(statistics.overall.count - errors.count, 0))
     return replace(Errors.merge([replace(errors, along={}), unmeasured]), along=along)
 
 
@@ -96,10 +96,10 @@ def finished_entry(
 ) -> ArrayEntry:
     """The record of an array, which exists only if its bound holds."""
     entry = replace(array.entry, tubal_rank=rank, tensor_shape=tensor_shape)
-    errors = over_all_values(errors, array.census)
+    errors = over_all_values(errors, array.statistics)
     if array.limits.fault(entry.name, errors):
         raise TargetError(f"the bound cannot be met on {entry.name}; keep it exactly with --tol 0")
-    return measured_entry(entry, array.census, array.limits, errors, array.axis)
+    return measured_entry(entry, array.statistics, array.limits, errors, array.axis)
 
 
 def manifest_for(

@@ -1,4 +1,4 @@
-"""The first look at an array's values: its census, its gaps, and whether it holds labels."""
+"""The first look at an array's values: its statistics, missing values and labels."""
 
 from __future__ import annotations
 
@@ -11,9 +11,9 @@ from tsvdcli.analysis.labels import has_few_values, looks_like_flags, looks_like
 from tsvdcli.analysis.missing import Tally, sample_of, with_found_missing_values
 from tsvdcli.core.arrays import Array, Region, part_of, whole
 from tsvdcli.core.bound import precision_of
-from tsvdcli.core.census import SHORT_AXIS, TileCensus
 from tsvdcli.core.executor import HERE, Executor
-from tsvdcli.core.measures import gaps_at
+from tsvdcli.core.measures import missing_at
+from tsvdcli.core.statistics import SHORT_AXIS, TileStatistics
 from tsvdcli.core.variable import Variable
 from tsvdcli.encoder.efforts import EFFORTS
 from tsvdcli.encoder.survey import Survey, survey_tile
@@ -31,15 +31,22 @@ class _Look:
     """At one tile. `votes` say whether it holds labels: as a whole (None), and in its bands."""
 
     survey: Survey
-    census: TileCensus
+    statistics: TileStatistics
     tally: Tally | None = None
     votes: Mapping[Band | None, bool] = field(default_factory=dict)
 
 
 def _votes(
-    assignment: Assignment, values: Array, gaps: Array | None, census: TileCensus, tally: Tally
+    assignment: Assignment,
+    values: Array,
+    uncounted: Array | None,
+    statistics: TileStatistics,
+    tally: Tally,
 ) -> Iterator[tuple[Band | None, bool]]:
-    """A constant has no say. Flags are judged by their values alone, and labels by their shapes."""
+    """Whether the tile and its bands hold labels. A band that is constant does not vote.
+
+    Flags are judged by their values alone, and labels by their shapes.
+    """
     is_default = assignment.bound.is_default
 
     def vote(part: Array, tally: Tally) -> bool:
@@ -50,14 +57,14 @@ def _votes(
         return is_few or is_flags or looks_like_labels(part, assignment.variable.fills)
 
     yield None, vote(values, tally)
-    for axis, found in census.by_index.items():
+    for axis, found in statistics.by_index.items():
         if not is_default and assignment.variable.shape[axis] > SHORT_AXIS:
             continue
         for index, data in enumerate(found):
             if data.count >= _LEAST_BAND and data.deviation and data.low % 1 == data.high % 1 == 0:
                 at = (*[slice(None)] * axis, slice(index, index + 1))
-                own = Tally.of(sample_of(values[at], gaps_at(gaps, at)))
-                yield (axis, census.region[axis].start + index), vote(values[at], own)
+                own = Tally.of(sample_of(values[at], missing_at(uncounted, at)))
+                yield (axis, statistics.region[axis].start + index), vote(values[at], own)
 
 
 def _look(assignment: Assignment, is_shared: bool, region: Region) -> _Look:
@@ -65,15 +72,15 @@ def _look(assignment: Assignment, is_shared: bool, region: Region) -> _Look:
     alpha = assignment.bound.alpha
     tile = Tile.of(variable, read_region(variable, region), region, [alpha])
     values, uncounted = tile.values, tile.mask.uncounted
-    census = assignment.census_plan.of_tile(values, tile.mask.absent, region, alpha)
-    data, effort = census.data, EFFORTS[assignment.options.effort]
+    statistics = assignment.statistics_plan.of_tile(values, tile.mask.absent, region, alpha)
+    data, effort = statistics.overall, EFFORTS[assignment.options.effort]
     survey = survey_tile(replace(tile, known=data), effort) if is_shared else Survey(data)
-    look = _Look(survey, census)
+    look = _Look(survey, statistics)
     if not (assignment.is_lossy and data.count) or values.dtype.kind == "c":
         return look
     tally = Tally.of_tile(values, uncounted, data)
-    has_say = data.deviation and not assignment.is_named
-    votes = dict(_votes(assignment, values, uncounted, census, tally)) if has_say else {}
+    may_vote = data.deviation and not assignment.is_named
+    votes = dict(_votes(assignment, values, uncounted, statistics, tally)) if may_vote else {}
     return replace(look, tally=tally, votes=votes)
 
 
@@ -103,7 +110,7 @@ def examine(
     with_surveys: bool = False,
     may_hold: bool = True,
 ) -> Assignment:
-    """The assignment with its statistics and limits, and with the gaps that were found.
+    """The assignment with its statistics and limits, and with the missing values that were found.
 
     It takes one pass over the tiles, and another whenever some values prove not to count. The
     surveys are needed only where the tiles are encoded one by one and share the target.
@@ -119,17 +126,17 @@ def examine(
     tallies: list[Tally] = []
     majority: Counter[Band | None] = Counter()
 
-    def censuses() -> Iterator[TileCensus]:
+    def of_tiles() -> Iterator[TileStatistics]:
         for look in executor.map(partial(_look, assignment, is_shared), regions):
             surveys.append(look.survey)
             tallies.extend(filter(None, [look.tally]))
             if len(tallies) > _TALLIES_HELD:
                 tallies[:] = [Tally.merge(tallies).thinned()]
             majority.update({part: 1 if vote else -1 for part, vote in look.votes.items()})
-            yield look.census
+            yield look.statistics
 
-    census = assignment.census_plan.merge(censuses())
-    found = replace(assignment, surveys=surveys, census=census)
+    statistics = assignment.statistics_plan.merge(of_tiles())
+    found = replace(assignment, surveys=surveys, statistics=statistics)
     if not assignment.is_lossy:
         return found
     is_labels = majority[None] > 0
@@ -138,9 +145,9 @@ def examine(
     bands = [band for band, lead in majority.items() if band and lead > 0]
     changed = _with_exact_bands(assignment, bands) if bands and bound.is_default else assignment
     if changed is assignment and tallies:
-        narrowed = with_found_missing_values(variable, census.data, Tally.merge(tallies))
+        narrowed = with_found_missing_values(variable, statistics.overall, Tally.merge(tallies))
         changed = assignment if narrowed is variable else replace(assignment, variable=narrowed)
     if changed is not assignment:
         return examine(changed, executor, with_surveys, may_hold=False)
-    limits = bound.limits(census, precision_of(variable.dtype))
+    limits = bound.limits(statistics, precision_of(variable.dtype))
     return replace(found, limits=limits, is_labels=is_labels, label_bands=bands)

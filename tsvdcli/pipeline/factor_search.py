@@ -27,14 +27,15 @@ from tsvdcli.archive.factor_file import PlainTile
 from tsvdcli.bitstream.restoring import MissingValues
 from tsvdcli.bitstream.scaling import Scaling
 from tsvdcli.core.arrays import Array, DType, Region, Shape, whole
-from tsvdcli.core.blocking import Blocking
 from tsvdcli.core.bound import Limits
 from tsvdcli.core.errors import TargetError
 from tsvdcli.core.layout import Layout
 from tsvdcli.core.mask import Mask
-from tsvdcli.core.measures import Errors, Statistics
+from tsvdcli.core.measures import Errors
 from tsvdcli.core.progress import Progress
+from tsvdcli.core.statistics import Statistics
 from tsvdcli.core.threads import ProcessLock
+from tsvdcli.core.tiling import Blocking
 from tsvdcli.encoder.checker import measure
 from tsvdcli.encoder.missing import encode_missing
 from tsvdcli.encoder.working import fit_scaling
@@ -143,14 +144,17 @@ class FactorSearch(ExitStack):
         self._array, self._tensor, self._folder, self._progress = array, tensor, folder, progress
         variable, self._method = array.variable, array.options.method
         native = variable.dtype.newbyteorder("=")
-        self.scaling = fit_scaling(native, array.census.data, 0.0, variable.fills)
+        self.scaling = fit_scaling(native, array.statistics.overall, 0.0, variable.fills)
         self.least_rank: int | None = None
         self._blocks: dict[DType, Blocks] = {}
 
     @functools.cached_property
     def _in_memory(self) -> tuple[Array, float]:
         """The tensor of an array that is one block, and its root mean square once it is filled."""
-        values, data = self._tensor.read(self._tensor.blocking.regions[0]), self._array.census.data
+        values, data = (
+            self._tensor.read(self._tensor.blocking.regions[0]),
+            self._array.statistics.overall,
+        )
         return values, (data if data.count == values.size else Statistics.of(values)).rms
 
     def _factors(
@@ -198,7 +202,7 @@ class FactorSearch(ExitStack):
         return Attempt(tiles, ranks.pop(), list(missing), Errors.merge(errors), Errors.merge(worst))
 
     def _share(self, made: Attempt) -> float:
-        return self._array.limits.share(over_all_values(made.worst, self._array.census))
+        return self._array.limits.share(over_all_values(made.worst, self._array.statistics))
 
     def _cut_back(self, made: Attempt, too_low: int) -> Attempt:
         """The same factors at the least rank above `too_low` that a bisection finds enough."""

@@ -13,8 +13,9 @@ from tsvdcli.algebra.spectrum import error_by_rank
 from tsvdcli.archive.container import Archive
 from tsvdcli.archive.reader import ArchiveReader
 from tsvdcli.core.arrays import Array, Region, Shape, is_numeric, pieces, union
-from tsvdcli.core.measures import Fills, Statistics, distance, find_gaps
+from tsvdcli.core.measures import Fills, distance, find_missing
 from tsvdcli.core.progress import announce
+from tsvdcli.core.statistics import Statistics
 from tsvdcli.core.variable import Variable
 from tsvdcli.encoder.missing import without_missing
 from tsvdcli.formats.protocol import read_region
@@ -62,7 +63,7 @@ def _frame_name(variable: Variable, picture: list[int], place: list[int]) -> str
 
 
 def _for_display(values: Array, fills: Fills) -> Array:
-    missing = union(find_gaps(np.asarray(values), fills), np.ma.getmaskarray(values))
+    missing = union(find_missing(np.asarray(values), fills), np.ma.getmaskarray(values))
     values = np.asarray(values)
     shown = (np.abs(values) if values.dtype.kind == "c" else values).astype(np.float64)
     if missing is not None:
@@ -78,7 +79,7 @@ def _frame_errors(variable: Variable, decoded: Variable, picture: list[int], uni
         original = read_region(variable, region)
         place = tuple(slice(None) if axis in picture else part for axis, part in enumerate(region))
         for at in pieces(original.shape):
-            missing = find_gaps(original[at], variable.fills)
+            missing = find_missing(original[at], variable.fills)
             valid = np.ones(original[at].shape, bool) if missing is None else ~missing
             with np.errstate(all="ignore"):
                 errors = np.where(valid, distance(original[at], restored[at]) / unit, 0) ** 2
@@ -141,7 +142,7 @@ def _draw(archive: Archive, index: int, variable: Variable, decoded: Variable) -
     figures.frame_errors = errors.ravel()
     if setting := archive.tube_setting(index):
         values = read_region(variable, entry.tiles()[0])
-        missing = find_gaps(values, entry.fills)
+        missing = find_missing(values, entry.fills)
         filled = without_missing(values, missing, Statistics.of(values, missing))
         figures.error_by_rank = error_by_rank(setting[0].to_tensor(filled), setting[1])
     return figures

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from tsvdcli.core.arrays import Array, Region, Shape, grid, region_shape
-from tsvdcli.core.blocking import Blocking
 from tsvdcli.core.layout import Layout
-from tsvdcli.core.measures import Statistics
+from tsvdcli.core.statistics import Statistics
+from tsvdcli.core.tiling import Blocking
 from tsvdcli.core.variable import Variable
 from tsvdcli.encoder.missing import without_missing
 from tsvdcli.encoder.tile import Tile

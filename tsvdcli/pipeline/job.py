@@ -12,8 +12,9 @@ from typing import TYPE_CHECKING, Any
 
 from tsvdcli.core.errors import InputError, TargetError
 from tsvdcli.core.options import Cut, Options
-from tsvdcli.pipeline.files import STREAM, made_from
-from tsvdcli.pipeline.snapshot import Snapshot
+from tsvdcli.pipeline.files.inputs import STREAM
+from tsvdcli.pipeline.files.outputs import made_from
+from tsvdcli.pipeline.files.snapshot import Snapshot
 from tsvdcli.reports.report import Outcome
 
 if TYPE_CHECKING:

@@ -24,12 +24,12 @@ from tsvdcli.archive.entry import ArrayEntry
 from tsvdcli.archive.reader import ArchiveReader
 from tsvdcli.core.arrays import Array, Region, is_numeric, region_shape
 from tsvdcli.core.bound import Limits, precision_of
-from tsvdcli.core.census import Census, TileCensus
 from tsvdcli.core.errors import InputError, OutputError, TargetError, summary_of
 from tsvdcli.core.mask import Mask
 from tsvdcli.core.measures import Errors
 from tsvdcli.core.scratch import Scratch
 from tsvdcli.core.selection import Selection
+from tsvdcli.core.statistics import ArrayStatistics, TileStatistics
 from tsvdcli.core.variable import Variable
 from tsvdcli.formats.protocol import (
     Attachment,
@@ -42,7 +42,7 @@ from tsvdcli.formats.protocol import (
 )
 from tsvdcli.formats.registry import open_source
 from tsvdcli.formats.views.items import as_listed
-from tsvdcli.pipeline.assignment import census_plan
+from tsvdcli.pipeline.assignment import statistics_plan
 from tsvdcli.pipeline.comparison import Comparison, have_same_bits, request_for
 from tsvdcli.pipeline.entries import measured_entry, over_all_values
 
@@ -260,14 +260,14 @@ def _of_arrays(reader: ArchiveReader, source: Source, name: str) -> Verdict:
     return verdict
 
 
-def _limits(recorded: ArrayEntry, census: Census) -> Limits:
+def _limits(recorded: ArrayEntry, statistics: ArrayStatistics) -> Limits:
     if recorded.exact:
         return Limits(0.0)
-    limits = recorded.bound.limits(census, precision_of(recorded.dtype))
+    limits = recorded.bound.limits(statistics, precision_of(recorded.dtype))
     if recorded.bound.target.is_bound:
         return limits
     # A rank or a ratio promises no error, so the recorded error serves as the bound.
-    rmse = recorded.errors.rmse / census.dilution
+    rmse = recorded.errors.rmse / statistics.dilution
     return replace(limits, rmse=1.01 * rmse + 1e-5 * recorded.scales[1])
 
 
@@ -276,26 +276,26 @@ def _measure(
 ) -> tuple[ArrayEntry, str | None]:
     """The entry with its errors measured anew, and how they break its own bound, if they do."""
     variable, bound = entry.applied_to(variable), entry.bound
-    plan = census_plan(variable, bound if is_numeric(entry.dtype) and not entry.exact else None)
+    plan = statistics_plan(variable, bound if is_numeric(entry.dtype) and not entry.exact else None)
     plan = replace(plan, with_variation=plan.is_exact)
     yardstick = Limits(along=dict.fromkeys(plan.axes, np.zeros(0)))
     parts = []
 
-    def measure_tiles() -> Iterator[TileCensus]:
+    def measure_tiles() -> Iterator[TileStatistics]:
         for region, after in restored.blocks():
             before = read_region(variable, region)
             after = after.reshape(before.shape).astype(before.dtype, copy=False)
             mask = Mask.of(variable, before, region, [bound.alpha])
             after = mask.as_judged(after, before)
-            census = plan.of_tile(before, mask.absent, region or (slice(0, 1),), bound.alpha)
-            relative = bound.relative_limit(census.data)
+            statistics = plan.of_tile(before, mask.absent, region or (slice(0, 1),), bound.alpha)
+            relative = bound.relative_limit(statistics.overall)
             errors = replace(yardstick, relative=relative).measure(before, after, mask.uncounted)
             if mask.has_new_fills(after):
                 errors = replace(errors, max_error=math.inf)
             parts.append(errors.within_region(region))
-            yield census
+            yield statistics
 
-    census = plan.merge(measure_tiles())
-    errors, limits = over_all_values(Errors.merge(parts), census), _limits(entry, census)
+    statistics = plan.merge(measure_tiles())
+    errors, limits = over_all_values(Errors.merge(parts), statistics), _limits(entry, statistics)
     axis = variable.channel_axis if bound.per is None else bound.per
-    return measured_entry(entry, census, limits, errors, axis), limits.fault(entry.name, errors)
+    return measured_entry(entry, statistics, limits, errors, axis), limits.fault(entry.name, errors)

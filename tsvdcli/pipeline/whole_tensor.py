@@ -18,13 +18,19 @@ from tsvdcli.algebra.spectrum import SliceSource
 from tsvdcli.algebra.transforms import TubeTransform, tube_transform
 from tsvdcli.archive.entry import ArrayEntry
 from tsvdcli.core.arrays import Array, DType, Region, Shape
-from tsvdcli.core.blocking import Blocking
 from tsvdcli.core.errors import InputError
 from tsvdcli.core.executor import HERE, Executor
 from tsvdcli.core.layout import Layout, requested_layout
-from tsvdcli.core.measures import Statistics, pooled
+from tsvdcli.core.measures import pooled
 from tsvdcli.core.options import Method, Options
-from tsvdcli.core.tiling import MOST_TILE_BYTES, MOST_TILE_VALUES, most_tile_values, room_for_data
+from tsvdcli.core.statistics import Statistics
+from tsvdcli.core.tiling import (
+    MOST_TILE_BYTES,
+    MOST_TILE_VALUES,
+    Blocking,
+    most_tile_values,
+    room_for_data,
+)
 from tsvdcli.core.variable import Variable
 from tsvdcli.encoder.efforts import EFFORTS
 from tsvdcli.encoder.plan import natural_layout
@@ -106,7 +112,12 @@ class WholeTensor:
         variable, options = array.variable, array.options
         blocking = blocking_for(variable, layout, options.memory)
         return cls(
-            variable, array.census.data, blocking, options.transform, options.memory, executor
+            variable,
+            array.statistics.overall,
+            blocking,
+            options.transform,
+            options.memory,
+            executor,
         )
 
     @property
@@ -196,7 +207,7 @@ def allowed_rmse(array: Assignment) -> float | None:
     limits = array.limits
     if limits.rmse is not None or limits.each is None or limits.axis is None:
         return limits.rmse
-    counts = (part.count for part in array.census.by_index[limits.axis])
+    counts = (part.count for part in array.statistics.by_index[limits.axis])
     return pooled(zip(counts, limits.each, strict=True))
 
 
@@ -231,9 +242,9 @@ def with_whole_rank(
     """
     options, shape = array.options, entry.shape or (1,)
     has_tensor = len(tiles) == 1 or options.reshape
-    if not (has_tensor and array.is_lossy and array.census.data.count):
+    if not (has_tensor and array.is_lossy and array.statistics.overall.count):
         return entry
-    if array.bound.target.is_exact or not math.isfinite(array.census.data.rms):
+    if array.bound.target.is_exact or not math.isfinite(array.statistics.overall.rms):
         return entry
     if _bounds_values_alone(array):
         return entry
@@ -242,7 +253,11 @@ def with_whole_rank(
     is_like = layout and len(layout.shape) == len(shape)
     whole = replace(layout, shape=shape) if layout and is_like else default_layout(shape, options)
     is_known = len(tiles) == 1 and tiles[0].is_fourier and tiles[0].layout == whole
-    if is_known and array.census.data.count == math.prod(shape) and array.limits.each is None:
+    if (
+        is_known
+        and array.statistics.overall.count == math.prod(shape)
+        and array.limits.each is None
+    ):
         rank = tiles[0].tubal_rank
     else:
         may_estimate = not EFFORTS[options.effort].exact_rank

@@ -16,7 +16,7 @@ from tsvdcli.reports.report import (
     ArchiveReport,
     ArrayReport,
     ExactIndices,
-    IndexErrors,
+    IndexReport,
     KeptArrayReport,
     PhysicalErrors,
 )
@@ -56,8 +56,8 @@ def _physical_errors(entry: ArrayEntry) -> PhysicalErrors | None:
     )
 
 
-def _index_errors(record: IndexRecord) -> IndexErrors:
-    return IndexErrors(
+def _index_errors(record: IndexRecord) -> IndexReport:
+    return IndexReport(
         relative_error=_share(record.errors.rmse, record.data.rms),
         max_error=_finite(record.errors.max_error),
         rmse=_finite(record.errors.rmse),

@@ -74,7 +74,7 @@ class PhysicalErrors:
 
 
 @dataclass(frozen=True, kw_only=True)
-class IndexErrors:
+class IndexReport:
     """The errors at one index of an axis, such as a channel or a level."""
 
     relative_error: float | None
@@ -110,7 +110,7 @@ class ArrayReport:
     rmse: float | None
     psnr: float | None
     physical: PhysicalErrors | None
-    by_index: list[IndexErrors] | None
+    by_index: list[IndexReport] | None
     exact: bool
     reason: str | None
     target: dict[str, Any]

@@ -23,7 +23,8 @@ from tsvdcli.pipeline.commands.destination import (
 )
 from tsvdcli.pipeline.completion import Completion, complete_source, completion_report
 from tsvdcli.pipeline.figures import frame_before_and_after
-from tsvdcli.pipeline.files import check_output, readable
+from tsvdcli.pipeline.files.inputs import readable
+from tsvdcli.pipeline.files.outputs import check_output
 from tsvdcli.pipeline.job import Job
 from tsvdcli.reports.report import Figures, Outcome
 

@@ -17,11 +17,12 @@ from tsvdcli.core.selection import Selection
 from tsvdcli.formats.protocol import Source
 from tsvdcli.formats.registry import FORMATS, open_source
 from tsvdcli.formats.sidecars import sidecar_warnings
+from tsvdcli.pipeline.archive_writer import write_archive
+from tsvdcli.pipeline.factor_encoder import write_plain_factors
 from tsvdcli.pipeline.figures import draw_figures
-from tsvdcli.pipeline.files import STREAM, check_output, is_special, readable, writable
+from tsvdcli.pipeline.files.inputs import STREAM, is_special, readable
+from tsvdcli.pipeline.files.outputs import check_output, writable
 from tsvdcli.pipeline.job import Job
-from tsvdcli.pipeline.packed_archive import write_archive
-from tsvdcli.pipeline.plain_factors import write_plain_factors
 from tsvdcli.pipeline.rules import rules_in_batch
 from tsvdcli.pipeline.verifier import dry_run
 from tsvdcli.reports.of_archive import archive_report

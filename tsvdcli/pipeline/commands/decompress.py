@@ -21,7 +21,8 @@ from tsvdcli.pipeline.commands.destination import (
     only_values,
     write_contents,
 )
-from tsvdcli.pipeline.files import check_output, readable
+from tsvdcli.pipeline.files.inputs import readable
+from tsvdcli.pipeline.files.outputs import check_output
 from tsvdcli.pipeline.job import Job
 from tsvdcli.reports.of_archive import archive_report
 from tsvdcli.reports.report import Outcome

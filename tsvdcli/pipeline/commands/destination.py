@@ -16,7 +16,8 @@ from tsvdcli.core.errors import OptionError, OutputError, require
 from tsvdcli.formats.protocol import Attachment, Contents
 from tsvdcli.formats.registry import BY_SUFFIX, FORMATS, PLAIN_ARRAY, Format
 from tsvdcli.formats.sidecars import HEADER_SUFFIX, is_header
-from tsvdcli.pipeline.files import STREAM, check_output, is_special, writable
+from tsvdcli.pipeline.files.inputs import STREAM, is_special
+from tsvdcli.pipeline.files.outputs import check_output, writable
 from tsvdcli.pipeline.job import Job
 
 _NOT_WRITTEN = (

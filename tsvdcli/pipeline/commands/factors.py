@@ -24,9 +24,10 @@ from tsvdcli.core.selection import Selection
 from tsvdcli.core.threads import using_threads
 from tsvdcli.core.tiling import room_for_data
 from tsvdcli.formats.protocol import Source
-from tsvdcli.pipeline.files import check_output, readable, writable
+from tsvdcli.pipeline.factor_encoder import Setting, write_plain_factors
+from tsvdcli.pipeline.files.inputs import readable
+from tsvdcli.pipeline.files.outputs import check_output, writable
 from tsvdcli.pipeline.job import Job
-from tsvdcli.pipeline.plain_factors import Setting, write_plain_factors
 from tsvdcli.reports.of_archive import archive_report
 from tsvdcli.reports.report import ArchiveReport, Outcome
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from tsvdcli.archive.opening import open_archive
 from tsvdcli.core.progress import Progress
-from tsvdcli.pipeline.files import readable
+from tsvdcli.pipeline.files.inputs import readable
 from tsvdcli.pipeline.job import Job
 from tsvdcli.reports.of_archive import archive_report
 from tsvdcli.reports.report import ArchiveReport, Outcome

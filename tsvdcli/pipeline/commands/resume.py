@@ -22,7 +22,7 @@ from tsvdcli.pipeline.assignment import assign
 from tsvdcli.pipeline.commands.info import recorded_report
 from tsvdcli.pipeline.commands.verify import verify_file
 from tsvdcli.pipeline.entries import manifest_for
-from tsvdcli.pipeline.files import is_special, peek
+from tsvdcli.pipeline.files.inputs import is_special, peek
 from tsvdcli.pipeline.job import Job
 from tsvdcli.reports.report import ArchiveReport, BareReport, Outcome
 

@@ -13,14 +13,14 @@ from tsvdcli.algebra.spectrum import error_curve, tube_energies
 from tsvdcli.archive.packed import BYTES_PER_ENTRY
 from tsvdcli.core.arrays import Array, Region, whole
 from tsvdcli.core.bound import Limits
-from tsvdcli.core.census import Census
 from tsvdcli.core.errors import InputError
 from tsvdcli.core.executor import HERE
 from tsvdcli.core.layout import Layout, parameter_ratio, requested_layout
 from tsvdcli.core.mask import Mask
-from tsvdcli.core.measures import Statistics, find_gaps
+from tsvdcli.core.measures import find_missing
 from tsvdcli.core.options import Options
 from tsvdcli.core.progress import Meter, Progress
+from tsvdcli.core.statistics import ArrayStatistics, Statistics
 from tsvdcli.core.threads import using_threads
 from tsvdcli.core.tiling import tile_layout
 from tsvdcli.core.variable import Variable
@@ -29,11 +29,11 @@ from tsvdcli.encoder.missing import without_missing
 from tsvdcli.encoder.tile import Tile
 from tsvdcli.formats.protocol import read_region
 from tsvdcli.formats.registry import open_source
+from tsvdcli.pipeline.archive_writer import USUAL_OVERHEAD
 from tsvdcli.pipeline.assignment import Assignment, assign
-from tsvdcli.pipeline.files import readable
+from tsvdcli.pipeline.files.inputs import readable
 from tsvdcli.pipeline.job import Job
 from tsvdcli.pipeline.loop import Encoded, Written, encode_arrays
-from tsvdcli.pipeline.packed_archive import USUAL_OVERHEAD
 from tsvdcli.pipeline.whole_tensor import WholeTensor, within_memory
 from tsvdcli.reports.report import ArraySpectrum, Outcome, SpectrumReport, SpectrumRow
 
@@ -71,7 +71,7 @@ def _bytes_each(
         layout = (
             tile_layout(variable.shape or (1,), tile.shape, options) if parts[0] is tile else None
         )
-        masks = (Mask(find_gaps(part, variable.fills), variable.fills) for part in parts)
+        masks = (Mask(find_missing(part, variable.fills), variable.fills) for part in parts)
         packed = [
             encode_tile(Tile(part, mask, layout=layout), Limits(rmse), options)
             for part, mask in zip(parts, masks, strict=True)
@@ -83,11 +83,11 @@ def _bytes_each(
 def _tile_alone(array: Assignment, region: Region) -> Assignment:
     """One tile, as if it were the array."""
     values = read_region(array.variable, region)
-    gaps = array.variable.missing_in(values, region)
-    filled = without_missing(values, gaps, Statistics.of(values, gaps))
+    missing = array.variable.missing_in(values, region)
+    filled = without_missing(values, missing, Statistics.of(values, missing))
     variable = Variable.in_memory(array.variable.name, filled)
-    census = Census(Statistics.of(filled))
-    return replace(array, variable=variable, census=census)
+    statistics = ArrayStatistics(Statistics.of(filled))
+    return replace(array, variable=variable, statistics=statistics)
 
 
 def _layouts(array: Assignment, rmses: list[float]) -> list[Layout]:
@@ -96,13 +96,13 @@ def _layouts(array: Assignment, rmses: list[float]) -> list[Layout]:
     if options.reshape:
         return [requested_layout(variable.shape or (1,), options.reshape)] * len(rmses)
     values = read_region(variable, whole(variable.shape))
-    tile = Tile(values, Mask.of(variable, values, whole(values.shape)), array.census.data)
+    tile = Tile(values, Mask.of(variable, values, whole(values.shape)), array.statistics.overall)
     return [choose_layout(tile, Limits(rmse), options) for rmse in rmses]
 
 
 def _error_curve(array: Assignment, layout: Layout, finest: float) -> Array:
-    """The least RMSE at each rank, over the array's root mean square. Gaps have been filled in."""
-    tensor, rms = WholeTensor.of(array, layout), array.census.data.rms
+    """The least RMSE at each rank, over the array's root mean square. Missing values are filled in."""
+    tensor, rms = WholeTensor.of(array, layout), array.statistics.overall.rms
     dtype, scale = tensor.units(0.0)
     with within_memory(tensor.variable):
         energies = tube_energies(tensor.in_blocks(dtype, scale), min(1e-3 * finest**2, 1e-12))
@@ -112,7 +112,12 @@ def _error_curve(array: Assignment, layout: Layout, finest: float) -> Array:
 def _array_spectrum(
     array: Assignment, tolerances: list[float], progress: Progress
 ) -> ArraySpectrum:
-    variable, options, entry, data = array.variable, array.options, array.entry, array.census.data
+    variable, options, entry, data = (
+        array.variable,
+        array.options,
+        array.entry,
+        array.statistics.overall,
+    )
     regions, ticks = entry.tiles(), itertools.count(1)
     count = min(len(regions), _MOST_TILES)
     sampled = [regions[int((k + 0.5) * len(regions) / count)] for k in range(count)]

@@ -13,7 +13,7 @@ from tsvdcli.core.progress import Progress
 from tsvdcli.core.selection import Selection
 from tsvdcli.core.threads import using_threads
 from tsvdcli.pipeline.figures import draw_figures
-from tsvdcli.pipeline.files import readable
+from tsvdcli.pipeline.files.inputs import readable
 from tsvdcli.pipeline.job import Job
 from tsvdcli.pipeline.verifier import check_integrity, verify
 from tsvdcli.reports.of_archive import archive_report

@@ -21,8 +21,8 @@ from tsvdcli.pipeline.assignment import Assignment, assign
 from tsvdcli.pipeline.entries import manifest_for
 from tsvdcli.pipeline.examination import examine
 from tsvdcli.pipeline.loop import Encoded, Written, encode_arrays
-from tsvdcli.pipeline.packed_array import TileEncoder
 from tsvdcli.pipeline.side_data import AttachmentEncoder
+from tsvdcli.pipeline.tile_encoder import TileEncoder
 
 USUAL_OVERHEAD = 300
 """About what the manifest and the ZIP directory of a small archive take, in bytes."""

@@ -1,11 +1,9 @@
-"""Outputs that appear whole or not at all, and standard streams as files."""
+"""Outputs that appear whole or not at all."""
 
 from __future__ import annotations
 
 import errno
 import os
-import re
-import select
 import shutil
 import sys
 import tempfile
@@ -14,74 +12,17 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar
 from pathlib import Path
-from typing import TYPE_CHECKING
 
-from tsvdcli.core.errors import InputError, OutputError
-from tsvdcli.core.scratch import MACHINE, MARK, Scratch, staging_folder
+from tsvdcli.core.errors import OutputError
+from tsvdcli.core.scratch import MACHINE, MARK, staging_folder
 from tsvdcli.core.streams import write_all
-from tsvdcli.pipeline.replacement import check_not_in_store, publish
+from tsvdcli.pipeline.files.inputs import STREAM, descriptor, is_special
+from tsvdcli.pipeline.files.replacement import check_not_in_store, publish
+from tsvdcli.pipeline.files.snapshot import Snapshot
 
-if TYPE_CHECKING:
-    from tsvdcli.pipeline.snapshot import Snapshot
-
-STREAM = "-"
-
-_DESCRIPTOR = re.compile(r"/dev/(stdin|stdout|stderr)|/(?:dev|proc/self)/fd/(\d+)")
 _PIECE = 1 << 20
 
 _inputs: ContextVar[Snapshot | None] = ContextVar("inputs", default=None)
-_spools: dict[str, tuple[Scratch, Path]] = {}
-
-
-def descriptor(name: str) -> int | None:
-    """The open file that a name such as /dev/stdout stands for, be it a pipe or a file on disk."""
-    if found := _DESCRIPTOR.fullmatch(name):
-        return int(found[2]) if found[2] else ("stdin", "stdout", "stderr").index(found[1])
-    return 1 if name == STREAM else None
-
-
-def is_special(name: str) -> bool:
-    """Whether a name is an open file, a pipe or a device, such as /dev/null or a shell's <(...)."""
-    return descriptor(name) is not None or (
-        os.path.exists(name) and not (os.path.isfile(name) or os.path.isdir(name))
-    )
-
-
-def _pieces_of(name: str) -> Iterator[bytes]:
-    number = 0 if name == STREAM else descriptor(name)
-    try:
-        with open(name if number is None else number, "rb", 0, closefd=number is None) as stream:
-            while (piece := stream.read(_PIECE)) != b"":
-                if piece is None:  # the program that started this one left the pipe non-blocking
-                    select.select([stream], [], [])
-                yield piece or b""
-    except OSError as error:
-        where = "standard input" if number == 0 else name
-        cause = "it is closed" if error.errno == errno.EBADF else error.strerror
-        raise InputError(f"cannot read {where}: {cause}; pipe a file in, or name one") from error
-
-
-def peek(name: str) -> Path:
-    """The input as a file on disk. A stream is copied there, and kept for `readable`."""
-    if name != STREAM and (not is_special(name) or os.path.isfile(name)):
-        return Path(name)
-    if name not in _spools:
-        scratch = Scratch()
-        spool = scratch.folder / "stdin"
-        with scratch.writing(), spool.open("wb") as file:
-            file.writelines(_pieces_of(name))
-        _spools[name] = scratch, spool
-    return _spools[name][1]
-
-
-@contextmanager
-def readable(name: str) -> Iterator[Path]:
-    """The input as a file that can be read in any order. The copy of a stream goes afterwards."""
-    try:
-        yield peek(name)
-    finally:
-        if name in _spools:
-            _spools.pop(name)[0].remove()
 
 
 def is_taken(name: str) -> bool:

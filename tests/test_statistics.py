@@ -8,7 +8,7 @@ from scipy import ndimage
 import tsvdcli
 from tests.helpers import relative_error, smooth
 from tsvdcli.core.arrays import grid
-from tsvdcli.core.census import CensusPlan
+from tsvdcli.core.statistics import StatisticsPlan
 
 pytestmark = pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")
 WAYS = pytest.mark.parametrize("way", ["a.tsvd", "a.tsvd --chunks 7,20,-1", "f.npz"])
@@ -40,10 +40,10 @@ def yearly_means():
 def test_the_variation_does_not_depend_on_the_tiles(tile):
     values = 1e6 + smooth((9, 11, 13))
     values[np.random.default_rng(0).random(values.shape) < 0.2] = np.nan
-    plan = CensusPlan(values.shape, [1], with_variation=True, is_exact=True)
-    census = plan.merge(plan.of_tile(values[at], None, at) for at in grid(values.shape, tile))
-    assert census.variation == pytest.approx({a: variation(values, a) for a in range(3)})
-    deviations = [data.deviation for data in census.by_index[1]]
+    plan = StatisticsPlan(values.shape, [1], with_variation=True, is_exact=True)
+    statistics = plan.merge(plan.of_tile(values[at], None, at) for at in grid(values.shape, tile))
+    assert statistics.variation == pytest.approx({a: variation(values, a) for a in range(3)})
+    deviations = [data.deviation for data in statistics.by_index[1]]
     assert deviations == pytest.approx(np.nanstd(values, (0, 2)))
 
 

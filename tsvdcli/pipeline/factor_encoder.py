@@ -48,7 +48,7 @@ _FILE_OVERHEAD = 6000
 
 def _layout(array: Assignment) -> Layout:
     """The one that a .tsvd file would have, if the array fits in memory for that trial."""
-    variable, options, data = array.variable, array.options, array.census.data
+    variable, options, data = array.variable, array.options, array.statistics.overall
     if options.reshape or not fits_at_once(variable, options.memory):
         return default_layout(variable.shape or (1,), options)
     values = read_region(variable, whole(variable.shape))
@@ -60,7 +60,7 @@ def _layout(array: Assignment) -> Layout:
 
 
 def _needs_exact_copy(array: Assignment) -> bool:
-    variable, data = array.variable, array.census.data
+    variable, data = array.variable, array.statistics.overall
     # A tight bound can leave no room beside a reader's own rounding.
     allows_none = array.is_lossy and 0 in (array.limits.rmse, array.limits.max_error)
     is_wider_than_factors = not np.can_cast(variable.dtype, np.complex128)

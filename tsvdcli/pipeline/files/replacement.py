@@ -9,7 +9,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from tsvdcli.core.errors import OutputError
-from tsvdcli.pipeline.access import Readers, close_new, readers_of_tree, take_over, tree_of
+from tsvdcli.pipeline.files.access import Readers, close_new, readers_of_tree, take_over, tree_of
 
 _STORE_MARKS = ("zarr.json", ".zarray", ".zgroup")
 _STORE_METADATA = (*_STORE_MARKS, ".zattrs", ".zmetadata")

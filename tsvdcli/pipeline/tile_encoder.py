@@ -8,11 +8,11 @@ from dataclasses import dataclass, replace
 from tsvdcli.bitstream.tile import Coding, coding_of, main_part
 from tsvdcli.core.arrays import Indices, Region
 from tsvdcli.core.bound import EXACT, Limits
-from tsvdcli.core.census import Census
 from tsvdcli.core.errors import TargetError
 from tsvdcli.core.executor import HERE, Executor
-from tsvdcli.core.measures import Errors, Statistics
+from tsvdcli.core.measures import Errors
 from tsvdcli.core.progress import Progress, ignore_progress
+from tsvdcli.core.statistics import ArrayStatistics, Statistics
 from tsvdcli.core.tiling import tile_layout
 from tsvdcli.encoder.encode import encode_tile
 from tsvdcli.encoder.plan import Plan
@@ -57,7 +57,9 @@ def _tile_limits(array: Assignment, regions: list[Region], size: float) -> list[
     if not array.is_lossy:
         return [EXACT] * len(regions)
     own_size = size if array.bound.target.ratio else None
-    return share_limits(array.limits, own_size, array.census.data, list(array.surveys), regions)
+    return share_limits(
+        array.limits, own_size, array.statistics.overall, list(array.surveys), regions
+    )
 
 
 def _encode_tiles(
@@ -79,7 +81,9 @@ def _encode_tiles(
     watch = report if executor.is_here else ignore_progress
 
     exact = array.exact_indices
-    bare = replace(array, surveys=(), census=Census(array.census.data))  # less to send to workers
+    bare = replace(
+        array, surveys=(), statistics=ArrayStatistics(array.statistics.overall)
+    )  # less to send to workers
 
     def pack(numbers: list[int], hint: Plan | None) -> None:
         jobs = (

@@ -15,8 +15,8 @@ from tsvdcli.core.selection import Selection
 from tsvdcli.formats.listing import listed_paths
 from tsvdcli.formats.registry import data_file_of
 from tsvdcli.formats.sidecars import DATA_SUFFIXES, header_beside
-from tsvdcli.pipeline.access import ENTER, READ, Readers, readers_of, readers_on_the_way
-from tsvdcli.pipeline.files import STREAM
+from tsvdcli.pipeline.files.access import ENTER, READ, Readers, readers_of, readers_on_the_way
+from tsvdcli.pipeline.files.inputs import STREAM
 
 _RECENT_SECONDS = 60
 """A write need not change the times of a file that was last changed this recently.

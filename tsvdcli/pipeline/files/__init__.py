@@ -1,0 +1,1 @@
+"""Inputs and outputs as files: streams, changes during a run, access, and safe replacement."""

@@ -1,1 +1,0 @@
-"""Examined arrays into a .tsvd archive or a plain factor file."""

@@ -1,4 +1,0 @@
-# MOVED
-from tsvdcli.pipeline.packed_archive import write_archive as pack_source
-
-__all__ = ["pack_source"]
