@@ -101,7 +101,7 @@ def _layouts(array: Assignment, rmses: list[float]) -> list[Layout]:
 
 
 def _error_curve(array: Assignment, layout: Layout, finest: float) -> Array:
-    """The least RMSE at each rank, over the array's root mean square. Missing values are filled in."""
+    """The least RMSE at each rank, over the root mean square. Missing values are filled in."""
     tensor, rms = WholeTensor.of(array, layout), array.statistics.overall.rms
     dtype, scale = tensor.units(0.0)
     with within_memory(tensor.variable):
