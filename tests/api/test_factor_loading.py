@@ -1,11 +1,13 @@
 """`load_factors`, against the restored array and against NumPy's own SVD and FFT."""
 
+from pathlib import Path
+
 import h5py
 import numpy as np
 import pytest
 
 import tsvdcli
-from tests.helpers import low_tubal_rank, periodic, relative_error
+from tests.helpers import low_tubal_rank, periodic, relative_error, smooth
 from tests.test_docs import run_python
 
 
@@ -113,3 +115,20 @@ def test_an_axis_that_is_split_at_its_period(tsvd):
     assert relative_error(values, rebuilt) <= 0.0101
     tsvd("factors", "a.tsvd", "--tol", 0.02, "-o", "cut.npz")
     assert relative_error(values, tsvdcli.load_factors("cut.npz").to_array()) <= 0.03
+
+
+def test_stored_factors_have_checksums_and_load_without_them(tsvd):
+    np.save("a.npy", smooth((20, 30, 24)).astype("f4"))
+    tsvd("compress", "a.npy", "--factored-only", "--tol", 0.05)
+    tsvd("factors", "a.npy.tsvd", "--stored", "-o", "f.h5")
+    sound, Q = Path("f.h5").read_bytes(), tsvdcli.load_factors("f.h5").Q
+    with h5py.File("f.h5") as file:
+        places = [file[name].id.get_offset() for name in ("Q", "S", "V", "name", "tsvd_checksums")]
+    for place in places:
+        Path("f.h5").write_bytes(sound[:place] + bytes([sound[place] ^ 1]) + sound[place + 1 :])
+        with pytest.raises(tsvdcli.ArchiveError, match="damaged"):
+            tuple(tsvdcli.load_factors("f.h5"))
+    Path("f.h5").write_bytes(sound)
+    with h5py.File("f.h5", "r+") as file:
+        del file["tsvd_checksums"]
+    np.testing.assert_array_equal(tsvdcli.load_factors("f.h5").Q, Q)

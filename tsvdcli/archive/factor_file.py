@@ -20,6 +20,7 @@ from tsvdcli.archive.manifest import MOST_MANIFEST_BYTES, Manifest
 from tsvdcli.archive.member_file import (
     MemberWriter,
     as_member,
+    checksum,
     member_name,
     name_member,
     open_members,
@@ -69,10 +70,6 @@ class PlainTile:
             return self.restoration(shape or (1,), dtype).values().reshape(shape)
 
 
-def _checksum(member: Array) -> int:
-    return zlib.crc32(np.ascontiguousarray(member).data, zlib.crc32(repr(member.shape).encode()))
-
-
 def _transform_members(M: Array | str | None) -> dict[str, Array]:
     if M is None:
         return {}
@@ -84,17 +81,12 @@ class PlainWriter:
 
     def __init__(self, members: MemberWriter) -> None:
         self._members = members
-        self._checksums: dict[str, int] = {}
-
-    def _add(self, name: str, member: Array) -> None:
-        self._checksums[name] = _checksum(member)
-        self._members.add(name, member)
 
     def add_side_data(self, index: int, deflated: bytes) -> None:
-        self._add(member_name("tsvd_side", index), as_member(deflated))
+        self._members.add(member_name("tsvd_side", index), as_member(deflated))
 
     def add_exact(self, array: int, tile: int | None, data: bytes) -> None:
-        self._add(part_name("tsvd_exact", array, tile), as_member(data))
+        self._members.add(part_name("tsvd_exact", array, tile), as_member(data))
 
     def add_factors(
         self,
@@ -125,21 +117,22 @@ class PlainWriter:
 
         def parts() -> Iterator[Array]:
             for tile, factors in enumerate(itertools.chain([first], tiles)):
-                self._checksums[part_name(cut, array, tile)] = _checksum(getattr(factors, cut))
-                yield getattr(factors, cut)
+                part = getattr(factors, cut)
+                self._members.checksums[part_name(cut, array, tile)] = checksum(part)
+                yield part
 
         for name, member in members.items():
             if is_tiled and name == cut:
                 shape = layout.tensor_shape[cut == "V"], *member.shape[1:]
                 self._members.add_in_parts(member_name(name, array), shape, member.dtype, parts())
             else:
-                self._add(member_name(name, array), member)
+                self._members.add(member_name(name, array), member)
         for tile, data in enumerate(missing if is_tiled else ()):
             if data:
-                self._add(part_name("tsvd_gaps", array, tile), as_member(data))
+                self._members.add(part_name("tsvd_gaps", array, tile), as_member(data))
 
     def add_manifest(self, manifest: Manifest) -> None:
-        text = replace(manifest, checksums=self._checksums).to_bytes()
+        text = replace(manifest, checksums=self._members.checksums).to_bytes()
         self._members.add(MANIFEST, as_member(zlib.compress(text)))
 
 
@@ -193,7 +186,7 @@ class PlainArchive(Archive):
             return self._members.load_part(name, part) if part else self._members.load(name)
 
     def _checked(self, member: Array, name: str) -> Array:
-        require(_checksum(member) == self.manifest.checksums[name], f"{name} fails its checksum")
+        require(checksum(member) == self.manifest.checksums[name], f"{name} fails its checksum")
         return member
 
     def _member(self, name: str, array: int = 0, tile: int | None = None) -> Array:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import struct
 import zipfile
+import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -33,11 +34,16 @@ def name_member(name: str) -> Array:
     return np.array(name.encode(errors="surrogateescape"))
 
 
+def checksum(member: Array) -> int:
+    return zlib.crc32(np.ascontiguousarray(member).data, zlib.crc32(repr(member.shape).encode()))
+
+
 class MemberWriter:
-    """Writes named arrays into a .npz or HDF5 file."""
+    """Writes named arrays into a .npz or HDF5 file. `add` notes the checksum of each."""
 
     def __init__(self, file: Any) -> None:
         self._file = file
+        self.checksums: dict[str, int] = {}
 
     @classmethod
     @contextmanager
@@ -48,11 +54,11 @@ class MemberWriter:
             return
         from tsvdcli.formats.hdf5.storage import open_for_writing
 
-        # This is the oldest layout with checksums on its metadata, and MATLAB reads it.
-        with open_for_writing(path, "w", libver=("v108", "v108")) as file:
+        with open_for_writing(path, "w", is_checksummed=True) as file:
             yield cls(file)
 
     def add(self, name: str, member: Array) -> None:
+        self.checksums[name] = checksum(member)
         self.add_in_parts(name, member.shape, member.dtype, [member])
 
     def add_in_parts(self, name: str, shape: Shape, dtype: DType, parts: Iterable[Array]) -> None:

@@ -1,10 +1,11 @@
-"""Reads the file that `tsvd factors --stored` writes, which has a set of members for each tile."""
+"""The file that `tsvd factors --stored` writes, which has a set of members for each tile."""
 
 from __future__ import annotations
 
 import itertools
+import json
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,17 +16,24 @@ import numpy as np
 from tsvdcli.algebra.factors import Factors, multiplied_out
 from tsvdcli.archive.container import reading_container
 from tsvdcli.archive.factor_file import holds_stored_factors
-from tsvdcli.archive.member_file import member_name, open_members
+from tsvdcli.archive.member_file import (
+    MemberWriter,
+    as_member,
+    checksum,
+    member_name,
+    open_members,
+)
 from tsvdcli.archive.stored_factors import transform_in
 from tsvdcli.bitstream.tile import decode_tile
 from tsvdcli.core.arrays import Array, Region, Shape
-from tsvdcli.core.errors import OptionError, listing
+from tsvdcli.core.errors import OptionError, listing, require
 from tsvdcli.core.selection import Selection
 
 _FACTOR_MEMBERS = (
     "Q", "S", "V", "X", "ranks", "transform", "shape", "axis_order", "axis_sizes", "filter_order",
     "filter_clip", "filter_distances", "filter_weights", "gains", "offset",
 )  # fmt: skip
+_CHECKSUMS = "tsvd_checksums"
 _MOST_AXES = 64
 _MATRICES = ("M", *(f"M{axis}" for axis in range(3, _MOST_AXES)))
 _INDICES = tuple(f"along{axis}" for axis in range(_MOST_AXES))
@@ -56,11 +64,37 @@ def _product(members: dict[str, Array]) -> Array:
     return np.asarray(values.reshape(members["shape"]) * members["gains"] + members["offset"])
 
 
+def write_stored_file(path: Path, is_hdf5: bool, members: Iterable[tuple[str, Array]]) -> None:
+    with MemberWriter.open(path, is_hdf5) as writer:
+        for name, member in members:
+            writer.add(name, member)
+        writer.add(_CHECKSUMS, as_member(json.dumps(writer.checksums).encode()))
+
+
+class _CheckedMembers:
+    """Members that must be there and match their checksums. Files of release 3 have none."""
+
+    def __init__(self, members: Any) -> None:
+        self._members = members
+        listed = members.load(_CHECKSUMS).tobytes() if _CHECKSUMS in members else b"{}"
+        self.checksums: dict[str, int] = json.loads(listed)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.checksums or name in self._members
+
+    def load(self, name: str) -> Array:
+        member: Array = self._members.load(name)
+        is_sound = not self.checksums or checksum(member) == self.checksums.get(name)
+        require(is_sound, f"{name} fails its checksum")
+        return member
+
+
 @contextmanager
-def _members_of(path: Path) -> Iterator[Any]:
-    source = zipfile.ZipFile(path) if zipfile.is_zipfile(path) else path
-    with reading_container(), closing(open_members(source)) as members:
-        yield members
+def _members_of(path: Path) -> Iterator[_CheckedMembers]:
+    with reading_container():
+        source = zipfile.ZipFile(path) if zipfile.is_zipfile(path) else path
+        with closing(open_members(source)) as members:
+            yield _CheckedMembers(members)
 
 
 def _load(members: Any, names: tuple[str, ...], place: int) -> dict[str, Array]:
@@ -122,6 +156,16 @@ class StoredFile:
         with _members_of(self.path) as members:
             for place, region in self.regions[name].items():
                 yield _load(members, _FACTOR_MEMBERS + _MATRICES, place), region
+
+    def coded_tiles(self) -> Iterator[bytes]:
+        """The archive's own bytes for each set, once every checksum has been tested."""
+        with _members_of(self.path) as members:
+            for name in members.checksums:
+                members.load(name)
+            for place in itertools.chain(*self.regions.values()):
+                yield from (
+                    tile.tobytes() for tile in _load(members, ("tsvd_tile",), place).values()
+                )
 
     def values(self, name: str) -> Array:
         """Files of release 2 lack the coded tiles, and give the product of their factors."""

@@ -17,10 +17,10 @@ from typing import Any
 
 import h5py
 import numpy as np
-from h5py import h5d, h5t, h5z
+from h5py import h5d, h5f, h5p, h5t, h5z
 
 from tsvdcli.core.arrays import Array, DType, Region, Shape, is_numeric
-from tsvdcli.core.errors import InputError, require
+from tsvdcli.core.errors import InputError, TsvdError, require
 from tsvdcli.core.variable import Variable
 from tsvdcli.formats.storage.chunk_grid import Runs, chunk_counts, runs_of, written_parts
 
@@ -185,14 +185,34 @@ def write_dataset(dataset: h5py.Dataset, array: Variable, matlab: bool, runs: Ru
         dataset[region] = block
 
 
+def _open_unbuffered(path: Path, mode: str, is_checksummed: bool) -> h5f.FileID:
+    """HDF5 crashes if values that it has held back cannot be written when a dataset closes."""
+    access, settings = h5p.create(h5p.FILE_ACCESS), h5p.create(h5p.FILE_CREATE)
+    access.set_sieve_buf_size(0)
+    access.set_cache(0, 0, 0, 0.0)
+    layouts = (h5f.LIBVER_V18,) * 2 if is_checksummed else (h5f.LIBVER_EARLIEST, h5f.LIBVER_LATEST)
+    access.set_libver_bounds(*layouts)
+    settings.set_obj_track_times(False)
+    if mode == "w":
+        return h5f.create(os.fsencode(path), h5f.ACC_TRUNC, fcpl=settings, fapl=access)
+    return h5f.open(os.fsencode(path), h5f.ACC_RDWR, fapl=access)
+
+
 @contextmanager
-def open_for_writing(path: Path, mode: str, **settings: Any) -> Iterator[h5py.File]:
-    """An HDF5 file whose trouble with the disk is an OSError, also when it shows on closing."""
+def open_for_writing(path: Path, mode: str, is_checksummed: bool = False) -> Iterator[h5py.File]:
+    """An HDF5 file whose trouble with the disk is an OSError, also when it shows on closing.
+
+    If it `is_checksummed`, it has the oldest layout with checksums on its metadata, which MATLAB
+    reads.
+    """
     try:
-        with h5py.File(path, mode, **settings) as file:
+        with h5py.File(_open_unbuffered(path, mode, is_checksummed)) as file:
             yield file
-    except (OSError, RuntimeError) as error:
-        if found := re.search(r"errno = (\d+)", str(error)):
+    except TsvdError:
+        raise
+    except Exception as error:
+        # After a failed write, closing fails too, and may not name the cause.
+        if found := re.search(r"errno = (\d+)", f"{error.__context__} {error}"):
             raise OSError(int(found[1]), os.strerror(int(found[1]))) from error
         raise
 

@@ -11,11 +11,12 @@ import numpy as np
 
 from tsvdcli.archive.container import Archive, reading_archive
 from tsvdcli.archive.factor_file import PLAIN_SUFFIXES
-from tsvdcli.archive.member_file import MemberWriter, as_member, member_name, name_member
+from tsvdcli.archive.member_file import as_member, member_name, name_member
 from tsvdcli.archive.opening import open_archive
 from tsvdcli.archive.packed import PackedArchive
 from tsvdcli.archive.reader import ArchiveReader, open_reader
 from tsvdcli.archive.stored_factors import NO_FACTORS, StoredFactors
+from tsvdcli.archive.stored_file import write_stored_file
 from tsvdcli.core.arrays import Array, is_numeric
 from tsvdcli.core.errors import InputError, OptionError
 from tsvdcli.core.options import Target
@@ -36,7 +37,7 @@ _COPIES_HELD = 3
 """Of a set of stored factors, while it is made."""
 
 
-def _chosen_arrays(archive: Archive, selection: Selection) -> list[int]:
+def chosen_arrays(archive: Archive, selection: Selection) -> list[int]:
     entries = archive.manifest.arrays
     names = selection.pick([entry.name for entry in entries])
     chosen = [
@@ -65,7 +66,7 @@ def _write_decomposed(
 ) -> ArchiveReport:
     """The t-SVD of what the archive restores, under its layout and tube transform."""
     archive, entries = reader.archive, reader.manifest.arrays
-    chosen, cut = _chosen_arrays(archive, job.selection), job.cut
+    chosen, cut = chosen_arrays(archive, job.selection), job.cut
     variables = [replace(reader.stored[k], fills=entries[k].fills) for k in chosen]
     settings = [_setting(archive, k) for k in chosen]
     errors = [entries[k].errors.rmse / (entries[k].scales[0] or 1) for k in chosen]
@@ -97,7 +98,7 @@ def _write_stored(
     entries = archive.manifest.arrays
     tiles = [
         (k, number, region)
-        for k in _chosen_arrays(archive, job.selection)
+        for k in chosen_arrays(archive, job.selection)
         for number, region in enumerate(entries[k].tiles())
     ]
 
@@ -130,9 +131,7 @@ def _write_stored(
             yield from ((member_name(name, place), member) for name, member in named.items())
             progress((place + 1) / len(tiles))
 
-    with MemberWriter.open(staged, is_hdf5) as writer:
-        for name, member in members():
-            writer.add(name, member)
+    write_stored_file(staged, is_hdf5, members())
     report = archive_report(archive, size=staged.stat().st_size)
     report.tubal_rank, report.sets, report.warnings = rank, len(tiles), []
     if report.only_array:  # its parameter ratio is that of another rank
