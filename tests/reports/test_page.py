@@ -190,3 +190,11 @@ def test_the_page_in_a_browser(tsvd, several):
         assert {"Error by array", "Error by index of axis 0"} <= set(titles)
         edges = "cells => cells.map(cell => cell.getBoundingClientRect().right)"
         assert 0 < max(page.locator("td").evaluate_all(edges)) <= 340
+
+
+@pytest.mark.parametrize(("effort", "is_estimate"), [("default", True), ("best", False)])
+def test_a_large_tile_records_whether_its_own_rank_is_an_estimate(tsvd, effort, is_estimate):
+    np.save("a.npy", np.random.default_rng(0).normal(size=(40, 60, 60)).cumsum(0).cumsum(1))
+    said = tsvd("compress", "a.npy", "--tol", 0.1, "--effort", effort).err
+    assert tsvd("info", "a.npy.tsvd", "--json").report["tubal_rank_is_estimate"] == is_estimate
+    assert "estimated" not in said  # the whole tensor's rank leads, and is exact

@@ -130,6 +130,7 @@ class ArrayEntry:
     errors: Errors = Errors()
     scales: tuple[float, ...] = (0.0, 0.0, 0.0)
     tubal_rank: int | None = None
+    rank_is_estimate: bool = False
     bound: Bound = Bound()
     reason: str = ""
     axis_name: str = ""
@@ -197,6 +198,7 @@ class ArrayEntry:
             "exact": self.exact,
             "reason": self.reason,
             "rank": self.tubal_rank,
+            "rough": int(self.rank_is_estimate),
             "tensor": self.tensor_shape,
             "tightest": self.decided_by and [part for part in self.decided_by if part is not None],
             "relative": errors.relative,
@@ -248,7 +250,7 @@ class ArrayEntry:
             read_text(fields["name"]), shape, dtype, tile,
             fills=fill_values(dtype, fields.get("fills", ())), exact=bool(fields.get("exact")),
             errors=Errors(math.prod(shape), rmse, max_error, relative=relative), scales=scales,
-            tubal_rank=rank,
+            tubal_rank=rank, rank_is_estimate=bool(fields.get("rough")),
             bound=bound, reason=read_text(fields.get("reason", "")),
             axis_name=read_text(fields.get("per_name", "")),
             decided_by=_read_decider(fields, shape, bound), masked=bool(fields.get("masked")),

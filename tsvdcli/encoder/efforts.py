@@ -42,6 +42,9 @@ class Effort(NamedTuple):
     slack: float
     """The share of the bound that may stay unused."""
     exact_rank: bool
+    """Whether the whole tensor's tubal rank is exact."""
+    exactly_ranked_values: int
+    """Up to this size a tile's own tubal rank is exact, and beyond it an estimate."""
     predictor_taps: int
     """The most neighbours from which an exact number is predicted."""
     lzma_preset: int | None
@@ -69,6 +72,7 @@ _TABLE = {
     "probes":           (False,   True,    True),
     "slack":            (0.15,    0.011,   0.002),
     "exact_rank":       (False,   True,    True),
+    "exactly_ranked_values": (0,  1 << 17, 1 << 62),
     "predictor_taps":   (6,       16,      32),
     "lzma_preset":      (None,    6,       9 | lzma.PRESET_EXTREME),
 }

@@ -119,7 +119,7 @@ def _encode_values(
     progress(0.85)
 
     # 10. Find the tubal rank, for the report.
-    return _with_rank(best, coder, values) if coder else best
+    return _with_rank(best, coder, values, options) if coder else best
 
 
 def choose_layout(tile: Tile, limits: Limits, options: Options) -> Layout:
@@ -237,16 +237,22 @@ def _smallest(candidates: list[_Candidate], effort: Effort) -> EncodedTile | Non
     return best
 
 
-def _with_rank(encoded: EncodedTile, coder: TransformCoder, values: Array) -> EncodedTile:
-    plan = coder.plan
+def _with_rank(
+    encoded: EncodedTile, coder: TransformCoder, values: Array, options: Options
+) -> EncodedTile:
+    plan, effort = coder.plan, EFFORTS[options.effort]
     stored = plan.factoring.layout
     is_whole = stored == plan.layout and values.dtype.kind != "c"
+    is_whole &= is_fourier([plan.bases[axis] for axis in stored.tubes])
+    # A spectrum that serves the whole tensor too is worth taking in full.
+    is_exact = values.size <= effort.exactly_ranked_values or (is_whole and effort.exact_rank)
     return replace(
         encoded,
-        tubal_rank=coder.tubal_rank(encoded.errors.rmse),
+        tubal_rank=coder.tubal_rank(encoded.errors.rmse, is_exact),
+        rank_is_estimate=not (is_exact or options.target.rank),
         tensor_shape=stored.tensor_shape,
         layout=_without_parts_axis(plan.layout, values),
-        is_fourier=is_whole and is_fourier([plan.bases[axis] for axis in stored.tubes]),
+        is_fourier=is_whole,
     )
 
 

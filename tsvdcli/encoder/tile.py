@@ -63,7 +63,7 @@ class EncodedTile:
 
     `tensor_shape` is that of the layout in which the tile has its `tubal_rank`. `layout` is the
     tile's t-SVD layout with no axis split, and `is_fourier` says that `tubal_rank` holds for it
-    under the FFT.
+    under the FFT, as exactly as the effort asks of the whole tensor's rank.
     """
 
     data: bytes
@@ -73,6 +73,7 @@ class EncodedTile:
     tensor_shape: Shape | None = None
     layout: Layout | None = None
     is_fourier: bool = False
+    rank_is_estimate: bool = False
 
     @property
     def size(self) -> int:

@@ -16,14 +16,16 @@ from tsvdcli.bitstream.header import TileHeader
 from tsvdcli.core.arrays import CHUNK, Array, spans, spread
 from tsvdcli.core.layout import Axes
 from tsvdcli.core.threads import thread_map
+from tsvdcli.encoder.efforts import Effort
 from tsvdcli.encoder.working import WorkingTile
 
 _WORTH_SAMPLING, _VERY_WIDE = 1 << 23, 64
 """A tile of so many values, with so many columns for each row, is first judged by a sample."""
 _COLUMNS_PER_DRAW, _FEWEST_COLUMNS, _SAMPLING_DOUBT = 8, 1500, 0.04
 """The doubt is over twice the standard error of a sum over so many columns of equal variety."""
-_SLICES_DRAWN, _VALUES_GLIMPSED = 4, 256
-"""An estimate draws so many slices, by the magnitudes of so many values of each."""
+_SLICES_DRAWN, _SLICES_PER_DRAW, _VALUES_GLIMPSED = 8, 10, 256
+"""At the default effort, an estimate draws so many slices, or one in so many if that is more. It
+goes by the magnitudes of so many values of each."""
 
 
 def _as_matrices(slices: Array, numbers: Array, paired: bool) -> Array:
@@ -89,7 +91,9 @@ def _transformed(work: Array, rows: int, offset: float, header: TileHeader) -> S
     return SliceSource(take, spans(len(energies), size), np.ones(len(energies)), energies, lifts)
 
 
-def estimate_tubal_rank(block: Array, order: Axes, header: TileHeader, squared_error: float) -> int:
+def estimate_tubal_rank(
+    block: Array, order: Axes, header: TileHeader, squared_error: float, effort: Effort
+) -> int:
     """From a few slices of the coefficients, whose axes are in `order`."""
     layout, paired = header.layout, is_fourier(header.bases_of(header.layout.tubes))
     rows, columns, count = layout.tensor_shape
@@ -116,4 +120,7 @@ def estimate_tubal_rank(block: Array, order: Axes, header: TileHeader, squared_e
         return np.asarray(first + 1j * is_pair * second)
 
     slices = SliceSource(take, [slice(0, count)], np.where(own == other, 1.0, 0.5), sizes)
-    return least_tubal_rank(slices, squared_error, estimate_from=_SLICES_DRAWN)
+    drawn = round(
+        max(_SLICES_DRAWN * effort.sampling**0.5, effort.sampling * count / _SLICES_PER_DRAW)
+    )
+    return least_tubal_rank(slices, squared_error, estimate_from=drawn)

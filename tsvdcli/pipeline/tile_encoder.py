@@ -143,6 +143,7 @@ class TileEncoder:
         # Only transformed values have a layout, so the manifest records the tensor of any others.
         tensor = next((tile.tensor_shape for tile in tiles if tile.tensor_shape), ())
         entry = finished_entry(array, Errors.merge(errors), rank, () if has_layout else tensor)
+        entry = replace(entry, rank_is_estimate=any(tile.rank_is_estimate for tile in tiles))
         if own_ratio and array.is_lossy and written > size:
             raise TargetError(
                 f"ratio={own_ratio:g} allows {entry.name} {int(size):,} bytes and it needs "

@@ -267,5 +267,5 @@ def with_whole_rank(
     if options.method.names_the_sketch and len(tiles) == 1 and (allowed := allowed_rmse(array)):
         with suppress(TooLarge):
             found = WholeTensor.of(array, whole, executor).sketched_rank(allowed, options.method)
-            entry = replace(entry, tubal_rank=found)
+            entry = replace(entry, tubal_rank=found, rank_is_estimate=False)
     return replace(entry, whole_rank=rank, whole_shape=whole.tensor_shape if rank else ())

@@ -134,7 +134,7 @@ def _tensor(array: ArrayReport, report: ArchiveReport) -> Iterator[Line]:
         yield Line("Tensor", text, "the values arranged as a stack of matrices, its slices")
     if rank:
         note = "the lower it is, the more the data repeats itself"
-        yield Line("Tubal rank", _rank_text(array, report.tubal_rank_is_estimate), note)
+        yield Line("Tubal rank", _rank_text(array, report.leads_with_estimate(array)), note)
     if found := _sketched_rank(array, report):
         text = f"{found}, by the paper's sketch with your parameters and no refinement"
         yield Line("Rank found", text, "compare it with the least rank above")

@@ -200,8 +200,10 @@ def archive_report(
     target = entries[0].bound.target if lossy and not has_rows else manifest.target
     input_bytes = sum(entry.nbytes for entry in entries)
     source_bytes = manifest.source_bytes if source_bytes is None else source_bytes
-    is_estimate = manifest.options.get("effort") == "fast" and any(
-        array.tubal_rank and array.coding != "plain" for array in arrays
+    # At the fast effort every rank is an estimate, which version 3.0.0 did not record.
+    is_fast = manifest.options.get("effort") == "fast"
+    is_estimate = any(entry.rank_is_estimate for entry in entries) or (
+        is_fast and any(array.tubal_rank and array.coding != "plain" for array in arrays)
     )
     files = archive.file_counts()
     report = ArchiveReport(

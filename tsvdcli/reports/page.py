@@ -136,7 +136,7 @@ def _headline(report: ArchiveReport) -> str:
     cards = [(wording.times(lines.ratio(report)), "ratio", "the input's size over the archive's")]
     if array := report.main:
         seen, of = array.as_seen, " of the main array" * (report.arrays is not None)
-        rank = "~" * report.tubal_rank_is_estimate + str(array.leading_rank)
+        rank = "~" * report.leads_with_estimate(array) + str(array.leading_rank)
         if "rmse" in (array.target if report.arrays else report.target):
             cards.append((number(seen.rmse), "RMSE", f"the root mean square error{of}"))
         if "psnr" in array.target and array.psnr is not None:

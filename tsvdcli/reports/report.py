@@ -215,6 +215,11 @@ class ArchiveReport(Report):
     verified: str | None = _optional(beside="error")
     skipped: bool = _optional(False)
 
+    def leads_with_estimate(self, array: ArrayReport) -> bool:
+        """Whether an array's `leading_rank` is an estimate. A whole rank is so only in haste."""
+        is_fast = self.options.get("effort") == "fast"
+        return self.tubal_rank_is_estimate and (is_fast or not array.whole_tubal_rank)
+
     def as_dict(self) -> dict[str, Any]:
         keys: dict[str, Any] = {}
         for key, value in super().as_dict().items():

@@ -198,7 +198,7 @@ class TransformCoder:
         tile = search_step(attempt, self._step, slope, self._rate.finest, self._rate.coarsest)
         return self._checker.check(tile or self._checker.tile(Coding.CONSTANT))[1]
 
-    def tubal_rank(self, reached: float) -> int:
+    def tubal_rank(self, reached: float, is_exact: bool) -> int:
         """The least rank within the bound on the RMSE or, if there is none, within `reached`.
 
         This ends the search, whose memory it needs.
@@ -208,10 +208,10 @@ class TransformCoder:
         if rank:
             return min(rank, *header.layout.tensor_shape[:2])
         rmse = min(checker.in_working_units(checker.limits.rmse or reached), 1e100)
-        if not self._effort.exact_rank:
+        if not is_exact:
             allowed = self._rate.squared_error if self._gains else None
             return estimate_tubal_rank(
-                made.block, made.order, header, allowed or rmse**2 * checker.count
+                made.block, made.order, header, allowed or rmse**2 * checker.count, self._effort
             )
         del made, self._coefficients
         working = (
