@@ -100,7 +100,7 @@ def chosen_inputs(
     command: str, inputs: list[str], arguments: dict[str, Any]
 ) -> list[tuple[str, Selection]]:
     """Takes from `arguments` the options that choose. Files to stack become one folder."""
-    names = [field.name for field in fields(Selection) if field.name != "rules"]
+    names = [field.name for field in fields(Selection) if field.name not in ("rules", "memory")]
     selection = Selection(**{name: arguments.pop(name) for name in names if name in arguments})
     if rules := arguments.get("rules"):
         selection = replace(selection, rules=[(rule.pattern, rule.is_lossy) for rule in rules])

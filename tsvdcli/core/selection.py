@@ -5,8 +5,8 @@ from __future__ import annotations
 import fnmatch
 import os
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
 from functools import lru_cache
 from pathlib import PurePosixPath
 
@@ -43,11 +43,22 @@ def _compiled(pattern: str) -> re.Pattern[str]:
     return re.compile("|".join([*map(re.escape, forms), *map(fnmatch.translate, forms)]))
 
 
+@lru_cache(maxsize=1 << 14)
+def _forms(name: str) -> tuple[str, ...]:
+    path = PurePosixPath(name)
+    return tuple(dict.fromkeys(map(str, (path, *path.parts, *path.parents[:-1]))))
+
+
 def matches(pattern: str, name: str) -> bool:
     """A pattern may match the whole path, a folder that leads to it, or any one part."""
-    path = PurePosixPath(name)
-    forms = map(str, (path, *path.parts, *path.parents[:-1]))
-    return any(map(_compiled(pattern).fullmatch, forms))
+    return any(map(_compiled(pattern).fullmatch, _forms(name)))
+
+
+def matching(pattern: str, names: Iterable[str]) -> list[str]:
+    """Those that the pattern `matches`. Most are ruled out by its longest plain text alone."""
+    before_any_set = re.split(r"[\[{]", pattern)[0]
+    text = max(re.split(r"[*?/]", before_any_set.removeprefix("./")), key=len)
+    return [name for name in names if text in name and matches(pattern, name)]
 
 
 def matches_file(pattern: str, path: str) -> bool:
@@ -62,6 +73,8 @@ class Selection:
     `rules` has each rule's pattern, and whether it makes what matches lossy or exact. `listed`
     has the lines of --files-from. Under `stack`, files of one array each are frames of a tensor.
     Under `matrices`, data variables of two axes are compressed too.
+
+    A reader that is told the `memory` may keep the values that it has decoded, for later passes.
     """
 
     dataset: Sequence[str] = ()
@@ -73,6 +86,7 @@ class Selection:
     listed: Sequence[str] = ()
     stack: bool = False
     matrices: bool = False
+    memory: int = field(default=0, compare=False)
 
     @property
     def is_partial(self) -> bool:

@@ -25,6 +25,7 @@ from tsvdcli.core.errors import InputError, OutputError
 from tsvdcli.core.selection import Selection
 from tsvdcli.core.variable import Variable
 from tsvdcli.formats.protocol import UNNAMED, Contents, Source
+from tsvdcli.formats.registry import IMAGE_SIGNATURE
 from tsvdcli.formats.storage.skeleton import file_pieces, write_attachment
 
 Style = dict[str, Any]
@@ -80,16 +81,11 @@ class UnprovenError(Exception):
 
 
 def _decode(data: bytes, as_colours: bool) -> Picture:
+    if not re.match(IMAGE_SIGNATURE, data, re.DOTALL):
+        raise InputError("it is no longer an image; try again when it has been written")
     if data.startswith(b"\x89PNG"):
         return _decode_png(data, as_colours)
-    for start, decode in (
-        (b"P", _decode_pnm),
-        (b"BM", _decode_bmp),
-        (b"\xff\xd8\xff", _decode_jpeg),
-    ):
-        if data.startswith(start):
-            return decode(data)
-    raise InputError("it is no longer an image; try again when it has been written")
+    return {b"P": _decode_pnm, b"B": _decode_bmp, b"\xff": _decode_jpeg}[data[:1]](data)
 
 
 def _as_shown(data: bytes) -> Array | None:
@@ -109,7 +105,7 @@ def _kept_whole(path: Path, data: bytes, reason: str) -> Source:
     return Source(
         "image", [], {"kind": "kept"}, [partial(file_pieces, path, 0, len(data))],
         [f"the image has {reason}, so it is kept byte for byte"],
-        kept=[Variable.in_side_data(UNNAMED, shape, dtype, reason)],
+        kept=[Variable.in_side_data(UNNAMED, shape, dtype, reason)], is_picture=True,
     )  # fmt: skip
 
 
@@ -126,7 +122,8 @@ def read(path: Path, selection: Selection) -> Source:
         UNNAMED, values.shape, values.dtype, partial(part_of, values),
         channel_axis=2 if has_colours else None, alpha=alpha,
     )  # fmt: skip
-    source = Source("image", [variable], picture.style)
+    source = Source("image", [variable], picture.style, size=len(data))
+    source.is_picture = not (picture.style["kind"] == "pnm" and "trailer" in picture.style)
     if was := picture.style.get("was"):
         source.warnings.append(f"the image is {CHANGES[was]}")
         source.suffix = ".png" if was == "jpeg" else None
@@ -177,10 +174,12 @@ def _png_chunks(data: bytes) -> list[str]:
     return chunks[1:]
 
 
-def png_pixels(data: bytes) -> Array:
+def png_pixels(data: bytes, is_bare: bool = False) -> Array:
     """The decoder sees only the chunks that it needs, so it applies no gamma and logs nothing."""
     import imagecodecs  # Pillow would cut 16-bit colour to 8 bits
 
+    if is_bare:
+        return imagecodecs.png_decode(data)
     shown = _OF_PIXELS | ({"PLTE", "tRNS"} if data[_COLOUR_TYPE] == _PALETTED else set())
     return imagecodecs.png_decode(
         _PNG_SIGNATURE + _framed([c for c in _png_chunks(data) if c[:4] in shown])
@@ -212,7 +211,8 @@ def _decode_png(data: bytes, as_colours: bool) -> Picture:
         raise UnprovenError(f"{depth}-bit samples")
     kept = [chunk for chunk in chunks if not (is_paletted and chunk[:4] in _OF_PALETTE)]
     _check_png(kept, depth)
-    values, first = png_pixels(data), [chunk[:4] for chunk in kept].index("IDAT")
+    is_bare = all(chunk[:4] in _OF_PIXELS for chunk in chunks)
+    values, first = png_pixels(data, is_bare), [chunk[:4] for chunk in kept].index("IDAT")
     before = [chunk for chunk in kept[:first] if chunk[:4] not in _OF_PIXELS]
     after = [chunk for chunk in kept[first:] if chunk[:4] not in _OF_PIXELS]
     optional = {"after": after, "was": "palette" * is_paletted}
@@ -368,11 +368,12 @@ def pnm_pixels(data: bytes) -> tuple[re.Match[bytes], Array, bytes]:
         raise UnprovenError("comments among its values, or further images")
     else:
         values = np.array(body.split(), np.int64)
+    is_full = variant > 3 and maximum in (255, 65535)  # no value can lie beyond it
     if values.size < count:
         raise InputError("it is an image that is cut short; copy it again in full")
     if rest.strip() or values.size > count:
         raise UnprovenError("further images, or other data after its end")
-    if not (count and values.max() <= maximum < 65536):
+    if not (count and maximum < 65536 and (is_full or values.max() <= maximum)):
         raise UnprovenError("values beyond its own maximum" if count else "no pixels")
     return header, values.reshape(shape).astype(dtype.newbyteorder("=")), rest
 

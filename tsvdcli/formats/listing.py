@@ -11,7 +11,7 @@ from pathlib import Path
 from urllib.parse import unquote
 
 from tsvdcli.core.errors import InputError
-from tsvdcli.core.selection import matches
+from tsvdcli.core.selection import matching
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32",
@@ -71,7 +71,7 @@ def _composed(name: str) -> str:
 class _Index:
     def __init__(self, paths: Sequence[str]) -> None:
         self._paths = {path: _composed(path) for path in paths}
-        self._under: dict[str, list[str]] = {".": list(paths)}
+        self._under: dict[str, list[str]] = {}
         self._with_part: dict[str, list[str]] = {}
         for path, composed in self._paths.items():
             parts = composed.split("/")
@@ -81,11 +81,13 @@ class _Index:
 
     def find(self, form: str) -> list[str]:
         """A path names itself and what is under it. All else is a pattern, as for --include."""
+        if form == ".":
+            return list(self._paths)
         composed = _composed(form)
         found = self._under.get(composed) or self._with_part.get(composed)
         if found or not set(form) & set("*?[{"):
             return [form] if form in self._paths else found or []
-        return [path for path, name in self._paths.items() if matches(composed, name)]
+        return [path for name in matching(composed, self._under) for path in self._under[name]]
 
 
 def listed_paths(lines: Sequence[str], paths: Sequence[str], root: Path) -> set[str]:

@@ -24,6 +24,7 @@ from tsvdcli.core.arrays import Array, DType, Region, Shape, grid, is_numeric, r
 from tsvdcli.core.errors import InputError, OutputError, TsvdError, listing, summary_of
 from tsvdcli.core.selection import Selection
 from tsvdcli.core.variable import Variable
+from tsvdcli.formats.storage.holding import Holder
 
 UNNAMED = "data"
 """The name of an array that has none in its file."""
@@ -74,6 +75,7 @@ class Source:
     path: Path = field(default_factory=Path)  # where it can be read
     files: Sequence[str] = ()
     pair: tuple[Path, ...] = ()  # the header and the data file, if it is those two
+    is_picture: bool = False  # an ordinary single image, with nothing hanging off it
     aliases: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     """By an array's name, the other names that a rule may use for it."""
 
@@ -231,6 +233,7 @@ class Request:
     files: OpenFiles
     is_part: bool = False
     restored: Collection[str] | None = None
+    holder: Holder | None = None  # for values that are slow to decode, and read again and again
 
     def skips(self, name: str) -> bool:
         return self.is_part and self.restored is not None and name not in self.restored

@@ -7,7 +7,6 @@ entry for a path and reads the input. A file in no known format is refused with 
 from __future__ import annotations
 
 import importlib
-import pkgutil
 import re
 import struct
 import zipfile
@@ -15,6 +14,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from enum import Enum, auto
+from functools import cache
 from pathlib import Path
 from typing import Any, Literal
 
@@ -28,10 +28,11 @@ from tsvdcli.formats.sidecars import Pair
 from tsvdcli.formats.storage import deflated
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
+IMAGE_SIGNATURE = rb"\x89PNG|\xff\xd8\xff|BM.{4}\0{4}|P[1-7Ff]\s+(\d|#|WIDTH)"
 _SIGNATURES = {
     rb"\x93NUMPY": "npy",
     rb"II[*+]\0|MM\0[*+]": "tiff",
-    rb"\x89PNG|\xff\xd8\xff|BM.{4}\0{4}|P[1-7Ff]\s+(\d|#|WIDTH)": "image",
+    IMAGE_SIGNATURE: "image",
     rb"CDF[\x01\x02\x05]": "netcdf",
     rb"MATLAB 7\.3": "hdf5",
     rb".{124}(\0\x01IM|\x01\0MI)": "mat",
@@ -68,6 +69,11 @@ _OTHERS = {
 }
 # Early files of these formats bear no mark.
 _BY_SUFFIX = {".mrc": _MRC, ".mrcs": _MRC, ".dcm": _DICOM}
+
+
+@cache
+def _module(name: str) -> Any:
+    return importlib.import_module(f"{__package__}.{name}")
 
 
 class Part(Enum):
@@ -143,7 +149,7 @@ class Format:
         return next(iter(self.suffixes + self.own_endings), "")
 
     def _function(self, name: str) -> Any:
-        return getattr(importlib.import_module(f"{__package__}.{self.module}"), name, None)
+        return getattr(_module(self.module), name, None)
 
     def read(self, path: Path, selection: Selection) -> Source:
         source: Source = self._function("read")(path, selection)
@@ -153,7 +159,8 @@ class Format:
         self._function("write")(path, contents)
 
     def view(self, path: Path, request: Request) -> View:
-        view: View = pkgutil.resolve_name(f"{__package__}.views.{self.viewer}")(path, request)
+        module, function = self.viewer.split(":")
+        view: View = getattr(_module(f"views.{module}"), function)(path, request)
         return view
 
     @property
@@ -188,9 +195,7 @@ class Format:
 
     def reopen(self, path: Path, request: Request, view: View) -> Source:
         """An original folder, with its files stacked as the archive has them. Only for a folder."""
-        source: Source = pkgutil.resolve_name(f"{__package__}.views.folder:reopen")(
-            path, request, view
-        )
+        source: Source = _module("views.folder").reopen(path, request, view)
         return source
 
     def is_pair(self, structure: Structure) -> bool:

@@ -1,6 +1,8 @@
 """Folders of images, written and read back by other libraries than the ones tsvd uses."""
 
+import io
 import os
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +14,7 @@ from PIL import Image, PngImagePlugin
 import tsvdcli
 from tests.helpers import picture, relative_error, round_trip, tree_listing
 from tsvdcli.formats.folder.names import grid_shape, in_numeric_order
+from tsvdcli.pipeline import verifier
 
 
 def save(path, values, **options):
@@ -247,3 +250,33 @@ def test_verify_notices_what_the_archive_lacks(tsvd, fails, change):
     else:
         Path("in/new.txt" if change == "added" else "in/notes.txt").write_text("two")
     assert "differ" in fails("verify", "in.tsvd", "in")
+
+
+@pytest.mark.parametrize(
+    "options", [(), ("--chunks", "20,16,-1"), ("--memory", "1M", "--reshape", "32x80x40")]
+)
+@pytest.mark.parametrize("suffix, most", [("png", 1), ("pgm", 1), ("npy", 2), ("tif", 4)])
+def test_a_frame_is_decoded_once_however_many_passes_follow(
+    tsvd, monkeypatch, suffix, most, options
+):
+    """A .npy file is opened for its header and its values, and a TIFF file also for its tags."""
+    frames = picture((80, 32, 40))
+    os.mkdir("a")
+    for k, frame in enumerate(frames):
+        name = f"a/{k}.{suffix}"
+        np.save(name, frame) if suffix == "npy" else Image.fromarray(frame).save(name)
+        os.utime(name, (0, 0))  # a file that has just been written is also checksummed
+    monkeypatch.setattr(verifier, "DRY_RUN_BYTES", 50_000)  # within it, each is read for a check
+    opened, real = Counter(), io.open
+
+    def counting(name, *more, **named):
+        if os.path.basename(os.path.dirname(str(name))) == "a" and os.path.exists(name):
+            opened[os.path.basename(name)] += 1
+        return real(name, *more, **named)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(io, "open", counting)
+        patch.setattr("builtins.open", counting)
+        tsvd("compress", "a", "--tol", 0.05, "--effort", "fast", "--threads", 1, *options)
+    assert len(opened) == len(frames) and max(opened.values()) <= most
+    assert relative_error(frames, tsvdcli.open("a.tsvd")[...]) <= 0.05

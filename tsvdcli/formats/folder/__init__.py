@@ -30,6 +30,7 @@ from tsvdcli.formats.folder.writing import write
 from tsvdcli.formats.image import CHANGES
 from tsvdcli.formats.protocol import Contents, Source, Structure, all_exact_warnings
 from tsvdcli.formats.registry import FORMATS, detect, scientific_kind
+from tsvdcli.formats.storage.holding import Holder
 from tsvdcli.formats.storage.tree import Tree, restore_files
 
 __all__ = ["counts", "on_grids", "outline", "paths", "read", "write"]
@@ -297,7 +298,7 @@ def outline(path: Path, contents: Contents) -> list[Variable]:
         files = [structure["files"][number][0] for number in numbers]
         if not all(detect(path / file) in ("npy", "image", "tiff") for file in files):
             continue
-        found = [inspect(path, Opening(file), Selection()) for file in files]
+        found = [inspect(path, Opening(file), Selection(), Holder()) for file in files]
         frames = [frame for file in found if isinstance(file, DataFile) for frame in file.frames]
         if len(frames) == len(files):
             array = Group(frames).variable(path)

@@ -10,7 +10,9 @@ import os
 import pickle
 import stat
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path, PurePosixPath
 from typing import Any
 
@@ -18,7 +20,7 @@ import numpy as np
 
 from tsvdcli.analysis.exactness import BESIDE_IMAGES, FEW_AXES, MIXED_SCALES
 from tsvdcli.analysis.labels import central_region, looks_like_labels
-from tsvdcli.core.arrays import Array, DType, Region, Shape, is_numeric, region_shape
+from tsvdcli.core.arrays import Array, DType, Region, Shape, is_numeric, region_shape, whole
 from tsvdcli.core.errors import InputError, MissingExtraError, TsvdError
 from tsvdcli.core.selection import Selection, matches
 from tsvdcli.core.threads import thread_map
@@ -28,14 +30,22 @@ from tsvdcli.formats.listing import listed_paths
 from tsvdcli.formats.protocol import UNNAMED, Attachment, Source, all_exact_warnings, reading_input
 from tsvdcli.formats.registry import FORMATS, data_file_of, open_source
 from tsvdcli.formats.sidecars import HEADER_SUFFIX, Pair, header_beside, is_header, orientation_of
+from tsvdcli.formats.storage.holding import Holder
 from tsvdcli.formats.storage.tree import Tree, is_hidden, natural_key
 
 _JPEG_SUFFIXES = (".jpg", ".jpeg", ".jpe")
-IMAGE_SUFFIXES = (".png", ".pgm", ".ppm", ".pnm", ".bmp", ".tif", ".tiff", *_JPEG_SUFFIXES)
+_LIKELY_FORMATS = {
+    **dict.fromkeys((".png", ".pgm", ".ppm", ".pnm", ".bmp", *_JPEG_SUFFIXES), "image"),
+    **dict.fromkeys((".tif", ".tiff"), "tiff"),
+    ".npy": "npy",
+}
+"""These are tried first, which spares opening the file to find its format."""
+IMAGE_SUFFIXES = tuple(suffix for suffix, name in _LIKELY_FORMATS.items() if name != "npy")
 _MOST_INSPECTED = 1 << 24
 _MOST_READER_BYTES = 1 << 14
+_MOST_SIDE_DATA_HELD = 1 << 12
 
-_QUICK_SUFFIXES = (*IMAGE_SUFFIXES, ".npy")
+_QUICK_SUFFIXES = tuple(_LIKELY_FORMATS)
 _RAW_SUFFIXES = (".raw", ".bin", ".dat")
 _CONTAINER_SUFFIXES = (
     ".npz", ".h5", ".hdf5", ".hdf", ".nc", ".nc4", ".mat", ".nii", ".nii.gz", ".btf", ".tf8",
@@ -65,11 +75,16 @@ class FrameOrigin:
 
     Thousands of files cannot stay open, and to survey a file of many arrays again for each of them
     would be slow. So `readers` has the frame's own readers as a pickle, where that is small.
+    `held` reads the copy that was kept when the file was inspected, which no other process gets.
     """
 
     opening: Opening
     name: str
     readers: bytes = b""
+    held: Reader | None = field(default=None, compare=False)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return FrameOrigin, (self.opening, self.name, self.readers)
 
     def opened(self, root: Path, shape: Shape) -> tuple[Reader, Reader | None]:
         """The readers of its values and of its mask."""
@@ -157,17 +172,6 @@ class Misfit:
     names: tuple[str, ...] = ()
 
 
-def _is_picture(source: Source, path: Path) -> bool:
-    if not path.name.lower().endswith(IMAGE_SUFFIXES) or source.format not in ("image", "tiff"):
-        return False
-    if source.format == "tiff":
-        from tsvdcli.formats.tiff import is_one_picture
-
-        with reading_input():
-            return is_one_picture(path)
-    return not (source.structure["kind"] == "pnm" and "trailer" in source.structure)
-
-
 def _passed_over(source: Source, has_rule: bool) -> str:
     """The name of the file's one array, if it is exact only for being a matrix, or has a rule.
 
@@ -229,53 +233,71 @@ def _frame(opening: Opening, source: Source, variable: Variable) -> FolderFrame:
 
 
 def _as_main(
-    frame: FolderFrame, source: Source, variable: Variable, is_picture: bool
+    frame: FolderFrame, source: Source, variable: Variable, is_picture: bool, holder: Holder
 ) -> FolderFrame:
+    region = central_region(variable.shape, _MOST_INSPECTED)
     with reading_input():  # this also proves that a frame of ordinary size decodes
-        values = variable.read(central_region(variable.shape, _MOST_INSPECTED))
+        values = variable.read(region)
+    held, is_whole = None, region == whole(variable.shape)
+    if is_whole or source.format == "image":  # which is decoded whole in any case
+        is_slow = not FORMATS[source.format].is_uncompressed
+        held = holder.hold(values if is_whole else variable.read(), is_slow)
     if variable.alpha and values.shape[variable.alpha[0]] == variable.shape[variable.alpha[0]]:
         values = np.delete(values, variable.alpha[1], variable.alpha[0])
     return replace(
         frame,
+        origin=replace(frame.origin, held=held),
         is_named=frame.is_named and (variable.name != UNNAMED or bool(variable.units)),
         is_main=True,
         is_picture=is_picture,
         maximum=source.structure.get("maximum") if source.format == "image" else None,
         is_labels=looks_like_labels(values, variable.fills),
-        is_blank=bool((values == values.flat[0]).all()),
+        is_blank=all((part == values.flat[0]).all() for part in (values.flat[::61], values)),
     )
 
 
-def _style(source: Source, path: Path) -> dict[str, Any]:
+def _measured(attachment: Attachment) -> tuple[Attachment, int]:
+    """With its size. A small one, such as the tags of a TIFF file, is not read again."""
+    pieces, size = [], 0
+    for piece in attachment():
+        size += len(piece)
+        pieces += [piece] * (size <= _MOST_SIDE_DATA_HELD)
+    return partial(iter, pieces) if size <= _MOST_SIDE_DATA_HELD else attachment, size
+
+
+def _style(source: Source, sizes: list[int]) -> dict[str, Any]:
     optional = {
         "structure": source.structure,
-        "sizes": [sum(map(len, attachment())) for attachment in source.attachments],
-        "executable": bool(path.stat().st_mode & stat.S_IXUSR),
+        "sizes": sizes,
+        "executable": bool(source.path.stat().st_mode & stat.S_IXUSR),
     }
     return {"format": source.format} | {key: value for key, value in optional.items() if value}
 
 
 def _data_file(
-    root: Path, opening: Opening, source: Source, main: str, is_picture: bool
+    opening: Opening, source: Source, main: str, is_picture: bool, holder: Holder
 ) -> DataFile:
     """`main` is the name of the file's one array, and '' in a file of several."""
     frames = [_frame(opening, source, variable) for variable in source.variables]
     frames = [
-        _as_main(frame, source, variable, is_picture) if frame.name == main else frame
+        _as_main(frame, source, variable, is_picture, holder) if frame.name == main else frame
         for frame, variable in zip(frames, source.variables, strict=True)
     ]
     idle = all_exact_warnings(source)  # the folder says that, if it is true of the whole
     with reading_input():
-        style = _style(source, root / opening.path)
+        measured = list(map(_measured, source.attachments))
+        style = _style(source, [size for _, size in measured])
     return DataFile(
-        opening, frames, source.kept, style, source.attachments,
+        opening, frames, source.kept, style, [attachment for attachment, _ in measured],
         [] if main else [warning for warning in source.warnings if warning not in idle],
         bool(main), is_picture, False, source.structure.get("was"),
         str(PurePosixPath(opening.path).with_name(source.pair[0].name)) if source.pair else None,
     )  # fmt: skip
 
 
-def _inspect(root: Path, opening: Opening, selection: Selection) -> DataFile | Misfit:
+def _inspect(
+    root: Path, opening: Opening, selection: Selection, holder: Holder
+) -> DataFile | Misfit:
     path, source = opening.path, opening.source(root)
     opening, rules = replace(opening, format=source.format), _inner_rules(source, path, selection)
     has_rule = bool(selection.compresses(path)) or any(is_lossy for _, is_lossy in rules)
@@ -283,7 +305,8 @@ def _inspect(root: Path, opening: Opening, selection: Selection) -> DataFile | M
     if name := _passed_over(source, has_rule and (not rules or source.array_count == 1)):
         opening = opening.with_rules([(name, True)])
         source = opening.source(root)
-    is_picture, arrays, main = _is_picture(source, root / path), _own_arrays(source), ""
+    is_picture = source.is_picture and path.lower().endswith(IMAGE_SUFFIXES)
+    arrays, main = _own_arrays(source), ""
     if not arrays:
         return Misfit(path, "no array to compress", is_picture)
     if len(arrays) == 1:
@@ -296,16 +319,20 @@ def _inspect(root: Path, opening: Opening, selection: Selection) -> DataFile | M
         )
         opening = opening.with_rules(rules)
         source = opening.source(root)
-    return replace(
-        _data_file(root, opening, source, main, is_picture), is_named_by_rule=bool(rules)
-    )
+    file = _data_file(opening, source, main, is_picture, holder)
+    return replace(file, is_named_by_rule=True) if rules else file
 
 
-def inspect(root: Path, opening: Opening, selection: Selection) -> DataFile | Misfit:
-    """`selection` is the folder's."""
+def inspect(
+    root: Path, opening: Opening, selection: Selection, holder: Holder
+) -> DataFile | Misfit:
+    """`selection` is the folder's. The format in the `opening` is only a guess."""
+    if opening.format:
+        with suppress(TsvdError):
+            return _inspect(root, opening, selection, holder)
     (root / opening.path).open("rb").close()  # an unreadable file is an error; a broken one is not
     try:
-        return _inspect(root, opening, selection)
+        return _inspect(root, replace(opening, format=""), selection, holder)
     except MissingExtraError:
         return Misfit(opening.path, "a reader that is not installed")
     except TsvdError:
@@ -315,7 +342,7 @@ def inspect(root: Path, opening: Opening, selection: Selection) -> DataFile | Mi
 def part_of_file(root: Path, file: DataFile, names: Sequence[str]) -> DataFile:
     """The file as it would be taken with --dataset for each of these arrays."""
     opening = replace(file.opening, selection=replace(file.opening.selection, dataset=tuple(names)))
-    return _data_file(root, opening, opening.source(root), "", False)
+    return _data_file(opening, opening.source(root), "", False, Holder())
 
 
 @dataclass(frozen=True)
@@ -336,7 +363,9 @@ class FrameReader:
 
         def load(found: tuple[Shape, Any]) -> None:
             origin = self.origins[found[1]]
-            if origin and (read := origin.opened(self.root, self.frame)[self.is_of_mask]):
+            if origin and origin.held and not self.is_of_mask:
+                values[found[0]] = origin.held(back)
+            elif origin and (read := origin.opened(self.root, self.frame)[self.is_of_mask]):
                 values[found[0]] = np.reshape(read(back), region_shape(back))
 
         thread_map(load, np.ndenumerate(wanted) if values.nbytes else ())
@@ -415,13 +444,15 @@ def inspect_files(tree: Tree, selection: Selection) -> list[DataFile | Misfit]:
     named = set(selection.listed) if selection.stack else set()
     orientations = set(map(orientation_of, tree.files))
     visible = in_numeric_order([n for n in tree.files if n in named or not is_hidden(n)])
-    is_raw = bool(selection.shape and selection.dtype)
+    is_raw, holder = bool(selection.shape and selection.dtype), Holder(selection.memory)
+    has_headers = any(name.lower().endswith(HEADER_SUFFIX) for name in tree.files)
 
     def look(name: str) -> DataFile | Misfit:
         raw = Selection()
         if is_raw and not name.lower().endswith(_QUICK_SUFFIXES + _CONTAINER_SUFFIXES):
             raw = Selection(shape=selection.shape, dtype=selection.dtype)
-        return inspect(tree.root, Opening(name, raw), selection)
+        likely = "" if has_headers else _LIKELY_FORMATS.get(os.path.splitext(name)[1].lower(), "")
+        return inspect(tree.root, Opening(name, raw, likely), selection, holder)
 
     def look_beside_images(name: str) -> DataFile | Misfit:
         """Such a file counts only if the user has named an array in it."""
@@ -438,7 +469,7 @@ def inspect_files(tree: Tree, selection: Selection) -> list[DataFile | Misfit]:
         if name in orientations and not selection.compresses(name):
             continue
         is_known = name.lower().endswith(_CONTAINER_SUFFIXES + _RAW_SUFFIXES * is_raw)
-        header = header_beside(tree.root / name)
+        header = header_beside(tree.root / name) if has_headers else None
         if header and not is_known:
             pair = Pair(header, tree.root / name)
             is_known = pair.is_usual or data_file_of(header) == pair.data

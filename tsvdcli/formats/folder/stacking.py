@@ -114,7 +114,7 @@ def _masks(frames: list[FolderFrame]) -> set[str]:
 def _identity(frame: FolderFrame, selection: Selection) -> tuple[object, ...]:
     """What frames share if they are one variable, or are to be taken for one."""
     # Names of axes must not part a PNG from a TIFF of the same size.
-    declared = replace(frame.declared, dims=())
+    declared = replace(frame.declared, dims=()) if frame.declared.dims else frame.declared
     if not frame.is_main:  # the first page of one TIFF file need not be like that of another
         return declared, frame.name, "" if frame.is_named or selection.stack else frame.path
     if selection.stack:

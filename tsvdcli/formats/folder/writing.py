@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 import threading
+import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
@@ -53,7 +54,7 @@ def spool_side_data(attachments: Sequence[Attachment], spool: Path) -> None:
 def attachments_of(file: Input, spool: Path) -> list[Attachment]:
     """Those that an archive of this file alone would have."""
     edges = list(itertools.accumulate(file.sizes, initial=file.start))
-    require(edges[-1] <= spool.stat().st_size, "side data ends early")
+    require(not file.sizes or edges[-1] <= spool.stat().st_size, "side data ends early")
     return [partial(file_pieces, spool, *span) for span in itertools.pairwise(edges)]
 
 
@@ -68,13 +69,14 @@ class _Frames:
     ) -> None:
         self._arrays, self._scratch = arrays, scratch
         self._cells = [record.cells(number, array.shape) for number, array in enumerate(arrays)]
+        self._tiles = [array.tile_shape for array in arrays]
         self._sizes = [math.prod(array.shape) for array in arrays]
         self._needs = Counter(self.slab_of(use) for file in files for use in file.uses)
         self._held: dict[_Slab, Array | Path] = {}
         self._lock = threading.Lock()
 
     def slab_of(self, use: Use) -> _Slab:
-        cell, tile = self._cells[use.array][use.frame], self._arrays[use.array].tile_shape
+        cell, tile = self._cells[use.array][use.frame], self._tiles[use.array]
         return use.array, tuple(k - k % side for k, side in zip(cell, tile, strict=False))
 
     def turn_of(self, file: Input) -> list[_Slab]:
@@ -138,11 +140,13 @@ class _Frames:
 def _write_file(root: Path, place: Path, file: Input, contents: Contents, scratch: Path) -> None:
     kind = FORMATS[file.format]
     require(not kind.is_folder, "a file has the format of a folder")
-    # A writer may put scratch files beside its output.
-    with staging_folder(scratch) as folder:
-        staged = Path(folder, "frame" + "".join(place.suffixes[-2:])[-20:])
-        kind.write(staged, contents)
-        staged.replace(place)
+    if kind.is_one_array:
+        kind.write(place, contents)
+    else:  # its writer may put scratch files beside its output
+        with staging_folder(scratch) as folder:
+            staged = Path(folder, "frame" + "".join(place.suffixes[-2:])[-20:])
+            kind.write(staged, contents)
+            staged.replace(place)
     if pair := kind.pair_at(place, file.structure or {}):
         with place_inside(root, pair.header.relative_to(root).as_posix()).open("xb") as out:
             out.writelines(contents.attachments[-1]())
@@ -177,14 +181,22 @@ def _chosen_uses(record: Record, contents: Contents) -> dict[str, list[Use]]:
     return chosen
 
 
+def _folded(path: str) -> str:
+    """As a disk sees it that ignores case and the composition of letters."""
+    return unicodedata.normalize("NFC", path).casefold()
+
+
 def _write_inputs(root: Path, record: Record, contents: Contents, scratch: Path) -> None:
     chosen, spool = _chosen_uses(record, contents), scratch / "side"
     files = [file for file in record.inputs if file.path in chosen]
     frames = _Frames(contents.arrays, record, files, scratch)
     spool_side_data(contents.attachments, spool)
+    namesakes = Counter(_folded(file.path) for file in files)
 
-    def write_one(placed: tuple[Path, Input]) -> None:
-        place, file = placed
+    def write_one(file: Input) -> None:
+        place = place_inside(root, file.path)
+        if namesakes[_folded(file.path)] > 1:  # so that another thread cannot take the name
+            place.touch(exist_ok=False)
         inner = Contents(
             list(map(frames.frame, file.uses)), file.structure, attachments_of(file, spool)
         )
@@ -195,13 +207,10 @@ def _write_inputs(root: Path, record: Record, contents: Contents, scratch: Path)
         _write_file(root, place, file, inner, scratch)
 
     for _, alike in itertools.groupby(sorted(files, key=frames.turn_of), frames.turn_of):
-        batch, places = list(alike), []
-        for file in batch:
-            places.append(place_inside(root, file.path))
-            places[-1].touch(exist_ok=False)
+        batch = list(alike)
         for use in chosen[batch[0].path]:  # here, where decoding has all the threads
             frames.hold(frames.slab_of(use))
-        thread_map(write_one, zip(places, batch, strict=True))
+        thread_map(write_one, batch)
         frames.release(batch)
 
 

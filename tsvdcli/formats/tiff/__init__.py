@@ -64,12 +64,13 @@ def _opened(path: Path) -> Iterator[Any]:
         raise InputError(CUT_SHORT)
 
 
-def is_one_picture(path: Path) -> bool:
+def _is_one_picture(file: Any) -> bool:
     """Whether it is a single page with nothing hanging off it."""
-    with _opened(path) as file:
-        page = file.pages.first
-        is_linked = any(code in page.tags for code in _LINKING_TAGS)
-        return len(file.pages) == 1 and file.series[0].size == page.size and not is_linked
+    if len(file.pages) != 1:
+        return False
+    page = file.pages.first
+    is_linked = any(code in page.tags for code in _LINKING_TAGS)
+    return file.series[0].size == page.size and not is_linked
 
 
 def _dialect(file: Any) -> str:
@@ -101,10 +102,9 @@ def _within_limit(stacks: list[Stack], file: Any) -> list[Stack]:
     ]
 
 
-def _cut(path: Path, source: Source, stacks: list[Stack]) -> None:
+def _cut(path: Path, source: Source, stacks: list[Stack], is_cloud: bool) -> None:
     """Give the source its skeleton, which lacks the pixels of these stacks."""
-    with path.open("rb") as file:
-        frame = 4 if cloud_mark(file) else 0
+    frame = 4 if is_cloud else 0
     cutouts: list[Extent] = []
     for page in (page for stack in stacks for page in stack.pages):
         if page.segments and page.segments.is_compressed:
@@ -121,23 +121,25 @@ def _cut(path: Path, source: Source, stacks: list[Stack]) -> None:
     source.attachments = [kept]
 
 
-def _survey(path: Path) -> tuple[list[Stack], bool, str]:
+def _survey(file: Any) -> tuple[list[Stack], bool, str]:
     """The stacks, and whether the first is the one plain series; or what the file is instead."""
-    with _opened(path) as file:
-        try:
-            if dialect := _dialect(file):
-                return [], False, dialect
-            stacks = _within_limit(find_stacks(file, read_pages(file)), file)
-            return stacks, len(file.series) == 1 and file.series[0].dataoffset is not None, ""
-        except (InputError, MemoryError, OSError, tifffile.TiffFileError):
-            raise
-        except Exception:  # a tag can have any type and any count
-            return [], False, "a TIFF file with tags that tsvd does not understand"
+    try:
+        if dialect := _dialect(file):
+            return [], False, dialect
+        stacks = _within_limit(find_stacks(file, read_pages(file)), file)
+        return stacks, len(file.series) == 1 and file.series[0].dataoffset is not None, ""
+    except (InputError, MemoryError, OSError, tifffile.TiffFileError):
+        raise
+    except Exception:  # a tag can have any type and any count
+        return [], False, "a TIFF file with tags that tsvd does not understand"
 
 
 def read(path: Path, selection: Selection) -> Source:
-    stacks, is_plain, dialect = _survey(path)
     source, taken = Source("tiff", []), []
+    with _opened(path) as file:
+        stacks, is_plain, dialect = _survey(file)
+        source.is_picture = not dialect and _is_one_picture(file)
+        is_cloud = bool(cloud_mark(file.filehandle))
     if dialect:
         source.warnings.append(f"it is {dialect}, so it is kept byte for byte")
     is_one_image = is_plain or all(page.is_sub_image for s in stacks[1:] for page in s.pages)
@@ -164,7 +166,7 @@ def read(path: Path, selection: Selection) -> Source:
         is_named = selection.compresses(name) is not None
         source.variables.append(variable if is_named else with_exact_label_pages(variable, stack))
         taken.append(stack)
-    _cut(path, source, taken)
+    _cut(path, source, taken, is_cloud)
     return source
 
 

@@ -22,11 +22,15 @@ from tsvdcli.formats.folder.files import chosen_tree
 from tsvdcli.formats.folder.record import Input, Record, Use
 from tsvdcli.formats.protocol import Item, Request, Source, View, reading_input
 from tsvdcli.formats.registry import FORMATS
+from tsvdcli.formats.storage.holding import Holder
 from tsvdcli.formats.storage.tree import Tree
 from tsvdcli.formats.views.items import BYTES, VALUES, array_item, as_listed, file_digest
 
 _INSIDE = "\0"
 """Parts the path of a file from the name of an item in it. No path holds one."""
+
+_LEAST_MEMORY = 64 << 20
+"""The program itself takes more than this."""
 
 
 def _read_stack(frames: dict[Shape, Reader], dtype: DType, region: Region) -> Array:
@@ -63,6 +67,7 @@ class _FolderViewer:
     def __init__(self, root: Path, request: Request) -> None:
         self._root, self._request, self._record = root, request, Record(request.structure)
         self._cells = [self._record.cells(k, array.shape) for k, array in enumerate(request.arrays)]
+        self._holder = Holder(max(request.selection.memory, _LEAST_MEMORY))
         self._restored: dict[str, set[str]] = defaultdict(set)
         for label in request.restored or ():
             path, _, name = label.partition(_INSIDE)
@@ -82,6 +87,7 @@ class _FolderViewer:
         inner = replace(
             request,
             structure=file.structure or {},
+            holder=self._holder,
             arrays=[self._frame(use) for use in file.uses],
             restored=None if request.restored is None else self._restored[file.former_path],
         )

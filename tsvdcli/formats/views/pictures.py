@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import itertools
 import math
 from collections.abc import Iterable, Iterator, Sequence
@@ -143,26 +144,24 @@ def view_tiff(path: Path, request: Request) -> View:
     return view
 
 
-def _by_pillow(path: Path, array: Variable) -> Array:
+def _by_pillow(data: bytes, array: Variable) -> Array:
     from PIL import Image
 
-    with Image.open(path) as image:
+    with Image.open(io.BytesIO(data)) as image:
         mode = "RGBA" if array.shape[-1] == 4 else "RGB"
         return np.asarray(image.convert(mode) if image.mode == "P" else image)
 
 
-def _pixels(path: Path, request: Request, array: Variable) -> Array:
+def _pixels(path: Path, data: bytes, request: Request, array: Variable) -> Array:
     """Pillow cuts 16-bit colour to 8 bits, and stretches a PGM or PPM to the range of its type."""
     from tsvdcli.formats import image
 
-    with path.open("rb") as file:
-        head = file.read(2)
-    if head in (b"II", b"MM"):  # format 1 took a TIFF file in a folder for an image
+    if data[:2] in (b"II", b"MM"):  # format 1 took a TIFF file in a folder for an image
         return _read_page(page := request.files.get(path, _open_tiff).pages[0], whole(page.shape))
     if request.structure.get("maximum", 255) in (255, 65535):
         with suppress(Exception):  # it has many ways to refuse, such as for a very large image
-            values = _by_pillow(path, array)
-            if (values.shape, values.dtype.name) == (array.shape, array.dtype.name):
+            values = _by_pillow(data, array)
+            if _is_like(values, array):
                 return values
     variables = image.read(path, Selection(dataset=[UNNAMED])).variables
     if not variables:
@@ -170,11 +169,18 @@ def _pixels(path: Path, request: Request, array: Variable) -> Array:
     return variables[0].read(whole(variables[0].shape))
 
 
-def _read_image(path: Path, request: Request, array: Variable, region: Region) -> Array:
-    values = _pixels(path, request, array)
-    if (values.shape, values.dtype.name) != (array.shape, array.dtype.name):
+def _is_like(values: Array, array: Variable) -> bool:
+    return (values.shape, values.dtype.str[1:]) == (array.shape, array.dtype.str[1:])
+
+
+def _checked_pixels(path: Path, data: bytes, request: Request, array: Variable) -> Array:
+    if not _is_like(values := _pixels(path, data, request, array), array):
         raise InputError(f"{path.name} has another size or type than the image in the archive")
-    return values[region]
+    return values
+
+
+def _read_image(path: Path, request: Request, array: Variable, region: Region) -> Array:
+    return _checked_pixels(path, path.read_bytes(), request, array)[region]
 
 
 def _png_chunks(data: bytes) -> Iterator[bytes]:
@@ -186,13 +192,12 @@ def _png_chunks(data: bytes) -> Iterator[bytes]:
         at = stop
 
 
-def _metadata(path: Path, has_changed_kind: bool) -> Any:
+def _metadata(data: bytes, has_changed_kind: bool) -> Any:
     from PIL import Image
 
-    data = path.read_bytes()
     if data.startswith(b"\x89PNG") and not has_changed_kind:
         return digest(_png_chunks(data))
-    with suppress(Exception), Image.open(path) as image:
+    with suppress(Exception), Image.open(io.BytesIO(data)) as image:
         about = comparable(image.info)
         return [about.get(key) or None for key in _CARRIED_BY_PNG] if has_changed_kind else about
     return None
@@ -202,8 +207,9 @@ def view_image(path: Path, request: Request) -> View:
     if not request.arrays:
         return {"": Item({BYTES: file_digest(path)})}
     (array,) = request.arrays
-    viewed = Variable(
-        array.name, array.shape, array.dtype, partial(_read_image, path, request, array)
-    )
-    metadata = _metadata(path, "was" in request.structure)
+    data, holder = path.read_bytes(), request.holder
+    held = holder and holder.hold(_checked_pixels(path, data, request, array), is_slow=True)
+    read = held or partial(_read_image, path, request, array)
+    viewed = Variable(array.name, array.shape, array.dtype, read)
+    metadata = _metadata(data, "was" in request.structure)
     return {array.name: Item({}, {"the metadata": metadata}, viewed)}

@@ -62,7 +62,8 @@ def compress_file(job: Job, progress: Progress) -> Outcome:
         check_output(job.other, name, job.force)
     with readable(job.input) as path, open_executor(job.scheduler, job.options.threads) as executor:
         announce("reading")
-        source = open_source(path, job.selection)
+        memory = job.options.memory if executor.is_here else 0
+        source = open_source(path, replace(job.selection, memory=memory))
         source.name = job.input
         source.warnings += sidecar_warnings(job.selection.paths_in(job.input))
         for partner in source.pair:

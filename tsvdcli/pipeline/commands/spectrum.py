@@ -183,7 +183,7 @@ class _TrialEncoder:
 
 def spectrum_file(job: Job, progress: Progress) -> Outcome:
     with readable(job.input) as path, using_threads(job.options.threads):
-        source = open_source(path, job.selection)
+        source = open_source(path, replace(job.selection, memory=job.options.memory))
         assignments, warnings = assign(source, job.selection, job.options)
         lossy = [array for array in assignments if array.is_lossy]
         encoder = _TrialEncoder(sorted(set(job.tolerances or TOLERANCES), reverse=True))

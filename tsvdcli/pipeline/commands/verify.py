@@ -26,7 +26,7 @@ def _selection(job: Job, manifest: Manifest) -> Selection:
     recorded = manifest.selection
     if job.selection.is_partial:
         recorded = Selection(rules=recorded.rules, matrices=recorded.matrices)
-    return replace(recorded, **given)
+    return replace(recorded, **given, memory=job.options.memory)
 
 
 @contextmanager
