@@ -96,44 +96,58 @@ class _Residual:
 class Projection(NamedTuple):
     """Of one batch: the `svd` of B, `lacking` = (X − Q·B)·V, and E = ‖X − Q·B‖².
 
-    Once several blocks are merged, V is no longer at hand, and `svd.Vh` has no columns.
+    Of a tensor in several blocks V is not at hand, and `svd.Vh` has no columns.
     """
 
     svd: SliceSvd
     lacking: Array
     E: float
 
-    def merged(self, other: Projection) -> Projection:
-        """Both blocks' V are orthonormal, so one small SVD turns them into the V of the pair."""
-        both = [part.svd.U * part.svd.s[:, None] for part in (self, other)]
-        U, s, turn = full_svd(np.concatenate(both, axis=2))
-        lacking = np.concatenate([self.lacking, other.lacking], axis=2) @ adjoint(turn)
-        return Projection(SliceSvd(U, s, turn[:, :, :0]), lacking, self.E + other.E)
+
+class _Share(NamedTuple):
+    """Some blocks of a wide matrix T·Zᴴ with orthonormal Z: their T, (X − Q·B)·Z and E."""
+
+    T: Array
+    times_z: Array
+    E: float = 0.0
+
+    def merged(self, other: _Share) -> _Share:
+        """Both Z are orthonormal, so one small QR decomposition turns them into the pair's."""
+        turn, R = np.linalg.qr(adjoint(np.concatenate([self.T, other.T], axis=2)))
+        times_z = np.concatenate([self.times_z, other.times_z], axis=2) @ turn
+        return _Share(adjoint(R), times_z, self.E + other.E)
+
+    def as_projection(self) -> Projection:
+        U, s, turn = full_svd(self.T)
+        return Projection(SliceSvd(U, s, turn[:, :, :0]), self.times_z @ adjoint(turn), self.E)
 
 
-def _projection(residual: _Residual, columns: slice, with_lacking: bool) -> Projection:
+def _projection(residual: _Residual, with_lacking: bool) -> Projection:
     svd = wide_svd(residual.B)
     lacking = residual.times(adjoint(svd.Vh if with_lacking else svd.Vh[:, :0]))
     return Projection(svd, lacking, residual.E)
+
+
+def _share_of_b(residual: _Residual, columns: slice, _: None) -> _Share:
+    Z, R = np.linalg.qr(adjoint(residual.B))
+    return _Share(adjoint(R), residual.times(Z), residual.E)
 
 
 def _times(residual: _Residual, columns: slice, omega: Array) -> Array:
     return residual.times(omega[columns])
 
 
-def _power(residual: _Residual, columns: slice, Qi: Array) -> Projection:
-    """The block's own Z = orth(Xᴴ·Qi) takes the place of V, with Qiᴴ·X = T·Zᴴ."""
+def _power(residual: _Residual, columns: slice, Qi: Array) -> _Share:
     product = residual.adjoint_times(Qi)
     Z = orth(product)
-    T = adjoint(product) @ Z
-    return Projection(SliceSvd(T, np.ones_like(T.real[:, 0]), T[:, :, :0]), residual.times(Z), 0.0)
+    return _Share(adjoint(product) @ Z, residual.times(Z))
 
 
 def _on_block(
     work: Callable[[_Residual, slice, Any], Part], X: Array, columns: slice, given: Any
 ) -> Part:
     Q, argument = given
-    return work(_Residual(X, Q, explicit=work is _projection), columns, argument)
+    return work(_Residual(X, Q, explicit=work is _share_of_b), columns, argument)
 
 
 class Sketch:
@@ -190,7 +204,7 @@ class Sketch:
 
     def power(self, Qi: list[Array]) -> list[Array]:
         """(X − Q·B)·orth((X − Q·B)ᴴ·Qi)"""
-        return [part.lacking for part in self._pass(_power, Projection.merged, Qi)]
+        return [part.times_z for part in self._pass(_power, _Share.merged, Qi)]
 
     def append(self, Qi: list[Array]) -> None:
         """Makes Qi orthogonal to Q, and adds it to Q and Qiᴴ·X to B."""
@@ -209,9 +223,11 @@ class Sketch:
 
         A tensor in memory can spare the product for `lacking`, if no `step` is to follow.
         """
-        if not self._projections:
-            given = [with_lacking or not self._residuals] * len(self.Q)
-            self._projections = self._pass(_projection, Projection.merged, given)
+        if not self._projections and self._residuals:
+            self._projections = thread_map(lambda r: _projection(r, with_lacking), self._residuals)
+        elif not self._projections:
+            shares = self._pass(_share_of_b, _Share.merged, [None] * len(self.Q))
+            self._projections = thread_map(_Share.as_projection, shares)
         return self._projections
 
     def step(self, width: int) -> None:
