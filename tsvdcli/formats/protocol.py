@@ -23,8 +23,7 @@ from tsvdcli.analysis.exactness import FEW_AXES, RULED
 from tsvdcli.core.arrays import Array, DType, Region, Shape, grid, is_numeric, region_shape
 from tsvdcli.core.errors import InputError, OutputError, TsvdError, listing, summary_of
 from tsvdcli.core.selection import Selection
-from tsvdcli.core.variable import Variable
-from tsvdcli.formats.storage.holding import Holder
+from tsvdcli.core.variable import Reader, Variable
 
 UNNAMED = "data"
 """The name of an array that has none in its file."""
@@ -233,7 +232,8 @@ class Request:
     files: OpenFiles
     is_part: bool = False
     restored: Collection[str] | None = None
-    holder: Holder | None = None  # for values that are slow to decode, and read again and again
+    hold: Callable[[Array], Reader | None] | None = None
+    """Keeps values that are slow to decode, if there is room, and gives their reader."""
 
     def skips(self, name: str) -> bool:
         return self.is_part and self.restored is not None and name not in self.restored

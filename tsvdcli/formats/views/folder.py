@@ -87,7 +87,7 @@ class _FolderViewer:
         inner = replace(
             request,
             structure=file.structure or {},
-            holder=self._holder,
+            hold=partial(self._holder.hold, is_slow=True),
             arrays=[self._frame(use) for use in file.uses],
             restored=None if request.restored is None else self._restored[file.former_path],
         )

@@ -207,8 +207,8 @@ def view_image(path: Path, request: Request) -> View:
     if not request.arrays:
         return {"": Item({BYTES: file_digest(path)})}
     (array,) = request.arrays
-    data, holder = path.read_bytes(), request.holder
-    held = holder and holder.hold(_checked_pixels(path, data, request, array), is_slow=True)
+    data = path.read_bytes()
+    held = request.hold and request.hold(_checked_pixels(path, data, request, array))
     read = held or partial(_read_image, path, request, array)
     viewed = Variable(array.name, array.shape, array.dtype, read)
     metadata = _metadata(data, "was" in request.structure)
