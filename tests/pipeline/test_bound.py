@@ -243,3 +243,22 @@ def test_a_ratio_is_met_within_three_percent(ratio, memory):
 def test_an_impossible_ratio_is_an_error():
     with pytest.raises(tsvdcli.TargetError, match="lower it"):
         tsvdcli.compress(smooth((10, 10, 10)), ratio=1000)
+
+
+@pytest.mark.parametrize("name", ["max-error", "rmse"])
+@pytest.mark.parametrize("more", ["", "--chunks 2,-1,-1", "-o f.npz"])
+@pytest.mark.parametrize("dtype", ["f4", "i2"])
+def test_a_share_of_the_range_holds_for_each_index_on_its_own(tsvd, name, more, dtype):
+    values = smooth((5, 30, 32)) * np.reshape([9000, 2000, 700, 20, 0], (5, 1, 1)) + 50
+    np.save("a.npy", values := values.astype(dtype))
+    archive = "f.npz" if "-o" in more.split() else "a.npy.tsvd"
+    tsvd("compress", "a.npy", f"--{name}", "1%", "--of-range", "--per", 0, *more.split())
+    tsvd("verify", archive, "a.npy")
+    tsvd("decompress", archive, "-o", "b.npy")
+    back = np.load("b.npy")
+    for before, after in zip(values, back, strict=True):
+        assert_bound(before, after, of_range=True, **{name.replace("-", "_"): 0.01})
+    assert archive == "f.npz" or (back[0] != values[0]).any()
+    values[3] = back[3] - 2  # much for this index, and little for the array
+    np.save("a.npy", values)
+    assert "index 3 of axis 0" in tsvd("verify", archive, "a.npy", status=1).err

@@ -64,6 +64,9 @@ class Limits:
     The encoder can spend its bytes unevenly along one `axis`. `each` then has the RMSE that it
     should aim for at each index, so that all the other limits hold too.
 
+    `max_along` has the largest error at each index of an axis, where that differs among them.
+    `max_error` is then the tightest that allows any, and is what the encoder works to.
+
     A tile may have a `size` in bytes instead. With neither, the rank in the options holds.
     """
 
@@ -75,6 +78,7 @@ class Limits:
     shift: float | None = None
     relative: RelativeLimit | None = None
     size: int | None = None
+    max_along: Mapping[int, Array] = field(default_factory=dict, compare=False)
 
     @property
     def is_bound(self) -> bool:
@@ -90,6 +94,13 @@ class Limits:
         least = [float(each[each > 0].min(initial=math.inf)) for each in self.along.values()]
         rmse = min([math.inf if self.rmse is None else self.rmse, *least])
         return rmse if rmse < math.inf else None
+
+    def on_values_in(self, region: Region) -> Limits:
+        """With one limit on each value, which holds for all the indices in a region."""
+        limits = self
+        for axis, each in self.max_along.items():
+            limits = replace(self, max_error=_tightest(each[region[axis]]), max_along={})
+        return limits
 
     def measure_piece(self, before: Array, after: Array, missing: Array | None) -> Errors:
         """All the errors that these limits are about, for values few enough to take at once."""
@@ -107,7 +118,12 @@ class Limits:
 
     def on_each_value(self, errors: Errors) -> Iterator[tuple[str, float, float]]:
         """The limits on single values: what each is about, the error, and what is allowed."""
-        if self.max_error is not None:
+        if self.max_along and self.max_along.keys() <= errors.along.keys():
+            for axis, each in self.max_along.items():
+                found = errors.along[axis]
+                index, error, limit = _worst_index(found.max_error, found.start, each)
+                yield f"{{}} at index {index} of axis {axis} is off by", error, limit
+        elif self.max_error is not None:
             yield "{} is off by", errors.max_error, self.max_error
         if self.relative and errors.max_error:
             share = math.inf if errors.relative is None else errors.relative
@@ -119,11 +135,8 @@ class Limits:
             yield "the RMSE of {} is", errors.rmse, self.rmse
         for axis, found in errors.along.items():
             if axis in self.along:
-                allowed = self.along[axis][found.start : found.start + len(found.rmse)]
-                with np.errstate(all="ignore"):
-                    k = int(np.argmax(np.where(found.rmse > 0, found.rmse / allowed, -1.0)))
-                text = f"the RMSE of {{}} at index {found.start + k} of axis {axis} is"
-                yield text, float(found.rmse[k]), float(allowed[k])
+                index, error, limit = _worst_index(found.rmse, found.start, self.along[axis])
+                yield f"the RMSE of {{}} at index {index} of axis {axis} is", error, limit
         if self.shift is not None:
             yield "the mean of {} has moved by", abs(errors.shift), self.shift
 
@@ -144,6 +157,20 @@ class Limits:
 
 
 EXACT = Limits(rmse=0.0)
+
+
+def _tightest(limits: Array) -> float:
+    """The least limit that allows any error, or 0 if there is none."""
+    allowing = limits[(limits > 0) & (limits < math.inf)]
+    return float(allowing.min()) if allowing.size else 0.0
+
+
+def _worst_index(errors: Array, start: int, limits: Array) -> tuple[int, float, float]:
+    """The index that uses most of its limit, its error, and that limit. Errors begin at `start`."""
+    limits = limits[start : start + len(errors)]
+    with np.errstate(all="ignore"):
+        k = int(np.argmax(np.where(errors > 0, errors / limits, -1.0)))
+    return start + k, float(errors[k]), float(limits[k])
 
 
 def largest_share(checks: list[tuple[str, float, float]]) -> float | None:
@@ -203,6 +230,13 @@ class Bound:
             along=along,
             relative=self.relative_limit(data),
         )
+        is_share = self.of_range or "max_error" in self.target.percentages
+        if limits.max_error is not None and self.per is not None and is_share:
+            each = np.array([self._max_error_of(d) for d in statistics.by_index[self.per]])
+            along[self.per] = np.where(each == 0, 0.0, along[self.per])
+            limits = replace(
+                limits, max_error=_tightest(each), along=along, max_along={self.per: each}
+            )
         if self.is_default:
             seen = data.magnitude
             if self._offset and data.count:  # the mean magnitude that a reader sees is no less
@@ -302,6 +336,13 @@ class Bound:
         stored = self.target.allowed_rmse(data.rms, data.half_range) or 0.0
         seen = self.target.allowed_rmse(self.seen_rms(data), data.half_range) or 0.0
         return max(min(stored, seen - self._rounding(data)), 0.0)
+
+    def _max_error_of(self, index: Statistics) -> float:
+        """Whole numbers that may not move by 1 are exact, and need not hold back the others."""
+        if not index.count:
+            return math.inf
+        limit = self._amount("max_error", index) or 0.0
+        return 0.0 if isinstance(index.low, int) and limit < 1 else limit
 
     def _by_deviation(self, data: Statistics) -> float:
         return max(DEFAULT_SHARES["deviation"] * data.deviation - self._rounding(data), 0.0)

@@ -126,5 +126,6 @@ def share_limits(
         shift = limits.shift
         if shift:  # half of it is shared out evenly, and half by magnitude
             shift *= tuning.SHIFT_USED * (1 + survey.data.magnitude / data.magnitude) / 2
-        shared.append(replace(limits, rmse=rmse, each=each, along=own, shift=shift, size=share))
+        of_tile = limits.on_values_in(region)
+        shared.append(replace(of_tile, rmse=rmse, each=each, along=own, shift=shift, size=share))
     return shared
