@@ -140,3 +140,30 @@ def test_files_of_one_array_stay_the_stack_that_open_gives(tsvd):
         assert (ours.name, ours.dims) == ("v", ("frame0", "frame1", *DIMS))
         assert (ours["file"][2, 1], ours["time"][2, 1, 0]) == ("r2_s1.nc", 1)
         np.testing.assert_array_equal(ours, tsvdcli.open("in.tsvd")[...])
+
+
+@pytest.mark.parametrize("names", ["u", "uv"])
+@pytest.mark.parametrize("varied", ["scale_factor", "add_offset", "_FillValue", ""])
+def test_packed_days_are_joined_in_time_and_can_be_saved_again(tsvd, names, varied):
+    Path("in").mkdir()
+    for day, name in enumerate("cab"):
+        values = np.where(FIELD[:4] > FIELD.max() * 0.95, np.nan, FIELD[4 * day : 4 * day + 4])
+        values = values / np.nanmax(abs(values))
+        packing = {
+            "dtype": "i2",
+            "scale_factor": 2.0**-13,
+            "add_offset": 0.25,
+            "_FillValue": -30000,
+        }
+        packing |= {varied: packing[varied] * (16 - day) / 16} if varied else {}
+        data = xarray.Dataset(
+            dict.fromkeys(names, (DIMS, values)), {"time": 4 * day + np.arange(4)}
+        )
+        data.to_netcdf(f"in/{name}.nc", encoding=dict.fromkeys(names, packing))
+    folder_trip(tsvd)
+    theirs = xarray.concat([xarray.load_dataset(f"out/{name}.nc") for name in "cab"], "time")
+    with xarray.open_dataset("in.tsvd") as ours:
+        assert_equal(ours, theirs)
+        assert ("dtype" in ours["u"].encoding) == (not varied)
+        ours.to_netcdf("again.nc")
+    assert_equal(xarray.load_dataset("again.nc"), theirs)

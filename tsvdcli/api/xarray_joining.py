@@ -21,6 +21,8 @@ Key = tuple[str, Hashable]
 _TIME_NAMES = re.compile(r"t|(\w+_)?times?(_counter)?", re.I)
 _NEEDED_TO_READ = ("units", "calendar", "scale_factor", "add_offset", "_FillValue", "missing_value")
 _OF_ONE_FILE = ("chunks", "shards", "chunksizes", "contiguous", "original_shape")
+_PACKING = ("dtype", "scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")
+_OF_PACKED_VALUES = ("valid_range", "valid_min", "valid_max")
 _REFERENCES = ("bounds", "climatology", "grid_mapping", "coordinates")
 
 
@@ -150,10 +152,15 @@ def _joined(
     else:
         values, new = _Joined(parts, grid, None), dims  # type: ignore[assignment]
     encoding = _common([part.encoding for part in parts])
-    encoding = {name: value for name, value in encoding.items() if name not in _OF_ONE_FILE}
+    attrs, unfit = _common([part.attrs for part in parts]), set(_OF_ONE_FILE)
+    differing = {name for part in parts for name in part.encoding} - set(encoding)
+    if differing & {*_PACKING, "units"}:  # saved under the rest of a packing, values are lost
+        unfit |= set(_PACKING)
+        if any(part.encoding.keys() & {"scale_factor", "add_offset"} for part in parts):
+            attrs = {name: value for name, value in attrs.items() if name not in _OF_PACKED_VALUES}
+    encoding = {name: value for name, value in encoding.items() if name not in unfit}
     if chunks := first.encoding.get("preferred_chunks"):
         encoding["preferred_chunks"] = chunks | dict(zip(dims, _chunks(fields, dims), strict=False))
-    attrs = _common([part.attrs for part in parts])
     variable = Variable(new + first.dims, indexing.LazilyIndexedArray(values), attrs, encoding)
     is_costly = any(found.is_costly for found in fields)
     return FileVariable(variable, fields[0].is_coordinate, is_costly=is_costly)
@@ -180,11 +187,14 @@ def _kind_of(holding: Holding) -> Hashable:
     )
 
 
-def _in_time(series: list[Holding], time: Hashable) -> list[Holding] | None:
-    """The files in the order of their times, unless they are alternatives for the same times."""
+def _in_time(series: list[Holding], time: Hashable, is_grid: bool) -> list[Holding] | None:
+    """The files in the order of their times, unless they are alternatives for the same times.
+
+    Without a coordinate they follow each other by name, unless their names spell a grid.
+    """
     keys = [key for key, f in series[0].fields.items() if (key[1],) == f.variable.dims == (time,)]
     if not keys:
-        return series
+        return None if is_grid else series
     times = [holding.fields[keys[0]].variable.values.tolist() for holding in series]
     overlap = len(set(itertools.chain(*times))) < sum(map(len, map(set, times)))
     if overlap and len(set(map(len, times))) == 1:
@@ -216,12 +226,12 @@ def _stack_of(series: list[Holding]) -> Array | None:
 
 
 def _join_series(series: list[Holding]) -> Holding:
-    """Frames stay a stack. Other files follow each other in time or, failing that, make one."""
+    """Files follow each other in time or, failing that, are the frames of a stack."""
     if len(series) == 1:
         return series[0]
     grid, time, taken = _stack_of(series), _time_of(series[0]), _names_in(series[0])
-    if grid is None and time and (ordered := _in_time(series, time)):
-        series = ordered
+    if time and (ordered := _in_time(series, time, grid is not None and grid.ndim > 1)):
+        series, grid = ordered, None
     else:
         time = None
     grid = np.arange(len(series)) if grid is None else grid
