@@ -70,3 +70,20 @@ def test_in_a_folder_only_the_chosen_files_count(tsvd, meanwhile):
     assert_fails(tsvd, "in/deep/run.log", "compress", "in")
     tsvd("compress", "in", "--exclude", "*.log")
     assert "in.tsvd" in tree_listing(".")
+
+
+def test_a_change_of_rights_is_no_write_but_holds_for_the_output(tsvd, meanwhile):
+    np.save("a.npy", FIELD)
+    meanwhile(lambda: (os.chmod("a.npy", 0o600), os.link("a.npy", "b.npy")))
+    tsvd("compress", "a.npy")
+    assert not os.stat("a.npy.tsvd").st_mode & 0o077
+
+
+def test_a_write_that_puts_the_time_back_is_noticed(tsvd, meanwhile):
+    def save(values):
+        np.save("a.npy", values)
+        os.utime("a.npy", (1e9, 1e9))
+
+    save(FIELD)
+    meanwhile(lambda: save(FIELD + 1))
+    assert_fails(tsvd, "a.npy", "compress", "a.npy")

@@ -23,6 +23,7 @@ _RECENT_SECONDS = 60
 
 Clocks tick coarsely, and a page of a memory map is noticed only the first time that it is
 written to, until the system has saved it. So the bytes of such a file are compared as well.
+The time of the last change of status is not compared, since `chmod`, `chown` and `ln` move it too.
 """
 
 _SAMPLES, _SAMPLE_BYTES = 256, 1 << 16
@@ -77,7 +78,9 @@ class Snapshot:
         self._inputs = [("/dev/stdin" if name == STREAM else name, part) for name, part in inputs]
         self._found = self._look()
         since = time.time() - _RECENT_SECONDS
-        self._recent = {name for name, found in self._found.items() if found.st_mtime > since}
+        times = {name: max(one.st_mtime, one.st_ctime) for name, one in self._found.items()}
+        self._recent = {name for name, last in times.items() if last > since}
+        self._latest: dict[str, os.stat_result] = {}
         self._states = self._states_of(self._found) if is_watched else None
 
     def _look(self) -> dict[str, os.stat_result]:
@@ -93,14 +96,19 @@ class Snapshot:
         named = [name for source, part in self._inputs for name in part.paths_in(source)]
         real = {Path(os.path.realpath(name)) for name in named if name in self._found}
         readers = readers_on_the_way(real, target)
-        for name, found in self._found.items():
+        changed = [  # its rights may have been narrowed since
+            (name, now)
+            for name, now in self._latest.items()
+            if name in self._found and now.st_ctime_ns != self._found[name].st_ctime_ns
+        ]
+        for name, found in [*self._found.items(), *changed]:
             readers |= readers_of(name, found, ENTER if stat.S_ISDIR(found.st_mode) else READ)
         return readers
 
     def _states_of(self, files: dict[str, os.stat_result]) -> dict[str, tuple[int, ...]]:
         return {
             name: (
-                *(found.st_ino, found.st_size, found.st_mtime_ns, found.st_ctime_ns),
+                *(found.st_ino, found.st_size, found.st_mtime_ns),
                 _checksum(name, found.st_size) if name in self._recent else 0,
             )
             for name, found in files.items()
@@ -110,7 +118,8 @@ class Snapshot:
     def check_unchanged(self) -> None:
         if self._states is None:
             return
-        differing = self._states.items() ^ self._states_of(self._look()).items()
+        self._latest = self._look()
+        differing = self._states.items() ^ self._states_of(self._latest).items()
         if names := sorted({name for name, _ in differing}):
             raise InputError(
                 f"{listing(names)} changed during the run, so nothing was written; "
