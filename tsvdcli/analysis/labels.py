@@ -72,7 +72,10 @@ def looks_like_flags(tally: Tally) -> bool:
     shares = np.cumsum(np.where(counts == counts.max(), 1, counts))
     first, last = np.searchsorted(shares, shares[-1] * np.array([_TAIL, 1 - _TAIL]))
     steps = distance(values[first + 1 : last + 1], values[first:last])
-    return len(steps) > 2 and bool(np.median(steps) < _MOST_FILLED * steps.mean())
+    if len(steps) <= 2 or not (widest := steps.max()) < np.inf:
+        return False
+    steps /= widest  # their sum may pass the largest float
+    return bool(np.median(steps) < _MOST_FILLED * steps.mean())
 
 
 def has_few_values(tally: Tally) -> bool:

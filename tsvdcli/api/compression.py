@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import io
+import os
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -13,8 +14,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tsvdcli.analysis.conventions import with_named_axes
-from tsvdcli.core.arrays import part_of
-from tsvdcli.core.errors import InputError, TsvdWarning
+from tsvdcli.core.arrays import Array, DType, part_of
+from tsvdcli.core.errors import InputError, TsvdWarning, summary_of
 from tsvdcli.core.options import Options
 from tsvdcli.core.selection import Selection
 from tsvdcli.core.threads import using_threads
@@ -111,7 +112,8 @@ def compress(
     OptionError
         If an option is out of range, or contradicts another.
     InputError
-        If the array cannot be compressed as it is, such as one of Python objects.
+        If the array cannot be compressed as it is, such as one of Python objects or of bfloat16,
+        or if it is no array, such as a path.
     TargetError
         If `ratio` cannot be reached.
 
@@ -146,12 +148,43 @@ def _with_named_axes(variable: Variable, array: Any) -> Variable:
     return replace(with_named_axes(described, coordinates, {}), dims=dims)
 
 
-def source_of(array: ArrayLike) -> Source:
-    """An array in memory as an input. What is masked counts as missing."""
+def _values_of(array: Any) -> Array:
+    """NumPy makes an array of almost anything, such as of the letters of a path."""
+    kind = type(array).__name__
+    if isinstance(array, str | bytes | bytearray | os.PathLike) or hasattr(array, "readline"):
+        raise InputError(
+            f"it takes an array, not a {kind}; load the values first, as with np.load or "
+            "np.frombuffer, or give a file to the `tsvd` command"
+        )
     try:
         values = np.asarray(array)
     except ValueError as error:
         raise InputError("the rows of the array differ in length; pass a regular one") from error
+    except (TypeError, RuntimeError, NotImplementedError) as error:
+        raise InputError(
+            f"NumPy cannot read the {kind} ({summary_of(error)}); pass a NumPy array"
+        ) from error
+    if values.dtype.hasobject and values.ndim == 0 and values is not array:
+        raise InputError(f"it takes one array, not a {kind}; pass a NumPy array")
+    if foreign := next(_foreign_types(values.dtype), None):
+        raise InputError(
+            f"{foreign} is not one of NumPy's own types, and would come back as raw bytes; "
+            "pass array.astype(np.float32)"
+        )
+    return values
+
+
+def _foreign_types(dtype: DType) -> Iterator[str]:
+    """The names of types that another package has added to NumPy, as ml_dtypes does."""
+    for name in dtype.base.names or ():
+        yield from _foreign_types(dtype.base[name])
+    if dtype.base.type.__module__ != "numpy" and dtype.base.kind != "T":
+        yield dtype.base.name
+
+
+def source_of(array: ArrayLike) -> Source:
+    """An array in memory as an input. What is masked counts as missing."""
+    values = _values_of(array)
     variable = _with_named_axes(Variable.in_memory("data", values), array)
     if np.ma.is_masked(array):
         variable = replace(

@@ -57,8 +57,6 @@ _MOST_PARTS_OF_A_FRAME = 4
 def tile_shape(variable: Variable, options: Options) -> Shape:
     """Nearly cubic tiles of equal size, longer along the axes that are cheap to read whole."""
     shape = tuple(max(size, 1) for size in variable.shape)
-    if len(shape) > MOST_AXES:
-        raise InputError(f"{variable.name} has over {MOST_AXES} axes; merge some of them")
     most = most_tile_values(variable.dtype, options.memory)
     if options.target.max_relative_error:  # the logarithms are a second array
         most = max(most * 2 // 3, 1)

@@ -96,6 +96,8 @@ def without_missing(values: Array, mask: Array | None, data: Statistics) -> Arra
     filled = np.where(mask, 0, values).astype("c16" if values.dtype.kind == "c" else "f8") / unit
     for part in (filled.real, filled.imag) if values.dtype.kind == "c" else (filled,):
         fill_smoothly(part, mask)
+        if unit > 1:  # a smooth continuation overshoots, and may pass the largest float
+            part.clip(-(largest := np.finfo(np.float64).max / unit), largest, out=part)
     return np.asarray(filled * unit)
 
 

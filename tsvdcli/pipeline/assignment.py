@@ -23,7 +23,7 @@ from tsvdcli.core.layout import requested_layout
 from tsvdcli.core.options import Options, Rule, resolve_sizes
 from tsvdcli.core.selection import Selection
 from tsvdcli.core.statistics import ArrayStatistics, Statistics, StatisticsPlan, short_axes
-from tsvdcli.core.tiling import tile_shape
+from tsvdcli.core.tiling import MOST_AXES, tile_shape
 from tsvdcli.core.variable import EVERYTHING, MOST_FILLS, Variable, fill_values
 from tsvdcli.encoder.survey import Survey
 from tsvdcli.formats.protocol import Source, reading_input
@@ -272,6 +272,24 @@ def _unproven_gains(assignments: Sequence[Assignment]) -> list[str]:
     ]
 
 
+def _ignored_targets(assignments: Sequence[Assignment]) -> list[str]:
+    """A target means nothing for text, records or raw bytes.
+
+    Beside other arrays only raw bytes are worth a warning, since NumPy saves bfloat16 as those.
+    """
+    asked = [
+        a
+        for a in assignments
+        if a.variable.nbytes and not (a.bound.target.is_default or a.bound.target.is_exact)
+    ]
+    raw = [a.variable for a in asked if a.variable.dtype.kind == "V" and not a.variable.dtype.names]
+    alone = [a.variable for a in asked if a.is_alone and a.variable.dtype.kind not in "biufc"]
+    advice = "if it was bfloat16 or the like, save it as float32" if raw else "give it as numbers"
+    names = listing(f"{variable.name} ({variable.dtype})" for variable in raw or alone)
+    text = f"the target cannot apply to {names}, which is kept exactly; {advice}"
+    return [text] if raw or alone else []
+
+
 def _idle_rules(
     source: Source, assignments: Sequence[Assignment], rules: Sequence[Rule]
 ) -> list[str]:
@@ -302,6 +320,8 @@ def assign(
     tiling: Callable[[Variable, Options], Shape] = tile_shape,
 ) -> tuple[list[Assignment], list[str]]:
     """An assignment for each array of the source, and warnings. `tiling` gives a tile's shape."""
+    if deep := [variable.name for variable in source.variables if len(variable.shape) > MOST_AXES]:
+        raise InputError(f"{deep[0]} has over {MOST_AXES} axes; merge some of them")
     ruled = {rule: options.under(rule) for rule in options.rules}
     is_alone = source.array_count == 1
     with_matrices = selection.matrices and not is_alone
@@ -325,6 +345,7 @@ def assign(
     warnings = _idle_rules(source, assignments, options.rules) + _unproven_gains(assignments)
     warnings += unruled_warnings(source, options.rules)
     warnings += _misfit_chunks(assignments) + _percentages(assignments)
+    warnings += _ignored_targets(assignments)
     if options.reshape:
         assignments, misfits = _where_reshape_fits(assignments, options.reshape)
         warnings += misfits

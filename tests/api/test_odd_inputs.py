@@ -1,0 +1,47 @@
+"""Inputs that are not what they seem, or lie at the edge of what a type holds."""
+
+import io
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import tsvdcli
+from tests.helpers import smooth
+
+FIELD = smooth((6, 20, 24)).astype("f4")
+
+
+@pytest.mark.parametrize("call", [tsvdcli.compress, tsvdcli.complete])
+@pytest.mark.parametrize(
+    "given", ["a.npy", Path("a.npy"), b"\x93NUMPY", bytearray(9), io.BytesIO(), {"v": FIELD}, None]
+)
+def test_what_is_no_array_is_refused(call, given):
+    with pytest.raises(tsvdcli.InputError, match=f"not a {type(given).__name__}"):
+        call(given)
+
+
+def test_a_type_that_numpy_does_not_know_by_itself_is_refused():
+    from numpy._core._rational_tests import rational  # registered as ml_dtypes registers bfloat16
+
+    for dtype in (rational, [("a", "f4"), ("b", rational, (2,))]):
+        with pytest.raises(tsvdcli.InputError, match=r"rational .* raw bytes"):
+            tsvdcli.compress(np.zeros((4, 5), dtype), tol=0)
+
+
+@pytest.mark.parametrize("name", ["a.npy", "a.npz"])
+def test_a_target_that_cannot_apply_is_warned_of(tsvd, fails, name):
+    halves = (FIELD.view("u4") >> 16).astype("u2").view("V2")
+    np.save("a.npy", halves)
+    np.savez("a.npz", w=halves, v=FIELD, note="text")
+    assert "bfloat16" in fails("compress", name, "--tol", 0.05, "--strict")
+    for target in ((), ("--tol", 0)):
+        assert "bfloat16" not in tsvd("compress", name, "--force", *target).err
+    with pytest.warns(tsvdcli.TsvdWarning, match="the target cannot apply"):
+        tsvdcli.compress(["a.npy", "b.npy"], tol=0.05)
+
+
+@pytest.mark.parametrize("words", ["compress", "compress -o f.npz", "compress -o f.h5", "spectrum"])
+def test_too_many_axes_are_no_damage(fails, words):
+    np.save("a.npy", np.ones((1,) * 33, "f4"))
+    assert "over 32 axes" in fails(*words.split(), "a.npy")
