@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
+from operator import attrgetter
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -72,7 +74,7 @@ def have_same_bits(original: Variable, restored: Variable) -> bool:
     return True
 
 
-def _shown(name: str) -> str:
+def shown(name: str) -> str:
     """In a folder's view, a null character separates a file's path from a name inside it."""
     return " in ".join(filter(None, reversed(name.split("\0")))) or "the file"
 
@@ -95,6 +97,7 @@ class Comparison:
         self, reader: ArchiveReader, original: Path, restored: Path, request: Request
     ) -> None:
         self._reader, self._request = reader, request
+        self.original_path, self.restored_path = original, restored
         with _reading_restored():
             self.restored = reader.format.view(restored, replace(request, restored=None))
         with reading_input():
@@ -118,36 +121,47 @@ class Comparison:
         lost = [n for n in self.original if n not in self.restored and self._is_expected(n)]
         new = [n for n, item in self.restored.items() if n not in self.original and not item.array]
         return [
-            f"only the {side} has {listing(map(_shown, _outermost(names)))}"
+            f"only the {side} has {listing(map(shown, _outermost(names)))}"
             for side, names in (("original", lost), ("archive", new))
             if names
         ]
 
-    def _changes(self) -> Iterator[tuple[str, str]]:
-        """The name of each item that differs, and the key of what differs in it.
-
-        The values of the manifest's arrays are not read.
-        """
-        with_packaging = self._reader.manifest.version > 1 and not self._request.is_part
+    def _differing(self, part: Callable[[Item], Mapping[str, Any]]) -> Iterator[tuple[str, str]]:
+        """The name of each item that differs in that part, and the key of what differs."""
         for name, ours in self.restored.items():
             if (theirs := self.original.get(name)) is None or ours.unread or theirs.unread:
                 continue
-            pairs = [(ours.content, theirs.content)]
-            pairs += [(ours.packaging, theirs.packaging)] * with_packaging
-            for first, second in pairs:
-                keys = dict.fromkeys([*first, *second])
-                yield from ((name, key) for key in keys if first.get(key) != second.get(key))
+            first, second = part(ours), part(theirs)
+            keys = dict.fromkeys([*first, *second])
+            yield from ((name, key) for key in keys if first.get(key) != second.get(key))
+
+    def _repackaged(self) -> Iterator[tuple[str, str]]:
+        if self._reader.manifest.version > 1:
+            yield from self._differing(attrgetter("packaging"))
+
+    def _changes(self) -> Iterator[tuple[str, str]]:
+        """What differs and must not. The values of the manifest's arrays are not read."""
+        yield from self._differing(attrgetter("content"))
+        if not self._request.is_part:
+            yield from self._repackaged()
+
+    def left_out(self) -> Iterator[str]:
+        """Words for what the original has, and a part of it was never meant to."""
+        if self._request.is_part:
+            absent = (name for name in self.original if name not in self.restored)
+            yield from map(shown, _outermost([n for n in absent if not self._is_expected(n)]))
+            yield from (f"{key} of {shown(name)}" for name, key in self._repackaged())
 
     def changed_values(self) -> Iterator[str]:
         """The names of all arrays whose values differ in any bit."""
         for entry, original, restored in self.arrays():
             if not (original and restored and have_same_bits(original, restored)):
                 yield entry.name
-        yield from (_shown(name) for name, key in self._changes() if key == VALUES)
+        yield from (shown(name) for name, key in self._changes() if key == VALUES)
 
     def differences(self) -> str:
         """Words for the first few beside the values of the manifest's arrays, or '' for none."""
-        changed = [f"{key} of {_shown(name)}" for name, key in self._changes()]
+        changed = [f"{key} of {shown(name)}" for name, key in self._changes()]
         found = self.strays() + [f"{listing(changed)} would change"] * bool(changed)
         return f"the restored file would differ: {', and '.join(found)}" if found else ""
 
@@ -156,7 +170,7 @@ class Comparison:
         by_reason: dict[str, list[str]] = {}
         for name, item in self.restored.items():
             if reason := item.unread or self.original.get(name, Item()).unread:
-                by_reason.setdefault(reason, []).append(_shown(name))
+                by_reason.setdefault(reason, []).append(shown(name))
         return [
             f"it is not proven that {listing(names)} would come back, since {reason}"
             for reason, names in by_reason.items()

@@ -45,6 +45,7 @@ from tsvdcli.formats.views.items import as_listed
 from tsvdcli.pipeline.assignment import statistics_plan
 from tsvdcli.pipeline.comparison import Comparison, have_same_bits, request_for
 from tsvdcli.pipeline.entries import measured_entry, over_all_values
+from tsvdcli.pipeline.omissions import omissions
 
 DRY_RUN_BYTES = 4 << 20
 _BYTES_PER_READ = 1 << 16
@@ -187,9 +188,14 @@ def verify(
             with reading_input():
                 view = comparison.original if comparison else own.view(original, request)
                 source = own.reopen(original, request, view)
-        yield (
-            _of_files(comparison, source, name) if comparison else _of_arrays(reader, source, name)
-        )
+        if not comparison:
+            yield _of_arrays(reader, source, name)
+            return
+        named = selection.listed if selection.stack else ()
+        verdict = _of_files(comparison, source, name)
+        with reading_input():
+            verdict.warnings += omissions(comparison, own.holds_files, named)
+        yield verdict
 
 
 def _restore_if_room(reader: ArchiveReader, stack: ExitStack) -> Path | None:
@@ -233,7 +239,7 @@ def _of_files(comparison: Comparison, source: Source, name: str) -> Verdict:
         if entry.exact and have_same_bits(original, restored):
             verdict.add(original, entry, None)
             continue
-        measured, fault = _measure(entry, original, restored)
+        measured, fault = measure_against_bound(entry, original, restored)
         changed = f"{entry.name} must be exact, and its bits differ" if entry.exact else None
         verdict.add(original, measured, fault or changed)
     verdict.fault = verdict.fault or comparison.differences() or None
@@ -252,7 +258,7 @@ def _of_arrays(reader: ArchiveReader, source: Source, name: str) -> Verdict:
         if not (known and (listed := as_listed(known, decoded))):
             raise _not_its_original(name, entry)
         original = replace(known, dtype=entry.dtype, reader=listed.reader)
-        verdict.add(original, *_measure(entry, original, decoded))
+        verdict.add(original, *measure_against_bound(entry, original, decoded))
     if source.format == reader.format.name:
         verdict.warnings.append(_NO_ROOM)
     elif source.attachments or source.array_count > len(entries):
@@ -271,7 +277,7 @@ def _limits(recorded: ArrayEntry, statistics: ArrayStatistics) -> Limits:
     return replace(limits, rmse=1.01 * rmse + 1e-5 * recorded.scales[1])
 
 
-def _measure(
+def measure_against_bound(
     entry: ArrayEntry, variable: Variable, restored: Variable
 ) -> tuple[ArrayEntry, str | None]:
     """The entry with its errors measured anew, and how they break its own bound, if they do."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
@@ -14,7 +15,7 @@ import numpy as np
 from h5py import h5a, h5d, h5g, h5l, h5o, h5r, h5s, h5t
 
 from tsvdcli.analysis.attributes import text_of
-from tsvdcli.core.arrays import Array, Region
+from tsvdcli.core.arrays import Array, DType, Region
 from tsvdcli.core.errors import InputError
 from tsvdcli.core.variable import Variable
 from tsvdcli.formats.hdf5 import storage
@@ -30,6 +31,7 @@ from tsvdcli.formats.hdf5.storage import region_of, written_chunks
 from tsvdcli.formats.protocol import Item, Request, View
 from tsvdcli.formats.storage.chunk_grid import is_mostly_unwritten
 from tsvdcli.formats.views.items import (
+    OTHER_FILES,
     VALUES,
     array_item,
     comparable,
@@ -38,8 +40,8 @@ from tsvdcli.formats.views.items import (
     regions_to_read,
 )
 
-# A part of a file numbers its dimensions anew, and may lack some fields of a struct.
-_BOOKKEEPING = (DIMENSION_ID, DIMENSION_IDS, "MATLAB_fields")
+# A part of a file numbers its dimensions anew, and its scales have fewer users.
+_BOOKKEEPING = (DIMENSION_ID, DIMENSION_IDS, "REFERENCE_LIST")
 _UNREAD = "h5py cannot read it"
 
 
@@ -57,13 +59,35 @@ def _read(path: Path, request: Request, name: bytes, region: Region) -> Array:
     return values.T if is_matlab else values
 
 
-def _where_stored(dataset: h5py.Dataset) -> Any:
-    """The other files that hold its values, if any."""
+def _described(dtype: DType) -> Any:
+    """With what h5py adds to a NumPy type at any depth: enumerations, encodings and the like."""
+    notes = {
+        key: _described(note) if isinstance(note, np.dtype) else note
+        for key, note in (dtype.metadata or {}).items()
+    }
+    inner = [dtype.base] if dtype.subdtype else [dtype[name] for name in dtype.names or ()]
+    return dtype.str, dtype.shape, dtype.names, notes, list(map(_described, inner))
+
+
+def _type_of(kind: h5t.TypeID) -> Any:
+    try:
+        return _described(kind.dtype)
+    except HDF5_ERRORS:
+        return kind.encode()
+
+
+def _where_stored(dataset: h5py.Dataset) -> list[tuple[Any, ...]]:
+    """The name of each file that holds some of its values, and which. "." is its own file."""
     if not dataset.is_virtual:
-        return dataset.external
+        return dataset.external or []
     settings = dataset.id.get_create_plist()
     return [
-        (settings.get_virtual_filename(k), settings.get_virtual_dsetname(k))
+        (
+            settings.get_virtual_filename(k),
+            settings.get_virtual_dsetname(k),
+            settings.get_virtual_vspace(k).encode(),
+            settings.get_virtual_srcspace(k).encode(),
+        )
         for k in range(settings.get_virtual_count())
     ]
 
@@ -137,8 +161,11 @@ class _FileViewer:
             try:
                 attribute = h5a.open(item.id, index=index)
                 key = text_name(attribute.name)
-                may_change = key in _BOOKKEEPING or attribute.get_type().detect_class(h5t.REFERENCE)
-                value = self._attribute(item, attribute)
+                if key in _BOOKKEEPING and self._request.is_part:
+                    continue
+                kind = attribute.get_type()
+                may_change = key == "MATLAB_fields" or kind.detect_class(h5t.REFERENCE)
+                value = _type_of(kind), self._attribute(item, attribute)
                 (packaging if may_change else content)[f"the attribute {key}"] = value
             except HDF5_ERRORS:
                 unread = "h5py cannot read one of its attributes"
@@ -153,13 +180,14 @@ class _FileViewer:
     def _dataset(self, name: str, path: bytes, dataset: h5py.Dataset) -> Item:
         item, elsewhere = self._attributes(dataset), _where_stored(dataset)
         content = dict(item.content)
-        packaging = {
-            **item.packaging,
-            "the chunks": (dataset.chunks, dataset.maxshape, list(storage.filters_of(dataset))),
-            "the place of the values": elsewhere,
-        }
+        packaging = {**item.packaging, "the type": _type_of(dataset.id.get_type())}
+        if not self._request.is_part:  # which stores all values itself, under common filters
+            packaging |= {
+                "the chunks": (dataset.chunks, dataset.maxshape, storage.filters_of(dataset)),
+                "the place of the values": [place[1:] for place in elsewhere],
+                OTHER_FILES: [os.fsdecode(file) for file, *_ in elsewhere if file != "."],
+            }
         with suppress(*HDF5_ERRORS):
-            packaging["the type"] = str(dataset.dtype)
             if dataset.dtype.kind in "iufc":
                 packaging["the fill value"] = comparable(storage.own_fill(dataset))
         if name in self._listed:
@@ -186,8 +214,10 @@ class _FileViewer:
                 return Item(can_be_chosen=is_dataset and self._can_be_chosen(h5py.Dataset(found)))
             if isinstance(found, h5d.DatasetID):
                 return self._dataset(name, path, h5py.Dataset(found, readonly=True))
-            is_group = isinstance(found, h5g.GroupID)
-            return self._attributes(h5py.Group(found) if is_group else h5py.Datatype(found))
+            if isinstance(found, h5g.GroupID):
+                return self._attributes(h5py.Group(found))
+            item = self._attributes(h5py.Datatype(found))
+            return replace(item, content={**item.content, "the type": _type_of(found)})
         except HDF5_ERRORS:
             return Item(unread=_UNREAD)
 
@@ -200,7 +230,8 @@ class _FileViewer:
                 view[name] = self._object(name, path)
             elif address or kind in (h5l.TYPE_SOFT, h5l.TYPE_EXTERNAL):
                 target = self._first_names.get(address or 0) or self._file.id.links.get_val(path)
-                view[name] = Item({"the link": target})
+                files = [os.fsdecode(target[0])] if kind == h5l.TYPE_EXTERNAL else []
+                view[name] = Item({"the link": target}, {OTHER_FILES: files})
         # What was chosen by the name of a link is a dataset of that name in the part.
         for name in (self._request.restored or ()) if self._request.is_part else ():
             if name not in view or "the link" in view[name].content:

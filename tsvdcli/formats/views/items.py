@@ -22,6 +22,9 @@ PIECE = 1 << 24
 VALUES, BYTES = "the values", "the bytes"
 """The keys of the digest of an array that the archive does not list, and of a file."""
 
+OTHER_FILES = "the other files"
+"""The key, in an item's packaging, of the files that it reads. Paths start at its file's folder."""
+
 
 def comparable(value: Any) -> Any:
     """Numbers become their bytes, so that NaN equals itself, and containers become lists."""

@@ -85,7 +85,10 @@ def _native(place: Any, path: Path, region: Region) -> Array:
 def view(path: Path, request: Request) -> View:
     attributes, variables = _contents(path, request)
     listed = {array.name for array in request.arrays}
-    around = None if request.is_part else skeleton_digest(path, request.structure["lengths"])
+    if request.is_part:
+        around = read_header(path).text  # its dimensions and its own attributes
+    else:
+        around = skeleton_digest(path, request.structure["lengths"])
     found = {}
     for name, (array, dims, own) in variables.items():
         if request.skips(name):

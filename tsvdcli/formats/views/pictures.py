@@ -24,7 +24,7 @@ from tsvdcli.formats.views.items import BYTES, comparable, digest, file_digest, 
 _LOCATION_TAGS = (273, 279, 324, 325)
 """The offsets and lengths of strips and of tiles, which change with the pixels."""
 
-_CARRIED_BY_PNG = ("exif", "icc_profile")
+_METRES_IN_AN_INCH = 0.0254
 
 
 def _open_tiff(path: Path) -> Any:
@@ -192,14 +192,31 @@ def _png_chunks(data: bytes) -> Iterator[bytes]:
         at = stop
 
 
+def _text(value: bytes | str) -> str:
+    if isinstance(value, str):
+        return str(value)
+    with suppress(UnicodeError):
+        return value.decode()
+    return value.decode("latin-1")
+
+
+def _in_any_kind(about: dict[Any, Any]) -> list[Any]:
+    """What Pillow shows of a JPEG and of a PNG, under other keys and in other types."""
+    texts = (("comment", "Comment"), ("xmp", "XML:com.adobe.xmp"))
+    return [
+        *(about.get(key) or None for key in ("exif", "icc_profile")),
+        *(_text(about.get(of_png) or about.get(of_jpeg) or "") for of_jpeg, of_png in texts),
+        round(float(about.get("dpi", [0])[0]) / _METRES_IN_AN_INCH),
+    ]
+
+
 def _metadata(data: bytes, has_changed_kind: bool) -> Any:
     from PIL import Image
 
     if data.startswith(b"\x89PNG") and not has_changed_kind:
         return digest(_png_chunks(data))
     with suppress(Exception), Image.open(io.BytesIO(data)) as image:
-        about = comparable(image.info)
-        return [about.get(key) or None for key in _CARRIED_BY_PNG] if has_changed_kind else about
+        return _in_any_kind(image.info) if has_changed_kind else comparable(image.info)
     return None
 
 

@@ -85,6 +85,9 @@ def view(path: Path, request: Request) -> View:
             found[name] = Item(named_attributes(node.attributes))
     for name, link in paths.items():
         if request.skips(label := f"the file {name}"):
+            owner = next((folder for folder in enclosing_groups(name) if folder in nodes), "")
+            if not (owner and request.skips(owner)):  # or else it is named with its owner
+                found[label] = Item()
             continue
         about = {BYTES: file_digest(path / name)} if link is None else {"the link": link}
         # In a part of a store, the consolidated metadata lists only that part.
