@@ -32,6 +32,14 @@ def decode_gains(data: bytes, shape: Shape) -> Array:
     return np.exp2(octaves).reshape(-1, *[1] * (len(shape) - axis - 1))
 
 
+def synthesise(work: Array, header: TileHeader, order: Axes, factors: LeftFactors | None) -> Array:
+    """Turn coefficients, whose axes are in `order`, into the values before the filter, in place."""
+    if factors:
+        factors.multiply_out(work.reshape(factors.slices.shape))
+    apply_bases(work, 0, header.bases_of(header.layout.tubes if factors else order), inverse=True)
+    return work
+
+
 @dataclass(frozen=True)
 class TransformBody:
     """`order` is that of the layout's axes in the coefficients. The last four parts are coded.
@@ -86,13 +94,7 @@ class TransformBody:
         return dequantise(levels, self.step, self.header.dtype).reshape(sizes)
 
     def synthesise(self, work: Array) -> Array:
-        """Turn the coefficients into the values before the filter, in place."""
-        header = self.header
-        if self.factors:
-            self.factors.multiply_out(work.reshape(self.factors.slices.shape))
-        remaining = header.layout.tubes if self.factors else self.order
-        apply_bases(work, 0, header.bases_of(remaining), inverse=True)
-        return work
+        return synthesise(work, self.header, self.order, self.factors)
 
     def finish(self, work: Array) -> tuple[Array, Array | float]:
         """The working values from `synthesise`'s, and how far another machine's may stray."""

@@ -38,7 +38,7 @@ class Effort(NamedTuple):
     tidies_counts: bool
     """Whether counts and the like also try moving single values towards their neighbours."""
     probes: bool
-    """Whether a trial encoding corrects the first guess at the step."""
+    """Whether a forecast of the error corrects the first guess at the step."""
     slack: float
     """The share of the bound that may stay unused."""
     exact_rank: bool

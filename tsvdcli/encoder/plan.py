@@ -45,8 +45,9 @@ class Plan:
     """Learned `bases` stand only for their kind. `cost` is in bits for each value.
 
     `layout` is that of `Planner`.
-    `step_factor` is the step that met the limits over the first guess at it, and `filter` the
-    restoring filter that it did so with, which holds only within one array.
+    `step_factor` is the step that met the limits over the first guess at it, `error_factor` the
+    coefficients' squared error then over the one allowed, and `filter` the restoring filter that
+    it did so with, which holds only within one array.
     """
 
     bases: tuple[Basis, ...]
@@ -54,6 +55,7 @@ class Plan:
     layout: Layout
     cost: float
     step_factor: float | None = None
+    error_factor: float = 0.0
     filter: bytes | None = None
 
     def costs_like(self, cost: float) -> bool:

@@ -197,17 +197,16 @@ class RateControl:
         return self.limited(tuning.REACH_FACTOR * step * ratio**tuning.REACH_POWER)
 
     def slope(self, histogram: rates.Histogram, step: float) -> float:
-        """d log(error) / d log(step), after any rounding to integers."""
+        """d log(error) / d log(step), for the error of the coefficients."""
         finer, coarser = (histogram.squared_error(s) + 1e-300 for s in (step / 1.1, step * 1.1))
-        slope = tuning.SLOPE_GAIN * min(
-            max(math.log(coarser / finer) / (4 * math.log(1.1)), 0.2), 1.0
-        )
+        slope = math.log(coarser / finer) / (4 * math.log(1.1))
+        return tuning.SLOPE_GAIN * min(max(slope, 0.2), 1.0)
+
+    @property
+    def rounding_slope(self) -> float:
+        """d log(error after any rounding to integers) / d log(error before it)."""
         rmse = min(self._rmse, 1.0)
-        return (
-            slope
-            * math.log(1.2)
-            / math.log(max(self._allowed(1.2 * rmse) / self._allowed(rmse), 1.01))
-        )
+        return math.log(1.2) / math.log(max(self._allowed(1.2 * rmse) / self._allowed(rmse), 1.01))
 
 
 def step_correction(share: float, slope: float, slack: float) -> float:
@@ -222,11 +221,13 @@ def search_step(
     finest: float,
     coarsest: float,
     slack: float = tuning.USUAL_SLACK,
+    leniency: float = 1.0,
 ) -> Result | None:
     """The result that uses most of a limit without passing it, or None if none keeps it.
 
     `attempt` gives the share of the limit that a step uses. `slope` is a first guess at
-    d log(share) / d log(step): positive for an error and negative for a size.
+    d log(share) / d log(step): positive for an error and negative for a size. The search aims at
+    half of the `slack`, and ends within `leniency` times all of it.
     """
     best: tuple[float, Result | None] | None = None
     within = beyond = previous = None
@@ -240,9 +241,8 @@ def search_step(
                 best = share, result
         else:
             beyond = here
-        if best and best[0] >= min(
-            max(1 - slack - tuning.PATIENCE_LOST * tries, tuning.ALWAYS_ENOUGH), 1 - slack
-        ):
+        enough = max(1 - slack * leniency - tuning.PATIENCE_LOST * tries, tuning.ALWAYS_ENOUGH)
+        if best and best[0] >= min(enough, 1 - slack):
             break
         if previous and previous[0] != here[0]:
             measured = (here[1] - previous[1]) / (here[0] - previous[0])

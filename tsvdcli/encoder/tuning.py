@@ -189,6 +189,9 @@ SPLIT_HANDICAP = 0.03
 """What the estimate for a split axis misses."""
 SHORT_SIDE_HANDICAP = 0.02
 """Of two sides for Q that cost alike, the one whose rank means something wins."""
+WORTH_CODING_ON_TRIAL = 1 << 19
+"""Up to this size, a layout that the user named is coded with and without a Q for each slice. For
+a larger tile the estimates decide."""
 WORTH_A_PERIOD = 0.97
 """A split at a period must bring the cost below this share, since the tile is then transformed
 anew."""
@@ -293,9 +296,8 @@ FOLLOWER_SLACK = 2.2
 """A tile that starts from another's step may leave this much more unused, and so be coded once."""
 MOST_SLACK_AIMED_AT = 0.11
 """A first guess is rarely off by half of this, so to aim lower would only cost bytes."""
-NEAR_ENOUGH_TO_KEEP = 0.999
-"""A calibration that uses less of the limits than this, and leaves little unused, keeps its
-bytes."""
+SLACK_AFTER_ONE_PASS = 1.35
+"""A calibrated pass may leave this much more unused than it aimed to, before it is repeated."""
 SIZE_SLOPE, MOST_SIZE_SLOPE = 0.25, 1.5
 """A first guess at −d log(size) / d log(step), for each value in a byte, and its ceiling."""
 FEEDBACK_PULL = 0.3

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from dataclasses import replace
 from typing import NamedTuple
@@ -35,6 +36,13 @@ LARGEST_INTEGER = LARGEST_LEVEL >> 6
 """Five rounds of differences still fit in a block."""
 
 
+class Forecast(NamedTuple):
+    """For each row, the squared error in squared steps, and how far a price can change that."""
+
+    losses: Array
+    leverage: Array
+
+
 class _Reals(NamedTuple):
     """Values in rows that are still to be quantised, with each row's largest magnitude."""
 
@@ -51,11 +59,24 @@ def _header(block: Array, trellis: bool, peak: float, modelling: Modelling) -> B
     return BlockHeader(block.shape, trellis, wide, modelling)
 
 
-def _adaptive_stream(stream: Stream, reals: _Reals | None) -> bytes:
-    # Pages that are never written take no memory, so room for the worst case is free.
-    words = np.empty(4 * stream.size + 16, np.uint32)
-    count = write_reals(words, stream, *reals) if reals else write_levels(words, stream)
-    return rangecoder.to_bytes(words[:count])
+def _adaptive_streams(
+    header: BlockHeader, rows: Rows, reals: _Reals | None, forecast: Forecast | None
+) -> list[bytes]:
+    axis = header.modelling.axis
+
+    def write(job: tuple[Stream, tuple[int, int]]) -> bytes:
+        stream, (start, stop) = job
+        # Pages that are never written take no memory, so room for the worst case is free.
+        words = np.empty(4 * stream.size + 16, np.uint32)
+        if reals and forecast:
+            own = forecast.leverage.reshape(header.dims[:4]).swapaxes(0, axis)[start:stop]
+            count = write_reals(words, stream, *reals, *forecast, float(own.sum()))
+        else:
+            count = write_reals(words, stream, *reals) if reals else write_levels(words, stream)
+        return rangecoder.to_bytes(words[:count])
+
+    ends = itertools.pairwise([0, *header.modelling.cuts, header.dims[axis]])
+    return thread_map(write, zip(header.streams(rows), ends, strict=True))
 
 
 def _frequencies(counts: Array) -> Array:
@@ -71,7 +92,9 @@ def _frequencies(counts: Array) -> Array:
     return shares
 
 
-def _write(header: BlockHeader, rows: Rows, reals: _Reals | None = None) -> bytes:
+def _write(
+    header: BlockHeader, rows: Rows, reals: _Reals | None = None, forecast: Forecast | None = None
+) -> bytes:
     out = header.write()
     if header.modelling.tables:
         streams = header.table_streams(rows)
@@ -86,7 +109,7 @@ def _write(header: BlockHeader, rows: Rows, reals: _Reals | None = None) -> byte
 
         *parts, last = thread_map(write, listed)
     else:
-        *parts, last = thread_map(lambda one: _adaptive_stream(one, reals), header.streams(rows))
+        *parts, last = _adaptive_streams(header, rows, reals, forecast)
     for part in parts:
         out.blob(part)
     return out.raw(last).finish()
@@ -108,16 +131,18 @@ def encode_reals(
     modelling: Modelling,
     coded: Array | None = None,
     trellis: bool = True,
+    forecast: Forecast | None = None,
 ) -> tuple[bytes, Rows]:
     """Quantise and code a block of five axes, whose rows have these largest magnitudes.
 
-    Without the `trellis`, a level is `PLAIN_STEP` steps.
+    Without the `trellis`, a level is `PLAIN_STEP` steps. With it, the error is steered to that
+    of any `forecast`, whose losses become the real ones.
     """
     header = _header(block, trellis, float(peaks.max()) / step + 2, modelling)
     rows, real = header.rows(coded=coded), np.float64 if header.wide else np.float32
     values = np.ascontiguousarray(block, real).reshape(rows.levels.shape)
     reals = _Reals(values, np.ascontiguousarray(peaks, real).reshape(-1), step)
-    return _write(header, rows, reals), rows
+    return _write(header, rows, reals, forecast), rows
 
 
 def sample_boxes(values: Array) -> Array:

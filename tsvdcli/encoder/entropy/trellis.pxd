@@ -8,6 +8,7 @@ from tsvdcli.core.native cimport real, whole
 
 cdef struct Prices:  # in squared steps
     float bit
+    float square  # what a squared step of error counts for, which steering changes
     float magnitudes[2 * CLASSES][UNARY + 1]  # for each quantiser and class
 
 cdef float bits_for(int32_t model, bint bit) noexcept nogil

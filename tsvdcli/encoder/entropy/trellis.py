@@ -50,15 +50,22 @@ def update_prices(prices: cython.pointer[Prices], models: cython.pointer[int32_t
 @cython.inline
 @cython.nogil
 def _best_indices(
-    size: real, odd: cython.int, prices: cython.p_float, shift: cython.int, sign: cython.float
+    size: real,
+    odd: cython.int,
+    prices: cython.p_float,
+    shift: cython.int,
+    sign: cython.float,
+    square: cython.float,
 ) -> Costs:
     """The costs of the best even and the best odd index in one quantiser."""
     lower = cython.cast(int64_t, (size + odd) / 2)
     gap: cython.float = size - max(2 * lower - odd, 0)
     next_gap: cython.float = 2 * lower + 2 - odd - size
     costs = cython.declare(cython.float[2])
-    costs[lower & 1] = gap * gap + prices[min(lower >> shift, UNARY)] + sign * (lower != 0)
-    costs[~lower & 1] = next_gap * next_gap + prices[min((lower + 1) >> shift, UNARY)] + sign
+    costs[lower & 1] = square * gap * gap + prices[min(lower >> shift, UNARY)] + sign * (lower != 0)
+    costs[~lower & 1] = (
+        square * next_gap * next_gap + prices[min((lower + 1) >> shift, UNARY)] + sign
+    )
     return Costs(costs[0], costs[1])
 
 
@@ -106,6 +113,7 @@ def quantise_row(
     sums: cython.pointer[whole] = typed_like(stream.sums, levels)
     w1, w2, w3, parent = stream.in_row[0], stream.in_row[1], stream.in_row[2], stream.in_row[3]
     left1 = left2 = left3 = left4 = cython.cast(int64_t, 0)
+    sign, square = prices.bit, prices.square
     costs = cython.declare(cython.float[8])
     state: cython.int
     size: real
@@ -122,11 +130,11 @@ def quantise_row(
             size = abs(values[column]) * per_step
             mean: int64_t = (near * stream.scale) >> 12
             kind, shift = classify(stream.class_of, mean), raw_bits(mean)
-            in_even: Costs = _best_indices(size, 0, prices.magnitudes[kind], shift, prices.bit)
+            in_even: Costs = _best_indices(size, 0, prices.magnitudes[kind], shift, sign, square)
             kind += CLASSES
-            in_odd: Costs = _best_indices(size, 1, prices.magnitudes[kind], shift, prices.bit)
+            in_odd: Costs = _best_indices(size, 1, prices.magnitudes[kind], shift, sign, square)
             # Index 0 is even in both quantisers, and often the cheapest even one by far.
-            zero: cython.float = size * size + prices.magnitudes[kind][0]
+            zero: cython.float = square * size * size + prices.magnitudes[kind][0]
             takes_zero: cython.int = zero < in_odd.even
             in_odd.even = min(in_odd.even, zero)
             trail[column] = takes_zero << 8 | _advance(costs, in_even, in_odd)

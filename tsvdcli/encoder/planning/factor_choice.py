@@ -203,6 +203,20 @@ def _with_runs(tile: Transformed, axes: list[int], effort: Effort) -> list[_Esti
     return _best_first(ranked)
 
 
+def better_runs(tile: Transformed, factorings: list[Factoring], effort: Effort) -> list[Factoring]:
+    """The one of these that the estimates favour, or all if they cannot tell.
+
+    They have one layout, and differ in their run lengths.
+    """
+    sides = factorings[0].sides
+    if len(sides.rows) != 1 or len(sides.tubes) != 1:
+        return factorings
+    side = _RunEstimator(tile, sides.rows[0], effort)
+    found = thread_map(lambda f: side.estimate(sides.tubes, f.run_length or 1), factorings)
+    gains = [estimate.gain for estimate in found if estimate]
+    return [factorings[gains.index(max(gains))]] if len(gains) == len(found) else factorings
+
+
 def likely_sides(tile: Transformed, effort: Effort) -> list[int]:
     """The axes on which runs of slices are most likely to gain by a Q of their own."""
     scores = {a: tile.learnability.get(a, math.inf) for a in tile.working.long_axes}

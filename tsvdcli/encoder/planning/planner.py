@@ -23,6 +23,7 @@ from tsvdcli.encoder.plan import (
 from tsvdcli.encoder.planning.axis_bases import Transformed, default_basis
 from tsvdcli.encoder.planning.factor_choice import (
     Side,
+    better_runs,
     cheapest_side,
     likely_sides,
     meaningful,
@@ -164,15 +165,19 @@ class Planner:
     def _factorings(self, named: Layout | None) -> list[Factoring]:
         working, effort, step = self._working, self._effort, self.tile.sample.step
         if can_factor(working) and (
-            found := probe_low_rank(working, named, step, self.cost, effort.seeks_factors)
+            probed := probe_low_rank(working, named, step, self.cost, effort.seeks_factors)
         ):
-            layout, kind = found
+            layout, kind = probed
             for axis in () if named and self.options.transform != "auto" else layout.tubes:
                 self.tile.change(axis, _of_kind(kind, self.tile.bases[axis]))
             return [_on_shorter_side(layout, 1)]
         if named:
             runs = [WHOLE_BANDS, 1] if effort.probes else [WHOLE_BANDS]
-            return [_on_shorter_side(named, run_length) for run_length in runs]
+            found = [_on_shorter_side(named, run_length) for run_length in runs]
+            is_large = working.values.size > tuning.WORTH_CODING_ON_TRIAL
+            if is_large and len(found) > effort.plans_coded:
+                return better_runs(self.tile, found, effort)
+            return found
         if not self._may_factor:
             return [Factoring(natural_layout(working.shape, working.long_axes))]
         if self._may_split and effort.seeks_factors and (side := paying_period(self.tile)):

@@ -7,7 +7,6 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from tsvdcli.bitstream.bases.basis import Kind
-from tsvdcli.bitstream.body import TransformBody
 from tsvdcli.bitstream.tile import Coding, LossyTile
 from tsvdcli.core.arrays import energy
 from tsvdcli.core.measures import Errors
@@ -20,7 +19,7 @@ from tsvdcli.encoder.rate_control import (
     step_correction,
 )
 from tsvdcli.encoder.tile import EncodedTile
-from tsvdcli.encoder.transform.coefficients import Coefficients, feed_back
+from tsvdcli.encoder.transform.coefficients import Coefficients
 from tsvdcli.encoder.transform.filter_fit import fit_filter
 from tsvdcli.encoder.tubal_rank import estimate_tubal_rank, tubal_rank
 
@@ -38,7 +37,7 @@ def _code_on_trial(planner: Planner, factoring: Factoring, step: float = 0.0) ->
     options = replace(planner.options, effort="default")
     made = Coefficients(planner.tile, factoring, options, planner.rate, is_last=False)
     step = step or planner.rate.guess(made.histogram)
-    body, levels = made.encode(step)
+    body, levels, _ = made.encode(step)
     error = body.coefficients(levels).reshape(made.block.shape)
     error -= made.block
     bits = 8 * len(body.to_bytes())
@@ -68,7 +67,8 @@ class TransformCoder:
     """A tile's coefficients, and the step and the filter at which they are to be coded.
 
     `calibrate` corrects the step and fits the filter, and `finish` gives checked bytes. Each pass
-    over the whole tile is one call of `Coefficients.encode`.
+    of the coder is one call of `Coefficients.encode`, and as a rule there is one: the calibration
+    shows what error the coefficients may have, and the pass is steered to that.
     """
 
     def __init__(self, planner: Planner, made: Coefficients, plan: Plan, hint: Plan | None) -> None:
@@ -84,14 +84,18 @@ class TransformCoder:
             wavelets = sum(basis.kind == Kind.WAVELET for basis in plan.bases)
             self._guess = (made.left and made.left.fixed_step) or rate.guess(histogram, wavelets)
         self._step, self._filter = self._guess, b""
-        self._last: TransformBody | None = None
         self._is_calibrated = self._follows = False
+        # A step, and the squared error that the coefficients are to have at it.
+        self._course: tuple[float, float] | None = None
         if hint and hint.step_factor and plan.is_like(hint):
             self._step = rate.limited(self._guess * hint.step_factor)
             self._filter = hint.filter or b""
             self._is_calibrated = self._follows = self.is_trusted or hint.filter is not None
+            if self._follows and rate.squared_error:
+                self._course = self._step, hint.error_factor * rate.squared_error
         self.rough_size = float(histogram.bytes(self._step)) + len(self._checker.missing_data)
-        self._slope = rate.slope(histogram, self._step) if rate.squared_error else 1.0
+        self._own_slope = rate.slope(histogram, self._step)
+        self._slope = self._own_slope * rate.rounding_slope if rate.squared_error else 1.0
 
     @property
     def _slack(self) -> float:
@@ -107,50 +111,54 @@ class TransformCoder:
         return max(min(slack, tuning.MOST_SLACK), effort.slack, trifle)
 
     def calibrate(self) -> Errors:
-        """Fit the filter and correct the step, by a trial that skips the entropy decoder."""
-        step, effort = self._step, self._effort
-        body, levels = self._coefficients.encode(step)
-        work = body.synthesise(body.coefficients(levels))
-        del levels
+        """Fit the filter and correct the step, by a forecast of what the coder will lose."""
+        step, effort, made = self._step, self._effort, self._coefficients
+        work, lost = made.foreseen(step)
+        left = 1.0
         if not self._options.target.rank:
-            error_bits = (
-                float(self._coefficients.histogram.squared_error(step))
-                / step**2
-                / tuning.ERROR_PER_BIT
+            error_bits = lost / step**2 / tuning.ERROR_PER_BIT
+            self._filter, left = fit_filter(
+                work, made.order, step, self._working, effort, error_bits
             )
-            self._filter, left = fit_filter(work, body, self._working, effort, error_bits)
-        self._last, self._is_calibrated = body, True
+        self._is_calibrated = True
         if not self._rate.squared_error:
             return Errors()
         # On a large tile, the fit knows what the filter removes well enough to spare a pass.
         is_filtered = work.size < tuning.WORTH_SPARING_THE_FILTER or effort.feedback_rounds
-        body = replace(body, filter=self._filter if is_filtered else b"", gains=self._gains)
+        body = replace(made.body(step), filter=self._filter * bool(is_filtered), gains=self._gains)
         share, errors = self._checker.glance(body.finish(work)[0], False)
         share *= 1 if is_filtered else left
-        if not 1 - self._slack < share < tuning.NEAR_ENOUGH_TO_KEEP:
-            self._step = self._rate.limited(
-                step * math.exp(step_correction(share, self._slope, self._slack))
-            )
+        self._course = step, lost
+        self._step = self._rate.limited(
+            step * math.exp(step_correction(share, self._slope, self._slack))
+        )
         return errors
 
+    def _aim(self, step: float) -> float:
+        """The squared error to which a pass at this step is steered, or 0 to leave it alone."""
+        if not (self._course and self._effort.trellis):
+            return 0.0
+        return float(self._course[1] * (step / self._course[0]) ** (2 * self._own_slope))
+
     def _coded(self, step: float) -> LossyTile:
-        body = (
-            self._last
-            if self._last and self._last.step == step
-            else self._coefficients.encode(step)[0]
-        )
+        body, _, lost = self._coefficients.encode(step, self._aim(step))
+        self._course = (step, lost) if lost else None
         return self._checker.tile(
             Coding.TSVD, replace(body, filter=self._filter, gains=self._gains).to_bytes()
         )
 
     def _attempt(self, step: float) -> tuple[float, EncodedTile | None]:
         share, encoded = self._checker.check(self._coded(step))
-        ideal = (
-            step * math.exp(step_correction(share, self._slope, 0.0))
-            if self._rate.squared_error
-            else step
+        ideal, error_factor = step, 0.0
+        if allowed := self._rate.squared_error:
+            ideal *= math.exp(step_correction(share, self._slope, 0.0))
+            error_factor = self._aim(ideal) / allowed
+        plan = replace(
+            self.plan,
+            step_factor=ideal / self._guess,
+            error_factor=error_factor,
+            filter=self._filter,
         )
-        plan = replace(self.plan, step_factor=ideal / self._guess, filter=self._filter)
         return share, encoded and replace(encoded, plan=plan)
 
     def finish(self) -> EncodedTile | None:
@@ -165,8 +173,8 @@ class TransformCoder:
         if not (found and is_free and effort.feedback_rounds):
             return found
         for _ in range(effort.feedback_rounds):
-            body, levels = self._coefficients.encode(self._step)
-            feed_back(self._coefficients, replace(body, filter=self._filter), levels, self._working)
+            body, levels, _ = self._coefficients.encode(self._step)
+            self._coefficients.feed_back(replace(body, filter=self._filter), levels, self._working)
             del levels
         self.calibrate()
         again = self._meet_bound()
@@ -187,7 +195,10 @@ class TransformCoder:
             aim = min(self._slack, tuning.MOST_SLACK_AIMED_AT)
             step *= math.exp(step_correction(expected, self._slope, aim))
         coarsest = rate.for_reach(self._coefficients.histogram)
-        return search_step(self._attempt, step, self._slope, rate.finest, coarsest, self._slack)
+        leniency = tuning.SLACK_AFTER_ONE_PASS if self._course and not self._follows else 1.0
+        return search_step(
+            self._attempt, step, self._slope, rate.finest, coarsest, self._slack, leniency
+        )
 
     def _meet_size(self, size: int) -> EncodedTile | None:
         def attempt(step: float) -> tuple[float, LossyTile]:

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from tsvdcli.bitstream.bases.basis import LONGEST_MATRIX, Basis, Kind
 from tsvdcli.bitstream.bases.matrices import apply_matrix
-from tsvdcli.bitstream.body import TransformBody
+from tsvdcli.bitstream.body import TransformBody, synthesise
 from tsvdcli.bitstream.entropy.blocks import LARGEST_LEVEL, Modelling, five_axes
 from tsvdcli.bitstream.entropy.rows import Rows
 from tsvdcli.bitstream.factors import Slices, coded_rows
@@ -19,7 +20,8 @@ from tsvdcli.core.options import Options
 from tsvdcli.core.threads import thread_map
 from tsvdcli.encoder import rates, tuning
 from tsvdcli.encoder.efforts import EFFORTS
-from tsvdcli.encoder.entropy.block_writer import PLAIN_STEP, encode_reals
+from tsvdcli.encoder.entropy.block_writer import PLAIN_STEP, Forecast, encode_reals
+from tsvdcli.encoder.entropy.forecast import forecast_rows
 from tsvdcli.encoder.entropy.modelling import fit_modelling
 from tsvdcli.encoder.entropy.scans import largest_in_rows
 from tsvdcli.encoder.plan import Factoring
@@ -30,16 +32,28 @@ from tsvdcli.encoder.transform.factors import LeftSide
 from tsvdcli.encoder.working import WorkingTile
 
 
-def row_peaks(block: Array) -> Array:
-    """The largest magnitude in each row of a block."""
+def row_sizes(block: Array) -> tuple[Array, Array]:
+    """The largest magnitude in each row of a block, and each row's energy."""
     rows = block.reshape(-1, block.shape[-1])
-    peaks = np.empty(len(rows), np.int32)
+    peaks, energies = np.empty(len(rows), np.int32), np.empty(len(rows))
 
     def find(part: slice) -> None:
         largest_in_rows(np.ascontiguousarray(rows[part], np.float32).view(np.int32), peaks[part])
+        energies[part] = np.vecdot(rows[part], rows[part])
 
-    thread_map(find, spans(len(rows), 8 * CHUNK // rows.shape[1]))
-    return peaks.view(np.float32)
+    thread_map(find, spans(len(rows), 2 * CHUNK // rows.shape[1]))
+    return peaks.view(np.float32), energies
+
+
+class Pass(NamedTuple):
+    """A body without filter and gains, and the levels that a decoder will read from it.
+
+    `squared_error` is that of the coefficients, if it was steered.
+    """
+
+    body: TransformBody
+    levels: Rows
+    squared_error: float
 
 
 def _in_order(work: Array, old: Axes, new: Axes) -> Array:
@@ -85,28 +99,81 @@ class Coefficients:
         if self.left and self.left.turns:
             self.left.take_out(work)
             self.histogram = Places.within(work.shape, self._effort.sampling).histogram(work)
-        self.peaks = row_peaks(self.block)
+        self.peaks, self._energies = row_sizes(self.block)
         self._modelling: tuple[float, Modelling] | None = None
 
-    def encode(self, step: float) -> tuple[TransformBody, Rows]:
-        """The body without filter and gains, and the levels that a decoder will read from it."""
+    def _ranks(self, step: float) -> tuple[Array, Array] | tuple[None, None]:
+        """The rank of each matrix, and whether each row of the block lies within it."""
+        if not self.left:
+            return None, None
+        ranks, slices = self.left.ranks(self.peaks, step), self.left.slices
+        return ranks, coded_rows(slices, ranks[slices.matrix_of_slice])
+
+    def _forecast(self, step: float, coded: Array | None, rounded: Array | None = None) -> Forecast:
+        rows = self.block.reshape(len(self.peaks), -1)
+        is_busy = self.peaks > np.float32(rates.WORTH_CODING * step)
+        is_busy = (is_busy if coded is None else is_busy & coded).view(np.uint8)
+        losses, leverage = self._energies / step**2, np.zeros(len(rows))
+
+        def run(at: slice) -> None:
+            out = None if rounded is None else rounded.reshape(rows.shape)[at]
+            forecast_rows(rows[at], is_busy[at], step, losses[at], leverage[at], out)
+
+        thread_map(run, spans(len(rows), min(8 * CHUNK, rows.size // 4) // rows.shape[1]))
+        return Forecast(losses, leverage)
+
+    def foreseen(self, step: float) -> tuple[Array, float]:
+        """With no coding: about the values before the filter, and the coefficients' error."""
+        ranks, coded = self._ranks(step)
+        work = np.zeros(self.header.layout.sizes(self.order), self.block.dtype)
+        losses = self._forecast(step, coded, work).losses
+        factors = self.left.factors(ranks) if self.left and ranks is not None else None
+        return synthesise(work, self.header, self.order, factors), float(losses.sum()) * step**2
+
+    def encode(self, step: float, squared_error: float = 0.0) -> Pass:
+        """One pass of the coder, which is steered to the `squared_error` if one is given."""
         effort, (low, high) = self._effort, tuning.MODELLING_HOLDS
         # The kernels check no level. Gains can make values larger than the rate control expects.
         step = max(step, 4 * float(self.peaks.max()) / LARGEST_LEVEL)
         if not (self._modelling and low < step / self._modelling[0] < high):
             fitted = fit_modelling(self.block, step, rates.WORTH_CODING, effort.context_sampling)
             self._modelling = step, fitted
-        left, coded = b"", None
-        if self.left:
-            ranks, slices = self.left.ranks(self.peaks, step), self.left.slices
-            left, coded = self.left.write(ranks), coded_rows(slices, ranks[slices.matrix_of_slice])
+        (ranks, coded), forecast = self._ranks(step), None
+        if squared_error:
+            losses, leverage = forecast = self._forecast(step, coded)
+            losses += leverage * ((squared_error / step**2 - losses.sum()) / (leverage.sum() + 1))
         data, levels = encode_reals(
-            self.block, self.peaks, step, self._modelling[1], coded, effort.trellis
+            self.block, self.peaks, step, self._modelling[1], coded, effort.trellis, forecast
         )
+        left = self.left.write(ranks) if self.left and ranks is not None else b""
+        lost = float(forecast.losses.sum()) * step**2 if forecast else 0.0
         step *= 1 if effort.trellis else PLAIN_STEP
-        return TransformBody(
-            self._shape, self.header, self.order, step, left, b"", b"", data
-        ), levels
+        return Pass(self.body(step, left, data), levels, lost)
+
+    def body(self, step: float, left: bytes = b"", block: bytes = b"") -> TransformBody:
+        return TransformBody(self._shape, self.header, self.order, step, left, b"", b"", block)
+
+    def feed_back(self, body: TransformBody, levels: Rows, working: WorkingTile) -> None:
+        """Moves the coefficients against the error that their last rounding left in the values.
+
+        Rounding each one to its nearest level is best only under orthogonal bases, with no filter,
+        clipping or missing values. A step down the gradient of the real error allows for all four.
+        `body` has its filter, and decodes to `levels`.
+        """
+        work = body.coefficients(levels)
+        self.block += tuning.FEEDBACK_PULL * (work.reshape(self.block.shape) - self.block)
+        replace(body, gains=b"").finish(body.synthesise(work))
+        error = working.load(body.order)
+        error -= np.clip(work, *working.range, out=work)
+        del work
+        if working.missing is not None:
+            error[working.missing.transpose(body.order)] = 0
+        for place, axis in enumerate(body.order):
+            _apply_adjoint(body.header.bases[axis], error, place)
+        if self.left:
+            self.left.take_out(error)
+        self.block += tuning.FEEDBACK_PULL * error.reshape(self.block.shape)
+        self.peaks, self._energies = row_sizes(self.block)
 
 
 def _apply_adjoint(basis: Basis, array: Array, axis: int) -> None:
@@ -117,26 +184,3 @@ def _apply_adjoint(basis: Basis, array: Array, axis: int) -> None:
         apply_matrix(around_axis(array, axis), inverse.T)
     else:
         basis.apply(array, axis)
-
-
-def feed_back(made: Coefficients, body: TransformBody, levels: Rows, working: WorkingTile) -> None:
-    """Moves the coefficients against the error that their last rounding left in the user's values.
-
-    Rounding each one to its nearest level is best only under orthogonal bases, with no filter,
-    clipping or missing values. A step down the gradient of the real error allows for all four.
-    `body` has its filter, and decodes to `levels`.
-    """
-    work = body.coefficients(levels)
-    made.block += tuning.FEEDBACK_PULL * (work.reshape(made.block.shape) - made.block)
-    replace(body, gains=b"").finish(body.synthesise(work))
-    error = working.load(body.order)
-    error -= np.clip(work, *working.range, out=work)
-    del work
-    if working.missing is not None:
-        error[working.missing.transpose(body.order)] = 0
-    for place, axis in enumerate(body.order):
-        _apply_adjoint(body.header.bases[axis], error, place)
-    if made.left:
-        made.left.take_out(error)
-    made.block += tuning.FEEDBACK_PULL * error.reshape(made.block.shape)
-    made.peaks = row_peaks(made.block)

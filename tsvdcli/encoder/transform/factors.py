@@ -15,7 +15,7 @@ from tsvdcli.algebra.decompose import decompose
 from tsvdcli.algebra.slice_svd import gram
 from tsvdcli.algebra.transforms import Batch, batch_spans
 from tsvdcli.bitstream.bases.matrices import compact_form, mirrors
-from tsvdcli.bitstream.factors import Slices, number_runs
+from tsvdcli.bitstream.factors import LeftFactors, Slices, number_runs
 from tsvdcli.bitstream.wire import Writer
 from tsvdcli.core.arrays import Array, energy
 from tsvdcli.core.options import Method, Options
@@ -298,6 +298,10 @@ class LeftSide:
         ranks = np.zeros(math.prod(slices.grid), np.int64)
         np.maximum.at(ranks, slices.matrix_of_slice, best)
         return ranks
+
+    def factors(self, ranks: Array) -> LeftFactors:
+        """What a decoder will make of `write`."""
+        return LeftFactors(self.slices, ranks, self._runs.numbers, self._reflectors)
 
     def write(self, ranks: Array) -> bytes:
         """What `LeftFactors` reads."""

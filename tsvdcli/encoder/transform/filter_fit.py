@@ -8,9 +8,9 @@ import math
 
 import numpy as np
 
-from tsvdcli.bitstream.body import TransformBody
 from tsvdcli.bitstream.filter import CLIP_UNIT, OUTER_CLIP, WEIGHT_UNIT, Filter
 from tsvdcli.core.arrays import Array, Shape, energy, spread
+from tsvdcli.core.layout import Axes
 from tsvdcli.encoder import tuning
 from tsvdcli.encoder.efforts import Effort
 from tsvdcli.encoder.working import WorkingTile
@@ -54,9 +54,9 @@ def _choose_taps(products: Array, aims: Array, most: int, least_gain: float) -> 
 
 
 def fit_filter(
-    work: Array, body: TransformBody, working: WorkingTile, effort: Effort, error_bits: float
+    work: Array, order: Axes, step: float, working: WorkingTile, effort: Effort, error_bits: float
 ) -> tuple[bytes, float]:
-    """The filter that brings `work`, which `body` decodes to, nearest to `working`; or none.
+    """The filter that brings `work`, whose axes are in `order`, nearest to `working`; or none.
 
     All of the squared error is worth `error_bits`. The share of the error left comes too.
     """
@@ -89,7 +89,7 @@ def fit_filter(
     flat = work.reshape(-1)
     here = flat[places]
     error = (
-        working.convert(working.values.transpose(body.order)[np.unravel_index(places, work.shape)])
+        working.convert(working.values.transpose(order)[np.unravel_index(places, work.shape)])
         - here
     )
     if not (rmse := float(np.sqrt(np.mean(np.square(error, dtype=np.float64))))):
@@ -117,7 +117,7 @@ def fit_filter(
     ) / max(error_bits, 1):
         return b"", 1.0
     whole = np.rint(np.clip(weights, -1, 1) * WEIGHT_UNIT).astype(np.int64)
-    clip = min(math.ceil(tuning.FILTER_CLIP * rmse / body.step * CLIP_UNIT), 1 << 32)
+    clip = min(math.ceil(tuning.FILTER_CLIP * rmse / step * CLIP_UNIT), 1 << 32)
     filtered = here + rmse * (whole.astype(np.float32) / WEIGHT_UNIT @ features[used])
     before, after = (
         energy(here + error - values.clip(*working.range)) for values in (here, filtered)
