@@ -236,3 +236,22 @@ def test_each_tile_is_decoded_once_and_each_file_surveyed_once(
     assert len(decoded) == sum(array["tiles"] for array in report["arrays"]) > 2
     stack = [np.load(f"out/{k}.npz")["a"] for k in range(8)]
     np.testing.assert_array_equal(stack, tsvdcli.open("in.tsvd", "a")[...])
+
+
+def test_names_that_clash_on_a_disk_that_ignores_case_are_no_damage(tsvd, fails, monkeypatch):
+    def lexists(path):
+        folder, name = os.path.split(path)
+        return os.path.isdir(folder or ".") and name.lower() in map(
+            str.lower, os.listdir(folder or ".")
+        )
+
+    os.mkdir("in")
+    np.save("in/a.npy", np.zeros((4, 5, 6)))
+    for name in ("notes.txt", "NOTES.txt"):
+        Path("in", name).write_text(name)
+    tsvd("compress", "in")
+    monkeypatch.setattr(os.path, "lexists", lexists)
+    line = fails("decompress", "in.tsvd", "-o", "out")
+    assert "ignores case" in line
+    assert "damaged" not in line
+    tsvd("decompress", "in.tsvd", "-o", "out", "--exclude", "NOTES.txt")

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from pathlib import Path, PurePosixPath
 from typing import Any
 
-from tsvdcli.core.errors import InputError, require
+from tsvdcli.core.errors import InputError, OutputError, require
 from tsvdcli.core.selection import Selection
 from tsvdcli.formats.protocol import Attachment
 from tsvdcli.formats.storage.skeleton import PieceReader, file_pieces
@@ -106,6 +106,15 @@ class Tree:
         return notes
 
 
+def _check_spelling(root: Path, place: Path) -> None:
+    """Some disks take names for the same that differ in case, or in how accents are coded."""
+    if os.path.lexists(place) and place.name not in os.listdir(place.parent):
+        raise OutputError(
+            f"this disk cannot tell {place.relative_to(root).as_posix()} from another name in the "
+            "archive, as it ignores case; use a disk that does not, or --exclude one of them"
+        )
+
+
 def place_inside(root: Path, name: Any) -> Path:
     """Where a path from an archive goes, with its folders made. It must stay under `root`."""
     parts = name.split("/") if isinstance(name, str) else [""]
@@ -114,10 +123,13 @@ def place_inside(root: Path, name: Any) -> Path:
     place = root
     for part in parts[:-1]:
         place /= part
+        if place.is_symlink() or place.is_file():
+            _check_spelling(root, place)
         require(not place.is_symlink(), "a path leads through a link")
         require(not place.is_file(), "a path leads through a file")
         place.mkdir(exist_ok=True)
     place /= parts[-1]
+    _check_spelling(root, place)
     require(not os.path.lexists(place), "two files have one name")
     return place
 
