@@ -6,7 +6,7 @@ import pytest
 import xarray
 
 from tsvdcli.analysis.conventions import interpret
-from tsvdcli.analysis.exactness import COORDINATES, LABELS, reason_to_keep
+from tsvdcli.analysis.exactness import COORDINATES, LABELS, reason_for_member
 from tsvdcli.core.selection import Selection
 from tsvdcli.core.variable import Variable
 
@@ -142,9 +142,9 @@ GROUPS = {
 )
 def test_roles_and_rules_that_override_them(header, declared_reason):
     variable = interpret([header], GROUPS)[header.name]
-    assert reason_to_keep(variable, Selection()) == declared_reason
-    assert not reason_to_keep(variable, Selection(rules=[("*", True)]))
-    assert reason_to_keep(variable, Selection(rules=[("*", False)]))
+    assert reason_for_member(variable, Selection()) == declared_reason
+    assert not reason_for_member(variable, Selection(rules=[("*", True)]))
+    assert reason_for_member(variable, Selection(rules=[("*", False)]))
 
 
 def test_a_role_reaches_an_array_through_a_link():

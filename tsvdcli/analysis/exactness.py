@@ -1,12 +1,11 @@
 """Whether an array is compressed or stays exact, and the reason that the user is given.
 
-The decision is made in three steps:
+One table decides, for every container: `_TABLE`, which `reason_to_keep` reads. It goes by the
+array, by what is declared about it, and by its `Situation`. A format asks when it takes its file
+apart, and the pipeline asks again once it knows the target and what else the input holds.
 
-1. `declared_reasons` finds the coordinates and labels that a file's attributes point out.
-2. `reason_to_keep` weighs those, the array's type and shape, and the user's choice. Every format
-   of named arrays calls it, and adds only what follows from how its own bytes are stored.
-3. `reason_among_others` judges an array that nobody named, in an input of several. Under
-   --matrices, `is_mixed_table` then keeps tables exact.
+A format declares through the variable's own `reason`. `declared_reasons` finds those that follow
+from attributes.
 
 Labels that only their values reveal are found later, by `tsvdcli.analysis.labels`.
 """
@@ -16,13 +15,14 @@ from __future__ import annotations
 import posixpath
 import re
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from tsvdcli.analysis.attributes import enclosing_groups, ome_attributes, text_of
-from tsvdcli.core.arrays import DType, is_numeric, spread
+from tsvdcli.core.arrays import Array, DType, is_numeric, spread
+from tsvdcli.core.bound import UNSCALED
 from tsvdcli.core.selection import Selection
 from tsvdcli.core.statistics import Statistics
 from tsvdcli.core.variable import Attributes, Variable
@@ -31,9 +31,12 @@ from tsvdcli.core.variable import Attributes, Variable
 NOT_NUMBERS = "not numbers"
 EMPTY = "empty"
 RULED = "a rule asks for it"
+SMALLER_AS_IT_IS = "smaller as it is"
+REFERRED_TO = "JPEG that other files refer to"
 
 # Reasons that give way to a rule or to --dataset.
 FEW_AXES = "fewer than three axes"
+FEW_AXES_UNASKED = "fewer than three axes, and no target"
 NOT_CHOSEN = "needed by a chosen array"
 COORDINATES = "coordinates or geometry"
 LABELS = "declared labels or a mask"
@@ -48,7 +51,7 @@ MASKS = "masks"
 BESIDE_IMAGES = "beside images"
 BESIDE_FRAMES = "several arrays in one file, beside files of one"
 
-# Reasons that give way only to a rule, except that --dataset also compresses a paletted PNG.
+# Reasons that give way only to a rule. A paletted PNG that is named is read as its colours.
 PALETTE = "labels with a palette"
 GLOBAL_VARIABLE = "a global variable"
 
@@ -97,27 +100,133 @@ _UNLIKE = 30
 """Columns are different quantities if their sizes, or their deviations, differ by this factor."""
 
 
-def reason_to_keep(variable: Variable, selection: Selection, default_reason: str = "") -> str:
-    """Why an array stays exact, or ''.
+@dataclass(frozen=True)
+class Situation:
+    """All that bears on an array beside its variable. The defaults are those of one that is alone.
 
-    A rule or --dataset overrides the variable's own reason, and the format's `default_reason`.
+    `wish` is the user's, as `Selection.compresses` gives it, and `by_rule` says that a rule and not
+    --dataset has made it. The array `is_member` if it lies among arrays that are known by name.
+    It `is_imagery` if it is a picture or a sequence of frames, whose axes then do not matter.
     """
-    if not is_numeric(variable.dtype):
-        return NOT_NUMBERS
-    if 0 in variable.shape:
-        return EMPTY
-    wanted = selection.compresses(variable.name)
-    if wanted is None:
-        has_few_axes = len(variable.shape) < 3 - selection.matrices
-        return variable.reason or default_reason or FEW_AXES * has_few_axes
-    return "" if wanted else RULED
+
+    selection: Selection = Selection()
+    wish: bool | None = None
+    by_rule: bool = False
+    is_alone: bool = True
+    is_member: bool = False
+    is_imagery: bool = False
+    has_target: bool = True
+
+    # In a folder. A file `has_one_array` if all else in it is metadata.
+    as_is: str = ""
+    is_masks: bool = False
+    is_picture: bool = False
+    has_one_array: bool = True
+    beside_pictures: bool = False
+    beside_frames: bool = False
+
+    @classmethod
+    def of(cls, name: str, selection: Selection, **more: bool) -> Situation:
+        """That of the array which has this name in its file."""
+        wish, by_rule = selection.compresses(name), selection.has_lossy_rule(name)
+        return cls(selection, wish, by_rule, as_is=selection.as_is.get(name, ""), **more)
+
+
+def _is_beside_images(s: Situation) -> bool:
+    is_asked = s.is_picture or s.selection.stack or s.selection.each
+    return s.has_one_array and s.beside_pictures and not is_asked
+
+
+def _is_beside_frames(s: Situation) -> bool:
+    return not s.has_one_array and s.beside_frames and not s.selection.each
+
+
+def _has_few_axes(v: Variable, s: Situation) -> bool:
+    is_among_others = s.is_member or not s.is_alone
+    return is_among_others and not s.is_imagery and len(v.shape) < 3 - s.selection.matrices
+
+
+def _needs_a_target(v: Variable, s: Situation) -> bool:
+    """Whole numbers may be classes, ids or counts. Files that only share a size may be anything."""
+    axes = v.frame_axes if v.files else len(v.shape)
+    if s.has_target or s.is_imagery or axes >= 3 or (s.selection.matrices and axes == 2):
+        return False
+    return len(v.files) > 1 or _holds_whole_numbers(v)
+
+
+def _is_table(v: Variable, s: Situation) -> bool:
+    return s.selection.matrices and not s.is_alone and len(v.shape) == 2 and is_mixed_table(v)
+
+
+# What it takes to compress an array in spite of a reason.
+_NOTHING, _A_RULE, _ITS_NAME = range(3)
+
+_OF_FILES: Sequence[tuple[int, Callable[[Situation], str]]] = (
+    (_NOTHING, lambda s: s.as_is),
+    (_NOTHING, lambda s: RULED * (s.wish is False)),
+    (_ITS_NAME, lambda s: MASKS * s.is_masks),
+    (_ITS_NAME, lambda s: BESIDE_IMAGES * _is_beside_images(s)),
+    (_ITS_NAME, lambda s: BESIDE_FRAMES * _is_beside_frames(s)),
+)
+_TABLE: Sequence[tuple[int, Callable[[Variable, Situation], str]]] = (
+    (_NOTHING, lambda v, s: NOT_NUMBERS * (not is_numeric(v.dtype))),
+    (_NOTHING, lambda v, s: EMPTY * (0 in v.shape)),
+    (_NOTHING, lambda v, s: reason_for_file(s)),
+    (_ITS_NAME, lambda v, s: v.reason * (v.reason != GLOBAL_VARIABLE)),
+    (_ITS_NAME, lambda v, s: FEW_AXES * _has_few_axes(v, s)),
+    (_A_RULE, lambda v, s: v.reason * (v.reason in (PALETTE, GLOBAL_VARIABLE))),
+    (_ITS_NAME, lambda v, s: TOO_SMALL * (not s.is_alone and v.nbytes < _LEAST_BYTES)),
+    (_ITS_NAME, lambda v, s: "" if s.is_alone else reason_by_name(v.name, v.dtype)),
+    (_ITS_NAME, lambda v, s: FEW_AXES_UNASKED * _needs_a_target(v, s)),
+    (_ITS_NAME, lambda v, s: MIXED_TABLE * _is_table(v, s)),
+)
+"""The first reason that holds is given. The last two rows may read values."""
+
+
+def _gives_way(way_out: int, s: Situation) -> bool:
+    return bool(s.wish) and (way_out == _ITS_NAME or (way_out == _A_RULE and s.by_rule))
+
+
+def reason_for_file(situation: Situation) -> str:
+    """Why all arrays of a file stay exact, whatever they are like, or ''."""
+    rows = (reason for way_out, reason in _OF_FILES if not _gives_way(way_out, situation))
+    return next(filter(None, (reason(situation) for reason in rows)), "")
+
+
+def reason_to_keep(variable: Variable, situation: Situation) -> str:
+    """Why an array stays exact, or ''."""
+    rows = (reason for way_out, reason in _TABLE if not _gives_way(way_out, situation))
+    return next(filter(None, (reason(variable, situation) for reason in rows)), "")
+
+
+def reason_for_member(variable: Variable, selection: Selection, declared: str = "") -> str:
+    """The same in a file of named arrays, whose format may have `declared` a further reason."""
+    variable = variable.with_reason(variable.reason or declared)
+    return reason_to_keep(variable, Situation.of(variable.name, selection, is_member=True))
+
+
+@np.errstate(invalid="ignore")  # of signalling NaNs
+def are_whole_numbers(values: Array) -> bool:
+    """Floats so large that they can have no fraction do not count, and NaN is passed over."""
+    if values.dtype.kind != "f":
+        return values.dtype.kind in "iu"
+    has_fraction = np.abs(values - np.rint(values)) > 0
+    is_huge = np.isfinite(values) & (np.abs(values) > 2.0 ** np.finfo(values.dtype).nmant)
+    return not (has_fraction | is_huge).any()
+
+
+def _holds_whole_numbers(variable: Variable) -> bool:
+    if variable.scaling != UNSCALED or variable.dtype.kind != "f":
+        return variable.scaling == UNSCALED and variable.dtype.kind in "iu"
+    for region, values in variable.blocks():
+        missing = variable.missing_in(values, region)
+        if not are_whole_numbers(values if missing is None else values[~missing]):
+            return False
+    return True
 
 
 def reason_among_others(variable: Variable) -> str:
-    """Why an array stays exact if it lies among others and nobody named it, or ''."""
-    if variable.nbytes < _LEAST_BYTES:
-        return TOO_SMALL
-    return reason_by_name(variable.name, variable.dtype)
+    return reason_to_keep(variable, Situation(is_alone=False, is_imagery=True))
 
 
 def reason_by_name(name: str, dtype: DType) -> str:

@@ -29,6 +29,8 @@ _LEAST_TOUCHING = 0.6
 _LEAST_AGREEING = 0.8
 _FEW_VALUES, _REPEATS = 16, 8
 _TAIL, _MOST_FILLED = 0.02, 0.25
+_LEVELS_OF_A_RANGE = 64
+"""Measurements may fill several ranges, as dim and bright frames do, each of this many levels."""
 
 
 def central_region(shape: Shape, most: int) -> Region:

@@ -14,6 +14,8 @@ from tsvdcli.core.statistics import ArrayStatistics
 from tsvdcli.core.variable import Variable
 
 _COLOURS = (3, 4)
+_MEAN_MOVED = 0.1
+"""The mean gets a warning once it has moved by this share of the mean magnitude."""
 
 
 def _axis_name(variable: Variable, axis: int) -> str:
@@ -68,10 +70,10 @@ def worst_loss(
             "give a tighter bound, or none at all"
         )
         return text, f"axis {_axis_name(variable, axis)} of {name} ({variation:.3g})"
-    if abs(errors.shift) > LOST_SHARE * statistics.overall.magnitude:
+    if abs(errors.shift) >= _MEAN_MOVED * (magnitude := statistics.overall.magnitude) > 0:
         text = (
-            "the mean of {} has moved by over half of the mean magnitude, and so "
-            "have its totals; give a tighter bound, or none at all"
+            f"the mean of {{}} has moved by {abs(errors.shift) / magnitude:.0%} of the mean "
+            "magnitude, and so have its totals; give a tighter bound, or none at all"
         )
         return text, name
     return None

@@ -5,7 +5,7 @@ from __future__ import annotations
 import fnmatch
 import os
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
 from pathlib import PurePosixPath
@@ -72,9 +72,12 @@ class Selection:
 
     `rules` has each rule's pattern, and whether it makes what matches lossy or exact. `listed`
     has the lines of --files-from. Under `stack`, files of one array each are frames of a tensor.
-    Under `matrices`, data variables of two axes are compressed too.
+    Under `matrices`, data variables of two axes are compressed too. Under `each`, what lies beside
+    a file in its folder has no bearing on it.
 
-    A reader that is told the `memory` may keep the values that it has decoded, for later passes.
+    The last two fields come from the pipeline, and are in no archive. A reader that is told the
+    `memory` may keep the values that it has decoded, for later passes. `as_is` names arrays whose
+    files are to keep their own bytes, each with the reason.
     """
 
     dataset: Sequence[str] = ()
@@ -86,7 +89,9 @@ class Selection:
     listed: Sequence[str] = ()
     stack: bool = False
     matrices: bool = False
+    each: bool = False
     memory: int = field(default=0, compare=False)
+    as_is: Mapping[str, str] = field(default_factory=dict, compare=False)
 
     @property
     def is_partial(self) -> bool:

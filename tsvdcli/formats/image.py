@@ -26,7 +26,7 @@ from tsvdcli.core.selection import Selection
 from tsvdcli.core.variable import Variable
 from tsvdcli.formats.protocol import UNNAMED, Contents, Source
 from tsvdcli.formats.registry import IMAGE_SIGNATURE
-from tsvdcli.formats.storage.skeleton import file_pieces, write_attachment
+from tsvdcli.formats.storage.skeleton import file_pieces, whole_file, write_attachment
 
 Style = dict[str, Any]
 """JSON from which an image is written again around new values."""
@@ -89,9 +89,11 @@ def _decode(data: bytes, as_colours: bool) -> Picture:
 
 
 def _as_shown(data: bytes) -> Array | None:
-    """The values of an image that is kept as it is, if Pillow reads them."""
+    """The values of an image that is kept as it is, if tsvd or else Pillow reads them."""
     from PIL import Image
 
+    with suppress(UnprovenError, InputError):
+        return _decode(data, as_colours=False).values
     try:
         with Image.open(io.BytesIO(data)) as image:
             return np.asarray(image)
@@ -116,13 +118,16 @@ def read(path: Path, selection: Selection) -> Source:
     except UnprovenError as error:
         return _kept_whole(path, data, str(error))
     values = picture.values
+    if reason := selection.as_is.get(UNNAMED):
+        kept = Variable.in_side_data(UNNAMED, values.shape, values.dtype.name, reason)
+        return Source("image", [], {"kind": "kept"}, [whole_file(path)], kept=[kept])
     alpha = (2, (values.shape[2] - 1,)) if picture.has_alpha else None
     has_colours = values.ndim == 3 and values.shape[2] - picture.has_alpha > 1
     variable = Variable(
         UNNAMED, values.shape, values.dtype, partial(part_of, values),
         channel_axis=2 if has_colours else None, alpha=alpha,
     )  # fmt: skip
-    source = Source("image", [variable], picture.style, size=len(data))
+    source = Source("image", [variable], picture.style, size=len(data), imagery=[UNNAMED])
     source.is_picture = not (picture.style["kind"] == "pnm" and "trailer" in picture.style)
     if was := picture.style.get("was"):
         source.warnings.append(f"the image is {CHANGES[was]}")

@@ -17,7 +17,7 @@ import numpy as np
 
 from tsvdcli.analysis.attributes import coordinate_paths
 from tsvdcli.analysis.conventions import interpret
-from tsvdcli.analysis.exactness import NOT_CHOSEN, ONLY_CHOSEN, reason_to_keep
+from tsvdcli.analysis.exactness import NOT_CHOSEN, ONLY_CHOSEN, reason_for_member
 from tsvdcli.core.arrays import DType, Region, pieces, region_shape
 from tsvdcli.core.errors import InputError, require
 from tsvdcli.core.selection import Selection
@@ -302,7 +302,7 @@ def read(path: Path, selection: Selection) -> Source:
     storage_reason = _OVERLAP * (_overlaps(header) and not selection.is_partial)
     for name in header.with_coordinates(picked):
         variable, place = variables[name], header.entries[name].place
-        reason = reason_to_keep(variable, selection, "" if name in picked else NOT_CHOSEN)
+        reason = reason_for_member(variable, selection, "" if name in picked else NOT_CHOSEN)
         if storage_reason or (reason and not selection.is_partial):
             reason = reason or storage_reason
             source.kept.append(Variable.in_side_data(name, place.shape, str(place.dtype), reason))

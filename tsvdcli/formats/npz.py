@@ -14,13 +14,13 @@ from functools import partial
 from pathlib import Path
 from typing import IO, Any, BinaryIO, cast
 
-from tsvdcli.analysis.exactness import ONLY_CHOSEN, reason_to_keep, reason_warnings
+from tsvdcli.analysis.exactness import ONLY_CHOSEN, reason_for_member, reason_warnings
 from tsvdcli.core.errors import InputError, require
 from tsvdcli.core.selection import Selection
 from tsvdcli.core.threads import ignoring_warnings
 from tsvdcli.core.variable import Variable
 from tsvdcli.formats import npy
-from tsvdcli.formats.protocol import Contents, Source, all_exact_warnings
+from tsvdcli.formats.protocol import Contents, Source, all_exact_warnings, in_side_data
 from tsvdcli.formats.storage.deflated import RAW_DEFLATE, Stretch, read_streamed
 from tsvdcli.formats.storage.placement import Placement, write_values
 from tsvdcli.formats.storage.skeleton import PieceReader, file_pieces, whole_file, write_attachment
@@ -117,13 +117,16 @@ def read(path: Path, selection: Selection) -> Source:
             source.kept.append(Variable.in_side_data(name, values.shape, "object", _PICKLED))
         elif values:
             variable = _variable(path, named[name], name, values)
-            source.variables.append(variable.with_reason(reason_to_keep(variable, selection)))
+            source.variables.append(variable.with_reason(reason_for_member(variable, selection)))
             cut[named[name]] = values
     if source.kept and not source.variables:
         raise InputError(
             f"{source.kept[0].name} holds pickled Python objects, which are unsafe to load; "
             "save it as a numeric array"
         )
+    if selection.as_is:
+        kept = [in_side_data(array) for array in source.variables] + source.kept
+        return Source("npz", [], {"whole": True, "arrays": True}, [whole_file(path)], kept=kept)
     chosen = {named[name] for name in found} if selection.is_partial else set(infos)
     members = [(info, cut.get(info)) for info in infos if info in chosen]
     source.structure = {"members": [_describe(*m) for m in members], "comment": comment.hex()}
@@ -131,6 +134,14 @@ def read(path: Path, selection: Selection) -> Source:
     source.warnings += [ONLY_CHOSEN] * (len(members) < len(infos)) + all_exact_warnings(source)
     source.warnings += reason_warnings({array.name: _PICKLED for array in source.kept})
     return source
+
+
+def outline(path: Path, contents: Contents) -> list[Variable]:
+    """The arrays of a file that was kept as it is."""
+    if "arrays" not in (contents.structure or {}):
+        return []
+    write_attachment(path, contents.attachments[0])
+    return read(path, Selection()).variables
 
 
 def _entry(member: dict[str, Any]) -> zipfile.ZipInfo:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 
+from tsvdcli.analysis.exactness import Situation, reason_to_keep
 from tsvdcli.core.arrays import Array, Region
 from tsvdcli.core.errors import require
 from tsvdcli.core.selection import Selection
@@ -48,9 +49,11 @@ def take_apart(
         check_length(data.path.stat().st_size, place.end, subject)
         cutouts.append((place.offset, place.nbytes))
         variable = replace(declared.variable, reader=partial(_read_region, data, place))
-        source.variables.append(
-            variable.with_reason("") if selection.compresses(UNNAMED) else variable
-        )
+        if variable.reason:
+            variable = variable.with_reason(
+                reason_to_keep(variable, Situation.of(UNNAMED, selection))
+            )
+        source.variables.append(variable)
         source.structure["order"] = list(place.order)
         source.warnings += declared.warnings
         if surplus := data.path.stat().st_size - place.end:

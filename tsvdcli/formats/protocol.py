@@ -19,7 +19,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from tsvdcli.analysis.exactness import FEW_AXES, RULED
+from tsvdcli.analysis.exactness import FEW_AXES, RULED, SMALLER_AS_IT_IS
 from tsvdcli.core.arrays import Array, DType, Region, Shape, grid, is_numeric, region_shape
 from tsvdcli.core.errors import InputError, OutputError, TsvdError, listing, summary_of
 from tsvdcli.core.selection import Selection
@@ -75,6 +75,8 @@ class Source:
     files: Sequence[str] = ()
     pair: tuple[Path, ...] = ()  # the header and the data file, if it is those two
     is_picture: bool = False  # an ordinary single image, with nothing hanging off it
+    imagery: Collection[str] = ()  # the names of the arrays that are pictures or sequences
+    alone: Collection[str] = ()  # those that are judged as if the input held nothing else
     aliases: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     """By an array's name, the other names that a rule may use for it."""
 
@@ -110,6 +112,12 @@ class Contents:
         return self.arrays[0]
 
 
+def in_side_data(array: Variable) -> Variable:
+    """The array as one that stays in the bytes of its file, for its own `reason`."""
+    name = array.dtype.name
+    return Variable.in_side_data(array.name, array.shape, name, array.reason, array.files)
+
+
 def shown_types(structure: Structure) -> dict[str, DType]:
     """By name, the float types in which a file's own program shows arrays that it stores narrow."""
     types: dict[str, DType] = {"f4": np.dtype(np.float32), "f8": np.dtype(np.float64)}
@@ -135,7 +143,7 @@ def all_exact_warnings(source: Source) -> list[str]:
         if array.reason == FEW_AXES and sum(size > 1 for size in array.shape) == 2
     ]
     advice = f"--matrices compresses arrays of two axes, such as {listing(matrices)}"
-    if any(array.reason in ("", RULED) for array in arrays):
+    if any(array.reason in ("", RULED, SMALLER_AS_IT_IS) for array in arrays):
         is_most = 2 * sum(sizes[name] for name in matrices) > sum(sizes.values())
         return [f"most of its values are kept exactly; {advice}"] * is_most
     if any(len(array.shape) >= 3 for array in arrays):

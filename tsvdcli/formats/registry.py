@@ -135,6 +135,12 @@ class Format:
     is_uncompressed: bool = False
     """Whether a new file takes as many bytes as its values do."""
 
+    can_stay_as_it_is: bool = False
+    """Whether a file may be smaller than its archive, so that `read` heeds `Selection.as_is`."""
+
+    is_raster: bool = False
+    """Whether GDAL reads it, and applies the files beside it."""
+
     has_many_kinds: bool = False
     """Whether it covers several kinds of file, so that its suffix may ask for another of them."""
 
@@ -193,6 +199,10 @@ class Format:
         """The paths that a folder's files, links and empty folders had in the original."""
         return list(self._function("paths")(structure)) if self.holds_files else []
 
+    def files_of_arrays(self, structure: Structure) -> list[list[str]]:
+        """Only for a folder: the paths of each array's files, if those can stay as they are."""
+        return list(self._function("files_of_arrays")(structure))
+
     def reopen(self, path: Path, request: Request, view: View) -> Source:
         """An original folder, with its files stacked as the archive has them. Only for a folder."""
         source: Source = _module("views.folder").reopen(path, request, view)
@@ -218,15 +228,19 @@ _ENTRIES = (
         "raw", "raw", "raw_values:view_raw", (".raw", ".bin", ".dat"),
         is_one_array=True, is_uncompressed=True,
     ),
-    Format("npz", "npz", "raw_values:view_npz", (".npz",), has_names=True, is_uncompressed=True),
+    Format(
+        "npz", "npz", "raw_values:view_npz", (".npz",),
+        has_names=True, is_uncompressed=True, can_stay_as_it_is=True,
+    ),
     Format(
         "hdf5", "hdf5", "hdf5:view", (".h5", ".hdf5", ".hdf", ".nc", ".nc4"),
         part=Part.EXTRACT, has_names=True, has_array_metadata=True, xarray_reader="hdf5",
+        can_stay_as_it_is=True,
     ),
-    Format("mat", "mat", "mat:view", (".mat",), has_names=True),
+    Format("mat", "mat", "mat:view", (".mat",), has_names=True, can_stay_as_it_is=True),
     Format(
         "mat73", "hdf5", "hdf5:view", own_endings=(".mat",),
-        part=Part.EXTRACT, has_names=True, has_array_metadata=True,
+        part=Part.EXTRACT, has_names=True, has_array_metadata=True, can_stay_as_it_is=True,
     ),
     Format(
         "netcdf", "netcdf", "netcdf:view", own_endings=(".nc", ".cdf"),
@@ -235,15 +249,17 @@ _ENTRIES = (
     Format(
         "zarr", "zarr_store", "zarr_store:view", (".zarr",),
         part=Part.FILTERED, is_folder=True, has_names=True, xarray_reader="zarr",
+        can_stay_as_it_is=True,
     ),
     Format(
         "tiff", "tiff", "pictures:view_tiff", (".tif", ".tiff"),
-        is_one_array=True, has_attributes=False,
+        is_one_array=True, has_attributes=False, can_stay_as_it_is=True, is_raster=True,
     ),
     Format(
-        "image", "image", "pictures:view_image", (".png",), is_one_array=True, has_many_kinds=True
+        "image", "image", "pictures:view_image", (".png",),
+        is_one_array=True, has_many_kinds=True, can_stay_as_it_is=True, is_raster=True,
     ),
-    Format("envi", "envi", "raw_values:view_envi", part=Part.WHOLE),
+    Format("envi", "envi", "raw_values:view_envi", part=Part.WHOLE, is_raster=True),
     Format(
         "nifti", "nifti", "raw_values:view_nifti", own_endings=(".nii", ".nii.gz"), part=Part.WHOLE
     ),
@@ -338,6 +354,8 @@ def open_source(path: Path, selection: Selection, known_format: str = "") -> Sou
             names = [array.name for array in source.arrays]
             source.warnings += [_TAKEN_WHOLE] * (len(selection.pick(names)) < len(names))
         source.path = path.absolute()
+        if FORMATS[name].is_raster:
+            sidecars.apply_sidecars(source, selection)
         if source.suffix is None:
             source.suffix = path.suffix or FORMATS[source.format].usual_suffix
         if source.size is None:

@@ -1,21 +1,27 @@
 """Files that belong beside a data file.
 
 A header such as scene.hdr makes a `Pair` with scene.img, and is archived with it. World files and
-their like give an image its place in the world. They are not archived, so the user is warned.
+their like give an image its place in the world. A .aux.xml file may also declare missing values,
+a scale or classes, which then count as if the image itself did. Only the archive of a folder holds
+such files, so for a single image the user is warned.
 """
 
 from __future__ import annotations
 
 import os
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Iterable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from tsvdcli.analysis.attributes import numbers_in
+from tsvdcli.analysis.exactness import LABELS, MIXED_SCALES, Situation, reason_to_keep
 from tsvdcli.core.errors import InputError, listing, require
-from tsvdcli.formats.protocol import UNNAMED
+from tsvdcli.core.selection import Selection
+from tsvdcli.core.variable import Variable, fill_values
+from tsvdcli.formats.protocol import UNNAMED, Source
 
 HEADER_SUFFIX = ".hdr"
 DATA_SUFFIXES = ("", ".img", ".dat", ".bsq", ".bil", ".bip", ".sli", ".hyspex", ".raw", ".bin")
@@ -24,7 +30,9 @@ _RASTERS = (".tif", ".tiff", ".png", ".jpg", ".jpeg", ".bmp")
 _BRAIN_IMAGE = re.compile(r"(.+)\.(img|hdr|nii|nii\.gz)", re.I | re.S)
 _MOST_ORIENTATION_BYTES = 1 << 18
 _WORLD_FILES = (".tfw", ".tifw", ".tiffw", ".pgw", ".pngw", ".jgw", ".jpgw", ".bpw", ".wld")
-_OF_RASTERS = (*_WORLD_FILES, ".prj", ".rpb", "_rpc.txt")
+_RARE_WORLD_FILES = (".jpegw", ".jew", ".jpew", ".bmpw")
+_OF_RASTERS = (*_WORLD_FILES, *_RARE_WORLD_FILES, ".prj", ".rpb", "_rpc.txt")
+_AFTER_THE_NAME = (".aux.xml", ".aux", ".msk", ".ovr", ".hdr", ".xml", ".xmp", ".wld", ".points")
 _MORE_THAN_STATISTICS = re.compile(rb"<(SRS|GeoTransform|GCPList|NoDataValue|Scale|Offset)\b")
 
 
@@ -119,6 +127,73 @@ def _sidecars(path: Path) -> list[Path]:
     extra = Path(f"{path}.aux.xml")
     is_needed = extra.is_file() and _MORE_THAN_STATISTICS.search(extra.read_bytes())
     return [*present.values(), *[extra] * bool(is_needed)]
+
+
+def is_referred_to(image: str, folded_names: Container[str]) -> bool:
+    """Whether readers find other files by this image's name. The names are case-folded."""
+    name = image.casefold()
+    stem = os.path.splitext(name)[0]
+    endings = [stem + end for end in _OF_RASTERS] + [name + end for end in _AFTER_THE_NAME]
+    return any(other in folded_names for other in endings)
+
+
+def has_sidecars(path: Path) -> bool:
+    with suppress(OSError):
+        return bool(_sidecars(path))
+    return False
+
+
+def _bands_beside(raster: Path) -> tuple[list[Any], list[str]]:
+    """The elements of its .aux.xml file that describe a band, and any list of missing values."""
+    names = filter(os.path.isfile, (f"{raster}.aux.xml", f"{raster}.AUX.XML"))
+    if name := next(names, None):
+        from xml.etree import ElementTree
+
+        with suppress(ElementTree.ParseError):  # GDAL passes over such a file too
+            text = Path(name).read_bytes().decode("utf-8-sig", "replace")
+            root = ElementTree.fromstring(text.lstrip())
+            listed = root.findtext("Metadata/MDI[@key='NODATA_VALUES']", "")
+            return root.findall("PAMRasterBand"), listed.split()
+    return [], []
+
+
+def _numbers(texts: Iterable[str]) -> list[float]:
+    words = (text.strip().replace(",", ".") for text in texts)
+    return numbers_in([int(word) if re.fullmatch(r"-?\d+", word) else word for word in words])
+
+
+def _as_declared(array: Variable, bands: list[Any], marks: list[str]) -> Variable:
+    marks = [*marks, *(band.findtext("NoDataValue", "") for band in bands)]
+    array = replace(array, fills=fill_values(array.dtype, [*array.fills, *_numbers(marks)]))
+    scalings = [
+        (scale, offset)
+        for band in bands
+        if band.find("Scale") is not None or band.find("Offset") is not None
+        for scale in _numbers([band.findtext("Scale", "1")])
+        for offset in _numbers([band.findtext("Offset", "0")])
+    ]
+    axis = array.channel_axis
+    scalings += [array.scaling] * (len(scalings) < (1 if axis is None else array.shape[axis]))
+    has_classes = any(
+        band.find(path) is not None
+        for band in bands
+        for path in ("CategoryNames", "ColorTable", "Metadata/MDI[.='thematic']")
+    )
+    reason = array.reason or LABELS * has_classes or MIXED_SCALES * (len(set(scalings)) > 1)
+    if len(set(scalings)) == 1:
+        array = replace(array, scaling=(float(scalings[0][0]), float(scalings[0][1])))
+    return array.with_reason(reason)
+
+
+def apply_sidecars(source: Source, selection: Selection) -> None:
+    """Give a raster's arrays what its .aux.xml file declares, as GDAL does."""
+    bands, marks = _bands_beside(source.pair[1] if source.pair else source.path)
+    for number, array in enumerate(source.variables if bands or marks else ()):
+        array = _as_declared(array, bands, marks)
+        if array.reason:
+            situation = Situation.of(array.name, selection, is_imagery=True)
+            array = array.with_reason(reason_to_keep(array, situation))
+        source.variables[number] = array
 
 
 def sidecar_warnings(files: Sequence[str]) -> list[str]:

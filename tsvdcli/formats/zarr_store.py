@@ -27,10 +27,11 @@ import numpy as np
 from tsvdcli.analysis.attributes import enclosing_groups
 from tsvdcli.analysis.conventions import interpret
 from tsvdcli.analysis.exactness import (
-    FEW_AXES,
     MOSTLY_UNWRITTEN,
     ONLY_CHOSEN,
     RULED,
+    Situation,
+    reason_for_member,
     reason_to_keep,
     reason_warnings,
 )
@@ -310,11 +311,10 @@ class _Store:
 
 def _reason(store: _Store, variable: Variable, selection: Selection) -> str:
     folder = store.arrays[variable.name]
-    reason = reason_to_keep(variable, selection, default_reason := store.default_reason(folder))
-    is_whole_input = not folder
-    if is_whole_input and reason and reason in (variable.reason, FEW_AXES):
-        return default_reason
-    return reason
+    if folder:
+        return reason_for_member(variable, selection, store.default_reason(folder))
+    alone = variable.with_reason(store.default_reason(folder))  # the store is that one array
+    return reason_to_keep(alone, Situation.of(variable.name, selection))
 
 
 def read(path: Path, selection: Selection) -> Source:

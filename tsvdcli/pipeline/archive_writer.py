@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
 from contextlib import closing
 from dataclasses import replace
 from typing import IO
@@ -32,6 +32,8 @@ _SMALL_BYTES, _GROUP_BYTES = 1 << 17, 1 << 20
 _ARRAYS_WORTH_A_PROCESS, _PROCESS_BYTES = 200, 150 << 20
 
 _WithTile = tuple[Encoded, bytes]
+EncodedBefore = Mapping[str, tuple[Encoded, Iterable[bytes]]]
+"""By name, arrays that need not be encoded again, each with its tiles."""
 
 
 def write_archive(
@@ -41,6 +43,7 @@ def write_archive(
     options: Options,
     executor: Executor = HERE,
     progress: Progress = ignore_progress,
+    before: EncodedBefore | None = None,
 ) -> Written:
     arrays, warnings = assign(source, selection, options)
     entries = [array.entry for array in arrays]
@@ -53,13 +56,15 @@ def write_archive(
         with closing(PackedWriter(file)) as writer:
             for number, attachment in enumerate(side_data):
                 writer.add_attachment(number, attachment, attachment.size)
-            encoded = _write_arrays(arrays, writer, executor, options.memory, progress)
+            encoded = _write_arrays(
+                arrays, writer, executor, options.memory, progress, before or {}
+            )
             written = Written.of(encoded, warnings)
             sizes = [attachment.size for attachment in side_data]
             writer.add_manifest(manifest_for(source, selection, options, written.entries, sizes))
         return written
 
-    if not options.target.ratio:
+    if not options.target.ratio or before:  # what was encoded before has had its share
         return write(arrays)
     # It takes several attempts, and is shared only among the arrays that prove lossy.
     arrays = [
@@ -115,15 +120,23 @@ def _write_arrays(
     executor: Executor,
     memory: int,
     progress: Progress,
+    before: EncodedBefore,
 ) -> Iterator[Encoded]:
     """In their order. Small arrays go through the loop in groups, and the others one by one."""
     meter = Meter(progress, sum(array.entry.nbytes for array in arrays))
-    small = {array.number: array for array in arrays if executor.is_here and _is_small(array)}
+    new = [array for array in arrays if array.variable.name not in before]
+    small = {array.number: array for array in new if executor.is_here and _is_small(array)}
     small = small if len(small) > 1 else {}
-    others = (array for array in arrays if array.number not in small)
+    others = (array for array in new if array.number not in small)
     one_by_one = encode_arrays(others, TileEncoder(writer.add_tile, executor), executor, meter)
     with closing(_encode_in_groups(list(small.values()), memory)) as in_groups:
         for array in arrays:
+            if array.variable.name in before:
+                encoded, tiles = before[array.variable.name]
+                for number, tile in enumerate(tiles):
+                    writer.add_tile(array.number, number, tile)
+                yield encoded
+                continue
             if array.number not in small:
                 yield next(one_by_one)
                 continue

@@ -28,14 +28,17 @@ class Encoded(NamedTuple):
 class Written:
     """What making an archive has shown. The entries have their errors by index, too."""
 
-    entries: list[ArrayEntry]
+    arrays: list[Encoded]
     warnings: list[str]
 
     @classmethod
     def of(cls, arrays: Iterable[Encoded], warnings: list[str]) -> Written:
         encoded = list(arrays)
-        notes = (note for array in encoded for note in array.notes)
-        return cls([array.entry for array in encoded], warnings + joined(notes))
+        return cls(encoded, warnings + joined(note for array in encoded for note in array.notes))
+
+    @property
+    def entries(self) -> list[ArrayEntry]:
+        return [array.entry for array in self.arrays]
 
 
 class Encoder(Protocol):

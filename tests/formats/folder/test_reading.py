@@ -15,6 +15,7 @@ import tsvdcli
 from tests.helpers import picture, relative_error, round_trip, tree_listing
 from tsvdcli.formats.folder.names import grid_shape, in_numeric_order
 from tsvdcli.pipeline import verifier
+from tsvdcli.pipeline.files import snapshot
 
 
 def save(path, values, **options):
@@ -265,7 +266,7 @@ def test_a_frame_is_decoded_once_however_many_passes_follow(
     for k, frame in enumerate(frames):
         name = f"a/{k}.{suffix}"
         np.save(name, frame) if suffix == "npy" else Image.fromarray(frame).save(name)
-        os.utime(name, (0, 0))  # a file that has just been written is also checksummed
+    monkeypatch.setattr(snapshot, "_RECENT_SECONDS", -60)  # a new file is also checksummed
     monkeypatch.setattr(verifier, "DRY_RUN_BYTES", 50_000)  # within it, each is read for a check
     opened, real = Counter(), io.open
 
@@ -278,5 +279,6 @@ def test_a_frame_is_decoded_once_however_many_passes_follow(
         patch.setattr(io, "open", counting)
         patch.setattr("builtins.open", counting)
         tsvd("compress", "a", "--tol", 0.05, "--effort", "fast", "--threads", 1, *options)
-    assert len(opened) == len(frames) and max(opened.values()) <= most
+    counts = set(opened.values())
+    assert len(opened) == len(frames) and counts == {most}
     assert relative_error(frames, tsvdcli.open("a.tsvd")[...]) <= 0.05

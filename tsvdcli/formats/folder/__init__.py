@@ -11,7 +11,16 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path, PurePosixPath
 
-from tsvdcli.analysis.exactness import BESIDE_FRAMES, BESIDE_IMAGES, MASKS, RULED, reason_warnings
+from tsvdcli.analysis.exactness import (
+    BESIDE_FRAMES,
+    BESIDE_IMAGES,
+    REFERRED_TO,
+    RULED,
+    Situation,
+    reason_for_file,
+    reason_to_keep,
+    reason_warnings,
+)
 from tsvdcli.core.errors import InputError
 from tsvdcli.core.selection import Selection
 from tsvdcli.core.variable import Variable
@@ -22,18 +31,18 @@ from tsvdcli.formats.folder.files import (
     chosen_tree,
     inspect,
     inspect_files,
-    part_of_file,
+    reopened,
 )
 from tsvdcli.formats.folder.record import Record, recorded_inputs
 from tsvdcli.formats.folder.stacking import Group, group_frames, on_grids
 from tsvdcli.formats.folder.writing import write
 from tsvdcli.formats.image import CHANGES
-from tsvdcli.formats.protocol import Contents, Source, Structure, all_exact_warnings
+from tsvdcli.formats.protocol import Contents, Source, Structure, all_exact_warnings, in_side_data
 from tsvdcli.formats.registry import FORMATS, detect, scientific_kind
 from tsvdcli.formats.storage.holding import Holder
 from tsvdcli.formats.storage.tree import Tree, restore_files
 
-__all__ = ["counts", "on_grids", "outline", "paths", "read", "write"]
+__all__ = ["counts", "files_of_arrays", "on_grids", "outline", "paths", "read", "write"]
 
 
 def _restored_names(files: list[DataFile], tree: Tree) -> dict[str, str]:
@@ -116,7 +125,7 @@ def _note_misfits(source: Source, misfits: list[Misfit], root: Path) -> None:
         source.aliases = {**source.aliases, name: tuple(inside)}
         if reason not in (BESIDE_IMAGES, RULED):
             pattern = "*" + PurePosixPath(paths[0]).suffix
-            advice = f"a rule such as --rule '{pattern}:tol=0.01' compresses such files"
+            advice = f"--each, or a rule such as --rule '{pattern}:tol=0.01', compresses such files"
             source.warnings += reason_warnings(
                 dict.fromkeys(paths, reason), advice * (reason == BESIDE_FRAMES)
             )
@@ -153,7 +162,10 @@ def _surprises(source: Source, groups: list[Group], selection: Selection) -> lis
         if masks := [group.name for group in stacks if group.is_masks]:
             advice = f"--dataset {masks[0]} or a --rule compresses them"
             return [f"its frames look like masks, so they are kept exactly; {advice}"]
-        firsts = [replace(group.frames[0].declared, name=group.name) for group in groups]
+        firsts = [
+            replace(group.frames[0].declared, name=group.name, reason=variable.reason)
+            for group, variable in zip(groups, source.variables, strict=True)
+        ]
         frames = replace(source, variables=firsts)
         return all_exact_warnings(frames) if source.structure["inputs"]["paths"] else []
     if selection.stack and len(stacks) > 1:
@@ -183,7 +195,7 @@ def _chosen(
             if wanted & {group.name, group.alias, *frame.names}:
                 names.setdefault(frame.path, []).append(frame.name)
     files = [
-        part_of_file(root, file, names[file.path])
+        reopened(root, file, dataset=tuple(names[file.path]))
         if file.path in names and not file.has_one_array and FORMATS[file.opening.format].has_names
         else file
         for file in files
@@ -192,66 +204,84 @@ def _chosen(
     return chosen, _within(group_frames(root, files, selection), chosen)
 
 
-class _Policy:
-    """Which files of a folder are taken apart, and which of their arrays stay exact."""
+def _situation(file: DataFile, folder: Situation, wish: bool | None) -> Situation:
+    return replace(
+        folder, wish=wish, by_rule=True, is_picture=file.is_picture,
+        has_one_array=file.has_one_array,
+    )  # fmt: skip
 
-    def __init__(self, found: list[DataFile | Misfit], selection: Selection) -> None:
-        self._selection = selection
-        self._has_pictures = any(file.is_picture for file in found)
-        self.has_frames = self._has_pictures or any(file.has_one_array for file in found)
 
-    def why_unasked(self, file: DataFile) -> str:
-        """Why the file stays exact unless the user asks for it, or ''."""
-        if not file.has_one_array:
-            return BESIDE_FRAMES * self.has_frames
-        return BESIDE_IMAGES * (
-            self._has_pictures and not (file.is_picture or self._selection.stack)
-        )
+def _reasons_of_files(
+    files: list[DataFile], groups: list[Group], folder: Situation
+) -> dict[str, str]:
+    """By path, why each file is kept byte for byte, or ''. One wanted array opens its file."""
+    selection = folder.selection
+    wishes: dict[str, list[bool | None]] = {file.path: [] for file in files}
+    as_is = {file.path: REFERRED_TO for file in files if file.keeps_its_name}
+    for group in groups:
+        if group.name in selection.as_is:
+            as_is |= dict.fromkeys(group.paths, selection.as_is[group.name])
+        if not group.frames[0].declared.exact:
+            wish = group.is_wanted(selection)
+            for name in group.paths:
+                wishes[name].append(wish)
 
-    def why_whole(self, file: DataFile, wishes: list[bool | None]) -> str:
-        """Why the file is kept byte for byte, or ''. `wishes` has the user's for each frame."""
-        if any(wishes):
-            return ""
-        is_ruled = self._selection.compresses(file.path) is False
-        if is_ruled or (file.has_one_array and None not in wishes):
-            return RULED
-        return self.why_unasked(file)
+    def reason(file: DataFile) -> str:
+        own = wishes[file.path]
+        is_ruled = selection.compresses(file.path) is False
+        is_ruled |= file.has_one_array and None not in own
+        situation = _situation(file, folder, True if any(own) else False if is_ruled else None)
+        return reason_for_file(replace(situation, as_is=as_is.get(file.path, "")))
 
-    def why_exact(self, group: Group, file: DataFile) -> str:
-        """For an array whose files, of which this is one, are taken apart."""
-        wish = group.is_wanted(self._selection)
-        if wish is None:
-            return MASKS if group.is_masks else self.why_unasked(file)
-        return "" if wish else RULED
+    return {file.path: reason(file) for file in files}
+
+
+def _variable(
+    root: Path, group: Group, file: DataFile, folder: Situation, is_only: bool
+) -> Variable:
+    """The array of a group whose files, of which this is one, are taken apart."""
+    selection, variable = folder.selection, group.variable(root)
+    is_member = not (is_only or selection.each)
+    situation = replace(
+        _situation(file, folder, group.is_wanted(selection)), is_masks=group.is_masks,
+        is_member=is_member, is_imagery=group.is_imagery(selection),
+    )  # fmt: skip
+    declared = variable.with_reason(group.reason * (is_member and not selection.stack))
+    return variable if variable.exact else variable.with_reason(reason_to_keep(declared, situation))
 
 
 def read(path: Path, selection: Selection) -> Source:
     tree = chosen_tree(path, selection)
     found = inspect_files(tree, selection)
-    policy = _Policy(found, selection)
+    has_pictures = any(file.is_picture for file in found)
+    has_frames = has_pictures or any(file.has_one_array for file in found)
+    folder = Situation(selection, beside_pictures=has_pictures, beside_frames=has_frames)
     files = [file for file in found if isinstance(file, DataFile)]
     misfits = [file for file in found if isinstance(file, Misfit)]
-    if not (files or policy.has_frames):
+    if not (files or has_frames):
         raise _nothing_to_compress(tree, misfits)
     groups = group_frames(path, files, selection)
     if selection.dataset:
         (files, groups), misfits = _chosen(path, files, groups, selection), []
         tree.narrow({name for file in files for name in (file.path, file.header) if name})
 
-    wishes: dict[str, list[bool | None]] = {file.path: [] for file in files}
-    for group in (group for group in groups if not group.frames[0].declared.exact):
-        wish = group.is_wanted(selection)
-        for name in group.paths:
-            wishes[name].append(wish)
-    reasons = {file.path: policy.why_whole(file, wishes[file.path]) for file in files}
+    reasons = _reasons_of_files(files, groups, folder)
     taken = {file.path: file for file in files if not reasons[file.path]}
     arrays = _within(groups, list(taken.values()))
-
     source = Source("folder", [], warnings=tree.warnings(), suffix="", size=tree.size)
     for group in arrays:
-        source.variables.append(
-            group.variable(path, policy.why_exact(group, taken[group.paths[0]]))
-        )
+        file = taken[group.paths[0]]
+        source.variables.append(_variable(path, group, file, folder, len(groups) == 1))
+    source.imagery = {group.name for group in arrays if group.is_imagery(selection)}
+    source.alone = {group.name for group in arrays if selection.each and group.frames[0].is_main}
+
+    # A container that stays as it is still counts as taken apart, so that its arrays can be read.
+    for file in files:
+        reason = reasons[file.path]
+        if reason in selection.as_is.values() and FORMATS[file.opening.format].has_names:
+            taken[file.path] = reopened(path, file, as_is=dict.fromkeys(file.names, reason))
+            reasons[file.path] = ""
+    taken = {file.path: taken[file.path] for file in files if file.path in taken}
     source.aliases = {group.name: group.aliases for group in groups}
     _record(source, list(taken.values()), arrays, tree)
 
@@ -259,10 +289,7 @@ def read(path: Path, selection: Selection) -> Source:
     stacks = [g for g in groups if g.frames[0].is_main and all(reasons[name] for name in g.paths)]
     numbers = {name: number for number, name in enumerate(source.files)}
     for group in stacks:
-        array, reason = group.variable(path), reasons[group.paths[0]]
-        source.kept.append(
-            Variable.in_side_data(array.name, array.shape, array.dtype.name, reason, array.files)
-        )
+        source.kept.append(in_side_data(group.variable(path).with_reason(reasons[group.paths[0]])))
         source.structure.setdefault("kept", {})[group.name] = [numbers[n] for n in group.paths]
     shown = {*taken, *(name for group in stacks for name in group.paths)}
     misfits += [
@@ -270,6 +297,13 @@ def read(path: Path, selection: Selection) -> Source:
         for file in files
         if file.path not in shown
     ]
+    passed_over = [
+        name
+        for name, reason in (reasons | {misfit.path: misfit.reason for misfit in misfits}).items()
+        if reason in (BESIDE_IMAGES, BESIDE_FRAMES)
+    ]
+    if passed_over:
+        source.structure["passed_over"] = sum((path / name).stat().st_size for name in passed_over)
     _note_files(source, list(taken.values()))
     _note_misfits(source, misfits, path)
     source.warnings += _surprises(source, arrays, selection)
@@ -278,6 +312,17 @@ def read(path: Path, selection: Selection) -> Source:
 
 def counts(structure: Structure) -> dict[str, int]:
     return Record(structure).counts
+
+
+def files_of_arrays(structure: Structure) -> list[list[str]]:
+    """For each array, its files in the original, if they are such as can stay as they are."""
+    users = Record(structure).users
+    return [
+        [file.former_path for file, _ in own]
+        if all(FORMATS[file.format].can_stay_as_it_is for file, _ in own)
+        else []
+        for own in users
+    ]
 
 
 def paths(structure: Structure) -> list[str]:

@@ -18,7 +18,7 @@ from typing import Any
 
 import numpy as np
 
-from tsvdcli.analysis.exactness import BESIDE_IMAGES, FEW_AXES, MIXED_SCALES
+from tsvdcli.analysis.exactness import BESIDE_IMAGES, FEW_AXES, MIXED_SCALES, are_whole_numbers
 from tsvdcli.analysis.labels import central_region, looks_like_labels
 from tsvdcli.core.arrays import Array, DType, Region, Shape, is_numeric, region_shape, whole
 from tsvdcli.core.errors import InputError, MissingExtraError, TsvdError
@@ -29,7 +29,14 @@ from tsvdcli.formats.folder.names import in_numeric_order
 from tsvdcli.formats.listing import listed_paths
 from tsvdcli.formats.protocol import UNNAMED, Attachment, Source, all_exact_warnings, reading_input
 from tsvdcli.formats.registry import FORMATS, data_file_of, open_source
-from tsvdcli.formats.sidecars import HEADER_SUFFIX, Pair, header_beside, is_header, orientation_of
+from tsvdcli.formats.sidecars import (
+    HEADER_SUFFIX,
+    Pair,
+    header_beside,
+    is_header,
+    is_referred_to,
+    orientation_of,
+)
 from tsvdcli.formats.storage.holding import Holder
 from tsvdcli.formats.storage.tree import Tree, is_hidden, natural_key
 
@@ -102,7 +109,8 @@ class FolderFrame:
     """One array of one file. `declared` is its variable, without a name and without the values.
 
     It `is_main` if it is the file's one array, and `is_named` if the user gave it its name. A
-    picture is an ordinary single image, which a folder compresses without being asked.
+    picture is an ordinary single image, which a folder compresses without being asked. Any
+    array of an image file `is_imagery`.
     """
 
     origin: FrameOrigin
@@ -110,11 +118,13 @@ class FolderFrame:
     byte_order: str
     has_mask: bool
     is_named: bool
+    is_imagery: bool = False
     is_main: bool = False
     is_picture: bool = False
     maximum: int | None = None
     is_labels: bool = False
     is_blank: bool = False
+    is_list_of_whole_numbers: bool = False
 
     @property
     def path(self) -> str:
@@ -136,7 +146,8 @@ class DataFile:
     """A file that could be taken apart. `style` is JSON for writing it again around its frames.
 
     It `is_named_by_rule` if a rule or --dataset names an array in it. The `header` of a pair of
-    files is among the `attachments`.
+    files is among the `attachments`. It `keeps_its_name` if other files refer to it by that, and
+    it would come back under another.
     """
 
     opening: Opening
@@ -150,6 +161,7 @@ class DataFile:
     is_named_by_rule: bool
     was: str | None
     header: str | None
+    keeps_its_name: bool = False
 
     @property
     def path(self) -> str:
@@ -229,6 +241,7 @@ def _frame(opening: Opening, source: Source, variable: Variable) -> FolderFrame:
         variable.dtype.str[0] if is_swapped else "|",
         bool(variable.mask),
         FORMATS[source.format].has_names,
+        variable.name in source.imagery,
     )  # fmt: skip
 
 
@@ -252,6 +265,7 @@ def _as_main(
         is_picture=is_picture,
         maximum=source.structure.get("maximum") if source.format == "image" else None,
         is_labels=looks_like_labels(values, variable.fills),
+        is_list_of_whole_numbers=values.ndim < 2 and are_whole_numbers(values),
         is_blank=all((part == values.flat[0]).all() for part in (values.flat[::61], values)),
     )
 
@@ -339,9 +353,9 @@ def inspect(
         return Misfit(opening.path, "damage, or an unknown format")
 
 
-def part_of_file(root: Path, file: DataFile, names: Sequence[str]) -> DataFile:
-    """The file as it would be taken with --dataset for each of these arrays."""
-    opening = replace(file.opening, selection=replace(file.opening.selection, dataset=tuple(names)))
+def reopened(root: Path, file: DataFile, **choices: Any) -> DataFile:
+    """The file as it would be taken with these fields of its selection, such as `dataset`."""
+    opening = replace(file.opening, selection=replace(file.opening.selection, **choices))
     return _data_file(opening, opening.source(root), "", False, Holder())
 
 
@@ -462,7 +476,8 @@ def inspect_files(tree: Tree, selection: Selection) -> list[DataFile | Misfit]:
 
     quick = [name for name in visible if name.lower().endswith(_QUICK_SUFFIXES)]
     found = dict(zip(quick, thread_map(look, quick), strict=True))
-    takes_all = selection.stack or not any(file.is_picture for file in found.values())
+    takes_all = selection.stack or selection.each
+    takes_all = takes_all or not any(file.is_picture for file in found.values())
     for name in visible:
         if name in found or is_header(Path(name)):
             continue
@@ -480,4 +495,10 @@ def inspect_files(tree: Tree, selection: Selection) -> list[DataFile | Misfit]:
         if is_known or name in named or isinstance(file, DataFile):
             found[name] = file
     files = _sparing_link_targets([found[name] for name in visible if name in found], tree)
-    return list(_with_own_headers(files, tree))
+    folded = {name.casefold() for name in tree.paths}
+    return [
+        replace(file, keeps_its_name=True)
+        if isinstance(file, DataFile) and file.was == "jpeg" and is_referred_to(file.path, folded)
+        else file
+        for file in _with_own_headers(files, tree)
+    ]

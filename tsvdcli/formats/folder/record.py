@@ -137,6 +137,7 @@ class Record:
             "images": len(self.inputs),
             "other_files": len(self._structure["files"]) + len(self._structure["links"]),
             "empty_folders": len(self._structure["folders"]),
+            "passed_over_bytes": int(self._structure.get("passed_over", 0)),
         }
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import math
+import posixpath
 import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -12,6 +13,7 @@ from pathlib import Path
 
 import numpy as np
 
+from tsvdcli.analysis.exactness import reason_by_name
 from tsvdcli.core.arrays import Shape, pieces
 from tsvdcli.core.selection import Selection
 from tsvdcli.core.variable import Variable
@@ -28,6 +30,22 @@ _LEAST_REPEATED_BYTES = 1024
 """A smaller frame that only some of the files share is cheaper in their stack than by itself."""
 
 _DIGESTED_AT_ONCE = 1 << 22
+
+_SEQUENCE = 8
+"""So many files of one kind are a sequence, whatever their names."""
+
+
+def _family(path: str) -> str:
+    """What the paths of a sequence have in common."""
+    return re.sub(r"[-+]?\d+(\.\d+)?(e[-+]\d+)?", "0", path)
+
+
+def _reason_by_file_name(frame: FolderFrame) -> str:
+    """A file's name stands for that of its one array, as in train_labels.npy or lat.npy."""
+    if frame.is_imagery or not frame.is_main:
+        return ""
+    stem = posixpath.basename(frame.path).partition(".")[0]
+    return reason_by_name(stem, frame.declared.dtype)
 
 
 def stacked(
@@ -75,6 +93,23 @@ class Group:
         names += [self.alias, _description(self)] if self.alias else []
         return tuple(dict.fromkeys(names))
 
+    @property
+    def reason(self) -> str:
+        """What its files declare, or else what their names do."""
+        return self.frames[0].declared.reason or _reason_by_file_name(self.frames[0])
+
+    def is_imagery(self, selection: Selection) -> bool:
+        """Whether it is pictures or a sequence, and not different arrays that share a size.
+
+        The format of a file of several arrays has judged those already.
+        """
+        first, count = self.frames[0], len(self.frames)
+        if first.is_imagery or selection.stack or not first.is_main:
+            return True
+        if count == 1 or all(frame.is_list_of_whole_numbers for frame in self.frames):
+            return False
+        return count >= _SEQUENCE or len(set(map(_family, self.paths))) == 1
+
     def is_wanted(self, selection: Selection) -> bool | None:
         """Like `Selection.compresses`, going by all the array's names and by its files."""
         first = self.frames[0]
@@ -83,17 +118,11 @@ class Group:
             return selection.rules[rule][1]
         return any(map(selection.compresses, names)) or None
 
-    def variable(self, root: Path, reason: str = "") -> Variable:
-        """With a `reason` it is exact, as it also is where its files' format says so."""
+    def variable(self, root: Path) -> Variable:
         declared, frames = self.frames[0].declared, self.frames[: 1 if self.is_repeated else None]
         reader = FrameReader(root, (), (), declared.shape, declared.dtype)
-        declared = replace(
-            declared,
-            name=self.name,
-            mask=reader if any(frame.has_mask for frame in frames) else None,
-            exact=declared.exact or bool(reason),
-            reason=declared.reason or reason,
-        )
+        mask = reader if any(frame.has_mask for frame in frames) else None
+        declared = replace(declared, name=self.name, mask=mask)
         stack = grid_shape([frame.path for frame in frames])
         return stacked(declared, reader, [frame.origin for frame in frames], stack)
 
@@ -119,7 +148,14 @@ def _identity(frame: FolderFrame, selection: Selection) -> tuple[object, ...]:
         return declared, frame.name, "" if frame.is_named or selection.stack else frame.path
     if selection.stack:
         return replace(declared, units=""), frame.maximum
-    return declared, frame.maximum, frame.is_picture, frame.is_named and frame.name
+    name = frame.is_named and frame.name
+    return declared, frame.maximum, frame.is_picture, name, _reason_by_file_name(frame)
+
+
+def _place(frame: FolderFrame) -> tuple[str, str]:
+    """Under --each, a stack is a folder's pictures, or its files that differ only in numbers."""
+    folder, name = posixpath.split(frame.path)
+    return folder, "" if frame.is_picture else _family(name)
 
 
 def _digest(root: Path, frame: FolderFrame) -> bytes:
@@ -194,7 +230,9 @@ def group_frames(root: Path, files: Sequence[DataFile], selection: Selection) ->
         for frame in file.frames:
             is_mask = frame.is_main and frame.path in masks
             rule = selection.rule_for(frame.path, *frame.names)
-            key = _identity(frame, selection), file.has_one_array, is_mask, rule
+            place = _place(frame) if selection.each else None
+            kind = file.has_one_array, file.keeps_its_name
+            key = _identity(frame, selection), kind, is_mask, rule, place
             alike.setdefault(key, Group([], is_mask)).frames.append(frame)
     return _named([part for group in alike.values() for part in _without_repeats(root, group)])
 

@@ -22,7 +22,7 @@ from tsvdcli.analysis.exactness import (
     NOT_CHOSEN,
     ONLY_CHOSEN,
     RULED,
-    reason_to_keep,
+    reason_for_member,
     reason_warnings,
 )
 from tsvdcli.core.arrays import DType, is_numeric
@@ -69,7 +69,7 @@ class _Reader:
         self._variables = self._catalogue.variables(SharedFile(partial(_open, path)))
         self._reasons = {
             name: entry.firm_reason
-            or reason_to_keep(self._variables[name], selection, entry.default_reason)
+            or reason_for_member(self._variables[name], selection, entry.default_reason)
             for name, entry in self._entries.items()
         }
         for alias, name in self._catalogue.aliases.items():  # exact under any name is exact
@@ -123,6 +123,7 @@ class _Reader:
                 or entry.storage_reason
                 or entry.default_reason
                 or entry.needs_plugin
+                or self._selection.as_is
             )
             if reasons[name] and can_cut and not is_bulk:
                 dataset = h5py.Dataset(h5py.h5d.open(self._file.id, entry.path), readonly=True)

@@ -25,7 +25,7 @@ from tsvdcli.analysis.exactness import (
     NESTED,
     NOT_NUMBERS,
     ONLY_CHOSEN,
-    reason_to_keep,
+    reason_for_member,
     reason_warnings,
 )
 from tsvdcli.core.arrays import DType
@@ -155,10 +155,8 @@ def _choose(cuts: list[_Cut], selection: Selection) -> list[_Cut]:
 
 
 def _reason(matrix: MatlabValue, dtype: DType, selection: Selection) -> str:
-    name, is_nested = matrix.name, len(matrix.around) > 1
-    reason = reason_to_keep(Variable(name, matrix.shape, dtype), selection, NESTED * is_nested)
-    stays_exact = matrix.flags & GLOBAL and not (is_nested or selection.has_lossy_rule(name))
-    return reason or GLOBAL_VARIABLE * bool(stays_exact)
+    declared = NESTED if len(matrix.around) > 1 else GLOBAL_VARIABLE * bool(matrix.flags & GLOBAL)
+    return reason_for_member(Variable(matrix.name, matrix.shape, dtype), selection, declared)
 
 
 def _take_apart(cut: _Cut, selection: Selection, source: Source, blocked: dict[str, str]) -> None:
@@ -179,7 +177,7 @@ def _take_apart(cut: _Cut, selection: Selection, source: Source, blocked: dict[s
         if storage_reason and not reason:
             reason = blocked[name] = storage_reason
         is_plain = reason != NOT_NUMBERS and not (storage_reason or _is_narrowed(element, matrix))
-        if not reason or (is_outermost and is_plain):
+        if not reason or (is_outermost and is_plain and not selection.as_is):
             cut.cut_out(matrix, len(source.variables))
             read = partial(element.read, matrix)
             if (shown := np.dtype(element.shown_type(matrix))) != dtype:

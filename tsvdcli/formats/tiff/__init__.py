@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 import tifffile
 
-from tsvdcli.analysis.exactness import OVERVIEW, PALETTE
+from tsvdcli.analysis.exactness import OVERVIEW, Situation, reason_to_keep
 from tsvdcli.core.arrays import Array, Region, Shape
 from tsvdcli.core.errors import InputError, OutputError
 from tsvdcli.core.selection import Selection
@@ -147,26 +147,31 @@ def read(path: Path, selection: Selection) -> Source:
         is_main = is_one_image and not number
         name = UNNAMED if is_main else f"pages{number}"
         subject = "its image" if len(stacks) == 1 else name
-        if not stack.segments:
-            source.kept.append(stack.kept(name))
+        if not stack.segments or name in selection.as_is:
+            source.kept.append(stack.kept(name, selection.as_is.get(name, "")))
             source.structure.setdefault("kept", {})[name] = [p.directory for p in stack.pages]
-            source.warnings.append(f"{subject} has {stack.kind.reason}, so it is kept as it is")
+            if stack.segments:
+                source.structure.setdefault("shapes", {})[name] = stack.shape
+            else:
+                source.warnings.append(f"{subject} has {stack.kind.reason}, so it is kept as it is")
             continue
-        reason = stack.kind.reason
-        if selection.has_lossy_rule(name) if reason == PALETTE else selection.compresses(name):
-            reason = ""
-        if reason:
+        variable = stack.variable(
+            name, path, stack.kind.reason or OVERVIEW * (is_plain and not is_main)
+        )
+        if variable.reason:
+            situation = Situation.of(name, selection, is_imagery=True)
+            variable = variable.with_reason(reason_to_keep(variable, situation))
+        if variable.exact and variable.reason == stack.kind.reason:
             source.warnings.append(
-                f"{subject} has {reason}, so it is kept exactly; a --rule for {name} compresses it"
+                f"{subject} has {variable.reason}, so it is kept exactly; "
+                f"a --rule for {name} compresses it"
             )
-        elif is_plain and not (is_main or selection.compresses(name)):
-            reason = OVERVIEW
-        variable = stack.variable(name, path, reason)
         variable = replace(variable, mask=hidden_pixels(path, stack, stacks))
         is_named = selection.compresses(name) is not None
         source.variables.append(variable if is_named else with_exact_label_pages(variable, stack))
         taken.append(stack)
     _cut(path, source, taken, is_cloud)
+    source.imagery = [variable.name for variable in source.variables]
     return source
 
 
@@ -186,6 +191,7 @@ def outline(path: Path, contents: Contents) -> list[Variable]:
         for name, directories in structure["kept"].items():
             page = page_at(tiff, directories[0])
             shape = (len(directories),) * (len(directories) > 1) + page.shape
+            shape = tuple(structure.get("shapes", {}).get(name, shape))
             if page.dtype:
                 read = partial(_read_kept, path, directories, shape)
                 members.append(Variable(name, shape, page.dtype, read))

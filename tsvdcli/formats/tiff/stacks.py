@@ -74,8 +74,8 @@ class Stack:
         is_run = all(sum(one) == other[0] for one, other in itertools.pairwise(extents))
         return extents[0][0] if self.segments and is_raw and is_run else None
 
-    def kept(self, name: str) -> Variable:
-        return Variable.in_side_data(name, self.shape, self.kind.dtype, self.kind.reason)
+    def kept(self, name: str, reason: str = "") -> Variable:
+        return Variable.in_side_data(name, self.shape, self.kind.dtype, reason or self.kind.reason)
 
     def variable(self, name: str, path: Path, reason: str) -> Variable:
         kind, dtype, offset = self.kind, self.segments[0].dtype, self.offset

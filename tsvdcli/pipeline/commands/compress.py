@@ -6,34 +6,45 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
+from tsvdcli.analysis.exactness import REFERRED_TO, SMALLER_AS_IT_IS
 from tsvdcli.archive.factor_file import PLAIN_SUFFIXES
+from tsvdcli.archive.opening import open_archive
+from tsvdcli.archive.packed import PackedArchive
 from tsvdcli.archive.reader import open_reader
 from tsvdcli.core.cluster import open_executor
 from tsvdcli.core.errors import TsvdError
+from tsvdcli.core.executor import Executor
 from tsvdcli.core.options import Options
 from tsvdcli.core.progress import Progress, announce
 from tsvdcli.core.selection import Selection
-from tsvdcli.formats.protocol import Source
+from tsvdcli.formats.image import CHANGES
+from tsvdcli.formats.protocol import UNNAMED, Source
 from tsvdcli.formats.registry import FORMATS, open_source
-from tsvdcli.formats.sidecars import sidecar_warnings
-from tsvdcli.pipeline.archive_writer import write_archive
+from tsvdcli.formats.sidecars import has_sidecars, sidecar_warnings
+from tsvdcli.pipeline.archive_writer import EncodedBefore, write_archive
 from tsvdcli.pipeline.factor_encoder import write_plain_factors
 from tsvdcli.pipeline.figures import draw_figures
 from tsvdcli.pipeline.files.inputs import STREAM, is_special, readable
 from tsvdcli.pipeline.files.outputs import check_output, writable
+from tsvdcli.pipeline.growth import grown_arrays
 from tsvdcli.pipeline.job import Job
+from tsvdcli.pipeline.loop import Written
 from tsvdcli.pipeline.rules import rules_in_batch
 from tsvdcli.pipeline.verifier import dry_run
 from tsvdcli.reports.of_archive import archive_report
 from tsvdcli.reports.report import ArchiveReport, Outcome
+
+_AS_IT_IS = SMALLER_AS_IT_IS, REFERRED_TO
 
 
 def _size_warnings(report: ArchiveReport, is_plain: bool, is_lossy: bool) -> list[str]:
     size = report.output_bytes
     if is_plain and size > report.input_bytes:
         return ["the plain factors are larger than the input; a .tsvd output packs them"]
-    if report.source_bytes is not None and size > report.source_bytes:
+    is_kept = any(array.reason in _AS_IT_IS for array in report.kept_arrays or ())
+    if report.source_bytes is not None and size > report.source_bytes and not is_kept:
         advice = "loosen the bound, or keep the source" if is_lossy else "keep the source"
         return [f"the archive is larger than the source on disk; {advice}"]
     return []
@@ -56,27 +67,65 @@ def for_batch(options: Options, inputs: Sequence[tuple[str, Selection]]) -> Opti
     return replace(options, rules=rules_in_batch(options.rules, sources()))
 
 
+def _open(job: Job, path: Path, is_packed: bool, **reading: Any) -> Source:
+    """`reading` has the fields of the selection that the pipeline sets."""
+    source = open_source(path, replace(job.selection, **reading))
+    is_renamed = source.structure.get("was") == "jpeg"
+    if is_renamed and is_packed and not job.options.demands_factors and has_sidecars(path):
+        source = open_source(path, replace(job.selection, as_is={UNNAMED: REFERRED_TO}))
+    source.name = job.input
+    source.warnings += sidecar_warnings(job.selection.paths_in(job.input))
+    if is_packed and _admits_holes(job.options):
+        return FORMATS[source.format].on_grids(source)
+    return source
+
+
+def _tiles(archive: PackedArchive, number: int) -> Iterator[bytes]:
+    for tile in range(archive.manifest.arrays[number].tile_count):
+        yield archive.tile(number, tile)[0]
+
+
+def _write_without_growth(
+    job: Job, source: Source, staged: Path, executor: Executor, progress: Progress
+) -> tuple[Source, Written]:
+    """If some files prove smaller as they are, a second archive keeps them so."""
+
+    def write(source: Source, path: Path, before: EncodedBefore | None = None) -> Written:
+        with path.open("w+b") as file:
+            return write_archive(
+                source, file, job.selection, job.options, executor, progress, before
+            )
+
+    written, second = write(source, staged), staged.with_name("second")
+    if job.options.demands_factors:
+        return source, written
+    with open_archive(staged) as first:
+        assert isinstance(first, PackedArchive)
+        if not (grown := grown_arrays(source, first)):
+            return source, written
+        smaller = _open(job, source.path, True, as_is=dict.fromkeys(grown, SMALLER_AS_IT_IS))
+        before = {a.entry.name: (a, _tiles(first, k)) for k, a in enumerate(written.arrays)}
+        rewritten = write(smaller, second, before)
+    if second.stat().st_size >= staged.stat().st_size:
+        return source, written
+    second.replace(staged)
+    return smaller, rewritten
+
+
 def compress_file(job: Job, progress: Progress) -> Outcome:
     is_hdf5 = PLAIN_SUFFIXES.get(job.suffix)
     for name in job.selection.paths_in(job.input):
         check_output(job.other, name, job.force)
     with readable(job.input) as path, open_executor(job.scheduler, job.options.threads) as executor:
         announce("reading")
-        memory = job.options.memory if executor.is_here else 0
-        source = open_source(path, replace(job.selection, memory=memory))
-        source.name = job.input
-        source.warnings += sidecar_warnings(job.selection.paths_in(job.input))
+        source = _open(job, path, is_hdf5 is None, memory=job.options.memory * executor.is_here)
         for partner in source.pair:
             check_output(job.other, str(partner), job.force)
-        if is_hdf5 is None and _admits_holes(job.options):
-            source = FORMATS[source.format].on_grids(source)
-        job.heed(source.warnings)
+        # A JPEG that proves smaller as it is will come back as it was.
+        job.heed([warning for warning in source.warnings if CHANGES["jpeg"] not in warning])
         with writable(job.other, job.force) as staged:
             if is_hdf5 is None:
-                with staged.open("w+b") as file:
-                    written = write_archive(
-                        source, file, job.selection, job.options, executor, progress
-                    )
+                source, written = _write_without_growth(job, source, staged, executor, progress)
             else:
                 written = write_plain_factors(
                     source, staged, is_hdf5, job.selection, job.options, progress, executor=executor
