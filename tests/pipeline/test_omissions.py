@@ -143,6 +143,10 @@ CHANGES = {
     "encoding": lambda f, c: f.create_dataset("w", data=["a"], dtype=text(c)),
     "ragged": lambda f, c: f.create_dataset("w", (3,), h5py.vlen_dtype("i4" if c else "f4")),
     "virtual": lambda f, c: virtual(f, ".", start=c),
+    "region": lambda f, c: f.attrs.create("w", f["v"].regionref[0 : 3 : 1 + c]),
+    "fill value": lambda f, c: f.create_dataset(
+        "w", data=[b"a"], dtype="S1", fillvalue=b"xy"[c:][:1]
+    ),
     "scale": scale,
 }
 
@@ -170,3 +174,20 @@ def test_what_a_jpeg_hands_on_to_its_png_is_compared(tsvd, fails, change):
     tsvd("verify", "a.tsvd", "a.jpg")
     image.save("a.jpg", **about | change)
     assert "metadata" in fails("verify", "a.tsvd", "a.jpg")
+
+
+def described_tiff(path, text):
+    tifffile.imwrite(path, CUBE, description=text)
+
+
+def commented_pgm(path, text):
+    Path(path).write_bytes(f"P5\n# {text}\n24 20\n255\n".encode() + picture((20, 24)).tobytes())
+
+
+@pytest.mark.parametrize(("path", "write"), [("a.tif", described_tiff), ("a.pgm", commented_pgm)])
+def test_every_remark_in_a_picture_is_compared(tsvd, fails, path, write):
+    write(path, "one")
+    tsvd("compress", path, *FAST, "--tol", 0.05)
+    tsvd("verify", "a.tsvd", path, "--strict")
+    write(path, "two")
+    assert "would change" in fails("verify", "a.tsvd", path)

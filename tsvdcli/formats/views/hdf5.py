@@ -70,6 +70,8 @@ def _described(dtype: DType) -> Any:
 
 
 def _type_of(kind: h5t.TypeID) -> Any:
+    if isinstance(kind, h5t.TypeOpaqueID):
+        return kind.get_size(), kind.get_tag()
     try:
         return _described(kind.dtype)
     except HDF5_ERRORS:
@@ -135,7 +137,7 @@ class _FileViewer:
             with suppress(*HDF5_ERRORS):  # what it led to may have been deleted
                 target = h5r.dereference(value, self._file.id)
             is_region = target and isinstance(value, h5py.RegionReference)
-            region = h5r.get_region(value, self._file.id).get_select_bounds() if is_region else ()
+            region = h5r.get_region(value, self._file.id).encode() if is_region else b""
             return target and (self._first_names.get(h5o.get_info(target).addr, ""), region)
         if isinstance(value, np.ndarray | np.generic) and value.dtype.hasobject:
             return [value.shape, *map(self._plain, np.ravel(value).tolist())]
@@ -188,7 +190,7 @@ class _FileViewer:
                 OTHER_FILES: [os.fsdecode(file) for file, *_ in elsewhere if file != "."],
             }
         with suppress(*HDF5_ERRORS):
-            if dataset.dtype.kind in "iufc":
+            if dataset.dtype.kind in "iufcbS":
                 packaging["the fill value"] = comparable(storage.own_fill(dataset))
         if name in self._listed:
             shape = dataset.shape[:: -1 if self._request.structure.get("matlab") else 1]

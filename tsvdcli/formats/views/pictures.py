@@ -5,6 +5,7 @@ from __future__ import annotations
 import io
 import itertools
 import math
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from functools import partial
@@ -24,6 +25,7 @@ from tsvdcli.formats.views.items import BYTES, comparable, digest, file_digest, 
 _LOCATION_TAGS = (273, 279, 324, 325)
 """The offsets and lengths of strips and of tiles, which change with the pixels."""
 
+_PNM_HEADER = re.compile(rb"P[2356](?:(?:\s|#[^\r\n]*[\r\n])+\d+){3}")
 _METRES_IN_AN_INCH = 0.0254
 
 
@@ -112,11 +114,10 @@ def _places(request: Request, pages: dict[int, Any]) -> list[int | list[int]]:
 
 
 def _page_item(path: Path, page: Any, is_cut: bool) -> Item:
-    tags = {
-        f"the tag {tag.name}": comparable(tag.value)
-        for tag in page.tags.values()
-        if tag.code not in _LOCATION_TAGS
-    }
+    tags: dict[str, list[Any]] = {}
+    for tag in page.tags.values():  # tifffile itself writes a second description
+        if tag.code not in _LOCATION_TAGS:
+            tags.setdefault(f"the tag {tag.name}", []).append(comparable(tag.value))
     extents = () if is_cut else zip(page.dataoffsets, page.databytecounts, strict=False)
     pixels = digest(file_pieces(path, offset, offset + size) for offset, size in extents)
     return Item({"the pixels": pixels}, tags)
@@ -215,6 +216,8 @@ def _metadata(data: bytes, has_changed_kind: bool) -> Any:
 
     if data.startswith(b"\x89PNG") and not has_changed_kind:
         return digest(_png_chunks(data))
+    if header := _PNM_HEADER.match(data):  # Pillow shows neither its comments nor its maximum
+        return header[0]
     with suppress(Exception), Image.open(io.BytesIO(data)) as image:
         return _in_any_kind(image.info) if has_changed_kind else comparable(image.info)
     return None
