@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tsvdcli.algebra import lapack
-from tsvdcli.core.arrays import CHUNK, Array, adjoint
+from tsvdcli.algebra import eigenvalues, lapack
+from tsvdcli.core.arrays import CHUNK, Array, adjoint, spans
 
 _FEW_ROWS = 8
 """Up to here, dot products are several times as fast as a matrix product."""
@@ -134,6 +134,22 @@ def root_of_gram(squared: Array, large: bool = False) -> Array:
         return np.asarray(vectors * np.sqrt(np.maximum(squares - lift, 0))[:, None, :])
 
 
+def _small_eigenvalues(squared: Array) -> Array:
+    """Of each Gram matrix in single precision, largest first."""
+    count, side, _ = squared.shape
+    real = squared.real.dtype
+    traces = np.einsum("kii->k", squared.real, dtype=np.float64)
+    units = np.maximum(1.001 * traces, np.finfo(real).tiny).astype(real)[:, None, None]
+    squares = np.empty((count, side))
+    for at in spans(count, CHUNK // side**2):
+        parts = np.zeros((at.stop - at.start, 2, side, -(-side // 8) * 8), real)
+        np.divide(squared[at].real, units[at], out=parts[:, 0, :, :side])
+        if squared.dtype.kind == "c":
+            np.divide(squared[at].imag, units[at], out=parts[:, 1, :, :side])
+        eigenvalues.eigenvalues_into(parts, squares[at])
+    return np.asarray(squares * units[:, 0] * (traces > 0)[:, None])
+
+
 def squared_singular_values(slices: Array, resolution: float, lifts: Array | float = 0.0) -> Array:
     """σ² of each slice plus a constant, largest first.
 
@@ -147,10 +163,11 @@ def squared_singular_values(slices: Array, resolution: float, lifts: Array | flo
     if resolution < 1e-6:
         wide = wide.astype(double, copy=False)
     squared = gram(wide)
+    is_small = squared.shape[1] <= eigenvalues.LONGEST
     # Single precision halves the time, but is too coarse once a lift outweighs its slice.
     single = (
         squared.dtype != double
-        and lapack.worth_loading(squared.shape[1], squared.size)
+        and (is_small or lapack.worth_loading(squared.shape[1], squared.size))
         and (np.ravel(lifts) ** 2 * wide[0].size <= np.einsum("kii->k", squared).real).all()
     )
     if not single:
@@ -158,6 +175,8 @@ def squared_singular_values(slices: Array, resolution: float, lifts: Array | flo
     if np.any(lifts):
         sums = (wide @ np.ones((wide.shape[2], 1), wide.dtype)).astype(double)
         squared += lifts * (sums + adjoint(sums) + lifts * wide.shape[2])
+    if single and is_small:
+        return _small_eigenvalues(squared)
     squares = lapack.eigenvalues(squared) if single else np.linalg.eigvalsh(squared)
     return np.asarray(np.maximum(squares[:, ::-1], 0))
 

@@ -4,10 +4,10 @@
 import cython
 from cython.cimports.libc.math import INFINITY, fabs, isfinite
 from cython.cimports.libc.stdint import int16_t, uint8_t, uint16_t
+from cython.cimports.tsvdcli.core.measure_kernels import LANES
 from cython.cimports.tsvdcli.core.native import Index
 
 number = cython.fused_type(uint8_t, int16_t, uint16_t, cython.float, cython.double)
-LANES = cython.declare(cython.int, 128)
 
 
 @cython.cfunc
@@ -25,29 +25,42 @@ def _first_finite(
 @cython.nogil
 @cython.inline
 def _add(
-    values: cython.pointer[cython.const[number]], count: Index, lanes: cython.pointer[cython.double]
+    values: cython.pointer[cython.const[number]],
+    count: Index,
+    rows: cython.int,
+    stride: Index,
+    lanes: cython.pointer[cython.double],
 ) -> cython.void:
-    """The rows of `lanes` are: origin, count, sum, squares, least, greatest and magnitudes."""
+    """The rows of `lanes` are: origin, count, sum, squares, least, greatest and magnitudes.
+
+    Several `rows` of values go in at once, which spares reading and writing the lanes for each.
+    """
     value: cython.double
     offset: cython.double
     counts: cython.bint
     k: Index
+    row: cython.int
     for k in range(count):
-        value = values[k]
-        if number is cython.float or number is cython.double:
-            counts = fabs(value) < INFINITY
-        else:
-            counts = True
-        offset = value - lanes[k]
-        offset = offset if counts else 0.0
-        lanes[LANES + k] += 1.0 if counts else 0.0
-        lanes[2 * LANES + k] += offset
-        lanes[3 * LANES + k] += offset * offset
-        low: cython.double = value if counts else INFINITY
-        high: cython.double = value if counts else -INFINITY
-        lanes[4 * LANES + k] = low if low < lanes[4 * LANES + k] else lanes[4 * LANES + k]
-        lanes[5 * LANES + k] = high if high > lanes[5 * LANES + k] else lanes[5 * LANES + k]
-        lanes[6 * LANES + k] += fabs(value if counts else 0.0)
+        found, total, squares = lanes[LANES + k], lanes[2 * LANES + k], lanes[3 * LANES + k]
+        least, greatest, sizes = lanes[4 * LANES + k], lanes[5 * LANES + k], lanes[6 * LANES + k]
+        for row in range(rows):
+            value = values[row * stride + k]
+            if number is cython.float or number is cython.double:
+                counts = fabs(value) < INFINITY
+            else:
+                counts = True
+            offset = value - lanes[k]
+            offset = offset if counts else 0.0
+            found += 1.0 if counts else 0.0
+            total += offset
+            squares += offset * offset
+            low: cython.double = value if counts else INFINITY
+            high: cython.double = value if counts else -INFINITY
+            least = low if low < least else least
+            greatest = high if high > greatest else greatest
+            sizes += fabs(value if counts else 0.0)
+        lanes[LANES + k], lanes[2 * LANES + k], lanes[3 * LANES + k] = found, total, squares
+        lanes[4 * LANES + k], lanes[5 * LANES + k], lanes[6 * LANES + k] = least, greatest, sizes
 
 
 @cython.cfunc
@@ -105,8 +118,12 @@ def summarise(values: cython.const[number][:, :, ::1], out: cython.double[:, :, 
                 for k in range(used):
                     lanes[k] = origin
                 _clear(lanes, used)
+                while start + 4 * used <= length:
+                    _add(cython.address(values[a, start, 0]), used, 4, used, lanes)
+                    start += 4 * used
                 while start < length:
-                    _add(cython.address(values[a, start, 0]), min(used, length - start), lanes)
+                    run = cython.address(values[a, start, 0])
+                    _add(run, min(used, length - start), 1, 0, lanes)
                     start += used
                 _fold(lanes, used, cython.address(out[0, a, 0]), stride)
                 continue
@@ -115,8 +132,10 @@ def summarise(values: cython.const[number][:, :, ::1], out: cython.double[:, :, 
                 for k in range(used):
                     lanes[k] = _first_finite(cython.address(values[a, 0, start + k]), length, width)
                 _clear(lanes, used)
-                for row in range(length):
-                    _add(cython.address(values[a, row, start]), used, lanes)
+                for row in range(0, length - 3, 4):
+                    _add(cython.address(values[a, row, start]), used, 4, width, lanes)
+                for row in range(length & ~3, length):
+                    _add(cython.address(values[a, row, start]), used, 1, 0, lanes)
                 for k in range(used):
                     _fold(cython.address(lanes[k]), 1, cython.address(out[0, a, start + k]), stride)
                 start += used

@@ -217,6 +217,9 @@ MOST_FIBRES_WEIGHED = 1 << 20
 """Beyond this, columns are thinned before they are drawn by their cost."""
 COMPONENT_BUDGET = 0.15
 """Components stop paying for their direction once those after them hold this share of the error."""
+MOST_ROWS_UNSKETCHED, SPARE_DIRECTIONS = 160, 16
+"""Up to so many rows, eigenvectors are quicker than the sketch. They keep so many components beyond
+the budget, as the sketch's last blocks do."""
 MOST_REFITTED_VALUES = 1 << 21
 """Of one run, when its Q is fitted anew. Beyond that its columns are thinned."""
 REFIT_INERTIA = 1e-3

@@ -11,13 +11,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from tsvdcli.algebra.adaptive import least_rank
 from tsvdcli.algebra.decompose import decompose
-from tsvdcli.algebra.slice_svd import gram
+from tsvdcli.algebra.slice_svd import gram, in_double
 from tsvdcli.algebra.transforms import Batch, batch_spans
 from tsvdcli.bitstream.bases.matrices import compact_form, mirrors
 from tsvdcli.bitstream.factors import LeftFactors, Slices, number_runs
 from tsvdcli.bitstream.wire import Writer
-from tsvdcli.core.arrays import Array, energy
+from tsvdcli.core.arrays import CHUNK, Array, energy, spans
 from tsvdcli.core.options import Method, Options
 from tsvdcli.core.threads import thread_map
 from tsvdcli.encoder import rates, tuning
@@ -111,18 +112,35 @@ class Directions:
 
     @classmethod
     def find(cls, runs: Runs, method: Method, squared_error: float, most: int) -> Directions:
-        """By the fixed-precision algorithm, up to rank `most`; that many if no error is allowed."""
+        """At the fixed precision, up to rank `most`; that many if no error is allowed."""
         matrices = runs.stand_ins()
-        most = min(most, *matrices.shape[1:])
+        most, budget = min(most, *matrices.shape[1:]), tuning.COMPONENT_BUDGET * squared_error
+        is_free = not (method.method or method.names_the_sketch) and squared_error
+        is_small = matrices.shape[1] <= min(tuning.MOST_ROWS_UNSKETCHED, 2 * matrices.shape[2])
+        if is_free and is_small and runs.stored.itemsize == 4:
+            return cls._by_eigenvectors(matrices, budget, most)
         batches = (
             [Batch(matrices[part]) for part in batch_spans(matrices)]
             if matrices.size > 1 << 16
             else [Batch(matrices)]
         )
-        svds, _ = decompose(batches, method, tuning.COMPONENT_BUDGET * squared_error, most)
+        svds, _ = decompose(batches, method, budget, most)
         energies = np.concatenate([svd.s for svd in svds]).astype(np.float64) ** 2
         rest = np.maximum([energy(matrix) for matrix in matrices] - energies.sum(axis=1), 0)
         return cls(np.concatenate([svd.U for svd in svds]).swapaxes(1, 2), energies, rest)
+
+    @classmethod
+    def _by_eigenvectors(cls, matrices: Array, budget: float, most: int) -> Directions:
+        """Several times as quick on small matrices, but too coarse for double precision."""
+        found = thread_map(
+            lambda part: np.linalg.eigh(gram(in_double(matrices[part]))),
+            spans(len(matrices), min(-(-len(matrices) // 2), CHUNK // matrices[0].size)),
+        )
+        energies, vectors = (np.concatenate(parts)[..., ::-1] for parts in zip(*found, strict=True))
+        energies = np.maximum(energies, 0)
+        count = min(least_rank(energies.sum(axis=0), budget) + tuning.SPARE_DIRECTIONS, most)
+        rest = energies[:, count:].sum(axis=1)
+        return cls(vectors[:, :, :count].swapaxes(1, 2), energies[:, :count], rest)
 
     def step_for_error(self, runs: Runs, squared_error: float) -> float:
         """The step that the factors would need if they had no structure."""
