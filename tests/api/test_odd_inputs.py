@@ -1,6 +1,7 @@
 """Inputs that are not what they seem, or lie at the edge of what a type holds."""
 
 import io
+import os
 from pathlib import Path
 
 import numpy as np
@@ -45,3 +46,17 @@ def test_a_target_that_cannot_apply_is_warned_of(tsvd, fails, name):
 def test_too_many_axes_are_no_damage(fails, words):
     np.save("a.npy", np.ones((1,) * 33, "f4"))
     assert "over 32 axes" in fails(*words.split(), "a.npy")
+
+
+@pytest.mark.parametrize("name", ["f.npz", "f.h5"])
+@pytest.mark.parametrize("kind", ["--rank 2", "--stored"])
+def test_factors_are_not_compressed_again(tsvd, fails, name, kind):
+    os.mkdir("in")
+    for path in ("a.npy", "in/a.npy"):
+        np.save(path, FIELD)
+    tsvd("compress", "a.npy", "--factored-only", "--tol", 0.05)
+    tsvd("factors", "a.npy.tsvd", *kind.split(), "-o", f"in/{name}")
+    assert "factors that tsvd wrote" in fails("compress", f"in/{name}")
+    tsvd("compress", "in", "--tol", 0.05)
+    tsvd("decompress", "in.tsvd", "-o", "out")
+    assert Path("out", name).read_bytes() == Path("in", name).read_bytes()

@@ -252,7 +252,8 @@ class Item:
     """An array, a group, a link or a file. Its two mappings hold values that `==` can compare.
 
     Their keys are words for a message, such as "the attribute units". The `content` must always
-    come back. The `packaging` may change in a part of a file, and in an archive of format 1.
+    come back. So must the `packaging`, but in an archive of format 1. Where a part of a file
+    has another, `verify` warns that the archive lacks it.
 
     Only the arrays that the archive lists have an `array`. The values of any other are among the
     content, as a digest. `can_be_chosen` says that a pattern which matches its name takes it in.

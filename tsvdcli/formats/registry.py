@@ -40,6 +40,7 @@ _SIGNATURES = {
 _NIFTI = rb"(\x5c\x01\0\0|\0\0\x01\x5c).{340}n\+1\0|(\x1c\x02\0\0|\0\0\x02\x1c)n\+2\0"
 _NIFTI_HEADERS = (b"\x5c\x01\0\0", b"\0\0\x01\x5c", b"\x1c\x02\0\0", b"\0\0\x02\x1c")
 _HEAD = 512
+_MARKS_OF_FACTORS = ({"tsvd_manifest"}, {"tsvd_tile"}, {"Q", "ranks", "name", "along0"})
 _TAKEN_WHOLE = "it cannot be cut, so the arrays that are not chosen are in the archive too"
 
 _MRC = "MRC; load it with the mrcfile package, and save its array as .npy"
@@ -74,6 +75,10 @@ _BY_SUFFIX = {".mrc": _MRC, ".mrcs": _MRC, ".dcm": _DICOM}
 @cache
 def _module(name: str) -> Any:
     return importlib.import_module(f"{__package__}.{name}")
+
+
+class FactorsError(InputError):
+    """The input is a file of plain or stored factors, whose checksums any loss would break."""
 
 
 class Part(Enum):
@@ -350,6 +355,11 @@ def open_source(path: Path, selection: Selection, known_format: str = "") -> Sou
                 is_raw = not file.read(8).startswith((b"\x93NUMPY", _HDF5))
         name = "raw" if is_raw else known_format or detect(path)
         source = FORMATS[name].read(path.absolute(), selection)
+        if any(marks <= {array.name for array in source.arrays} for marks in _MARKS_OF_FACTORS):
+            raise FactorsError(
+                "it holds factors that tsvd wrote, which no further loss may touch; give the array "
+                "that they stand for, which `tsvd decompress` or tsvdcli.load_factors restores"
+            )
         if selection.is_partial and FORMATS[name].is_one_array:
             names = [array.name for array in source.arrays]
             source.warnings += [_TAKEN_WHOLE] * (len(selection.pick(names)) < len(names))
