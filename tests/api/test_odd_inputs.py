@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import tsvdcli
-from tests.helpers import smooth
+from tests.helpers import assert_bound, smooth
 
 FIELD = smooth((6, 20, 24)).astype("f4")
 
@@ -60,3 +60,22 @@ def test_factors_are_not_compressed_again(tsvd, fails, name, kind):
     tsvd("compress", "in", "--tol", 0.05)
     tsvd("decompress", "in.tsvd", "-o", "out")
     assert Path("out", name).read_bytes() == Path("in", name).read_bytes()
+
+
+def test_complex_values_may_have_as_many_axes_as_any():
+    values = (FIELD + 1j * FIELD[::-1]).reshape(FIELD.shape + (1,) * 29)
+    assert_bound(values, tsvdcli.decompress(tsvdcli.compress(values, 0.05)), tol=0.05)
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("kind", ["random bits", "few values"])
+def test_gaps_among_values_near_the_largest_float(kind):
+    bits = np.random.default_rng(1).bytes(5 * 33 * 100 * 16)
+    values = np.frombuffer(bits, "c16").reshape(5, 33, 100).copy()
+    if kind == "few values":
+        values = 1.79e308 * np.sin(np.indices((5, 17, 20)).sum(0) / 3)
+    values[:2] = np.nan
+    back = tsvdcli.decompress(tsvdcli.compress(values, psnr=10))
+    assert np.isnan(back[:2]).all()
+    known = np.isfinite(values)
+    assert_bound(values[known], back[known], psnr=10)

@@ -154,7 +154,7 @@ def sample_boxes(values: Array) -> Array:
     corners = np.random.default_rng(0).integers(0, room, (count, 5))
     offsets = np.ravel_multi_index(tuple(np.indices(sides)), dims)
     starts = np.ravel_multi_index(tuple(corners.T), dims).reshape(-1, 1, 1, 1, 1, 1)
-    return np.asarray(values.flat[starts + offsets])
+    return np.asarray(values.squeeze().flat[starts + offsets])  # `flat` takes 32 axes at most
 
 
 def _bits_each(residuals: Array) -> float:
