@@ -31,6 +31,7 @@ def compress(
     *,
     rmse: float | None = None,
     psnr: float | None = None,
+    noise: float | None = None,
     max_error: float | None = None,
     max_relative_error: float | None = None,
     of_range: bool = False,
@@ -67,6 +68,9 @@ def compress(
         The largest root mean square error, in the units of the data.
     psnr : float, optional
         The least peak signal-to-noise ratio, in decibels.
+    noise : float, optional
+        The largest root mean square error, as a multiple of the noise that is found in the array.
+        Where the noise grows with the values, this holds at each level of brightness.
     max_error : float, optional
         The largest error of any one value. It may join any other bound.
     max_relative_error : float, optional
@@ -113,7 +117,7 @@ def compress(
         If an option is out of range, or contradicts another.
     InputError
         If the array cannot be compressed as it is, such as one of Python objects or of bfloat16,
-        or if it is no array, such as a path.
+        or if it is no array, such as a path, or too small to estimate its `noise` from.
     TargetError
         If `ratio` cannot be reached.
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import ast
 import math
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from tsvdcli.core.arrays import DType, Region, Shape, grid, is_numeric
 from tsvdcli.core.bound import UNSCALED, Bound, Decider
 from tsvdcli.core.errors import require
 from tsvdcli.core.measures import Errors
+from tsvdcli.core.noise import Noise
 from tsvdcli.core.options import DEFAULT_SHARES, LOST_SHARE, Target
 from tsvdcli.core.statistics import Statistics
 from tsvdcli.core.tiling import MOST_AXES, MOST_TILE_BYTES, MOST_TILE_VALUES, MOST_TILES
@@ -76,6 +77,13 @@ def _read_valid(ends: Any) -> tuple[float, float]:
     return low, high
 
 
+def _read_noise(numbers: Any) -> Noise:
+    sigma, least, knee, growth, coverage, is_faint = map(float, _read_numbers(numbers))
+    is_valid = 0 <= least <= sigma and 0 <= coverage <= 1 and (least or not (sigma or growth))
+    require(bool(is_valid), "a model of the noise is out of range")
+    return Noise(sigma, least, knee, growth, coverage, bool(is_faint))
+
+
 def _read_bound(fields: dict[str, Any], shape: Shape, common: Target) -> Bound:
     alpha = None
     if "alpha" in fields:
@@ -83,14 +91,18 @@ def _read_bound(fields: dict[str, Any], shape: Shape, common: Target) -> Bound:
         alpha = axis, tuple(_read_index(number, shape[axis]) for number in fields["alpha"][1])
     scale, offset = map(float, fields.get("scaling", UNSCALED))
     require(math.isfinite(scale) and math.isfinite(offset / scale), "a scale is out of range")
+    per = _read_index(fields["per"], len(shape)) if "per" in fields else None
+    noise = tuple(map(_read_noise, fields.get("noise", ())))
+    require(len(noise) in (0, 1 if per is None else shape[per]), "a channel lacks its noise")
     return Bound(
         Target(**fields["target"]) if "target" in fields else common,
-        _read_index(fields["per"], len(shape)) if "per" in fields else None,
+        per,
         alpha,
         (scale, offset),
         bool(fields.get("physical")),
         bool(fields.get("of_range")),
         is_former="tightest" not in fields,
+        noise=noise,
     )
 
 
@@ -144,6 +156,7 @@ class ArrayEntry:
     whole_rank: int | None = None
     whole_shape: Shape = ()
     declared: tuple[float, ...] = ()
+    error_over_noise: float = 0.0
 
     def applied_to(self, variable: Variable) -> Variable:
         """The original of this array, with what counted as missing when it was compressed."""
@@ -164,7 +177,13 @@ class ArrayEntry:
     @property
     def loses_variation(self) -> bool:
         """Whether its error is so large a share of its standard deviation as to need a warning."""
-        return math.inf > self.errors.rmse > LOST_SHARE * self.scales[2] > 0
+        is_large = math.inf > self.errors.rmse > LOST_SHARE * self.scales[2] > 0
+        return is_large and not self.loses_only_noise
+
+    @property
+    def loses_only_noise(self) -> bool:
+        """Whether its error is less than its noise, so that whatever varies by more is kept."""
+        return bool(self.bound.noise) and (self.bound.target.noise or 0) < 1
 
     @property
     def native_type(self) -> DType:
@@ -212,6 +231,8 @@ class ArrayEntry:
             "scaling": bound.scaling != UNSCALED and bound.scaling,
             "physical": bound.physical,
             "holes": self.holes,
+            "noise": [list(map(float, astuple(noise))) for noise in bound.noise],
+            "over_noise": self.error_over_noise,
         }
         return (
             {"name": self.name, "shape": self.shape, "dtype": _type_text(self.dtype)}
@@ -259,6 +280,7 @@ class ArrayEntry:
             holes=_read_holes(fields.get("holes", ()), shape), tensor_shape=tensor,
             keep=_read_numbers(fields.get("keep", ())),
             declared=fill_values(dtype, fields.get("declared", ())),
+            error_over_noise=_read_numbers([fields.get("over_noise", 0.0)])[0],
         )  # fmt: skip
         require(entry.tile_count <= MOST_TILES, "an array is beyond the limit of 2^22 tiles")
         return entry

@@ -13,7 +13,7 @@ from tsvdcli.bitstream.body import TransformBody
 from tsvdcli.bitstream.entropy.blocks import decode_differences
 from tsvdcli.bitstream.exact import decode_exact
 from tsvdcli.bitstream.header import read_step
-from tsvdcli.bitstream.logarithms import Logarithms
+from tsvdcli.bitstream.mappings import Curves, Logarithms, Mapped
 from tsvdcli.bitstream.restoring import MissingValues, Restoration
 from tsvdcli.bitstream.scaling import Scaling, part_type
 from tsvdcli.bitstream.wire import Reader, Writer
@@ -31,6 +31,10 @@ class Coding(enum.IntEnum):
     TSVD = 4
     PARTED = 5
     LOGARITHMS = 6
+    CURVES = 7
+
+
+_MAPPED = (Coding.LOGARITHMS, Coding.CURVES)
 
 
 def coding_of(data: bytes) -> Coding:
@@ -72,7 +76,7 @@ class LossyTile:
     def read(cls, data: bytes, dtype: DType) -> LossyTile:
         require(is_numeric(dtype), "a tile's coding does not suit its type")
         source = Reader(data)
-        coding = Coding(source.count(Coding.LOGARITHMS, Coding.CONSTANT))
+        coding = Coding(source.count(max(Coding), Coding.CONSTANT))
         require(coding != Coding.PARTED, "a tile is parted too often")
         scaling = Scaling.read(source, part_type(dtype))
         return cls(coding, scaling, source.blob(), source.blob(), source.rest())
@@ -93,11 +97,12 @@ class LossyTile:
         with np.errstate(all="ignore"):
             if body := self.transformed(shape, dtype):
                 working, slack = body.decode()
-            elif self.coding == Coding.LOGARITHMS:
-                stored = Logarithms.read(self.body)
-                is_plain = coding_of(stored.tile) not in (Coding.PARTED, Coding.LOGARITHMS)
-                require(is_plain and not self.corrections, "a tile of logarithms is not valid")
-                working = stored.decode(working_shape(shape, dtype), decode_tile)
+            elif self.coding in _MAPPED:
+                inner = working_shape(shape, dtype)
+                is_curves = self.coding == Coding.CURVES
+                stored = Curves.read(self.body, inner) if is_curves else Logarithms.read(self.body)
+                require(is_curves or not self.corrections, "a tile of logarithms is not valid")
+                working, slack = stored.unmapped(*decode_mapped(stored, inner))
             elif self.coding == Coding.LATTICE:
                 working = _decode_uniform(self.body, working_shape(shape, dtype))
             else:
@@ -150,6 +155,22 @@ def decode_tile(data: bytes, shape: Shape, dtype: DType, partings: int = 0) -> A
     restoration = tile.restoration(shape, dtype)
     restoration.apply_corrections(tile.corrections)
     return restoration.values()
+
+
+def decode_mapped(stored: Mapped, shape: Shape) -> tuple[Array, float]:
+    """The mapped values within a tile, and how far another machine's may stray from them."""
+    coding = coding_of(stored.tile)
+    require(coding not in (Coding.PARTED, *_MAPPED), "a tile of mapped values is not valid")
+    if coding == Coding.EXACT:
+        return decode_tile(stored.tile, shape, stored.dtype), 0.0
+    tile = LossyTile.read(stored.tile, stored.dtype)
+    restoration, scaling = tile.restoration(shape, stored.dtype), tile.scaling
+    restoration.apply_corrections(tile.corrections)
+    with np.errstate(all="ignore"):
+        slack = float(np.ldexp(np.max(restoration.slack), scaling.exponent))
+    # Values that stray at all may be rounded to different floats.
+    spacing = max(scaling.high, -scaling.low) * float(np.finfo(stored.dtype).eps)
+    return restoration.values(), slack and slack + spacing
 
 
 def main_part(data: bytes, shape: Shape) -> tuple[bytes, Shape, tuple[Array, ...]]:

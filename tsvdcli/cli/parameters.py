@@ -141,6 +141,8 @@ targets = together(
     _option(1, "--rmse", type=_NUMBER, metavar="A", help="Bound the root mean square error."),
     _option(1, "--psnr", type=_amount("psnr"), metavar="DB",
             help="Keep at least this PSNR; the peak is the data's range."),
+    _option(1, "--noise", type=_NUMBER, metavar="K",
+            help="Keep the RMSE within K times the data's own noise, at any brightness. Try 0.5."),
     _option(1, "--max-error", type=_NUMBER, metavar="A",
             help="Keep every value within A; alone or with one of the bounds above."),
     _option(1, "--max-relative-error", type=_NUMBER, metavar="E",

@@ -13,8 +13,8 @@ from tsvdcli.api.compression import compress, packed
 from tsvdcli.api.reading import decompress
 from tsvdcli.codecs import padding
 from tsvdcli.core.arrays import Array
-from tsvdcli.core.errors import OptionError, TsvdWarning
-from tsvdcli.core.options import Options
+from tsvdcli.core.errors import OptionError, TooFewValues, TsvdWarning
+from tsvdcli.core.options import Options, Target
 from tsvdcli.core.threads import ProcessLock
 
 _warned: set[str] = set()
@@ -68,7 +68,11 @@ def encode_chunk(chunk: Array, configuration: dict[str, Any]) -> bytes:
         header, chunk = padding.split(chunk)
     if header and options.reshape:  # which was meant for the whole chunk
         options = replace(options, reshape=None, factored_only=True)
-    archive, cautions = packed(chunk, options)
+    try:
+        archive, cautions = packed(chunk, options)
+    except TooFewValues:  # as at the edge of an array, which must not fail the other chunks
+        archive, _ = packed(chunk, Options(Target(tol=0), threads=options.threads))
+        cautions = ["it has too few values to estimate the noise, so it is stored exactly"]
     if cautions:
         warn_once(configuration, "; ".join(cautions))
     return header + archive

@@ -15,6 +15,7 @@ import numpy as np
 
 from tsvdcli.core.arrays import Array, DType, Indices, Region, pieces
 from tsvdcli.core.measures import Errors, distance, missing_at, pooled
+from tsvdcli.core.noise import Noise, NoiseLimit
 from tsvdcli.core.options import DEFAULT_SHARES, Target
 from tsvdcli.core.statistics import ArrayStatistics, Statistics, short_axes
 from tsvdcli.core.threads import thread_map
@@ -79,10 +80,11 @@ class Limits:
     relative: RelativeLimit | None = None
     size: int | None = None
     max_along: Mapping[int, Array] = field(default_factory=dict, compare=False)
+    noise: NoiseLimit | None = None
 
     @property
     def is_bound(self) -> bool:
-        return (self.rmse, self.max_error, self.each, self.relative) != (None,) * 4
+        return (self.rmse, self.max_error, self.each, self.relative, self.noise) != (None,) * 5
 
     @property
     def is_exact(self) -> bool:
@@ -96,23 +98,26 @@ class Limits:
         return rmse if rmse < math.inf else None
 
     def on_values_in(self, region: Region) -> Limits:
-        """With one limit on each value, which holds for all the indices in a region."""
-        limits = self
+        """With one limit on each value, and the noise, of the indices in a region."""
+        limits = replace(self, noise=self.noise.within(region)) if self.noise else self
         for axis, each in self.max_along.items():
-            limits = replace(self, max_error=_tightest(each[region[axis]]), max_along={})
+            limits = replace(limits, max_error=_tightest(each[region[axis]]), max_along={})
         return limits
 
-    def measure_piece(self, before: Array, after: Array, missing: Array | None) -> Errors:
-        """All the errors that these limits are about, for values few enough to take at once."""
-        errors = Errors.of_piece(before, after, missing, self.along)
-        if not self.relative or errors.max_error == math.inf:
-            return errors
-        return replace(errors, relative=self.relative.largest(before, after, missing))
+    def measure_piece(
+        self, before: Array, after: Array, missing: Array | None, at: Region
+    ) -> Errors:
+        """All the errors that these limits are about, in a region small enough to take at once."""
+        errors = Errors.of_piece(before, after, missing, self.along).within_region(at)
+        if self.relative and errors.max_error < math.inf:
+            errors = replace(errors, relative=self.relative.largest(before, after, missing))
+        if self.noise and errors.max_error < math.inf:
+            errors = replace(errors, by_level=self.noise.within(at).sums(before, after, missing))
+        return errors
 
     def measure(self, original: Array, restored: Array, missing: Array | None) -> Errors:
         def of_piece(at: Region) -> Errors:
-            errors = self.measure_piece(original[at], restored[at], missing_at(missing, at))
-            return errors.within_region(at)
+            return self.measure_piece(original[at], restored[at], missing_at(missing, at), at)
 
         return Errors.merge(thread_map(of_piece, pieces(original.shape)))
 
@@ -137,6 +142,9 @@ class Limits:
             if axis in self.along:
                 index, error, limit = _worst_index(found.rmse, found.start, self.along[axis])
                 yield f"the RMSE of {{}} at index {index} of axis {axis} is", error, limit
+        if self.noise:
+            text = "at one level of brightness, the error of {} over its noise is"
+            yield text, self.noise.worst(errors.by_level), self.noise.share
         if self.shift is not None:
             yield "the mean of {} has moved by", abs(errors.shift), self.shift
 
@@ -199,6 +207,7 @@ class Bound:
     offset, and the target holds both on that and on the stored numbers. Under `physical`, the
     target's amounts hold only on what the reader sees. Under `of_range`, they are shares of the
     range. The default target of format 2 had only its first two parts, and `is_former` says so.
+    Under a target in the `noise`, that has been estimated for each index of `per`, or for all.
     """
 
     target: Target = Target()
@@ -208,6 +217,7 @@ class Bound:
     physical: bool = False
     of_range: bool = False
     is_former: bool = False
+    noise: tuple[Noise, ...] = ()
 
     @property
     def is_default(self) -> bool:
@@ -229,6 +239,7 @@ class Bound:
             self._amount("max_error", data),
             along=along,
             relative=self.relative_limit(data),
+            noise=self.noise_limit(data),
         )
         is_share = self.of_range or "max_error" in self.target.percentages
         if limits.max_error is not None and self.per is not None and is_share:
@@ -237,13 +248,33 @@ class Bound:
             limits = replace(
                 limits, max_error=_tightest(each), along=along, max_along={self.per: each}
             )
-        if self.is_default:
+        if self.is_default or self.noise:
             seen = data.magnitude
             if self._offset and data.count:  # the mean magnitude that a reader sees is no less
                 rms, ends = self.seen_rms(data), (data.low + self._offset, data.high + self._offset)
                 seen = rms * (rms / (max(map(abs, ends)) or 1))
             limits = replace(limits, shift=DEFAULT_SHARES["mean"] * min(data.magnitude, seen))
-        return _with_weighed_axis(limits, statistics, self.per)
+        return limits if limits.noise else _with_weighed_axis(limits, statistics, self.per)
+
+    @property
+    def noise_grows(self) -> bool:
+        return any(noise.growth for noise in self.noise)
+
+    def noise_limit(self, data: Statistics) -> NoiseLimit | None:
+        """Uniform noise needs none, since it gives a plain limit on the RMSE."""
+        if not (self.target.noise and self.noise_grows):
+            return None
+        least = min(noise.least for noise in self.noise if noise.least)
+        share = max(self.target.noise - self._rounding(data) / least, 0.0)
+        return NoiseLimit(share, dict(enumerate(self.noise)), self.per)
+
+    def error_over_noise(self, errors: Errors) -> float:
+        """In the channel, and at the level of brightness, where it is largest."""
+        if self.noise_grows:
+            return NoiseLimit.worst(errors.by_level)
+        rmses = errors.along[self.per].rmse if self.noise and self.per is not None else [errors.rmse]
+        pairs = zip(rmses, self.noise, strict=False)
+        return max((float(rmse) / noise.overall for rmse, noise in pairs if noise.sigma), default=0)
 
     def relative_limit(self, data: Statistics) -> RelativeLimit | None:
         if (share := self.target.max_relative_error) is None:
@@ -300,6 +331,16 @@ class Bound:
     ) -> Iterator[tuple[Decider, float | list[float]]]:
         """Each limit on the RMSE: of the whole array, or of each index of the decider's axis."""
         target, data, per = self.target, statistics.overall, self.per
+        if target.noise and self.noise:
+            # Noise that grows has its own limit, so only a channel that has none needs one here.
+            each = [
+                math.inf
+                if noise.sigma and self.noise_grows
+                else max(target.noise * noise.overall - self._rounding(data), 0.0)
+                for noise in self.noise
+            ]
+            if per is not None or not self.noise_grows:
+                yield Decider("noise", per), each[0] if per is None else each
         if target.allowed_rmse(1.0, 1.0) is None:
             return
         parts = {"tol": self._rmse} | (

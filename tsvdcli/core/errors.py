@@ -17,6 +17,10 @@ class InputError(TsvdError, ValueError):
     """The input cannot be read or compressed as it is."""
 
 
+class TooFewValues(InputError):
+    """The noise of an array cannot be estimated."""
+
+
 class OutputError(TsvdError):
     """The output cannot be written where or how it was asked for."""
 

@@ -126,6 +126,7 @@ class Errors:
 
     `shift` is how far the mean has moved. `along` has the errors at each index of some axes.
     `relative` is the largest error of a value over its own magnitude, if that was measured.
+    `by_level` has what `NoiseLimit.sums` gives, where the noise grows with the value.
     """
 
     count: int = 0
@@ -134,6 +135,7 @@ class Errors:
     shift: complex = 0.0
     along: Mapping[int, IndexErrors] = field(default_factory=dict, compare=False)
     relative: float | None = None
+    by_level: Mapping[int, Array] = field(default_factory=dict, compare=False)
 
     @classmethod
     def merge(cls, parts: Iterable[Errors]) -> Errors:
@@ -142,6 +144,9 @@ class Errors:
             return listed[0]
         count = sum(part.count for part in listed)
         axes = sorted({axis for part in listed for axis in part.along})
+        by_level: dict[int, Array] = {}
+        for channel, sums in (item for part in listed for item in part.by_level.items()):
+            by_level[channel] = by_level.get(channel, 0) + sums
         return cls(
             count,
             pooled((part.count, part.rmse) for part in listed),
@@ -149,6 +154,7 @@ class Errors:
             sum(part.shift * (part.count / count) for part in listed if part.count),
             {a: IndexErrors.merge([p.along[a] for p in listed if a in p.along]) for a in axes},
             max((part.relative for part in listed if part.relative is not None), default=None),
+            by_level,
         )
 
     def within_region(self, region: Region) -> Errors:

@@ -22,7 +22,7 @@ from tsvdcli.core.parsing import (
 METHODS = ("adaptive", "truncated", "randomized", "sampled", "single-pass")
 EFFORTS = ("fast", "default", "best")
 TRANSFORMS = ("auto", "fft", "dct", "wavelet", "learned")
-_TARGETS = ("tol", "rmse", "psnr", "max_error", "max_relative_error", "rank", "ratio")
+_TARGETS = ("tol", "rmse", "psnr", "noise", "max_error", "max_relative_error", "rank", "ratio")
 _ON_EACH_VALUE = ("max_error", "max_relative_error")
 LOST_SHARE = 0.5
 """An error gets a warning above this share of a deviation, a variation or a mean magnitude."""
@@ -67,6 +67,7 @@ class Target:
     ratio: float | None = None
     max_relative_error: float | None = None
     percentages: tuple[str, ...] = ()
+    noise: float | None = None
     is_default: bool = field(default=False, init=False)
 
     def __post_init__(self) -> None:
@@ -104,7 +105,7 @@ class Target:
 
     @property
     def is_exact(self) -> bool:
-        return 0 in (self.tol, self.rmse, self.max_error, self.max_relative_error)
+        return 0 in (self.tol, self.rmse, self.noise, self.max_error, self.max_relative_error)
 
     @property
     def has_amounts(self) -> bool:

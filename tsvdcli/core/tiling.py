@@ -58,7 +58,7 @@ def tile_shape(variable: Variable, options: Options) -> Shape:
     """Nearly cubic tiles of equal size, longer along the axes that are cheap to read whole."""
     shape = tuple(max(size, 1) for size in variable.shape)
     most = most_tile_values(variable.dtype, options.memory)
-    if options.target.max_relative_error:  # the logarithms are a second array
+    if options.target.max_relative_error or options.target.noise:  # mapped values are a copy
         most = max(most * 2 // 3, 1)
     if options.chunks and len(options.chunks) == len(shape):
         return _named_tile(variable.name, shape, options.chunks, most)

@@ -21,6 +21,8 @@ from tsvdcli.encoder.missing import encode_missing
 from tsvdcli.encoder.tile import EncodedTile, Tile
 from tsvdcli.encoder.working import WorkingTile, fit_scaling, working_tile
 
+_CORRECTED = (Coding.TSVD, Coding.CURVES)
+
 
 def _excess(restored: Restoration, original: Array, at: Region) -> Array:
     """Working values less the original's, and zero at missing values."""
@@ -49,7 +51,8 @@ def _widened(errors: Errors, here: Errors, worst: Errors) -> Errors:
         along[axis] = replace(found, rmse=widened)
     relative = errors.relative and max(errors.relative, worst.relative or 0)
     max_error = max(errors.max_error, worst.max_error)
-    return Errors(errors.count, rmse, max_error, errors.shift, along, relative)
+    by_level = worst.by_level  # which is measured everywhere
+    return Errors(errors.count, rmse, max_error, errors.shift, along, relative, by_level)
 
 
 def measure(
@@ -70,7 +73,7 @@ def measure(
         after = own.as_judged(restored.finish(working, at), before)
         if own.has_new_fills(after):
             return Errors(before.size, math.inf, math.inf)
-        return limits.measure_piece(before, after, own.uncounted).within_region(at)
+        return limits.measure_piece(before, after, own.uncounted, at)
 
     def as_decoded(at: Region) -> Errors:
         return errors_of(restored.working[at], at)
@@ -151,6 +154,7 @@ class Checker:
         """The share of the limits that the errors could use on another machine, and those here."""
         limits = self.limits
         everywhere = with_max_error and (limits.max_error, limits.relative) != (None, None)
+        everywhere = everywhere or limits.noise is not None
         here, worst = measure(restored, self.values, self._mask, limits, everywhere)
         singles = limits.on_each_value(worst) if with_max_error else ()
         if worst.max_error == math.inf or any(error > limit for _, error, limit in singles):
@@ -171,7 +175,7 @@ class Checker:
         Values that are too far off get corrections, which are then read from the bytes too.
         """
         shape, dtype, reach = self.values.shape, self.values.dtype, self.reach
-        correcting = tile.coding == Coding.TSVD and self.limits.max_error is not None
+        correcting = tile.coding in _CORRECTED and self.limits.max_error is not None
         for step in tuning.CORRECTION_STEPS if correcting else (0,):
             data = tile.to_bytes()
             restored = (stored := LossyTile.read(data, dtype)).restoration(shape, dtype)

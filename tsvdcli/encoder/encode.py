@@ -27,7 +27,7 @@ from tsvdcli.encoder import tuning
 from tsvdcli.encoder.checker import Checker
 from tsvdcli.encoder.efforts import EFFORTS, Effort
 from tsvdcli.encoder.exact.tiles import encode_exact, estimate_exact
-from tsvdcli.encoder.logarithms import as_logarithms
+from tsvdcli.encoder.mappings import mapped_tile
 from tsvdcli.encoder.plan import Plan, natural_layout
 from tsvdcli.encoder.planning.planner import Planner
 from tsvdcli.encoder.rate_control import Gains, RateControl
@@ -49,7 +49,7 @@ def encode_tile(
     if tile.mask.indices:
         return _in_parts(tile, limits, options, hint, progress)
     # 2. Under limits that vary with the value, the values are mapped so that the limits are plain.
-    if limits.relative:
+    if limits.relative or limits.noise:
         return _mapped(tile, limits, options, progress)
     with serially(tile.values.size < CHUNK):
         return _encode_values(tile, limits, options, hint, progress)
@@ -161,6 +161,7 @@ def _in_parts(
         limits,
         size=limits.size and limits.size - kept.size - len(is_exact) // 8 - 8,
         along={a: each[~is_exact] if a == axis else each for a, each in limits.along.items()},
+        noise=limits.noise and limits.noise.only(axis, ~is_exact),
     )
     if limits.each and limits.axis == axis:
         own = replace(own, each=tuple(np.compress(~is_exact, limits.each).tolist()))
@@ -181,12 +182,12 @@ def _in_parts(
 
 def _mapped(tile: Tile, limits: Limits, options: Options, progress: Progress) -> EncodedTile:
     """Codes values under which the limits are plain ones. An exact copy wins if it is smaller."""
-    values, best = tile.values, None
-    if mapping := as_logarithms(tile, limits):
+    values, best, hint, way_back = tile.values, None, None, None
+    while not best and (mapping := mapped_tile(tile, limits, way_back)):
         mapped, plain, way_back = mapping
-        inner = encode_tile(mapped, plain, options, None, progress)
+        inner = encode_tile(mapped, plain, options, hint, progress)
         del mapping, mapped  # the check needs their memory
-        best = way_back.around(inner.data)
+        best, hint = way_back.around(inner.data), inner.plan
     if best and best.size < min(tuning.MAPPED_CLEARLY_WINS * estimate_exact(values), values.nbytes):
         return best
     return _or_exact_copy(best, tile)

@@ -108,7 +108,7 @@ class Gains:
 
 
 @functools.lru_cache(maxsize=64)
-def _before_rounding(rmse: float) -> float:
+def before_rounding(rmse: float) -> float:
     """The RMSE that the transform may have, so that rounding to integers leaves `rmse`."""
     if rmse > 1:
         return math.sqrt(rmse**2 - 1 / 12)
@@ -158,7 +158,7 @@ class RateControl:
 
     def _allowed(self, rmse: float) -> float:
         rmse, unit = min(rmse, 2.0), self._unit
-        return _before_rounding(rmse / unit) * unit if 0 < rmse < 1e6 * unit else rmse
+        return before_rounding(rmse / unit) * unit if 0 < rmse < 1e6 * unit else rmse
 
     def limited(self, step: float) -> float:
         return min(max(step, self.finest), self.coarsest)

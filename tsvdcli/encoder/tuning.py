@@ -46,12 +46,29 @@ FILL_CROSSINGS = 8
 """An axis that meets the edges of missing regions this much less often than another is left out."""
 
 
-# Step 2: logarithms (logarithms.py).
+# Step 2: mapped values (mappings.py, curves.py).
 
 LEAST_RELATIVE_ROOM = 0.45
 """A value that leaves less than this share of the limit to the encoder is kept exactly."""
 SINGLE_LOGARITHMS = 2.0**-10
 """Above this relative error, single precision holds the logarithms well enough."""
+KNOTS_PER_OCTAVE = 4
+"""Of the noise. Between two knots, the error is then within 9% of its share of the noise."""
+NOISE_AIM = 0.98
+"""The share of the limit that a curve aims at, since the levels of brightness differ a little."""
+REACH_OVER_NOISE_ERROR = 2.2
+"""A curve aims at no larger RMSE than the limit on each value over this, so few need correcting."""
+MOST_PATCHED = 0.003
+"""Up to this share of the values are kept exactly, before a tile is coded again more finely."""
+STANDS_OUT = 3.0
+"""Deviations of the noise by which a value must differ from its neighbours to be a feature."""
+CURVE_TRIES = 6
+CURVE_STIFFNESS = 0.1
+"""What it costs to move a knot, beside a total that is off. It keeps the curve smooth."""
+TOTAL_ROUNDS = 6
+"""How often a curve is moved to keep the totals of values that are rounded to integers."""
+SINGLE_CURVES = 2.0**16
+"""Single precision holds mapped values of up to this many times their error."""
 MAPPED_CLEARLY_WINS = 0.8
 """Below this share of an exact copy's estimate, mapped values win without that copy being made."""
 

@@ -182,9 +182,10 @@ def _assignment(
             if is_mixed_table(variable):
                 return plain.kept_exactly(MIXED_TABLE)
     per = axis_of(variable, options.per)
-    if per is None and options.target.is_default:
+    if per is None and (options.target.is_default or options.target.noise):
         per = variable.channel_axis
-    if per is None and (options.target.tol or options.target.psnr or options.of_range):
+    is_share = options.target.tol or options.target.psnr or options.target.noise or options.of_range
+    if per is None and is_share:
         per = variable.gain_axis  # what each index meets by itself holds under any gains
     is_physical = options.physical and variable.scaling != UNSCALED
     bound = Bound(

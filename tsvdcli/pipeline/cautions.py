@@ -38,7 +38,9 @@ def on_values(assignment: Assignment, entry: ArrayEntry) -> Iterator[Note]:
         text = "{} looks like labels, flags or a mask, and some have changed; "
         text += "--tol 0 keeps them" if assignment.is_labels else "with no target they stay exact"
         yield text, name if assignment.is_labels else f"{listing(bands)} of {name}"
-    if errors.rmse and not (assignment.is_labels or entry.loses_variation):
+    if errors.rmse and not (
+        assignment.is_labels or entry.loses_variation or entry.loses_only_noise
+    ):
         per_helps = [axis for axis in errors.along if target.tol and bound.per != axis]
         figures = assignment.statistics, errors, precision_of(entry.dtype)
         yield from filter(None, [worst_loss(assignment.variable, name, *figures, per_helps)])

@@ -77,6 +77,7 @@ def measured_entry(
         if entry.exact
         else bound.decider(statistics, precision_of(entry.dtype), errors),
         by_index=records,
+        error_over_noise=rounded_up(bound.error_over_noise(errors), bound.target.noise),
     )
 
 

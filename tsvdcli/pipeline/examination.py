@@ -9,8 +9,10 @@ from functools import partial
 
 from tsvdcli.analysis.labels import has_few_values, looks_like_flags, looks_like_labels
 from tsvdcli.analysis.missing import Tally, sample_of, with_found_missing_values
+from tsvdcli.analysis.noise import FEWEST_STENCILS, Stencils, estimate_noise, sample_stencils
 from tsvdcli.core.arrays import Array, Region, part_of, whole
 from tsvdcli.core.bound import precision_of
+from tsvdcli.core.errors import TooFewValues
 from tsvdcli.core.executor import HERE, Executor
 from tsvdcli.core.measures import missing_at
 from tsvdcli.core.statistics import SHORT_AXIS, TileStatistics
@@ -34,6 +36,7 @@ class _Look:
     statistics: TileStatistics
     tally: Tally | None = None
     votes: Mapping[Band | None, bool] = field(default_factory=dict)
+    stencils: Mapping[int, Stencils] = field(default_factory=dict)
 
 
 def _votes(
@@ -76,6 +79,9 @@ def _look(assignment: Assignment, is_shared: bool, region: Region) -> _Look:
     data, effort = statistics.overall, EFFORTS[assignment.options.effort]
     survey = survey_tile(replace(tile, known=data), effort) if is_shared else Survey(data)
     look = _Look(survey, statistics)
+    if assignment.is_lossy and assignment.bound.target.noise:
+        stencils = sample_stencils(values, uncounted, region, variable.shape, assignment.bound.per)
+        look = replace(look, stencils=stencils)
     if not (assignment.is_lossy and data.count) or values.dtype.kind == "c":
         return look
     tally = Tally.of_tile(values, uncounted, data)
@@ -104,6 +110,27 @@ def _with_exact_bands(assignment: Assignment, bands: Sequence[Band]) -> Assignme
     )
 
 
+def _with_noise(assignment: Assignment, stencils: Mapping[int, list[Stencils]]) -> Assignment:
+    """With the noise of each channel in its bound. A small array among others stays exact."""
+    variable, bound, statistics = assignment.variable, assignment.bound, assignment.statistics
+    channels = [statistics.overall] if bound.per is None else statistics.by_index[bound.per]
+    direction = 0 if variable.dtype.kind == "c" else 1 if bound.scaling[0] > 0 else -1
+    found = [
+        estimate_noise(Stencils.merge(stencils[number]), data, direction)
+        for number, data in enumerate(channels)
+    ]
+    if None not in found:
+        return replace(assignment, bound=replace(bound, noise=tuple(filter(None, found))))
+    if not (assignment.is_alone or assignment.is_named):
+        return assignment.kept_exactly("too few values to estimate the noise")
+    where = "" if bound.per is None else f" at index {found.index(None)} of axis {bound.per}"
+    raise TooFewValues(
+        f"{'it' if assignment.is_alone else variable.name} has too few values{where} to estimate "
+        f"the noise from, which takes {FEWEST_STENCILS} with neighbours on both sides; "
+        "give --rmse instead"
+    )
+
+
 def examine(
     assignment: Assignment,
     executor: Executor = HERE,
@@ -120,11 +147,13 @@ def examine(
     if may_hold and executor.is_here and len(regions) == 1:
         assignment = replace(assignment, variable=_held_in_memory(assignment.variable))
     variable, bound, target = assignment.variable, assignment.bound, assignment.bound.target
-    has_budget = target.ratio or (target.allowed_rmse(1, 1) is not None and bound.per is None)
+    has_rmse = target.noise or target.allowed_rmse(1, 1) is not None
+    has_budget = target.ratio or (has_rmse and bound.per is None)
     is_shared = bool(with_surveys and len(regions) > 1 and assignment.is_lossy and has_budget)
     surveys: list[Survey] = []
     tallies: list[Tally] = []
     majority: Counter[Band | None] = Counter()
+    stencils: dict[int, list[Stencils]] = {}
 
     def of_tiles() -> Iterator[TileStatistics]:
         for look in executor.map(partial(_look, assignment, is_shared), regions):
@@ -133,6 +162,8 @@ def examine(
             if len(tallies) > _TALLIES_HELD:
                 tallies[:] = [Tally.merge(tallies).thinned()]
             majority.update({part: 1 if vote else -1 for part, vote in look.votes.items()})
+            for channel, sample in look.stencils.items():
+                stencils.setdefault(channel, []).append(sample)
             yield look.statistics
 
     statistics = assignment.statistics_plan.merge(of_tiles())
@@ -149,5 +180,7 @@ def examine(
         changed = assignment if narrowed is variable else replace(assignment, variable=narrowed)
     if changed is not assignment:
         return examine(changed, executor, with_surveys, may_hold=False)
-    limits = bound.limits(statistics, precision_of(variable.dtype))
+    if target.noise and not (found := _with_noise(found, stencils)).is_lossy:
+        return found
+    limits = found.bound.limits(statistics, precision_of(variable.dtype))
     return replace(found, limits=limits, is_labels=is_labels, label_bands=bands)

@@ -106,6 +106,11 @@ class FactorEncoder:
             return Encoded(self._copy(array, executor))
         if array.limits.relative:
             raise OptionError("plain factors cannot meet --max-relative-error; write a .tsvd file")
+        if array.limits.noise:
+            raise TargetError(
+                f"the noise of {array.entry.name} grows with its values, so plain factors cannot "
+                "meet --noise; write a .tsvd file, or give --rmse"
+            )
         setting = self.settings[array.number] if self.settings else None
         tensor = named = WholeTensor.of(array, setting[0] if setting else _layout(array), executor)
         if setting and array.options.transform == "auto" and setting[1] is not None:

@@ -295,7 +295,9 @@ def measure_against_bound(
             after = mask.as_judged(after, before)
             statistics = plan.of_tile(before, mask.absent, region or (slice(0, 1),), bound.alpha)
             relative = bound.relative_limit(statistics.overall)
-            errors = replace(yardstick, relative=relative).measure(before, after, mask.uncounted)
+            noise = bound.noise_limit(statistics.overall)
+            own = replace(yardstick, relative=relative, noise=noise and noise.within(region))
+            errors = own.measure(before, after, mask.uncounted)
             if mask.has_new_fills(after):
                 errors = replace(errors, max_error=math.inf)
             parts.append(errors.within_region(region))

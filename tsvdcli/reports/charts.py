@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import base64
 import math
+from collections.abc import Iterable, Mapping
 from html import escape
 
 import numpy as np
@@ -20,6 +21,60 @@ def _round_ticks(top: float) -> list[float]:
     unit = 10.0 ** math.floor(math.log10(top / 4))
     step = next(k * unit for k in (1, 2, 5, 10) if top / (k * unit) <= 5)
     return [k * step for k in range(int(top / step * 1.0001) + 1)]
+
+
+def _x(share: float) -> float:
+    return round(_LEFT + share * (_WIDTH - _LEFT - _RIGHT), 1)
+
+
+def _y(height: float) -> float:
+    return round(_HEIGHT - _BOTTOM - height * (_HEIGHT - _TOP - _BOTTOM), 1)
+
+
+def _framed(
+    title: str,
+    x_label: str,
+    x_ticks: Iterable[tuple[float, str]],
+    y_ticks: Iterable[tuple[float, float]],
+    drawn: Iterable[str],
+) -> str:
+    """What is `drawn`, within its axes. A tick is a share of its axis, and what it stands for."""
+    parts = [
+        f'<path class="grid" d="M{_x(0)} {_y(h)}H{_x(1)}"/>'
+        f'<text x="{_LEFT - 6}" y="{_y(h) + 4}" text-anchor="end">{tick:.3g}</text>'
+        for h, tick in y_ticks
+    ]
+    labels = [(share, _y(0) + 15, text) for share, text in x_ticks] + [(0.5, _HEIGHT - 5, x_label)]
+    parts += [
+        f'<text x="{_x(share)}" y="{y}" text-anchor="middle">{escape(text)}</text>'
+        for share, y, text in labels
+    ]
+    return (
+        f'<svg role="img" aria-label="{escape(title)}" viewBox="0 0 {_WIDTH} {_HEIGHT}">'
+        f"{''.join([*parts, *drawn])}</svg>"
+    )
+
+
+def lines_chart(title: str, x_label: str, places: Array, named: Mapping[str, Array]) -> str:
+    """Two named lines over the same `places`."""
+    low, width = float(places.min()), float(places.max() / 2 - places.min() / 2) * 2
+    top = 1.12 * max(float(values.max()) for values in named.values())
+    if not (1e-306 < width < math.inf and 1e-306 < top < math.inf):
+        return ""
+    shares, drawn = (places - low) / width, []
+    for (name, values), kind in zip(named.items(), ("", " other"), strict=True):
+        points = " ".join(f"{_x(s)},{_y(v / top)}" for s, v in zip(shares, values, strict=True))
+        above = _y(values[shares > 0.85].max() / top) - 6
+        drawn.append(
+            f'<polyline class="line{kind}" points="{points}"/><text class="name{kind}" x="{_x(1)}" '
+            f'y="{above}" text-anchor="end">{escape(name)}</text>'
+        )
+    step = _round_ticks(width)[1]
+    ticks = range(math.ceil(low / step), math.floor((low + width) / step) + 1)
+    x_ticks = [((k * step - low) / width, f"{k * step:g}") for k in ticks]
+    return _framed(
+        title, x_label, x_ticks, [(tick / top, tick) for tick in _round_ticks(top)], drawn
+    )
 
 
 def chart(
@@ -44,44 +99,27 @@ def chart(
         heights, ticks = values / top, [(tick / top, tick) for tick in _round_ticks(top)]
 
     def x(index: float) -> float:
-        return round(_LEFT + index / last * (_WIDTH - _LEFT - _RIGHT), 1)
+        return _x(index / last)
 
-    def y(height: float) -> float:
-        return round(_HEIGHT - _BOTTOM - height * (_HEIGHT - _TOP - _BOTTOM), 1)
-
-    parts = [
-        f'<path class="grid" d="M{x(0)} {y(h)}H{x(last)}"/>'
-        f'<text x="{_LEFT - 6}" y="{y(h) + 4}" text-anchor="end">{tick:.3g}</text>'
-        for h, tick in ticks
-    ]
-    parts += [
-        f'<text x="{x(tick)}" y="{y(0) + 15}" text-anchor="middle">{tick:.0f}</text>'
-        for tick in _round_ticks(last)
-        if tick == round(tick)
-    ]
+    parts = []
     starts = np.arange(0, len(values), -(-len(values) // _MOST_POINTS))
     points = list(zip(starts.tolist(), np.maximum.reduceat(heights, starts).tolist(), strict=True))
     if bars:
-        steps = "".join(f"H{x(index)}V{y(height)}" for index, height in points)
-        parts.append(f'<path class="bars" d="M{x(0)} {y(0)}{steps}H{x(last)}V{y(0)}Z"/>')
+        steps = "".join(f"H{x(index)}V{_y(height)}" for index, height in points)
+        parts.append(f'<path class="bars" d="M{x(0)} {_y(0)}{steps}H{x(last)}V{_y(0)}Z"/>')
     else:
-        line = " ".join(f"{x(index)},{y(height)}" for index, height in points)
+        line = " ".join(f"{x(index)},{_y(height)}" for index, height in points)
         parts.append(f'<polyline class="line" points="{line}"/>')
     if mark:
-        at_x, at_y = x(mark[0]), y(float(heights[mark[0]]))
+        at_x, at_y = x(mark[0]), _y(float(heights[mark[0]]))
         anchor, shift = ("end", -9) if mark[0] > last / 2 else ("start", 9)
         parts.append(
             f'<circle class="mark" cx="{at_x}" cy="{at_y}" r="4.5"/><text class="note" '
             f'x="{at_x + shift}" y="{max(at_y - 6, 11)}" text-anchor="{anchor}">'
             f"{escape(mark[1])}</text>"
         )
-    parts.append(
-        f'<text x="{x(last / 2)}" y="{_HEIGHT - 5}" text-anchor="middle">{escape(x_label)}</text>'
-    )
-    return (
-        f'<svg role="img" aria-label="{escape(title)}" viewBox="0 0 {_WIDTH} {_HEIGHT}">'
-        f"{''.join(parts)}</svg>"
-    )
+    x_ticks = [(tick / last, f"{tick:.0f}") for tick in _round_ticks(last) if tick == round(tick)]
+    return _framed(title, x_label, x_ticks, ticks, parts)
 
 
 def _png_address(colours: Array) -> str:

@@ -17,6 +17,7 @@ from tsvdcli.reports.report import (
 from tsvdcli.reports.wording import (
     counted,
     flags,
+    noise_found,
     number,
     promise,
     shape_and_type,
@@ -69,6 +70,7 @@ def _storage(array: ArrayReport) -> str:
         "plain": "plain t-SVD factors Q, S and V",
         "lattice": "rounded values",
         "logarithms": "signs and logarithms, which give each value an error in proportion to it",
+        "curves": "values on a curve that makes their noise uniform",
         "constant": "one constant, which meets the target",
         "exact": "an exact copy",
     }
@@ -106,7 +108,7 @@ def _rank_text(array: ArrayReport, is_estimate: bool) -> str:
     if target.get("rank"):
         text += under
     else:
-        limits_rmse = {"tol", "rmse", "psnr"} & set(target)
+        limits_rmse = {"tol", "rmse", "psnr", "noise"} & set(target)
         aim = "meets the target" if limits_rmse else "reaches this RMSE"
         text += f", the least at which the t-SVD{under} {aim}"
     if array.tiles > 1 and not array.whole_tubal_rank and array.coding != "plain":
@@ -117,7 +119,7 @@ def _rank_text(array: ArrayReport, is_estimate: bool) -> str:
 def _sketched_rank(array: ArrayReport, report: ArchiveReport) -> int | None:
     """The rank that the paper's sketch found, if its parameters were named."""
     is_named = {"block_size", "power_iters", "oversample"} & set(report.options)
-    has_bound = {"tol", "rmse", "psnr"} & set(array.target)
+    has_bound = {"tol", "rmse", "psnr", "noise"} & set(array.target)
     is_whole = array.coding == "plain" or array.tiles == 1
     return (
         array.tubal_rank if is_named and has_bound and is_whole and array.whole_tubal_rank else None
@@ -152,6 +154,17 @@ def without_factors(report: ArchiveReport) -> str:
     return words[report.stored_as_factors]
 
 
+def _noise(array: ArrayReport) -> Iterator[Line]:
+    if not (noise := array.noise):
+        return
+    text = noise_found(noise) + ", so the bound is tight" * noise.little_found
+    yield Line("Noise", text, "its standard deviation, estimated from the values themselves")
+    if array.error_over_noise:
+        parts = ["channel"] * bool(noise.channels) + ["level of brightness"] * bool(noise.gain)
+        where = f", in the worst {' and '.join(parts)}" if parts else ""
+        yield Line("Error over noise", number(array.error_over_noise, 3) + where)
+
+
 def _errors(array: ArrayReport) -> Iterator[Line]:
     if not array.max_error and array.max_error is not None:
         yield _NO_ERROR
@@ -176,6 +189,7 @@ def measured_against_target(array: ArrayReport) -> str:
         "tol": f"relative error {number(seen.relative_error)}",
         "rmse": f"RMSE {number(seen.rmse)}",
         "psnr": f"PSNR {number(array.psnr)} dB",
+        "noise": f"error over noise {number(array.error_over_noise)}",
         "max_error": f"largest error {number(seen.max_error)}",
         "max_relative_error": f"largest relative error {number(array.max_relative_error)}",
     }
@@ -241,7 +255,7 @@ def report_lines(report: ArchiveReport) -> list[Line]:
         else:
             lines.append(Line("Array", what))
         terms = promise(array, report.is_physical, with_origin=True)
-        lines += [Line("Target", terms), *_errors(array)]
+        lines += [Line("Target", terms), *_noise(array), *_errors(array)]
         lines += _tensor(array, report)
         rest = [other for other in (report.arrays or ()) if other is not array]
         if bare := [a.name for a in rest if not (a.exact or a.stored_as_factors)]:

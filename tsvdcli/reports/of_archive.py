@@ -11,6 +11,7 @@ from tsvdcli.archive.entry import ArrayEntry, IndexRecord
 from tsvdcli.core.bound import UNSCALED
 from tsvdcli.core.errors import listing
 from tsvdcli.core.layout import parameter_ratio
+from tsvdcli.core.noise import Noise
 from tsvdcli.core.variable import EVERYTHING
 from tsvdcli.reports.report import (
     ArchiveReport,
@@ -18,6 +19,7 @@ from tsvdcli.reports.report import (
     ExactIndices,
     IndexReport,
     KeptArrayReport,
+    NoiseReport,
     PhysicalErrors,
 )
 
@@ -53,6 +55,32 @@ def _physical_errors(entry: ArrayEntry) -> PhysicalErrors | None:
         relative_error=_share(errors.rmse, entry.scales[3]),
         max_error=_finite(errors.max_error * abs(scale)),
         rmse=_finite(errors.rmse * abs(scale)),
+    )
+
+
+def noise_report(channels: Sequence[Noise], scaling: tuple[float, float]) -> NoiseReport | None:
+    """In the units of a reader who applies this scale and offset."""
+    each = []
+    for noise in channels:
+        gain, at_zero = noise.line(*scaling)
+        each.append(
+            NoiseReport(
+                sigma=noise.sigma * abs(scaling[0]),
+                gain=gain,
+                variance_at_zero=_finite(at_zero),
+                little_found=noise.is_faint,
+            )
+        )
+    if len(each) < 2:
+        return each[0] if each else None
+    noisy = [one for one in each if one.sigma] or each  # an exact channel has no say
+    at_zeros = (math.inf if one.variance_at_zero is None else one.variance_at_zero for one in noisy)
+    return NoiseReport(
+        sigma=math.hypot(*(one.sigma for one in noisy)) / math.sqrt(len(noisy)),
+        gain=sum(one.gain for one in noisy) / len(noisy),
+        variance_at_zero=_finite(sum(at_zeros) / len(noisy)),
+        little_found=all(one.little_found for one in noisy),
+        channels=each,
     )
 
 
@@ -111,6 +139,8 @@ def _array_report(archive: Archive, index: int, entry: ArrayEntry) -> ArrayRepor
         max_relative_error=errors.relative and _finite(errors.relative),
         rmse=_finite(errors.rmse),
         psnr=_psnr(entry),
+        noise=noise_report(bound.noise, bound.scaling),
+        error_over_noise=_finite(entry.error_over_noise) if bound.noise else None,
         physical=_physical_errors(entry),
         by_index=list(map(_index_errors, entry.by_index)) or None,
         exact=entry.exact,

@@ -11,7 +11,7 @@ import numpy as np
 
 from tsvdcli.core.arrays import Array
 from tsvdcli.reports import lines, rows, wording
-from tsvdcli.reports.charts import chart, pictures
+from tsvdcli.reports.charts import chart, lines_chart, pictures
 from tsvdcli.reports.report import (
     ArchiveReport,
     ArrayReport,
@@ -115,6 +115,10 @@ def _channel_chart(array: ArrayReport) -> str:
 
 
 def _charts(array: ArrayReport, figures: Figures | None) -> Iterator[str]:
+    if figures and figures.by_brightness is not None:
+        title, (brightness, noise, error) = "Error and noise by brightness", figures.by_brightness
+        drawing = lines_chart(title, "value", brightness, {"error": error, "noise": noise})
+        yield _figure(title, drawing, "The RMSE beside the noise that was found in the data.")
     if array.by_index:
         yield _channel_chart(array)
     if figures and figures.frame_errors is not None and len(figures.frame_errors) > 1:
@@ -139,6 +143,10 @@ def _headline(report: ArchiveReport) -> str:
         rank = "~" * report.leads_with_estimate(array) + str(array.leading_rank)
         if "rmse" in (array.target if report.arrays else report.target):
             cards.append((number(seen.rmse), "RMSE", f"the root mean square error{of}"))
+        if array.error_over_noise:
+            cards.append(
+                (number(array.error_over_noise, 3), "of the noise", f"the RMSE{of}, at most")
+            )
         if "psnr" in array.target and array.psnr is not None:
             cards.append((f"{array.psnr:.1f} dB", "PSNR", f"the range over the RMSE{of}"))
         cards += [

@@ -84,6 +84,20 @@ class IndexReport:
     standard_deviation: float
 
 
+@dataclass(frozen=True, kw_only=True)
+class NoiseReport:
+    """The noise's variance is `variance_at_zero` + `gain` · value, and `sigma`² at the mean value.
+
+    An array with `channels` has their means here, and `little_found` only if they all have.
+    """
+
+    sigma: float
+    gain: float
+    variance_at_zero: float | None
+    little_found: bool
+    channels: list[NoiseReport] | None = _optional()
+
+
 @dataclass(frozen=True)
 class ExactIndices:
     axis: int
@@ -109,6 +123,8 @@ class ArrayReport:
     max_relative_error: float | None
     rmse: float | None
     psnr: float | None
+    noise: NoiseReport | None
+    error_over_noise: float | None
     physical: PhysicalErrors | None
     by_index: list[IndexReport] | None
     exact: bool
@@ -161,7 +177,7 @@ _OF_THE_ONLY_ARRAY = (
     "slices_multiplied_out", "tiles", "tile_shape", "physical", "decided_by", "per", "by_index",
     "keep", "target_is_own", "exact", "reason", "decided_axis", "exact_indices", "valid_range",
     "of_range", "max_relative_error", "whole_tensor_shape", "whole_transform",
-    "whole_parameter_ratio",
+    "whole_parameter_ratio", "noise", "error_over_noise",
 )  # fmt: skip
 """The keys of an array that the JSON also has at its top level, in the place of `only_array`."""
 
@@ -260,6 +276,7 @@ class SpectrumRow:
     parameter_ratio: float
     estimated_bytes: int
     estimated_compression_ratio: float
+    error_over_noise: float | None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -272,6 +289,7 @@ class ArraySpectrum:
     transform: str
     input_bytes: int
     standard_deviation: float
+    noise: NoiseReport | None
     spectrum: list[SpectrumRow]
     error_by_rank: list[float]
 
@@ -337,11 +355,15 @@ class Frame:
 
 @dataclass
 class Figures:
-    """What the page draws of one array. The first of the frames is the worst."""
+    """What the page draws of one array. The first of the frames is the worst.
+
+    `by_brightness` has three rows: a brightness, and the noise and the RMSE there.
+    """
 
     frames: list[Frame] = field(default_factory=list)
     frame_errors: Array | None = None
     error_by_rank: Array | None = None
+    by_brightness: Array | None = None
 
 
 @dataclass

@@ -10,7 +10,7 @@ from tsvdcli.reports.report import (
     ArrayReport,
     ArraySpectrum,
 )
-from tsvdcli.reports.wording import exactly, number, promise, sizes, times
+from tsvdcli.reports.wording import exactly, noise_found, number, promise, sizes, times
 
 ARRAY_COLUMNS = ("Array", "Shape", "Rank", "Rel. error", "RMSE", "Bytes")
 
@@ -70,6 +70,7 @@ def spectrum_table(array: ArraySpectrum) -> list[dict[str, str]]:
         {
             "Tolerance": f"{row.tolerance:g}",
             "RMSE": number(row.rmse, 3),
+            **({"Over noise": number(row.error_over_noise, 2)} if row.error_over_noise else {}),
             **({} if _has_one_tensor(array) else {"Tensor": sizes(row.tensor_shape)}),
             "Tubal rank": str(row.tubal_rank),
             "Parameter ratio": number(row.parameter_ratio, 3),
@@ -96,4 +97,5 @@ def spectrum_note(array: ArraySpectrum) -> str:
         f"{transform_name(array.transform)} meets the tolerance. The parameter ratio is the "
         "count of values over that of the numbers in its factors. Bytes are estimates for a .tsvd "
         f"file. The data's standard deviation is {number(array.standard_deviation, 3)}."
+        + (f" Its noise: {noise_found(array.noise)}." if array.noise else "")
     )

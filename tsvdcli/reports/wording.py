@@ -14,6 +14,7 @@ from tsvdcli.reports.report import (
     ArrayCompletion,
     ArrayReport,
     ArraySpectrum,
+    NoiseReport,
 )
 
 
@@ -88,6 +89,7 @@ _PROMISES = {
     "tol": "relative error at most {:g}",
     "rmse": "RMSE at most {:g}",
     "psnr": "PSNR at least {:g} dB",
+    "noise": "RMSE at most {:g} of the data's noise",
     "max_error": "every value within {:g}",
     "max_relative_error": "every value within {:g} of its own magnitude",
     "rank": "tubal rank {}, at any error",
@@ -103,6 +105,20 @@ _DEFAULTS = {
     "mean": f"the mean moves by at most {DEFAULT_SHARES['mean']:.0%} of the mean magnitude",
 }
 """The words for each part of the default target."""
+
+
+def noise_found(noise: NoiseReport) -> str:
+    text = number(noise.sigma, 3)
+    if noise.channels:
+        sigmas = [channel.sigma for channel in noise.channels if channel.sigma] or [0]
+        text = f"{number(min(sigmas), 3)} to {number(max(sigmas), 3)}, by channel"
+    if noise.little_found:
+        return f"little was found ({text}), as in simulated, smoothed or JPEG data"
+    if not noise.gain:
+        return f"{text}, the same at every brightness"
+    line = f"{number(noise.variance_at_zero, 3)} {noise.gain:+.3g} × value".replace(" +", " + ")
+    line = line.replace(" -", " - ")
+    return f"{text}, at the mean value; its variance is {'about ' * bool(noise.channels)}{line}"
 
 
 def exactly(reason: str | None) -> str:
@@ -131,7 +147,9 @@ def promise(array: ArrayReport, is_physical: bool, with_origin: bool = False) ->
                 f" along axis {axis}" if name == "variation" else f" at each index of axis {axis}"
             )
         per = per if axis is None and name != "mean" else None
-    if 0 in (target.get(name) for name in ("tol", "rmse", "max_error", "max_relative_error")):
+    if 0 in (
+        target.get(name) for name in ("tol", "rmse", "noise", "max_error", "max_relative_error")
+    ):
         text = "exact"
     if per is not None:
         text += f", for each index of {'axis ' * isinstance(per, int)}{per}"

@@ -12,13 +12,13 @@ import numpy as np
 from tsvdcli.algebra.spectrum import error_curve, tube_energies
 from tsvdcli.archive.packed import BYTES_PER_ENTRY
 from tsvdcli.core.arrays import Array, Region, whole
-from tsvdcli.core.bound import Limits
-from tsvdcli.core.errors import InputError
+from tsvdcli.core.bound import UNSCALED, Bound, Limits
+from tsvdcli.core.errors import InputError, TooFewValues
 from tsvdcli.core.executor import HERE
 from tsvdcli.core.layout import Layout, parameter_ratio, requested_layout
 from tsvdcli.core.mask import Mask
 from tsvdcli.core.measures import find_missing
-from tsvdcli.core.options import Options
+from tsvdcli.core.options import Options, Target
 from tsvdcli.core.progress import Meter, Progress
 from tsvdcli.core.statistics import ArrayStatistics, Statistics
 from tsvdcli.core.threads import using_threads
@@ -31,11 +31,13 @@ from tsvdcli.formats.protocol import read_region
 from tsvdcli.formats.registry import open_source
 from tsvdcli.pipeline.archive_writer import USUAL_OVERHEAD
 from tsvdcli.pipeline.assignment import Assignment, assign
+from tsvdcli.pipeline.examination import examine
 from tsvdcli.pipeline.files.inputs import readable
 from tsvdcli.pipeline.job import Job
 from tsvdcli.pipeline.loop import Encoded, Written, encode_arrays
 from tsvdcli.pipeline.whole_tensor import WholeTensor, within_memory
-from tsvdcli.reports.report import ArraySpectrum, Outcome, SpectrumReport, SpectrumRow
+from tsvdcli.reports.of_archive import noise_report
+from tsvdcli.reports.report import ArraySpectrum, NoiseReport, Outcome, SpectrumReport, SpectrumRow
 
 TOLERANCES = (0.2, 0.1, 0.05, 0.03, 0.02, 0.01, 0.005, 0.002, 0.001, 0.0005, 0.0002, 0.0001)
 _MOST_TILES = 3
@@ -109,6 +111,16 @@ def _error_curve(array: Assignment, layout: Layout, finest: float) -> Array:
     return error_curve(energies, tensor.energy_at(rms, scale))
 
 
+def _noise(array: Assignment) -> NoiseReport | None:
+    """What --noise would find, in the stored units that the table has."""
+    variable = array.variable
+    bound = Bound(Target(noise=1), variable.channel_axis, array.bound.alpha, variable.scaling)
+    try:
+        return noise_report(examine(replace(array, bound=bound)).bound.noise, UNSCALED)
+    except TooFewValues:
+        return None
+
+
 def _array_spectrum(
     array: Assignment, tolerances: list[float], progress: Progress
 ) -> ArraySpectrum:
@@ -135,7 +147,7 @@ def _array_spectrum(
     curves = {layout: _error_curve(judged, layout, min(tolerances)) for layout in set(layouts)}
 
     sizes += USUAL_OVERHEAD + BYTES_PER_ENTRY * len(regions)
-    rows = []
+    rows, noise = [], _noise(array)
     for tol, size, layout in zip(tolerances, sizes, layouts, strict=True):
         rank = max(int(np.count_nonzero(curves[layout] > tol)), 1)
         rows.append(
@@ -149,6 +161,7 @@ def _array_spectrum(
                 parameter_ratio=parameter_ratio(layout.tensor_shape, rank),
                 estimated_bytes=round(size),
                 estimated_compression_ratio=entry.nbytes / size,
+                error_over_noise=tol * data.rms / noise.sigma if noise and noise.sigma else None,
             )
         )
     layout = max(layouts, key=layouts.count)
@@ -161,6 +174,7 @@ def _array_spectrum(
         transform="fft" if options.transform == "auto" else options.transform,
         input_bytes=entry.nbytes,
         standard_deviation=data.deviation,
+        noise=noise,
         spectrum=rows,
         error_by_rank=curves[layout].tolist(),
     )
