@@ -272,7 +272,9 @@ class Bound:
         """In the channel, and at the level of brightness, where it is largest."""
         if self.noise_grows:
             return NoiseLimit.worst(errors.by_level)
-        rmses = errors.along[self.per].rmse if self.noise and self.per is not None else [errors.rmse]
+        rmses = (
+            errors.along[self.per].rmse if self.noise and self.per is not None else [errors.rmse]
+        )
         pairs = zip(rmses, self.noise, strict=False)
         return max((float(rmse) / noise.overall for rmse, noise in pairs if noise.sigma), default=0)
 

@@ -107,8 +107,9 @@ class FactorEncoder:
         if array.limits.relative:
             raise OptionError("plain factors cannot meet --max-relative-error; write a .tsvd file")
         if array.limits.noise:
+            name = "the array" if array.is_alone else array.entry.name
             raise TargetError(
-                f"the noise of {array.entry.name} grows with its values, so plain factors cannot "
+                f"the noise in {name} grows with its values, so plain factors cannot "
                 "meet --noise; write a .tsvd file, or give --rmse"
             )
         setting = self.settings[array.number] if self.settings else None
