@@ -57,6 +57,7 @@ def test_a_spectrum_shows_its_tensors_only_where_they_differ(tsvd):
     report = tsvd(*words, "--json").report
     first, second = (SpectrumRow(**row) for row in report["spectrum"])
     report["spectrum"] = [first, replace(second, tensor_shape=[14, 10, 12], layout="another")]
+    report["noise"] = None
     array = ArraySpectrum(**{field.name: report[field.name] for field in fields(ArraySpectrum)})
     assert [row["Tensor"] for row in spectrum_table(array)] == ["10×12×14", "14×10×12"]
     assert "do not compare" in spectrum_note(array)

@@ -37,8 +37,8 @@ _MEDIAN_MAGNITUDE = 0.6745
 _MOST_BINS, _LEAST_IN_BIN = 48, 200
 _VARIANCE_ERROR = 2.5
 """The relative error of a variance, times the root of the count of overlapping stencils."""
-_OVER_COSTS = 4.0
-"""How much worse it is for the line to lie above a variance than below it."""
+_OVER_COSTS, _FAR_OVER_COSTS = 4.0, 4.0
+"""How much worse it is for the line to lie above a variance than below it, and far above it."""
 _MISFIT = 0.08
 """A variance may be this far off the line, beyond its own error, and still be said to follow it."""
 _UNIFORM = 1.5
@@ -214,8 +214,10 @@ def _fit(levels: Array, variances: Array, counts: Array, may_grow: bool) -> tupl
         tiny = 1e-6 * variances.max()
         lines = np.maximum(intercepts[:, None] + slopes[:, None] * levels, tiny)
         excess = np.log(lines / np.maximum(variances, tiny))
-    best = int(np.argmin(np.maximum(_OVER_COSTS * excess, -excess) @ counts))
-    follows = np.abs(excess[best]) < _MISFIT + 3 * _VARIANCE_ERROR / np.sqrt(counts)
+    chance = _MISFIT + 3 * _VARIANCE_ERROR / np.sqrt(counts)
+    over = excess + _FAR_OVER_COSTS * np.square(np.clip(excess - chance, 0, 2))
+    best = int(np.argmin(np.maximum(_OVER_COSTS * over, -excess) @ counts))
+    follows = np.abs(excess[best]) < chance
     weights = (np.sqrt(counts) / lines[best])[follows]
     if slopes[best] and np.ptp(levels[follows]):
         terms = np.stack([weights, weights * levels[follows]], 1)
