@@ -37,8 +37,10 @@ _MEDIAN_MAGNITUDE = 0.6745
 _MOST_BINS, _LEAST_IN_BIN = 48, 200
 _VARIANCE_ERROR = 2.5
 """The relative error of a variance, times the root of the count of overlapping stencils."""
-_OVER_COSTS, _FAR_OVER_COSTS = 4.0, 4.0
-"""How much worse it is for the line to lie above a variance than below it, and far above it."""
+_OVER_COSTS = 4.0
+"""How much worse it is for the line to lie above a variance than below it."""
+_CONVEX = 4.0
+"""Noise follows no line if its variance in the brightest bin is this many times the line's."""
 _MISFIT = 0.08
 """A variance may be this far off the line, beyond its own error, and still be said to follow it."""
 _UNIFORM = 1.5
@@ -215,8 +217,12 @@ def _fit(levels: Array, variances: Array, counts: Array, may_grow: bool) -> tupl
         lines = np.maximum(intercepts[:, None] + slopes[:, None] * levels, tiny)
         excess = np.log(lines / np.maximum(variances, tiny))
     chance = _MISFIT + 3 * _VARIANCE_ERROR / np.sqrt(counts)
-    over = excess + _FAR_OVER_COSTS * np.square(np.clip(excess - chance, 0, 2))
-    best = int(np.argmin(np.maximum(_OVER_COSTS * over, -excess) @ counts))
+    costs = np.maximum(_OVER_COSTS * excess, -excess) @ counts
+    best = int(np.argmin(costs))
+    if slopes[best] and variances[-1] > _CONVEX * lines[best, -1]:
+        # The noise grows faster than a line, as speckle does, so the line must pass beneath it.
+        is_beneath = (excess < chance).all(1)
+        best = int(np.argmin(np.where(is_beneath, costs, math.inf)))
     follows = np.abs(excess[best]) < chance
     weights = (np.sqrt(counts) / lines[best])[follows]
     if slopes[best] and np.ptp(levels[follows]):
@@ -284,7 +290,7 @@ def estimate_noise(stencils: Stencils, data: Statistics, direction: int) -> Nois
     is_rounding = max(sigma, slope * unit) < _ROUNDING * stencils.step
     is_faint = is_rounding or sigma < _FAINT * data.deviation
     if slope:
-        knee = origin + sign * (least - intercept) / slope * unit
+        knee = float(origin + sign * (least - intercept) / slope * unit)
         growth = sign * slope * white / math.sqrt(least)
         return Noise(sigma, math.sqrt(least) * unit * white, knee, growth, coverage, is_faint)
     if sigma < stencils.step:  # such noise leaves many a stencil flat by chance
