@@ -21,6 +21,7 @@ from benchmarks import (
     completion,
     decomposition,
     exact,
+    noise,
     paper,
     paper_commands,
     race_tables,
@@ -81,6 +82,7 @@ PARTS: dict[str, Callable[[Corpus], str | dict[str, str] | None]] = {
     "large-tensor": paper_commands.large_tensor,
     "completion": completion.completion,
     "exact": exact.exact,
+    "noise": noise.noise,
     "batch": batches.small_files,
 }
 

@@ -39,8 +39,6 @@ _VARIANCE_ERROR = 2.5
 """The relative error of a variance, times the root of the count of overlapping stencils."""
 _OVER_COSTS = 4.0
 """How much worse it is for the line to lie above a variance than below it."""
-_CONVEX = 4.0
-"""Noise follows no line if its variance in the brightest bin is this many times the line's."""
 _MISFIT = 0.08
 """A variance may be this far off the line, beyond its own error, and still be said to follow it."""
 _UNIFORM = 1.5
@@ -213,17 +211,14 @@ def _fit(levels: Array, variances: Array, counts: Array, may_grow: bool) -> tupl
         rises = (slopes > 0) & (slopes < math.inf) & may_grow
         intercepts = np.append(variances, (variances[first] - slopes * levels[first])[rises])
         slopes = np.append(np.zeros(len(levels)), slopes[rises])
-        tiny = 1e-6 * variances.max()
+        tiny = 1e-12 * variances.max()
         lines = np.maximum(intercepts[:, None] + slopes[:, None] * levels, tiny)
         excess = np.log(lines / np.maximum(variances, tiny))
     chance = _MISFIT + 3 * _VARIANCE_ERROR / np.sqrt(counts)
-    costs = np.maximum(_OVER_COSTS * excess, -excess) @ counts
-    best = int(np.argmin(costs))
-    if slopes[best] and variances[-1] > _CONVEX * lines[best, -1]:
-        # The noise grows faster than a line, as speckle does, so the line must pass beneath it.
-        is_beneath = (excess < chance).all(1)
-        best = int(np.argmin(np.where(is_beneath, costs, math.inf)))
+    best = int(np.argmin(np.maximum(_OVER_COSTS * excess, -excess) @ counts))
     follows = np.abs(excess[best]) < chance
+    if not (follows := follows & (lines[best] > tiny)).any():
+        return 0.0, 0.0
     weights = (np.sqrt(counts) / lines[best])[follows]
     if slopes[best] and np.ptp(levels[follows]):
         terms = np.stack([weights, weights * levels[follows]], 1)
