@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import ast
 import math
-from dataclasses import astuple, dataclass, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -153,10 +153,10 @@ class ArrayEntry:
     keep: tuple[float, ...] = ()
     valid: tuple[float, float] = EVERYTHING
     masked: bool = False
+    error_over_noise: float = 0.0
     whole_rank: int | None = None
     whole_shape: Shape = ()
     declared: tuple[float, ...] = ()
-    error_over_noise: float = 0.0
 
     def applied_to(self, variable: Variable) -> Variable:
         """The original of this array, with what counted as missing when it was compressed."""
@@ -231,7 +231,7 @@ class ArrayEntry:
             "scaling": bound.scaling != UNSCALED and bound.scaling,
             "physical": bound.physical,
             "holes": self.holes,
-            "noise": [list(map(float, astuple(noise))) for noise in bound.noise],
+            "noise": [list(map(float, vars(noise).values())) for noise in bound.noise],
             "over_noise": self.error_over_noise,
         }
         return (

@@ -49,8 +49,8 @@ class Manifest:
         members = {name.rstrip("_0123456789") for name in self.checksums}
         targets = [entry.bound.target for entry in self.arrays if not entry.exact]
         features = [
+            (4, any(t.noise is not None for t in [self.target, *targets])),  # --noise
             (4, "transform" in members),  # plain factors that name their transform, and lack M
-            (4, any(t.noise is not None for t in [self.target, *targets])),
         ]
         return max([self.version, *(version for version, is_used in features if is_used)])
 
