@@ -172,5 +172,3 @@ def test_spectrum_and_the_page_show_the_noise(tsvd):
     np.save("a.npy", NOISY)
     report = json.loads(tsvd("spectrum", "a.npy", "--tol", 0.1, "--json").out)
     assert report["spectrum"][0]["error_over_noise"] == pytest.approx(0.1 * rms(NOISY), rel=0.04)
-    tsvd("compress", "a.npy", "--noise", 0.5, "--report", "a.html")
-    assert "Error and noise by brightness" in Path("a.html").read_text("utf-8")

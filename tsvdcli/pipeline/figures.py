@@ -11,12 +11,9 @@ import numpy as np
 
 from tsvdcli.algebra.spectrum import error_by_rank
 from tsvdcli.archive.container import Archive
-from tsvdcli.archive.entry import ArrayEntry
 from tsvdcli.archive.reader import ArchiveReader
 from tsvdcli.core.arrays import Array, Region, Shape, is_numeric, pieces, union
-from tsvdcli.core.mask import Mask
 from tsvdcli.core.measures import Fills, distance, find_missing
-from tsvdcli.core.noise import NoiseLimit
 from tsvdcli.core.progress import announce
 from tsvdcli.core.statistics import Statistics
 from tsvdcli.core.variable import Variable
@@ -27,7 +24,6 @@ from tsvdcli.reports.report import Figures, Frame
 _MOST_ARRAYS = 6
 _LONGEST_SIDE = 384
 _FRAMES = 4
-_BRIGHTNESSES, _FEWEST_AT_A_BRIGHTNESS = 32, 50
 
 
 def _plane_axes(shape: Shape) -> list[int]:
@@ -93,37 +89,6 @@ def _frame_errors(variable: Variable, decoded: Variable, picture: list[int], uni
     return np.asarray(np.sqrt(squares / np.maximum(counts, 1)) * unit)
 
 
-def _by_brightness(entry: ArrayEntry, variable: Variable, decoded: Variable) -> Array | None:
-    """A row of brightnesses, and rows of the noise and the RMSE there, as a reader sees them."""
-    bound, variable = entry.bound, entry.applied_to(variable)
-    limit = NoiseLimit(1.0, dict(enumerate(bound.noise)), bound.per)
-    unit, step = max(noise.sigma for noise in bound.noise), entry.scales[1] / _BRIGHTNESSES * 2
-    if not (unit and step) or entry.dtype.kind == "c":
-        return None
-    sums: dict[int, Array] = {}
-    for region, restored in decoded.blocks():
-        original = read_region(variable, region)
-        uncounted = Mask.of(variable, original, region, [bound.alpha]).uncounted
-        counts = np.ones(original.shape, bool) if uncounted is None else ~uncounted
-        for _, noise, channel in limit.within(region).each_channel(original):
-            for at in pieces(original[channel].shape):
-                before, after = (v[channel][at][counts[channel][at]] for v in (original, restored))
-                # The error leans against the noise in the original, but hardly in their mean.
-                middles = before / 2 + after.astype(np.float64) / 2
-                bins, which = np.unique(np.floor(middles / step), return_inverse=True)
-                terms = (noise.at(before) / unit) ** 2, (distance(before, after) / unit) ** 2
-                found = [np.bincount(which, weights) for weights in (None, middles / step, *terms)]
-                for number, column in zip(bins.tolist(), np.transpose(found), strict=True):
-                    sums[number] = sums.get(number, 0) + column
-    full = [
-        each / each[0] for _, each in sorted(sums.items()) if each[0] >= _FEWEST_AT_A_BRIGHTNESS
-    ]
-    if len(full) < 2:
-        return None
-    (scale, offset), (_, means, *squares) = bound.scaling, np.transpose(full)
-    return np.array([means * step * scale + offset, *np.sqrt(squares) * unit * abs(scale)])
-
-
 def _frame(
     variable: Variable, readers: Sequence[Callable[[Region], Array]], scores: Array, number: int
 ) -> Frame:
@@ -175,8 +140,6 @@ def _draw(archive: Archive, index: int, variable: Variable, decoded: Variable) -
     readers: list[Callable[[Region], Array]] = [partial(read_region, variable), decoded.read]
     figures.frames = [_frame(variable, readers, errors, number) for number in numbers]
     figures.frame_errors = errors.ravel()
-    if entry.bound.noise:
-        figures.by_brightness = _by_brightness(entry, variable, decoded)
     if setting := archive.tube_setting(index):
         values = read_region(variable, entry.tiles()[0])
         missing = find_missing(values, entry.fills)
