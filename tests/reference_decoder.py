@@ -570,6 +570,16 @@ def read_tile(fields, shape, dtype):
         minus = read_exact(signs, real_shape, np.dtype("u1")) if signs else 0
         logarithms = read_tile(fields, real_shape, np.dtype(("f4", "f8")[precision]))
         w = np.where(minus, -1, 1) * 2 ** logarithms.astype(float) - offset
+    elif coding == 7:
+        precision, axis = fields.count(), fields.count() - 1
+        note(channels=axis >= 0)
+        count = real_shape[axis] if axis >= 0 else 1
+        curves = [fields.values(2 * fields.count(), np.dtype("f4")) for _ in range(count)]
+        mapped = read_tile(fields, real_shape, np.dtype(("f4", "f8")[precision]))
+        for place, m in np.ndenumerate(mapped.astype(float)):
+            ms, ws = curves[place[axis] if axis >= 0 else 0].astype(float).reshape(2, -1)
+            j = np.count_nonzero(ms[1:-1] <= m)
+            w[place] = ws[j] + (m - ms[j]) * (ws[j + 1] - ws[j]) / (ms[j + 1] - ms[j])
     elif coding > 2:
         w = (read_version_1_body if coding == 3 else read_tsvd_body)(fields, real_shape)
     if corrections:

@@ -113,6 +113,16 @@ def test_a_microscopy_folder():
     np.testing.assert_array_equal(pixels("one", "*/*"), pixels("cells", "well2/t3*"))
 
 
+def test_a_noisy_recording():
+    follow(steps("A noisy recording"))
+    is_cell = np.hypot(*np.ogrid[-32:32, -32:32]) < 5
+    before, after = (np.load(name)[:, is_cell].mean(1) for name in ("calcium.npy", "restored.npy"))
+    noise = np.sqrt((2.2 * (before.mean() - 100) + 3**2) / is_cell.sum())
+    assert 0 < rmse(before, after) < 0.6 * noise
+    assert abs(np.mean(after - before)) < 0.2 * noise
+    assert Path("calcium.npy.tsvd").stat().st_size < Path("calcium.npy").stat().st_size / 10
+
+
 def test_filling_gaps():
     follow(steps("Filling gaps"))
     truth, cloudy, clear = (np.load(f"{name}.npy") for name in ("truth", "cloudy", "clear"))
