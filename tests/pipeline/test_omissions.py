@@ -72,6 +72,7 @@ def test_named_files_are_the_whole_original_and_their_folder_is_more(tsvd, fails
     tsvd("compress", "a/0.png", "a/1.png", "--stack", *FAST)
     tsvd("verify", "a.tsvd", "a/0.png", "a/1.png", "--strict")
 
+    assert "lacks 2.png, notes.txt;" in omissions(tsvd, fails, "a")
     Path("a/1.pgw").write_text("1\n0\n0\n-1\n5\n4\n")
     assert "1.pgw" in omissions(tsvd, fails, "a/0.png", "a/1.png")
 

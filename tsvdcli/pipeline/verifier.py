@@ -169,10 +169,11 @@ def check_integrity(reader: ArchiveReader) -> None:
 
 @contextmanager
 def verify(
-    reader: ArchiveReader, original: Path, selection: Selection, name: str
+    reader: ArchiveReader, original: Path, selection: Selection, name: str, named: Sequence[str]
 ) -> Iterator[Verdict]:
     """Compare an archive with the `selection` of its original, which messages call `name`.
 
+    `named` are the files of a folder that the user has given as the original, if not all of it.
     The verdict's `originals` can be read until the context ends.
     """
     reader.archive.check_attachments()
@@ -191,7 +192,6 @@ def verify(
         if not comparison:
             yield _of_arrays(reader, source, name)
             return
-        named = selection.listed if selection.stack else ()
         verdict = _of_files(comparison, source, name)
         with reading_input():
             verdict.warnings += omissions(comparison, own.holds_files, named)

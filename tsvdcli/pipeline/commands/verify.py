@@ -46,11 +46,11 @@ def verify_file(job: Job, progress: Progress) -> Outcome:
         if not job.other:
             check_integrity(reader)
             return Outcome(replace(archive_report(reader.archive), verified="archive"))
-        selection = _selection(job, reader.manifest)
+        selection, named = _selection(job, reader.manifest), job.selection.listed
         with (
             readable(job.other) as original,
             _reading_original(job.other),
-            verify(reader, original.absolute(), selection, job.other) as verdict,
+            verify(reader, original.absolute(), selection, job.other, named) as verdict,
         ):
             report = archive_report(reader.archive, verdict.entries, verdict.source_bytes)
             report.warnings += verdict.warnings
