@@ -55,7 +55,7 @@ class Effort(NamedTuple):
 _TABLE = {
     #                    fast     default  best
     "sampling":         (0.25,    1,       4),
-    "surveys_all":      (False,   True,    True),
+    "surveys_all":      (False,   False,   True),
     "second_looks":     (0,       1,       2),
     "trusted_values":   (1 << 62, 1 << 15, 0),
     "sides_tried":      (0,       2,       2),

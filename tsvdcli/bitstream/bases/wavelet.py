@@ -33,7 +33,7 @@ def _arrangement(length: int, levels: int) -> tuple[Array, Array]:
 
 def _apply_to_rows(rows: Array, levels: int, inverse: bool) -> None:
     def run(part: slice) -> None:
-        transform_rows(rows[part], levels, inverse, np.zeros(rows.shape[1] + 4, rows.dtype))
+        transform_rows(rows[part], levels, inverse)
 
     thread_map(run, spans(len(rows), 2 * CHUNK // rows.shape[1]))
 

@@ -20,7 +20,7 @@ from tsvdcli.encoder.entropy.block_writer import (
     sample_boxes,
 )
 from tsvdcli.encoder.exact.numbers import choose, encode_numbers, sort_keys
-from tsvdcli.encoder.exact.strings import encode_string, estimate_string, zstd_string
+from tsvdcli.encoder.exact.strings import encode_string, may_beat, zstd_string
 
 
 def to_bytes(values: Array) -> Array:
@@ -119,8 +119,7 @@ def encode_exact(values: Array, effort: Effort = EFFORTS["default"], depth: int 
         # Planes put the like bytes of all values together, which helps where nothing else does.
         for way in [Way.STRING] + [Way.PLANES] * (values.itemsize > 1 and not best):
             data = (rows if way == Way.STRING else rows.T).tobytes()
-            to_beat = tuning.EXACT_DOUBT * len(best or data)
-            if estimate_string(data, effort.lzma_preset, to_beat) < to_beat:
+            if may_beat(data, effort.lzma_preset, len(best or data)):
                 string = bytes([way]) + encode_string(data, effort.lzma_preset)
                 best = min(best or string, string, key=len)
     return best if 0 < len(best) <= rows.size else bytes([Way.RAW]) + rows.tobytes()

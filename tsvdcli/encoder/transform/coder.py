@@ -161,15 +161,15 @@ class TransformCoder:
         )
         return share, encoded and replace(encoded, plan=plan)
 
-    def finish(self) -> EncodedTile | None:
-        """The checked bytes, or None if no step meets the limits."""
+    def finish(self, to_beat: float = math.inf) -> EncodedTile | None:
+        """The checked bytes, or None if no step meets the limits in less than `to_beat`."""
         effort, size = self._effort, self._checker.limits.size
         is_free = not self._options.target.rank
         if effort.probes and is_free and not self._is_calibrated:
             self.calibrate()
         if size is not None:
             return self._meet_size(size)
-        found = self._meet_bound()
+        found = self._meet_bound(to_beat)
         if not (found and is_free and effort.feedback_rounds):
             return found
         for _ in range(effort.feedback_rounds):
@@ -177,10 +177,10 @@ class TransformCoder:
             self._coefficients.feed_back(replace(body, filter=self._filter), levels, self._working)
             del levels
         self.calibrate()
-        again = self._meet_bound()
+        again = self._meet_bound(to_beat)
         return again if again and again.size < found.size else found
 
-    def _meet_bound(self) -> EncodedTile | None:
+    def _meet_bound(self, to_beat: float) -> EncodedTile | None:
         rate = self._rate
         if not rate.squared_error:
             return self._attempt(self._step)[1]
@@ -196,9 +196,21 @@ class TransformCoder:
             step *= math.exp(step_correction(expected, self._slope, aim))
         coarsest = rate.for_reach(self._coefficients.histogram)
         leniency = tuning.SLACK_AFTER_ONE_PASS if self._course and not self._follows else 1.0
-        return search_step(
-            self._attempt, step, self._slope, rate.finest, coarsest, self._slack, leniency
-        )
+        passed: list[EncodedTile] = []
+        failed: list[int] = []
+
+        def attempt(step: float) -> tuple[float, EncodedTile | None]:
+            """Bytes that miss the limits are about the fewest that could meet them."""
+            share, encoded = self._attempt(step)
+            if encoded and share <= 1:
+                passed.append(encoded)
+            elif encoded:
+                failed.append(encoded.size)
+            best, fewest = min(passed, key=lambda e: e.size, default=None), max(failed, default=0)
+            is_over = fewest > (best.size * (1 - self._effort.slack) if best else to_beat)
+            return 1.0 if is_over else share, best
+
+        return search_step(attempt, step, self._slope, rate.finest, coarsest, self._slack, leniency)
 
     def _meet_size(self, size: int) -> EncodedTile | None:
         def attempt(step: float) -> tuple[float, LossyTile]:
