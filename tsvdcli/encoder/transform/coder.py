@@ -206,7 +206,7 @@ class TransformCoder:
                 passed.append(encoded)
             elif encoded:
                 failed.append(encoded.size)
-            best, fewest = min(passed, key=lambda e: e.size, default=None), max(failed, default=0)
+            best, fewest = min(passed, key=lambda e: e.size, default=None), min(failed, default=0)
             is_over = fewest > (best.size * (1 - self._effort.slack) if best else to_beat)
             return 1.0 if is_over else share, best
 
