@@ -61,7 +61,8 @@ class Restoration:
 
     @property
     def pieces(self) -> list[Region]:
-        return channel_pieces(self.working.shape[: -1 if self.dtype.kind == "c" else None])
+        shape = self.working.shape[: -1 if self.dtype.kind == "c" else None]
+        return channel_pieces(self.working, shape)
 
     def finish(self, working: Array, at: Region) -> Array:
         values = self.scaling.to_values(working)

@@ -101,13 +101,15 @@ class Scaling:
         return values
 
     def _in_one_pass(self, working: Array) -> Array:
-        values = np.empty(working.shape, self.dtype)
+        """Values are made in the order of the memory, since they are fewer bytes to move."""
+        order = sorted(range(working.ndim), key=lambda axis: -abs(working.strides[axis]))
+        source = np.ascontiguousarray(working.transpose(order))
+        values = np.empty(source.shape, self.dtype)
         origin = math.ldexp(self.origin, -self.exponent) if self.dtype.kind == "f" else self.origin
         # A value that is clipped to the range of its type has the same bits, signed or not.
         out = values.view(f"u{values.itemsize}") if self.dtype.kind == "i" else values
-        flat = _in_order(working).ravel()
-        scale_into(flat, origin, 2.0**self.exponent, self.low, self.high, out.ravel())
-        return values
+        scale_into(source.ravel(), origin, 2.0**self.exponent, self.low, self.high, out.ravel())
+        return _in_order(values.transpose(np.argsort(order)) if order else values)
 
     def _to_integers(self, offsets: Array) -> Array:
         if self.dtype.itemsize < 8:

@@ -20,6 +20,9 @@ Indices: TypeAlias = tuple[int, tuple[int, ...]]
 CHUNK = 1 << 17
 """Values in one piece of work, few enough that its temporaries stay in the cache."""
 
+_SHORT_RUN, _LONG_RUN = 4, 256
+"""A loop over the first count of values is mostly overhead, and one over the second hardly."""
+
 
 def is_numeric(dtype: DType) -> bool:
     """Whether an error bound means anything for this type."""
@@ -78,12 +81,28 @@ def pieces(shape: Shape, size: int | None = None) -> list[Region]:
     return grid(shape, tuple(reversed(steps)))
 
 
-def channel_pieces(shape: Shape, size: int | None = None) -> list[Region]:
-    """Like `pieces`, but a short last axis is taken an index at a time: NumPy is slow on it."""
-    if len(shape) < 2 or shape[-1] > 4:
-        return pieces(shape, size)
+def pieces_across(view: Array, shape: Shape | None = None) -> list[Region]:
+    """Like `pieces`, for work between a transposed view and an array in C order.
+
+    Each region is long both on the last axes and on the one along which the view's memory runs.
+    They cover the view's first axes, if `shape` names only those.
+    """
+    shape = view.shape if shape is None else shape
+    long = [axis for axis, length in enumerate(shape) if length > _SHORT_RUN]
+    inner = min(long[::-1], key=lambda axis: abs(view.strides[axis]), default=None)
+    if inner is None or inner == long[-1] or math.prod(shape[inner:]) <= CHUNK:
+        return pieces(shape)
+    run = min(shape[inner], _LONG_RUN)
+    others = pieces((*shape[:inner], 1, *shape[inner + 1 :]), 2 * CHUNK // run)
+    return [(*at[:inner], on, *at[inner + 1 :]) for at in others for on in spans(shape[inner], run)]
+
+
+def channel_pieces(view: Array, shape: Shape) -> list[Region]:
+    """Like `pieces_across`, but a short last axis goes an index at a time: NumPy is slow on it."""
+    if len(shape) < 2 or shape[-1] > _SHORT_RUN:
+        return pieces_across(view, shape)
     channels = [slice(index, index + 1) for index in range(shape[-1])]
-    return [(*at, channel) for at in pieces(shape[:-1], size) for channel in channels]
+    return [(*at, channel) for at in pieces_across(view, shape[:-1]) for channel in channels]
 
 
 def grid(shape: Shape, cell: Shape) -> list[Region]:

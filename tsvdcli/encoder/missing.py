@@ -11,9 +11,10 @@ import numpy as np
 
 from tsvdcli.bitstream.entropy.labels import MOST_LABELS
 from tsvdcli.bitstream.restoring import LISTED
-from tsvdcli.core.arrays import Array, Region, spread
+from tsvdcli.core.arrays import CHUNK, Array, Region, spans, spread
 from tsvdcli.core.mask import hole_mask
 from tsvdcli.core.statistics import Statistics
+from tsvdcli.core.threads import thread_map
 from tsvdcli.core.variable import Variable
 from tsvdcli.encoder import tuning
 from tsvdcli.encoder.exact.numbers import encode_missing_values
@@ -116,9 +117,11 @@ def _mixture(rows: Array, samples: Array, mask: Array, row: int, column: int) ->
     known, wanted = known / peak, samples[examples, column].ravel() / peak
     gram = known.T @ known
     gram += np.eye(len(gram)) * tuning.STAND_IN_RIDGE * gram.trace() / len(gram)
-    mixed = np.zeros(rows.shape[2])
-    for weight, k in zip(np.linalg.solve(gram, known.T @ wanted), columns, strict=True):
-        mixed += weight * rows[row, k]
+    real = np.result_type(rows, np.float32)
+    weights = np.linalg.solve(gram, known.T @ wanted).astype(real)
+    mixed = np.empty(rows.shape[2], real)
+    for at in spans(len(mixed), CHUNK // len(columns)):
+        mixed[at] = weights @ rows[row, columns, at].astype(real)
     mixed = mixed if rows.dtype.kind == "f" else np.rint(mixed)
     return np.asarray(mixed.clip(rows[row, columns].min(), rows[row, columns].max()))
 
@@ -135,8 +138,12 @@ def with_stand_ins(values: Array, variable: Variable, region: Region) -> Array:
         np.float64 if can_mix else rows.dtype
     )
     present = np.argwhere(~mask)
-    for row, column in np.argwhere(mask).tolist():
+
+    def fill(hole: list[int]) -> None:
+        row, column = hole
         mixed = _mixture(rows, samples, mask, row, column) if can_mix else None
         nearest = present[np.abs(present - (row, column)).sum(1).argmin()]
         rows[row, column] = rows[tuple(nearest)] if mixed is None else mixed
+
+    thread_map(fill, np.argwhere(mask).tolist())
     return rows.reshape(values.shape)

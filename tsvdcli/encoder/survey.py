@@ -36,7 +36,7 @@ def _typical_slabs(values: Array, data: Statistics) -> Array:
     count = values.shape[axis] // tuning.SLAB_EVERY
     if count < tuning.FEWEST_SLABS:
         return values
-    starts = np.linspace(0, values.shape[axis] - tuning.SLAB, count, dtype=int)
+    starts = ((np.arange(count) + 0.5) * values.shape[axis] / count - tuning.SLAB / 2).astype(int)
     slabs = values.take(starts[:, None] + np.arange(tuning.SLAB), axis)
     is_typical = (
         1 / tuning.TYPICAL_SLABS

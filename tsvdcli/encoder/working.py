@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from tsvdcli.bitstream.scaling import LARGEST_OFFSET, Scaling, header_type, part_type
-from tsvdcli.core.arrays import CHUNK, Array, DType, Shape, pieces, real_parts
+from tsvdcli.core.arrays import Array, DType, Shape, pieces_across, real_parts
 from tsvdcli.core.layout import Axes, Layout, Split
 from tsvdcli.core.measures import Fills
 from tsvdcli.core.statistics import Statistics
@@ -88,7 +88,7 @@ class WorkingTile:
         """All working values, contiguous with their axes in `order`."""
         loaded = np.empty([self.shape[axis] for axis in order], self.dtype)
         view = self.values.transpose(order)
-        thread_map(lambda at: self.convert(view[at], loaded[at]), pieces(view.shape, 2 * CHUNK))
+        thread_map(lambda at: self.convert(view[at], loaded[at]), pieces_across(view))
         return loaded
 
 

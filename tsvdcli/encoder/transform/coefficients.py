@@ -14,7 +14,7 @@ from tsvdcli.bitstream.entropy.blocks import LARGEST_LEVEL, Modelling, five_axes
 from tsvdcli.bitstream.entropy.rows import Rows
 from tsvdcli.bitstream.factors import Slices, coded_rows
 from tsvdcli.bitstream.header import TileHeader
-from tsvdcli.core.arrays import CHUNK, Array, Region, around_axis, pieces, spans
+from tsvdcli.core.arrays import CHUNK, Array, Region, around_axis, pieces_across, spans
 from tsvdcli.core.layout import Axes
 from tsvdcli.core.options import Options
 from tsvdcli.core.threads import thread_map
@@ -63,7 +63,7 @@ def _in_order(work: Array, old: Axes, new: Axes) -> Array:
     def move(at: Region) -> None:
         copy[at] = view[at]
 
-    thread_map(move, pieces(view.shape))
+    thread_map(move, pieces_across(view))
     return copy
 
 
