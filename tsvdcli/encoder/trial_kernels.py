@@ -122,6 +122,40 @@ def read_fibres(
                     out[index, k] = source[starts[k]] * per_step
 
 
+def filter_features(
+    flat: real[::1],
+    places: int64_t[::1],
+    distances: int64_t[::1],
+    unit: float,
+    inner: cython.float,
+    outer: cython.float,
+    out: cython.float[:, ::1],
+) -> None:
+    """For each distance, two rows: the differences to both sides, clipped at either limit."""
+    per_unit: real = 1 / unit
+    last: Index = flat.shape[0] - 1
+    with cython.nogil:
+        for first in range(0, places.shape[0], 64):  # near neighbours share cache lines
+            stop: Index = min(first + 64, places.shape[0])
+            for tap in range(distances.shape[0]):
+                near, far = cython.address(out[2 * tap, 0]), cython.address(out[2 * tap + 1, 0])
+                for k in range(first, stop):
+                    here = flat[places[k]]
+                    near[k] = (flat[min(places[k] + distances[tap], last)] - here) * per_unit
+                    far[k] = (flat[max(places[k] - distances[tap], 0)] - here) * per_unit
+                for k in range(first, stop):
+                    a, b = _clipped(near[k], outer), _clipped(far[k], outer)
+                    near[k], far[k] = _clipped(a, inner) + _clipped(b, inner), a + b
+
+
+@cython.cfunc
+@cython.inline
+@cython.nogil
+def _clipped(value: cython.float, limit: cython.float) -> cython.float:
+    below: cython.float = value if value < limit else limit
+    return below if below > -limit else -limit
+
+
 def squared_error(
     sizes: cython.double[::1],
     counts: cython.double[::1],

@@ -7,7 +7,7 @@ import functools
 import numpy as np
 
 from tsvdcli.bitstream.bases.lifting import GAIN, transform_columns, transform_rows
-from tsvdcli.core.arrays import CHUNK, Array, spans
+from tsvdcli.core.arrays import CHUNK, Array, DType, spans
 from tsvdcli.core.threads import thread_map
 
 _LANES = 256
@@ -18,7 +18,6 @@ def most_levels(length: int) -> int:
     return (length - 1).bit_length()
 
 
-@functools.lru_cache(maxsize=64)
 def _arrangement(length: int, levels: int) -> tuple[Array, Array]:
     """For each coefficient, coarsest band first: its place after lifting, and its gain."""
     places, gains = [], []
@@ -29,6 +28,14 @@ def _arrangement(length: int, levels: int) -> tuple[Array, Array]:
         places.append(band)
         gains.append(np.full(band.size, GAIN ** (level if low else level - 1)))
     return np.concatenate(places[::-1]), np.concatenate(gains[::-1])
+
+
+@functools.lru_cache(maxsize=128)
+def _moves(length: int, levels: int, inverse: bool, dtype: DType) -> tuple[Array, Array]:
+    """The places and gains on the way into the lanes, and on the way back."""
+    (places, gains), way = _arrangement(length, levels), -1 if inverse else 1
+    moves = np.array([np.arange(length), places][::way], np.int64)
+    return moves, np.array([np.ones(length), gains**way][::way], dtype)
 
 
 def _apply_to_rows(rows: Array, levels: int, inverse: bool) -> None:
@@ -44,14 +51,11 @@ def apply_wavelet(array: Array, levels: int, inverse: bool) -> None:
     if inner == 1:
         _apply_to_rows(array.reshape(outer, length), levels, inverse)
         return
-    places, gains = _arrangement(length, levels)
-    way = -1 if inverse else 1
-    moves = np.array([np.arange(length), places][::way], np.int64)
-    gains = np.array([np.ones(length), gains**way][::way], array.dtype)
+    moves, gains = _moves(length, levels, inverse, array.dtype)
     width = min(max(_LANES, 32768 // length), inner, max((1 << 20) // length, 1))
 
     def run(piece: tuple[slice, slice]) -> None:
-        lanes = np.zeros((length, width), array.dtype)
+        lanes = np.empty((length, width), array.dtype)
         for start in range(piece[1].start, piece[1].stop, width):
             transform_columns(array[piece[0]], start, levels, inverse, moves, gains, lanes)
 

@@ -174,7 +174,12 @@ class Directions:
 def keep_paying(found: Reflectors, runs: Runs, step: float, least: int, sampling: float) -> Array:
     """The reflectors, with zeros from the count on that leaves each run's cost lowest."""
     fibres, weights = runs.sample(step, sampling)
-    best = np.array([found.paying(k, fibres[k], weights[k], least)[0] for k in range(len(fibres))])
+
+    def count(part: slice) -> list[int]:
+        numbers = range(part.start, part.stop)
+        return [found.paying(k, fibres[k], weights[k], least)[0] for k in numbers]
+
+    best = np.concatenate(thread_map(count, spans(len(fibres), len(fibres) // 4)))
     kept = found.whole * (np.arange(found.whole.shape[1]) < best[:, None])[:, :, None]
     return np.asarray(kept[:, : np.flatnonzero(kept.any(axis=(0, 2))).max(initial=-1) + 1])
 

@@ -9,11 +9,15 @@ import math
 import numpy as np
 
 from tsvdcli.bitstream.filter import CLIP_UNIT, OUTER_CLIP, WEIGHT_UNIT, Filter
-from tsvdcli.core.arrays import Array, Shape, energy, spread
+from tsvdcli.core.arrays import Array, Shape, energy, spans, spread
 from tsvdcli.core.layout import Axes
-from tsvdcli.encoder import tuning
+from tsvdcli.core.threads import thread_map
+from tsvdcli.encoder import trial_kernels, tuning
 from tsvdcli.encoder.efforts import Effort
 from tsvdcli.encoder.working import WorkingTile
+
+_PLACES_AT_ONCE = 2500
+"""Their features stay in the cache."""
 
 
 @functools.lru_cache(maxsize=16)
@@ -94,17 +98,19 @@ def fit_filter(
     )
     if not (rmse := float(np.sqrt(np.mean(np.square(error, dtype=np.float64))))):
         return b"", 1.0
-    features: Array = np.zeros((len(distances), 2, len(places)), np.float32)
-    for feature, distance in zip(features, distances, strict=True):
-        change = flat.take(places + np.array([[distance], [-distance]]), mode="clip") - here
-        change *= 1 / rmse
-        for out, limit in zip(
-            feature[::-1], (OUTER_CLIP * tuning.FILTER_CLIP, tuning.FILTER_CLIP), strict=True
-        ):
-            np.clip(change, -limit, limit, out=change).sum(axis=0, out=out)
-    features = features.reshape(-1, len(places))
-    products = (features @ features.T).astype(np.float64) / len(places)
-    aims = (features @ (error / rmse).astype(np.float32)).astype(np.float64) / len(places)
+    clips = tuning.FILTER_CLIP, OUTER_CLIP * tuning.FILTER_CLIP
+    parts = spans(len(places), _PLACES_AT_ONCE)
+
+    def of_part(part: slice) -> tuple[Array, Array]:
+        """The features with the error as their last row, and all their products."""
+        rows = np.empty((2 * len(distances) + 1, part.stop - part.start), np.float32)
+        trial_kernels.filter_features(flat, places[part], distances, rmse, *clips, rows)
+        rows[-1] = error[part] / rmse
+        return rows, rows @ rows.T
+
+    features, squares = zip(*thread_map(of_part, parts), strict=True)
+    means = np.sum(squares, axis=0, dtype=np.float64) / len(places)
+    products, aims = means[:-1, :-1], means[-1, :-1]
     products += np.diag(tuning.FILTER_RIDGE * products.diagonal() + 1e-6)
     # Any two features remove about 2 / samples of the error by chance.
     chosen = _choose_taps(
@@ -118,7 +124,8 @@ def fit_filter(
         return b"", 1.0
     whole = np.rint(np.clip(weights, -1, 1) * WEIGHT_UNIT).astype(np.int64)
     clip = min(math.ceil(tuning.FILTER_CLIP * rmse / step * CLIP_UNIT), 1 << 32)
-    filtered = here + rmse * (whole.astype(np.float32) / WEIGHT_UNIT @ features[used])
+    stored = whole.astype(np.float32) / WEIGHT_UNIT
+    filtered = here + rmse * np.concatenate([stored @ rows[used] for rows in features])
     before, after = (
         energy(here + error - values.clip(*working.range)) for values in (here, filtered)
     )
