@@ -634,7 +634,13 @@ def read_attachment(data):
 def attachments(path):
     with zipfile.ZipFile(path) as archive:
         sizes = json.loads(archive.read("manifest")).get("attachments", [])
-        return [read_attachment(archive.read(f"a{number}")) for number in range(len(sizes))]
+        found = []
+        for number, size in enumerate(sizes):
+            later = range(1, len(size) if isinstance(size, list) else 0)
+            note(attachment_parts=later)
+            names = [f"a{number}", *(f"a{number}.{part}" for part in later)]
+            found.append(b"".join(read_attachment(archive.read(name)) for name in names))
+        return found
 
 
 def read_entries(archive):
@@ -647,7 +653,25 @@ def read_entries(archive):
         if not entries[name]:
             equals[name] = "{}.{}".format(*shared.counts(2))
     note(shared=shared, equal=equals)
+    spans = Fields(shared.getvalue())
+    for array, tile, size, checksum in json.loads(entries["manifest"]).get("spans", []):
+        features_seen.add("spans")
+        span = spans.read(size)
+        assert [*Fields(span).counts(2), zlib.crc32(span)] == [array, tile, checksum]
     return entries | {name: entries[other] for name, other in equals.items()}
+
+
+def read_part(fields, dtype, tiles):
+    """An array, or a part of one. `tiles` gives the bytes of each of its tiles in turn."""
+    shape = fields["shape"] or [1]
+    values, tile = np.zeros(shape, dtype), fields.get("tile", shape)
+    corners = itertools.product(*(range(0, n, side) for n, side in zip(shape, tile, strict=True)))
+    for corner in corners if values.nbytes else ():
+        part = values[tuple(slice(at, at + side) for at, side in zip(corner, tile, strict=True))]
+        part[...] = read_tile(Fields(next(tiles)), part.shape, dtype)
+    for hole in fields.get("holes", []):
+        values[tuple(hole)] = 0
+    return values
 
 
 def decode(path):
@@ -656,18 +680,10 @@ def decode(path):
     with zipfile.ZipFile(path) as archive:
         entries = read_entries(archive)
         for number, entry in enumerate(json.loads(archive.read("manifest"))["arrays"]):
-            text, shape = entry["dtype"], entry["shape"] or [1]
+            text = entry["dtype"]
             dtype = np.lib.format.descr_to_dtype(ast.literal_eval(text) if text[0] == "[" else text)
-            values, tile = np.zeros(shape, dtype), entry.get("tile", shape)
-            corners = itertools.product(
-                *(range(0, n, side) for n, side in zip(shape, tile, strict=True))
-            )
-            for index, corner in enumerate(corners if values.nbytes else ()):
-                part = values[
-                    tuple(slice(at, at + side) for at, side in zip(corner, tile, strict=True))
-                ]
-                part[...] = read_tile(Fields(entries[f"{number}.{index}"]), part.shape, dtype)
-            for hole in entry.get("holes", []):
-                values[tuple(hole)] = 0
-            arrays[entry["name"]] = values.reshape(entry["shape"])
+            tiles = (entries[name] for name in map(f"{number}.{{}}".format, itertools.count()))
+            note(parts=entry.get("parts"))
+            parts = [read_part(part, dtype, tiles) for part in entry.get("parts", [entry])]
+            arrays[entry["name"]] = np.concatenate(parts, dtype=dtype).reshape(entry["shape"])
     return arrays

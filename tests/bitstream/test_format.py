@@ -12,7 +12,7 @@ import tsvdcli
 from tests import reference_decoder
 from tests.helpers import tree_listing
 from tests.make_golden import GOLDEN, arrays
-from tsvdcli.archive.opening import open_archive
+from tsvdcli.archive.reader import open_reader
 from tsvdcli.bitstream.filter import Filter
 from tsvdcli.bitstream.tile import decode_tile
 from tsvdcli.core.threads import using_threads
@@ -67,8 +67,8 @@ def test_the_specification_decodes_the_golden_files_which_use_all_of_it(version)
     for path in GOLDEN.glob(f"v{version}/*.tsvd"):
         assert_decoders_agree(path)
         if version > 2:
-            with open_archive(path) as archive:
-                ours = [b"".join(attachment()) for attachment in archive.attachments]
+            with open_reader(path) as reader:
+                ours = [b"".join(attachment()) for attachment in reader.attachments]
             assert ours == reference_decoder.attachments(path)
     assert reference_decoder.features_seen == FEATURES[version]
 

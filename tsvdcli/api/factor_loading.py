@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import os
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,6 +15,7 @@ from tsvdcli.algebra.transforms import tube_transform
 from tsvdcli.api.reading import open as open_array
 from tsvdcli.archive.container import Archive, reading_archive
 from tsvdcli.archive.factor_file import PlainArchive
+from tsvdcli.archive.location import Address, Remote, locate
 from tsvdcli.archive.opening import open_archive
 from tsvdcli.archive.packed import PackedArchive
 from tsvdcli.archive.reader import open_reader
@@ -137,7 +137,7 @@ def _tiles_with_factors(
                 yield tile, found, region
 
 
-def _of_archive(path: Path, dataset: str | None) -> ArrayFactors:
+def _of_archive(path: Path | Remote, dataset: str | None) -> ArrayFactors:
     with open_reader(path) as reader, reading_archive():
         archive, name = reader.archive, reader.array(dataset).name
         names = [entry.name for entry in archive.manifest.arrays]
@@ -178,12 +178,12 @@ def _of_stored_file(file: StoredFile, dataset: str | None) -> ArrayFactors:
     return ArrayFactors(name, file.shape(name), load_sets, lambda: file.values(name))
 
 
-def load_factors(path: str | os.PathLike[str], dataset: str | None = None) -> ArrayFactors:
+def load_factors(path: Address, dataset: str | None = None) -> ArrayFactors:
     """The Q, S and V that a file holds. They are read when they are first used.
 
     Parameters
     ----------
-    path : str or path-like
+    path : str, path-like, URL or binary file object
         A .tsvd archive, a file of plain factors, or a file from ``tsvd factors --stored``.
     dataset : str, optional
         The name of one array, where the file holds several.
@@ -203,6 +203,6 @@ def load_factors(path: str | os.PathLike[str], dataset: str | None = None) -> Ar
     ----------
     docs/method.md says what the factors of each kind of file stand for.
     """
-    path = Path(path).absolute()
-    stored = StoredFile.open(path)
-    return _of_stored_file(stored, dataset) if stored else _of_archive(path, dataset)
+    location = locate(path)
+    stored = StoredFile.open(location)
+    return _of_stored_file(stored, dataset) if stored else _of_archive(location, dataset)

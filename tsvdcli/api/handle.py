@@ -7,10 +7,11 @@ import os
 from pathlib import Path
 from typing import Any
 
+from tsvdcli.archive.location import Address, Remote, is_url, locate
 from tsvdcli.archive.reader import ArchiveReader, FolderReader, open_reader
 from tsvdcli.archive.tiles import TileCache, select
 from tsvdcli.core.arrays import Array
-from tsvdcli.core.errors import ArchiveError, InputError, OptionError
+from tsvdcli.core.errors import ArchiveError, InputError
 from tsvdcli.core.parsing import parse_bytes
 from tsvdcli.core.threads import ProcessLock, using_threads
 from tsvdcli.core.variable import Variable
@@ -35,25 +36,28 @@ class Handle:
     """
 
     def __init__(
-        self, path: str | os.PathLike[str], threads: int | None, cache: int | str, mark: str = ""
+        self, path: Address | Remote, threads: int | None, cache: int | str, mark: str = ""
     ) -> None:
-        if not isinstance(path, str | os.PathLike):
-            raise OptionError("an archive is opened by its path; decompress() takes its bytes")
-        self.path, self._threads, self._mark = Path(path).absolute(), threads, mark
+        # A URL is located at each opening, since a forked child cannot use its parent's connection.
+        self.path = str(path) if is_url(path) else locate(path)
+        self._threads, self._mark = threads, mark
         self._limit = 0 if cache in (0, "0") else parse_bytes(cache)
         self._lock = ProcessLock()
         self._reader: ArchiveReader | None = None
         self._process = 0
 
     def __reduce__(self) -> tuple[type[Handle], tuple[Any, ...]]:
-        return Handle, (str(self.path), self._threads, self._limit, self._mark)
+        path = str(self.path) if isinstance(self.path, Path) else self.path
+        return Handle, (path, self._threads, self._limit, self._mark)
 
     def _open(self) -> ArchiveReader:
-        reader = open_reader(self.path, cache=TileCache(self._limit))
+        reader = open_reader(locate(self.path), cache=TileCache(self._limit))
         mark = hashlib.sha256(reader.manifest.to_bytes()).hexdigest()
         if self._mark not in ("", mark):
             reader.close()
-            raise ArchiveError(f"{self.path} was replaced since it was opened; open it anew")
+            raise ArchiveError(
+                f"{self.path} was replaced or appended to since it was opened; open it anew"
+            )
         self._mark = mark
         return reader
 

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import copy
 import math
-import os
-from typing import Any, Self
+from typing import IO, Any, Self
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from tsvdcli.api.handle import DEFAULT_CACHE, Handle, read_all
+from tsvdcli.archive.location import Address, Location, Remote, is_url, locate
 from tsvdcli.archive.reader import open_reader
 from tsvdcli.archive.tiles import SliceError
 from tsvdcli.core.arrays import Array, DType, Shape
@@ -19,14 +19,17 @@ from tsvdcli.core.variable import Variable
 
 
 def decompress(
-    data: bytes | bytearray | memoryview, *, dataset: str | None = None, threads: int | None = None
+    data: bytes | bytearray | memoryview | str | IO[bytes],
+    *,
+    dataset: str | None = None,
+    threads: int | None = None,
 ) -> Array:
     """Restore an array from the bytes of an archive.
 
     Parameters
     ----------
-    data : bytes-like
-        The result of `compress`, or the contents of a .tsvd file or a file of plain factors.
+    data : bytes-like, URL or binary file object
+        The result of `compress`, or a .tsvd file or a file of plain factors.
     dataset : str, optional
         The name of an array, as `tsvd info` prints it. It is needed if several were compressed.
     threads : int, optional
@@ -50,9 +53,14 @@ def decompress(
     --------
     open : Reads a part of an archive on disk.
     """
-    if not isinstance(data, bytes | bytearray | memoryview):
+    location: Location
+    if isinstance(data, bytes | bytearray | memoryview):
+        location = bytes(data)
+    elif is_url(data) or hasattr(data, "read"):
+        location = locate(data)
+    else:
         raise OptionError("decompress() takes bytes; for a path, use tsvdcli.open(path)[...]")
-    with open_reader(bytes(data)) as reader:
+    with open_reader(location) as reader:
         return read_all(reader.array(dataset), threads)
 
 
@@ -162,20 +170,22 @@ class LazyArray:
 
 
 def open(
-    path: str | os.PathLike[str],
+    path: Address | Remote,
     dataset: str | None = None,
     *,
     threads: int | None = None,
     cache: int | str = DEFAULT_CACHE,
 ) -> LazyArray:
-    """Open an array in an archive on disk, without decoding it yet.
+    """Open an array in an archive, without decoding it yet.
 
     Parameters
     ----------
-    path : str or path-like
-        A .tsvd file, or a file of plain factors.
+    path : str, path-like or binary file object
+        A .tsvd file or a file of plain factors, by its path or URL. Only the ranges that are
+        needed are read. A file object must stay open, and is never closed here.
     dataset : str, optional
-        The name of an array, as `tsvd info` prints it. It is needed if several were compressed.
+        The name of an array as `tsvd info` prints it, or the path of a folder's file as
+        `tsvd list` does. It is needed if several arrays were compressed.
     threads : int, optional
         How many threads decode. The default is OMP_NUM_THREADS, or else all cores.
     cache : int or str, optional

@@ -9,6 +9,8 @@ from typing import Any
 from xarray import Dataset, DataTree
 from xarray.backends import BackendEntrypoint
 
+from tsvdcli.archive.location import is_url, name_in_url
+
 
 def _open(
     source: Any,
@@ -48,8 +50,12 @@ class TsvdEngine(BackendEntrypoint):
     supports_groups = True
 
     def guess_can_open(self, filename_or_obj: Any) -> bool:
-        is_path = isinstance(filename_or_obj, str | os.PathLike)
-        return is_path and os.fsdecode(filename_or_obj).lower().endswith(".tsvd")
+        name = filename_or_obj
+        if hasattr(name, "read"):  # a file of Python's has a name, and one of fsspec's a path
+            name = getattr(name, "name", None) or getattr(name, "path", None)
+        if is_url(name):
+            name = name_in_url(name)
+        return isinstance(name, str | os.PathLike) and os.fsdecode(name).lower().endswith(".tsvd")
 
     def open_dataset(
         self,

@@ -165,8 +165,11 @@ class ArchiveStore(backends.AbstractDataStore):
     def _lazy(self, values: _Values, dims: Any, attrs: Any, encoding: Any) -> Variable:
         encoding = dict(encoding) | {"source": str(self._handle.path)}
         if values.name:
-            tile = self.array(values.name).tile_shape
-            encoding["preferred_chunks"] = dict(zip(dims, tile, strict=True))
+            array = self.array(values.name)
+            chunks: list[Any] = list(array.tile_shape)
+            if isinstance(array.reader, core.TiledReader) and array.reader.edges:
+                chunks[0] = tuple(np.diff(array.reader.edges).tolist())
+            encoding["preferred_chunks"] = dict(zip(dims, chunks, strict=True))
             for key in ("chunks", "shards"):  # to_zarr would refuse chunks that cut across these
                 encoding.pop(key, None)
         return Variable(dims, indexing.LazilyIndexedArray(values), dict(attrs), encoding)

@@ -6,9 +6,9 @@ import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager
-from functools import partial
 from typing import Any, Self
 
+from tsvdcli.archive.location import Location
 from tsvdcli.archive.manifest import Manifest
 from tsvdcli.archive.side_data import decode_attachment
 from tsvdcli.core.arrays import Array
@@ -67,10 +67,15 @@ class Deflater:
 
 
 class Archive(ABC):
-    """An open archive of `size` bytes."""
+    """An open archive of `size` bytes, which are at `location`.
+
+    One that `is_skimmed` describes its tiles only where that needs no fetching, and does not fail.
+    """
 
     manifest: Manifest
     size: int
+    location: Location
+    is_skimmed = False
 
     @abstractmethod
     def close(self) -> None: ...
@@ -87,16 +92,18 @@ class Archive(ABC):
     def tube_setting(self, array: int) -> tuple[Layout, Array | str | None] | None:
         """The layout of the first tile and its tube transform (None: the FFT), if it has them."""
 
+    def check_tile(self, array: int, tile: int) -> None:
+        """Test the checksums of a tile."""
+        self.decode(array, tile)
+
     @abstractmethod
-    def _deflated(self, index: int) -> Iterable[bytes]: ...
+    def stored_attachment(self, index: int, part: int) -> Iterable[bytes]:
+        """One part of an attachment, as it is stored."""
 
-    def _attachment(self, index: int) -> Iterator[bytes]:
+    def attachment_part(self, index: int, part: int) -> Iterator[bytes]:
+        size = self.manifest.parts_of_attachment(index)[part]
         with reading_archive():
-            yield from decode_attachment(self._deflated(index), self.manifest.attachments[index])
-
-    @property
-    def attachments(self) -> list[Attachment]:
-        return [partial(self._attachment, k) for k in range(len(self.manifest.attachments))]
+            yield from decode_attachment(self.stored_attachment(index, part), size)
 
     def file_counts(self) -> dict[str, int]:
         """A folder's counts of files, under the names of the report. Other inputs have none."""
@@ -104,9 +111,10 @@ class Archive(ABC):
             return FORMATS[self.manifest.format].counts(self.manifest.structure)
 
     def check_attachments(self) -> None:
-        for attachment in self.attachments:
-            for _ in attachment():
-                pass
+        for index in range(len(self.manifest.attachments)):
+            for part in range(len(self.manifest.parts_of_attachment(index))):
+                for _ in self.attachment_part(index, part):
+                    pass
 
     def __enter__(self) -> Self:
         return self

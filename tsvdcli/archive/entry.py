@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 import ast
+import bisect
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from tsvdcli.core.arrays import DType, Region, Shape, grid, is_numeric
+from tsvdcli.core.arrays import DType, Region, Shape, grid, is_numeric, region_shape
 from tsvdcli.core.bound import UNSCALED, Bound, Decider
 from tsvdcli.core.errors import require
 from tsvdcli.core.measures import Errors
@@ -123,6 +126,14 @@ class IndexRecord:
     allowed: float | None
 
 
+class PlacedPart(NamedTuple):
+    """A part of an array, with its first index along the first axis and its first tile's number."""
+
+    entry: ArrayEntry
+    start: int
+    first_tile: int
+
+
 @dataclass(frozen=True)
 class ArrayEntry:
     """`scales` are the original's root mean square, half its range, and standard deviation, and
@@ -131,6 +142,9 @@ class ArrayEntry:
     `tensor_shape` is that of `tubal_rank`, where no tile has a layout that tells it. `keep` has
     the values that the user named, for the report; as stored numbers they are among the `fills`.
     `declared` has those of them that the file itself declares to be missing.
+
+    An array that was appended to has `parts` along its first axis. Each has its own tiles, bound
+    and errors, and the other fields only sum them up: see `joined`.
     """
 
     name: str
@@ -157,6 +171,54 @@ class ArrayEntry:
     whole_rank: int | None = None
     whole_shape: Shape = ()
     declared: tuple[float, ...] = ()
+    parts: tuple[ArrayEntry, ...] = ()
+
+    @classmethod
+    def joined(cls, entries: Sequence[ArrayEntry]) -> ArrayEntry:
+        """These arrays, or their parts, one after another along the first axis.
+
+        Each error of the result, and each ratio of an error to a scale, is that of the worst part.
+        Its missing values are those of the first part, which later parts have too.
+        """
+        parts = [part for entry in entries for part in entry.parts or [entry] if part.shape[0]]
+        if len(parts) < 2:
+            return parts[0] if parts else entries[0]
+        first, holes, length = parts[0], [], 0
+        for part in parts:
+            holes += [(length + hole[0], *hole[1:]) for hole in part.holes]
+            length += part.shape[0]
+        worst = max(parts, key=lambda p: (not p.exact, p.errors.rmse / (p.scales[0] or 1)))
+        rmse, lossy = max(p.errors.rmse for p in parts), [p for p in parts if p.errors.rmse]
+        scales = zip(*([s * (rmse / p.errors.rmse) for s in p.scales] for p in lossy), strict=False)
+        shares = [p.errors.relative for p in parts if p.errors.relative is not None]
+        errors = Errors(
+            sum(p.errors.count for p in parts),
+            rmse,
+            max(p.errors.max_error for p in parts),
+            relative=max(shares, default=None),
+        )
+        by_index = [record for p in parts for record in p.by_index if p.bound.per == 0]
+        return replace(
+            worst, name=first.name, shape=(length, *first.shape[1:]), parts=tuple(parts),
+            tile_shape=tuple(map(max, *(p.tile_shape for p in parts))), holes=tuple(holes),
+            errors=errors, scales=tuple(map(min, scales)) or worst.scales,
+            fills=first.fills, declared=first.declared, whole_rank=None, whole_shape=(),
+            tubal_rank=max(p.tubal_rank or 0 for p in parts) or None,
+            by_index=tuple(by_index) if len(by_index) == length else (),
+        )  # fmt: skip
+
+    @cached_property
+    def placed_parts(self) -> list[PlacedPart]:
+        """An array that was never appended to is its own only part."""
+        placed, start, tiles = [], 0, 0
+        for part in self.parts or [replace(self)]:  # a copy, so that nothing refers to itself
+            placed.append(PlacedPart(part, start, tiles))
+            start, tiles = start + sum(part.shape[:1]), tiles + part.tile_count
+        return placed
+
+    def part_at(self, cell: Shape) -> int:
+        """The number of the part that has this index along the leading axes."""
+        return bisect.bisect(self.placed_parts, sum(cell[:1]), key=lambda part: part.start) - 1
 
     def applied_to(self, variable: Variable) -> Variable:
         """The original of this array, with what counted as missing when it was compressed."""
@@ -191,21 +253,41 @@ class ArrayEntry:
 
     @property
     def tile_count(self) -> int:
+        if self.parts:
+            return self.placed_parts[-1].first_tile + self.parts[-1].tile_count
         counts = (-(-size // side) for size, side in zip(self.shape, self.tile_shape, strict=True))
         return math.prod(counts) if self.nbytes else 0
 
     def tiles(self) -> list[Region]:
+        if self.parts:
+            return list(map(self.region_of_tile, range(self.tile_count)))
         return grid(self.shape, self.tile_shape) if self.nbytes else []
 
-    def shape_of_tile(self, index: int) -> Shape:
-        sizes = []
+    def region_of_tile(self, index: int) -> Region:
+        if self.parts:
+            after = bisect.bisect(self.placed_parts, index, key=lambda part: part.first_tile)
+            part, start, first_tile = self.placed_parts[after - 1]
+            frames, *rest = part.region_of_tile(index - first_tile)
+            return slice(start + frames.start, start + frames.stop), *rest
+        region = []
         for size, side in zip(self.shape[::-1], self.tile_shape[::-1], strict=True):
             index, place = divmod(index, -(-size // side))
-            sizes.append(min(side, size - place * side))
-        return tuple(sizes[::-1])
+            region.append(slice(place * side, min(place * side + side, size)))
+        return tuple(region[::-1])
 
-    def to_json(self, common: Target) -> dict[str, Any]:
-        """Without what is at its default. `common` is the archive's target."""
+    def shape_of_tile(self, index: int) -> Shape:
+        return region_shape(self.region_of_tile(index))
+
+    def to_json(self, common: Target, as_former: bool = False) -> dict[str, Any]:
+        """Without what is at its default. `common` is the archive's target.
+
+        `as_former` keeps the default target of format 2 for an array that was made under it.
+        """
+        head = {"name": self.name, "shape": self.shape, "dtype": _type_text(self.dtype)}
+        if self.parts:
+            parts = (part.to_json(common, as_former) for part in self.parts)
+            own = [{k: v for k, v in part.items() if k not in ("name", "dtype")} for part in parts]
+            return head | {"parts": own}
         bound, errors, is_lossy = self.bound, self.errors, not self.exact
         optional = {
             "tile": self.tile_shape != self.shape and self.tile_shape,
@@ -234,8 +316,10 @@ class ArrayEntry:
             "noise": [list(map(float, vars(noise).values())) for noise in bound.noise],
             "over_noise": self.error_over_noise,
         }
+        if as_former and bound.is_former and self.decided_by:
+            optional |= {"tightest": None, "decided": self.decided_by.name}
         return (
-            {"name": self.name, "shape": self.shape, "dtype": _type_text(self.dtype)}
+            head
             | {key: value for key, value in optional.items() if value}
             | (
                 {}
@@ -246,7 +330,20 @@ class ArrayEntry:
         )
 
     @classmethod
+    def _from_parts(cls, fields: dict[str, Any], common: Target) -> ArrayEntry:
+        shape, inherited = read_sizes(fields["shape"], 1), {k: fields[k] for k in ("name", "dtype")}
+        parts = [cls.from_json(part | inherited, common) for part in fields["parts"]]
+        fit = all(p.nbytes and not p.parts and p.shape[1:] == shape[1:] for p in parts)
+        require(fit and sum(p.shape[0] for p in parts) == shape[0], "parts do not fit their array")
+        entry = cls.joined(parts)
+        require(len({len(hole) for hole in entry.holes}) < 2, "a hole is out of range")
+        require(entry.tile_count <= MOST_TILES, "an array is beyond the limit of 2^22 tiles")
+        return entry
+
+    @classmethod
     def from_json(cls, fields: dict[str, Any], common: Target) -> ArrayEntry:
+        if "parts" in fields:
+            return cls._from_parts(fields, common)
         shape, dtype = read_sizes(fields["shape"], 0), _parse_type(fields["dtype"])
         tile, bound = read_sizes(fields.get("tile", shape), 1), _read_bound(fields, shape, common)
         *_, rmse, max_error = map(float, fields.get("error", (0, 0)))  # format 1 has a count first

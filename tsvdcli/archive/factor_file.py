@@ -288,5 +288,5 @@ class PlainArchive(Archive):
             blocking = self.blocking(array)
             return blocking.place(blocking.regions[0])[0], self._transform(array)
 
-    def _deflated(self, index: int) -> Iterator[bytes]:
+    def stored_attachment(self, index: int, part: int) -> Iterator[bytes]:
         yield self._member("tsvd_side", index).tobytes()

@@ -7,6 +7,7 @@ from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from tsvdcli.archive.entry import ArrayEntry, read_sizes, read_text, target_fields
+from tsvdcli.core.arrays import Shape
 from tsvdcli.core.errors import ArchiveError, InputError, damaged, require
 from tsvdcli.core.options import Target
 from tsvdcli.core.selection import Selection
@@ -24,6 +25,10 @@ class Manifest:
     """`attachments` holds the size of each piece of side data, `options` those not at default.
 
     `source_bytes` is the input's size on disk, where it held more than the values of one array.
+
+    Appending gives an attachment further parts. `attachment_parts` then has their sizes, by its
+    number. `begun` is the format of an archive before it grew, where that was 1 or 2.
+    `spans` let a reader take single tiles from the shared entry.
     """
 
     format: str
@@ -39,6 +44,13 @@ class Manifest:
     version: int = _LOWEST_WRITTEN
     kept: list[Variable] = field(default_factory=list)
     source_bytes: int | None = None
+    attachment_parts: dict[int, list[int]] = field(default_factory=dict)
+    begun: int | None = None
+    spans: list[Shape] = field(default_factory=list)
+
+    def parts_of_attachment(self, index: int) -> list[int]:
+        """The size of each."""
+        return self.attachment_parts.get(index, [self.attachments[index]])
 
     @property
     def needed_version(self) -> int:
@@ -51,26 +63,33 @@ class Manifest:
         features = [
             (4, any(t.noise is not None for t in [self.target, *targets])),  # --noise
             (4, "transform" in members),  # plain factors that name their transform, and lack M
+            (4, any(entry.parts for entry in self.arrays)),  # an array that was appended to
+            (4, bool(self.attachment_parts)),  # side data that was appended to
+            (4, bool(self.begun)),  # records of an earlier format beside later ones
         ]
         return max([self.version, *(version for version, is_used in features if is_used)])
 
     def to_bytes(self) -> bytes:
         optional = {
             "structure": self.structure,
-            "attachments": self.attachments,
+            "attachments": [
+                self.attachment_parts.get(k, size) for k, size in enumerate(self.attachments)
+            ],
             "selection": {key: value for key, value in asdict(self.selection).items() if value},
             "options": self.options,
             "checksums": self.checksums,
             "exported": self.exported,
             "kept": [(kept.name, kept.shape, kept.type_name, kept.reason) for kept in self.kept],
             "size": self.source_bytes,
+            "begun": self.begun,
+            "spans": self.spans,
         }
         is_npy = (self.format, self.suffix) == ("npy", ".npy")
         fields = {
             "tsvd": self.needed_version,
             **({} if is_npy else {"format": self.format, "suffix": self.suffix}),
             "target": target_fields(self.target),
-            "arrays": [entry.to_json(self.target) for entry in self.arrays],
+            "arrays": [entry.to_json(self.target, bool(self.begun)) for entry in self.arrays],
         } | {key: value for key, value in optional.items() if value}
         data = json.dumps(fields, separators=(",", ":"), allow_nan=False).encode()
         if len(data) > MOST_MANIFEST_BYTES:
@@ -99,13 +118,18 @@ class Manifest:
         require(size is None or (type(size) is int and 0 <= size < 1 << 64), "a size is not valid")
         require(fields["format"] in FORMATS, "its source format is unknown")
         require(not set(fields["suffix"].replace("\0", "/")) & set("/\\"), "its suffix is a path")
+        require(fields.get("begun") in (None, 1, 2), "its version is not valid")
+        attachments = dict(enumerate(fields.get("attachments", [])))
+        parts = {k: list(map(int, one)) for k, one in attachments.items() if isinstance(one, list)}
+        spans = [read_sizes(span, 0) for span in fields.get("spans", ())]
+        require(all(len(span) == 4 for span in spans), "a span is not valid")
         return cls(
             fields["format"],
             fields["suffix"],
             target,
             [ArrayEntry.from_json(entry, target) for entry in fields["arrays"]],
             dict(fields.get("structure", {})),
-            [int(size) for size in fields.get("attachments", [])],
+            [sum(parts[k]) if k in parts else int(size) for k, size in attachments.items()],
             Selection(**fields.get("selection", {})),
             dict(fields.get("options", {})),
             dict(fields.get("checksums", {})),
@@ -118,4 +142,7 @@ class Manifest:
                 for name, shape, dtype, reason in fields.get("kept", ())
             ],
             size,
+            parts,
+            fields.get("begun"),
+            spans,
         )

@@ -21,6 +21,12 @@ _ZIP_NAME_LENGTHS = 26
 """Where a ZIP entry's header has the lengths of the two fields that lie before its data."""
 
 
+def data_start(file: IO[bytes], info: zipfile.ZipInfo) -> int:
+    """Where the data of an entry begins in a ZIP file."""
+    file.seek(info.header_offset + _ZIP_NAME_LENGTHS)
+    return int(sum(struct.unpack("<2H", file.read(4)))) + file.tell()
+
+
 def member_name(name: str, array: int) -> str:
     """`Q` for the first array of a file, then `Q_1`, `Q_2` and so on."""
     return f"{name}_{array}" if array else name
@@ -101,8 +107,7 @@ class _NpzMembers:
         if is_fortran or info.compress_type != zipfile.ZIP_STORED or not self._zip.filename:
             return self.load(name)[part]
         with Path(self._zip.filename).open("rb") as file:
-            file.seek(info.header_offset + _ZIP_NAME_LENGTHS)
-            start += sum(struct.unpack("<2H", file.read(4))) + file.tell()
+            start += data_start(file, info)
         region = part, *(slice(0, size) for size in shape[1:])
         return Placement(start, shape, dtype).read(Path(self._zip.filename), region)
 

@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
-import io
 import struct
 import zipfile
 from contextlib import ExitStack
-from pathlib import Path
 from typing import IO
 
 from tsvdcli.archive.container import Archive, reading_container
 from tsvdcli.archive.factor_file import PlainArchive
+from tsvdcli.archive.location import Location, Remote, for_library, open_file
 from tsvdcli.archive.packed import MANIFEST, PackedArchive
-from tsvdcli.core.errors import ArchiveError, damaged
+from tsvdcli.core.errors import ArchiveError, DamageError, damaged
 
 _END_RECORD = struct.Struct("<4s16xH")
 """The last record of a ZIP file: its signature, and the length of the comment that follows."""
@@ -44,37 +43,44 @@ def _check_alone(start: int, end: int, size: int) -> None:
         )
 
 
-def _opened(source: Path | bytes, file: IO[bytes], size: int, stack: ExitStack) -> Archive:
+def _opened(location: Location, file: IO[bytes], size: int, stack: ExitStack) -> Archive:
+    source = for_library(location)
     file.seek(0)
     head = file.read(64)
-    own = io.BytesIO(source) if isinstance(source, bytes) else source
     archive: Archive
     if head.startswith(b"\x89HDF"):
-        archive = stack.enter_context(PlainArchive(own, size))
+        archive = stack.enter_context(PlainArchive(source, size))
         _check_alone(0, _hdf5_end(head), size)
         return archive
     if head.startswith(b"version https://git-lfs"):
         raise ArchiveError("it is a Git LFS pointer; fetch the archive with `git lfs pull`")
     try:
-        container = stack.enter_context(zipfile.ZipFile(own))
+        container = stack.enter_context(zipfile.ZipFile(source))
     except zipfile.BadZipFile as error:
         if head.startswith(b"PK"):
             raise damaged("it is cut short, or has other bytes after its end") from error
         raise ArchiveError("it is not a tsvd archive; `tsvd compress` makes one") from error
     is_packed = MANIFEST in container.namelist()
-    archive = PackedArchive(container) if is_packed else PlainArchive(container, size)
+    archive = PackedArchive(container, location) if is_packed else PlainArchive(container, size)
+    stack.enter_context(archive)
     _check_alone(*_zip_span(file, container), size)
     return archive
 
 
-def open_archive(source: Path | bytes) -> Archive:
-    try:
-        file = io.BytesIO(source) if isinstance(source, bytes) else source.open("rb")
-    except OSError as error:
-        raise ArchiveError(f"cannot read it: {error.strerror}; check the path") from error
-    with file, reading_container(), ExitStack() as stack:
-        size = file.seek(0, 2)
-        archive = _opened(source, file, size, stack)
-        archive.size = size
+def open_archive(location: Location) -> Archive:
+    with ExitStack() as briefly, ExitStack() as stack:
+        try:
+            file = briefly.enter_context(open_file(location))
+        except OSError as error:
+            raise ArchiveError(f"cannot read it: {error.strerror}; check the path") from error
+        try:
+            with reading_container():
+                size = file.seek(0, 2)
+                archive = _opened(location, file, size, stack)
+        except DamageError:
+            if isinstance(location, Remote):
+                location.check_unchanged()
+            raise
+        archive.size, archive.location = size, location
         stack.pop_all()
         return archive

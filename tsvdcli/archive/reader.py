@@ -2,9 +2,14 @@
 
 from __future__ import annotations
 
+import bisect
+import itertools
+import os
 import posixpath
-from collections.abc import Iterator, Mapping
-from dataclasses import replace
+import tempfile
+from collections.abc import Iterator, Mapping, Set
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
@@ -12,11 +17,13 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 
 from tsvdcli.archive.container import Archive, reading_archive
+from tsvdcli.archive.damage import Damage, Inventory, blaming, gap_in
 from tsvdcli.archive.entry import ArrayEntry
+from tsvdcli.archive.location import Location
 from tsvdcli.archive.manifest import Manifest
 from tsvdcli.archive.opening import open_archive
 from tsvdcli.archive.tiles import TileCache, select, tiled_array
-from tsvdcli.core.arrays import Array, Region, Shape, pieces, region_shape
+from tsvdcli.core.arrays import Array, Region, Shape, pieces, region_shape, spans
 from tsvdcli.core.errors import InputError, OptionError, listing, require
 from tsvdcli.core.executor import HERE, Executor
 from tsvdcli.core.mask import hole_mask
@@ -26,39 +33,47 @@ from tsvdcli.core.selection import Selection
 from tsvdcli.core.threads import ProcessLock
 from tsvdcli.core.tiling import working_bytes
 from tsvdcli.core.variable import Variable, scaling_attributes
-from tsvdcli.formats.protocol import Attachment, Contents, shown_types
-from tsvdcli.formats.registry import FORMATS
+from tsvdcli.formats.protocol import Attachment, Contents, reading_input, shown_types
+from tsvdcli.formats.registry import FORMATS, detect, open_source
+from tsvdcli.formats.storage.skeleton import file_pieces, write_attachment
 
 if TYPE_CHECKING:
     from tsvdcli.formats.folder.record import Input, Record, Use
 
 _VALUES_PER_READ = 1 << 22
 """An array that lies in the side data is read in tiles of this many values."""
+_ZEROS_AT_ONCE = 1 << 20
 
 
 def open_reader(
-    source: Path | bytes,
+    location: Location,
     executor: Executor = HERE,
     progress: Progress = ignore_progress,
     cache: TileCache | None = None,
+    damage: Damage = Damage(),
 ) -> ArchiveReader:
-    """Open an archive of either kind. The `executor` decodes its tiles as they are asked for."""
-    archive = open_archive(source)
+    """Open an archive of either kind. The `executor` decodes its tiles as they are asked for.
+
+    The tiles of a known `damage` read as missing values, in the arrays that can hold such.
+    """
+    archive = open_archive(location)
     try:
-        decoder = _Decoder(archive, source, executor, progress)
+        decoder = _Decoder(archive, executor, progress, damage)
         stored = [
             tiled_array(entry, partial(decoder.tiles, number), cache)
             for number, entry in enumerate(archive.manifest.arrays)
         ]
         kind = FolderReader if FORMATS[archive.manifest.format].holds_files else ArchiveReader
-        return kind(archive, archive.manifest, stored, cache)
+        reader = kind(archive, archive.manifest, stored, cache)
+        reader.damage = damage
+        return reader
     except BaseException:
         archive.close()
         raise
 
 
-def _decode_elsewhere(source: Path | bytes, array: int, tile: int) -> Array:
-    with open_archive(source) as archive:
+def _decode_elsewhere(location: Location, array: int, tile: int) -> Array:
+    with open_archive(location) as archive:
         return archive.decode(array, tile)
 
 
@@ -66,23 +81,33 @@ class _Decoder:
     """Decodes tiles on an executor, and counts them for the progress bar."""
 
     def __init__(
-        self, archive: Archive, source: Path | bytes, executor: Executor, progress: Progress
+        self, archive: Archive, executor: Executor, progress: Progress, damage: Damage
     ) -> None:
         self._entries = entries = archive.manifest.arrays
-        needs = ((working_bytes(e.dtype, e.tile_shape) // 2, e.tile_count) for e in entries)
+        parts = (part for entry in entries for part in entry.parts or [entry])
+        needs = ((working_bytes(p.dtype, p.tile_shape) // 2, p.tile_count) for p in parts)
         executor.require_room(needs, advise_memory=False)
-        self._executor, self._progress = executor, progress
+        self._archive, self._executor, self._progress = archive, executor, progress
         self._done, self._total = 0, sum(entry.tile_count for entry in entries)
-        source = source.absolute() if isinstance(source, Path) else source
-        self._decode = archive.decode if executor.is_here else partial(_decode_elsewhere, source)
+        self._gaps = {at for at in damage.tiles if gap_in(entries[at[0]]) is not None}
+        location = archive.location
+        location = location.absolute() if isinstance(location, Path) else location
+        self._decode = archive.decode if executor.is_here else partial(_decode_elsewhere, location)
+
+    def _tile(self, array: int, number: int, results: Iterator[Array]) -> Array:
+        entry, archive = self._entries[array], self._archive
+        if (array, number) in self._gaps:
+            return np.full(entry.shape_of_tile(number), gap_in(entry), entry.native_type)
+        with blaming(archive, lambda: Inventory(archive.manifest).words_for_tile(array, number)):
+            tile = next(results)
+        return _emptied(tile, entry, entry.region_of_tile(number)) if entry.holes else tile
 
     def tiles(self, array: int, numbers: list[int]) -> Iterator[Array]:
-        entry = self._entries[array]
-        results = self._executor.map(partial(self._decode, array), numbers)
-        regions = entry.tiles() if entry.holes else []
+        sound = [number for number in numbers if (array, number) not in self._gaps]
+        results = self._executor.map(partial(self._decode, array), sound)
         for number in numbers:
             self._done += 1
-            yield _emptied(next(results), entry, regions[number]) if regions else next(results)
+            yield self._tile(array, number, results)
             self._progress(min(self._done / self._total, 1.0))
 
 
@@ -129,11 +154,13 @@ class ArchiveReader:
 
     path = ""
     """The path within a folder, for the reader of one of its files."""
+    damage = Damage()
 
     def __init__(
         self, archive: Archive, manifest: Manifest, stored: list[Variable], cache: TileCache | None
     ) -> None:
         self.archive, self.manifest, self.stored = archive, manifest, stored
+        self.inventory = Inventory(archive.manifest)
         self.format = FORMATS[manifest.format]
         with reading_archive():
             shown = shown_types(manifest.structure)
@@ -143,17 +170,40 @@ class ArchiveReader:
         self._in_outline: dict[str, Variable] = {}
         self._named: dict[str, Variable] = {}
 
+    def _attachment_part(self, index: int, part: int) -> Iterator[bytes]:
+        with blaming(self.archive, partial(self.inventory.words_for_attachment, index, part)):
+            yield from self.archive.attachment_part(index, part)
+
+    def _attachment(self, index: int, paths: Set[str] | None = None) -> Iterator[bytes]:
+        """With `paths`, a part that holds none of those files is not read, and gives zeros."""
+        for part, size in enumerate(self.manifest.parts_of_attachment(index)):
+            if paths is None or not paths.isdisjoint(
+                self.inventory.files_in_attachment(index, part)
+            ):
+                yield from self._attachment_part(index, part)
+            else:
+                yield from (bytes(span.stop - span.start) for span in spans(size, _ZEROS_AT_ONCE))
+
     @property
     def attachments(self) -> list[Attachment]:
-        return self.archive.attachments
+        return [partial(self._attachment, k) for k in range(len(self.manifest.attachments))]
+
+    def check_attachments(self) -> None:
+        for attachment in self.attachments:
+            for _ in attachment():
+                pass
 
     def contents(self) -> Contents:
         """What the format's writer needs to restore the whole input."""
         return Contents([*self.tiled.values()], self.manifest.structure or None, self.attachments)
 
+    def contents_for(self, selection: Selection) -> Contents:
+        """Like `contents`, for a writer that applies the selection itself."""
+        return replace(self.contents(), selection=selection)
+
     def outline(self) -> Path | None:
         """The input without the values of its tiled arrays, if its format can write that."""
-        if not self.format.has_outline:
+        if not self.format.has_outline or self.damage.attachments:
             return None
         with self._lock:
             if self._outline is None:
@@ -247,6 +297,20 @@ class ArchiveReader:
         self.close()
 
 
+@dataclass(frozen=True)
+class ChosenFiles(Selection):
+    """Exactly the files with these `paths`, where a pattern might match others too."""
+
+    paths: Set[str] = frozenset()
+
+    @property
+    def is_partial(self) -> bool:
+        return True
+
+    def admits(self, name: str, former_name: str | None = None) -> bool:
+        return name in self.paths
+
+
 class FolderReader(ArchiveReader):
     """A folder's archive. It also reads each file as if that had been compressed alone."""
 
@@ -254,15 +318,13 @@ class FolderReader(ArchiveReader):
         self, archive: Archive, manifest: Manifest, stored: list[Variable], cache: TileCache | None
     ) -> None:
         super().__init__(archive, manifest, stored, cache)
-        self._spool: Scratch | None = None
+        self._scratch: Scratch | None = None
+        self._spools: dict[tuple[int, int], Path] = {}
         self._readers: dict[str, ArchiveReader] = {}
 
-    @cached_property
+    @property
     def _record(self) -> Record:
-        from tsvdcli.formats.folder.record import Record
-
-        with reading_archive():
-            return Record(self.manifest.structure)
+        return self.inventory.record
 
     @cached_property
     def files(self) -> dict[str, Input]:
@@ -271,13 +333,41 @@ class FolderReader(ArchiveReader):
             return {file.path: file for file in self._record.inputs}
 
     @cached_property
-    def _cells(self) -> list[list[Shape]]:
+    def paths(self) -> dict[str, str]:
+        """The path of each file, link and empty folder, by itself and by any that it had before."""
         with reading_archive():
-            return [self._record.cells(k, array.shape) for k, array in enumerate(self.stored)]
+            former = {path: path for path in self._record.former_paths}
+        for file in self.files.values():
+            former |= dict.fromkeys([file.former_path, file.path], file.path)
+        return former
+
+    def _named_paths(self, selection: Selection) -> list[str]:
+        """The paths that --dataset gives, if it names nothing else."""
+        names = [name.removeprefix("./") for name in selection.named]
+        are_paths = all(name in self.paths and name not in self.tiled for name in names)
+        return [self.paths[name] for name in names if are_paths]
+
+    def chosen_paths(self, selection: Selection) -> set[str]:
+        former = {file.path: file.former_path for file in self.files.values()}
+        paths = self._named_paths(selection) or self.paths.values()
+        return {path for path in paths if selection.admits(path, former.get(path))}
+
+    def contents_for(self, selection: Selection) -> Contents:
+        """Only the side data of the chosen files is read, and damaged files are left out."""
+        lost = self.damage.files(self.inventory)
+        if not (selection.is_partial or self.damage != Damage()):
+            return super().contents_for(selection)
+        paths = self.chosen_paths(selection) - lost
+        if self._named_paths(selection):
+            selection = ChosenFiles(paths=paths)
+        elif lost:
+            selection = ChosenFiles(selection.dataset, paths=paths)
+        attachments = [partial(self._attachment, k, paths) for k in range(len(self.attachments))]
+        return replace(super().contents_for(selection), attachments=attachments)
 
     def cell_of(self, use: Use) -> Shape:
         """Where an array of one file lies along the leading axes of its stack."""
-        return self._cells[use.array][use.frame]
+        return self.inventory.cells[use.array][use.frame]
 
     def only_array(self, path: str) -> str | None:
         """The name of a file's one named array, if all else in it is metadata."""
@@ -287,16 +377,65 @@ class FolderReader(ArchiveReader):
         of_stacks = {self._record.alias(k): array.name for k, array in enumerate(self.stored)}
         return super().aliases() | {alias: name for alias, name in of_stacks.items() if alias}
 
-    def attachments_of(self, path: str) -> list[Attachment]:
-        from tsvdcli.formats.folder.writing import attachments_of, spool_side_data
-
+    def _side_data_of(self, path: str) -> tuple[Path, int]:
+        """A temporary file with the part of an attachment that has a file's bytes, and where."""
+        index, start, stop = self.inventory.spans[path]
+        edges = [0, *itertools.accumulate(self.manifest.parts_of_attachment(index))]
+        part = bisect.bisect(edges, start) - 1
+        require(part + 1 < len(edges) and stop <= edges[part + 1], "side data ends early")
         with self._lock:
-            if self._spool is None:
-                scratch = Scratch()
-                with scratch.writing():
-                    spool_side_data(self.attachments, scratch.folder / "side")
-                self._spool = scratch
-            return attachments_of(self.files[path], self._spool.folder / "side")
+            self._scratch = self._scratch or Scratch()
+            if (index, part) not in self._spools:
+                spool = self._scratch.folder / f"{index}.{part}"
+                with self._scratch.writing():
+                    write_attachment(spool, partial(self._attachment_part, index, part))
+                self._spools[index, part] = spool
+        return self._spools[index, part], start - edges[part]
+
+    def attachments_of(self, path: str) -> list[Attachment]:
+        """Those that an archive of one of the `files` alone would have."""
+        sizes = self.files[path].sizes
+        spool, start = self._side_data_of(path) if any(sizes) else (Path(os.devnull), 0)
+        edges = itertools.accumulate(sizes, initial=start)
+        return [partial(file_pieces, spool, *span) for span in itertools.pairwise(edges)]
+
+    def _in_kept_file(self, path: str) -> Variable:
+        """The array of an image or a .npy file that was kept as it is.
+
+        Other files stay shut, as they come from an archive and might refer to files outside it.
+        """
+        _, start, stop = self.inventory.spans.get(path, (0, 0, 0))
+        arrays = []
+        if stop > start:
+            spool, offset = self._side_data_of(path)
+            with Scratch.writing():
+                copy = Path(tempfile.mkdtemp(dir=spool.parent), "kept" + Path(path).suffix[:20])
+                write_attachment(copy, partial(file_pieces, spool, offset, offset + stop - start))
+            with suppress(InputError), reading_input():
+                if detect(copy) in ("npy", "image", "tiff"):
+                    arrays = open_source(copy, Selection()).variables
+        if len(arrays) != 1:
+            raise InputError(
+                f"{path} was kept as it is, and is not read as an array; "
+                "restore it with `tsvd decompress --include`"
+            )
+        return _in_tiles(replace(arrays[0], name=path), self._cache)
+
+    def _name_in(self, path: str) -> str:
+        """That of the one array of one of the `files`."""
+        reader = self.file(path)
+        lossy = [entry.name for entry in reader.manifest.arrays if not entry.exact]
+        names = [only] if (only := self.only_array(path)) else lossy or list(reader.tiled)
+        if len(names) != 1:
+            choices = listing((f"{path}/{inner}" for inner in names), 20)
+            raise OptionError(f"{path} holds {len(names)} arrays; choose from: {choices}")
+        return names[0]
+
+    def _in_file(self, name: str) -> Variable:
+        """The one array of the file that has, or had, this path."""
+        if (path := self.paths[name]) not in self.files:
+            return self._in_kept_file(path)
+        return replace(self.file(path).tiled[self._name_in(path)], name=name)
 
     def file(self, path: str) -> ArchiveReader:
         """The reader of one of the `files`."""
@@ -312,12 +451,27 @@ class FolderReader(ArchiveReader):
         return (path, name[len(path) + 1 :]) if path else None
 
     def find(self, name: str) -> Variable | None:
-        """A name like day1.nc/t leads to an array of one file."""
+        """A file's path leads to its one array, and a name like day1.nc/t to one of several."""
+        if name not in self.tiled and name in self.paths:
+            return self._in_file(name)
         if name not in self.tiled and (found := self.split(name)):
             path, inner = found
             if array := self.file(path).find(inner):
                 return replace(array, name=name)
         return super().find(name)
+
+    def chosen_by(self, selection: Selection, among_all: bool = False) -> list[Variable]:
+        """Files that are named by their paths need none of the other files' side data."""
+        if paths := self._named_paths(selection):
+            return list(map(self._in_file, dict.fromkeys(paths)))
+        return super().chosen_by(selection, among_all)
+
+    def attributes(self, name: str) -> Mapping[str, Any]:
+        if name in self.tiled or name not in self.paths:
+            return super().attributes(name)
+        if (path := self.paths[name]) not in self.files:
+            return {}
+        return self.file(path).attributes(self._name_in(path))
 
     def _unlisted(self, names: set[str]) -> list[str]:
         return [name for name in names if self.find(name)]
@@ -326,8 +480,8 @@ class FolderReader(ArchiveReader):
         super()._remove_scratch()
         for reader in self._readers.values():
             reader._remove_scratch()
-        if self._spool:
-            self._spool.remove()
+        if self._scratch:
+            self._scratch.remove()
 
 
 class _FileReader(ArchiveReader):

@@ -6,16 +6,17 @@ import itertools
 import json
 import zipfile
 from collections.abc import Iterable, Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Self
+from typing import IO, Any, Self
 
 import numpy as np
 
 from tsvdcli.algebra.factors import Factors, multiplied_out
 from tsvdcli.archive.container import reading_container
 from tsvdcli.archive.factor_file import holds_stored_factors
+from tsvdcli.archive.location import Remote, for_library
 from tsvdcli.archive.member_file import (
     MemberWriter,
     as_member,
@@ -89,10 +90,17 @@ class _CheckedMembers:
         return member
 
 
+def _is_hdf5(source: Path | IO[bytes]) -> bool:
+    with source.open("rb") if isinstance(source, Path) else nullcontext(source) as file:
+        file.seek(0)
+        return file.read(4) == b"\x89HDF"
+
+
 @contextmanager
-def _members_of(path: Path) -> Iterator[_CheckedMembers]:
+def _members_of(path: Path | Remote) -> Iterator[_CheckedMembers]:
     with reading_container():
-        source = zipfile.ZipFile(path) if zipfile.is_zipfile(path) else path
+        file = for_library(path)
+        source = zipfile.ZipFile(file) if zipfile.is_zipfile(file) else file
         with closing(open_members(source)) as members:
             yield _CheckedMembers(members)
 
@@ -114,19 +122,16 @@ def _region(members: Any, place: int) -> Region:
 class StoredFile:
     """`regions` has, under each array's name, the place in the file and the region of each tile."""
 
-    path: Path
+    path: Path | Remote
     regions: dict[str, dict[int, Region]]
 
     @classmethod
-    def open(cls, path: Path) -> Self | None:
+    def open(cls, path: Path | Remote) -> Self | None:
         """None for any other kind of file."""
-        if not path.is_file():
+        if isinstance(path, Path) and not path.is_file():
             return None
-        if not zipfile.is_zipfile(path):
-            import h5py
-
-            if not h5py.is_hdf5(path):
-                return None
+        if not zipfile.is_zipfile(source := for_library(path)) and not _is_hdf5(source):
+            return None
         with _members_of(path) as members:
             if not holds_stored_factors(members):
                 return None

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from tsvdcli.archive.entry import ArrayEntry
+from tsvdcli.archive.entry import ArrayEntry, PlacedPart
 from tsvdcli.core.arrays import Array, DType, Region, part_of, pieces
 from tsvdcli.core.errors import OptionError
 from tsvdcli.core.threads import thread_map
@@ -21,6 +21,8 @@ from tsvdcli.core.variable import TiledReader, Variable
 
 _Key = tuple[str, int]
 """The name of an array, and the number of one of its tiles."""
+_Share = tuple[int, slice, slice | Array]
+"""Along one axis: what a tile's place adds to its number, and the result of `_share`."""
 TileDecoder = Callable[[list[int]], Iterable[Array]]
 """The values of the tiles with these numbers, in that order."""
 
@@ -135,9 +137,20 @@ class _Window:
         self._ranges = [range(p, p + 1) if isinstance(p, int) else p for p in self.picks]
         self.shape = tuple(len(self._ranges[axis]) for axis in self._kept)
 
+    @property
+    def _uneven_edges(self) -> tuple[int, ...]:
+        length = sum(self.entry.shape[:1])
+        if not self.entry.parts or self._kept[:1] != [0] or self.shape[0] != length:
+            return ()
+        starts = (
+            range(start, start + part.shape[0], part.tile_shape[0])
+            for part, start, _ in self.entry.placed_parts
+        )
+        return *itertools.chain(*starts), length
+
     def as_variable(self, name: str) -> Variable:
         tile_shape = tuple(self.entry.tile_shape[axis] for axis in self._kept)
-        reader = TiledReader(self, tile_shape, self.blocks)
+        reader = TiledReader(self, tile_shape, self.blocks, self._uneven_edges)
         return Variable(name, self.shape, self.dtype, reader, self.entry.missing_values)
 
     def select(self, key: Any) -> _Window:
@@ -166,21 +179,31 @@ class _Window:
         name = self.entry.name
         return self.cache.tiles(name, numbers, lambda k: next(iter(self.decode([k]))), keep)
 
-    def blocks(self) -> Iterator[tuple[Region, Array]]:
-        """Regions of this window with their values, one for each tile that it touches."""
-        entry = self.entry
-        if 0 in self.shape or not entry.nbytes:
-            return
-        axes, stride = [], entry.tile_count
+    def _touched(self, part: PlacedPart) -> Iterator[tuple[_Share, ...]]:
+        """For each tile of the part that this window touches, its share along every axis."""
+        entry = part.entry
+        axes, stride, origin, first = [], entry.tile_count, part.start, part.first_tile
         for picks, size, side in zip(self._ranges, entry.shape, entry.tile_shape, strict=True):
             stride //= -(-size // side)
-            low, high = sorted((picks[0] // side, picks[-1] // side))
+            low, high = sorted(((picks[0] - origin) // side, (picks[-1] - origin) // side))
             shares = [
-                (k * stride, *_share(picks, k * side, k * side + side))
-                for k in range(low, high + 1)
+                (
+                    first + k * stride,
+                    *_share(picks, origin + k * side, origin + min(k * side + side, size)),
+                )
+                for k in range(max(low, 0), min(high, (size - 1) // side) + 1)
             ]
             axes.append([share for share in shares if share[1].start < share[1].stop])
-        touched = list(itertools.product(*axes))
+            if not axes[-1]:
+                break
+            origin = first = 0  # parts lie along the first axis
+        return itertools.product(*axes)
+
+    def blocks(self) -> Iterator[tuple[Region, Array]]:
+        """Regions of this window with their values, one for each tile that it touches."""
+        if 0 in self.shape or not self.entry.nbytes:
+            return
+        touched = [tile for part in self.entry.placed_parts for tile in self._touched(part)]
         decoded = iter(self._tiles([sum(share[0] for share in tile) for tile in touched]))
         for tile in touched:
             region = tuple(tile[axis][1] for axis in self._kept)

@@ -10,10 +10,11 @@ from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
+from tsvdcli.archive.location import is_url
 from tsvdcli.core.errors import InputError, OptionError, TsvdError
 from tsvdcli.core.selection import Selection, matches_file
 from tsvdcli.formats.listing import read_list
-from tsvdcli.pipeline.files.inputs import STREAM, peek, readable
+from tsvdcli.pipeline.files.inputs import STREAM, peek_archive, readable
 
 
 def _listed(name: str) -> tuple[str, ...]:
@@ -45,7 +46,7 @@ def _with_datasets(inputs: list[str], selection: Selection) -> list[tuple[str, S
     chosen: list[tuple[str, Selection]] = []
     places: dict[str, int] = {}
     for name in inputs:
-        colons = [] if os.path.lexists(name) else re.finditer(":+", name)
+        colons = [] if os.path.lexists(name) or is_url(name) else re.finditer(":+", name)
         colon = next((c for c in colons if os.path.exists(name[: c.start()])), None)
         if not colon or not name[colon.end() :].strip("/"):
             chosen.append((name, selection))
@@ -76,7 +77,7 @@ def _is_packed(name: str) -> bool | None:
     from tsvdcli.archive.opening import open_archive
     from tsvdcli.archive.packed import PackedArchive
 
-    with suppress(TsvdError), open_archive(peek(name)) as archive:
+    with suppress(TsvdError), open_archive(peek_archive(name)) as archive:
         return isinstance(archive, PackedArchive)
     return None
 

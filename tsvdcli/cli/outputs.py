@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from tsvdcli.archive.location import is_url, name_in_url, path_in_url
 from tsvdcli.core.errors import OptionError, OutputError, TsvdError
 from tsvdcli.formats.registry import BY_SUFFIX, FORMATS
-from tsvdcli.pipeline.files.inputs import STREAM, descriptor, is_special, peek
+from tsvdcli.pipeline.files.inputs import STREAM, descriptor, is_special, peek_archive
 
 if TYPE_CHECKING:
     from tsvdcli.archive.manifest import Manifest
@@ -45,12 +46,14 @@ class OutputPlace:
 
     `to` is the suffix from --to. `may_be_output` says that -o named the folder for a single input.
     If that input is a folder too, the named folder is the output, and does not merely hold it.
+    If the folder `mirrors` the inputs, each output lies under its input's folders in it.
     """
 
     file: str | None = None
     folder: str | None = None
     to: str = ""
     may_be_output: bool = False
+    mirrors: bool = False
 
     @classmethod
     def of(
@@ -60,8 +63,13 @@ class OutputPlace:
         output: str | None,
         folder: str | None,
         to: str | None,
+        mirror: str | None = None,
     ) -> OutputPlace:
-        """From -o, --output-dir and --to."""
+        """From -o, --output-dir, --to and --output-dir-mirror."""
+        if mirror is not None:
+            if output is not None or folder is not None:
+                raise OptionError("--output-dir-mirror says where the outputs go; give it alone")
+            return replace(cls.of(command, inputs, None, mirror, to), mirrors=True)
         if output is not None and folder is not None:
             raise OptionError("-o and --output-dir both say where the output goes; give one")
         if "" in (output, folder):
@@ -81,7 +89,9 @@ class OutputPlace:
     def _place(self, name: str, source: str) -> str:
         """`name` is the output's own, without a folder."""
         if self.folder is not None:
-            return os.path.join(self.folder, name)
+            return os.path.join(self.folder, *(_folders_of(source) if self.mirrors else ()), name)
+        if is_url(source):
+            return name
         if source == STREAM or descriptor(source) == 0:
             return STREAM
         if descriptor(source) is not None:
@@ -94,8 +104,9 @@ class OutputPlace:
             raise OptionError(
                 f"compress writes .tsvd, or plain factors as .npz or .h5, not {suffix}"
             )
-        source = os.path.abspath(source) if Path(source).name in ("", "..") else str(Path(source))
-        return self.file or self._place(_own_name(source) + (self.to or ".tsvd"), source)
+        path = os.path.abspath(source) if Path(source).name in ("", "..") else str(Path(source))
+        name = _own_name(path) + (self.to or ".tsvd")
+        return self.file or self._place(name, source if self.mirrors or is_url(source) else path)
 
     def stack_of(self, folder: str) -> str:
         """Files that were named one by one go beside their folder, or into the current one."""
@@ -138,7 +149,26 @@ class OutputPlace:
 
 
 def _own_name(source: str) -> str:
+    if is_url(source):
+        return name_in_url(source) or "archive"
     return "stdin" if source == STREAM else os.path.basename(source)
+
+
+def _folders_of(source: str) -> list[str]:
+    """Those that lead to an input, as --output-dir-mirror keeps them. A root is left off."""
+    if is_url(source):
+        parts = path_in_url(source).split("/")[1:-1]
+    elif source == STREAM or descriptor(source) is not None:
+        parts = []
+    else:
+        parent = Path(os.path.normpath(source)).parent
+        parts = list(parent.parts[bool(parent.anchor) :])
+    if ".." in parts:
+        raise OptionError(
+            f"--output-dir-mirror cannot keep the .. in {source}; "
+            "run it from a folder above, or give whole paths"
+        )
+    return parts
 
 
 def manifest_of(name: str) -> Manifest | None:
@@ -146,18 +176,29 @@ def manifest_of(name: str) -> Manifest | None:
     from tsvdcli.archive.opening import open_archive
 
     try:
-        with open_archive(peek(name)) as archive:
+        with open_archive(peek_archive(name)) as archive:
             return archive.manifest
     except TsvdError:
         return None
 
 
 def original_in(folder: str, archive: str) -> str:
-    """For --against: the archive's name without .tsvd, or else the name that it restores to."""
+    """For --against: the original in that folder, or under the archive's own folders there.
+
+    So it finds what --output-dir-mirror has mirrored. The most folders in common decide.
+    """
+    manifest, above = manifest_of(archive), Path(os.path.abspath(archive)).parent.parts[1:]
+    folders = path_in_url(archive).split("/")[1:-1] if is_url(archive) else above
+    places = [os.path.join(folder, *folders[k:]) for k in range(len(folders) + 1)]
+    originals = [_original_at(place, archive, manifest) for place in places]
+    return next(filter(os.path.lexists, originals), originals[-1])
+
+
+def _original_at(folder: str, archive: str, manifest: Manifest | None) -> str:
+    """The archive's name without .tsvd, or else the name that it restores to."""
     from tsvdcli.pipeline.commands.destination import default_name
 
     named = os.path.join(folder, Path(_own_name(archive)).stem)
-    manifest = manifest_of(archive)
     if not manifest or (os.path.lexists(named) and named.endswith(manifest.suffix)):
         return named
     restored = os.path.join(folder, default_name(Path(named).name + ".tsvd", manifest, False))
@@ -175,7 +216,7 @@ def check_distinct(inputs: Sequence[str], outputs: Sequence[str], report: str | 
         if place in claimed:
             raise OptionError(
                 f"{claimed[place]} and {source} would both go to {output}; "
-                "rename one, or run them apart"
+                "rename one, run them apart, or keep their folders with --output-dir-mirror"
             )
         if sources.get(place, source) != source:
             raise OptionError(f"{source} would go to {output}, which is an input; choose another")

@@ -29,6 +29,12 @@ class ArchiveError(TsvdError, ValueError):
     """The compressed file is damaged, too new, or not one of ours."""
 
 
+class DamageError(ArchiveError):
+    """The archive breaks a rule of the format. `detail` says which."""
+
+    detail = ""
+
+
 class TargetError(TsvdError):
     """The error bound or the size asked for is not met."""
 
@@ -62,9 +68,12 @@ def listing(names: Iterable[str], most: int = 3) -> str:
     return ", ".join(listed[:most]) + more or "(there are none)"
 
 
-def damaged(detail: str) -> ArchiveError:
-    """The error for an archive that breaks a rule of the format."""
-    return ArchiveError(f"the archive is damaged ({detail}); fetch another copy of it")
+def damaged(detail: str, part: str = "") -> DamageError:
+    """The error for an archive that breaks a rule of the format, in all or only in one `part`."""
+    where, rest = (f" in {part}", ", or restore the rest with --keep-going") if part else ("", "")
+    error = DamageError(f"the archive is damaged{where} ({detail}); fetch another copy of it{rest}")
+    error.detail = detail
+    return error
 
 
 def summary_of(error: BaseException) -> str:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -55,11 +55,14 @@ class TiledReader:
     """A reader of values that are cheapest to read a whole tile at a time.
 
     `all_tiles` yields every tile with its region, where that is faster than reading each in turn.
+    Where the tiles are uneven along the first axis, `edges` has their starts and the axis's length,
+    and `tile_shape` their largest sides.
     """
 
     read: Reader
     tile_shape: Shape
     all_tiles: Callable[[], Blocks] | None = None
+    edges: tuple[int, ...] = ()
 
     def __call__(self, region: Region) -> Array:
         return self.read(region)
@@ -142,6 +145,13 @@ class Variable:
             return self.reader.tile_shape
         sides = tuple(max(size, 1) for size in self.shape)
         return region_shape(pieces(sides, _BLOCK_BYTES // max(self.dtype.itemsize, 1) + 1)[0])
+
+    @property
+    def tile_edges(self) -> Sequence[int]:
+        """Where the tiles begin along the first axis, and where the last one ends."""
+        if isinstance(self.reader, TiledReader) and self.reader.edges:
+            return self.reader.edges
+        return *range(0, self.shape[0], self.tile_shape[0]), self.shape[0]
 
     def blocks(self) -> Blocks:
         """Regions that cover the array, each with its values."""

@@ -136,7 +136,7 @@ class Comparison:
             yield from ((name, key) for key in keys if first.get(key) != second.get(key))
 
     def _repackaged(self) -> Iterator[tuple[str, str]]:
-        if self._reader.manifest.version > 1:
+        if (self._reader.manifest.begun or self._reader.manifest.version) > 1:
             yield from self._differing(attrgetter("packaging"))
 
     def _changes(self) -> Iterator[tuple[str, str]]:

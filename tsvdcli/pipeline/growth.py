@@ -1,13 +1,23 @@
-"""Finds the arrays whose files take fewer bytes as they are than in an archive."""
+"""Keeps files as they are where they would take more bytes in an archive."""
 
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
 
+from tsvdcli.analysis.exactness import SMALLER_AS_IT_IS
 from tsvdcli.archive.container import Archive
+from tsvdcli.archive.opening import open_archive
+from tsvdcli.archive.packed import PackedArchive
+from tsvdcli.core.executor import Executor
+from tsvdcli.core.options import Options
+from tsvdcli.core.progress import Progress
+from tsvdcli.core.selection import Selection
 from tsvdcli.formats.protocol import Source
 from tsvdcli.formats.registry import FORMATS
+from tsvdcli.pipeline.archive_writer import EncodedBefore, write_archive
+from tsvdcli.pipeline.loop import Written
 
 _OVERHEAD = 1000
 """Up to this many bytes go to the container even where the files stay as they are."""
@@ -55,3 +65,42 @@ def grown_arrays(source: Source, archive: Archive) -> list[str]:
     if has_grown and not grown:  # then it is their side data that has grown
         grown = [numbers for numbers, _ in groups]
     return [entries[number].name for numbers in grown for number in numbers]
+
+
+def _tiles(archive: PackedArchive, number: int) -> Iterator[bytes]:
+    for tile in range(archive.manifest.arrays[number].tile_count):
+        yield archive.tile(number, tile)[0]
+
+
+def write_without_growth(
+    source: Source,
+    reopen: Callable[..., Source],
+    path: Path,
+    selection: Selection,
+    options: Options,
+    executor: Executor,
+    progress: Progress,
+) -> tuple[Source, Written]:
+    """If some files prove smaller as they are, a second archive keeps them so.
+
+    `reopen` gives the source for that one, and is passed the field `as_is` of its selection.
+    """
+
+    def write(source: Source, path: Path, before: EncodedBefore | None = None) -> Written:
+        with path.open("w+b") as file:
+            return write_archive(source, file, selection, options, executor, progress, before)
+
+    written, second = write(source, path), path.with_name("second")
+    if options.demands_factors:
+        return source, written
+    with open_archive(path) as first:
+        assert isinstance(first, PackedArchive)
+        if not (grown := grown_arrays(source, first)):
+            return source, written
+        smaller = reopen(as_is=dict.fromkeys(grown, SMALLER_AS_IT_IS))
+        before = {a.entry.name: (a, _tiles(first, k)) for k, a in enumerate(written.arrays)}
+        rewritten = write(smaller, second, before)
+    if second.stat().st_size >= path.stat().st_size:
+        return source, written
+    second.replace(path)
+    return smaller, rewritten

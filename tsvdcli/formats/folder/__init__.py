@@ -7,7 +7,7 @@ apart. `record` is what the archive says of them, and `writing` puts the folder 
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Sequence, Set
 from dataclasses import replace
 from pathlib import Path, PurePosixPath
 
@@ -42,7 +42,16 @@ from tsvdcli.formats.registry import FORMATS, detect, scientific_kind
 from tsvdcli.formats.storage.holding import Holder
 from tsvdcli.formats.storage.tree import Tree, restore_files
 
-__all__ = ["counts", "files_of_arrays", "on_grids", "outline", "paths", "read", "write"]
+__all__ = [
+    "counts",
+    "files_of_arrays",
+    "on_grids",
+    "outline",
+    "paths",
+    "read",
+    "read_tree",
+    "write",
+]
 
 
 def _restored_names(files: list[DataFile], tree: Tree) -> dict[str, str]:
@@ -251,14 +260,21 @@ def _variable(
 
 
 def read(path: Path, selection: Selection) -> Source:
-    tree = chosen_tree(path, selection)
-    found = inspect_files(tree, selection)
-    has_pictures = any(file.is_picture for file in found)
-    has_frames = has_pictures or any(file.has_one_array for file in found)
+    return read_tree(chosen_tree(path, selection), selection)
+
+
+def read_tree(tree: Tree, selection: Selection, earlier: Set[str] | None = None) -> Source:
+    """Files that join an archive are judged as they would be beside its `earlier` kinds of stack.
+
+    Those are "images", "masks" and "arrays".
+    """
+    path, found, is_new = tree.root, inspect_files(tree, selection), earlier is None
+    has_pictures = "images" in (earlier or ()) or any(file.is_picture for file in found)
+    has_frames = has_pictures or bool(earlier) or any(file.has_one_array for file in found)
     folder = Situation(selection, beside_pictures=has_pictures, beside_frames=has_frames)
     files = [file for file in found if isinstance(file, DataFile)]
     misfits = [file for file in found if isinstance(file, Misfit)]
-    if not (files or has_frames):
+    if is_new and not (files or has_frames):
         raise _nothing_to_compress(tree, misfits)
     groups = group_frames(path, files, selection)
     if selection.dataset:
@@ -271,7 +287,7 @@ def read(path: Path, selection: Selection) -> Source:
     source = Source("folder", [], warnings=tree.warnings(), suffix="", size=tree.size)
     for group in arrays:
         file = taken[group.paths[0]]
-        source.variables.append(_variable(path, group, file, folder, len(groups) == 1))
+        source.variables.append(_variable(path, group, file, folder, is_new and len(groups) == 1))
     source.imagery = {group.name for group in arrays if group.is_imagery(selection)}
     source.alone = {group.name for group in arrays if selection.each and group.frames[0].is_main}
 
@@ -306,7 +322,7 @@ def read(path: Path, selection: Selection) -> Source:
         source.structure["passed_over"] = sum((path / name).stat().st_size for name in passed_over)
     _note_files(source, list(taken.values()))
     _note_misfits(source, misfits, path)
-    source.warnings += _surprises(source, arrays, selection)
+    source.warnings += _surprises(source, arrays, selection) if is_new else []
     return source
 
 

@@ -414,17 +414,17 @@ def _complete_pairs(tree: Tree, selection: Selection) -> None:
     tree.left_out = max(tree.left_out - len(added), 0)
 
 
-def chosen_tree(root: Path, selection: Selection) -> Tree:
+def chosen_tree(root: Path, selection: Selection, only: Sequence[str] = ()) -> Tree:
     """Files that are named to be stacked may lie in a huge folder, which is then not walked."""
     listed = selection.listed
     if selection.stack and listed and all(_is_inside(root, name) for name in listed):
         tree = Tree.scan(root, selection, only=listed)
     else:
-        tree = Tree.scan(root, selection)
+        tree = Tree.scan(root, selection, only)
         if listed:
             everything = Tree.scan(root, Selection()) if tree.left_out else tree
             tree.narrow(listed_paths(listed, everything.paths, root))
-    if listed or tree.left_out:
+    if listed or only or tree.left_out:
         _complete_pairs(tree, selection)
     return tree
 

@@ -67,9 +67,10 @@ class Record:
 
     def __init__(self, structure: Mapping[str, Any]) -> None:
         self._structure = structure
-        self._arrays = structure["arrays" if "inputs" in structure else "images"]
+        self.arrays = structure["arrays" if "inputs" in structure else "images"]
 
-    def _styled_paths(self) -> Iterator[tuple[str, dict[str, Any]]]:
+    def styled_paths(self) -> Iterator[tuple[str, dict[str, Any]]]:
+        """The path of each input, with its style in today's form."""
         if "inputs" not in self._structure:
             return _earlier_inputs(self._structure)
         inputs, styles = self._structure["inputs"], self._structure["styles"]
@@ -77,8 +78,8 @@ class Record:
 
     @cached_property
     def inputs(self) -> list[Input]:
-        inputs, start, counts = [], 0, [0] * len(self._arrays)
-        for path, style in self._styled_paths():
+        inputs, start, counts = [], 0, [0] * len(self.arrays)
+        for path, style in self.styled_paths():
             uses = []
             for array, name, byte_order in style["arrays"]:
                 require(0 <= array < len(counts), "a file refers to an array that is missing")
@@ -98,7 +99,7 @@ class Record:
     @cached_property
     def users(self) -> list[list[tuple[Input, Use]]]:
         """For each array of the archive, the files that have a frame of it, in order."""
-        users: list[list[tuple[Input, Use]]] = [[] for _ in self._arrays]
+        users: list[list[tuple[Input, Use]]] = [[] for _ in self.arrays]
         for file in self.inputs:
             for use in file.uses:
                 users[use.array].append((file, use))
@@ -109,7 +110,7 @@ class Record:
 
         An array without such axes is the same in all its files.
         """
-        about, count = self._arrays[array], len(self.users[array])
+        about, count = self.arrays[array], len(self.users[array])
         require(0 <= about["frame_axes"] <= len(shape), "frames do not fit their array")
         stack, holes = shape[: len(shape) - about["frame_axes"]], set(about.get("holes", ()))
         if not stack:
@@ -121,7 +122,11 @@ class Record:
 
     def alias(self, array: int) -> str:
         """A second name of that array, or ''."""
-        return str(self._arrays[array].get("alias", ""))
+        return str(self.arrays[array].get("alias", ""))
+
+    @property
+    def empty_folders(self) -> list[str]:
+        return list(self._structure["folders"])
 
     @property
     def former_paths(self) -> list[str]:

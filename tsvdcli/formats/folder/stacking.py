@@ -35,7 +35,7 @@ _SEQUENCE = 8
 """So many files of one kind are a sequence, whatever their names."""
 
 
-def _family(path: str) -> str:
+def family_of(path: str) -> str:
     """What the paths of a sequence have in common."""
     return re.sub(r"[-+]?\d+(\.\d+)?(e[-+]\d+)?", "0", path)
 
@@ -108,7 +108,7 @@ class Group:
             return True
         if count == 1 or all(frame.is_list_of_whole_numbers for frame in self.frames):
             return False
-        return count >= _SEQUENCE or len(set(map(_family, self.paths))) == 1
+        return count >= _SEQUENCE or len(set(map(family_of, self.paths))) == 1
 
     def is_wanted(self, selection: Selection) -> bool | None:
         """Like `Selection.compresses`, going by all the array's names and by its files."""
@@ -155,7 +155,7 @@ def _identity(frame: FolderFrame, selection: Selection) -> tuple[object, ...]:
 def _place(frame: FolderFrame) -> tuple[str, str]:
     """Under --each, a stack is a folder's pictures, or its files that differ only in numbers."""
     folder, name = posixpath.split(frame.path)
-    return folder, "" if frame.is_picture else _family(name)
+    return folder, "" if frame.is_picture else family_of(name)
 
 
 def _digest(root: Path, frame: FolderFrame) -> bytes:

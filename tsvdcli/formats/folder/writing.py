@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import bisect
 import itertools
 import math
 import threading
@@ -70,6 +71,7 @@ class _Frames:
         self._arrays, self._scratch = arrays, scratch
         self._cells = [record.cells(number, array.shape) for number, array in enumerate(arrays)]
         self._tiles = [array.tile_shape for array in arrays]
+        self._edges = [array.tile_edges if array.shape else () for array in arrays]
         self._sizes = [math.prod(array.shape) for array in arrays]
         self._needs = Counter(self.slab_of(use) for file in files for use in file.uses)
         self._held: dict[_Slab, Array | Path] = {}
@@ -77,7 +79,9 @@ class _Frames:
 
     def slab_of(self, use: Use) -> _Slab:
         cell, tile = self._cells[use.array][use.frame], self._tiles[use.array]
-        return use.array, tuple(k - k % side for k, side in zip(cell, tile, strict=False))
+        first = [k - k % side for k, side in zip(cell, tile, strict=False)]
+        edges = self._edges[use.array]  # they are uneven where frames were appended
+        return use.array, (edges[bisect.bisect(edges, cell[0]) - 1], *first[1:]) if cell else ()
 
     def turn_of(self, file: Input) -> list[_Slab]:
         """In this order, the slabs of the largest arrays are held for the shortest time."""
@@ -86,7 +90,10 @@ class _Frames:
     def _region(self, slab: _Slab) -> Region:
         array, first = self._arrays[slab[0]], slab[1]
         ends = zip(first, array.tile_shape, array.shape, strict=False)
-        front = (slice(start, min(start + side, size)) for start, side, size in ends)
+        front = [slice(start, min(start + side, size)) for start, side, size in ends]
+        if first:
+            edges = self._edges[slab[0]]
+            front[0] = slice(first[0], edges[bisect.bisect(edges, first[0])])
         return (*front, *whole(array.shape[len(first) :]))
 
     def _decoded(self, slab: _Slab) -> Array | Path:

@@ -5,17 +5,15 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from tsvdcli.analysis.exactness import REFERRED_TO, SMALLER_AS_IT_IS
 from tsvdcli.archive.factor_file import PLAIN_SUFFIXES
-from tsvdcli.archive.opening import open_archive
-from tsvdcli.archive.packed import PackedArchive
 from tsvdcli.archive.reader import open_reader
 from tsvdcli.core.cluster import open_executor
 from tsvdcli.core.errors import TsvdError
-from tsvdcli.core.executor import Executor
 from tsvdcli.core.options import Options
 from tsvdcli.core.progress import Progress, announce
 from tsvdcli.core.selection import Selection
@@ -23,14 +21,12 @@ from tsvdcli.formats.image import CHANGES
 from tsvdcli.formats.protocol import UNNAMED, Source
 from tsvdcli.formats.registry import FORMATS, open_source
 from tsvdcli.formats.sidecars import has_sidecars, sidecar_warnings
-from tsvdcli.pipeline.archive_writer import EncodedBefore, write_archive
 from tsvdcli.pipeline.factor_encoder import write_plain_factors
 from tsvdcli.pipeline.figures import draw_figures
 from tsvdcli.pipeline.files.inputs import STREAM, is_special, readable
 from tsvdcli.pipeline.files.outputs import check_output, writable
-from tsvdcli.pipeline.growth import grown_arrays
+from tsvdcli.pipeline.growth import write_without_growth
 from tsvdcli.pipeline.job import Job
-from tsvdcli.pipeline.loop import Written
 from tsvdcli.pipeline.rules import rules_in_batch
 from tsvdcli.pipeline.verifier import dry_run
 from tsvdcli.reports.of_archive import archive_report
@@ -80,38 +76,6 @@ def _open(job: Job, path: Path, is_packed: bool, **reading: Any) -> Source:
     return source
 
 
-def _tiles(archive: PackedArchive, number: int) -> Iterator[bytes]:
-    for tile in range(archive.manifest.arrays[number].tile_count):
-        yield archive.tile(number, tile)[0]
-
-
-def _write_without_growth(
-    job: Job, source: Source, staged: Path, executor: Executor, progress: Progress
-) -> tuple[Source, Written]:
-    """If some files prove smaller as they are, a second archive keeps them so."""
-
-    def write(source: Source, path: Path, before: EncodedBefore | None = None) -> Written:
-        with path.open("w+b") as file:
-            return write_archive(
-                source, file, job.selection, job.options, executor, progress, before
-            )
-
-    written, second = write(source, staged), staged.with_name("second")
-    if job.options.demands_factors:
-        return source, written
-    with open_archive(staged) as first:
-        assert isinstance(first, PackedArchive)
-        if not (grown := grown_arrays(source, first)):
-            return source, written
-        smaller = _open(job, source.path, True, as_is=dict.fromkeys(grown, SMALLER_AS_IT_IS))
-        before = {a.entry.name: (a, _tiles(first, k)) for k, a in enumerate(written.arrays)}
-        rewritten = write(smaller, second, before)
-    if second.stat().st_size >= staged.stat().st_size:
-        return source, written
-    second.replace(staged)
-    return smaller, rewritten
-
-
 def compress_file(job: Job, progress: Progress) -> Outcome:
     is_hdf5 = PLAIN_SUFFIXES.get(job.suffix)
     for name in job.selection.paths_in(job.input):
@@ -125,7 +89,10 @@ def compress_file(job: Job, progress: Progress) -> Outcome:
         job.heed([warning for warning in source.warnings if CHANGES["jpeg"] not in warning])
         with writable(job.other, job.force) as staged:
             if is_hdf5 is None:
-                source, written = _write_without_growth(job, source, staged, executor, progress)
+                reopen = partial(_open, job, source.path, True)
+                source, written = write_without_growth(
+                    source, reopen, staged, job.selection, job.options, executor, progress
+                )
             else:
                 written = write_plain_factors(
                     source, staged, is_hdf5, job.selection, job.options, progress, executor=executor

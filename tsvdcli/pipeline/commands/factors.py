@@ -26,7 +26,7 @@ from tsvdcli.core.threads import using_threads
 from tsvdcli.core.tiling import room_for_data
 from tsvdcli.formats.protocol import Source
 from tsvdcli.pipeline.factor_encoder import Setting, write_plain_factors
-from tsvdcli.pipeline.files.inputs import readable
+from tsvdcli.pipeline.files.inputs import readable_archive
 from tsvdcli.pipeline.files.outputs import check_output, writable
 from tsvdcli.pipeline.job import Job
 from tsvdcli.reports.of_archive import archive_report
@@ -151,7 +151,7 @@ def export_factors(job: Job, progress: Progress) -> Outcome:
     check_output(job.other, job.input, job.force)
     write = _write_stored if job.cut.stored else _write_decomposed
     with (
-        readable(job.input) as path,
+        readable_archive(job.input) as path,
         open_reader(path) as reader,
         using_threads(job.options.threads),
         writable(job.other, job.force) as staged,

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from tsvdcli.archive.entry import target_fields
+from tsvdcli.archive.location import is_url
 from tsvdcli.archive.manifest import Manifest
 from tsvdcli.archive.opening import open_archive
 from tsvdcli.archive.reader import open_reader
@@ -34,7 +35,7 @@ from tsvdcli.pipeline.existing import (
     is_completion_of,
     is_same_output,
 )
-from tsvdcli.pipeline.files.inputs import is_special, peek, readable
+from tsvdcli.pipeline.files.inputs import is_special, peek, readable, readable_archive
 from tsvdcli.pipeline.files.outputs import staging_place
 from tsvdcli.pipeline.job import Job
 from tsvdcli.pipeline.verifier import check_integrity
@@ -121,7 +122,7 @@ def skip_compress(job: Job, progress: Progress) -> Outcome:
 
 
 def _has_input(job: Job) -> bool:
-    return os.path.exists(job.input) or is_special(job.input)
+    return os.path.exists(job.input) or is_special(job.input) or is_url(job.input)
 
 
 def skip_decompress(job: Job, progress: Progress) -> Outcome:
@@ -179,7 +180,9 @@ def skip_factors(job: Job, progress: Progress) -> Outcome:
         if bool(stored) != job.cut.stored:
             differences.append(f"was made {'with' if stored else 'without'} --stored")
         if _has_input(job):
-            reader = stack.enter_context(open_reader(stack.enter_context(readable(job.input))))
+            reader = stack.enter_context(
+                open_reader(stack.enter_context(readable_archive(job.input)))
+            )
             chosen = chosen_arrays(reader.archive, job.selection)
             if factors:
                 is_same = are_factors_of(factors, reader, chosen)

@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from tsvdcli.archive.location import Remote, is_url
 from tsvdcli.core.errors import InputError
 from tsvdcli.core.scratch import Scratch
 
@@ -19,6 +20,8 @@ _DESCRIPTOR = re.compile(r"/dev/(stdin|stdout|stderr)|/(?:dev|proc/self)/fd/(\d+
 _PIECE = 1 << 20
 
 _spools: dict[str, tuple[Scratch, Path]] = {}
+_copied: dict[str, Remote] = {}
+"""The URLs whose servers gave no ranges, so that they are fetched only once."""
 
 
 def descriptor(name: str) -> int | None:
@@ -51,6 +54,8 @@ def _pieces_of(name: str) -> Iterator[bytes]:
 
 def peek(name: str) -> Path:
     """The input as a file on disk. A stream is copied there, and kept for `readable`."""
+    if is_url(name):
+        raise InputError("only an archive can be read from a URL; download it first")
     if name != STREAM and (not is_special(name) or os.path.isfile(name)):
         return Path(name)
     if name not in _spools:
@@ -70,3 +75,24 @@ def readable(name: str) -> Iterator[Path]:
     finally:
         if name in _spools:
             _spools.pop(name)[0].remove()
+
+
+def peek_archive(name: str) -> Path | Remote:
+    """Like `peek`, for an archive, which may also lie behind a URL."""
+    if not is_url(name):
+        return peek(name)
+    remote = _copied.get(name) or Remote(name)
+    if remote.copy:
+        _copied.clear()  # or a batch would fill the disk
+        _copied[name] = remote
+    return remote
+
+
+@contextmanager
+def readable_archive(name: str) -> Iterator[Path | Remote]:
+    """Like `readable`, for an archive."""
+    if is_url(name):
+        yield _copied.pop(name) if name in _copied else Remote(name)
+    else:
+        with readable(name) as path:
+            yield path
