@@ -74,6 +74,7 @@ def looks_like_flags(tally: Tally) -> bool:
     shares = np.cumsum(np.where(counts == counts.max(), 1, counts))
     first, last = np.searchsorted(shares, shares[-1] * np.array([_TAIL, 1 - _TAIL]))
     steps = distance(values[first + 1 : last + 1], values[first:last])
+    steps = np.sort(steps)[: len(steps) - len(steps) // _LEVELS_OF_A_RANGE]
     if len(steps) <= 2 or not (widest := steps.max()) < np.inf:
         return False
     steps /= widest  # their sum may pass the largest float
