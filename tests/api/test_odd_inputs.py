@@ -57,7 +57,7 @@ def test_factors_are_not_compressed_again(tsvd, fails, name, kind):
     tsvd("compress", "a.npy", "--factored-only", "--tol", 0.05)
     tsvd("factors", "a.npy.tsvd", *kind.split(), "-o", f"in/{name}")
     assert "factors that tsvd wrote" in fails("compress", f"in/{name}")
-    tsvd("compress", "in", "--tol", 0.05)
+    assert "damage" not in tsvd("compress", "in", "--tol", 0.05).err
     tsvd("decompress", "in.tsvd", "-o", "out")
     assert Path("out", name).read_bytes() == Path("in", name).read_bytes()
 

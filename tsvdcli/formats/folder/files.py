@@ -28,7 +28,7 @@ from tsvdcli.core.variable import Reader, Variable
 from tsvdcli.formats.folder.names import in_numeric_order
 from tsvdcli.formats.listing import listed_paths
 from tsvdcli.formats.protocol import UNNAMED, Attachment, Source, all_exact_warnings, reading_input
-from tsvdcli.formats.registry import FORMATS, data_file_of, open_source
+from tsvdcli.formats.registry import FORMATS, FactorsError, data_file_of, open_source
 from tsvdcli.formats.sidecars import (
     HEADER_SUFFIX,
     Pair,
@@ -56,7 +56,7 @@ _QUICK_SUFFIXES = tuple(_LIKELY_FORMATS)
 _RAW_SUFFIXES = (".raw", ".bin", ".dat")
 _CONTAINER_SUFFIXES = (
     ".npz", ".h5", ".hdf5", ".hdf", ".nc", ".nc4", ".mat", ".nii", ".nii.gz", ".btf", ".tf8",
-    ".lsm", ".stk",
+    ".lsm", ".stk", ".cdf", ".nc3", ".netcdf", ".he5",
 )  # fmt: skip
 
 
@@ -349,6 +349,8 @@ def inspect(
         return _inspect(root, replace(opening, format=""), selection, holder)
     except MissingExtraError:
         return Misfit(opening.path, "a reader that is not installed")
+    except FactorsError:
+        return Misfit(opening.path, "factors that tsvd wrote")
     except TsvdError:
         return Misfit(opening.path, "damage, or an unknown format")
 
