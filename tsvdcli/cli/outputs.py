@@ -4,9 +4,13 @@ from __future__ import annotations
 
 import os
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
+
+import click
 
 from tsvdcli.archive.location import is_url, name_in_url, path_in_url
 from tsvdcli.core.errors import OptionError, OutputError, TsvdError
@@ -223,7 +227,16 @@ def check_distinct(inputs: Sequence[str], outputs: Sequence[str], report: str | 
         claimed[place] = source
 
 
+def _remove_if_empty(folders: Sequence[Path]) -> None:
+    for folder in folders:
+        with suppress(OSError):
+            folder.rmdir()
+
+
 def make_folder(name: str) -> None:
+    """What is new and still empty when the command ends goes, or Make would take it for done."""
+    new = [path for path in (Path(name), *Path(name).parents) if not os.path.lexists(path)]
+    click.get_current_context().call_on_close(partial(_remove_if_empty, new))
     try:
         os.makedirs(name, exist_ok=True)
     except OSError as error:

@@ -15,6 +15,9 @@ import tsvdcli
 from tests.formats.folder.test_choosing import shapes
 from tests.formats.folder.test_reading import save, there_and_back
 from tests.helpers import picture, relative_error, smooth, tree_listing
+from tests.pipeline.test_verifier import classic, folder
+from tsvdcli import ArchiveError
+from tsvdcli.archive.packed import PackedArchive
 from tsvdcli.formats.folder import writing
 from tsvdcli.formats.folder.files import Opening
 
@@ -255,3 +258,25 @@ def test_names_that_clash_on_a_disk_that_ignores_case_are_no_damage(tsvd, fails,
     assert "ignores case" in line
     assert "damaged" not in line
     tsvd("decompress", "in.tsvd", "-o", "out", "--exclude", "NOTES.txt")
+
+
+@pytest.mark.parametrize("suffix", [".cdf", ".nc3", ".netcdf"])
+def test_netcdf_files_under_their_other_suffixes(tsvd, suffix):
+    os.mkdir("in")
+    for day in range(3):
+        classic(f"in/{day}{suffix}")
+    assert tsvd("compress", "in", "--tol", 0.05, "--json").report["relative_error"] > 0
+    tsvd("verify", "in.tsvd", "in", "--strict")
+
+
+@pytest.mark.parametrize("where", ["-o out/", "--output-dir out/deep/", "-o out"])
+def test_a_failed_restore_leaves_no_folder_but_one_that_was_there(tsvd, fails, monkeypatch, where):
+    def damaged(*_):
+        raise ArchiveError("the archive is damaged")
+
+    folder("in")
+    tsvd("compress", "in", "--tol", 0.05)
+    monkeypatch.setattr(PackedArchive, "decode", damaged)
+    for _ in range(2):
+        assert "damaged" in fails("decompress", "in.tsvd", *where.split())
+        os.makedirs("out", exist_ok=True)
