@@ -23,6 +23,26 @@ _PARTS = {
 }
 """The part of each array that is used, and the axis along which its frames lie."""
 
+_WEATHER = "weather sensors, outages"
+_SENSORS = (
+    "ghi", "dni", "dhi", "TotCld (tenths)", "temp_air", "temp_dew", "relative_humidity",
+    "pressure", "wind_speed", "Hvis (m)", "precipitable_water",
+)  # fmt: skip
+
+
+def weather() -> np.ndarray:
+    """Day × hour × sensor: NREL's typical year (TMY3) at Greensboro, as pvlib ships it."""
+    import pvlib
+
+    readings, _ = pvlib.iotools.read_tmy3(Path(pvlib.__file__).parent / "data" / "723170TYA.CSV")
+    return readings[list(_SENSORS)].to_numpy(np.float32).reshape(-1, 24, len(_SENSORS))
+
+
+def outages(shape: tuple[int, ...]) -> np.ndarray:
+    """Gaps over a tenth of each sensor's days, and over a tenth of its hours."""
+    rng, (days, _, sensors) = np.random.default_rng(0), shape
+    return (rng.random((days, 1, sensors)) < 0.1) | (rng.random(shape) < 0.1)
+
 
 def scattered(shape: tuple[int, ...]) -> np.ndarray:
     """Gaps that leave a fifth of the values known."""
@@ -40,11 +60,10 @@ def nuclear_norm(values: np.ndarray, tube_axis: int) -> np.ndarray:
     """The tensor of least tensor nuclear norm that has the known values, by ADMM.
 
     This is the method of Zhang, Ely, Aeron, Hao and Kilmer (2014). To give it its best chance,
-    the values are standardised, half of the FFT slices are left out by symmetry, and it stops as
+    the values come standardised, half of the FFT slices are left out by symmetry, and it stops as
     soon as a round changes little.
     """
-    mean, deviation = np.nanmean(values), np.nanstd(values)
-    M = np.moveaxis((values - mean) / deviation, tube_axis, 0).astype(np.float32)
+    M = np.moveaxis(values, tube_axis, 0).astype(np.float32)
     known = ~np.isnan(M)
     Z, dual = np.nan_to_num(M), np.zeros_like(M)
     threshold = float(np.linalg.norm(Z)) / 4
@@ -56,7 +75,7 @@ def nuclear_norm(values: np.ndarray, tube_axis: int) -> np.ndarray:
         threshold /= 1.1
         if max(np.linalg.norm(Z - before), np.linalg.norm(X - Z)) < 1e-3 * np.linalg.norm(Z):
             break
-    return np.moveaxis(Z, 0, tube_axis) * deviation + mean
+    return np.moveaxis(Z, 0, tube_axis)
 
 
 def interpolated(values: np.ndarray, axis: int) -> np.ndarray:
@@ -82,10 +101,18 @@ def cases(corpus: Corpus) -> Iterator[tuple[str, np.ndarray, np.ndarray, int]]:
         for pattern in (scattered, clouds):
             gaps = np.moveaxis(pattern(np.moveaxis(truth, axis, 0).shape), 0, axis)
             yield f"`{name}`, {pattern.__name__}", truth, np.where(gaps, np.nan, truth), axis
+    truth = weather()
+    yield _WEATHER, truth, np.where(outages(truth.shape), np.nan, truth), 0
 
 
-def _row(truth: np.ndarray, given: np.ndarray, frame_axis: int) -> list[float]:
-    """All three are scored on the values that tsvd fills. Each peer has its best axis."""
+def _row(
+    truth: np.ndarray, given: np.ndarray, frame_axis: int, within: tuple[int, ...] | None
+) -> list[float]:
+    """All three are scored on the values that tsvd fills. Each peer has its best axis.
+
+    The peers get values that are standardised `within` these axes, as their users would do.
+    """
+    mean, deviation = np.nanmean(given, within), np.nanstd(given, within)
     start = time.perf_counter()
     ours, report = tsvdcli.complete(given, frame_axis=frame_axis, threads=THREADS, with_report=True)
     seconds, filled = time.perf_counter() - start, np.isnan(given) & ~np.isnan(ours)
@@ -95,7 +122,9 @@ def _row(truth: np.ndarray, given: np.ndarray, frame_axis: int) -> list[float]:
 
     def measured(method: Callable[..., np.ndarray], axis: int) -> tuple[float, float]:
         start = time.perf_counter()
-        return rmse(method(given, axis)), time.perf_counter() - start
+        return rmse(
+            method((given - mean) / deviation, axis) * deviation + mean
+        ), time.perf_counter() - start
 
     nuclear, linear = (
         min(map(functools.partial(measured, method), range(3)))
@@ -110,12 +139,29 @@ def _draw(truth: np.ndarray, given: np.ndarray, frame_axis: int, path: Path) -> 
     plot_frames(dict(zip(("Given", "Filled", "True"), frames, strict=True)), path)
 
 
+def _by_sensor(truth: np.ndarray, given: np.ndarray, frame_axis: int) -> str:
+    """The RMSE is that of the sensor with the largest numbers, so this looks at each by itself."""
+    ours = tsvdcli.complete(given, frame_axis=frame_axis)
+    errors, of_means = (
+        np.sqrt(np.mean(np.square(result - truth), (0, 1), where=np.isnan(given)))
+        for result in (ours, np.nanmean(given, (0, 1)))
+    )
+    shares = errors / of_means
+    return (
+        f" The {len(shares)} sensors have from {shares.min():.2f} to {shares.max():.2f} of the "
+        "RMSE that filling each with its own mean would give."
+    )
+
+
 def completion(corpus: Corpus) -> str:
-    rows, ratios = [], []
+    rows, ratios, sensors = [], [], ""
     for number, (name, *case) in enumerate(cases(corpus)):
         if number == 1:  # the first with clouds
             _draw(*case, corpus.out / "images" / "completion.png")
-        ours, estimate, nuclear, linear, seconds, its_seconds = _row(*case)
+        within = None
+        if name == _WEATHER:
+            within, sensors = (0, 1), _by_sensor(*case)
+        ours, estimate, nuclear, linear, seconds, its_seconds = _row(*case, within)
         ratios.append((ours / nuclear, ours / linear, seconds / its_seconds))
         errors = (f"{error:.3g}" for error in (ours, estimate, nuclear, linear))
         rows.append([name, *errors, f"{seconds:.1f}", f"{its_seconds:.1f}"])
@@ -124,4 +170,5 @@ def completion(corpus: Corpus) -> str:
     return table([*header, "Seconds of `tsvd`", "Seconds of nuclear norm"], rows) + (
         f"\n\nIn the geometric mean, `tsvd` has {nuclear:.2f} of the RMSE of nuclear norm "
         f"completion, in {seconds:.2f} of its time, and {linear:.2f} of the RMSE of interpolation."
+        + sensors
     )

@@ -34,7 +34,6 @@ from tsvdcli.algebra.decompose import decompose
 from tsvdcli.algebra.transforms import Batch, batch_spans
 from tsvdcli.core.arrays import Array, Shape, adjoint
 from tsvdcli.core.options import Method
-from tsvdcli.core.progress import Progress, ignore_progress
 from tsvdcli.core.threads import thread_count, thread_map
 
 WORKING_ARRAYS = 21
@@ -44,7 +43,7 @@ _FIRST_LEVEL, _FALL = 2.0, 0.86
 """τ follows a level of noise, in standard deviations of the data, that falls by this factor."""
 
 _MOMENTUM = 0.85
-_FEWEST_ROUNDS, _MOST_ROUNDS, _LAST_ROUNDS = 20, 65, 9
+_FEWEST_ROUNDS, _MOST_ROUNDS, _LAST_ROUNDS = 20, 65, 10
 _ROUNDS_PER_BASIS = 5
 """Singular vectors change slowly, and finding them costs more than all the rest of a round."""
 
@@ -53,9 +52,6 @@ _NEIGHBOURS = 5
 
 _COEFFICIENTS_WEIGHT = 2
 _SHORTEST_SKETCHED_SIDE = 256
-
-_HIDDEN_SHARE = 0.1
-"""Of the known values. More would make the task harder than the real one."""
 
 
 def _settings() -> dict[str, Any]:
@@ -80,10 +76,10 @@ def _left_vectors(slices: Array, level: float) -> Array:
     return svd.U
 
 
-class _Model:
+class Model:
     """One way to shrink a tensor, and the iteration with it, on values of mean 0 and deviation 1.
 
-    `error` is the least that it has had on the hidden values, and `guesses` are its last for them.
+    `error` is the least that it has had on the hidden values.
     """
 
     rounds_per_basis, most_rounds = _ROUNDS_PER_BASIS, _MOST_ROUNDS
@@ -92,7 +88,7 @@ class _Model:
         self._values = values
         self.X = self._before = np.where(known, values, 0)
         self._bases: dict[tuple[tuple[int, int], int], Array] = {}
-        self.done, self.error, self.guesses = 0, math.inf, values.ravel()[:0]
+        self.done, self.error = 0, math.inf
 
     def _shrink_slices(self, slices: Array, axes: tuple[int, int], level: float, at: slice) -> None:
         """In place. Noise of this level has singular values of about τ in a slice."""
@@ -136,18 +132,22 @@ class _Model:
         """Runs a few more rounds without the hidden values, and says whether those gained."""
         rounds = range(self.done, max(self.done + _ROUNDS_PER_BASIS, _FEWEST_ROUNDS))
         self.run(known & ~hidden, rounds)
-        self.done, self.guesses, least = rounds.stop, self.X[hidden], self.error
-        error = float(np.linalg.norm(self.guesses - self._values[hidden]))
+        self.done, least = rounds.stop, self.error
+        error = float(np.linalg.norm(self.X[hidden] - self._values[hidden]))
         self.error = min(least, error if hidden.any() else 1 / min(self.done, 30))
         return self.error < 0.96 * least and self.done < self.most_rounds
 
-    def finish(self, known: Array) -> None:
-        """Goes through the last rounds again, with all the known values."""
-        self.X = self._before = np.where(known, self._values, self.X)
+    @property
+    def share_done(self) -> float:
+        return self.done / (self.done + 2 * _LAST_ROUNDS)
+
+    def finish(self, values: Array, known: Array) -> None:
+        """Goes through the last rounds again, from `values` that have all the known ones."""
+        self._values, self.X, self._before = values, values.copy(), values
         self.run(known, range(self.done - _LAST_ROUNDS, self.done))
 
 
-class _LowRank(_Model):
+class _LowRank(Model):
     """A single t-SVD, with slices over these `axes`. It can find an exactly low rank."""
 
     rounds_per_basis, most_rounds = 1, 2 * _MOST_ROUNDS
@@ -175,62 +175,22 @@ def _is_smooth(values: Array, known: Array) -> bool:
     return sum(map(is_alike, range(values.ndim))) >= 2
 
 
-def _models(values: Array, known: Array) -> Iterator[_Model]:
-    yield _Model(values, known)
-    is_settled = np.squeeze(values).ndim > 2 and _is_smooth(
-        values, known
-    )  # a matrix is cheap to try
+def _models(values: Array, known: Array) -> Iterator[Model]:
+    yield Model(values, known)
+    is_settled = values.ndim > 2 and _is_smooth(values, known)  # a matrix is cheap to try
     for axes in () if is_settled else _slice_axes(values.shape):
         for is_fft in (False, True)[: values.ndim - 1]:
             yield _LowRank(values, known, axes, is_fft)
 
 
-def _runs_along(gaps: Array, counted: Array, axis: int) -> bool:
-    """Whether a gap makes it much likelier that its neighbour along this axis is one too."""
-    gaps, counted = np.moveaxis(gaps, axis, 0), np.moveaxis(counted, axis, 0)
-    pairs = np.count_nonzero(gaps[:-1] & counted[1:])
-    chance = np.count_nonzero(gaps) / np.count_nonzero(counted)
-    return bool(np.count_nonzero(gaps[:-1] & gaps[1:]) > pairs * (chance + 0.3 * (1 - chance)))
+def best_model(values: Array, known: Array, hidden: Array) -> Model:
+    """The model that has guessed the `hidden` values best, after the first rounds of each.
 
-
-def values_to_hide(known: Array, gaps: Array, frame_axis: int) -> Array:
-    """Known places in the pattern of the gaps: the gaps of other frames, moved onto known values.
-
-    The pattern is thinned by whole patches, so that a cloud stays a cloud and a speck a speck.
-    """
-    rng, hidden = np.random.default_rng(0), np.zeros(known.shape, bool)
-    touching = np.zeros((3,) * known.ndim, bool)
-    for axis in range(known.ndim):
-        line = tuple(slice(None) if other == axis else 1 for other in range(known.ndim))
-        touching[line] |= _runs_along(gaps, known | gaps, axis)
-    wanted = _HIDDEN_SHARE * np.count_nonzero(known)
-    for shift in rng.permutation(known.shape[frame_axis] - 1)[:16] + 1:
-        moved = np.roll(gaps, shift, frame_axis) & known & ~hidden
-        patches, count = scipy.ndimage.label(moved, touching)
-        order = rng.permutation(count) + 1
-        sizes = np.bincount(patches.ravel())[order]
-        before = np.count_nonzero(hidden) + np.cumsum(sizes) - sizes
-        is_chosen = np.zeros(count + 1, bool)
-        is_chosen[order[before < wanted]] = True
-        hidden |= is_chosen[patches]
-        if np.count_nonzero(hidden) >= wanted:
-            break
-    return hidden if (known & ~hidden).any() else np.zeros_like(hidden)
-
-
-def fill(
-    values: Array, known: Array, hidden: Array, progress: Progress = ignore_progress
-) -> tuple[Array, Array]:
-    """The completed tensor, and what the `hidden` places were given while they were not known.
-
-    The known `values` are in single precision, with a mean of 0 and a standard deviation of 1.
+    The `values` are in single precision, with a mean of 0 and a standard deviation of 1.
     """
     best = None
     for model in _models(values, known & ~hidden):
         model.improves(known, hidden)
         best = model if best is None or model.error < best.error else best
     assert best
-    while best.improves(known, hidden):
-        progress(best.done / (best.done + 2 * _LAST_ROUNDS))
-    best.finish(known)
-    return best.X, best.guesses
+    return best

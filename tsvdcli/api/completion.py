@@ -22,14 +22,15 @@ def complete(
     *,
     missing: float | Sequence[float] = (),
     frame_axis: int | str | None = None,
+    log: bool | None = None,
     memory: int | str | None = None,
     threads: int | None = None,
     with_report: bool = False,
 ) -> Array | tuple[Array, dict[str, Any]]:
     """Fill the missing values of an array from the known ones.
 
-    Missing are NaN, masked values, markers that lie far from the data, and any `missing` values.
-    Known values keep their bits. The command's warnings are issued as `TsvdWarning`.
+    Missing are NaN, masked values, any `missing` values and, with a warning, markers that lie far
+    from the data. Known values keep their bits. Warnings are issued as `TsvdWarning`.
 
     Parameters
     ----------
@@ -39,7 +40,11 @@ def complete(
         More values that mean "no data", such as -999.
     frame_axis : int or str, optional
         The axis along which the frames lie, by number or by name. A place that has no value in
-        any frame stays missing. The default is time, or else the axis that stacks the pictures.
+        any frame stays missing. The default is time, or else the axis that stacks the pictures,
+        or another if that one would leave most gaps unfilled.
+    log : bool, optional
+        Whether to fill the logarithms of the values, which suits values that span decades. By
+        default, a trial on known values decides.
     memory : int or str, optional
         The most memory to use, in bytes or like "4G". The default is 2G.
     threads : int, optional
@@ -53,7 +58,8 @@ def complete(
         A filled copy, in the array's shape and type. It is a masked array if the input was.
     report : dict
         Only with `with_report`: the keys of `tsvd complete --json`. Its `estimated_rmse` is the
-        error on known values that were hidden for a trial.
+        error on known values that were hidden for a trial, and its `preparation` is what
+        that trial chose.
 
     Raises
     ------
@@ -62,7 +68,7 @@ def complete(
     """
     options = Options.from_names(keep=np.ravel(missing).tolist(), memory=memory, threads=threads)
     with using_threads(options.threads):
-        (completion,) = complete_source(source_of(array), options, frame_axis).values()
+        (completion,) = complete_source(source_of(array), options, frame_axis, log).values()
     report = completion_report([completion])
     for warning in report.warnings:
         warnings.warn(warning, TsvdWarning, stacklevel=2)

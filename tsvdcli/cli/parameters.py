@@ -133,6 +133,8 @@ filling = together(
             help="This value marks a gap too, besides NaN and fill values. May repeat."),
     _option(0, "--frame-axis", metavar="AXIS",
             help="The axis along which the frames lie. A number or a name.  [default: time]"),
+    _option(0, "--log/--no-log", default=None,
+            help="Fill the logarithms of the values, or do not.  [default: as a trial finds best]"),
 )
 targets = together(
     _option(0, "--tol", type=_NUMBER, metavar="E",

@@ -124,7 +124,7 @@ def run_command(command: str, arguments: dict[str, Any]) -> int:
     processes, scheduler = take("jobs", 1), take("scheduler", None)
     index, tolerances = take("index", None), take("tolerances", ())
     cut = Cut(take("stored"), take("rank"), take("tol")) if command == "factors" else Cut()
-    frame_axis = Options.from_names(per=take("frame_axis", None)).per
+    frame_axis, log = Options.from_names(per=take("frame_axis", None)).per, take("log", None)
     strict, verbose = take("strict", False), take("verbose", False)
     _check_stdin([*inputs, arguments.get("files_from")], scheduler)
     batch.stop_on_termination()
@@ -157,7 +157,7 @@ def run_command(command: str, arguments: dict[str, Any]) -> int:
             source, other, selection, options, force=force, scheduler=scheduler, index=index,
             tolerances=tolerances, with_figures=k < drawn, cut=cut, strict=strict,
             to=placement.to, compares=compares, skipped=resume and bool(other) and is_taken(other),
-            frame_axis=frame_axis,
+            frame_axis=frame_axis, log=log,
         )
         for k, ((source, selection), other) in enumerate(zip(chosen, others, strict=True))
     ]  # fmt: skip

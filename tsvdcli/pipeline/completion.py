@@ -4,16 +4,18 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from tsvdcli.algebra.completion import WORKING_ARRAYS, fill, values_to_hide
+from tsvdcli.algebra.completion import WORKING_ARRAYS
+from tsvdcli.algebra.holdout import fill
+from tsvdcli.algebra.preparation import Preparation
 from tsvdcli.analysis.exactness import reason_by_name
 from tsvdcli.core.arrays import Array, is_numeric, part_of, whole
-from tsvdcli.core.errors import InputError, OptionError, listing
+from tsvdcli.core.errors import InputError
 from tsvdcli.core.measures import find_missing
 from tsvdcli.core.options import Options, Target
 from tsvdcli.core.progress import Progress, ignore_progress
@@ -21,16 +23,14 @@ from tsvdcli.core.selection import Selection
 from tsvdcli.core.tiling import memory_for_data
 from tsvdcli.core.variable import Variable
 from tsvdcli.formats.protocol import Source, read_region
-from tsvdcli.pipeline.assignment import assign, axis_of
+from tsvdcli.pipeline.assignment import assign
 from tsvdcli.pipeline.examination import examine
-from tsvdcli.pipeline.figures import picture_axes
+from tsvdcli.pipeline.gaps import better_frame_axis, find_gaps, first_frame_axis, never_known
 from tsvdcli.reports.report import ArrayCompletion, CompletionReport
 
 _ANY_LOSS = Target(tol=0.01)
 """Gaps are looked for only in an array that may change. The size of the target plays no part."""
 _MOST_WARNINGS = 6
-_FAR = 2
-"""A guessed marker lies at least this many times the range of the other values away from them."""
 
 
 @dataclass(frozen=True)
@@ -41,8 +41,10 @@ class Completion:
     gaps: Array
     left: Array
     frame_axis: int | None
-    estimated_rmse: float | None = None
-    warnings: list[str] = field(default_factory=list)
+    rejected_frame_axis: int | None
+    preparation: str | None
+    estimated_rmse: float | None
+    warnings: list[str]
 
     @cached_property
     def report(self) -> ArrayCompletion:
@@ -59,57 +61,9 @@ class Completion:
             gaps_left=left,
             places_never_known=int(np.count_nonzero(self.gaps.all(frames))),
             estimated_rmse=self.estimated_rmse and self.estimated_rmse * scale,
+            preparation=self.preparation,
+            rejected_frame_axis=self.rejected_frame_axis,
         )
-
-
-def _frame_axis(variable: Variable, asked: str | int | None) -> int | None:
-    """Time where the file names it, or else the first axis that is no side of a picture.
-
-    It is None for a single map or picture, in which nothing tells land from a cloud.
-    """
-    shape = variable.shape
-    long = [axis for axis, size in enumerate(shape) if size > 1] or [0]
-    stacking = [axis for axis in long if axis not in picture_axes(variable)]
-    times = [axis for axis in long if "time" in "".join(variable.dims[axis : axis + 1]).lower()]
-    if asked is None:
-        return next(iter(times + stacking + long * (not variable.dims)), None)
-    if (axis := axis_of(variable, asked)) is None:
-        raise OptionError(
-            f"{variable.name} has no axis {asked!r}; give --frame-axis a number from 0 to "
-            f"{len(shape) - 1}"
-        )
-    # Where each file of a folder holds one time, the times lie along the files.
-    return long[0] if shape[axis] == 1 and variable.files else axis
-
-
-def _gaps(declared: Variable, seen: Variable, values: Array) -> tuple[Array, list[str]]:
-    """The gaps, and a warning of those that were guessed from the values alone.
-
-    `compress` takes any values that stand apart for gaps, which does no harm there. To overwrite
-    them would, so here they must also lie far away, unlike a radar's "no echo" or open water.
-    """
-    region = whole(values.shape)
-    sure, guessed = (
-        np.zeros(values.shape, bool) if (mask := one.missing_in(values, region)) is None else mask
-        for one in (replace(seen, valid=declared.valid), seen)
-    )
-    found = guessed & ~sure
-    if not found.any():
-        return sure, []
-    rest, apart = values[~guessed].astype(float) / 4, values[found]
-    low, high, name = rest.min(), rest.max(), declared.name
-    is_far = np.maximum(low - apart / 4, apart / 4 - high) > _FAR * (high - low)
-    found[found] = is_far
-    texts = {
-        "lie far from the others in {}, so they were taken for gaps": apart[is_far],
-        "stand apart in {}, but were taken as real; --missing makes them gaps": apart[~is_far],
-    }
-    warnings = [
-        f"the values {listing(f'{value:g}' for value in np.unique(some))} {text.format(name)}"
-        for text, some in texts.items()
-        if some.size
-    ]
-    return sure | found, warnings
 
 
 def _check_memory(variables: list[Variable], memory: int) -> None:
@@ -146,33 +100,42 @@ def _as_values(guesses: Array, known: Array, fills: tuple[float, ...]) -> Array:
     return result
 
 
-def _filled(
-    variable: Variable, values: Array, gaps: Array, wanted: Array, axis: int, progress: Progress
-) -> tuple[Array, float | None]:
-    """Values for the `wanted` places, and the RMSE of the same method on hidden known values."""
-    is_complex, known = values.dtype.kind == "c", values[~gaps]
-    unit = max(max(abs(float(part.min())), abs(float(part.max()))) for part in _parts(known)) or 1
-    standard = known.astype(complex if is_complex else float) / unit  # no square may overflow
-    mean, deviation = standard.mean(), float(standard.std()) or 1.0
-    tensor = np.zeros(values.shape, np.complex64 if is_complex else np.float32)
-    tensor[~gaps] = (standard - mean) / deviation
-    del standard
+def _in_words(preparation: Preparation, axes: list[int]) -> str:
+    """`axes` has the array's own number for each axis of the tensor."""
+    numbers = [str(axis) for axis in sorted(axes[axis] for axis in preparation.axes)]
+    along = f"standardised along {'axes' if numbers[1:] else 'axis'} {' and '.join(numbers)}"
+    return ", ".join(["logarithms"] * preparation.log + [along] * bool(numbers)) or "as it is"
+
+
+def _fill_in(
+    variable: Variable, values: Array, gaps: Array, axis: int, log: bool | None, progress: Progress
+) -> tuple[float | None, str]:
+    """In place. Gives the RMSE of the same method on hidden known values, and the preparation."""
+    axes = [axis for axis, size in enumerate(values.shape) if size > 1]
+    wanted = np.squeeze(gaps & ~never_known(gaps, axis))
+    values, known = np.squeeze(values), np.squeeze(~gaps)
+    tensor = np.where(known, values, 0).astype(complex if values.dtype.kind == "c" else float)
+    scale, offset = variable.scaling
+    zero = -offset / scale if scale else 0.0  # logarithms are of what a reader sees
+    tensor -= zero
+    unit = max(float(np.abs(part[known]).max()) for part in _parts(tensor)) or 1.0
+    tensor /= unit  # no square may overflow
+    filling = fill(tensor, known, wanted, axes.index(axis), log, progress)
 
     def as_values(guesses: Array) -> Array:
         with np.errstate(over="ignore"):
-            wide = (guesses.astype(mean.dtype) * deviation + mean) * unit
-        return _as_values(wide, known, variable.fills)
+            return _as_values(guesses * unit + zero, values[known], variable.fills)
 
-    hidden = values_to_hide(~gaps, wanted, axis)
-    completed, guesses = fill(tensor, ~gaps, hidden, progress)
-    truth, guesses = (v.astype(mean.dtype) / unit for v in (values[hidden], as_values(guesses)))
-    rmse = math.sqrt(np.mean(np.abs(guesses - truth) ** 2)) * unit if truth.size else None
-    return as_values(completed[wanted]), rmse
+    guesses = (as_values(filling.guesses).astype(tensor.dtype) - zero) / unit
+    errors = np.abs(guesses - tensor[filling.hidden])
+    values[wanted] = as_values(filling.values)
+    rmse = math.sqrt(np.average(errors**2, weights=filling.weights)) * unit if errors.size else None
+    return rmse, _in_words(filling.preparation, axes)
 
 
 def _complete(
     source: Source, variable: Variable, options: Options, frame_axis: str | int | None,
-    progress: Progress,
+    log: bool | None, progress: Progress,
 ) -> Completion:  # fmt: skip
     alone, region = replace(source, variables=[variable], kept=[]), whole(variable.shape)
     options = replace(options, target=_ANY_LOSS)
@@ -180,9 +143,11 @@ def _complete(
     found = examine(assignment)
     seen, name = found.variable, variable.name
     values = read_region(seen, region).reshape(variable.shape).astype(variable.dtype)
-    (gaps, warnings), axis = _gaps(variable, seen, values), _frame_axis(variable, frame_axis)
-    left = gaps if axis is None else np.broadcast_to(gaps.all(axis, keepdims=True), gaps.shape)
-    wanted, rmse = gaps & ~left, None
+    axis = guess = first_frame_axis(variable, frame_axis)
+    gaps, warnings = find_gaps(assignment.variable, seen, values, axis)
+    if frame_axis is None and guess is not None:
+        axis = better_frame_axis(variable, values, gaps, guess)
+    left, rmse, preparation = never_known(gaps, axis), None, None
     if not gaps.any():
         warnings.append(f"{name} has no gaps; if a value stands for them, name it with --missing")
     elif gaps.all():
@@ -192,7 +157,7 @@ def _complete(
             f"{name} is a single frame, so its gaps stay; --stack joins the files of a folder, "
             "and --frame-axis fills a frame from its own values"
         )
-    elif not wanted.any():
+    elif np.array_equal(left, gaps):
         warnings.append(
             f"the gaps of {name} are the same in every frame along axis {axis}, so they stay; "
             "if the frames lie along another axis, give --frame-axis"
@@ -201,11 +166,12 @@ def _complete(
         left = gaps
         warnings.append(f"{name} looks like labels, so its gaps stay; --dataset would fill them")
     else:
-        values[wanted], rmse = _filled(seen, values, gaps, wanted, axis, progress)
+        rmse, preparation = _fill_in(seen, values, gaps, axis, log, progress)
         if found.is_labels:
             warnings.append(f"{name} looks like labels, but was filled as if they were amounts")
     completed = replace(variable, reader=partial(part_of, values))
-    return Completion(completed, gaps, left, axis, rmse, warnings)
+    rejected = None if guess == axis else guess
+    return Completion(completed, gaps, left, axis, rejected, preparation, rmse, warnings)
 
 
 def _candidates(source: Source) -> Iterator[int]:
@@ -221,6 +187,7 @@ def complete_source(
     source: Source,
     options: Options,
     frame_axis: str | int | None = None,
+    log: bool | None = None,
     progress: Progress = ignore_progress,
 ) -> dict[int, Completion]:
     """A completion for each array of measurements, under its place in `source.variables`."""
@@ -230,7 +197,7 @@ def complete_source(
     _check_memory(list(chosen.values()), options.memory)
     completions = {
         index: _complete(
-            source, variable, options, frame_axis,
+            source, variable, options, frame_axis, log,
             partial(lambda done, share: progress((done + share) / len(chosen)), done),
         )
         for done, (index, variable) in enumerate(chosen.items())

@@ -46,6 +46,7 @@ class Job:
     compares: bool = False
     skipped: bool = False
     frame_axis: str | int | None = None
+    log: bool | None = None
 
     @property
     def suffix(self) -> str:

@@ -19,7 +19,8 @@ _COLUMNS = (
 )  # fmt: skip
 _COMPLETION_COLUMNS = (
     "input", "output", "shape", "dtype", "gaps", "filled", "gaps_left", "places_never_known",
-    "estimated_rmse", "seconds", "warnings", "error", "skipped",
+    "estimated_rmse", "seconds", "warnings", "error", "skipped", "preparation", "frame_axis",
+    "rejected_frame_axis",
 )  # fmt: skip
 
 

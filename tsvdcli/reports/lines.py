@@ -280,6 +280,13 @@ def filling(array: ArrayCompletion) -> str:
         text += f"; estimated RMSE {number(array.estimated_rmse, 3)}"
     elif array.filled:
         text += "; too few values are known to estimate the error"
+    if array.preparation:
+        text += f"; preparation: {array.preparation}"
+    if array.rejected_frame_axis is not None:
+        text += (
+            f"; frames taken along axis {array.frame_axis}, since axis "
+            f"{array.rejected_frame_axis} would leave most gaps unfilled"
+        )
     if places := array.places_never_known:
         text += f"; {counted(places, 'place')} with no value in any frame left unfilled"
     return text

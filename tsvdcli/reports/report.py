@@ -324,6 +324,8 @@ class ArrayCompletion:
     gaps_left: int
     places_never_known: int
     estimated_rmse: float | None
+    preparation: str | None
+    rejected_frame_axis: int | None = _optional()
 
 
 @dataclass(kw_only=True)

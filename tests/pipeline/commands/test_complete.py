@@ -195,3 +195,90 @@ def test_daily_files_are_the_frames(tsvd, tmp_path, options):
     assert rmse(xarray.load_dataset("out/7.nc")["sst"][0], field()[7]) < 0.6
     tsvd("complete", "in", "-o", "all.nc", *options)
     assert rmse(xarray.load_dataset("all.nc")["sst"].squeeze(), field()) < 0.6
+
+
+@pytest.mark.parametrize(("marker", "top"), [(-999, 300), (-999, 1e5), (1e20, 300)])
+def test_a_marker_that_is_not_declared_is_overwritten_with_a_warning(marker, top):
+    truth = (field() - field().min()) / np.ptp(field()) * top
+    given = np.where(specks(0.1), marker, truth).astype("f4")
+    with pytest.warns(tsvdcli.TsvdWarning, match="taken for gaps"):
+        assert rmse(tsvdcli.complete(given), truth) < 0.01 * top
+    assert not tsvdcli.complete(given, missing=marker, with_report=True)[1]["warnings"]
+
+
+@pytest.mark.parametrize("dtype", ["f4", "i2"])
+def test_a_real_minimum_that_looks_like_a_marker_is_kept(dtype):
+    truth = np.rint((field() - 280) * 90).clip(-999).astype(dtype)
+    assert truth.min() == -999
+    gaps = specks(0.1)
+    result, report = tsvdcli.complete(np.ma.masked_array(truth, gaps), with_report=True)
+    assert np.array_equal(result[~gaps], truth[~gaps]) and not report["warnings"]
+
+
+def test_axes_of_length_one_change_nothing():
+    truth = field()[:8] * np.logspace(0, 3, 8)[:, None, None]
+    given = np.where(specks(0.2)[:8], np.nan, truth)
+    padded = given.reshape(1, 8, *[1] * 20, 32, 36)
+    result, report = tsvdcli.complete(padded, with_report=True)
+    np.testing.assert_array_equal(result.squeeze(), tsvdcli.complete(given))
+    assert report["preparation"] == "standardised along axis 1"
+
+
+def days_of_sensors():
+    """Sensor × day × time of day, with whole days missing. The guess for the frames is axis 2."""
+    rng, hours = np.random.default_rng(0), np.linspace(0, 2 * np.pi, 12)
+    truth = rng.uniform(1, 3, (20, 1, 1)) * rng.uniform(0.8, 1.2, (50, 1)) * (2 - np.cos(hours))
+    return truth, (rng.random((20, 50, 1)) < 0.3) | (rng.random(truth.shape) < 0.01)
+
+
+def test_missing_days_are_filled_along_another_axis_and_every_report_says_so(tsvd, tmp_path):
+    truth, gaps = days_of_sensors()
+    gaps[4] = True  # nothing is known of this sensor, and so nothing is made up
+    np.save("x.npy", np.where(gaps, np.nan, truth))
+    command = "complete", "x.npy", "-o", "y.npy", "--force", "--strict"
+    report = tsvd(*command, "--json", "--report", "r.csv").report
+    result = np.load("y.npy")
+    assert np.isnan(result[4]).all()
+    assert rmse(np.delete(result, 4, 0), np.delete(truth, 4, 0)) < 0.05 * truth.std()
+    assert (report["frame_axis"], report["rejected_frame_axis"]) == (1, 2)
+    (row,) = csv.DictReader((tmp_path / "r.csv").read_text().splitlines())
+    assert (row["frame_axis"], row["preparation"]) == ("1", report["preparation"])
+    printed = " ".join(tsvd(*command, "--report", "r.html").err.split())
+    for text in printed, (tmp_path / "r.html").read_text():
+        assert "along axis 1, since axis 2" in text and report["preparation"] in text
+
+
+def test_a_frame_axis_that_is_named_or_given_stays():
+    truth, gaps = days_of_sensors()
+    given = np.where(gaps, np.nan, truth)
+    named = xarray.DataArray(given, dims=("sensor", "day", "time"))
+    for result in tsvdcli.complete(named), tsvdcli.complete(given, frame_axis=2):
+        assert np.array_equal(np.isnan(result).all(2), gaps.all(2))
+
+
+@pytest.mark.parametrize("land", [field(5)[0] > 280, np.arange(36) < 6], ids=["coasts", "strip"])
+@pytest.mark.parametrize("shape", [SHAPE, (24, -1), (4, 6, 32, 36)])
+def test_land_stays_although_it_is_most_of_the_gaps(land, shape):
+    given = np.where(specks(0.02) | land, np.nan, field()).reshape(shape)
+    result = tsvdcli.complete(given).reshape(SHAPE)
+    assert np.array_equal(np.isnan(result), np.broadcast_to(land, SHAPE))
+
+
+def test_a_table_gets_its_missing_times_but_not_its_dead_stations():
+    rng = np.random.default_rng(0)
+    truth = rng.standard_normal((30, 3)) @ np.sin(np.arange(200) / [[7], [11], [17]])
+    given = np.where(rng.random(truth.shape) < 0.01, np.nan, truth)
+    blackouts, dead = given.copy(), given.T.copy()
+    blackouts[:, 5::10] = dead[:, 5::10] = np.nan
+    assert rmse(tsvdcli.complete(blackouts), truth) < 0.05 * truth.std()
+    assert np.isnan(tsvdcli.complete(dead)[:, 5::10]).all()
+
+
+@pytest.mark.parametrize(("is_wide", "flag"), [(True, "--no-log"), (False, "--log")])
+def test_a_flag_overrules_the_choice_of_logarithms(tsvd, is_wide, flag):
+    truth = np.exp((field()[:8] - 280) / 3) if is_wide else field()[:8]
+    np.save("x.npy", given := np.where(specks(0.2)[:8], np.nan, truth))
+    assert ("logarithms" in tsvdcli.complete(given, with_report=True)[1]["preparation"]) == is_wide
+    report = tsvd("complete", "x.npy", "-o", "y.npy", "--json", flag).report
+    assert ("logarithms" in report["preparation"]) != is_wide
+    np.testing.assert_array_equal(np.load("y.npy"), tsvdcli.complete(given, log=not is_wide))

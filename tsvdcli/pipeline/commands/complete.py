@@ -54,7 +54,7 @@ def complete_file(job: Job, progress: Progress) -> Outcome:
             check_output(to.path, name, job.force, to.format.is_folder)
         header = header_to_write(job, source.attachments, to)
         announce("filling")
-        completions = complete_source(source, job.options, job.frame_axis, progress)
+        completions = complete_source(source, job.options, job.frame_axis, job.log, progress)
         report = completion_report(list(completions.values()))
         report.warnings += [
             f"the file has a mask for {one.variable.name}, which is unchanged; "
