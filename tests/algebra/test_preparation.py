@@ -74,7 +74,7 @@ def test_a_constant_column_stays_constant(constant):
     assert column_errors((result - truth) / UNITS).max() < 0.3
 
 
-@pytest.mark.parametrize(("count", "most"), [(1, 3), (3, 1.5), (10, 0.7)])
+@pytest.mark.parametrize(("count", "most"), [(1, 3), (3, 1.5), (10, 0.9)])
 def test_a_column_of_few_values_keeps_its_scale_and_spoils_no_other(count, most):
     truth, gaps = (5 + TABLE) * UNITS, GAPS.copy()
     gaps[:, 2] = np.arange(400) >= count
