@@ -32,8 +32,8 @@ _MOST_PATCH_AXES = 4
 _TRIAL_VALUES, _TRIAL_SHARE, _SHORTEST_TRIAL_SIDE = 1 << 15, 1 / 12, 8
 """Preparations are tried on a block of this many values, or of this share if that is more."""
 
-_CLEAR_GAIN = 0.85
-"""A preparation replaces a simpler one only if it leaves at most this share of the error."""
+_LOG_HANDICAP, _AXIS_HANDICAP = 1.02, 1.18
+"""Each step must divide the error by this. A small gain by standardising often costs RMSE."""
 
 _RUINED = 1.2
 """A mean error, in deviations, clearly above the 0.8 that an index's own mean would give."""
@@ -137,18 +137,18 @@ def _choose(values: Array, known: Array, hidden: Array, log: bool | None) -> Pre
     candidates = [
         Preparation(log, axes[log][:n]) for log in logs for n in range(len(axes[log]) + 1)
     ]
-    candidates.sort(key=lambda candidate: len(candidate.axes))
     if len(candidates) == 1 or not hidden.any():
         return candidates[0]
     deviations = Scaler(Preparation(False, axes[False]), values, known).deviations(hidden)
-    best, least = candidates[0], math.inf
-    for candidate in candidates:
+
+    def score(candidate: Preparation) -> float:
         scaler = Scaler(candidate, values, known & ~hidden)
         model = best_model(scaler.forth(values, known), known, hidden)
         errors = np.abs(scaler.back(model.X, hidden) - values[hidden]) / deviations
-        if (error := _badness(errors, known, hidden, axes[False])) < _CLEAR_GAIN * least:
-            best, least = candidate, error
-    return best
+        handicap = _LOG_HANDICAP**candidate.log * _AXIS_HANDICAP ** len(candidate.axes)
+        return _badness(errors, known, hidden, axes[False]) * handicap
+
+    return min(candidates, key=score)
 
 
 @dataclass(frozen=True)
