@@ -20,6 +20,7 @@ from tsvdcli.core.errors import (
 if TYPE_CHECKING:
     from tsvdcli.algebra.factors import Factors
     from tsvdcli.algebra.products import teye, tprod, tqr, ttranspose, tubal_rank
+    from tsvdcli.api.appending import append
     from tsvdcli.api.completion import complete
     from tsvdcli.api.compression import compress
     from tsvdcli.api.factor_loading import load_factors
@@ -30,7 +31,7 @@ __version__ = "3.0.0"
 
 __all__ = [
     "ArchiveError", "ClusterError", "Factors", "InputError", "LazyArray", "MissingExtraError",
-    "OptionError", "OutputError", "TargetError", "TsvdError", "TsvdWarning", "complete",
+    "OptionError", "OutputError", "TargetError", "TsvdError", "TsvdWarning", "append", "complete",
     "compress", "decompress", "load_factors", "open", "teye", "tprod", "tqr", "tsvd", "ttranspose",
     "tubal_rank",
 ]  # fmt: skip
@@ -39,6 +40,7 @@ __all__ = [
 _HOMES = {
     "Factors": "algebra.factors",
     "tsvd": "api.factorisation",
+    "append": "api.appending",
     "complete": "api.completion",
     "compress": "api.compression",
     "load_factors": "api.factor_loading",

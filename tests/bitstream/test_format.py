@@ -73,6 +73,17 @@ def test_the_specification_decodes_the_golden_files_which_use_all_of_it(version)
     assert reference_decoder.features_seen == FEATURES[version]
 
 
+def test_the_specification_decodes_the_golden_files_that_were_appended_to():
+    reference_decoder.features_seen.clear()
+    for path in GOLDEN.glob("v4-parts/*.tsvd"):
+        assert_decoders_agree(path)
+        with open_reader(path) as reader:
+            assert reader.manifest.version == 4
+            ours = [b"".join(attachment()) for attachment in reader.attachments]
+        assert ours == reference_decoder.attachments(path)
+    assert reference_decoder.features_seen >= {"parts", "attachment_parts", "spans"}
+
+
 def test_the_decoder_imports_none_of_the_encoder():
     script = "import sys, tsvdcli; tsvdcli.open(sys.argv[1])[...]; print(*sys.modules)"
     archive = GOLDEN / f"v{max(FEATURES)}" / "banded.npy.tsvd"

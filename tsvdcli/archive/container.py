@@ -110,12 +110,6 @@ class Archive(ABC):
         with reading_archive():
             return FORMATS[self.manifest.format].counts(self.manifest.structure)
 
-    def check_attachments(self) -> None:
-        for index in range(len(self.manifest.attachments)):
-            for part in range(len(self.manifest.parts_of_attachment(index))):
-                for _ in self.attachment_part(index, part):
-                    pass
-
     def __enter__(self) -> Self:
         return self
 

@@ -33,7 +33,7 @@ def _as_a_shell_would(name: str) -> list[str]:
 def _expand_paths(arguments: dict[str, Any]) -> None:
     """Windows leaves `*` and `~` to the program. Click would expand patterns like --include too."""
     arguments["inputs"] = [path for name in arguments["inputs"] for path in _as_a_shell_would(name)]
-    for key in ("output", "output_dir", "against", "report"):
+    for key in ("output", "output_dir", "output_dir_mirror", "against", "report"):
         if arguments.get(key):
             arguments[key] = os.path.expanduser(arguments[key])
 
@@ -99,7 +99,7 @@ def compress(**arguments: Any) -> None:
 )
 @click.argument("inputs", metavar="FILE...", nargs=-1, required=True, type=p.PATH)
 @p.output("A file, whose suffix picks its format, or a folder.  [default: FILE without .tsvd]")
-@p.together(p.region, p.report, p.as_json, p.force, p.quiet, p.strict, p.choices)
+@p.together(p.region, p.keep_going, p.report, p.as_json, p.force, p.quiet, p.strict, p.choices)
 @p.batch_outputs("npy, npz, h5, mat, tif, png, raw, zarr or nc.  [default: the original's]")
 @p.together(p.jobs, p.scheduler, p.threads, p.memory)
 def decompress(**arguments: Any) -> None:
@@ -119,6 +119,36 @@ def decompress(**arguments: Any) -> None:
 def info(**arguments: Any) -> None:
     """Show what an archive holds, and how it was made."""
     _run("info", arguments)
+
+
+@tsvd.command(
+    "list",
+    cls=p.GroupedCommand,
+    epilog=_examples("tsvd list photos.tsvd", "tsvd list https://example.org/photos.tsvd --json"),
+)
+@click.argument("inputs", metavar="FILE...", nargs=-1, required=True, type=p.PATH)
+@p.together(p.rows_as_json, p.patterns)
+def list_contents(**arguments: Any) -> None:
+    """List the files in an archive, or else its arrays."""
+    _run("list", arguments | {"force": False, "quiet": False})
+
+
+@tsvd.command(
+    cls=p.GroupedCommand,
+    epilog=_examples("tsvd append run.npy.tsvd today.npy", "tsvd append photos.tsvd photos/"),
+)
+@click.argument("inputs", metavar="ARCHIVE INPUT...", nargs=-1, required=True, type=p.PATH)
+@p.together(p.report, p.as_json, p.force, p.quiet, p.strict, p.choices, p.raw, p.threads, p.memory)
+def append(**arguments: Any) -> None:
+    """Add frames, or a folder's new files, to an archive.
+
+    An archive of one array grows along its first axis. What is new meets the archive's target by
+    itself, and what is stored is not coded again. Files that it has already are checked, and
+    passed over.
+    """
+    if len(arguments["inputs"]) < 2:
+        raise click.UsageError("give the archive, and then what to add to it")
+    _run("append", arguments)
 
 
 @tsvd.command(

@@ -5,7 +5,7 @@ from __future__ import annotations
 import sys
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 import click
 
@@ -13,6 +13,7 @@ from tsvdcli.core.errors import OutputError, listing
 from tsvdcli.core.progress import on_stage
 from tsvdcli.reports import lines, wording
 from tsvdcli.reports.json_csv import to_json
+from tsvdcli.reports.listing import Listing
 from tsvdcli.reports.report import (
     ArchiveReport,
     CompletionReport,
@@ -49,6 +50,8 @@ def _factors(report: ArchiveReport, error: str) -> str:
 def _verdict(report: ArchiveReport, error: str) -> str:
     if report.verified == "archive":
         return f"intact; recorded {error}"
+    if report.verified_part:
+        return f"the bound holds on {report.verified_part}; the rest was not compared"
     array = report.main
     if not array or report.shape is None:
         return f"intact, and the bound holds{' on each array' * bool(array)}; measured {error}"
@@ -57,6 +60,16 @@ def _verdict(report: ArchiveReport, error: str) -> str:
     target = wording.promise(array, report.is_physical)
     measured = lines.measured_against_target(array)
     return f"intact, and the bound holds ({target}); measured {measured}"
+
+
+def _growth(report: ArchiveReport) -> str:
+    added, known = report.added or 0, report.already_present
+    if known is None:
+        frames = wording.sizes(report.shape or [])
+        return f"added {added:,} frame{'s' * (added != 1)}; it now holds {frames}"
+    count = (report.images or 0) + (report.other_files or 0)
+    passed = f", and passed over {known:,} that it had" * bool(known)
+    return f"added {added:,} file{'s' * (added != 1)}{passed}; it now holds {count:,}"
 
 
 def _one_line(command: str, report: Report) -> str:
@@ -74,6 +87,8 @@ def _one_line(command: str, report: Report) -> str:
         return f"{report.input}: {_verdict(report, error)}"
     if command == "factors":
         return f"{route}: {_factors(report, error)}"
+    if command == "append":
+        return f"{report.input}: {_growth(report)}, in {report.output_bytes:,} bytes"
     if command == "decompress":
         header = f" and {report.header}" if report.header else ""
         return f"{route}{header}: restored in {report.seconds:.1f} s"
@@ -98,12 +113,22 @@ def _for_people(command: str, report: Report, in_batch: bool, verbose: bool) -> 
         terminal.print_report(console, title, report, verbose or command == "info")
 
 
+def _print_listing(report: Listing, as_json: bool, in_batch: bool) -> None:
+    rows = (to_json({"input": report.input} | vars(row)) for row in report.rows)
+    title = [f"{printable(report.input)}:"] * in_batch
+    with suppress(BrokenPipeError):  # as behind `| head`
+        for line in rows if as_json else [*title, *report.lines()]:
+            print(line)
+
+
 def show(
     command: str, report: Report, as_json: bool, quiet: bool, in_batch: bool, verbose: bool
 ) -> None:
     error = report.error
     try:
-        if as_json:
+        if isinstance(report, Listing):
+            _print_listing(report, as_json, in_batch)
+        elif as_json:
             print(to_json(report.as_dict()), flush=True)
         elif not (quiet or error):
             _for_people(command, report, in_batch, verbose)
@@ -113,6 +138,8 @@ def show(
         ) from failure
     for warning in () if quiet else report.warnings:
         say(f"tsvd: {report.input}: warning: {warning}")
+    for name in (isinstance(report, ArchiveReport) and report.lost) or ():
+        say(f"tsvd: {report.input}: lost: {name}")
     if error:
         say(f"tsvd: {report.input}: {error}")
 

@@ -100,9 +100,11 @@ def output(text: str) -> Decorator:
 def batch_outputs(kinds: str) -> Decorator:
     """The options of a command that writes an output for each of many inputs."""
     into = "Put each input's output into this folder, under its own name."
+    mirror = "Like --output-dir, but each output keeps its input's folders."
     resume = "Resume: keep the outputs that exist, and report on them."
     return together(
         _option(3, "--output-dir", type=PATH, metavar="DIR", help=into),
+        _option(3, "--output-dir-mirror", type=PATH, metavar="DIR", help=mirror),
         _option(3, "--to", metavar="SUFFIX", help=f"The kind of those outputs: {kinds}"),
         _option(3, "--skip-existing", is_flag=True, help=resume),
     )
@@ -115,6 +117,9 @@ strict = _option(0, "--strict", is_flag=True, help="Fail on any warning, and wri
 verbose = _option(0, "-v", "--verbose", is_flag=True, help="Also show how the data is stored.")
 as_json = _option(0, "--json", "as_json", is_flag=True,
                   help="Print the report on stdout, one JSON line for each input.")
+rows_as_json = _option(0, "--json", "as_json", is_flag=True, help="Print a JSON line for each row.")
+keep_going = _option(0, "--keep-going", is_flag=True,
+                     help="Restore all that is sound in a damaged archive, and name the rest.")
 report = _option(0, "--report", type=PATH, metavar="FILE",
                  help="Also write the report as a .html, .csv or .json file.")
 tolerances = _option(0, "--tol", "tolerances", type=_NUMBER, multiple=True, metavar="E",
@@ -171,14 +176,14 @@ targets = together(
             help="--rmse and --max-error are in the units after scale and offset."),
 )
 dataset = _option(2, "--dataset", multiple=True, metavar="NAME",
-                  help="Only this array of a file. May repeat.")
-choices = together(
-    dataset,
+                  help="Only this array, or this file of an archive. May repeat.")
+patterns = together(
     _option(2, "--include", multiple=True, metavar="GLOB",
             help="Only the files or datasets that match. May repeat."),
     _option(2, "--exclude", multiple=True, metavar="GLOB",
             help="Not the files or datasets that match. May repeat."),
 )
+choices = together(dataset, patterns)
 raw = together(
     _option(2, "--shape", type=_SIZES, help="The shape of raw binary input, slowest axis first."),
     _option(2, "--dtype", metavar="TYPE", help="Its type, like float32, uint16 or '>f8'."),
@@ -194,7 +199,7 @@ memory = _option(3, "--memory", type=_Parsed("size", parsing.parse_bytes),
 jobs = _option(3, "--jobs", type=_COUNT, default=1, metavar="N", help="Inputs to work on at once.")
 scheduler = _option(3, "--scheduler", metavar="ADDRESS", help="Run the tiles on this Dask cluster.")
 against = _option(3, "--against", type=PATH, metavar="DIR",
-                  help="Compare each archive with its original in this folder.")
+                  help="Compare each archive with its original in or under this folder.")
 transform = _option(4, "--transform", type=click.Choice(options.TRANSFORMS, case_sensitive=False),
                     help="The transform along the tubes.  [default: auto]")
 layout = together(

@@ -36,6 +36,8 @@ _COMMANDS = {
     "factors": _Command("factors", "export_factors", "factorising"),
     "decompress": _Command("decompress", "decompress_file", "restoring"),
     "info": _Command("info", "describe_file", "reading"),
+    "list": _Command("info", "list_file", "reading"),
+    "append": _Command("append", "append_to_file", "reading"),
     "verify": _Command("verify", "verify_file", "checking"),
     "complete": _Command("complete", "complete_file", "reading"),
     "spectrum": _Command("spectrum", "spectrum_file", "trying tolerances"),
@@ -108,6 +110,8 @@ def _output_of(
     if command == "compress":
         is_stack = selection.stack and selection.listed
         return placement.stack_of(source) if is_stack else placement.archive_of(source)
+    if command == "append":
+        return source
     if command == "complete":
         return placement.completed_of(source)
     if command == "decompress":
@@ -119,6 +123,7 @@ def run_command(command: str, arguments: dict[str, Any]) -> int:
     take = arguments.pop
     inputs, compares = list(take("inputs")), command == "verify"
     where = take("output", None), take("output_dir", None), take("to", None)
+    mirror, keep_going = take("output_dir_mirror", None), take("keep_going", False)
     report_name, as_json, quiet = take("report", None), take("as_json"), take("quiet")
     force, resume = take("force"), take("skip_existing", False)
     processes, scheduler = take("jobs", 1), take("scheduler", None)
@@ -130,7 +135,9 @@ def run_command(command: str, arguments: dict[str, Any]) -> int:
     batch.stop_on_termination()
     if compares:
         inputs, original_of = _verify_pairs(inputs, take("against"), arguments)
-    chosen = chosen_inputs(command, inputs, arguments)
+    chosen, additions = chosen_inputs(command, inputs[command == "append" :], arguments), []
+    if command == "append":  # one job, for the archive
+        chosen, additions = [(inputs[0], Selection())], chosen
     inputs, options = [name for name, _ in chosen], Options.from_names(**arguments)
     if command == "compress" and options.rules and len(inputs) > 1:
         from tsvdcli.pipeline.commands.compress import for_batch
@@ -139,14 +146,16 @@ def run_command(command: str, arguments: dict[str, Any]) -> int:
     for tol in tolerances:
         Target(tol=tol)
 
-    placement = outputs.OutputPlace.of(command, inputs, *where)
+    placement = outputs.OutputPlace.of(command, inputs, *where, mirror)
     names = [_output_of(command, placement, *source, index is not None) for source in chosen]
     _check_stdout(names, report_name, as_json)
     outputs.check_distinct(inputs, names, report_name)
     if placement.folder:
         outputs.make_folder(placement.folder)
+    for name in filter(None, names if placement.mirrors else ()):
+        outputs.make_folder(os.path.dirname(name))
     others = list(map(original_of, inputs)) if compares else names
-    originals = [(name, Selection()) for name in others if name and compares]
+    originals = [(name, Selection()) for name in others if name and compares] + additions
     report = ReportFile(report_name, chosen + originals, force, resume) if report_name else None
     for place in {staging_place(name) for name in names if name and resume}:
         remove_abandoned(place)
@@ -156,6 +165,7 @@ def run_command(command: str, arguments: dict[str, Any]) -> int:
         Job(
             source, other, selection, options, force=force, scheduler=scheduler, index=index,
             tolerances=tolerances, with_figures=k < drawn, cut=cut, strict=strict,
+            keep_going=keep_going, additions=tuple(additions),
             to=placement.to, compares=compares, skipped=resume and bool(other) and is_taken(other),
             frame_axis=frame_axis, log=log,
         )
@@ -167,10 +177,10 @@ def run_command(command: str, arguments: dict[str, Any]) -> int:
             outcome.report.input, outcome.report.output = source, name or None
             display.show(command, outcome.report, as_json, quiet, len(jobs) > 1, verbose)
             outcomes.append(outcome)
-    if len(outcomes) > 1 and not quiet:
+    if len(outcomes) > 1 and not quiet and command != "list":
         display.show_summary(command, [outcome.report for outcome in outcomes])
     failed = [outcome for outcome in outcomes if outcome.report.error]
-    is_batch = len(outcomes) > 1 or resume or where[1]
+    is_batch = len(outcomes) > 1 or resume or where[1] or mirror
     if report and (is_batch or not failed or isinstance(failed[0].report, ArchiveReport)):
         report.write(command, outcomes)
     return 0 if not failed else 2 if len(outcomes) == 1 and failed[0].wrong_usage else 1

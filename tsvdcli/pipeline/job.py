@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from tsvdcli.archive.location import is_url
 from tsvdcli.core.errors import InputError, TargetError
 from tsvdcli.core.options import Cut, Options
 from tsvdcli.pipeline.files.inputs import STREAM
@@ -28,7 +29,7 @@ class Job:
     """`other` is the output, or the original if the job `compares`; empty where there is none.
 
     `to` is the suffix from --to, with its dot. A job is `skipped` if its output exists and
-    --skip-existing was given.
+    --skip-existing was given. One with `additions` reads those, and appends them to its `input`.
     """
 
     input: str
@@ -42,6 +43,8 @@ class Job:
     with_figures: bool = False
     cut: Cut = Cut()
     strict: bool = False
+    keep_going: bool = False
+    additions: tuple[tuple[str, Selection], ...] = ()
     to: str = ""
     compares: bool = False
     skipped: bool = False
@@ -57,7 +60,7 @@ class Job:
     def sources(self) -> list[tuple[str, Selection]]:
         """The inputs that it reads."""
         names = [self.input, *[self.other] * (self.compares and bool(self.other))]
-        return [(name, self.selection) for name in names]
+        return [*self.additions] or [(name, self.selection) for name in names]
 
     def heed(self, warnings: list[str]) -> None:
         """Call before an output is put in place."""
@@ -65,9 +68,9 @@ class Job:
             raise TargetError("--strict stops at a warning: " + "; and ".join(warnings))
 
 
-def _check_present(name: str) -> None:
+def check_present(name: str) -> None:
     try:
-        if name != STREAM:
+        if name != STREAM and not is_url(name):
             os.lstat(name)
     except (FileNotFoundError, NotADirectoryError):
         folder, base = os.path.split(name.rstrip("/"))
@@ -88,7 +91,7 @@ def run_checked(
     The input must exist and must not change, outputs are as private as it is, and --strict holds.
     """
     if not job.skipped:
-        _check_present(job.input)
+        check_present(job.input)
     inputs = Snapshot(job.sources)
     try:
         with made_from(inputs):

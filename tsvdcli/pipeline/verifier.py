@@ -30,7 +30,7 @@ from tsvdcli.core.measures import Errors
 from tsvdcli.core.scratch import Scratch
 from tsvdcli.core.selection import Selection
 from tsvdcli.core.statistics import ArrayStatistics, TileStatistics
-from tsvdcli.core.variable import Variable
+from tsvdcli.core.variable import Reader, TiledReader, Variable
 from tsvdcli.formats.protocol import (
     Attachment,
     Contents,
@@ -114,7 +114,7 @@ def dry_run(reader: ArchiveReader, source: Source, folder: Path) -> None:
 
     `folder` is where scratch files may go.
     """
-    reader.archive.check_attachments()
+    reader.check_attachments()
     if not (source.structure or source.attachments):
         return
     arrays = [
@@ -161,7 +161,7 @@ class Verdict:
 
 def check_integrity(reader: ArchiveReader) -> None:
     """Without an original: decode everything, which tests every checksum."""
-    reader.archive.check_attachments()
+    reader.check_attachments()
     for array in reader.stored:
         for _ in array.blocks():
             pass
@@ -176,7 +176,7 @@ def verify(
     `named` are the files of a folder that the user has given as the original, if not all of it.
     The verdict's `originals` can be read until the context ends.
     """
-    reader.archive.check_attachments()
+    reader.check_attachments()
     own = reader.format
     is_tree = own.holds_files and original.is_dir()  # its files are found by the archive's record
     with ExitStack() as stack:
@@ -277,10 +277,44 @@ def _limits(recorded: ArrayEntry, statistics: ArrayStatistics) -> Limits:
     return replace(limits, rmse=1.01 * rmse + 1e-5 * recorded.scales[1])
 
 
+def _frames_of(array: Variable, start: int, part: ArrayEntry) -> Variable:
+    """The frames of one part, from `start` on along the first axis, in that part's tiles."""
+
+    def shifted(read: Reader, region: Region) -> Array:
+        return read((slice(start + region[0].start, start + region[0].stop), *region[1:]))
+
+    each = len(array.files) // array.shape[0]
+    return replace(
+        array,
+        shape=part.shape,
+        reader=TiledReader(partial(shifted, array.reader), part.tile_shape),
+        mask=array.mask and partial(shifted, array.mask),
+        files=array.files[start * each : (start + part.shape[0]) * each],
+    )
+
+
+def _measure_parts(
+    entry: ArrayEntry, variable: Variable, restored: Variable
+) -> tuple[ArrayEntry, str | None]:
+    """Each part of an array that was appended to is held to its own bound."""
+    measured, fault = [], None
+    for part, start, _ in entry.placed_parts:
+        name = f"{entry.name} in frames {start} to {start + part.shape[0] - 1}"
+        sides = _frames_of(variable, start, part), _frames_of(restored, start, part)
+        found, own_fault = measure_against_bound(replace(part, name=name), *sides)
+        if part.exact and not have_same_bits(*sides):
+            own_fault = own_fault or f"{name} must be exact, and its bits differ"
+        measured.append(replace(found, name=entry.name))
+        fault = fault or own_fault
+    return ArrayEntry.joined(measured), fault
+
+
 def measure_against_bound(
     entry: ArrayEntry, variable: Variable, restored: Variable
 ) -> tuple[ArrayEntry, str | None]:
     """The entry with its errors measured anew, and how they break its own bound, if they do."""
+    if entry.parts:
+        return _measure_parts(entry, variable, restored)
     variable, bound = entry.applied_to(variable), entry.bound
     plan = statistics_plan(variable, bound if is_numeric(entry.dtype) and not entry.exact else None)
     plan = replace(plan, with_variation=plan.is_exact)

@@ -4,16 +4,18 @@ from __future__ import annotations
 
 from dataclasses import replace
 
+from tsvdcli.archive.damage import SIDE_DATA, Damage, gap_in
 from tsvdcli.archive.manifest import Manifest
-from tsvdcli.archive.reader import ArchiveReader, open_reader
+from tsvdcli.archive.reader import ArchiveReader, FolderReader, open_reader
 from tsvdcli.archive.tiles import select
 from tsvdcli.core.bound import UNSCALED
 from tsvdcli.core.cluster import open_executor
-from tsvdcli.core.errors import OptionError, OutputError, listing
+from tsvdcli.core.errors import ArchiveError, DamageError, OptionError, OutputError, listing
 from tsvdcli.core.progress import Progress
+from tsvdcli.core.selection import Selection
 from tsvdcli.core.variable import Variable
 from tsvdcli.formats.protocol import Contents
-from tsvdcli.formats.registry import Part
+from tsvdcli.formats.registry import BY_SUFFIX, Part
 from tsvdcli.pipeline.commands.destination import (
     Destination,
     destination_of,
@@ -21,11 +23,11 @@ from tsvdcli.pipeline.commands.destination import (
     only_values,
     write_contents,
 )
-from tsvdcli.pipeline.files.inputs import readable
+from tsvdcli.pipeline.files.inputs import readable_archive
 from tsvdcli.pipeline.files.outputs import check_output
 from tsvdcli.pipeline.job import Job
 from tsvdcli.reports.of_archive import archive_report
-from tsvdcli.reports.report import Outcome
+from tsvdcli.reports.report import ArchiveReport, Outcome
 
 _ONLY_VALUES = "only array values were written; with no other option the whole original comes back"
 _NO_HEADER = "only the data file was written; with -o FILE its header comes back too"
@@ -34,7 +36,7 @@ _NO_HEADER = "only the data file was written; with -o FILE its header comes back
 def _contents(job: Job, reader: ArchiveReader, to: Destination) -> Contents:
     """What to write: the whole input, or the part of it that the user has chosen."""
     manifest, selection, tiled = reader.manifest, job.selection, list(reader.tiled.values())
-    everything = replace(reader.contents(), structure=to.structure or None, selection=selection)
+    everything = replace(reader.contents_for(selection), structure=to.structure or None)
     holds_files = reader.format.holds_files
     if holds_files and not to.is_own and (selection.include or selection.exclude):
         raise OptionError("--include and --exclude restore files; give a folder as the output")
@@ -86,20 +88,79 @@ def _warnings(job: Job, manifest: Manifest, to: Destination, contents: Contents)
     return warnings
 
 
+def _restore(job: Job, reader: ArchiveReader, to: Destination) -> ArchiveReport:
+    header = header_to_write(job, reader.attachments, to)
+    contents = _contents(job, reader, to)
+    warnings = _warnings(job, reader.manifest, to, contents)
+    job.heed(warnings)
+    write_contents(job, to, contents, header)
+    report = archive_report(reader.archive)
+    report.warnings, report.header = warnings, str(to.header) if to.header else None
+    return report
+
+
+def _nothing_restored(lost: list[str], advice: str = "") -> ArchiveError:
+    return ArchiveError(
+        f"the archive is damaged in {listing(lost, 20)}, so nothing was written; "
+        f"fetch another copy of it{advice}"
+    )
+
+
+def _salvage_files(job: Job, reader: FolderReader, to: Destination) -> ArchiveReport:
+    chosen, damaged = reader.chosen_paths(job.selection), reader.damage.files(reader.inventory)
+    lost = [path for path in reader.inventory.spans if path in chosen & damaged]
+    if len(lost) == len(chosen):
+        raise _nothing_restored(lost)
+    return replace(_restore(job, reader, to), lost=lost)
+
+
+def _salvage_arrays(job: Job, reader: ArchiveReader, to: Destination) -> ArchiveReport:
+    """A lost tile becomes a gap. An array that cannot hold one is left out."""
+    entries, damage, selection = reader.manifest.arrays, reader.damage, job.selection
+    arrays = reader.chosen_by(selection, among_all=True)
+    names = [array.name for array in arrays]
+    # The array of one file of a folder is a part of a stack, whose name it does not bear.
+    is_file = reader.format.holds_files and not set(names) & set(reader.tiled)
+    tiles = sorted(at for at in damage.tiles if entries[at[0]].name in names or is_file)
+    lost = [reader.inventory.frames_in_tile(*at) for at in tiles]
+    absent = {entries[k].name for k, _ in tiles if gap_in(entries[k]) is None}
+    if absent and (is_file or absent == set(names) or job.index is not None):
+        raise _nothing_restored(lost, ", or take the frames that are sound with --slice")
+    if absent:
+        lost += [f"all of {name}, which cannot hold a gap" for name in sorted(absent)]
+        job = replace(job, selection=Selection([name for name in names if name not in absent]))
+    if damage.attachments and to.is_own:
+        lost.append(SIDE_DATA)
+        plain = BY_SUFFIX.get(reader.manifest.suffix.lower(), BY_SUFFIX.get(job.suffix))
+        if not (plain and names) or to.format.part is Part.WHOLE:
+            raise _nothing_restored(lost, ", or take its values with -o FILE.npz" * bool(names))
+        to = Destination(to.path, plain)
+    return replace(_restore(job, reader, to), lost=lost)
+
+
 def decompress_file(job: Job, progress: Progress) -> Outcome:
     with (
-        readable(job.input) as path,
+        readable_archive(job.input) as location,
         open_executor(job.scheduler, job.options.threads) as executor,
-        open_reader(path, executor, progress) as reader,
     ):
-        manifest = reader.manifest
-        to = destination_of(job, manifest)
-        check_output(to.path, job.input, job.force, to.format.is_folder)
-        header = header_to_write(job, reader.attachments, to)
-        contents = _contents(job, reader, to)
-        warnings = _warnings(job, manifest, to, contents)
-        job.heed(warnings)
-        write_contents(job, to, contents, header)
-        report = archive_report(reader.archive)
-        report.warnings, report.header = warnings, str(to.header) if to.header else None
-        return Outcome(report)
+        with open_reader(location, executor, progress) as reader:
+            reader.archive.is_skimmed = True
+            to = destination_of(job, reader.manifest)
+            check_output(to.path, job.input, job.force, to.format.is_folder)
+            try:
+                return Outcome(_restore(job, reader, to))
+            except DamageError:
+                if not job.keep_going or (damage := Damage.of(reader.archive)) == Damage():
+                    raise
+        with open_reader(location, executor, progress, damage=damage) as reader:
+            reader.archive.is_skimmed = True
+            if isinstance(reader, FolderReader) and to.is_own:
+                report = _salvage_files(job, reader, to)
+            else:
+                report = _salvage_arrays(job, reader, to)
+    if report.lost:
+        report.error = (
+            f"the archive is damaged, and all but {listing(report.lost)} went to {to.path}; "
+            "fetch another copy of it for the rest"
+        )
+    return Outcome(report)

@@ -13,8 +13,9 @@ from tsvdcli.core.progress import Progress
 from tsvdcli.core.selection import Selection
 from tsvdcli.core.threads import using_threads
 from tsvdcli.pipeline.figures import draw_figures
-from tsvdcli.pipeline.files.inputs import readable
+from tsvdcli.pipeline.files.inputs import readable, readable_archive
 from tsvdcli.pipeline.job import Job
+from tsvdcli.pipeline.part_check import matching_part
 from tsvdcli.pipeline.verifier import check_integrity, verify
 from tsvdcli.reports.of_archive import archive_report
 from tsvdcli.reports.report import Outcome
@@ -39,7 +40,7 @@ def _reading_original(name: str) -> Iterator[None]:
 
 def verify_file(job: Job, progress: Progress) -> Outcome:
     with (
-        readable(job.input) as path,
+        readable_archive(job.input) as path,
         open_reader(path, progress=progress) as reader,
         using_threads(job.options.threads),
     ):
@@ -47,14 +48,14 @@ def verify_file(job: Job, progress: Progress) -> Outcome:
             check_integrity(reader)
             return Outcome(replace(archive_report(reader.archive), verified="archive"))
         selection, named = _selection(job, reader.manifest), job.selection.listed
-        with (
-            readable(job.other) as original,
-            _reading_original(job.other),
-            verify(reader, original.absolute(), selection, job.other, named) as verdict,
-        ):
-            report = archive_report(reader.archive, verdict.entries, verdict.source_bytes)
-            report.warnings += verdict.warnings
-            figures = draw_figures(reader, verdict.originals) if job.with_figures else {}
+        with readable(job.other) as original, _reading_original(job.other):
+            if part := matching_part(reader, original.absolute(), selection):
+                report = archive_report(reader.archive)
+                return Outcome(replace(report, verified="bound", verified_part=part))
+            with verify(reader, original.absolute(), selection, job.other, named) as verdict:
+                report = archive_report(reader.archive, verdict.entries, verdict.source_bytes)
+                report.warnings += verdict.warnings
+                figures = draw_figures(reader, verdict.originals) if job.with_figures else {}
     if fault := verdict.fault:
         report.error = f"against {job.other}, {fault}; keep the original and compress it again"
     report.verified = None if fault else "bound"
