@@ -9,7 +9,9 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
+import scipy.io
 import tifffile
+import xarray
 
 import tsvdcli
 
@@ -101,7 +103,8 @@ def test_lost_frames_of_floats_become_gaps(tsvd, fails):
     Path("a.tsvd").write_bytes(tsvdcli.compress(NOISE, 1e-4, chunks=(2, -1, -1)))
     right = tsvdcli.decompress(Path("a.tsvd").read_bytes())
     flip("a.tsvd", "0.2")
-    assert "damaged in frames 4 to 5 of the array" in fails("decompress", "a.tsvd")
+    for command in ("decompress", "info", "verify"):
+        assert "damaged in frames 4 to 5 of the array" in fails(command, "a.tsvd")
     with tsvdcli.open("a.tsvd") as array:
         np.testing.assert_array_equal(array[:4], right[:4])
         with pytest.raises(tsvdcli.ArchiveError, match="frames 4 to 5"):
@@ -149,6 +152,20 @@ def test_a_file_of_several_arrays_keeps_the_sound_ones(tsvd, entry):
     expected["real"][:4] = np.nan if entry == "2.0" else NOISE[:4]
     with h5py.File("b.h5") as file:
         np.testing.assert_equal({name: file[name][...] for name in file}, expected)
+
+
+@pytest.mark.parametrize("name", ["a.nc", "a.mat"])
+def test_integers_that_declare_no_fill_value_are_left_out(tsvd, name):
+    arrays = {"counts": (1000 * NOISE).astype("i2"), "real": NOISE}
+    scipy.io.savemat("a.mat", arrays | {"note": "text"})
+    xarray.Dataset({key: (tuple("tyx"), values) for key, values in arrays.items()}).to_netcdf(
+        "a.nc"
+    )
+    tsvd("compress", name, "--max-error", 0.01, "--chunks", "4,-1,-1", "-o", "a.tsvd")
+    flip("a.tsvd", "0.0")
+    assert "counts" in tsvd("decompress", "a.tsvd", "--keep-going", "-o", "b" + name, status=1).err
+    back = scipy.io.loadmat("ba.mat") if name == "a.mat" else xarray.load_dataset("ba.nc")
+    assert "counts" not in back and np.abs(back["real"] - NOISE).max() <= 0.01
 
 
 def test_a_damaged_archive_is_not_appended_to(tsvd, fails):

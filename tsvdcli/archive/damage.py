@@ -3,17 +3,14 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
-
-import numpy as np
+from typing import TYPE_CHECKING
 
 from tsvdcli.archive.container import Archive, reading_archive
-from tsvdcli.archive.entry import ArrayEntry
 from tsvdcli.archive.location import Remote
 from tsvdcli.archive.manifest import Manifest
 from tsvdcli.core.arrays import Shape
@@ -120,13 +117,6 @@ def blaming(archive: Archive, words: Callable[[], str]) -> Iterator[None]:
         raise damaged(error.detail, words()) from error
 
 
-def gap_in(entry: ArrayEntry) -> Any:
-    """The value that marks a missing one in this array, or None if it has no such value."""
-    if entry.dtype.kind in "fc":
-        return np.nan
-    return next(iter(entry.missing_values), None)
-
-
 def _fails(check: Callable[[], object]) -> bool:
     try:
         check()
@@ -142,10 +132,14 @@ def _exhaust(pieces: Callable[[], Iterable[bytes]]) -> None:
 
 @dataclass(frozen=True)
 class Damage:
-    """The `tiles` that are lost, by array and number, and the lost parts of `attachments`."""
+    """The `tiles` that are lost, by array and number, and the lost parts of `attachments`.
+
+    `gaps` has, by the number of an array, the value that stands in its lost tiles.
+    """
 
     tiles: frozenset[tuple[int, int]] = frozenset()
     attachments: frozenset[tuple[int, int]] = frozenset()
+    gaps: Mapping[int, float] = field(default_factory=dict)
 
     @classmethod
     def of(cls, archive: Archive) -> Damage:

@@ -204,6 +204,7 @@ class ArrayEntry:
             errors=errors, scales=tuple(map(min, scales)) or worst.scales,
             fills=first.fills, declared=first.declared, whole_rank=None, whole_shape=(),
             tubal_rank=max(p.tubal_rank or 0 for p in parts) or None,
+            error_over_noise=max(p.error_over_noise for p in parts),
             by_index=tuple(by_index) if len(by_index) == length else (),
         )  # fmt: skip
 

@@ -16,6 +16,7 @@ import numpy as np
 
 from tsvdcli.algebra.transforms import LONGEST_DENSE
 from tsvdcli.archive.container import Archive, reading_archive, reading_container
+from tsvdcli.archive.damage import Inventory, blaming
 from tsvdcli.archive.location import Location, Remote, open_file
 from tsvdcli.archive.manifest import MOST_MANIFEST_BYTES, Manifest
 from tsvdcli.archive.member_file import data_start
@@ -217,11 +218,9 @@ class PackedArchive(Archive):
 
     def tile(self, array: int, tile: int) -> tuple[bytes, Shape, DType]:
         entry = self.manifest.arrays[array]
-        return (
-            self._tile_bytes((array, tile)),
-            entry.shape_of_tile(tile) or (1,),
-            entry.native_type,
-        )
+        with blaming(self, lambda: Inventory(self.manifest).words_for_tile(array, tile)):
+            data = self._tile_bytes((array, tile))
+        return data, entry.shape_of_tile(tile) or (1,), entry.native_type
 
     @property
     def _is_fetched(self) -> bool:

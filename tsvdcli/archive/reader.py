@@ -17,7 +17,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 
 from tsvdcli.archive.container import Archive, reading_archive
-from tsvdcli.archive.damage import Damage, Inventory, blaming, gap_in
+from tsvdcli.archive.damage import Damage, Inventory, blaming
 from tsvdcli.archive.entry import ArrayEntry
 from tsvdcli.archive.location import Location
 from tsvdcli.archive.manifest import Manifest
@@ -54,7 +54,7 @@ def open_reader(
 ) -> ArchiveReader:
     """Open an archive of either kind. The `executor` decodes its tiles as they are asked for.
 
-    The tiles of a known `damage` read as missing values, in the arrays that can hold such.
+    The tiles of a known `damage` read as its gaps, in the arrays that have such.
     """
     archive = open_archive(location)
     try:
@@ -89,7 +89,7 @@ class _Decoder:
         executor.require_room(needs, advise_memory=False)
         self._archive, self._executor, self._progress = archive, executor, progress
         self._done, self._total = 0, sum(entry.tile_count for entry in entries)
-        self._gaps = {at for at in damage.tiles if gap_in(entries[at[0]]) is not None}
+        self._gaps = {at: damage.gaps[at[0]] for at in damage.tiles if at[0] in damage.gaps}
         location = archive.location
         location = location.absolute() if isinstance(location, Path) else location
         self._decode = archive.decode if executor.is_here else partial(_decode_elsewhere, location)
@@ -97,7 +97,9 @@ class _Decoder:
     def _tile(self, array: int, number: int, results: Iterator[Array]) -> Array:
         entry, archive = self._entries[array], self._archive
         if (array, number) in self._gaps:
-            return np.full(entry.shape_of_tile(number), gap_in(entry), entry.native_type)
+            return np.full(
+                entry.shape_of_tile(number), self._gaps[array, number], entry.native_type
+            )
         with blaming(archive, lambda: Inventory(archive.manifest).words_for_tile(array, number)):
             tile = next(results)
         return _emptied(tile, entry, entry.region_of_tile(number)) if entry.holes else tile

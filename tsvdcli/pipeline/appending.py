@@ -21,7 +21,7 @@ from tsvdcli.archive.opening import open_archive
 from tsvdcli.archive.packed import PackedArchive, PackedWriter
 from tsvdcli.archive.reader import ArchiveReader, open_reader
 from tsvdcli.core.arrays import Array, DType, Region, Shape
-from tsvdcli.core.errors import DamageError, InputError, listing
+from tsvdcli.core.errors import DamageError, InputError, TargetError, TooFewValues, listing
 from tsvdcli.core.executor import HERE
 from tsvdcli.core.options import Method, Options
 from tsvdcli.core.progress import Progress, announce, ignore_progress
@@ -29,7 +29,7 @@ from tsvdcli.core.selection import Selection
 from tsvdcli.core.variable import Reader, Variable
 from tsvdcli.formats.protocol import Source
 from tsvdcli.pipeline.files.locking import in_turn
-from tsvdcli.pipeline.files.outputs import writable
+from tsvdcli.pipeline.files.outputs import remove_abandoned, staging_place, writable
 from tsvdcli.pipeline.growth import write_without_growth
 from tsvdcli.pipeline.verifier import dry_run
 from tsvdcli.reports.of_archive import recorded_warnings
@@ -139,9 +139,13 @@ class Appender:
     ) -> Iterator[tuple[Source, ArchiveReader]]:
         """The source as an archive of its own, for `join`. See `write_without_growth`."""
         path = self.scratch / f"addition{len(self._additions)}"
-        source, written = write_without_growth(
-            source, reopen, path, selection, options, HERE, self._progress
-        )
+        try:
+            source, written = write_without_growth(
+                source, reopen, path, selection, options, HERE, self._progress
+            )
+        except (TooFewValues, TargetError) as error:  # their advice is to give another target
+            cause = str(error).partition(";")[0]
+            raise type(error)(f"{cause}; append more at once, or start another archive") from error
         self.warnings += recorded_warnings(written.entries) + written.warnings + source.warnings
         announce("checking")
         with open_reader(path) as reader:
@@ -234,6 +238,7 @@ def appending_to(
     name: str, resources: Options, progress: Progress = ignore_progress
 ) -> Iterator[Appender]:
     """What is added within the block joins the archive at its end, unless it raises."""
+    remove_abandoned(staging_place(name))  # what a kill has left is as large as the archive
     with in_turn(name) as check_unchanged, suppress(_NothingNew), writable(name, True) as staged:
         with open_reader(Path(os.path.realpath(name))) as old:
             yield (appender := Appender(old, staged.parent, resources, progress))

@@ -22,7 +22,7 @@ from tsvdcli.formats.folder.record import Record
 from tsvdcli.formats.protocol import Source, reading_input
 from tsvdcli.formats.storage.tree import Tree
 from tsvdcli.pipeline.appending import Appender
-from tsvdcli.pipeline.known_files import changed_files
+from tsvdcli.pipeline.known_files import check_files
 
 
 def _from_the_end(entry: ArrayEntry) -> int | None:
@@ -96,7 +96,7 @@ def _pass_over_known(appender: Appender, tree: Tree) -> int:
     if known:
         announce("checking")
         with tempfile.TemporaryDirectory(dir=appender.scratch) as scratch:
-            changed = changed_files(reader, tree.root, known, Path(scratch, "restored"))
+            changed = check_files(reader, tree.root, known, Path(scratch, "restored")).changed
         if changed:
             raise InputError(
                 f"the archive has {listing(changed)} already, with other contents; "
@@ -163,5 +163,6 @@ def add_files(appender: Appender, root: Path, chosen: Selection, only: Sequence[
     options = _with_fitting_chunks(options, first)
     with appender.compressed(first, selection, options, read) as (source, addition):
         _join(appender, source, addition)
-    appender.added += len(tree.files) + len(tree.links)
+    counts = Record(source.structure).counts
+    appender.added += counts["images"] + counts["other_files"]
     return passed_over

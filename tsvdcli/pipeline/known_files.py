@@ -9,6 +9,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import closing
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -69,10 +70,11 @@ class _Check:
             original, restored = (array and as_listed(array, listed) for array in viewed)
             if not (original and restored):
                 return False
-            if have_same_bits(original, restored):
-                continue
             number = self._reader.manifest.arrays[use.array].part_at(self._reader.cell_of(use))
             part = self._part_at(use.array, number)
+            if have_same_bits(original, restored):
+                self._by_part[use.array, number].append((name, Errors()))
+                continue
             if not (part.errors.max_error and is_numeric(part.dtype)):
                 return False
             errors = _errors(part, original, restored)
@@ -92,6 +94,16 @@ class _Check:
             return self._is_within_bound(name, path)
         return filecmp.cmp(given, restored, shallow=False)
 
+    def unproven(self) -> Iterator[str]:
+        """The files whose bound is on an average that takes in files which are not at hand."""
+        for (array, number), found in self._by_part.items():
+            entry, cells = self._reader.manifest.arrays[array], self._reader.inventory.cells[array]
+            is_whole = len(found) == sum(entry.part_at(cell) == number for cell in cells)
+            if not is_whole and set(self._part_at(array, number).bound.target.as_dict()) != {
+                "max_error"
+            }:
+                yield from (name for name, errors in found if errors.max_error)
+
     def over_together(self) -> Iterator[str]:
         """The furthest file of each part whose files have too large an error together."""
         for (array, number), found in self._by_part.items():
@@ -102,10 +114,15 @@ class _Check:
                 yield max(found, key=lambda pair: pair[1].rmse)[0]
 
 
-def changed_files(
-    reader: FolderReader, root: Path, names: Sequence[str], scratch: Path
-) -> list[str]:
-    """Those of these files under `root` that the archive does not give back within its bound."""
+class Findings(NamedTuple):
+    """The files that are not within their bound, and those that only may be."""
+
+    changed: list[str]
+    unproven: list[str]
+
+
+def check_files(reader: FolderReader, root: Path, names: Sequence[str], scratch: Path) -> Findings:
+    """Compares these files under `root` with what the archive restores into `scratch`."""
     headers = reader.inventory.headers
     paths = {name: name if name in headers else reader.paths[name] for name in names}
     chosen = {headers[path].path if path in headers else path for path in paths.values()}
@@ -114,4 +131,4 @@ def changed_files(
     with closing(OpenFiles()) as files:
         check = _Check(reader, root, scratch, files)
         changed = [name for name, path in paths.items() if not check.is_same(name, path)]
-    return changed + list(check.over_together())
+    return Findings(changed + list(check.over_together()), list(dict.fromkeys(check.unproven())))

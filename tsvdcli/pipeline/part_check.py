@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 from tsvdcli.archive.reader import ArchiveReader, FolderReader
 from tsvdcli.archive.tiles import select
@@ -12,11 +14,18 @@ from tsvdcli.core.selection import Selection
 from tsvdcli.formats.protocol import reading_input
 from tsvdcli.formats.registry import open_source
 from tsvdcli.pipeline.appending import as_frames
-from tsvdcli.pipeline.known_files import changed_files
+from tsvdcli.pipeline.known_files import check_files
 from tsvdcli.pipeline.verifier import measure_against_bound
 
 
-def _matching_frames(reader: ArchiveReader, original: Path, selection: Selection) -> str:
+class Match(NamedTuple):
+    """`words` name the frames or files that were compared."""
+
+    words: str
+    warnings: list[str]
+
+
+def _matching_frames(reader: ArchiveReader, original: Path, selection: Selection) -> Match | None:
     (entry,), (stored,) = reader.manifest.arrays, reader.stored
     if selection.shape:  # that of raw input is the first part's
         selection = Selection(shape=(-1, *entry.shape[1:]), dtype=selection.dtype)
@@ -24,47 +33,54 @@ def _matching_frames(reader: ArchiveReader, original: Path, selection: Selection
     try:
         frames = as_frames(source.variables[0], entry) if source.array_count == 1 else None
     except InputError:
-        return ""
+        return None
     fitting = [p for p in entry.placed_parts if frames and p.entry.shape == frames.shape]
     if not (frames and fitting) or source.attachments:
-        return ""
+        return None
     for part, start, _ in reversed(fitting):  # the newest is the likeliest
         stop = start + part.shape[0]
         if not measure_against_bound(part, frames, select(stored, slice(start, stop)))[1]:
-            return f"frames {start} to {stop - 1}"
+            return Match(f"frames {start} to {stop - 1}", [])
     raise TargetError(
         f"none of its parts of {frames.shape[0]:,} frames is within its bound of "
         f"{original.name}; keep that file, and append it"
     )
 
 
-def _matching_files(reader: FolderReader, original: Path, selection: Selection) -> str:
+def _matching_files(reader: FolderReader, original: Path, selection: Selection) -> Match | None:
     from tsvdcli.formats.folder.files import chosen_tree
 
     with reading_input():
-        tree = chosen_tree(original, selection)
+        if original.is_dir():
+            tree = chosen_tree(original, selection)
+        else:
+            tree = chosen_tree(original.parent, replace(selection, listed=()), [original.name])
     names, known = [*tree.files, *tree.links], {*reader.paths, *reader.inventory.headers}
     count = sum(reader.archive.file_counts()[key] for key in ("images", "other_files"))
     count += len(reader.inventory.headers)
     if not (0 < len(names) < count and known.issuperset(names)) or tree.left_out:
-        return ""
+        return None
     scratch = Scratch()
     with scratch.writing():
-        changed = changed_files(reader, original, names, scratch.folder / "restored")
+        changed, unproven = check_files(reader, tree.root, names, scratch.folder / "restored")
     scratch.remove()
     if changed:
         raise TargetError(f"it does not give back {listing(changed)} within its bound; keep those")
-    return f"{len(names):,} of its {count:,} files"
+    warning = (
+        f"the bound of {listing(unproven)} is not proven, since it is shared with files that are "
+        "not there; give all that were added together"
+    )
+    return Match(f"{len(names):,} of its {count:,} files", [warning] * bool(unproven))
 
 
-def matching_part(reader: ArchiveReader, original: Path, selection: Selection) -> str:
-    """Words for the frames or files that the original has, and whose bound holds against it.
+def matching_part(reader: ArchiveReader, original: Path, selection: Selection) -> Match | None:
+    """The frames or files that the original has, and whose bound holds against it.
 
-    '' says that it should be compared with the whole archive. A broken bound is an error.
+    None says that it should be compared with the whole archive. A broken bound is an error.
     """
     manifest = reader.manifest
     if not (manifest.attachment_parts or any(entry.parts for entry in manifest.arrays)):
-        return ""
+        return None
     if not isinstance(reader, FolderReader):
         return _matching_frames(reader, original, selection)
-    return _matching_files(reader, original, selection) if original.is_dir() else ""
+    return _matching_files(reader, original, selection)

@@ -125,6 +125,17 @@ def test_kept_values_and_the_axis_of_per_hold_in_new_frames(tsvd):
         assert_bound(values[9:, :, column], back[9:, :, column], tol=0.05)
 
 
+def test_each_part_has_its_own_noise(tsvd):
+    sigmas = np.repeat([0.3, 0.05], 10)[:, None, None]
+    noise = sigmas * np.random.default_rng(0).normal(size=(20, 40, 40))
+    values = smooth((20, 40, 40), noise=0) + noise
+    errors = grown(values, [10], noise=0.5) - values
+    for part, sigma in zip(np.split(errors, 2), (0.3, 0.05), strict=True):
+        assert 0.35 * sigma < part.std() < 0.6 * sigma
+    np.save("all.npy", values)
+    tsvd("verify", "a.tsvd", "all.npy")
+
+
 def test_raw_input_needs_no_shape_again(tsvd):
     FIELD[:9].tofile("a.raw")
     FIELD[9:].tofile("b.raw")
@@ -276,6 +287,10 @@ def test_known_files_are_passed_over_unless_they_have_changed(tsvd, fails):
     save_pictures("p", frames[2:3], 2)
     report = tsvd("append", "p.tsvd", "p", "--json").report
     assert (report["added"], report["already_present"], report["shape"]) == (2, 5, [8, 24, 32])
+    assert "not proven" in fails("verify", "p.tsvd", "p", "--strict")
+    for number in range(1, 6):
+        os.remove(f"p/f{number}.png")
+    tsvd("verify", "p.tsvd", "p", "--strict")
 
 
 def test_rules_and_a_grid_go_on_for_a_subfolder(tsvd):

@@ -17,7 +17,6 @@ from tsvdcli.formats.registry import open_source
 from tsvdcli.pipeline.appending import Appender, appending_to
 from tsvdcli.pipeline.commands.info import recorded_report
 from tsvdcli.pipeline.files.inputs import is_special, readable
-from tsvdcli.pipeline.files.outputs import remove_abandoned, staging_place
 from tsvdcli.pipeline.job import Job, check_present
 from tsvdcli.reports.report import Outcome
 
@@ -90,7 +89,6 @@ def append_to_file(job: Job, progress: Progress) -> Outcome:
     for name in (path for source, part in job.additions for path in part.paths_in(source)):
         if archive.is_relative_to(os.path.realpath(name)):
             raise OptionError(f"it would be added to itself, as a part of {name}; move it out")
-    remove_abandoned(staging_place(job.input))  # each is as large as the archive
     passed_over = None
     with (
         using_threads(job.options.threads),

@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Iterator
 from dataclasses import replace
 
-from tsvdcli.archive.damage import SIDE_DATA, Damage, gap_in
+import numpy as np
+
+from tsvdcli.archive.damage import SIDE_DATA, Damage
 from tsvdcli.archive.manifest import Manifest
 from tsvdcli.archive.reader import ArchiveReader, FolderReader, open_reader
 from tsvdcli.archive.tiles import select
@@ -106,6 +110,21 @@ def _nothing_restored(lost: list[str], advice: str = "") -> ArchiveError:
     )
 
 
+def _gaps(reader: ArchiveReader, damage: Damage) -> Iterator[tuple[int, float]]:
+    """For each damaged array that has one, a value that the user's reader takes for missing."""
+    for number in {number for number, _ in damage.tiles}:
+        entry = reader.manifest.arrays[number]
+        fills = [math.nan] if entry.dtype.kind in "fc" else entry.missing_values
+        if entry.dtype.kind in "iu" and reader.format.xarray_reader and not damage.attachments:
+            attributes = reader.attributes(entry.name)  # netCDF's default fill is not among them
+            declared = [
+                np.ravel(attributes.get(key, ())) for key in ("_FillValue", "missing_value")
+            ]
+            fills = [fill for fill in fills if any(fill in values for values in declared)]
+        if fills:
+            yield number, fills[0]
+
+
 def _salvage_files(job: Job, reader: FolderReader, to: Destination) -> ArchiveReport:
     chosen, damaged = reader.chosen_paths(job.selection), reader.damage.files(reader.inventory)
     lost = [path for path in reader.inventory.spans if path in chosen & damaged]
@@ -123,19 +142,24 @@ def _salvage_arrays(job: Job, reader: ArchiveReader, to: Destination) -> Archive
     is_file = reader.format.holds_files and not set(names) & set(reader.tiled)
     tiles = sorted(at for at in damage.tiles if entries[at[0]].name in names or is_file)
     lost = [reader.inventory.frames_in_tile(*at) for at in tiles]
-    absent = {entries[k].name for k, _ in tiles if gap_in(entries[k]) is None}
+    absent = {entries[k].name for k, _ in tiles if k not in damage.gaps}
     if absent and (is_file or absent == set(names) or job.index is not None):
         raise _nothing_restored(lost, ", or take the frames that are sound with --slice")
     if absent:
-        lost += [f"all of {name}, which cannot hold a gap" for name in sorted(absent)]
-        job = replace(job, selection=Selection([name for name in names if name not in absent]))
+        lost += [f"the rest of {name} (it cannot hold a gap)" for name in sorted(absent)]
+        rest = [array for array in arrays if array.name not in absent]
+        if to.format.name == "mat":  # a new one holds only numbers
+            rest = [array for array in rest if array.dtype.kind in "biufc"]
+        job = replace(job, selection=Selection([array.name for array in rest]))
+    is_new_file = absent and to.format.part is Part.VALUES and any(reader.manifest.attachments)
+    lost += [SIDE_DATA] * bool(to.is_own and (damage.attachments or is_new_file))
     if damage.attachments and to.is_own:
-        lost.append(SIDE_DATA)
         plain = BY_SUFFIX.get(reader.manifest.suffix.lower(), BY_SUFFIX.get(job.suffix))
         if not (plain and names) or to.format.part is Part.WHOLE:
             raise _nothing_restored(lost, ", or take its values with -o FILE.npz" * bool(names))
         to = Destination(to.path, plain)
-    return replace(_restore(job, reader, to), lost=lost)
+    report = _restore(job, reader, to)
+    return replace(report, lost=lost, warnings=[] if SIDE_DATA in lost else report.warnings)
 
 
 def decompress_file(job: Job, progress: Progress) -> Outcome:
@@ -152,6 +176,7 @@ def decompress_file(job: Job, progress: Progress) -> Outcome:
             except DamageError:
                 if not job.keep_going or (damage := Damage.of(reader.archive)) == Damage():
                     raise
+            damage = replace(damage, gaps=dict(_gaps(reader, damage)))
         with open_reader(location, executor, progress, damage=damage) as reader:
             reader.archive.is_skimmed = True
             if isinstance(reader, FolderReader) and to.is_own:
@@ -160,7 +185,7 @@ def decompress_file(job: Job, progress: Progress) -> Outcome:
                 report = _salvage_arrays(job, reader, to)
     if report.lost:
         report.error = (
-            f"the archive is damaged, and all but {listing(report.lost)} went to {to.path}; "
-            "fetch another copy of it for the rest"
+            f"the archive is damaged, so {to.path} lacks {listing(report.lost)}; "
+            "fetch another copy of it to get all"
         )
     return Outcome(report)

@@ -51,7 +51,8 @@ def verify_file(job: Job, progress: Progress) -> Outcome:
         with readable(job.other) as original, _reading_original(job.other):
             if part := matching_part(reader, original.absolute(), selection):
                 report = archive_report(reader.archive)
-                return Outcome(replace(report, verified="bound", verified_part=part))
+                report.warnings += part.warnings
+                return Outcome(replace(report, verified="bound", verified_part=part.words))
             with verify(reader, original.absolute(), selection, job.other, named) as verdict:
                 report = archive_report(reader.archive, verdict.entries, verdict.source_bytes)
                 report.warnings += verdict.warnings
