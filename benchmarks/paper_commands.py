@@ -13,7 +13,7 @@ import numpy as np
 
 import tsvdcli
 from benchmarks.commands import report_and_peak, tsvd_report
-from benchmarks.corpus import Corpus
+from benchmarks.corpus import ROOT, Corpus
 from benchmarks.examples import (
     FIRST_TOLERANCE,
     PRINTED,
@@ -24,6 +24,7 @@ from benchmarks.examples import (
 )
 from benchmarks.measuring import THREADS, relative_error, seconds, table, timed
 from benchmarks.probes import counted_passes
+from tsvdcli.formats.storage.tree import natural_key
 
 _METHODS = ("truncated", "adaptive", "randomized", "sampled", "single-pass")
 """The first gives the least error, which the others are compared with."""
@@ -53,6 +54,33 @@ def examples(corpus: Corpus) -> str:
             rows.append([f"{name}, {tol:g}", *ranks, *sizes, f"{taken:.1f}", f"{library:.1f}"])
     header = ["Example, ε", "Rank, `.npz`", "Rank, `.tsvd`", "Bytes, `.npz`", "Bytes, `.tsvd`"]
     return table([*header, "Seconds, `.npz`", "Seconds of `tsvdcli.tsvd`"], rows)
+
+
+def fourth_example(corpus: Corpus) -> str:
+    """From the folder of pictures, in three runs of views that lie side by side."""
+    with tempfile.TemporaryDirectory() as folder:
+        if corpus.data:
+            pictures, count = corpus.data / "coil", 900
+        else:
+            pictures, count = ROOT / "sample_data/shapes", 90
+        names = (str(path.relative_to(pictures)) for path in pictures.rglob("*.png"))
+        chosen = sorted(names, key=natural_key)[:count]
+        (listed := Path(folder, "views.txt")).write_text("\n".join(chosen))
+        layout, sizes = "1+3,2+0,0", "384x384x300" if corpus.data else "288x288x30"
+        words = "compress", pictures, "--files-from", listed, "--layout", layout, "--reshape", sizes
+        rows = []
+        for tol, (printed, _, _) in PRINTED["4, coil"].items():
+            plain, packed = (
+                tsvd_report(
+                    corpus, *words, "--tol", tol, "--threads", THREADS, "-fo", Path(folder, name)
+                )
+                for name in ("x.npz", "x.tsvd")
+            )
+            figures = (f"{report['output_bytes']:,}" for report in (plain, packed))
+            ranks = plain["whole_tubal_rank"], packed["whole_tubal_rank"]
+            rows.append([f"{tol:g}", printed, *ranks, *figures, f"{plain['seconds']:.1f}"])
+    header = ["ε", "The paper's rank", "Rank, `.npz`", "Rank, `.tsvd`", "Bytes, `.npz`"]
+    return table([*header, "Bytes, `.tsvd`", "Seconds, `.npz`"], rows)
 
 
 def _passes(*words: object) -> int:

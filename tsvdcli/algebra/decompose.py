@@ -6,6 +6,7 @@ whole SVD of one in memory.
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -206,6 +207,8 @@ def _by_plain_sketch(
         adaptive_qb(sketch, 0.0, width, replace(method, block_size=width, oversample=0), progress)
     else:
         adaptive_qb(sketch, aim, rank or X.rows, method, progress)
+    if rank and not X.is_held:  # the pass that makes V also cuts it, so this one is spared
+        return Basis(sketch.Q, math.nan)
     basis = _cut(sketch, aim, rank)
     return basis._replace(svds=None) if is_squared else basis
 
@@ -224,7 +227,8 @@ def leading_basis(
 ) -> Basis:
     """The left singular vectors at `rank`, or else within `budget`. `total` is ‖X‖², if known.
 
-    The rank is the least there is, unless the method names the paper's parameters.
+    The rank is the least there is, unless the method names the paper's parameters. At a fixed
+    `rank`, a tensor in several blocks may get spare vectors, and no energy.
     """
     if total is None:  # only in memory do energies come from differences, which need it
         total = _energy_of(X.load(0)) if X.is_held else 0.0

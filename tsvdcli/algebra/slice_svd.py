@@ -150,11 +150,14 @@ def _small_eigenvalues(squared: Array) -> Array:
     return np.asarray(squares * units[:, 0] * (traces > 0)[:, None])
 
 
-def squared_singular_values(slices: Array, resolution: float, lifts: Array | float = 0.0) -> Array:
+def squared_singular_values(
+    slices: Array, resolution: float, lifts: Array | float = 0.0, among: int = 0
+) -> Array:
     """σ² of each slice plus a constant, largest first.
 
     They are good to `resolution` times the slice's energy. The constants `lifts` (k, 1, 1)
-    are kept apart from the slices, since a large one would take all their digits.
+    are kept apart from the slices, since a large one would take all their digits. `among` is the
+    number of slices in the whole tensor, which share the cost of loading a quicker solver.
     """
     wide = slices if slices.shape[1] <= slices.shape[2] else slices.swapaxes(1, 2)
     double = np.result_type(slices, np.float64)
@@ -167,7 +170,12 @@ def squared_singular_values(slices: Array, resolution: float, lifts: Array | flo
     # Single precision halves the time, but is too coarse once a lift outweighs its slice.
     single = (
         squared.dtype != double
-        and (is_small or lapack.worth_loading(squared.shape[1], squared.size))
+        and (
+            is_small
+            or lapack.worth_loading(
+                squared.shape[1], max(squared.size, among * squared[0].size // 2)
+            )
+        )
         and (np.ravel(lifts) ** 2 * wide[0].size <= np.einsum("kii->k", squared).real).all()
     )
     if not single:

@@ -11,7 +11,7 @@ import numpy as np
 
 from tsvdcli.algebra.blocks import Blocks
 from tsvdcli.algebra.slice_svd import squared_singular_values
-from tsvdcli.algebra.transforms import Batch, Transform, float_type, tube_transform
+from tsvdcli.algebra.transforms import Batch
 from tsvdcli.core.arrays import CHUNK, Array, Shape, real_parts, spans, spread
 from tsvdcli.core.threads import thread_map
 
@@ -101,7 +101,7 @@ class SliceSource:
 
         def of_group(numbers: Array) -> Array:
             lifts = 0.0 if self.lifts is None else self.lifts[numbers]
-            squares = squared_singular_values(self.take(numbers), resolution, lifts)
+            squares = squared_singular_values(self.take(numbers), resolution, lifts, len(every))
             return np.asarray(self.weights[numbers] @ squares)
 
         every = np.arange(len(self.sizes))
@@ -150,13 +150,3 @@ def error_curve(energies: Array, total: float | None = None) -> Array:
     """The error of the truncated t-SVD at rank 0, 1, and so on, relative to the `total` energy."""
     tails = np.append(np.cumsum(energies[::-1])[::-1], 0)
     return np.asarray(np.sqrt(tails / (total or tails[0] or 1)))
-
-
-def error_by_rank(tensor: Array, transform: Transform) -> Array:
-    """The `error_curve` of a tensor in memory, good down to about 1e-7."""
-    dtype = float_type(tensor.dtype.kind == "c", False)
-    tubes = tube_transform(transform, tensor.shape[2:], dtype.kind == "c")
-    scale = 1 / max(float(np.abs(tensor.astype(dtype, copy=False)).max()), 1e-300)
-    return error_curve(
-        tube_energies(Blocks.held(tubes.batches(tubes.forward(tensor, dtype, scale))))
-    )

@@ -42,6 +42,7 @@ def compress(
     chunks: str | Sequence[int] | None = None,
     effort: str = "default",
     reshape: str | tuple[int, int, int] | None = None,
+    layout: str | Sequence[int | Sequence[int]] | None = None,
     transform: str = "auto",
     factored_only: bool = False,
     method: str | None = None,
@@ -91,10 +92,13 @@ def compress(
         How much time goes into making the result smaller.
     reshape : str or tuple of int, optional
         The three sizes of the tensor that is decomposed. By default, trials choose them.
+    layout : str or sequence, optional
+        The axes that make its rows, columns and tubes, like "2,0+1,3" or ``(2, (0, 1), 3)``. An
+        axis that is named twice is split, and `reshape` then gives the sizes.
     transform : {"auto", "fft", "dct", "wavelet", "learned"}
         The transform along the tensor's tubes.
     factored_only : bool
-        Whether to store factors even where another coding would be smaller.
+        Whether to store the reported tensor as factors, even where another coding is smaller.
     method : {"adaptive", "truncated", "randomized", "sampled", "single-pass"}, optional
         The decomposition. The last three need a `rank`.
     block_size, power_iters, oversample : int, optional

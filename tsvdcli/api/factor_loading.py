@@ -3,26 +3,33 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from tsvdcli.algebra.factors import Factors
+from tsvdcli.algebra.products import tprod, ttranspose
 from tsvdcli.algebra.transforms import tube_transform
+from tsvdcli.api.projection import Arrangement
 from tsvdcli.api.reading import open as open_array
 from tsvdcli.archive.container import Archive, reading_archive
 from tsvdcli.archive.factor_file import PlainArchive
 from tsvdcli.archive.location import Address, Remote, locate
+from tsvdcli.archive.matlab_file import is_for_matlab, read_from_matlab
 from tsvdcli.archive.opening import open_archive
 from tsvdcli.archive.packed import PackedArchive
 from tsvdcli.archive.reader import open_reader
 from tsvdcli.archive.stored_factors import NO_FACTORS, StoredFactors
 from tsvdcli.archive.stored_file import StoredFile, factors_in
+from tsvdcli.archive.tensor_record import with_files
 from tsvdcli.core.arrays import Array, Region, Shape, whole
 from tsvdcli.core.errors import InputError, OptionError
+from tsvdcli.core.scratch import Scratch
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -32,6 +39,51 @@ class FactorSet(Factors):
     region: Region
     transform: str
     ranks: Array
+    _arrangement: Arrangement = field(repr=False)
+
+    @property
+    def offset(self) -> float:
+        """What to add to Q * S * Vᵀ."""
+        return self._arrangement.offset
+
+    @property
+    def gains(self) -> Array | float:
+        """1, unless each index of an axis had its own bound: then what the product is multiplied
+        by before the offset is added, in a shape that broadcasts over the array.
+        """
+        return self._arrangement.gains
+
+    def project(self, new: ArrayLike) -> Array:
+        """The coefficients of new data in the basis Q.
+
+        Parameters
+        ----------
+        new : array_like
+            An array like the original, with any number of frames along the columns. Several axes
+            of frames may come as one, and a single frame needs none.
+
+        Returns
+        -------
+        ndarray of shape (R, frames, I3)
+            Qᵀ * new, after the offset is taken off. For the original that is about S * Vᵀ.
+        """
+        tensor = self._arrangement.to_tensor(new)
+        tensor = tensor.reshape(*tensor.shape[:2], *self.Q.shape[2:])
+        return tprod(ttranspose(self.Q, self.M), tensor, self.M)
+
+    def expand(self, coefficients: ArrayLike) -> Array:
+        """The data that these coefficients stand for, which is the way back from `project`.
+
+        Parameters
+        ----------
+        coefficients : array_like of shape (R, frames, I3)
+
+        Returns
+        -------
+        ndarray
+            Q * coefficients plus the offset, in the original's axes and units. It is not rounded.
+        """
+        return self._arrangement.to_array(tprod(self.Q, coefficients, self.M))
 
     def slices(self) -> Iterator[tuple[Array, Array, Array]]:
         """U, s and V of each frontal slice under the tube transform, cut at that slice's rank.
@@ -54,8 +106,8 @@ class ArrayFactors:
     """The factors of one array. It unpacks as `Q, S, V`.
 
     A large array is stored in tiles, each with factors of its own, which `sets` lists. Where there
-    is one set, its `Q`, `S`, `V`, `M`, `transform`, `tubal_rank`, `ranks`, `slices()` and
-    `to_tensor()` can be had from this object too.
+    is one set, its `Q`, `S`, `V`, `M`, `transform`, `tubal_rank`, `ranks`, `offset`, `gains`,
+    `slices()`, `to_tensor()`, `project()` and `expand()` can be had from this object too.
     """
 
     def __init__(
@@ -64,13 +116,28 @@ class ArrayFactors:
         shape: Shape,
         load_sets: Callable[[], list[FactorSet]],
         load_values: Callable[[], Array],
+        files: Sequence[str] = (),
     ) -> None:
-        self.name, self.shape = name, shape
+        self.name, self.shape, self._files = name, shape, list(files)
+        self._scratch: Scratch | None = None
         self._load_sets, self._load_values = load_sets, load_values
 
     @functools.cached_property
     def sets(self) -> list[FactorSet]:
         return self._load_sets()
+
+    @property
+    def frames(self) -> list[str] | None:
+        """The file of each frame, or None if the array was no stack of files.
+
+        Where the frames are the columns, row j of V is `frames[j]`. A hole in a grid has "".
+        """
+        if not self._files or len(self.sets) > 1:
+            return list(self._files) or None
+        stacks = (self.shape[:n] for n in range(1, len(self.shape) + 1))
+        stack = next(one for one in stacks if math.prod(one) == len(self._files))
+        files = np.array(self._files, object).reshape(stack)
+        return list(self.sets[0]._arrangement.in_column_order(files))
 
     def to_array(self) -> Array:
         """The array in the original's shape, type and units, as `tsvd decompress` restores it."""
@@ -80,7 +147,7 @@ class ArrayFactors:
         if len(self.sets) > 1:
             raise OptionError(
                 f"the array is stored in {len(self.sets)} tiles, each with its own factors; take "
-                "them from .sets, or get one t-SVD of the whole with `tsvd factors --tol`"
+                "them from .sets, or get one t-SVD of the whole with `tsvd factors --reported`"
             )
         return self.sets[0]
 
@@ -98,6 +165,7 @@ class ArrayFactors:
 
 _OF_THE_ONLY_SET = {
     "Q", "S", "V", "M", "transform", "tubal_rank", "tensor_shape", "ranks", "slices", "to_tensor",
+    "offset", "gains", "project", "expand",
 }  # fmt: skip
 
 
@@ -109,7 +177,17 @@ def _stored_set(members: dict[str, Array], region: Region, transform: str = "") 
     named = members.get("transform", np.array(b"fft" if factors.M is None else b"M"))
     transform = transform or named.item().decode()
     Q, S, V = factors
-    return FactorSet(Q, S, V, factors.M, region=region, transform=transform, ranks=ranks)
+    arrangement = Arrangement.of(members, region or (slice(0, 1),))
+    return FactorSet(
+        Q,
+        S,
+        V,
+        factors.M,
+        region=region,
+        transform=transform,
+        ranks=ranks,
+        _arrangement=arrangement,
+    )
 
 
 def _plain_set(archive: PlainArchive, index: int) -> FactorSet:
@@ -123,8 +201,17 @@ def _plain_set(archive: PlainArchive, index: int) -> FactorSet:
         V = np.concatenate([tile.V for tile in tiles])
     transform = archive.describe(index, 0)["transform"]
     ranks = np.full(Q[0, 0].size, len(S))
+    shape, region = entry.shape or (1,), whole(entry.shape)
+    arrangement = Arrangement(shape, archive.blocking(index).layout, tuple(map(np.arange, shape)))
     return FactorSet(
-        Q, S, V, tiles[0].M, region=whole(entry.shape), transform=transform, ranks=ranks
+        Q,
+        S,
+        V,
+        tiles[0].M,
+        region=region,
+        transform=transform,
+        ranks=ranks,
+        _arrangement=arrangement,
     )
 
 
@@ -149,13 +236,16 @@ def _of_archive(path: Path | Remote, dataset: str | None) -> ArrayFactors:
         ):
             raise InputError(f"{path}: {NO_FACTORS}")
         shape = archive.manifest.arrays[index].shape
+        files = with_files(archive, index, reader.stored[index]).files
 
     def load_sets() -> list[FactorSet]:
         with open_archive(path) as archive, reading_archive(), np.errstate(all="ignore"):
             if isinstance(archive, PlainArchive):
                 return [_plain_set(archive, index)]
             return [
-                _stored_set(found.members(), region, archive.describe(index, tile)["transform"])
+                _stored_set(
+                    found.members(region), region, archive.describe(index, tile)["transform"]
+                )
                 for tile, found, region in _tiles_with_factors(archive, index)
             ]
 
@@ -163,7 +253,7 @@ def _of_archive(path: Path | Remote, dataset: str | None) -> ArrayFactors:
         with open_array(path, dataset=name) as array:
             return np.asarray(array[...])
 
-    return ArrayFactors(name, shape, load_sets, load_values)
+    return ArrayFactors(name, shape, load_sets, load_values, files)
 
 
 def _of_stored_file(file: StoredFile, dataset: str | None) -> ArrayFactors:
@@ -175,7 +265,9 @@ def _of_stored_file(file: StoredFile, dataset: str | None) -> ArrayFactors:
             raise InputError(f"{file.path}: {NO_FACTORS}")
         return sets
 
-    return ArrayFactors(name, file.shape(name), load_sets, lambda: file.values(name))
+    return ArrayFactors(
+        name, file.shape(name), load_sets, lambda: file.values(name), file.frames(name)
+    )
 
 
 def load_factors(path: Address, dataset: str | None = None) -> ArrayFactors:
@@ -184,7 +276,7 @@ def load_factors(path: Address, dataset: str | None = None) -> ArrayFactors:
     Parameters
     ----------
     path : str, path-like, URL or binary file object
-        A .tsvd archive, a file of plain factors, or a file from ``tsvd factors --stored``.
+        A .tsvd archive, a file of plain factors, or any file from ``tsvd factors``.
     dataset : str, optional
         The name of one array, where the file holds several.
 
@@ -204,5 +296,11 @@ def load_factors(path: Address, dataset: str | None = None) -> ArrayFactors:
     docs/method.md says what the factors of each kind of file stand for.
     """
     location = locate(path)
+    if isinstance(location, Path) and is_for_matlab(location):
+        scratch = Scratch()
+        read_from_matlab(location, scratch.folder / "factors.npz")
+        found = load_factors(scratch.folder / "factors.npz", dataset)
+        found._scratch = scratch  # which is removed once nothing refers to it
+        return found
     stored = StoredFile.open(location)
     return _of_stored_file(stored, dataset) if stored else _of_archive(location, dataset)

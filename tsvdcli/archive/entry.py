@@ -141,6 +141,7 @@ class ArrayEntry:
     `by_index` is not stored, and so is known only beside the original.
     `tensor_shape` is that of `tubal_rank`, where no tile has a layout that tells it. `keep` has
     the values that the user named, for the report; as stored numbers they are among the `fills`.
+    `whole_axes` is the layout of the tensor of `whole_shape`, as --layout takes it.
     `declared` has those of them that the file itself declares to be missing.
 
     An array that was appended to has `parts` along its first axis. Each has its own tiles, bound
@@ -171,6 +172,7 @@ class ArrayEntry:
     whole_rank: int | None = None
     whole_shape: Shape = ()
     declared: tuple[float, ...] = ()
+    whole_axes: str = ""
     parts: tuple[ArrayEntry, ...] = ()
 
     @classmethod
@@ -309,6 +311,7 @@ class ArrayEntry:
             "masked": self.masked,
             "of_range": bound.of_range,
             "whole": self.whole_rank and (self.whole_rank, *self.whole_shape),
+            "axes": self.whole_rank and self.whole_axes,
             "per_name": bound.per is not None and self.axis_name,
             "alpha": bound.alpha,
             "scaling": bound.scaling != UNSCALED and bound.scaling,
@@ -375,6 +378,7 @@ class ArrayEntry:
             decided_by=_read_decider(fields, shape, bound), masked=bool(fields.get("masked")),
             valid=_read_valid(fields.get("valid", (None, None))),
             whole_rank=whole[0] if whole else None, whole_shape=whole[1:],
+            whole_axes=read_text(fields.get("axes", "")),
             holes=_read_holes(fields.get("holes", ()), shape), tensor_shape=tensor,
             keep=_read_numbers(fields.get("keep", ())),
             declared=fill_values(dtype, fields.get("declared", ())),

@@ -6,7 +6,7 @@ import itertools
 import math
 import zipfile
 import zlib
-from collections.abc import Container, Iterator
+from collections.abc import Container, Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import IO, Any
@@ -23,6 +23,8 @@ from tsvdcli.archive.member_file import (
     checksum,
     member_name,
     name_member,
+    names_in,
+    names_member,
     open_members,
 )
 from tsvdcli.bitstream.restoring import MissingValues, Restoration, rounding_slack
@@ -131,6 +133,10 @@ class PlainWriter:
             if data:
                 self._members.add(part_name("tsvd_gaps", array, tile), as_member(data))
 
+    def add_frames(self, array: int, files: Sequence[str]) -> None:
+        if files:
+            self._members.add(member_name("frames", array), names_member(files))
+
     def add_manifest(self, manifest: Manifest) -> None:
         text = replace(manifest, checksums=self._members.checksums).to_bytes()
         self._members.add(MANIFEST, as_member(zlib.compress(text)))
@@ -201,6 +207,10 @@ class PlainArchive(Archive):
 
     def has_factors(self, array: int) -> bool:
         return self._has("S", array)
+
+    def frames(self, array: int) -> list[str]:
+        """The file of each frame, if the array was a stack of files."""
+        return names_in(self._member("frames", array)) if self._has("frames", array) else []
 
     def _finish(self, array: int) -> tuple[Layout, Scaling, bytes]:
         entry = self.manifest.arrays[array]

@@ -40,6 +40,14 @@ def name_member(name: str) -> Array:
     return np.array(name.encode(errors="surrogateescape"))
 
 
+def names_member(names: Iterable[str]) -> Array:
+    return np.array([name.encode(errors="surrogateescape") for name in names])
+
+
+def names_in(member: Array) -> list[str]:
+    return [name.decode(errors="surrogateescape") for name in member.tolist()]
+
+
 def checksum(member: Array) -> int:
     return zlib.crc32(np.ascontiguousarray(member).data, zlib.crc32(repr(member.shape).encode()))
 

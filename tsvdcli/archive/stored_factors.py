@@ -15,7 +15,7 @@ from tsvdcli.bitstream.body import TransformBody, decode_gains
 from tsvdcli.bitstream.filter import WEIGHT_UNIT, Filter
 from tsvdcli.bitstream.scaling import Scaling
 from tsvdcli.bitstream.tile import Coding, LossyTile, coding_of, main_part
-from tsvdcli.core.arrays import Array, DType, Shape, adjoint, real_parts
+from tsvdcli.core.arrays import Array, DType, Region, Shape, adjoint, real_parts
 from tsvdcli.core.errors import require
 from tsvdcli.core.layout import Split
 from tsvdcli.core.threads import thread_map
@@ -156,7 +156,8 @@ class StoredFactors:
         numbers = self.rank * (rows + columns + self.rank) * count
         return numbers * self._body.header.dtype.itemsize + 8 * matrices
 
-    def members(self) -> dict[str, Array]:
+    def members(self, region: Region) -> dict[str, Array]:
+        """`region` is the tile's place in its array."""
         body, layout, tubes = self._body, self._body.header.layout, self._tubes
         left, right = body.slice_factors()
         if not left.shape[2]:  # every slice is zero
@@ -188,4 +189,6 @@ class StoredFactors:
             "shape": (*map(len, self.indices), *body.shape[len(self.indices) :]),
             "axis_sizes": layout.sizes(layout.order), **_finishing(body, self._scaling),
         }  # fmt: skip
+        for axis, part in enumerate(region):
+            members[f"along{axis}"] = part.start + self.indices[axis]
         return {name: np.asarray(member) for name, member in members.items()}

@@ -22,6 +22,7 @@ from tsvdcli.archive.member_file import (
     as_member,
     checksum,
     member_name,
+    names_in,
     open_members,
 )
 from tsvdcli.archive.stored_factors import transform_in
@@ -160,7 +161,13 @@ class StoredFile:
     def tiles(self, name: str) -> Iterator[tuple[dict[str, Array], Region]]:
         with _members_of(self.path) as members:
             for place, region in self.regions[name].items():
-                yield _load(members, _FACTOR_MEMBERS + _MATRICES, place), region
+                yield _load(members, _FACTOR_MEMBERS + _MATRICES + _INDICES, place), region
+
+    def frames(self, name: str) -> list[str]:
+        """The file of each frame, if the array was a stack of files. Its first set has them."""
+        with _members_of(self.path) as members:
+            found = _load(members, ("frames",), min(self.regions[name]))
+        return names_in(found["frames"]) if found else []
 
     def coded_tiles(self) -> Iterator[bytes]:
         """The archive's own bytes for each set, once every checksum has been tested."""

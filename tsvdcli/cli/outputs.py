@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from tsvdcli.archive.manifest import Manifest
 
 _PLAIN_SUFFIXES = (".npz", ".h5", ".hdf5")
-_FILE_SUFFIXES = (".tsvd", *_PLAIN_SUFFIXES, ".npy")
+_FILE_SUFFIXES = (".tsvd", *_PLAIN_SUFFIXES, ".npy", ".mat")
 _NOT_ARCHIVES = (".npy", ".nc", ".mat", ".tif", ".tiff", ".zarr")
 
 
@@ -36,7 +36,9 @@ def _names_folder(output: str, inputs: Sequence[str]) -> bool:
 
 def _checked_suffix(command: str, to: str) -> str:
     suffix = "." + to.lower().lstrip(".")
-    known = {"compress": [".tsvd", *_PLAIN_SUFFIXES], "factors": [*_PLAIN_SUFFIXES]}.get(command)
+    known = {"compress": [".tsvd", *_PLAIN_SUFFIXES], "factors": [*_PLAIN_SUFFIXES, ".mat"]}.get(
+        command
+    )
     known = known or [*BY_SUFFIX, *(end for one in FORMATS.values() for end in one.own_endings)]
     if suffix not in known:
         choices = ", ".join(name[1:] for name in dict.fromkeys(known))

@@ -67,7 +67,7 @@ def encode_chunk(chunk: Array, configuration: dict[str, Any]) -> bytes:
     if not (options.target.rank or options.target.ratio):
         header, chunk = padding.split(chunk)
     if header and options.reshape:  # which was meant for the whole chunk
-        options = replace(options, reshape=None, factored_only=True)
+        options = replace(options, reshape=None, layout=None, factored_only=True)
     try:
         archive, cautions = packed(chunk, options)
     except TooFewValues:  # as at the edge of an array, which must not fail the other chunks

@@ -15,6 +15,7 @@ from tsvdcli.core.parsing import (
     parse_bytes,
     parse_chunks,
     parse_kept,
+    parse_layout,
     parse_sizes,
     parse_switch,
 )
@@ -189,9 +190,12 @@ class Cut:
     stored: bool = False
     rank: int | None = None
     tol: float | None = None
+    reported: bool = False
 
     def __post_init__(self) -> None:
         Target(tol=self.tol, rank=self.rank)
+        if self.reported and (self.stored or self.rank is not None or self.tol is not None):
+            raise OptionError("--reported has the report's rank; drop --stored, --rank and --tol")
         if self.stored and (self.rank is not None or self.tol is not None):
             raise OptionError("--stored writes the factors as they are; drop --rank and --tol")
 
@@ -241,6 +245,7 @@ class Options:
     rules: tuple[Rule, ...] = ()
     of_range: bool = False
     chunks: tuple[int, ...] | None = None
+    layout: str | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "keep", parse_kept(self.keep))
@@ -259,6 +264,8 @@ class Options:
             object.__setattr__(self, "reshape", parse_sizes(self.reshape))
         if self.reshape is not None and len(self.reshape) != 3:
             raise OptionError("--reshape takes three sizes, like 192x1140x168")
+        if self.layout is not None:
+            object.__setattr__(self, "layout", parse_layout(self.layout))
         if self.transform not in TRANSFORMS:
             raise OptionError(f"--transform must be one of {', '.join(TRANSFORMS)}")
         if self.effort not in EFFORTS:
@@ -285,9 +292,14 @@ class Options:
         )
 
     @property
+    def names_the_tensor(self) -> bool:
+        return bool(self.reshape or self.layout)
+
+    @property
     def demands_factors(self) -> bool:
         """Whoever names the tensor, its rank or the decomposition gets factors, paying or not."""
-        return bool(self.factored_only or self.reshape or self.method.method or self.target.rank)
+        is_named = self.names_the_tensor or self.method.method or self.target.rank
+        return bool(self.factored_only or is_named)
 
     @classmethod
     def from_names(cls, **named: Any) -> Options:

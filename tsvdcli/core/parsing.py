@@ -38,6 +38,21 @@ def parse_chunks(value: str | Sequence[int]) -> tuple[int, ...]:
     return sizes
 
 
+def parse_layout(value: str | Sequence[Any]) -> str:
+    """The axes of the rows, columns and tubes, from `1+3,2+0,0` or `((1, 3), (2, 0), 0)`."""
+    groups: Any = value.split(",") if isinstance(value, str) else value
+    words = [
+        re.sub(r"\s*\+\s*", "+", "+".join(map(str, g)) if isinstance(g, list | tuple) else str(g))
+        for g in (groups if isinstance(groups, Iterable) else ())
+    ]
+    words = [word.strip() or "none" for word in words]
+    if len(words) != 3 or words[0] == "none" or any("" in word.split("+") for word in words):
+        raise OptionError(
+            f"{value!r} is not a layout; name the axes of the rows, columns and tubes, like 2,0+1,3"
+        )
+    return ",".join(words)
+
+
 def parse_switch(name: str, value: str) -> bool:
     answers = {"1": True, "true": True, "yes": True, "0": False, "false": False, "no": False}
     if value.lower() not in answers:

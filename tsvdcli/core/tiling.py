@@ -11,7 +11,7 @@ import numpy as np
 
 from tsvdcli.core.arrays import DType, Region, Shape, grid, region_shape
 from tsvdcli.core.errors import InputError
-from tsvdcli.core.layout import Axes, Layout, requested_layout
+from tsvdcli.core.layout import Axes, Layout, Split, requested_layout
 from tsvdcli.core.options import Options
 from tsvdcli.core.variable import Variable
 
@@ -62,7 +62,8 @@ def tile_shape(variable: Variable, options: Options) -> Shape:
         most = max(most * 2 // 3, 1)
     if options.chunks and len(options.chunks) == len(shape):
         return _named_tile(variable.name, shape, options.chunks, most)
-    if (options.reshape or options.target.rank) and math.prod(shape) <= most:
+    is_one_tensor = options.names_the_tensor or options.factored_only or options.target.rank
+    if is_one_tensor and math.prod(shape) <= most:
         return shape
     reluctance = [1] * len(shape)
     for axis in range(len(shape))[-max(variable.frame_axes, 1) :]:
@@ -106,18 +107,28 @@ def _even(size: int, most: int) -> int:
 
 
 def tile_layout(shape: Shape, tile: Shape, options: Options) -> Layout | None:
-    """The layout that --reshape asks of one tile of an array."""
-    if not options.reshape:
+    """The layout that --reshape and --layout ask of one tile of an array."""
+    if not options.names_the_tensor:
         return None
-    layout = requested_layout(shape, options.reshape)
+    layout = requested_layout(shape, options.reshape, options.layout)
     if layout.shape == shape:
         return replace(layout, shape=tile)
     if tile != shape:
-        raise InputError(
-            "this --reshape splits axes, so the array must fit in one tile; raise --memory, "
-            "or give sizes that are products of whole axes"
+        way_out = (
+            "name each axis once"
+            if options.layout
+            else "give sizes that are products of whole axes"
         )
-    return layout
+        raise InputError(
+            f"this {'--layout' if options.layout else '--reshape'} splits axes, so the array must "
+            f"fit in one tile; raise --memory, or {way_out}"
+        )
+    if layout.is_in_c_order:
+        return layout
+    if len(layout.shape) > len(shape) + 1:
+        raise InputError("a .tsvd file can split one axis in two, and no more; write plain factors")
+    axis = next(axis for axis, size in enumerate(shape) if size != layout.shape[axis])
+    return replace(layout, split=Split(axis, shape[axis], layout.shape[axis + 1]))
 
 
 _MUCH_LONGER = 4

@@ -28,7 +28,7 @@ from tsvdcli.encoder.checker import Checker
 from tsvdcli.encoder.efforts import EFFORTS, Effort
 from tsvdcli.encoder.exact.tiles import encode_exact, estimate_exact
 from tsvdcli.encoder.mappings import mapped_tile
-from tsvdcli.encoder.plan import Plan, natural_layout
+from tsvdcli.encoder.plan import Factoring, Plan, natural_layout
 from tsvdcli.encoder.planning.planner import Planner
 from tsvdcli.encoder.rate_control import Gains, RateControl
 from tsvdcli.encoder.tile import EncodedTile, Tile
@@ -76,20 +76,8 @@ def _encode_values(
     while rate.is_feasible:
         coder = None  # the planner needs its memory
 
-        # 4. Transform the tile. Samples decide on the basis of each axis, and on the layout.
-        planner = Planner(rate, options, _with_parts_axis(tile.layout, values))
-        planner.choose(hint)
-        factoring, trial = cheapest_factoring(planner)
-
-        # 5. A tile that is smallest without factors gets them if they cost little more.
-        if planner.lacks_factors(factoring):
-            direct = direct or _direct_candidates(checker, data.count, options, planner.size)
-            rival = min((candidate.estimate for candidate in direct), default=math.inf)
-            plain, factoring = factoring, planner.with_factors(factoring, rival)
-            if trial and factoring is not plain and not is_affordable(planner, factoring, trial):
-                planner.tile.release()
-                planner.choose(hint)
-                factoring = plain
+        # 4 and 5. Choose the bases, the layout and the factors.
+        planner, factoring, direct = _planned(tile, rate, options, hint, direct)
 
         # 6. Find each Q and take it out of its slices. That leaves the numbers to be quantised.
         plan = planner.plan(factoring)
@@ -122,14 +110,36 @@ def _encode_values(
     return _with_rank(best, coder, values, options) if coder else best
 
 
+def _planned(
+    tile: Tile, rate: RateControl, options: Options, hint: Plan | None, direct: list[_Candidate]
+) -> tuple[Planner, Factoring, list[_Candidate]]:
+    """`direct` are the codings without a transform. They are found here if they are needed."""
+    count = tile.statistics.count
+
+    # 4. Transform the tile. Samples decide on the basis of each axis, and on the layout.
+    planner = Planner(rate, options, _with_parts_axis(tile.layout, tile.values))
+    planner.choose(hint)
+    factoring, trial = cheapest_factoring(planner)
+
+    # 5. A tile that is smallest without factors gets them if they cost little more.
+    if planner.lacks_factors(factoring):
+        direct = direct or _direct_candidates(rate.checker, count, options, planner.size)
+        rival = min((candidate.estimate for candidate in direct), default=math.inf)
+        plain, factoring = factoring, planner.with_factors(factoring, rival)
+        if trial and factoring is not plain and not is_affordable(planner, factoring, trial):
+            planner.tile.release()
+            planner.choose(hint)
+            factoring = plain
+    return planner, factoring, direct
+
+
 def choose_layout(tile: Tile, limits: Limits, options: Options) -> Layout:
-    """The layout that `encode_tile` would give this tile, for plain factors to share."""
+    """The layout that `encode_tile` would store this tile in."""
     values, data = tile.values, tile.statistics
     if not (data.deviation > 0 and math.isfinite(data.rms)):
         return natural_layout(values.shape, [a for a, size in enumerate(values.shape) if size > 1])
-    planner = Planner(_rate_control(tile, limits, options), options, None)
-    planner.choose(None)
-    return _without_parts_axis(planner.layout, values)
+    factoring = _planned(tile, _rate_control(tile, limits, options), options, None, [])[1]
+    return _without_parts_axis(factoring.layout, values)
 
 
 def store_exactly(values: Array, count: int) -> EncodedTile:
@@ -243,7 +253,7 @@ def _with_rank(
 ) -> EncodedTile:
     plan, effort = coder.plan, EFFORTS[options.effort]
     stored = plan.factoring.layout
-    is_whole = stored == plan.layout and values.dtype.kind != "c"
+    is_whole = not stored.split and values.dtype.kind != "c"
     is_whole &= is_fourier([plan.bases[axis] for axis in stored.tubes])
     # A spectrum that serves the whole tensor too is worth taking in full.
     is_exact = values.size <= effort.exactly_ranked_values or (is_whole and effort.exact_rank)
@@ -252,7 +262,7 @@ def _with_rank(
         tubal_rank=coder.tubal_rank(encoded.errors.rmse, is_exact),
         rank_is_estimate=not (is_exact or options.target.rank),
         tensor_shape=stored.tensor_shape,
-        layout=_without_parts_axis(plan.layout, values),
+        layout=_without_parts_axis(stored, values),
         is_fourier=is_whole,
     )
 
@@ -269,4 +279,4 @@ def _without_parts_axis(layout: Layout, values: Array) -> Layout:
         return layout
     parts = len(layout.shape) - 1
     rows, columns = (tuple(a for a in side if a != parts) for side in (layout.rows, layout.columns))
-    return Layout(layout.shape[:-1], rows, columns, layout.tubes)
+    return Layout(layout.shape[:-1], rows, columns, layout.tubes, layout.split)

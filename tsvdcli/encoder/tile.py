@@ -61,8 +61,8 @@ class Tile:
 class EncodedTile:
     """`errors` are measured on what `data` decodes to. `plan` can start the next tile off.
 
-    `tensor_shape` is that of the layout in which the tile has its `tubal_rank`. `layout` is the
-    tile's t-SVD layout with no axis split, and `is_fourier` says that `tubal_rank` holds for it
+    `tensor_shape` is that of the layout in which the tile has its `tubal_rank`. `layout` is that
+    layout without the axis of complex parts, and `is_fourier` says that `tubal_rank` holds for it
     under the FFT, as exactly as the effort asks of the whole tensor's rank.
     """
 

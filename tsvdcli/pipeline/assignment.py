@@ -19,7 +19,7 @@ from tsvdcli.archive.entry import ArrayEntry
 from tsvdcli.core.arrays import Indices, Shape, is_numeric
 from tsvdcli.core.bound import UNSCALED, Bound, Limits
 from tsvdcli.core.errors import InputError, listing
-from tsvdcli.core.layout import requested_layout
+from tsvdcli.core.layout import numbered_axes, requested_layout
 from tsvdcli.core.options import Options, Rule, resolve_sizes
 from tsvdcli.core.selection import Selection
 from tsvdcli.core.statistics import ArrayStatistics, Statistics, StatisticsPlan, short_axes
@@ -236,6 +236,26 @@ def _where_reshape_fits(
     ], [warning] * bool(others)
 
 
+def _where_layout_fits(
+    assignments: list[Assignment], axes: str
+) -> tuple[list[Assignment], list[str]]:
+    """Each array gets the layout with the numbers of its own axes, and one must fit it."""
+    fitted, errors, others = [], [], []
+    for array in assignments:
+        options = replace(array.options, layout=numbered_axes(axes, array.variable))
+        try:
+            requested_layout(array.variable.shape or (1,), options.reshape, options.layout)
+        except InputError as error:
+            options = replace(options, layout=None, reshape=None)
+            errors += [error] * array.is_lossy
+            others += [_described(array.variable)] * array.is_lossy
+        fitted.append(replace(array, options=options))
+    if errors and len(errors) == sum(array.is_lossy for array in assignments):
+        raise errors[0]
+    warning = f"--layout {axes} does not fit {listing(others)}, so a trial chooses the layout there"
+    return fitted, [warning] * bool(others)
+
+
 def _misfit_chunks(assignments: Sequence[Assignment]) -> list[str]:
     """--chunks holds for the arrays that have as many axes as it has sizes, and one must."""
     warnings = []
@@ -347,7 +367,10 @@ def assign(
     warnings += unruled_warnings(source, options.rules)
     warnings += _misfit_chunks(assignments) + _percentages(assignments)
     warnings += _ignored_targets(assignments)
-    if options.reshape:
+    if options.layout:
+        assignments, misfits = _where_layout_fits(assignments, options.layout)
+        warnings += misfits
+    elif options.reshape:
         assignments, misfits = _where_reshape_fits(assignments, options.reshape)
         warnings += misfits
     return [

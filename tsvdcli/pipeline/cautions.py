@@ -54,8 +54,8 @@ def on_values(assignment: Assignment, entry: ArrayEntry) -> Iterator[Note]:
             "holds on the stored numbers; give --physical to save bytes"
         )
         yield text, name
-    reshape = assignment.options.reshape
-    if reshape and bound.alpha and requested_layout(entry.shape, reshape).shape != entry.shape:
+    named = assignment.options.reshape, assignment.options.layout
+    if any(named) and bound.alpha and requested_layout(entry.shape, *named).shape != entry.shape:
         text = (
             "--reshape splits axes, so it cannot apply to {}, whose alpha or mask is stored "
             "apart; give sizes that are products of whole axes"

@@ -27,6 +27,7 @@ _DIGITS = 8
 _UP, _DOWN = Context(_DIGITS, ROUND_CEILING), Context(_DIGITS, ROUND_FLOOR)
 _RECORDED_OPTIONS = (
     "reshape",
+    "layout",
     "transform",
     "factored_only",
     "effort",

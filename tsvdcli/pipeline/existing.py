@@ -91,9 +91,9 @@ def is_same_output(fresh: Path, found: Path) -> bool:
     return _has_same_arrays(fresh, found)
 
 
-def are_factors_of(factors: ArchiveReader, reader: ArchiveReader, chosen: Sequence[int]) -> bool:
-    """Whether plain factors meet their own target on the `chosen` arrays of an archive."""
-    entries, originals = factors.manifest.arrays, [reader.stored[k] for k in chosen]
+def are_factors_of(factors: ArchiveReader, originals: Sequence[Variable]) -> bool:
+    """Whether plain factors meet their own target on these arrays of an archive."""
+    entries = factors.manifest.arrays
     if [entry.shape for entry in entries] != [array.shape for array in originals]:
         return False
     return not any(

@@ -11,20 +11,17 @@ from tsvdcli.archive.container import Deflater
 from tsvdcli.archive.entry import ArrayEntry
 from tsvdcli.archive.factor_file import PlainWriter
 from tsvdcli.archive.member_file import MemberWriter
-from tsvdcli.core.arrays import Array, Region, Shape, whole
-from tsvdcli.core.bound import Limits
+from tsvdcli.archive.tensor_record import Setting
+from tsvdcli.core.arrays import Region, Shape
 from tsvdcli.core.errors import OptionError, TargetError
 from tsvdcli.core.executor import HERE, Executor
-from tsvdcli.core.layout import Layout
-from tsvdcli.core.mask import Mask
 from tsvdcli.core.measures import Errors
-from tsvdcli.core.options import DEFAULT_TOLERANCE, Options
+from tsvdcli.core.options import Options, Target
 from tsvdcli.core.progress import Meter, Progress, ignore_progress
 from tsvdcli.core.selection import Selection
 from tsvdcli.core.tiling import tile_shape, working_bytes
 from tsvdcli.core.variable import Variable
-from tsvdcli.encoder.encode import choose_layout, store_exactly
-from tsvdcli.encoder.tile import Tile
+from tsvdcli.encoder.encode import store_exactly
 from tsvdcli.formats.protocol import Source, guarded, read_region
 from tsvdcli.pipeline.assignment import Assignment, assign
 from tsvdcli.pipeline.cautions import on_values
@@ -33,30 +30,14 @@ from tsvdcli.pipeline.factor_search import FactorSearch
 from tsvdcli.pipeline.loop import Encoded, Written, encode_arrays
 from tsvdcli.pipeline.whole_tensor import (
     WholeTensor,
-    allowed_rmse,
-    default_layout,
     fits_at_once,
+    foreseen_layout,
     whole_rank,
+    with_tensor,
     within_memory,
 )
 
-Setting = tuple[Layout, Array | str | None]
-"""The layout and the tube transform that an archive gave an array. None is the FFT."""
-
 _FILE_OVERHEAD = 6000
-
-
-def _layout(array: Assignment) -> Layout:
-    """The one that a .tsvd file would have, if the array fits in memory for that trial."""
-    variable, options, data = array.variable, array.options, array.statistics.overall
-    if options.reshape or not fits_at_once(variable, options.memory):
-        return default_layout(variable.shape or (1,), options)
-    values = read_region(variable, whole(variable.shape))
-    limits = Limits(allowed_rmse(array), array.limits.max_error)
-    if not (limits.is_bound or options.target.rank):
-        limits = Limits(DEFAULT_TOLERANCE * data.rms)
-    mask = Mask.of(variable, values, whole(values.shape))
-    return choose_layout(Tile(values, mask, data), limits, options)
 
 
 def _needs_exact_copy(array: Assignment) -> bool:
@@ -113,9 +94,10 @@ class FactorEncoder:
                 "meet --noise; write a .tsvd file, or give --rmse"
             )
         setting = self.settings[array.number] if self.settings else None
-        tensor = named = WholeTensor.of(array, setting[0] if setting else _layout(array), executor)
-        if setting and array.options.transform == "auto" and setting[1] is not None:
-            tensor = replace(named, transform=setting[1])
+        layout = setting.layout if setting else foreseen_layout(array)
+        tensor = named = WholeTensor.of(array, layout, executor)
+        if setting and array.options.transform == "auto" and setting.transform is not None:
+            tensor = replace(named, transform=setting.transform)
         with (
             within_memory(array.variable),
             FactorSearch(array, tensor, self.folder, progress) as search,
@@ -126,12 +108,21 @@ class FactorEncoder:
             self.writer.add_factors(
                 array.number, entry, tensor.blocking, search.scaling, made.missing, made.tiles()
             )
-        rank = search.least_rank
+            self.writer.add_frames(array.number, array.variable.files)
+        rank = made.rank if array.bound.target.rank else search.least_rank
         del search, made
         if tensor is named:
             rank = rank or whole_rank(array, tensor, entry.errors.rmse, may_estimate=False)
-            entry = replace(entry, whole_rank=rank, whole_shape=tensor.shape if rank else ())
+            entry = with_tensor(entry, array.variable, layout, rank)
         return Encoded(entry, list(on_values(array, entry)))
+
+
+def _at_own_rank(array: Assignment, setting: Setting | None) -> Assignment:
+    if not (setting and setting.rank):
+        return array
+    target = Target(rank=setting.rank)
+    options, bound = replace(array.options, target=target), replace(array.bound, target=target)
+    return replace(array, options=options, bound=bound)
 
 
 def write_plain_factors(
@@ -144,9 +135,10 @@ def write_plain_factors(
     settings: list[Setting | None] | None = None,
     executor: Executor = HERE,
 ) -> Written:
-    """`settings`, for an archive's export, fixes the layout and tube transform of each array."""
+    """`settings`, for an archive's export, fixes the tensor of each array."""
     exported = Selection(dataset=[variable.name for variable in source.variables])
     arrays, warnings = assign(source, selection if settings is None else exported, options, _tiling)
+    arrays = list(map(_at_own_rank, arrays, settings)) if settings else arrays
     tiled = [array.entry for array in arrays if array.entry.tile_count > 1]
     executor.require_room((working_bytes(e.dtype, e.tile_shape), e.tile_count) for e in tiled)
     total = sum(variable.nbytes for variable in source.variables)

@@ -4,26 +4,32 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from tsvdcli.algebra.spectrum import error_by_rank
+from tsvdcli.algebra.blocks import TooLarge
 from tsvdcli.archive.container import Archive
 from tsvdcli.archive.reader import ArchiveReader
+from tsvdcli.archive.tensor_record import tensor_settings
 from tsvdcli.core.arrays import Array, Region, Shape, is_numeric, pieces, union
+from tsvdcli.core.errors import InputError
 from tsvdcli.core.measures import Fills, distance, find_missing
+from tsvdcli.core.options import DEFAULT_MEMORY
 from tsvdcli.core.progress import announce
 from tsvdcli.core.statistics import Statistics
 from tsvdcli.core.variable import Variable
-from tsvdcli.encoder.missing import without_missing
 from tsvdcli.formats.protocol import read_region
+from tsvdcli.pipeline.filling import without_holes
+from tsvdcli.pipeline.whole_tensor import WholeTensor, blocking_for
 from tsvdcli.reports.report import Figures, Frame
 
 _MOST_ARRAYS = 6
 _LONGEST_SIDE = 384
 _FRAMES = 4
+_VALUES_AT_ONCE = 1 << 23
 
 
 def _plane_axes(shape: Shape) -> list[int]:
@@ -126,8 +132,27 @@ def _frames_to_show(errors: Array, is_real: Array) -> list[int]:
     return list(dict.fromkeys([int(real[errors.flat[real].argmax()]), *spread.tolist()]))
 
 
-def _draw(archive: Archive, index: int, variable: Variable, decoded: Variable) -> Figures:
+def _error_by_rank(archive: Archive, index: int, variable: Variable, memory: int) -> Array | None:
+    """The curve of the reported tensor, if the report has a rank and the memory allows it."""
+    setting = tensor_settings(archive, index, variable)[0]
+    if not setting.rank:
+        return None
+    blocks = ((at, read_region(variable, at)) for at in pieces(variable.shape, _VALUES_AT_ONCE))
+    data = Statistics.merge([Statistics.of(v, variable.missing_in(v, at)) for at, v in blocks])
+    named = archive.manifest.options.get("transform", "fft")
+    transform = named if setting.transform is None else setting.transform
+    with suppress(TooLarge, InputError):
+        blocking = blocking_for(variable, setting.layout, memory)
+        reached = archive.manifest.arrays[index].errors.rmse / (data.rms or 1)
+        return WholeTensor(variable, data, blocking, transform, memory).error_curve(reached)
+    return None
+
+
+def _draw(
+    archive: Archive, index: int, variable: Variable, decoded: Variable, memory: int
+) -> Figures:
     entry = archive.manifest.arrays[index]
+    original = without_holes(entry.applied_to(variable))
     variable, figures = replace(variable, fills=entry.fills), Figures()
     lead = _file_axes(variable)
     picture = picture_axes(variable)
@@ -140,15 +165,13 @@ def _draw(archive: Archive, index: int, variable: Variable, decoded: Variable) -
     readers: list[Callable[[Region], Array]] = [partial(read_region, variable), decoded.read]
     figures.frames = [_frame(variable, readers, errors, number) for number in numbers]
     figures.frame_errors = errors.ravel()
-    if setting := archive.tube_setting(index):
-        values = read_region(variable, entry.tiles()[0])
-        missing = find_missing(values, entry.fills)
-        filled = without_missing(values, missing, Statistics.of(values, missing))
-        figures.error_by_rank = error_by_rank(setting[0].to_tensor(filled), setting[1])
+    figures.error_by_rank = _error_by_rank(archive, index, original, memory)
     return figures
 
 
-def draw_figures(reader: ArchiveReader, variables: list[Variable]) -> dict[int, Figures]:
+def draw_figures(
+    reader: ArchiveReader, variables: list[Variable], memory: int = DEFAULT_MEMORY
+) -> dict[int, Figures]:
     """Figures for the largest compressed arrays, whose originals are `variables`."""
     announce("drawing")
     archive, entries = reader.archive, reader.manifest.arrays
@@ -159,5 +182,6 @@ def draw_figures(reader: ArchiveReader, variables: list[Variable]) -> dict[int, 
     ]
     largest = sorted(drawable, key=lambda index: -entries[index].nbytes)[:_MOST_ARRAYS]
     return {
-        index: _draw(archive, index, variables[index], reader.stored[index]) for index in largest
+        index: _draw(archive, index, variables[index], reader.stored[index], memory)
+        for index in largest
     }

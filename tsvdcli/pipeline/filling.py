@@ -1,19 +1,22 @@
-"""An array with its missing values filled in, the same whichever regions of it are read."""
+"""An array without its holes and with its missing values filled in, as a tensor needs it.
+
+It is the same whichever regions of it are read.
+"""
 
 from __future__ import annotations
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from tsvdcli.core.arrays import Array, Region, Shape, grid, region_shape
+from tsvdcli.core.arrays import Array, Region, Shape, grid, region_shape, whole
 from tsvdcli.core.layout import Layout
 from tsvdcli.core.statistics import Statistics
 from tsvdcli.core.tiling import Blocking
-from tsvdcli.core.variable import Variable
+from tsvdcli.core.variable import Reader, Variable
 from tsvdcli.encoder.missing import without_missing
-from tsvdcli.encoder.tile import Tile
 from tsvdcli.formats.protocol import read_region
 
 _CELL_VALUES = 1 << 22
@@ -21,6 +24,35 @@ _CELL_VALUES = 1 << 22
 
 _THINNER = 8
 """Cells are so much thinner along the axes that blocks cut, so that a block reads few in vain."""
+
+
+def _read_frames(read: Reader, stack: Shape, cells: Array, region: Region) -> Array:
+    """`cells` has the place of each frame in a grid of the shape `stack`, counted in C order."""
+    wanted, row = cells[region[0]], math.prod(stack[1:])
+    first, last = int(wanted[0]) // row, int(wanted[-1]) // row
+    rows = read((slice(first, last + 1), *whole(stack[1:]), *region[1:]))
+    return np.asarray(rows.reshape(-1, *rows.shape[len(stack) :])[wanted - first * row])
+
+
+def without_holes(variable: Variable) -> Variable:
+    """A grid of frames that has holes as the plain stack of its files, since a hole is no frame."""
+    if all(variable.files):
+        return variable
+    lead = len(variable.shape) - variable.frame_axes
+    cells, channels = np.flatnonzero(list(map(bool, variable.files))), variable.channel_axis
+    stack, frame = variable.shape[:lead], variable.shape[lead:]
+    return Variable(
+        variable.name,
+        (len(cells), *frame),
+        variable.dtype,
+        partial(_read_frames, variable.reader, stack, cells),
+        variable.fills,
+        frame_axes=len(frame),
+        valid=variable.valid,
+        channel_axis=channels and channels - lead + 1,
+        files=tuple(filter(None, variable.files)),
+        mask=variable.mask and partial(_read_frames, variable.mask, stack, cells),
+    )
 
 
 def _cell_shape(shape: Shape, layout: Layout) -> Shape:
@@ -55,8 +87,8 @@ class FilledValues:
         if self._last and self._last[0] == cell:
             return self._last[1]
         self._last = None
-        tile = Tile.of(self._variable, self._values(cell), cell)
-        return without_missing(tile.values, tile.mask.missing, self._data)
+        values = self._values(cell)
+        return without_missing(values, self._variable.missing_in(values, cell), self._data)
 
     def read(self, region: Region) -> Array:
         if self._data.count == math.prod(self._shape):

@@ -23,7 +23,7 @@ from tsvdcli.pipeline.assignment import Assignment
 from tsvdcli.pipeline.cautions import on_values
 from tsvdcli.pipeline.entries import finished_entry
 from tsvdcli.pipeline.loop import Encoded
-from tsvdcli.pipeline.whole_tensor import with_whole_rank
+from tsvdcli.pipeline.whole_tensor import with_reported_layout, with_whole_rank
 
 _TILES_FOR_A_PILOT = 3
 """From this many tiles on, one goes ahead of the others, which then start from its plan."""
@@ -122,7 +122,8 @@ class TileEncoder:
         self._plans: dict[tuple[object, ...], Plan] = {}
 
     def encode(self, array: Assignment, progress: Progress) -> Encoded:
-        entry = array.entry
+        array = with_reported_layout(array)
+        entry, named = array.entry, (array.options.reshape, array.options.layout)
         own_ratio = entry.bound.target.ratio if array.size is None else None
         size = entry.nbytes / own_ratio if own_ratio else array.size or 0
         written, has_layout = 0, False
@@ -134,7 +135,7 @@ class TileEncoder:
             main = main_part(data, entry.shape_of_tile(number) or (1,))[0]
             has_layout = has_layout or coding_of(main) == Coding.TSVD
 
-        kind = entry.tile_shape, entry.dtype, entry.bound.target, array.options.reshape
+        kind = entry.tile_shape, entry.dtype, entry.bound.target, named
         tiles = _encode_tiles(array, size, self._executor, store, progress, self._plans.get(kind))
         if plan := tiles[0].plan:
             self._plans[kind] = replace(plan, filter=None)

@@ -14,15 +14,17 @@ from tsvdcli.algebra.blocks import Blocks, TooLarge
 from tsvdcli.algebra.decompose import decompose, leading_basis
 from tsvdcli.algebra.factors import working_units
 from tsvdcli.algebra.least_rank import least_tubal_rank
-from tsvdcli.algebra.spectrum import SliceSource
+from tsvdcli.algebra.spectrum import SliceSource, error_curve, tube_energies
 from tsvdcli.algebra.transforms import TubeTransform, tube_transform
 from tsvdcli.archive.entry import ArrayEntry
-from tsvdcli.core.arrays import Array, DType, Region, Shape
+from tsvdcli.core.arrays import Array, DType, Region, Shape, whole
+from tsvdcli.core.bound import Limits
 from tsvdcli.core.errors import InputError
 from tsvdcli.core.executor import HERE, Executor
-from tsvdcli.core.layout import Layout, requested_layout
+from tsvdcli.core.layout import Layout, on_grid, reported_layout, requested_layout
+from tsvdcli.core.mask import Mask
 from tsvdcli.core.measures import pooled
-from tsvdcli.core.options import Method, Options
+from tsvdcli.core.options import DEFAULT_TOLERANCE, Method, Options
 from tsvdcli.core.statistics import Statistics
 from tsvdcli.core.tiling import (
     MOST_TILE_BYTES,
@@ -30,14 +32,17 @@ from tsvdcli.core.tiling import (
     Blocking,
     most_tile_values,
     room_for_data,
+    tile_shape,
 )
 from tsvdcli.core.variable import Variable
 from tsvdcli.encoder.efforts import EFFORTS
-from tsvdcli.encoder.plan import natural_layout
-from tsvdcli.encoder.tile import EncodedTile
+from tsvdcli.encoder.encode import choose_layout
+from tsvdcli.encoder.tile import EncodedTile, Tile
 from tsvdcli.encoder.tube_matrix import resolve_transform
+from tsvdcli.formats.folder.names import grid_with_holes
+from tsvdcli.formats.protocol import read_region
 from tsvdcli.pipeline.assignment import Assignment
-from tsvdcli.pipeline.filling import FilledValues
+from tsvdcli.pipeline.filling import FilledValues, without_holes
 
 _BLOCK_VALUES, _BLOCK_COLUMNS = 1 << 23, 64
 """A block gains little from being larger than both of these."""
@@ -55,19 +60,52 @@ def fits_at_once(variable: Variable, memory: int) -> bool:
     return is_one_tile and need <= room_for_data(memory)
 
 
-def default_layout(shape: Shape, options: Options) -> Layout:
-    """The layout that --reshape names. Otherwise three axes are the tensor as they lie."""
-    if options.reshape:
-        return requested_layout(shape, options.reshape)
-    if len(shape) == 3:
-        return Layout(shape, (0,), (1,), (2,))
-    return natural_layout(shape, [axis for axis, size in enumerate(shape) if size > 1])
+def named_layout(variable: Variable, options: Options) -> Layout | None:
+    """That of --reshape and --layout. A --rank is that of three axes as they lie."""
+    shape = variable.shape or (1,)
+    if options.names_the_tensor:
+        return requested_layout(shape, options.reshape, options.layout)
+    return Layout(shape, (0,), (1,), (2,)) if options.target.rank and len(shape) == 3 else None
+
+
+def foreseen_layout(array: Assignment, rmse: float | None = None) -> Layout:
+    """The one that the report on a .tsvd file of this array would have, at its target or `rmse`."""
+    variable, data = without_holes(array.variable), array.statistics.overall
+    options = replace(array.options, factored_only=False)
+    if named := named_layout(variable, options):
+        return named
+    is_flat = variable.files and len(variable.shape) == variable.frame_axes + 1
+    if (is_flat and grid_with_holes(variable.files)) or (
+        tile_shape(variable, options) != variable.shape
+    ):
+        return reported_layout(variable)
+    limits = Limits(rmse) if rmse else Limits(allowed_rmse(array), array.limits.max_error)
+    if not (limits.is_bound or options.target.rank):
+        limits = Limits(DEFAULT_TOLERANCE * data.rms)
+    values = read_region(variable, whole(variable.shape))
+    tile = Tile(values, Mask.of(variable, values, whole(values.shape)), data)
+    return reported_layout(variable, choose_layout(tile, limits, options))
+
+
+def with_reported_layout(array: Assignment) -> Assignment:
+    """Under --factored-only and --rank, the tensor that is stored must be the reported one."""
+    options, shape = array.options, array.variable.shape
+    is_asked = options.factored_only or (options.target.rank and array.entry.tile_count == 1)
+    if not (is_asked and _has_tensor(array)) or options.names_the_tensor or array.variable.holes:
+        return array
+    axes = foreseen_layout(array).spelled(shape or (1,))
+    return replace(array, options=replace(options, layout=axes))
 
 
 def blocking_for(variable: Variable, layout: Layout, memory: int) -> Blocking:
     shape = variable.shape or (1,)
     if fits_at_once(variable, memory):
         return Blocking(shape, layout, shape)
+    if layout.shape != shape and not layout.is_in_c_order:
+        raise InputError(
+            f"--layout splits an axis, so {variable.name} must fit in memory at once; "
+            "raise --memory, or name each axis once"
+        )
     rows, columns, length = layout.tensor_shape
     ample = max(_BLOCK_VALUES, _BLOCK_COLUMNS * min(rows, columns) * length)
     return Blocking.within(shape, layout, min(most_tile_values(variable.dtype, memory) // 2, ample))
@@ -109,7 +147,8 @@ class WholeTensor:
 
     @classmethod
     def of(cls, array: Assignment, layout: Layout, executor: Executor = HERE) -> WholeTensor:
-        variable, options = array.variable, array.options
+        """The layout is that of the array `without_holes`."""
+        variable, options = without_holes(array.variable), array.options
         blocking = blocking_for(variable, layout, options.memory)
         return cls(
             variable,
@@ -193,6 +232,12 @@ class WholeTensor:
         total = self.energy_at(self.data.rms, scale)
         return least_tubal_rank(self.in_blocks(dtype, scale), budget, total)
 
+    def error_curve(self, finest: float) -> Array:
+        """The least relative error at each rank from 0 on, good down to `finest`."""
+        dtype, scale = self.units(0.0)
+        energies = tube_energies(self.in_blocks(dtype, scale), min(1e-3 * finest**2, 1e-12))
+        return error_curve(energies, self.energy_at(self.data.rms, scale))
+
     def sketched_rank(self, rmse: float, method: Method) -> int:
         """The rank at which the paper's sketch, with these parameters, is within this RMSE."""
         dtype, scale = self.units(rmse)
@@ -215,17 +260,20 @@ def _bounds_values_alone(array: Assignment) -> bool:
     return array.bound.target.is_bound and allowed_rmse(array) is None
 
 
+def _has_tensor(array: Assignment) -> bool:
+    data = array.statistics.overall
+    return bool(array.is_lossy and data.count and math.isfinite(data.rms))
+
+
 def whole_rank(
     array: Assignment, tensor: WholeTensor, reached: float, may_estimate: bool
 ) -> int | None:
-    """The least rank within the target or, if that is a size, within the RMSE `reached`.
+    """The least rank within the target or, if that is a size or a rank, the RMSE `reached`.
 
     It is None under a bound on each value alone, which no spectrum tells the rank for, and where
     not even one slice's singular values can be found in the memory.
     """
-    rank, allowed = array.bound.target.rank, allowed_rmse(array)
-    if rank:
-        return min(rank, *tensor.shape[:2])
+    allowed = allowed_rmse(array)
     if _bounds_values_alone(array):
         return None
     with suppress(TooLarge):
@@ -233,39 +281,43 @@ def whole_rank(
     return None
 
 
+def with_tensor(
+    entry: ArrayEntry, variable: Variable, layout: Layout, rank: int | None
+) -> ArrayEntry:
+    """The entry with the reported tensor, whose axes are named as those of the variable itself."""
+    if not rank:
+        return entry
+    shape = without_holes(variable).shape or (1,)
+    axes = on_grid(layout.spelled(shape), len(variable.shape or (1,)) - len(shape))
+    return replace(entry, whole_rank=rank, whole_shape=layout.tensor_shape, whole_axes=axes)
+
+
 def with_whole_rank(
     entry: ArrayEntry, array: Assignment, tiles: list[EncodedTile], executor: Executor
 ) -> ArrayEntry:
-    """The entry of a packed array, with its whole rank if it is one tile or its tensor is named.
+    """The entry of a packed array with its reported tensor, if that is named or fits in memory.
 
     Where the paper's parameters are named, a single tile's rank is the one that they find.
     """
-    options, shape = array.options, entry.shape or (1,)
-    has_tensor = len(tiles) == 1 or options.reshape
-    if not (has_tensor and array.is_lossy and array.statistics.overall.count):
+    options, variable = array.options, without_holes(array.variable)
+    shape, only = variable.shape or (1,), tiles[0] if len(tiles) == 1 and not entry.holes else None
+    is_within_reach = only or options.names_the_tensor or entry.nbytes <= options.memory
+    if not (is_within_reach and _has_tensor(array)) or _bounds_values_alone(array):
         return entry
-    if array.bound.target.is_exact or not math.isfinite(array.statistics.overall.rms):
-        return entry
-    if _bounds_values_alone(array):
-        return entry
-    layout = None if options.reshape else tiles[0].layout
-    # A tile that has exact channels was laid out without them.
-    is_like = layout and len(layout.shape) == len(shape)
-    whole = replace(layout, shape=shape) if layout and is_like else default_layout(shape, options)
-    is_known = len(tiles) == 1 and tiles[0].is_fourier and tiles[0].layout == whole
-    if (
-        is_known
-        and array.statistics.overall.count == math.prod(shape)
-        and array.limits.each is None
-    ):
-        rank = tiles[0].tubal_rank
+    stored = only.layout if only else None
+    if stored and not stored.split and len(stored.shape) == len(shape):
+        stored = replace(stored, shape=shape)  # exact channels were left out of it
+    layout = named_layout(variable, options) or reported_layout(variable, stored)
+    tensor = WholeTensor.of(array, layout, executor)
+    is_complete = array.statistics.overall.count == math.prod(shape) and array.limits.each is None
+    if (rank := options.target.rank) and (only or options.names_the_tensor):
+        rank = min(rank, *tensor.shape[:2])
+    elif only and only.is_fourier and only.layout == layout and is_complete:
+        rank = only.tubal_rank
     else:
-        may_estimate = not EFFORTS[options.effort].exact_rank
-        rank = whole_rank(
-            array, WholeTensor.of(array, whole, executor), entry.errors.rmse, may_estimate
-        )
+        rank = whole_rank(array, tensor, entry.errors.rmse, not EFFORTS[options.effort].exact_rank)
     if options.method.names_the_sketch and len(tiles) == 1 and (allowed := allowed_rmse(array)):
         with suppress(TooLarge):
-            found = WholeTensor.of(array, whole, executor).sketched_rank(allowed, options.method)
+            found = tensor.sketched_rank(allowed, options.method)
             entry = replace(entry, tubal_rank=found, rank_is_estimate=False)
-    return replace(entry, whole_rank=rank, whole_shape=whole.tensor_shape if rank else ())
+    return with_tensor(entry, array.variable, layout, rank)

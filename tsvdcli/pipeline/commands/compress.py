@@ -48,7 +48,8 @@ def _size_warnings(report: ArchiveReport, is_plain: bool, is_lossy: bool) -> lis
 
 def _admits_holes(options: Options) -> bool:
     """A tensor or a rank that the user names is that of the real frames."""
-    return not (options.reshape or options.target.rank or options.target.is_exact)
+    is_named = options.names_the_tensor or options.factored_only or options.target.rank
+    return not (is_named or options.target.is_exact)
 
 
 def for_batch(options: Options, inputs: Sequence[tuple[str, Selection]]) -> Options:
@@ -106,5 +107,9 @@ def compress_file(job: Job, progress: Progress) -> Outcome:
                 is_lossy = not all(e.exact or e.bound.target.is_exact for e in written.entries)
                 report.warnings += _size_warnings(report, is_hdf5 is not None, is_lossy)
                 job.heed(report.warnings)
-                figures = draw_figures(reader, source.variables) if job.with_figures else {}
+                figures = (
+                    draw_figures(reader, source.variables, job.options.memory)
+                    if job.with_figures
+                    else {}
+                )
     return Outcome(report, figures)

@@ -11,12 +11,14 @@ import numpy as np
 
 from tsvdcli.archive.container import Archive, reading_archive
 from tsvdcli.archive.factor_file import PLAIN_SUFFIXES
-from tsvdcli.archive.member_file import as_member, member_name, name_member
+from tsvdcli.archive.matlab_file import MATLAB_SUFFIX, write_for_matlab
+from tsvdcli.archive.member_file import as_member, member_name, name_member, names_member
 from tsvdcli.archive.opening import open_archive
 from tsvdcli.archive.packed import PackedArchive
 from tsvdcli.archive.reader import ArchiveReader, open_reader
 from tsvdcli.archive.stored_factors import NO_FACTORS, StoredFactors
 from tsvdcli.archive.stored_file import write_stored_file
+from tsvdcli.archive.tensor_record import Setting, tensor_settings, with_files
 from tsvdcli.core.arrays import Array, is_numeric
 from tsvdcli.core.errors import InputError, OptionError
 from tsvdcli.core.options import Target
@@ -24,10 +26,12 @@ from tsvdcli.core.progress import Progress
 from tsvdcli.core.selection import Selection
 from tsvdcli.core.threads import using_threads
 from tsvdcli.core.tiling import room_for_data
+from tsvdcli.core.variable import Variable
 from tsvdcli.formats.protocol import Source
-from tsvdcli.pipeline.factor_encoder import Setting, write_plain_factors
+from tsvdcli.pipeline.factor_encoder import write_plain_factors
 from tsvdcli.pipeline.files.inputs import readable_archive
 from tsvdcli.pipeline.files.outputs import check_output, writable
+from tsvdcli.pipeline.filling import without_holes
 from tsvdcli.pipeline.job import Job
 from tsvdcli.reports.of_archive import archive_report
 from tsvdcli.reports.report import ArchiveReport, Outcome
@@ -51,39 +55,70 @@ def chosen_arrays(archive: Archive, selection: Selection) -> list[int]:
     return chosen
 
 
-def _setting(archive: Archive, array: int) -> Setting | None:
-    """The archive's layout and tube transform, where plain factors can have them."""
-    setting = (
-        archive.tube_setting(array) if archive.manifest.arrays[array].tile_count == 1 else None
+def restored_stack(reader: ArchiveReader, array: int) -> Variable:
+    """What the archive restores of an array, with its files and without any holes."""
+    variable = replace(reader.stored[array], fills=reader.manifest.arrays[array].fills)
+    return without_holes(with_files(reader.archive, array, variable))
+
+
+def _setting(archive: Archive, array: int, variable: Variable, job: Job) -> Setting | None:
+    if job.options.names_the_tensor:
+        return None
+    reported, nearest = tensor_settings(archive, array, variable)
+    if job.cut.reported and not reported.rank:
+        raise InputError(
+            f"its report gives no tubal rank for the whole of {variable.name}; "
+            "give --rank or --tol in place of --reported"
+        )
+    return reported if job.cut.reported else nearest
+
+
+def are_as_asked(
+    factors: ArchiveReader, reader: ArchiveReader, chosen: list[int], job: Job
+) -> bool:
+    """Whether factors that exist are of the tensor that the job names, and of a reported rank."""
+    made, options = factors.manifest.options, job.options
+    if (tuple(made.get("reshape", ())) or None, made.get("layout")) != (
+        options.reshape,
+        options.layout,
+    ):
+        return False
+    settings = (_setting(reader.archive, k, restored_stack(reader, k), job) for k in chosen)
+    return not job.cut.reported or all(
+        setting and setting.rank == entry.tubal_rank
+        for setting, entry in zip(settings, factors.manifest.arrays, strict=True)
     )
-    if not setting or not (split := setting[0].split):
-        return setting
-    return None if split.length % split.width else (replace(setting[0], split=None), setting[1])
 
 
 def _write_decomposed(
     reader: ArchiveReader, job: Job, staged: Path, is_hdf5: bool, progress: Progress
 ) -> ArchiveReport:
-    """The t-SVD of what the archive restores, under its layout and tube transform."""
+    """The t-SVD of what the archive restores, as the tensor of its report or of the options."""
     archive, entries = reader.archive, reader.manifest.arrays
     chosen, cut = chosen_arrays(archive, job.selection), job.cut
-    variables = [replace(reader.stored[k], fills=entries[k].fills) for k in chosen]
-    settings = [_setting(archive, k) for k in chosen]
+    variables = [restored_stack(reader, k) for k in chosen]
+    settings = [_setting(archive, k, one, job) for k, one in zip(chosen, variables, strict=True)]
     errors = [entries[k].errors.rmse / (entries[k].scales[0] or 1) for k in chosen]
     tol = min([_EXPORT_TOLERANCE, *(max(error / 100, 1e-12) for error in errors if error)])
-    is_cut = cut.rank or cut.tol
-    options = replace(
-        job.options, target=Target(tol=cut.tol, rank=cut.rank) if is_cut else Target(tol=tol)
-    )
+    rank, transform = cut.rank, job.options.transform
+    if cut.reported:
+        rank = max(setting.rank or 1 for setting in settings if setting)
+        transform = archive.manifest.options.get("transform", "auto")
+    is_cut = rank or cut.tol
+    target = Target(tol=cut.tol, rank=rank) if is_cut else Target(tol=tol)
+    options = replace(job.options, target=target, transform=transform)
     kind = "npz" if len(chosen) > 1 else "npy"
     source = Source(kind, variables, suffix=f".{kind}")
-    write_plain_factors(source, staged, is_hdf5, Selection(), options, progress, settings)
-    with open_archive(staged) as written:
-        report = archive_report(written)
+    written = write_plain_factors(source, staged, is_hdf5, Selection(), options, progress, settings)
+    with open_archive(staged) as factors:
+        report = archive_report(factors)
+    if cut.reported:  # they are what the report promised, so there is nothing to warn of
+        report.warnings = []
+    report.warnings += [warning for warning in written.warnings if warning.startswith("--layout")]
     if not is_cut and report.output_bytes > report.input_bytes:
         report.warnings.append(
             "these factors give the restored array to its last digits, and are larger than it; "
-            "--stored writes the archive's own, and --rank or --tol fewer"
+            "--reported, --rank and --tol write fewer, and --stored the archive's own"
         )
     return report
 
@@ -118,16 +153,17 @@ def _write_stored(
         for place, (array, number, region) in enumerate(tiles):
             with reading_archive(), np.errstate(all="ignore"):
                 found = factors_of(array, number)
-                named = found.members() if found else {"X": archive.decode(array, number)}
+                named = found.members(region) if found else {"X": archive.decode(array, number)}
                 if found:
                     named["transform"] = name_member(archive.describe(array, number)["transform"])
                 named["tsvd_tile"] = as_member(archive.tile(array, number)[0])
             named["name"] = name_member(entries[array].name)
+            if not number and (files := with_files(archive, array, reader.stored[array]).files):
+                named["frames"] = names_member(files)
             named["dtype"] = name_member(entries[array].native_type.str)
             named["tsvd_region"] = np.array([(part.start, part.stop) for part in region], np.int64)
             for axis, part in enumerate(region):
-                along = np.arange(part.start, part.stop)
-                named[f"along{axis}"] = along[found.indices[axis]] if found else along
+                named.setdefault(f"along{axis}", np.arange(part.start, part.stop))
             yield from ((member_name(name, place), member) for name, member in named.items())
             progress((place + 1) / len(tiles))
 
@@ -145,9 +181,15 @@ def _write_stored(
 
 
 def export_factors(job: Job, progress: Progress) -> Outcome:
-    is_hdf5 = PLAIN_SUFFIXES.get(job.suffix)
+    is_hdf5, options = (PLAIN_SUFFIXES | {MATLAB_SUFFIX: False}).get(job.suffix), job.options
     if is_hdf5 is None:
-        raise OptionError("factors are written to .npz or .h5; name the output so")
+        raise OptionError("factors are written to .npz, .h5 or .mat; name the output so")
+    if job.cut.stored and options.names_the_tensor:
+        raise OptionError("--stored writes the factors as they are; drop --layout and --reshape")
+    if job.cut.reported and (options.names_the_tensor or options.transform != "auto"):
+        raise OptionError(
+            "--reported has the report's tensor and transform; for others give --rank or --tol"
+        )
     check_output(job.other, job.input, job.force)
     write = _write_stored if job.cut.stored else _write_decomposed
     with (
@@ -158,4 +200,8 @@ def export_factors(job: Job, progress: Progress) -> Outcome:
     ):
         report = write(reader, job, staged, is_hdf5, progress)
         job.heed(report.warnings)
+        if job.suffix == MATLAB_SUFFIX:
+            npz = staged.rename(staged.with_name(staged.name + ".npz"))
+            write_for_matlab(npz, staged)
+            npz.unlink()
     return Outcome(report)

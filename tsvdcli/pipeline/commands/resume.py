@@ -13,18 +13,19 @@ from typing import Any
 from tsvdcli.archive.entry import target_fields
 from tsvdcli.archive.location import is_url
 from tsvdcli.archive.manifest import Manifest
+from tsvdcli.archive.matlab_file import is_for_matlab, read_from_matlab
 from tsvdcli.archive.opening import open_archive
 from tsvdcli.archive.reader import open_reader
 from tsvdcli.archive.stored_file import StoredFile
 from tsvdcli.core.errors import ArchiveError, TargetError, TsvdError
 from tsvdcli.core.progress import Progress
-from tsvdcli.core.scratch import MARK, staging_folder
+from tsvdcli.core.scratch import MARK, Scratch, staging_folder
 from tsvdcli.core.selection import Selection
 from tsvdcli.formats.protocol import Source
 from tsvdcli.formats.registry import open_source
 from tsvdcli.pipeline.assignment import assign
 from tsvdcli.pipeline.commands.decompress import decompress_file
-from tsvdcli.pipeline.commands.factors import chosen_arrays
+from tsvdcli.pipeline.commands.factors import are_as_asked, chosen_arrays, restored_stack
 from tsvdcli.pipeline.commands.info import recorded_report
 from tsvdcli.pipeline.commands.verify import verify_file
 from tsvdcli.pipeline.entries import manifest_for
@@ -169,6 +170,9 @@ def skip_factors(job: Job, progress: Progress) -> Outcome:
     with ExitStack() as stack:
         with _reading_output(job):
             check_not_empty(output)
+            if is_for_matlab(output):
+                stack.callback((scratch := Scratch()).remove)
+                read_from_matlab(Path(job.other), output := scratch.folder / "factors.npz")
             stored = StoredFile.open(output)
             tiles = list(stored.coded_tiles()) if stored else []
             if factors := None if stored else stack.enter_context(open_reader(output)):
@@ -185,7 +189,10 @@ def skip_factors(job: Job, progress: Progress) -> Outcome:
             )
             chosen = chosen_arrays(reader.archive, job.selection)
             if factors:
-                is_same = are_factors_of(factors, reader, chosen)
+                originals = [restored_stack(reader, k) for k in chosen]
+                is_same = are_factors_of(factors, originals)
+                if is_same and not are_as_asked(factors, reader, chosen, job):
+                    differences.append("was made for another tensor or rank")
             else:
                 report = archive_report(reader.archive)
                 is_same = are_stored_in(tiles, reader, chosen)

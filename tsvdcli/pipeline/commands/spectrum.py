@@ -9,13 +9,12 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from tsvdcli.algebra.spectrum import error_curve, tube_energies
 from tsvdcli.archive.packed import BYTES_PER_ENTRY
-from tsvdcli.core.arrays import Array, Region, whole
+from tsvdcli.core.arrays import Array, Region
 from tsvdcli.core.bound import UNSCALED, Bound, Limits
 from tsvdcli.core.errors import InputError, TooFewValues
 from tsvdcli.core.executor import HERE
-from tsvdcli.core.layout import Layout, parameter_ratio, requested_layout
+from tsvdcli.core.layout import parameter_ratio
 from tsvdcli.core.mask import Mask
 from tsvdcli.core.measures import find_missing
 from tsvdcli.core.options import Options, Target
@@ -24,7 +23,7 @@ from tsvdcli.core.statistics import ArrayStatistics, Statistics
 from tsvdcli.core.threads import using_threads
 from tsvdcli.core.tiling import tile_layout
 from tsvdcli.core.variable import Variable
-from tsvdcli.encoder.encode import choose_layout, encode_tile
+from tsvdcli.encoder.encode import encode_tile
 from tsvdcli.encoder.missing import without_missing
 from tsvdcli.encoder.tile import Tile
 from tsvdcli.formats.protocol import read_region
@@ -35,7 +34,7 @@ from tsvdcli.pipeline.examination import examine
 from tsvdcli.pipeline.files.inputs import readable
 from tsvdcli.pipeline.job import Job
 from tsvdcli.pipeline.loop import Encoded, Written, encode_arrays
-from tsvdcli.pipeline.whole_tensor import WholeTensor, within_memory
+from tsvdcli.pipeline.whole_tensor import WholeTensor, foreseen_layout, within_memory
 from tsvdcli.reports.of_archive import noise_report
 from tsvdcli.reports.report import ArraySpectrum, NoiseReport, Outcome, SpectrumReport, SpectrumRow
 
@@ -92,25 +91,6 @@ def _tile_alone(array: Assignment, region: Region) -> Assignment:
     return replace(array, variable=variable, statistics=statistics)
 
 
-def _layouts(array: Assignment, rmses: list[float]) -> list[Layout]:
-    """The one that `compress` would choose at each RMSE."""
-    variable, options = array.variable, array.options
-    if options.reshape:
-        return [requested_layout(variable.shape or (1,), options.reshape)] * len(rmses)
-    values = read_region(variable, whole(variable.shape))
-    tile = Tile(values, Mask.of(variable, values, whole(values.shape)), array.statistics.overall)
-    return [choose_layout(tile, Limits(rmse), options) for rmse in rmses]
-
-
-def _error_curve(array: Assignment, layout: Layout, finest: float) -> Array:
-    """The least RMSE at each rank, over the root mean square. Missing values are filled in."""
-    tensor, rms = WholeTensor.of(array, layout), array.statistics.overall.rms
-    dtype, scale = tensor.units(0.0)
-    with within_memory(tensor.variable):
-        energies = tube_energies(tensor.in_blocks(dtype, scale), min(1e-3 * finest**2, 1e-12))
-    return error_curve(energies, tensor.energy_at(rms, scale))
-
-
 def _noise(array: Assignment) -> NoiseReport | None:
     """What --noise would find, in the stored units that the table has."""
     variable = array.variable
@@ -141,10 +121,17 @@ def _array_spectrum(
             sizes[row] += each * math.prod(variable.shape) / count
             progress(next(ticks) / (count * len(tolerances) + 1))
 
-    is_whole = len(regions) == 1 or bool(options.reshape)
+    is_whole = len(regions) == 1 or options.names_the_tensor or entry.nbytes <= options.memory
     judged = array if is_whole else _tile_alone(array, sampled[count // 2])
-    layouts, shape = _layouts(judged, rmses), judged.variable.shape or (1,)
-    curves = {layout: _error_curve(judged, layout, min(tolerances)) for layout in set(layouts)}
+    layouts, shape = (
+        [foreseen_layout(judged, rmse) for rmse in rmses],
+        judged.variable.shape or (1,),
+    )
+    with within_memory(variable):
+        curves = {
+            layout: WholeTensor.of(judged, layout).error_curve(min(tolerances))
+            for layout in set(layouts)
+        }
 
     sizes += USUAL_OVERHEAD + BYTES_PER_ENTRY * len(regions)
     rows, noise = [], _noise(array)
