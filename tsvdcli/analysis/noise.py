@@ -265,7 +265,11 @@ def estimate_noise(stencils: Stencils, data: Statistics, direction: int) -> Nois
 
     # 2. The line. It levels off at the darkest stencil, or before it comes near to zero.
     intercept, slope = _fit(*bins, may_grow=bool(direction))
-    if slope > 0 and _grows(*bins, (intercept, slope)):
+    mean = sign * (data.mean.real / unit - origin / unit)
+    # Noise of under a step is more than rounding only if it grows as that of counts does.
+    rounding = _ROUNDING * stencils.step / unit
+    is_rounding = slope < rounding and intercept + slope * mean < rounding * rounding
+    if slope > 0 and not is_rounding and _grows(*bins, (intercept, slope)):
         darkest = max(variances[0] / 16, min(variances[0] / 2, slope * slope / 4))
         least = max(intercept + slope * levels.min(), darkest, 1e-9 * variances.max())
     else:
@@ -279,15 +283,12 @@ def estimate_noise(stencils: Stencils, data: Statistics, direction: int) -> Nois
         sigma = min(math.sqrt(uniform) * unit * white**2, _MOST_NOT_WHITE * data.deviation)
         return Noise(sigma, sigma, coverage=coverage)
 
-    mean = sign * (data.mean.real / unit - origin / unit)
     sigma = math.sqrt(max(intercept + slope * mean, least)) * unit * white
-    # Noise of under a step is more than rounding if it grows as that of counts does.
-    is_rounding = max(sigma, slope * unit) < _ROUNDING * stencils.step
-    is_faint = is_rounding or sigma < _FAINT * data.deviation
     if slope:
         knee = float(origin + sign * (least - intercept) / slope * unit)
         growth = sign * slope * white / math.sqrt(least)
-        return Noise(sigma, math.sqrt(least) * unit * white, knee, growth, coverage, is_faint)
+        return Noise(sigma, math.sqrt(least) * unit * white, knee, growth, coverage, False)
+    is_faint = sigma < max(_ROUNDING * stencils.step, _FAINT * data.deviation)
     if sigma < stencils.step:  # such noise leaves many a stencil flat by chance
         sigma, coverage = sigma * math.sqrt(coverage), 1.0
     return Noise(sigma, sigma, coverage=coverage, is_faint=is_faint)

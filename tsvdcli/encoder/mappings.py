@@ -202,7 +202,9 @@ def _tightening(limit: NoiseLimit, missed: WayBack | None) -> Array:
     sums = missed.errors.by_level if missed.errors else {}
     if not limit.worst(sums) > limit.share:
         # It was the total that moved, as it does where dim values are rounded to integers.
-        return np.asarray(missed.tightening * np.where(np.arange(LEVELS), 0.97, 0.6))
+        bright = 1.0 if missed.tries < tuning.CURVE_TRIES - 2 else tuning.FINER_FOR_TOTAL
+        factors = np.where(np.arange(LEVELS), bright, tuning.FINER_FOR_TOTAL)
+        return np.asarray(missed.tightening * factors)
     found = [error_over_noise(sums.get(number, np.zeros((2, LEVELS)))) for number in limit.channels]
     aim = limit.share * tuning.NOISE_AIM**missed.tries
     return np.asarray(missed.tightening / np.clip(np.divide(found, aim), 1, 2))

@@ -63,6 +63,8 @@ MOST_PATCHED = 0.003
 STANDS_OUT = 3.0
 """Deviations of the noise by which a value must differ from its neighbours to be a feature."""
 CURVE_TRIES = 6
+FINER_FOR_TOTAL = 0.6
+"""A factor on the error where the total has moved: of the dim values first, and then of all."""
 CURVE_STIFFNESS = 0.1
 """What it costs to move a knot, beside a total that is off. It keeps the curve smooth."""
 TOTAL_ROUNDS = 6
