@@ -79,6 +79,14 @@ def test_a_cameras_gain_is_found(gain, offset, read, tile):
         assert variance == pytest.approx(gain**2 * rate + read**2, rel=0.15)
 
 
+def test_a_few_bright_cells_show_the_gain():
+    rng = np.random.default_rng(0)
+    rates = 0.2 + 300 * np.exp(-(np.hypot(*np.ogrid[-48:48, -48:48]) ** 2) / 16)
+    photons = rng.poisson(rates, (20, 96, 96))
+    noise = estimate(np.rint(rng.normal(2.2 * photons + 100, 3.3)))
+    assert noise.line(1, 0)[0] == pytest.approx(2.2, rel=0.2)
+
+
 def test_noise_that_grows_faster_than_a_line_is_little_overestimated():
     noise = estimate(RATES * (1 + 0.1 * (NOISY - FIELD)))
     rates = np.quantile(RATES, [0.05, 0.25, 0.5, 0.75, 0.95])

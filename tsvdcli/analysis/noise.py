@@ -35,14 +35,16 @@ _CUT, _VARIANCE_WITHIN_CUT = 3.0, 0.9733
 """Differences beyond so many deviations are edges. A Gaussian keeps this much variance within."""
 _MEDIAN_MAGNITUDE = 0.6745
 _MOST_BINS, _LEAST_IN_BIN = 48, 200
+_BIN_WIDTH, _ALIKE = 5.0, 1.3
+"""Bins join within so many times the noise of a stencil's mean, and this factor in variance."""
 _VARIANCE_ERROR = 2.5
 """The relative error of a variance, times the root of the count of overlapping stencils."""
 _OVER_COSTS = 4.0
 """How much worse it is for the line to lie above a variance than below it."""
 _MISFIT = 0.08
 """A variance may be this far off the line, beyond its own error, and still be said to follow it."""
-_UNIFORM = 1.5
-"""The noise is uniform unless its variance grows by this factor over the bulk of the values."""
+_GROWTHS = (0.95, 1.5), (0.993, 4.0)
+"""The noise is uniform unless, at one of these quantiles, its variance has grown by that factor."""
 _WHITE = 0.75
 """Fourth differences of white noise equal the second. Below this share of them, it is signal."""
 _ROUNDING = 0.6
@@ -57,23 +59,25 @@ class Stencils:
 
     `count` stencils had no missing value, and `flat` of them lay in a constant region. Each of the
     others has a mean in `levels`, and the magnitudes of its `second` and `fourth` differences. The
-    last is NaN where it was not taken. `step` is the least distance between two values.
+    last is NaN where it was not taken. `step` is the least distance between two values, and
+    `size` the least count of values in a stencil.
     """
 
     count: int
     flat: int
     step: float
+    size: float
     levels: Array
     second: Array
     fourth: Array
 
     @classmethod
     def merge(cls, parts: Sequence[Stencils]) -> Stencils:
-        count, flat, step, *arrays = ([getattr(p, f.name) for p in parts] for f in fields(cls))
-        return cls(sum(count), sum(flat), min(step), *map(np.concatenate, arrays))
+        count, flat, step, size, *arrays = ([getattr(p, f.name) for p in parts] for f in fields(cls))
+        return cls(sum(count), sum(flat), min(step), min(size), *map(np.concatenate, arrays))
 
 
-_NONE = Stencils(0, 0, math.inf, *np.zeros((3, 0)))
+_NONE = Stencils(0, 0, math.inf, math.inf, *np.zeros((3, 0)))
 
 
 def _weights(widths: Sequence[int]) -> Array:
@@ -141,7 +145,7 @@ def _stencils(values: Array, missing: Array | None, axes: Sequence[int], share: 
     second = np.abs(offsets @ _weights(narrow))
     kept &= np.isfinite(second) & np.isfinite(levels)
     arrays = (array[kept].astype(np.float64) for array in (levels, second, fourth))
-    return Stencils(len(boxes), int(is_flat.sum()), step, *arrays)
+    return Stencils(len(boxes), int(is_flat.sum()), step, boxes.shape[1], *arrays)
 
 
 def _of_channel(values: Array, missing: Array | None, share: float) -> Stencils:
@@ -186,15 +190,27 @@ def _variance(sizes: Array) -> float:
     return variance
 
 
-def _by_brightness(levels: Array, sizes: Array) -> tuple[Array, Array, Array]:
+def _by_brightness(levels: Array, sizes: Array, stencil: float) -> tuple[Array, Array, Array]:
     """The mean level, the variance and the count of bins that are about equally full.
 
     The darkest are finer, because a small error in the line is a large share of the noise there.
+    So are the brightest, which are all that shows a gain where a few cells lie on a dark ground.
     """
     order, count = np.argsort(levels, kind="stable"), len(levels)
     bins = min(max(count // (2 * _LEAST_IN_BIN), 1), _MOST_BINS)
     finer = [end for k in (8, 4, 2) if (end := count // bins // k) >= _LEAST_IN_BIN]
-    parts = np.split(order, [*finer, *(k * count // bins for k in range(1, bins))])
+    ends = {*finer, *(k * count // bins for k in range(1, bins)), *(count - end for end in finer)}
+    parts: list[Array] = []
+    start, first = -math.inf, 0.0
+    for part in np.split(order, sorted(ends)):
+        # Bins that differ only by the noise in their levels would flatten the line, so they join.
+        level, variance = levels[part].mean(), _variance(sizes[part])
+        is_near = level - start < _BIN_WIDTH * math.sqrt(variance / stencil)
+        if is_near and max(variance, first) < _ALIKE * min(variance, first):
+            parts[-1] = np.append(parts[-1], part)
+        else:
+            parts.append(part)
+            start, first = level, variance
     rows = [(levels[part].mean(), _variance(sizes[part]), len(part)) for part in parts]
     means, variances, counts = np.array(rows).T
     return means, variances, counts
@@ -228,11 +244,14 @@ def _fit(levels: Array, variances: Array, counts: Array, may_grow: bool) -> tupl
 
 
 def _grows(levels: Array, variances: Array, counts: Array, line: tuple[float, float]) -> bool:
-    """Whether both the line and the bins rise over the bulk of the values, beyond chance."""
-    dark, bright = np.searchsorted(np.cumsum(counts) / counts.sum(), [0.05, 0.95])
-    chance = math.exp(3 * _VARIANCE_ERROR * math.sqrt(1 / counts[dark] + 1 / counts[bright]))
-    low, high = line[0] + line[1] * levels[[dark, bright]]
-    return bool(high > _UNIFORM * low and variances[bright] > chance * variances[dark])
+    """Whether both the line and the bins rise with the brightness, beyond chance."""
+    for quantile, factor in _GROWTHS:
+        dark, bright = np.searchsorted(np.cumsum(counts) / counts.sum(), [0.05, quantile])
+        chance = math.exp(3 * _VARIANCE_ERROR * math.sqrt(1 / counts[dark] + 1 / counts[bright]))
+        low, high = line[0] + line[1] * levels[[dark, bright]]
+        if high > factor * low and variances[bright] > chance * variances[dark]:
+            return True
+    return False
 
 
 def _whiteness(second: Array, fourth: Array) -> float:
@@ -259,7 +278,7 @@ def estimate_noise(stencils: Stencils, data: Statistics, direction: int) -> Nois
     unit, sign = unit_near(data.deviation), direction or 1
     origin = float(stencils.levels[0])
     levels, second = sign * (stencils.levels / unit - origin / unit), stencils.second / unit
-    bins = _by_brightness(levels, second)
+    bins = _by_brightness(levels, second, stencils.size)
     if not (variances := bins[1]).any() or not (uniform := _fit(*bins, may_grow=False)[0]):
         return Noise()
 
