@@ -76,6 +76,16 @@ def test_a_worker_with_another_tsvd_is_named(fails, cluster, tmp_path_factory, s
     assert said in fails("compress", "a.npy", "--scheduler", address)
 
 
+def test_a_cluster_finds_the_same_noise(tsvd, cluster):
+    address, start_worker = cluster
+    start_worker("--memory-limit", "1GiB")
+    np.save("a.npy", np.random.default_rng(0).poisson(20 * np.exp(2 * FIELD[:24])).astype("u2"))
+    words = "compress", "a.npy", "--noise", 0.5, "--chunks", "8,-1,-1", "--json"
+    assert tsvd(*words, "-o", "local.tsvd").report["coding"] == "curves"
+    tsvd(*words, "--scheduler", address)
+    assert Path("a.npy.tsvd").read_bytes() == Path("local.tsvd").read_bytes()
+
+
 def test_a_cluster_writes_the_same_archive_even_if_a_worker_dies(tsvd, cluster):
     from distributed import Client
 

@@ -172,3 +172,35 @@ def test_spectrum_and_the_page_show_the_noise(tsvd):
     np.save("a.npy", NOISY)
     report = json.loads(tsvd("spectrum", "a.npy", "--tol", 0.1, "--json").out)
     assert report["spectrum"][0]["error_over_noise"] == pytest.approx(0.1 * rms(NOISY), rel=0.04)
+
+
+@pytest.mark.parametrize("values", [CAMERA, NOISY], ids=["growing", "uniform"])
+def test_each_appended_part_has_its_own_noise(tsvd, values):
+    parts = [values[:10], values[10:11], 3 * values[11:]]
+    for name, part in zip("abc", parts, strict=True):
+        np.save(name, part)
+    np.save("all.npy", whole := np.concatenate(parts))
+    np.save("few.npy", np.where(np.arange(56) < 4, NOISY[:1], np.nan))
+    first = tsvd("compress", "a.npy", "--noise", 0.5, "--json").report
+    report = tsvd("append", "a.npy.tsvd", "b.npy", "c.npy", "--json").reports[-1]
+    assert first["error_over_noise"] <= report["error_over_noise"] <= 0.5
+    tsvd("verify", "a.npy.tsvd", "all.npy", "--report", "a.html")
+    errors = tsvdcli.decompress(Path("a.npy.tsvd").read_bytes()) - whole.astype(float)
+    variances = 2.2**2 * RATES + 3.3**2 if values is CAMERA else np.ones(SHAPE)
+    for at, factor in ((slice(10), 1), (slice(10, 11), 1), (slice(11, None), 3)):
+        assert 0.3 < rms(errors[at]) / np.sqrt(variances[at].mean()) / factor < 0.56
+    if values is NOISY:
+        assert "--rmse" in tsvd("append", "a.npy.tsvd", "few.npy", status=1).err
+
+
+def test_a_folder_with_a_hole_and_a_small_picture(tsvd):
+    for number, frame in enumerate(CAMERA[:-1]):
+        Path(f"in/well{number // 6}").mkdir(parents=True, exist_ok=True)
+        Image.fromarray(frame).save(f"in/well{number // 6}/t{number % 6}.png")
+    Image.fromarray(CAMERA[0, :9, :9]).save("in/icon.png")
+    tsvd("compress", "in", "--noise", 0.5, "-o", "a.tsvd")
+    tsvd("verify", "a.tsvd", "in")
+    tsvd("decompress", "a.tsvd", "-o", "out")
+    back = np.array([Image.open(path) for path in sorted(Path("out").glob("well*/*"))], float)
+    assert_each_decade_is_kept(CAMERA[:-1], back, 2.2, 100, 3.3, RATES[:-1])
+    np.testing.assert_array_equal(Image.open("out/icon.png"), CAMERA[0, :9, :9])

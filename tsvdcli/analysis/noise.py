@@ -73,7 +73,9 @@ class Stencils:
 
     @classmethod
     def merge(cls, parts: Sequence[Stencils]) -> Stencils:
-        count, flat, step, size, *arrays = ([getattr(p, f.name) for p in parts] for f in fields(cls))
+        count, flat, step, size, *arrays = (
+            [getattr(p, f.name) for p in parts] for f in fields(cls)
+        )
         return cls(sum(count), sum(flat), min(step), min(size), *map(np.concatenate, arrays))
 
 
@@ -291,6 +293,8 @@ def estimate_noise(stencils: Stencils, data: Statistics, direction: int) -> Nois
     if slope > 0 and not is_rounding and _grows(*bins, (intercept, slope)):
         darkest = max(variances[0] / 16, min(variances[0] / 2, slope * slope / 4))
         least = max(intercept + slope * levels.min(), darkest, 1e-9 * variances.max())
+        if least / 16 < intercept + slope * mean < least:
+            least = intercept + slope * mean  # counts so sparse that most stencils are flat
     else:
         intercept, slope, least = uniform, 0.0, uniform
 

@@ -189,7 +189,10 @@ class ArrayEntry:
         for part in parts:
             holes += [(length + hole[0], *hole[1:]) for hole in part.holes]
             length += part.shape[0]
-        worst = max(parts, key=lambda p: (not p.exact, p.errors.rmse / (p.scales[0] or 1)))
+        worst = max(
+            parts,
+            key=lambda p: (not p.exact, p.error_over_noise, p.errors.rmse / (p.scales[0] or 1)),
+        )
         rmse, lossy = max(p.errors.rmse for p in parts), [p for p in parts if p.errors.rmse]
         scales = zip(*([s * (rmse / p.errors.rmse) for s in p.scales] for p in lossy), strict=False)
         shares = [p.errors.relative for p in parts if p.errors.relative is not None]

@@ -5,20 +5,28 @@ from __future__ import annotations
 import numpy as np
 
 from tsvdcli.archive.entry import ArrayEntry
-from tsvdcli.core.arrays import Array, pieces
+from tsvdcli.core.arrays import Array, Region, pieces
 from tsvdcli.core.mask import Mask
 from tsvdcli.core.measures import distance
-from tsvdcli.core.noise import NoiseLimit
+from tsvdcli.core.noise import Noise, NoiseLimit
 from tsvdcli.core.variable import Variable
 from tsvdcli.formats.protocol import read_region
 
 _BRIGHTNESSES, _FEWEST_AT_A_BRIGHTNESS = 32, 50
 
 
+def _noise_in(entry: ArrayEntry, tile: Region) -> NoiseLimit:
+    """Each part of an array that was appended to has its own noise. An exact part has none."""
+    part, start, _ = entry.placed_parts[entry.part_at((tile[0].start,))]
+    if not part.bound.noise:
+        return NoiseLimit(1.0, {0: Noise()})
+    limit = NoiseLimit(1.0, dict(enumerate(part.bound.noise)), part.bound.per)
+    return limit.within((slice(tile[0].start - start, tile[0].stop - start), *tile[1:]))
+
+
 def by_brightness(entry: ArrayEntry, variable: Variable, decoded: Variable) -> Array | None:
     """A row of brightnesses, and rows of the noise and the RMSE there, as a reader sees them."""
     bound, variable = entry.bound, entry.applied_to(variable)
-    limit = NoiseLimit(1.0, dict(enumerate(bound.noise)), bound.per)
     unit, step = max(noise.sigma for noise in bound.noise), entry.scales[1] / _BRIGHTNESSES * 2
     if not (unit and step) or entry.dtype.kind == "c":
         return None
@@ -27,7 +35,7 @@ def by_brightness(entry: ArrayEntry, variable: Variable, decoded: Variable) -> A
         original = read_region(variable, region)
         uncounted = Mask.of(variable, original, region, [bound.alpha]).uncounted
         counts = np.ones(original.shape, bool) if uncounted is None else ~uncounted
-        for _, noise, channel in limit.within(region).each_channel(original):
+        for _, noise, channel in _noise_in(entry, region).each_channel(original):
             for at in pieces(original[channel].shape):
                 before, after = (v[channel][at][counts[channel][at]] for v in (original, restored))
                 # The error leans against the noise in the original, but hardly in their mean.
