@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -22,6 +23,9 @@ LONGEST_DENSE = 4096
 
 _WORST_CONDITION = 1e14
 """Beyond this, an inverse in double precision has hardly a right digit."""
+
+_MATRIX_BEATS_FFT = 40
+"""Up to this length, in single precision."""
 
 _LONGEST_MULTIPLIED, _PROBES = 512, 8
 """A larger matrix is tried for orthogonality on a few random vectors, instead of on itself."""
@@ -149,7 +153,16 @@ class HalfFourier(Fourier):
     """The FFT of real tensors, whose other half of the spectrum mirrors this one."""
 
     def _forward(self, tubes: Array) -> Array:
-        return self._unscaled(np.fft.rfft(tubes, norm="forward")) if self.length > 1 else tubes.T
+        if self.length == 1:
+            return tubes.T
+        if self.length <= _MATRIX_BEATS_FFT and tubes.dtype == np.float32:
+            return np.asarray((tubes @ self._waves).view(np.complex64).T)
+        return self._unscaled(np.fft.rfft(tubes, norm="forward"))
+
+    @functools.cached_property
+    def _waves(self) -> Array:
+        """The transform's matrix, with real and imaginary parts in alternate columns."""
+        return np.fft.rfft(np.eye(self.length)).astype(np.complex64).view(np.float32)
 
     def _inverse(self, slices: Array) -> Array:
         return np.fft.irfft(slices.T, self.length) if self.length > 1 else slices.T

@@ -17,8 +17,9 @@ from tsvdcli.bitstream.mappings import Curves, Logarithms, Mapped
 from tsvdcli.bitstream.restoring import MissingValues, Restoration
 from tsvdcli.bitstream.scaling import Scaling, part_type
 from tsvdcli.bitstream.wire import Reader, Writer
-from tsvdcli.core.arrays import Array, DType, Shape, is_numeric, pieces
+from tsvdcli.core.arrays import CHUNK, Array, DType, Region, Shape, is_numeric, pieces
 from tsvdcli.core.errors import require
+from tsvdcli.core.threads import thread_map
 
 _MOST_PARTINGS = 2
 
@@ -47,8 +48,11 @@ def working_shape(shape: Shape, dtype: DType) -> Shape:
 
 def uniform_values(levels: Array, step: float, anchor: float, out: Array) -> Array:
     """The working values of a uniform quantiser's levels. `out` may share their memory."""
-    for at in pieces(levels.shape):
-        out[at] = levels[at] * step + anchor
+
+    def scale(at: Region) -> None:
+        np.add(levels[at] * step, anchor, out=out[at])
+
+    thread_map(scale, pieces(levels.shape, CHUNK))
     return out
 
 

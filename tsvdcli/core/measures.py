@@ -184,9 +184,11 @@ class Errors:
         broken = cls(before.size, math.inf, math.inf)
         if not is_numeric(before.dtype) or not before.size:
             return cls() if same_bits(before, after) else broken
-        if missing is None and before.dtype == after.dtype and before.dtype in KERNEL_TYPES:
+        if before.dtype == after.dtype and before.dtype in KERNEL_TYPES and before.ndim:
+            if missing is not None and not same_bits(before[missing], after[missing]):
+                return broken
             before, after = (np.require(v, requirements=("C", "A")) for v in (before, after))
-            found = cls._summed(before, after, None, axes)
+            found = cls._summed(before, after, missing, axes)
             if found.rmse < math.inf and unit_near(found.max_error) == 1:
                 return found
         before, after = np.atleast_1d(before, after)

@@ -10,7 +10,7 @@ import numpy as np
 from tsvdcli.bitstream.restoring import MissingValues, Restoration
 from tsvdcli.bitstream.tile import Coding, LossyTile, working_shape
 from tsvdcli.bitstream.wire import Writer
-from tsvdcli.core.arrays import CHUNK, Array, DType, Region, pieces, real_parts
+from tsvdcli.core.arrays import CHUNK, Array, DType, Region, pieces, pieces_across, real_parts
 from tsvdcli.core.bound import Limits, largest_share
 from tsvdcli.core.mask import Mask
 from tsvdcli.core.measures import Errors
@@ -84,7 +84,7 @@ def measure(
             restored.working[at] + np.copysign(slack[at], _excess(restored, original, at)), at
         )
 
-    regions = pieces(original.shape)
+    regions = pieces_across(restored.working, original.shape)
     here = errors = Errors.merge(thread_map(as_decoded, regions))
     if not np.any(restored.slack) or errors.max_error == math.inf:
         return errors, errors

@@ -63,12 +63,13 @@ def _encode_values(
     # 3. A tile that must be exact, or is as good as constant, needs no search.
     is_measurable = is_numeric(values.dtype) and data.count and math.isfinite(data.rms)
     if limits.is_exact or not is_measurable:
-        return store_exactly(values, data.count)
+        return store_exactly(values, data.count, effort)
     rate = _rate_control(tile, limits, options)
     checker = rate.checker
     if constant := checker.constant():
-        is_tiny = constant.size > values.nbytes
-        return replace(store_exactly(values, data.count) if is_tiny else constant, tubal_rank=1)
+        if constant.size > values.nbytes:
+            constant = store_exactly(values, data.count, effort)
+        return replace(constant, tubal_rank=1)
 
     # Steps 4 to 7 run once, unless the indices of an axis have limits of their own.
     coder, rounds = None, 2 * effort.second_looks
@@ -103,7 +104,7 @@ def _encode_values(
     # 9. Carry out those that may win. Each finds its step, and has its bytes decoded and checked.
     best = _smallest(candidates + direct, effort)
     if not best or best.size > values.nbytes:
-        best = _or_exact_copy(best, tile)
+        best = _or_exact_copy(best, tile, effort)
     progress(0.85)
 
     # 10. Find the tubal rank, for the report.
@@ -142,15 +143,15 @@ def choose_layout(tile: Tile, limits: Limits, options: Options) -> Layout:
     return _without_parts_axis(factoring.layout, values)
 
 
-def store_exactly(values: Array, count: int) -> EncodedTile:
+def store_exactly(values: Array, count: int, effort: Effort = EFFORTS["default"]) -> EncodedTile:
     """`count` is the number of valid values."""
-    data = bytes([Coding.EXACT]) + encode_exact(values)
+    data = bytes([Coding.EXACT]) + encode_exact(values, effort)
     error = 0.0 if same_bits(values, decode_tile(data, values.shape, values.dtype)) else math.inf
     return EncodedTile(data, Errors(count, error, error))
 
 
-def _or_exact_copy(found: EncodedTile | None, tile: Tile) -> EncodedTile:
-    exact = store_exactly(tile.values, tile.statistics.count)
+def _or_exact_copy(found: EncodedTile | None, tile: Tile, effort: Effort) -> EncodedTile:
+    exact = store_exactly(tile.values, tile.statistics.count, effort)
     return found if found and found.size <= exact.size else exact
 
 
@@ -159,14 +160,14 @@ def _in_parts(
 ) -> EncodedTile:
     """Exact indices of one axis are stored apart, and those of any other as missing values."""
     values, mask, (axis, indices) = tile.values, tile.mask, tile.mask.indices[0]
-    is_exact = np.isin(np.arange(values.shape[axis]), indices)
+    is_exact, effort = np.isin(np.arange(values.shape[axis]), indices), EFFORTS[options.effort]
     if is_exact.all():
-        return store_exactly(values, 0)
+        return store_exactly(values, 0, effort)
 
     def others(array: Array | None) -> Array | None:
         return None if array is None else array.compress(~is_exact, axis)
 
-    kept = store_exactly(values.compress(is_exact, axis), 0)
+    kept = store_exactly(values.compress(is_exact, axis), 0, effort)
     own = replace(
         limits,
         size=limits.size and limits.size - kept.size - len(is_exact) // 8 - 8,
@@ -200,7 +201,7 @@ def _mapped(tile: Tile, limits: Limits, options: Options, progress: Progress) ->
         best, hint = way_back.around(inner.data), inner.plan
     if best and best.size < min(tuning.MAPPED_CLEARLY_WINS * estimate_exact(values), values.nbytes):
         return best
-    return _or_exact_copy(best, tile)
+    return _or_exact_copy(best, tile, EFFORTS[options.effort])
 
 
 def _rate_control(tile: Tile, limits: Limits, options: Options) -> RateControl:
@@ -216,10 +217,13 @@ def _rate_control(tile: Tile, limits: Limits, options: Options) -> RateControl:
 
 
 class _Candidate(NamedTuple):
-    """A coding and its estimated size. It wins unless another is `allowance` times smaller."""
+    """A coding and its estimated size. It wins unless another is `allowance` times smaller.
+
+    `encode` is given the size to beat, and may give up once it sees that it will not.
+    """
 
     estimate: float
-    encode: Callable[[], EncodedTile | None]
+    encode: Callable[[float], EncodedTile | None]
     allowance: float = 1.0
 
 
@@ -228,22 +232,30 @@ def _direct_candidates(
 ) -> list[_Candidate]:
     """The codings without a transform that may beat the `rough` size of one with it."""
     values, effort, found = checker.values, EFFORTS[options.effort], []
+
+    def exact() -> _Candidate:
+        return _Candidate(estimate_exact(values), lambda _: store_exactly(values, count, effort))
+
     if checker.limits.is_bound and (rough == math.inf or options.transform == "auto"):
         uniform = UniformQuantiser(checker, effort)
-        found.append(_Candidate(uniform.estimate, uniform.encode))
+        found.append(_Candidate(uniform.estimate, lambda _: uniform.encode()))
+        # Where nearly every integer must be right, the rough size is far too low.
+        if checker.rmse < tuning.NEARLY_EXACT * checker.unit:
+            return [*found, exact()]
         is_far_behind = rough < effort.worth_a_try * uniform.estimate / tuning.EXACT_BEATS_UNIFORM
         if uniform.estimate < math.inf and (is_far_behind or not uniform.has_repeats):
             return found
     if rough > values.nbytes / tuning.EXACT_NEVER_WINS:
-        found.append(_Candidate(estimate_exact(values), lambda: store_exactly(values, count)))
+        found.append(exact())
     return found
 
 
 def _smallest(candidates: list[_Candidate], effort: Effort) -> EncodedTile | None:
     best, least = None, math.inf
     for estimate, encode, allowance in sorted(candidates, key=lambda c: c.estimate / c.allowance):
-        is_promising = estimate / allowance < effort.worth_a_try * least
-        if is_promising and (encoded := encode()) and encoded.size / allowance < least:
+        to_beat = allowance * least
+        is_promising = estimate < effort.worth_a_try * to_beat
+        if is_promising and (encoded := encode(to_beat)) and encoded.size < to_beat:
             best, least = encoded, encoded.size / allowance
     return best
 

@@ -23,9 +23,11 @@ _WORTH_SAMPLING, _VERY_WIDE = 1 << 23, 64
 """A tile of so many values, with so many columns for each row, is first judged by a sample."""
 _COLUMNS_PER_DRAW, _FEWEST_COLUMNS, _SAMPLING_DOUBT = 8, 1500, 0.04
 """The doubt is over twice the standard error of a sum over so many columns of equal variety."""
-_SLICES_DRAWN, _SLICES_PER_DRAW, _VALUES_GLIMPSED = 8, 10, 256
-"""At the default effort, an estimate draws so many slices, or one in so many if that is more. It
-goes by the magnitudes of so many values of each."""
+_SLICES_DRAWN, _SLICES_PER_DRAW, _WORK_OF_AN_ESTIMATE = 6, 10, 5
+"""At the default effort, an estimate draws so many slices. It draws up to one in so many, while
+their Gram matrices take no more than so many products for each value of the tile."""
+_VALUES_GLIMPSED = 256
+"""The slices are drawn by the magnitudes of so many values of each."""
 
 
 def _as_matrices(slices: Array, numbers: Array, paired: bool) -> Array:
@@ -110,7 +112,15 @@ def estimate_tubal_rank(
     other = np.clip(((own - 1) ^ 1) + 1, 0, count - 1) if paired else own
 
     def read(numbers: Array) -> Array:
-        return np.asarray(stack[np.unravel_index(numbers, tubes)].reshape(-1, rows, columns))
+        places = zip(*np.unravel_index(numbers, tubes), strict=True)
+        if columns < _VERY_WIDE * rows or not layout.columns:
+            return np.stack([stack[place].reshape(rows, columns) for place in places])
+        drawn = spread(
+            columns, max(2 * columns // _COLUMNS_PER_DRAW, min(_FEWEST_COLUMNS, columns))
+        )
+        key: tuple[Any, ...] = (..., *np.unravel_index(drawn, layout.sizes(layout.columns)))
+        some = np.stack([stack[place][key].reshape(rows, -1) for place in places])
+        return some * math.sqrt(columns / len(drawn))
 
     def take(numbers: Array) -> Array:
         if not paired:
@@ -120,7 +130,7 @@ def estimate_tubal_rank(
         return np.asarray(first + 1j * is_pair * second)
 
     slices = SliceSource(take, [slice(0, count)], np.where(own == other, 1.0, 0.5), sizes)
-    drawn = round(
-        max(_SLICES_DRAWN * effort.sampling**0.5, effort.sampling * count / _SLICES_PER_DRAW)
-    )
+    share = min(_WORK_OF_AN_ESTIMATE / min(rows, columns), 1 / _SLICES_PER_DRAW)
+    fewest = _SLICES_DRAWN * effort.sampling**0.5
+    drawn = round(max(fewest, effort.sampling * share * count))
     return least_tubal_rank(slices, squared_error, estimate_from=drawn)

@@ -24,7 +24,7 @@ least."""
 
 BYTES_FOR_ANY_TILE = 80
 """What even an empty tile takes, which a share of the bytes must cover."""
-SLAB, SLAB_EVERY, FEWEST_SLABS = 8, 48, 4
+SLAB, SLAB_EVERY, FEWEST_SLABS = 8, 32, 3
 """A quick survey reads one slab this thick in every so many indices, if that gives enough."""
 TYPICAL_SLABS = 1.1
 """Slabs stand for their tile if the two standard deviations are within this factor."""
@@ -273,6 +273,8 @@ STEP_RESOLUTION = 0.005
 """In octaves. A step is solved for no more closely, since the estimates are no better."""
 EXACT_BEATS_UNIFORM = 1.25
 """An exact copy beats a uniform quantiser only where values repeat, and seldom by this factor."""
+NEARLY_EXACT = 0.1
+"""Below this RMSE, 99 integers in 100 must be right, so an exact copy is always considered."""
 EXACT_NEVER_WINS = 500
 """Beyond this ratio, an exact copy is not even estimated."""
 
@@ -295,9 +297,12 @@ SLOPE_GAIN = 1.08
 """The real error grows this much faster with the step than the histogram's. Fitted likewise."""
 SHARE_WITHOUT_FILTER, SHARE_WHEN_BUSY = 1.03, 0.09
 """The guess at the step counts on the filter and the trellis. Fitted to images and fields."""
-FEW_VALUES_TO_GUESS, WORTH_SPARING_THE_FILTER = 1 << 14, 1 << 23
+FEW_VALUES_TO_GUESS, WORTH_SPARING_THE_FILTER = 1 << 14, 1 << 24
 """Up to the first size the planner's guess stands. From the second on, calibration applies no
 filter."""
+FILTER_FLATTERY = 0.07
+"""The filter removes this much less of the real error than of the forecast it was fitted to.
+That was not so on the large tiles that are calibrated without it."""
 ERROR_PER_BIT = 0.5
 """Squared steps. What a coarser step really trades, as measured on images and spectra."""
 
@@ -318,8 +323,9 @@ FOLLOWER_SLACK = 2.2
 """A tile that starts from another's step may leave this much more unused, and so be coded once."""
 MOST_SLACK_AIMED_AT = 0.11
 """A first guess is rarely off by half of this, so to aim lower would only cost bytes."""
-SLACK_AFTER_ONE_PASS = 1.35
-"""A calibrated pass may leave this much more unused than it aimed to, before it is repeated."""
+SLACK_WHEN_STEERED, SLACK_AFTER_ONE_PASS = 0.7, 1.4
+"""Times the slack. A calibrated pass is accurate enough to aim at half of the first, and it is
+repeated only if it leaves more than the second."""
 SIZE_SLOPE, MOST_SIZE_SLOPE = 0.25, 1.5
 """A first guess at −d log(size) / d log(step), for each value in a byte, and its ceiling."""
 FEEDBACK_PULL = 0.3
@@ -354,9 +360,9 @@ MODELLING_HOLDS = 0.7, 4.0
 """Contexts are fitted anew once the step has changed by more than these factors."""
 VALUES_WORTH_FITTING = 20_000
 """A smaller block would not repay the weights in its header."""
-VALUES_PER_CONTEXT_DRAW, LEAST_CONTEXT_DRAWS = 300, 20_000
+VALUES_PER_CONTEXT_DRAW, LEAST_CONTEXT_DRAWS = 600, 10_000
 """Contexts are fitted to one value in so many, and to no fewer than this."""
-SIGN_VALUES = 30_000
+SIGN_VALUES = 20_000
 """So many values show along which axes the signs agree."""
 THINNEST_STREAM = 8
 """In indices. A thinner stream would lose most of its neighbours."""
@@ -370,7 +376,7 @@ BUSY_VALUES_WORTH_TABLES = 40_000
 """With fewer, the tables take a share of the bytes that counts, and save little time."""
 ROWS_WORTH_TABLES = 64
 """The table coder takes its contexts from earlier rows alone, so it needs this many."""
-WEIGHT_ROUNDS = 14
+WEIGHT_ROUNDS = 10
 """Rounds of fitting the context weights, at the default effort."""
 WEIGHT_TOTAL = 250
 """The sum of the weights, which leaves whole numbers fine enough."""
@@ -435,5 +441,8 @@ GLIMPSES, LEAST_GLIMPSE, MOST_GLIMPSE = 4, 1 << 10, 1 << 15
 """LZMA's gain over zstd is taken from so many stretches, whose bytes lie within this range."""
 NEAR_LANDMARKS = 128
 """zstd is taken to find a repeat by itself if it lies within so many landmarks."""
+WORTH_A_SECOND_LOOK, LONGEST_LOOK, DOUBT_AFTER_A_SECOND_LOOK = 1 << 19, 1 << 18, 1.01
+"""LZMA can take a second for each megabyte. From this size on, a close call is judged again on two
+longer stretches, of this length at most."""
 LZMA_GAIN = 0.5
 """LZMA seldom takes less than this share of what zstd takes."""

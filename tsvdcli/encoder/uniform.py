@@ -59,22 +59,32 @@ class UniformQuantiser:
         sample = self._boxes.reshape(-1)[::5]
         return math.sqrt(energy(sample - np.rint(sample / step) * step) / sample.size)
 
-    def _levels(self, step: float, pulls: Array | None = None, pull: float = 0.0) -> Array:
-        levels = np.empty(self._working.shape, np.int32 if step > 2.0**-29 else np.int64)
+    def _levels(
+        self, step: float, pulls: Array | None = None, pull: float = 0.0, out: Array | None = None
+    ) -> Array:
+        """The levels or, if `out` is given, the working values that they stand for."""
+        whole = np.int32 if step > 2.0**-29 else np.int64
+        found = np.empty(self._working.shape, whole) if out is None else out
 
         def quantise(at: Region) -> None:
-            steps = self._working.convert(self._working.values[at])
+            steps = self._working.convert(
+                self._working.values[at], None if out is None else out[at]
+            )
             steps -= self._anchor
             steps /= step
             if pulls is not None:
                 steps += (pull * pulls[at]).clip(-1, 1)
-            levels[at] = np.rint(steps, out=steps)
+            np.rint(steps, out=steps)
+            if out is None:
+                found[at] = steps
+            else:
+                uniform_values(steps, step, self._anchor, steps)
 
-        thread_map(quantise, pieces(levels.shape, CHUNK))
-        return levels
+        thread_map(quantise, pieces(found.shape, CHUNK // 2))
+        return found
 
-    def _share(self, levels: Array, step: float) -> float:
-        working = uniform_values(levels, step, self._anchor, np.empty(levels.shape))
+    def _share(self, step: float, pulls: Array | None = None, pull: float = 0.0) -> float:
+        working = self._levels(step, pulls, pull, np.empty(self._working.shape))
         return self._checker.glance(working, True)[0]
 
     def _encoded(self, levels: Array, step: float) -> EncodedTile | None:
@@ -85,7 +95,7 @@ class UniformQuantiser:
 
     def _rounded(self) -> EncodedTile | None:
         def attempt(step: float) -> tuple[float, float]:
-            return self._share(self._levels(step), step), step
+            return self._share(step), step
 
         finest, slack = (
             max(_FINEST_STEP, self._step / 64),
@@ -120,7 +130,7 @@ class UniformQuantiser:
         first = 0.5 / (float(np.quantile(np.abs(pulls.reshape(-1)[::17]), 1 - wanted)) + 1e-9)
 
         def attempt(pull: float) -> tuple[float, float]:
-            return self._share(self._levels(step, pulls, pull), step), pull
+            return self._share(step, pulls, pull), pull
 
         pull = search_step(
             attempt, first, tuning.PULL_SLOPE, first / 4, first * 4, 2 * tuning.USUAL_SLACK

@@ -12,8 +12,6 @@ from tsvdcli.core.arrays import Array, spread
 from tsvdcli.encoder import tuning
 
 _XZ_REACH = 1 << 23
-_WORTH_A_SECOND_LOOK, _LONGEST_LOOK, _DOUBT_AFTER_A_SECOND_LOOK = 1 << 19, 1 << 18, 1.01
-"""LZMA can take a second for each megabyte, so from this size on it should not run in vain."""
 
 
 def zstd_string(data: bytes, level: int = tuning.ZSTD_LEVEL) -> bytes:
@@ -75,7 +73,7 @@ def may_beat(data: bytes, preset: int | None, size: int) -> bool:
     """Whether `encode_string` may come below `size`. A close call gets a second, longer look."""
     estimate = estimate_string(data, preset, tuning.EXACT_DOUBT * size)
     is_close = size / tuning.EXACT_DOUBT < estimate < size * tuning.EXACT_DOUBT
-    if preset is None or not is_close or len(data) < _WORTH_A_SECOND_LOOK:
+    if preset is None or not is_close or len(data) < tuning.WORTH_A_SECOND_LOOK:
         return estimate < tuning.EXACT_DOUBT * size
-    gain = _gain_in_glimpses(data, preset, min(len(data) // 16, _LONGEST_LOOK), 2)
-    return gain * new_share(data) * len(zstd_string(data)) < _DOUBT_AFTER_A_SECOND_LOOK * size
+    gain = _gain_in_glimpses(data, preset, min(len(data) // 16, tuning.LONGEST_LOOK), 2)
+    return gain * new_share(data) * len(zstd_string(data)) < tuning.DOUBT_AFTER_A_SECOND_LOOK * size

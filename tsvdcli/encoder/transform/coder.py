@@ -127,11 +127,10 @@ class TransformCoder:
         is_filtered = work.size < tuning.WORTH_SPARING_THE_FILTER or effort.feedback_rounds
         body = replace(made.body(step), filter=self._filter * bool(is_filtered), gains=self._gains)
         share, errors = self._checker.glance(body.finish(work)[0], False)
-        share *= 1 if is_filtered else left
+        share *= left**-tuning.FILTER_FLATTERY if is_filtered else left
         self._course = step, lost
-        self._step = self._rate.limited(
-            step * math.exp(step_correction(share, self._slope, self._slack))
-        )
+        correction = step_correction(share, self._slope, tuning.SLACK_WHEN_STEERED * self._slack)
+        self._step = self._rate.limited(step * math.exp(correction))
         return errors
 
     def _aim(self, step: float) -> float:
