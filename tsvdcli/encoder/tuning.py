@@ -300,7 +300,7 @@ SHARE_WITHOUT_FILTER, SHARE_WHEN_BUSY = 1.03, 0.09
 FEW_VALUES_TO_GUESS, WORTH_SPARING_THE_FILTER = 1 << 14, 1 << 24
 """Up to the first size the planner's guess stands. From the second on, calibration applies no
 filter."""
-FILTER_FLATTERY = 0.07
+FILTER_FLATTERY = 0.08
 """The filter removes this much less of the real error than of the forecast it was fitted to.
 That was not so on the large tiles that are calibrated without it."""
 ERROR_PER_BIT = 0.5
@@ -360,9 +360,9 @@ MODELLING_HOLDS = 0.7, 4.0
 """Contexts are fitted anew once the step has changed by more than these factors."""
 VALUES_WORTH_FITTING = 20_000
 """A smaller block would not repay the weights in its header."""
-VALUES_PER_CONTEXT_DRAW, LEAST_CONTEXT_DRAWS = 600, 10_000
+VALUES_PER_CONTEXT_DRAW, LEAST_CONTEXT_DRAWS = 300, 20_000
 """Contexts are fitted to one value in so many, and to no fewer than this."""
-SIGN_VALUES = 20_000
+SIGN_VALUES = 30_000
 """So many values show along which axes the signs agree."""
 THINNEST_STREAM = 8
 """In indices. A thinner stream would lose most of its neighbours."""
@@ -376,7 +376,7 @@ BUSY_VALUES_WORTH_TABLES = 40_000
 """With fewer, the tables take a share of the bytes that counts, and save little time."""
 ROWS_WORTH_TABLES = 64
 """The table coder takes its contexts from earlier rows alone, so it needs this many."""
-WEIGHT_ROUNDS = 10
+WEIGHT_ROUNDS = 14
 """Rounds of fitting the context weights, at the default effort."""
 WEIGHT_TOTAL = 250
 """The sum of the weights, which leaves whole numbers fine enough."""

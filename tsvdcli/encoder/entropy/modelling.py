@@ -33,7 +33,7 @@ def fit_weights(values: Array, drawn: Array, step: float, least: float, sampling
     `drawn` are flat indices to choose from. Magnitudes are in units of `step`, and those up
     to `least` count as zero. The fit is by maximum likelihood for geometric magnitudes.
     """
-    wanted = int(sampling * np.clip(values.size // 2000, 800, 5000))
+    wanted = int(sampling * np.clip(values.size // 1000, 1000, 8000))
     # Most of a sparse block tells nothing, so zeros are thinned and weigh more in return.
     sizes = np.abs(values.reshape(-1)[drawn]) / step
     large, small = np.flatnonzero(sizes > least), np.flatnonzero(sizes <= least)

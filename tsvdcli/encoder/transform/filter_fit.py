@@ -109,7 +109,7 @@ def fit_filter(
         return rows, rows @ rows.T
 
     features, squares = zip(*thread_map(of_part, parts), strict=True)
-    means = np.sum(squares, axis=0, dtype=np.float64) / len(places)
+    means: Array = np.asarray(np.sum(squares, axis=0, dtype=np.float64)) / len(places)
     products, aims = means[:-1, :-1], means[-1, :-1]
     products += np.diag(tuning.FILTER_RIDGE * products.diagonal() + 1e-6)
     # Any two features remove about 2 / samples of the error by chance.
