@@ -44,7 +44,6 @@ class Factoring:
 class Plan:
     """Learned `bases` stand only for their kind. `cost` is in bits for each value.
 
-    `layout` is that of `Planner`.
     `step_factor` is the step that met the limits over the first guess at it, `error_factor` the
     coefficients' squared error then over the one allowed, and `filter` the restoring filter that
     it did so with, which holds only within one array.
@@ -52,7 +51,6 @@ class Plan:
 
     bases: tuple[Basis, ...]
     factoring: Factoring
-    layout: Layout
     cost: float
     step_factor: float | None = None
     error_factor: float = 0.0

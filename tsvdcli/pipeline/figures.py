@@ -17,7 +17,6 @@ from tsvdcli.archive.tensor_record import tensor_settings
 from tsvdcli.core.arrays import Array, Region, Shape, is_numeric, pieces, union
 from tsvdcli.core.errors import InputError
 from tsvdcli.core.measures import Fills, distance, find_missing
-from tsvdcli.core.options import DEFAULT_MEMORY
 from tsvdcli.core.progress import announce
 from tsvdcli.core.statistics import Statistics
 from tsvdcli.core.variable import Variable
@@ -170,7 +169,7 @@ def _draw(
 
 
 def draw_figures(
-    reader: ArchiveReader, variables: list[Variable], memory: int = DEFAULT_MEMORY
+    reader: ArchiveReader, variables: list[Variable], memory: int
 ) -> dict[int, Figures]:
     """Figures for the largest compressed arrays, whose originals are `variables`."""
     announce("drawing")

@@ -33,18 +33,11 @@ from tsvdcli.encoder.plan import (
 from tsvdcli.encoder.planning.axis_bases import Transformed, leading_vectors
 from tsvdcli.encoder.planning.learned import Reflectors, can_learn, precision_of
 from tsvdcli.encoder.planning.sample import draw
-from tsvdcli.encoder.working import WorkingTile
 
 
 class _Estimate(NamedTuple):
     gain: float
     factoring: Factoring
-
-
-def meaningful(layout: Layout, working: WorkingTile) -> Layout:
-    """The layout itself if it has the field's axes and a rank says something in it."""
-    is_sound = not layout.split and min(layout.tensor_shape[:2]) >= tuning.MEANINGFUL_SIDE
-    return layout if is_sound else natural_layout(working.shape, working.long_axes)
 
 
 def _run_gain(fibres: Array, weights: Array, gram: Array, count: float) -> float:

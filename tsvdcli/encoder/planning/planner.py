@@ -26,7 +26,6 @@ from tsvdcli.encoder.planning.factor_choice import (
     better_runs,
     cheapest_side,
     likely_sides,
-    meaningful,
     paying_period,
     promising_factorings,
 )
@@ -65,8 +64,7 @@ def can_factor(working: WorkingTile) -> bool:
 class Planner:
     """`choose` puts the coefficients in `tile`, and the ways to go on in `factorings`, best first.
 
-    `is_trusted` says that they are those of `hint`, the plan of an earlier tile. `layout` is the
-    one in which the tile's tubal rank means most, which plain factors use too.
+    `is_trusted` says that they are those of `hint`, the plan of an earlier tile.
     """
 
     def __init__(self, rate: RateControl, options: Options, named: Layout | None) -> None:
@@ -85,11 +83,10 @@ class Planner:
         options, named = self.options, self._named
         self.is_trusted = self._is_settled = self._start(hint)
         if hint and self.is_trusted:
-            self.factorings, self.layout = [hint.factoring], hint.layout
+            self.factorings = [hint.factoring]
             return
         self._improve(named)
         self.factorings = self._factorings(named)
-        self.layout = named or meaningful(self.factorings[0].layout, self._working)
         if options.demands_factors or options.transform != "auto":
             self._meet_demands(bool(named))
 
@@ -105,7 +102,7 @@ class Planner:
 
     def plan(self, factoring: Factoring) -> Plan:
         kinds = tuple(Basis(basis.kind, basis.length, basis.levels) for basis in self.tile.bases)
-        return Plan(kinds, factoring, self.layout, self.cost)
+        return Plan(kinds, factoring, self.cost)
 
     def _transform(self, split: Split | None, first: Sequence[Basis | None]) -> None:
         self._split, working = split, self._working.split(split) if split else self._working

@@ -56,7 +56,8 @@ def verify_file(job: Job, progress: Progress) -> Outcome:
             with verify(reader, original.absolute(), selection, job.other, named) as verdict:
                 report = archive_report(reader.archive, verdict.entries, verdict.source_bytes)
                 report.warnings += verdict.warnings
-                figures = draw_figures(reader, verdict.originals) if job.with_figures else {}
+                drawn = verdict.originals, job.options.memory
+                figures = draw_figures(reader, *drawn) if job.with_figures else {}
     if fault := verdict.fault:
         report.error = f"against {job.other}, {fault}; keep the original and compress it again"
     report.verified = None if fault else "bound"
