@@ -33,6 +33,8 @@ EMPTY = "empty"
 RULED = "a rule asks for it"
 SMALLER_AS_IT_IS = "smaller as it is"
 REFERRED_TO = "JPEG that other files refer to"
+AS_IT_IS = SMALLER_AS_IT_IS, REFERRED_TO
+"""For these, an array that would have been compressed stays in its file."""
 
 # Reasons that give way to a rule or to --dataset.
 FEW_AXES = "fewer than three axes"
@@ -223,10 +225,6 @@ def _holds_whole_numbers(variable: Variable) -> bool:
         if not are_whole_numbers(values if missing is None else values[~missing]):
             return False
     return True
-
-
-def reason_among_others(variable: Variable) -> str:
-    return reason_to_keep(variable, Situation(is_alone=False, is_imagery=True))
 
 
 def reason_by_name(name: str, dtype: DType) -> str:

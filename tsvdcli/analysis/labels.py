@@ -50,6 +50,8 @@ def looks_like_labels(values: Array, fills: Sequence[float] = ()) -> bool:
     sides = [axis for axis, size in enumerate(values.shape) if size > _MOST_COLOURS]
     if len(sides) < 2:
         return False
+    if values.ndim == 2 and max(values.shape) <= _WINDOW_SIDE and _is_grainy(values):
+        return False  # a quick end for each of a folder's many small pictures
     for plane in dict.fromkeys([tuple(sides[-2:]), tuple(sides[:2])]):
         varied = (w for w in _windows(np.moveaxis(values, plane, (-2, -1))) if _varies(w))
         if (first := next(varied, None)) is None or not _is_whole(first, fills):
@@ -114,14 +116,23 @@ def _windows(frames: Array) -> Iterator[Array]:
         yield frames[tuple(frame)][top : top + rows, left : left + columns]
 
 
+def _flat_squares(sample: Array) -> Array:
+    """Which pixels are the first of a square of four equal ones."""
+    across = sample[:, :, 1:] == sample[:, :, :-1]
+    return np.asarray(across[:, 1:] & across[:, :-1] & (sample[:, 1:, 1:] == sample[:, :-1, 1:]))
+
+
+def _covered_by(squares: Array) -> Array:
+    count, height, width = squares.shape
+    flat = np.zeros((count, height + 1, width + 1), bool)
+    for rows, columns in itertools.product((slice(1, None), slice(-1)), repeat=2):
+        flat[:, rows, columns] |= squares
+    return flat
+
+
 def _in_flat_square(sample: Array) -> Array:
     """Which pixels are part of a square of four equal ones."""
-    across = sample[:, :, 1:] == sample[:, :, :-1]
-    square = across[:, 1:] & across[:, :-1] & (sample[:, 1:, 1:] == sample[:, :-1, 1:])
-    flat = np.zeros(sample.shape, bool)
-    for rows, columns in itertools.product((slice(1, None), slice(-1)), repeat=2):
-        flat[:, rows, columns] |= square
-    return flat
+    return _covered_by(_flat_squares(sample))
 
 
 def _ranked(sample: Array) -> tuple[Array, Array, Array]:
@@ -132,7 +143,7 @@ def _ranked(sample: Array) -> tuple[Array, Array, Array]:
     shifted = np.subtract(sample, least, dtype=np.intp)
     counts = np.bincount(shifted.ravel())
     present = np.flatnonzero(counts)
-    return present + least, (np.cumsum(counts > 0) - 1)[shifted], counts[present]
+    return present + least, (np.cumsum(counts > 0) - 1).take(shifted), counts[present]
 
 
 def _flatness(flat: Array, ids: Array, counts: Array) -> Array:
@@ -142,7 +153,10 @@ def _flatness(flat: Array, ids: Array, counts: Array) -> Array:
 
 def _is_grainy(window: Array) -> bool:
     """Whether it is mostly not flat, or has many values of which few fill a region."""
-    flat = _in_flat_square(window[None])
+    squares = _flat_squares(window[None])
+    if 4 * np.count_nonzero(squares) < _LEAST_FLAT / 2 * window.size:
+        return True
+    flat = _covered_by(squares)
     if np.count_nonzero(flat) < _LEAST_FLAT / 2 * flat.size:
         return True
     _, ids, counts = _ranked(window[None])

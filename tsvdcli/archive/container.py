@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import zlib
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from typing import Any, Self
 
@@ -104,6 +104,11 @@ class Archive(ABC):
         size = self.manifest.parts_of_attachment(index)[part]
         with reading_archive():
             yield from decode_attachment(self.stored_attachment(index, part), size)
+
+    def file_paths(self) -> Sequence[str]:
+        """Those that a folder's files had. Other inputs have none."""
+        with reading_archive():
+            return FORMATS[self.manifest.format].paths(self.manifest.structure)
 
     def file_counts(self) -> dict[str, int]:
         """A folder's counts of files, under the names of the report. Other inputs have none."""

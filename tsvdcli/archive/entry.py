@@ -8,6 +8,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -87,6 +88,16 @@ def _read_noise(numbers: Any) -> Noise:
     return Noise(sigma, least, knee, growth, coverage, bool(is_faint))
 
 
+def _read_share(value: Any) -> float | None:
+    return None if value is None else abs(float(_read_numbers([value])[0]))
+
+
+def _read_worst_file(name: Any, error: Any) -> tuple[str, float]:
+    """A file of zeros that has changed has no finite relative error."""
+    share = _read_share(error)
+    return read_text(name), math.inf if share is None else share
+
+
 def _read_bound(fields: dict[str, Any], shape: Shape, common: Target) -> Bound:
     alpha = None
     if "alpha" in fields:
@@ -106,6 +117,7 @@ def _read_bound(fields: dict[str, Any], shape: Shape, common: Target) -> Bound:
         bool(fields.get("of_range")),
         is_former="tightest" not in fields,
         noise=noise,
+        file_tol=Target(tol=fields["file_tol"]).tol if "file_tol" in fields else None,
     )
 
 
@@ -143,6 +155,7 @@ class ArrayEntry:
     the values that the user named, for the report; as stored numbers they are among the `fills`.
     `whole_axes` is the layout of the tensor of `whole_shape`, as --layout takes it.
     `declared` has those of them that the file itself declares to be missing.
+    `worst_file` has a path and its relative error. Older archives lack it, and `mean_change`.
 
     An array that was appended to has `parts` along its first axis. Each has its own tiles, bound
     and errors, and the other fields only sum them up: see `joined`.
@@ -169,6 +182,8 @@ class ArrayEntry:
     valid: tuple[float, float] = EVERYTHING
     masked: bool = False
     error_over_noise: float = 0.0
+    mean_change: float | None = 0.0
+    worst_file: tuple[str, float] | None = None
     whole_rank: int | None = None
     whole_shape: Shape = ()
     declared: tuple[float, ...] = ()
@@ -202,6 +217,8 @@ class ArrayEntry:
             max(p.errors.max_error for p in parts),
             relative=max(shares, default=None),
         )
+        changes, files = [p.mean_change for p in parts], [p.worst_file for p in lossy]
+        worst_file = max(filter(None, files), key=itemgetter(1), default=None)
         by_index = [record for p in parts for record in p.by_index if p.bound.per == 0]
         return replace(
             worst, name=first.name, shape=(length, *first.shape[1:]), parts=tuple(parts),
@@ -210,6 +227,8 @@ class ArrayEntry:
             fills=first.fills, declared=first.declared, whole_rank=None, whole_shape=(),
             tubal_rank=max(p.tubal_rank or 0 for p in parts) or None,
             error_over_noise=max(p.error_over_noise for p in parts),
+            mean_change=None if None in changes else max(change or 0.0 for change in changes),
+            worst_file=None if None in files else worst_file,
             by_index=tuple(by_index) if len(by_index) == length else (),
         )  # fmt: skip
 
@@ -295,6 +314,7 @@ class ArrayEntry:
             own = [{k: v for k, v in part.items() if k not in ("name", "dtype")} for part in parts]
             return head | {"parts": own}
         bound, errors, is_lossy = self.bound, self.errors, not self.exact
+        worst = self.worst_file
         optional = {
             "tile": self.tile_shape != self.shape and self.tile_shape,
             "error": errors.max_error and (errors.rmse, errors.max_error),
@@ -320,6 +340,8 @@ class ArrayEntry:
             "scaling": bound.scaling != UNSCALED and bound.scaling,
             "physical": bound.physical,
             "holes": self.holes,
+            "file_tol": bound.file_tol,
+            "worst": worst and (worst[0], worst[1] if math.isfinite(worst[1]) else None),
             "noise": [list(map(float, vars(noise).values())) for noise in bound.noise],
             "over_noise": self.error_over_noise,
         }
@@ -333,6 +355,7 @@ class ArrayEntry:
                 if self.exact or bound.target == common
                 else {"target": target_fields(bound.target)}
             )
+            | ({"mean": self.mean_change} if errors.max_error else {})
             | ({} if bound.per is None else {"per": bound.per})
         )
 
@@ -383,6 +406,8 @@ class ArrayEntry:
             whole_rank=whole[0] if whole else None, whole_shape=whole[1:],
             whole_axes=read_text(fields.get("axes", "")),
             holes=_read_holes(fields.get("holes", ()), shape), tensor_shape=tensor,
+            mean_change=_read_share(fields.get("mean")) if max_error else 0.0,
+            worst_file=_read_worst_file(*fields["worst"]) if "worst" in fields else None,
             keep=_read_numbers(fields.get("keep", ())),
             declared=fill_values(dtype, fields.get("declared", ())),
             error_over_noise=_read_numbers([fields.get("over_noise", 0.0)])[0],

@@ -70,12 +70,15 @@ class Manifest:
         return max([self.version, *(version for version, is_used in features if is_used)])
 
     def to_bytes(self) -> bytes:
+        chosen = asdict(self.selection)
+        is_each = chosen.pop("each")  # version 3.0.0 would refuse it within the selection
         optional = {
             "structure": self.structure,
             "attachments": [
                 self.attachment_parts.get(k, size) for k, size in enumerate(self.attachments)
             ],
-            "selection": {key: value for key, value in asdict(self.selection).items() if value},
+            "selection": {key: value for key, value in chosen.items() if value},
+            "each": is_each,
             "options": self.options,
             "checksums": self.checksums,
             "exported": self.exported,
@@ -130,7 +133,7 @@ class Manifest:
             [ArrayEntry.from_json(entry, target) for entry in fields["arrays"]],
             dict(fields.get("structure", {})),
             [sum(parts[k]) if k in parts else int(size) for k, size in attachments.items()],
-            Selection(**fields.get("selection", {})),
+            Selection(**fields.get("selection", {}), each=bool(fields.get("each"))),
             dict(fields.get("options", {})),
             dict(fields.get("checksums", {})),
             bool(fields.get("exported")),

@@ -16,6 +16,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
+from tsvdcli.analysis.exactness import AS_IT_IS
 from tsvdcli.archive.container import Archive, reading_archive
 from tsvdcli.archive.damage import Damage, Inventory, blaming
 from tsvdcli.archive.entry import ArrayEntry
@@ -224,6 +225,11 @@ class ArchiveReader:
     def names(self) -> list[str]:
         return list(self.tiled | self.outline_arrays())
 
+    def _left_in_files(self) -> list[str]:
+        """The arrays that would have been compressed, had their files not been kept as they are."""
+        names = [kept.name for kept in self.manifest.kept if kept.reason in AS_IT_IS]
+        return [name for name in dict.fromkeys(names) if self.find(name)]
+
     def aliases(self) -> dict[str, str]:
         """The name of the array that each link, or other second name, leads to."""
         arrays = self.outline_arrays()
@@ -259,7 +265,7 @@ class ArchiveReader:
         """
         others = {name.strip("/") for name in selection.dataset} - set(self.tiled)
         among_all |= selection.is_partial and not any(map(selection.admits, self.tiled))
-        names = self.names() if others or among_all else list(self.tiled)
+        names = self.names() if others or among_all else [*self.tiled, *self._left_in_files()]
         if others and (aliases := self.aliases()):
             wanted = [aliases.get(name.strip("/"), name) for name in selection.dataset]
             selection = replace(selection, dataset=wanted)
@@ -273,7 +279,7 @@ class ArchiveReader:
         """The array of this name or alias. Without a name, the only one that was compressed."""
         if not name:
             lossy = [entry.name for entry in self.manifest.arrays if not entry.exact]
-            names = lossy or list(self.tiled) or self.names()
+            names = lossy or self._left_in_files() or list(self.tiled) or self.names()
             if len(names) != 1:
                 raise OptionError(
                     f"the archive holds {len(names)} arrays; "
@@ -460,7 +466,24 @@ class FolderReader(ArchiveReader):
             path, inner = found
             if array := self.file(path).find(inner):
                 return replace(array, name=name)
-        return super().find(name)
+        return super().find(name) or self._stacked_from_files(name)
+
+    def _stacked_from_files(self, name: str) -> Variable | None:
+        """The arrays of this name in the containers that stayed as they are, if all are alike."""
+        if not any(kept.name == name and kept.reason in AS_IT_IS for kept in self.manifest.kept):
+            return None
+        found = (self.file(path).find(name) for path, file in self.files.items() if not file.uses)
+        frames = list(filter(None, found))
+        if len({(frame.shape, frame.dtype) for frame in frames}) != 1:
+            return None
+        if len(frames) == 1:
+            return frames[0]
+
+        def read(region: Region) -> Array:
+            return np.stack([frame.read(region[1:]) for frame in frames[region[0]]])
+
+        stack = Variable(name, (len(frames), *frames[0].shape), frames[0].dtype, read)
+        return _in_tiles(stack, self._cache)
 
     def chosen_by(self, selection: Selection, among_all: bool = False) -> list[Variable]:
         """Files that are named by their paths need none of the other files' side data."""

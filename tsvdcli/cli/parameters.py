@@ -191,6 +191,8 @@ raw = together(
             help="Only these files of a folder: one path or pattern a line. - is stdin."),
     _option(2, "--stack", is_flag=True,
             help="The inputs, or a folder's .npy files, are the frames of one tensor."),
+    _option(2, "--each", is_flag=True,
+            help="Treat each file or stack of a folder as if it were alone."),
 )
 threads = _option(3, "--threads", type=int, metavar="N",
                   help="Threads for each input.  [default: OMP_NUM_THREADS, or all cores]")

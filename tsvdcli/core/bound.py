@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tsvdcli.core.arrays import Array, DType, Indices, Region, pieces
+from tsvdcli.core.frames import Frames
 from tsvdcli.core.measures import Errors, distance, missing_at, pooled
 from tsvdcli.core.noise import Noise, NoiseLimit
 from tsvdcli.core.options import DEFAULT_SHARES, Target
@@ -68,6 +69,8 @@ class Limits:
     `max_along` has the largest error at each index of an axis, where that differs among them.
     `max_error` is then the tightest that allows any, and is what the encoder works to.
 
+    The errors of a folder's `frames` are measured one by one, and may have limits of their own.
+
     A tile may have a `size` in bytes instead. With neither, the rank in the options holds.
     """
 
@@ -81,6 +84,7 @@ class Limits:
     size: int | None = None
     max_along: Mapping[int, Array] = field(default_factory=dict, compare=False)
     noise: NoiseLimit | None = None
+    frames: Frames | None = field(default=None, compare=False)
 
     @property
     def is_bound(self) -> bool:
@@ -98,8 +102,9 @@ class Limits:
         return rmse if rmse < math.inf else None
 
     def on_values_in(self, region: Region) -> Limits:
-        """With one limit on each value, and the noise, of the indices in a region."""
+        """With one limit on each value, and the noise and the frames, of a region."""
         limits = replace(self, noise=self.noise.within(region)) if self.noise else self
+        limits = replace(limits, frames=self.frames.within(region)) if self.frames else limits
         for axis, each in self.max_along.items():
             limits = replace(limits, max_error=_tightest(each[region[axis]]), max_along={})
         return limits
@@ -108,7 +113,10 @@ class Limits:
         self, before: Array, after: Array, missing: Array | None, at: Region
     ) -> Errors:
         """All the errors that these limits are about, in a region small enough to take at once."""
-        errors = Errors.of_piece(before, after, missing, self.along).within_region(at)
+        errors = self.frames and self.frames.within(at).measure(before, after, missing)
+        if not errors or self.along:
+            found = Errors.of_piece(before, after, missing, self.along).within_region(at)
+            errors = replace(found, by_frame=errors.by_frame) if errors else found
         if self.relative and errors.max_error < math.inf:
             errors = replace(errors, relative=self.relative.largest(before, after, missing))
         if self.noise and errors.max_error < math.inf:
@@ -148,17 +156,21 @@ class Limits:
         if self.shift is not None:
             yield "the mean of {} has moved by", abs(errors.shift), self.shift
 
+    def _all_checks(self, errors: Errors) -> list[tuple[str, float, float]]:
+        on_frames = self.frames.checks(errors.by_frame) if self.frames else ()
+        return [*self.on_average(errors), *self.on_each_value(errors), *on_frames]
+
     def share(self, errors: Errors) -> float:
         """How much of the tightest limit the errors use. All limits hold if it is at most 1."""
         if errors.max_error == math.inf:
             return math.inf
-        return largest_share([*self.on_each_value(errors), *self.on_average(errors)]) or 0.0
+        return largest_share(self._all_checks(errors)) or 0.0
 
     def fault(self, name: str, errors: Errors) -> str | None:
         """How the errors break these limits, if they do."""
         if errors.max_error == math.inf:
             return f"values of {name} that must be exact differ"
-        for text, error, limit in (*self.on_average(errors), *self.on_each_value(errors)):
+        for text, error, limit in self._all_checks(errors):
             if not error <= limit:
                 return f"{text.format(name)} {error:.6g}, over the {limit:.6g} allowed"
         return None
@@ -208,6 +220,7 @@ class Bound:
     target's amounts hold only on what the reader sees. Under `of_range`, they are shares of the
     range. The default target of format 2 had only its first two parts, and `is_former` says so.
     Under a target in the `noise`, that has been estimated for each index of `per`, or for all.
+    Each file of a folder has at most the relative error `file_tol`, if that is set.
     """
 
     target: Target = Target()
@@ -218,6 +231,7 @@ class Bound:
     of_range: bool = False
     is_former: bool = False
     noise: tuple[Noise, ...] = ()
+    file_tol: float | None = None
 
     @property
     def is_default(self) -> bool:
@@ -240,6 +254,7 @@ class Bound:
             along=along,
             relative=self.relative_limit(data),
             noise=self.noise_limit(data),
+            frames=self._limited_frames(statistics),
         )
         is_share = self.of_range or "max_error" in self.target.percentages
         if limits.max_error is not None and self.per is not None and is_share:
@@ -277,6 +292,27 @@ class Bound:
         )
         pairs = zip(rmses, self.noise, strict=False)
         return max((float(rmse) / noise.overall for rmse, noise in pairs if noise.sigma), default=0)
+
+    def _limited_frames(self, statistics: ArrayStatistics) -> Frames | None:
+        if not (frames := statistics.frames) or self.file_tol is None:
+            return frames
+        of_file = replace(self, target=Target(tol=self.file_tol))
+        counts = np.array([data.count for data in statistics.by_frame])
+        rmses = np.array([of_file._rmse(data) for data in statistics.by_frame])
+        return replace(frames, allowed=rmses * np.sqrt(counts / frames.size), counts=counts)
+
+    def worst_file(self, statistics: ArrayStatistics, errors: Errors) -> tuple[str, float] | None:
+        """The name and the relative error, as a reader sees it, of the one that is furthest off."""
+        if not (frames := statistics.frames) or not any(errors.by_frame.values()):
+            return None
+
+        def relative(number: int) -> float:
+            data = statistics.by_frame[number]
+            norm = self.seen_rms(data) * math.sqrt(data.count / frames.size)
+            return errors.by_frame[number] / norm if norm else math.inf
+
+        worst = max((number for number, error in errors.by_frame.items() if error), key=relative)
+        return frames.names[worst], relative(worst)
 
     def relative_limit(self, data: Statistics) -> RelativeLimit | None:
         if (share := self.target.max_relative_error) is None:
@@ -422,7 +458,7 @@ def precision_of(dtype: DType) -> float:
     return float(np.finfo(dtype).eps) if dtype.kind in "fc" else 0.0
 
 
-def _capped(each: Array, counts: Sequence[int], cap: float) -> Array:
+def capped(each: Array, counts: Sequence[int], cap: float) -> Array:
     """The limits of some indices, with the loosest lowered until together they come to `cap`."""
     order = [k for k in np.argsort(each).tolist() if counts[k]]
     room = left = float(sum(counts))  # `room` is in squares of the cap
@@ -446,7 +482,7 @@ def _with_weighed_axis(limits: Limits, statistics: ArrayStatistics, per: int | N
     for axis in (axis for axis in least if least[axis] < math.inf or axis == per):
         counts = [data.count for data in statistics.by_index[axis]]
         cap = min([overall, *(limit for other, limit in least.items() if other != axis)])
-        each = _capped(limits.along[axis], counts, cap).tolist()
+        each = capped(limits.along[axis], counts, cap).tolist()
         room = pooled((n, limit) for n, limit in zip(counts, each, strict=True) if limit)
         if (room > _WORTH_WEIGHING * even or axis == per) and (not best or room > best[0]):
             best = room, axis, tuple(each)

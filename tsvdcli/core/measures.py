@@ -127,6 +127,7 @@ class Errors:
     `shift` is how far the mean has moved. `along` has the errors at each index of some axes.
     `relative` is the largest error of a value over its own magnitude, if that was measured.
     `by_level` has what `NoiseLimit.sums` gives, where the noise grows with the value.
+    `by_frame` has the error of each of a folder's frames by its number, as `Frames` defines it.
     """
 
     count: int = 0
@@ -136,6 +137,7 @@ class Errors:
     along: Mapping[int, IndexErrors] = field(default_factory=dict, compare=False)
     relative: float | None = None
     by_level: Mapping[int, Array] = field(default_factory=dict, compare=False)
+    by_frame: Mapping[int, float] = field(default_factory=dict, compare=False)
 
     @classmethod
     def merge(cls, parts: Iterable[Errors]) -> Errors:
@@ -147,6 +149,9 @@ class Errors:
         by_level: dict[int, Array] = {}
         for channel, sums in (item for part in listed for item in part.by_level.items()):
             by_level[channel] = by_level.get(channel, 0) + sums
+        by_frame: dict[int, float] = {}
+        for number, error in (item for part in listed for item in part.by_frame.items()):
+            by_frame[number] = math.hypot(by_frame.get(number, 0.0), error)
         return cls(
             count,
             pooled((part.count, part.rmse) for part in listed),
@@ -155,6 +160,7 @@ class Errors:
             {a: IndexErrors.merge([p.along[a] for p in listed if a in p.along]) for a in axes},
             max((part.relative for part in listed if part.relative is not None), default=None),
             by_level,
+            by_frame,
         )
 
     def within_region(self, region: Region) -> Errors:

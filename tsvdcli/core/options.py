@@ -31,6 +31,8 @@ DEFAULT_TOLERANCE = 0.01
 DEFAULT_SHARES = {"deviation": 0.05, "variation": 0.1, "mean": 0.01}
 """The other parts of the default target. The RMSE is at most a share of the standard deviation,
 and of the variation along each axis. The mean moves by at most a share of the mean magnitude."""
+DEFAULT_FILE_TOLERANCE = 0.03
+"""Under the default target, each file of a folder also has at most this relative error."""
 DEFAULT_MEMORY = 2 << 30
 
 

@@ -26,6 +26,7 @@ from tsvdcli.core.arrays import (
     spread,
     union,
 )
+from tsvdcli.core.frames import Frames
 from tsvdcli.core.measures import (
     KERNEL_TYPES,
     find_missing,
@@ -276,13 +277,16 @@ class ArrayStatistics:
     `variation` has, for each axis, the standard deviation of the values about their mean along
     that axis. For a time axis, that is how much a typical place changes over time.
     `alpha` describes the bands that stay exact. They loosen no bound, so they are in none of the
-    other figures, but the report's errors are those of the whole array.
+    other figures, but the report's errors are those of the whole array. `by_frame` has the
+    statistics of each of the `frames` of a folder's array.
     """
 
     overall: Statistics
     by_index: Mapping[int, Sequence[Statistics]] = field(default_factory=dict)
     variation: Mapping[int, float] = field(default_factory=dict)
     alpha: Statistics = field(default_factory=Statistics)
+    frames: Frames | None = None
+    by_frame: Sequence[Statistics] = ()
 
     @property
     def dilution(self) -> float:
@@ -324,6 +328,7 @@ class TileStatistics:
     by_index: Mapping[int, Sequence[Statistics]]
     lines: Mapping[int, Lines]
     alpha: Statistics
+    by_frame: Mapping[int, Statistics] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -337,6 +342,7 @@ class StatisticsPlan:
     axes: Sequence[int] = ()
     with_variation: bool = False
     is_exact: bool = False
+    frames: Frames | None = None
 
     def of_tile(
         self, values: Array, missing: Array | None, region: Region, alpha: Indices | None = None
@@ -346,9 +352,14 @@ class StatisticsPlan:
             apart = Statistics.of(values, union(missing, ~is_alpha))
             missing = union(missing, is_alpha)
         by_index = {axis: Statistics.along(values, missing, axis) for axis in self.axes}
-        data = (
-            Statistics.merge(by_index[self.axes[0]]) if by_index else Statistics.of(values, missing)
-        )
+        by_frame = {}
+        if self.frames:
+            own = self.frames.within(region)
+            absent = None if missing is None else own.in_rows(missing)
+            found = Statistics.along(own.in_rows(values), absent, 0)
+            by_frame = dict(zip(own.numbers.ravel().tolist(), found, strict=True))
+        parts = by_index[self.axes[0]] if by_index else list(by_frame.values())
+        data = Statistics.merge(parts) if parts else Statistics.of(values, missing)
         lines = {}
         for axis, length in enumerate(self.shape if self.with_variation else ()):
             count, is_cut = values.size // values.shape[axis], values.shape[axis] < length
@@ -358,7 +369,7 @@ class StatisticsPlan:
                 count = math.ceil(count * min(_MOST_LINES * length / math.prod(self.shape), 1))
             if length > 1:
                 lines[axis] = _lines(values, missing, axis, count, is_cut)
-        return TileStatistics(region, data, by_index, lines, apart)
+        return TileStatistics(region, data, by_index, lines, apart, by_frame)
 
     def merge(self, tiles: Iterable[TileStatistics]) -> ArrayStatistics:
         """The tiles are the cells of a grid in C order, and are let go as they come."""
@@ -366,11 +377,14 @@ class StatisticsPlan:
         by_index: dict[int, list[list[Statistics]]] = {
             axis: [[] for _ in range(self.shape[axis])] for axis in self.axes
         }
+        by_frame: list[list[Statistics]] = [[] for _ in (self.frames.names if self.frames else ())]
         begun: dict[tuple[int, ...], Lines] = {}
         variations: dict[int, list[tuple[int, float]]] = {}
         for tile in tiles:
             whole.append(tile.overall)
             apart.append(tile.alpha)
+            for number, data in tile.by_frame.items():
+                by_frame[number].append(data)
             for axis, found in tile.by_index.items():
                 for index, data in enumerate(found, tile.region[axis].start):
                     by_index[axis][index].append(data)
@@ -386,4 +400,6 @@ class StatisticsPlan:
             {axis: list(map(Statistics.merge, found)) for axis, found in by_index.items()},
             {axis: pooled(parts) for axis, parts in variations.items()},
             Statistics.merge(apart),
+            self.frames,
+            list(map(Statistics.merge, by_frame)),
         )

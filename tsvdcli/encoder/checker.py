@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from tsvdcli.core.measures import Errors
 from tsvdcli.core.threads import thread_map
 from tsvdcli.encoder import tuning
 from tsvdcli.encoder.entropy.block_writer import encode_integers
+from tsvdcli.encoder.frames import frame_corrections
 from tsvdcli.encoder.missing import encode_missing
 from tsvdcli.encoder.tile import EncodedTile, Tile
 from tsvdcli.encoder.working import WorkingTile, fit_scaling, working_tile
@@ -52,7 +54,8 @@ def _widened(errors: Errors, here: Errors, worst: Errors) -> Errors:
     relative = errors.relative and max(errors.relative, worst.relative or 0)
     max_error = max(errors.max_error, worst.max_error)
     by_level = worst.by_level  # which is measured everywhere
-    return Errors(errors.count, rmse, max_error, errors.shift, along, relative, by_level)
+    by_frame = {k: max(error, worst.by_frame.get(k, 0)) for k, error in errors.by_frame.items()}
+    return Errors(errors.count, rmse, max_error, errors.shift, along, relative, by_level, by_frame)
 
 
 def measure(
@@ -109,6 +112,17 @@ def corrections(restored: Restoration, original: Array, allowed: float, step: fl
     return Writer().double(step).raw(encode_integers(levels)).finish() if levels.any() else b""
 
 
+class _Measured(NamedTuple):
+    """`share` is how much of the limits the errors could use on another machine.
+
+    It leaves out those of single frames. The numbers of the frames that pass theirs are `beyond`.
+    """
+
+    share: float
+    errors: Errors
+    beyond: list[int]
+
+
 class Checker:
     """A tile with its limits.
 
@@ -150,24 +164,26 @@ class Checker:
     def tile(self, coding: Coding, body: bytes = b"") -> LossyTile:
         return LossyTile(coding, self.scaling, self.missing_data, b"", body)
 
-    def _measure(self, restored: Restoration, with_max_error: bool) -> tuple[float, Errors]:
-        """The share of the limits that the errors could use on another machine, and those here."""
+    def _measure(self, restored: Restoration, with_max_error: bool) -> _Measured:
         limits = self.limits
         everywhere = with_max_error and (limits.max_error, limits.relative) != (None, None)
         everywhere = everywhere or limits.noise is not None
+        frames = limits.frames if limits.frames and limits.frames.allowed is not None else None
+        everywhere = everywhere or (with_max_error and frames is not None)
         here, worst = measure(restored, self.values, self._mask, limits, everywhere)
         singles = limits.on_each_value(worst) if with_max_error else ()
         if worst.max_error == math.inf or any(error > limit for _, error, limit in singles):
-            return math.inf, here
+            return _Measured(math.inf, here, [])
         share = largest_share(list(limits.on_average(worst)))
-        return 1.0 if share is None else share / (1 - tuning.TILE_SUMMING_MARGIN), here
+        share = 1.0 if share is None else share / (1 - tuning.TILE_SUMMING_MARGIN)
+        return _Measured(share, here, frames.beyond(worst.by_frame) if frames else [])
 
     def glance(self, working: Array, with_max_error: bool) -> tuple[float, Errors]:
         """`_measure` of working values that come from no bytes, so it proves nothing."""
         missing = MissingValues.read(self.missing_data, self.values.shape, self.values.dtype)
         return self._measure(
             Restoration(working, self.scaling, self.values.dtype, missing), with_max_error
-        )
+        )[:2]
 
     def check(self, tile: LossyTile) -> tuple[float, EncodedTile | None]:
         """Read the tile from its bytes as a decoder does, and measure the share of the bound used.
@@ -186,11 +202,27 @@ class Checker:
                 data = replace(tile, corrections=fixes).to_bytes()
                 stored = LossyTile.read(data, dtype)
             restored.apply_corrections(stored.corrections)
-            share, errors = self._measure(restored, True)
+            share, errors, beyond = self._measure(restored, True)
+            if beyond and share <= 1:
+                return self._with_frames_corrected(tile, restored, beyond, share)
             del restored
             if share < math.inf:
                 return share, EncodedTile(data, errors)
         return math.inf, None
+
+    def _with_frames_corrected(
+        self, tile: LossyTile, restored: Restoration, numbers: list[int], share: float
+    ) -> tuple[float, EncodedTile | None]:
+        """The `share` stands, since a coarser step would only need more corrections."""
+        frames, dtype = self.limits.frames, self.values.dtype
+        assert frames
+        if tile.coding not in (Coding.TSVD, Coding.LATTICE):
+            return math.inf, None
+        fixes = frame_corrections(restored, self.values, frames, numbers)
+        data = replace(tile, corrections=fixes).to_bytes()
+        restored.apply_corrections(LossyTile.read(data, dtype).corrections)
+        corrected, errors, beyond = self._measure(restored, True)
+        return (math.inf, None) if beyond else (max(share, corrected), EncodedTile(data, errors))
 
     def constant(self) -> EncodedTile | None:
         """The tile as its origin alone, if that meets the limits."""

@@ -48,6 +48,9 @@ def encode_tile(
     # 1. Indices that are exact, such as an alpha channel, are stored apart. The rest starts anew.
     if tile.mask.indices:
         return _in_parts(tile, limits, options, hint, progress)
+    if limits.frames and (exact := limits.frames.exact_mask(tile.values.shape)) is not None:
+        missing = union(tile.mask.missing, exact.copy())
+        tile = replace(tile, mask=replace(tile.mask, missing=missing), known=None)
     # 2. Under limits that vary with the value, the values are mapped so that the limits are plain.
     if limits.relative or limits.noise:
         return _mapped(tile, limits, options, progress)
@@ -173,6 +176,7 @@ def _in_parts(
         size=limits.size and limits.size - kept.size - len(is_exact) // 8 - 8,
         along={a: each[~is_exact] if a == axis else each for a, each in limits.along.items()},
         noise=limits.noise and limits.noise.only(axis, ~is_exact),
+        frames=limits.frames and limits.frames.without(axis, is_exact),
     )
     if limits.each and limits.axis == axis:
         own = replace(own, each=tuple(np.compress(~is_exact, limits.each).tolist()))

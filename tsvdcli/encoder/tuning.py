@@ -446,3 +446,16 @@ WORTH_A_SECOND_LOOK, LONGEST_LOOK, DOUBT_AFTER_A_SECOND_LOOK = 1 << 19, 1 << 18,
 longer stretches, of this length at most."""
 LZMA_GAIN = 0.5
 """LZMA seldom takes less than this share of what zstd takes."""
+
+# A limit on each frame of a stack (frames.py).
+
+FRAME_AIM = 0.9
+"""Gains aim at this share of a frame's limit, since the frames at one index differ in error."""
+FINEST_FRAME_AIM = 1.0
+"""For whole numbers. Below it, corrections cost no more than a finer step would."""
+FAR_DIMMER = 64
+"""A frame whose limit is this much below those at its index is stored exactly."""
+OCTAVES_OF_EXACT = 16
+"""An exact frame takes about as many bytes as one whose step is this many octaves finer."""
+CORRECTED_FRAME_AIM = 0.98
+"""The rest is for the rounding of the values' own type."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from dataclasses import replace
 from typing import IO
@@ -17,6 +18,7 @@ from tsvdcli.core.selection import Selection
 from tsvdcli.core.threads import thread_count, using_threads
 from tsvdcli.core.tiling import working_bytes
 from tsvdcli.formats.protocol import Source
+from tsvdcli.formats.registry import FORMATS
 from tsvdcli.pipeline.assignment import Assignment, assign
 from tsvdcli.pipeline.entries import manifest_for
 from tsvdcli.pipeline.examination import examine
@@ -30,6 +32,9 @@ USUAL_OVERHEAD = 300
 # The time of a small array goes to Python itself, so only processes can share it.
 _SMALL_BYTES, _GROUP_BYTES = 1 << 17, 1 << 20
 _ARRAYS_WORTH_A_PROCESS, _PROCESS_BYTES = 200, 150 << 20
+
+_WORTH_A_THREAD = range(1 << 16, 1 << 22)
+"""Bytes of side data. More would take too much memory, and hold up an interrupt."""
 
 _WithTile = tuple[Encoded, bytes]
 EncodedBefore = Mapping[str, tuple[Encoded, Iterable[bytes]]]
@@ -49,17 +54,23 @@ def write_archive(
     entries = [array.entry for array in arrays]
     executor.require_room((working_bytes(e.dtype, e.tile_shape), e.tile_count) for e in entries)
     side_data = [AttachmentEncoder(attachment, options.effort) for attachment in source.attachments]
+    # A folder's other files share no reader with its arrays, so both can be encoded at once.
+    is_late = FORMATS[source.format].holds_files and side_data[0].size in _WORTH_A_THREAD
 
     def write(arrays: Sequence[Assignment]) -> Written:
         file.seek(0)
         file.truncate()
-        with closing(PackedWriter(file)) as writer:
-            for number, attachment in enumerate(side_data):
+        with closing(PackedWriter(file)) as writer, ThreadPoolExecutor(1) as pool:
+            early = pool.submit(list, side_data[0]) if is_late and thread_count() > 1 else None
+            for number, attachment in list(enumerate(side_data))[is_late:]:
                 writer.add_attachment(number, attachment, attachment.size)
             encoded = _write_arrays(
                 arrays, writer, executor, options.memory, progress, before or {}
             )
             written = Written.of(encoded, warnings)
+            if is_late:
+                stored = early.result() if early else side_data[0]
+                writer.add_attachment(0, stored, side_data[0].size)
             sizes = [attachment.size for attachment in side_data]
             writer.add_manifest(manifest_for(source, selection, options, written.entries, sizes))
         return written

@@ -9,18 +9,14 @@ from functools import cached_property
 
 import numpy as np
 
-from tsvdcli.analysis.exactness import (
-    MIXED_TABLE,
-    RULED,
-    is_mixed_table,
-    reason_among_others,
-)
+from tsvdcli.analysis.exactness import RULED, Situation, reason_to_keep
 from tsvdcli.archive.entry import ArrayEntry
 from tsvdcli.core.arrays import Indices, Shape, is_numeric
 from tsvdcli.core.bound import UNSCALED, Bound, Limits
 from tsvdcli.core.errors import InputError, listing
+from tsvdcli.core.frames import Frames
 from tsvdcli.core.layout import numbered_axes, requested_layout
-from tsvdcli.core.options import Options, Rule, resolve_sizes
+from tsvdcli.core.options import DEFAULT_FILE_TOLERANCE, Options, Rule, resolve_sizes
 from tsvdcli.core.selection import Selection
 from tsvdcli.core.statistics import ArrayStatistics, Statistics, StatisticsPlan, short_axes
 from tsvdcli.core.tiling import MOST_AXES, tile_shape
@@ -37,8 +33,9 @@ Band = tuple[int, int]
 class Assignment:
     """An array on its way into an archive, with all that has been decided and found about it.
 
-    `number` is its place in the source. The user has chosen it if it `is_named`. Where --keep has
-    added to the array's fill values, `declared` has the file's own. Under a --ratio that arrays
+    `number` is its place in the source. The user has chosen it if it `is_named`. It `is_only` if
+    the source has no other array, and `is_alone` if it is judged as if that were so. Where --keep
+    has added to the array's fill values, `declared` has the file's own. Under a --ratio that arrays
     share, `size` is its part of the bytes.
 
     The fields from `surveys` on are known once it `is_examined`. The array, or its bands in
@@ -50,6 +47,7 @@ class Assignment:
     bound: Bound
     is_named: bool = False
     is_alone: bool = True
+    is_only: bool = True
     declared: tuple[float, ...] = ()
     number: int = 0
     tile_shape: Shape = ()
@@ -126,7 +124,8 @@ def statistics_plan(variable: Variable, bound: Bound | None) -> StatisticsPlan:
     if not bound:
         return StatisticsPlan(shape)
     axes = {bound.per, variable.channel_axis, *variable.watched_axes, *short_axes(shape)}
-    return StatisticsPlan(shape, sorted(a for a in axes if a is not None), True, bound.is_default)
+    watched = sorted(axis for axis in axes if axis is not None)
+    return StatisticsPlan(shape, watched, True, bound.is_default, Frames.of(variable))
 
 
 def _described(variable: Variable) -> str:
@@ -159,28 +158,27 @@ def _assignment(
     variable: Variable,
     options: Options,
     rule: Rule | None,
-    is_named: bool,
-    is_alone: bool,
-    with_matrices: bool,
+    situation: Situation,
+    is_only: bool,
 ) -> Assignment:
     scale, offset = variable.scaling
     if not (scale and math.isfinite(scale) and math.isfinite(offset / scale)):
         variable = replace(variable, scaling=UNSCALED)
     plain = Assignment(
-        variable, options, Bound(options.target, scaling=variable.scaling), is_named, is_alone
-    )
+        variable, options, Bound(options.target, scaling=variable.scaling),
+        bool(situation.wish), situation.is_alone, is_only,
+    )  # fmt: skip
     if not plain.is_lossy:
         is_asked = rule and not rule.is_lossy and not variable.reason
         return plain.kept_exactly(RULED) if is_asked else plain
-    if not (is_named or is_alone) and (reason := reason_among_others(variable)):
-        return plain.kept_exactly(reason)
     if options.keep:
         plain = replace(plain, declared=variable.fills)
         variable = _with_kept_values(variable, options.keep)
-    if len(variable.shape) == 2 and with_matrices and not is_named:
-        with reading_input():
-            if is_mixed_table(variable):
-                return plain.kept_exactly(MIXED_TABLE)
+    has_target = situation.has_target or not options.target.is_default or options.demands_factors
+    with reading_input():
+        reason = reason_to_keep(variable, replace(situation, has_target=has_target))
+    if reason:
+        return plain.kept_exactly(reason)
     per = axis_of(variable, options.per)
     if per is None and (options.target.is_default or options.target.noise):
         per = variable.channel_axis
@@ -191,6 +189,8 @@ def _assignment(
     bound = Bound(
         options.target, per, variable.alpha, variable.scaling, is_physical, options.of_range
     )
+    if options.target.is_default and len(variable.files) > 1:
+        bound = replace(bound, file_tol=DEFAULT_FILE_TOLERANCE)
     return replace(plain, variable=variable, bound=bound)
 
 
@@ -339,28 +339,28 @@ def assign(
     selection: Selection,
     options: Options,
     tiling: Callable[[Variable, Options], Shape] = tile_shape,
+    wants_factors: bool = False,
 ) -> tuple[list[Assignment], list[str]]:
     """An assignment for each array of the source, and warnings. `tiling` gives a tile's shape."""
     if deep := [variable.name for variable in source.variables if len(variable.shape) > MOST_AXES]:
         raise InputError(f"{deep[0]} has over {MOST_AXES} axes; merge some of them")
     ruled = {rule: options.under(rule) for rule in options.rules}
-    is_alone = source.array_count == 1
-    with_matrices = selection.matrices and not is_alone
+    is_only = source.array_count == 1
     chosen = {name.strip("/") for name in selection.dataset}
 
-    def is_chosen(variable: Variable) -> bool:
-        return not chosen.isdisjoint([variable.name, *source.aliases.get(variable.name, ())])
+    def situation(variable: Variable, is_named: bool) -> Situation:
+        name = variable.name
+        is_named = is_named or not chosen.isdisjoint([name, *source.aliases.get(name, ())])
+        return Situation(
+            selection, is_named or None, is_alone=is_only or name in source.alone,
+            is_imagery=name in source.imagery, has_target=wants_factors,
+        )  # fmt: skip
 
     assignments = [
-        _assignment(
-            v,
-            ruled[rule] if rule else options,
-            rule,
-            named or is_chosen(v),
-            is_alone,
-            with_matrices,
+        _assignment(v, ruled[rule] if rule else options, rule, situation(v, is_named), is_only)
+        for v, (rule, is_named) in zip(
+            source.variables, rules_of(source, options.rules), strict=True
         )
-        for v, (rule, named) in zip(source.variables, rules_of(source, options.rules), strict=True)
     ]
     _check_axes(assignments)
     warnings = _idle_rules(source, assignments, options.rules) + _unproven_gains(assignments)

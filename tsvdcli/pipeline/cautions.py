@@ -32,7 +32,7 @@ def on_values(assignment: Assignment, entry: ArrayEntry) -> Iterator[Note]:
     bound, target = entry.bound, entry.bound.target
     if not assignment.is_lossy:
         return
-    name, errors = "the array" if assignment.is_alone else entry.name, entry.errors
+    name, errors = "the array" if assignment.is_only else entry.name, entry.errors
     bands = [f"index {k} of axis {a}" for a, k in assignment.label_bands if errors.along[a].rmse[k]]
     if errors.rmse and (assignment.is_labels or bands):
         text = "{} looks like labels, flags or a mask, and some have changed; "

@@ -44,6 +44,13 @@ def _rounded(number: float, way: Context) -> float:
     return rounded if math.isfinite(rounded) else number
 
 
+def _mean_change(errors: Errors, statistics: ArrayStatistics) -> float | None:
+    """To three digits, since every manifest has it."""
+    magnitude = statistics.overall.magnitude
+    share = abs(errors.shift) / magnitude if magnitude else 0.0
+    return float(f"{share:.3g}") if math.isfinite(share) else None
+
+
 def measured_entry(
     entry: ArrayEntry, statistics: ArrayStatistics, limits: Limits, errors: Errors, axis: int | None
 ) -> ArrayEntry:
@@ -65,6 +72,7 @@ def measured_entry(
     relative = (
         rounded_up(errors.relative or 0.0, limits.relative.share) if limits.relative else None
     )
+    worst = bound.worst_file(statistics, errors)
     return replace(
         entry,
         errors=replace(
@@ -78,6 +86,8 @@ def measured_entry(
         if entry.exact
         else bound.decider(statistics, precision_of(entry.dtype), errors),
         by_index=records,
+        mean_change=_mean_change(errors, statistics),
+        worst_file=worst and (worst[0], rounded_up(worst[1], bound.file_tol)),
         error_over_noise=rounded_up(bound.error_over_noise(errors), bound.target.noise),
     )
 

@@ -137,7 +137,9 @@ def write_plain_factors(
 ) -> Written:
     """`settings`, for an archive's export, fixes the tensor of each array."""
     exported = Selection(dataset=[variable.name for variable in source.variables])
-    arrays, warnings = assign(source, selection if settings is None else exported, options, _tiling)
+    arrays, warnings = assign(
+        source, selection if settings is None else exported, options, _tiling, wants_factors=True
+    )
     arrays = list(map(_at_own_rank, arrays, settings)) if settings else arrays
     tiled = [array.entry for array in arrays if array.entry.tile_count > 1]
     executor.require_room((working_bytes(e.dtype, e.tile_shape), e.tile_count) for e in tiled)

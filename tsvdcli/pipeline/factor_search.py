@@ -26,7 +26,7 @@ from tsvdcli.algebra.factors import (
 from tsvdcli.archive.factor_file import PlainTile
 from tsvdcli.bitstream.restoring import MissingValues
 from tsvdcli.bitstream.scaling import Scaling
-from tsvdcli.core.arrays import Array, DType, Region, Shape, whole
+from tsvdcli.core.arrays import Array, DType, Region, Shape, union, whole
 from tsvdcli.core.bound import Limits
 from tsvdcli.core.errors import TargetError
 from tsvdcli.core.layout import Layout
@@ -111,18 +111,25 @@ def _check_tile(
     (region, layout, factors), variable, limits = job, array.variable, array.limits
     values = read_region(variable, region if variable.shape else ())
     mask = Mask.of(variable, values, region, array.exact_indices)
+    frames = limits.frames and limits.frames.within(region)
+    if frames and frames.allowed is not None:  # no factors give a frame of zeros back exactly
+        zeros = replace(frames, exact=(frames.allowed == 0) & (frames.counts != 0))
+        mask = replace(mask, missing=union(mask.missing, zeros.exact_mask(values.shape)))
     tile = PlainTile(factors, layout, scaling, encode_missing(values, mask.exact))
     missing = MissingValues.read(tile.missing, values.shape, values.dtype)
 
     def check(at: Region, part: PlainTile) -> tuple[Errors, Errors]:
         along = {axis: each[region[axis]][at[axis]] for axis, each in limits.along.items()}
-        own = Limits(limits.rmse, limits.max_error, along=along)
+        own = Limits(
+            limits.rmse, limits.max_error, along=along, frames=frames and frames.within(at)
+        )
         with np.errstate(all="ignore"):
             restored = part.restoration(values[at].shape, values.dtype)
         restored = replace(
             restored, missing=missing and replace(missing, labels=missing.labels[at])
         )
-        errors, worst = measure(restored, values[at], mask.part(at), own, own.max_error is not None)
+        everywhere = own.max_error is not None or array.bound.file_tol is not None
+        errors, worst = measure(restored, values[at], mask.part(at), own, everywhere)
         return errors.within_region(at), worst.within_region(at)
 
     errors, worst = map(

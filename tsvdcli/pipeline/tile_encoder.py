@@ -15,6 +15,7 @@ from tsvdcli.core.progress import Progress, ignore_progress
 from tsvdcli.core.statistics import ArrayStatistics, Statistics
 from tsvdcli.core.tiling import tile_layout
 from tsvdcli.encoder.encode import encode_tile
+from tsvdcli.encoder.frames import weighed_by_frames
 from tsvdcli.encoder.plan import Plan
 from tsvdcli.encoder.survey import share_limits
 from tsvdcli.encoder.tile import EncodedTile, Tile
@@ -57,9 +58,8 @@ def _tile_limits(array: Assignment, regions: list[Region], size: float) -> list[
     if not array.is_lossy:
         return [EXACT] * len(regions)
     own_size = size if array.bound.target.ratio else None
-    return share_limits(
-        array.limits, own_size, array.statistics.overall, list(array.surveys), regions
-    )
+    limits = weighed_by_frames(array.limits, array.variable.dtype.kind in "iu")
+    return share_limits(limits, own_size, array.statistics.overall, list(array.surveys), regions)
 
 
 def _encode_tiles(

@@ -331,6 +331,7 @@ def measure_against_bound(
             relative = bound.relative_limit(statistics.overall)
             noise = bound.noise_limit(statistics.overall)
             own = replace(yardstick, relative=relative, noise=noise and noise.within(region))
+            own = replace(own, frames=plan.frames and plan.frames.within(region))
             errors = own.measure(before, after, mask.uncounted)
             if mask.has_new_fills(after):
                 errors = replace(errors, max_error=math.inf)

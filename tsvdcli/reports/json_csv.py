@@ -16,6 +16,7 @@ _COLUMNS = (
     "max_error", "rmse", "psnr", "input_bytes", "source_bytes", "output_bytes",
     "compression_ratio", "parameter_ratio", "seconds", "warnings", "error", "skipped",
     "source_ratio", "verified", "whole_tubal_rank", "whole_parameter_ratio", "stored_as_factors",
+    "mean_change", "worst_file", "worst_file_relative_error",
 )  # fmt: skip
 _COMPLETION_COLUMNS = (
     "input", "output", "shape", "dtype", "gaps", "filled", "gaps_left", "places_never_known",
@@ -46,6 +47,12 @@ def _cell(value: Any) -> Any:
     return "'" * value.lstrip().startswith(("=", "+", "-", "@")) + printable(value)
 
 
+def _flat(row: dict[str, Any]) -> dict[str, Any]:
+    if not (worst := row.get("worst_file")):
+        return row
+    return row | {"worst_file": worst["name"], "worst_file_relative_error": worst["relative_error"]}
+
+
 def to_csv(reports: list[dict[str, Any]], earlier: Sequence[dict[str, Any]] = ()) -> str:
     """From `Report.as_dict`, a row for each input, or for each tolerance of a spectrum.
 
@@ -57,7 +64,7 @@ def to_csv(reports: list[dict[str, Any]], earlier: Sequence[dict[str, Any]] = ()
         for array in report.get("arrays", [report])
         for row in array.get("spectrum", ())
     ]
-    rows = [{key: _cell(value) for key, value in row.items()} for row in spectra or reports]
+    rows = [{key: _cell(value) for key, value in _flat(row).items()} for row in spectra or reports]
     named = {row["input"] for row in rows}
     out = io.StringIO()
     columns = _COMPLETION_COLUMNS if any("filled" in r for r in [*earlier, *reports]) else _COLUMNS

@@ -26,6 +26,7 @@ from tsvdcli.reports.wording import (
 )
 
 _MUCH_LARGER = 1.05
+_MEAN_WORTH_SHOWING = 0.01
 _MOST_NAMES = 8
 _MOST_FILLINGS = 4
 
@@ -180,6 +181,18 @@ def _errors(array: ArrayReport) -> Iterator[Line]:
         f"largest {number(seen.max_error)}, RMSE {number(seen.rmse)}{psnr}",
         "RMSE is the root mean square error; PSNR compares it with the range of the values",
     )
+    if (change := array.mean_change) is not None:
+        text = f"{number(change, 3)} of the mean magnitude"
+        yield Line("Mean change", text, "totals move by as much", change < _MEAN_WORTH_SHOWING)
+
+
+def worst_file_text(report: ArchiveReport) -> str:
+    """'' unless some file of a folder has changed."""
+    if not (worst := report.worst_file) or worst.relative_error == 0:
+        return ""
+    if worst.relative_error is None:
+        return f"{worst.name}, which held only zeros"
+    return f"{worst.name}, with a relative error of {number(worst.relative_error)}"
 
 
 def measured_against_target(array: ArrayReport) -> str:
@@ -247,6 +260,9 @@ def report_lines(report: ArchiveReport) -> list[Line]:
         others = " and ".join(counted(count, noun) for count, noun in kept if count)
         text = counted(report.images, "frame")
         lines.append(Line("Folder", text + (others and f"; kept exactly: {others}")))
+    if passed_over := report.passed_over_bytes:
+        text = f"{passed_over:,} bytes of data files are kept exactly; --each compresses them too"
+        lines.append(Line("Passed over", text))
     if array:
         what = shape_and_type(array)
         if report.arrays is not None:
@@ -256,6 +272,8 @@ def report_lines(report: ArchiveReport) -> list[Line]:
             lines.append(Line("Array", what))
         terms = promise(array, report.is_physical, with_origin=True)
         lines += [Line("Target", terms), *_noise(array), *_errors(array)]
+        if worst := worst_file_text(report):
+            lines.append(Line("Worst file", worst, "each file's own error, over its own norm"))
         lines += _tensor(array, report)
         rest = [other for other in (report.arrays or ()) if other is not array]
         if bare := [a.name for a in rest if not (a.exact or a.stored_as_factors)]:

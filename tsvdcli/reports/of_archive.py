@@ -21,6 +21,7 @@ from tsvdcli.reports.report import (
     KeptArrayReport,
     NoiseReport,
     PhysicalErrors,
+    WorstFile,
 )
 
 _Number = TypeVar("_Number", int, float)
@@ -139,6 +140,7 @@ def _array_report(archive: Archive, index: int, entry: ArrayEntry) -> ArrayRepor
         max_relative_error=errors.relative and _finite(errors.relative),
         rmse=_finite(errors.rmse),
         psnr=_psnr(entry),
+        mean_change=entry.mean_change,
         noise=noise_report(bound.noise, bound.scaling),
         error_over_noise=_finite(entry.error_over_noise) if bound.noise else None,
         physical=_physical_errors(entry),
@@ -205,6 +207,15 @@ def _worst(errors: list[float | None]) -> float | None:
     return None if None in errors else max(_known(errors), default=0.0)
 
 
+def _worst_file(archive: Archive, entries: Sequence[ArrayEntry]) -> WorstFile | None:
+    """None unless the input was a folder. An older archive does not record it."""
+    found = [entry.worst_file for entry in entries if entry.errors.max_error]
+    if None in found or not (paths := archive.file_paths()):
+        return None
+    name, error = max(filter(None, found), key=lambda file: file[1], default=(paths[0], 0.0))
+    return WorstFile(name, _finite(error))
+
+
 def _importance(array: ArrayReport) -> tuple[bool, bool, int]:
     """Arrays that have an error come before those that have none, such as an empty field."""
     return array.max_error != 0, array.target != {"tol": 0}, array.input_bytes
@@ -248,6 +259,8 @@ def archive_report(
         max_error=_worst([array.max_error for array in arrays]),
         rmse=_worst([array.rmse for array in arrays]),
         psnr=min(_known(array.psnr for array in arrays), default=None),
+        mean_change=_worst([array.mean_change for array in arrays]),
+        worst_file=_worst_file(archive, entries),
         input_bytes=input_bytes,
         source_bytes=source_bytes,
         side_data_bytes=sum(manifest.attachments),
@@ -265,6 +278,7 @@ def archive_report(
         images=files.get("images"),
         other_files=files.get("other_files"),
         empty_folders=files.get("empty_folders"),
+        passed_over_bytes=files.get("passed_over_bytes"),
     )
     if has_rows:
         report.main_array = max(lossy, key=_importance).name if lossy else None

@@ -99,6 +99,14 @@ class NoiseReport:
 
 
 @dataclass(frozen=True)
+class WorstFile:
+    """The file of a folder that is furthest off. A file of zeros has no relative error."""
+
+    name: str
+    relative_error: float | None
+
+
+@dataclass(frozen=True)
 class ExactIndices:
     axis: int
     indices: list[int]
@@ -125,6 +133,7 @@ class ArrayReport:
     psnr: float | None
     noise: NoiseReport | None
     error_over_noise: float | None
+    mean_change: float | None
     physical: PhysicalErrors | None
     by_index: list[IndexReport] | None
     exact: bool
@@ -203,6 +212,8 @@ class ArchiveReport(Report):
     max_error: float | None
     rmse: float | None
     psnr: float | None
+    mean_change: float | None
+    worst_file: WorstFile | None
     input_bytes: int
     source_bytes: int | None
     side_data_bytes: int
@@ -221,6 +232,7 @@ class ArchiveReport(Report):
     images: int | None = _optional()
     other_files: int | None = _optional()
     empty_folders: int | None = _optional()
+    passed_over_bytes: int | None = _optional()
     main_array: str | None = _optional(beside="arrays")
     other_bytes: int | None = _optional()
     arrays: list[ArrayReport] | None = _optional()

@@ -295,7 +295,8 @@ def read_tree(tree: Tree, selection: Selection, earlier: Set[str] | None = None)
     for file in files:
         reason = reasons[file.path]
         if reason in selection.as_is.values() and FORMATS[file.opening.format].has_names:
-            taken[file.path] = reopened(path, file, as_is=dict.fromkeys(file.names, reason))
+            as_is = {frame.name: reason for frame in file.frames}
+            taken[file.path] = reopened(path, file, as_is=as_is)
             reasons[file.path] = ""
     taken = {file.path: taken[file.path] for file in files if file.path in taken}
     source.aliases = {group.name: group.aliases for group in groups}

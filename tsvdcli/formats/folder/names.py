@@ -7,6 +7,7 @@ import math
 import re
 from collections.abc import Iterable, Sequence
 from decimal import Decimal
+from functools import lru_cache
 from operator import itemgetter
 from typing import Any
 
@@ -75,7 +76,8 @@ def _words(names: Iterable[str]) -> dict[str, tuple[_Word, ...]]:
     return {name: tuple(words) for name, words in found.items()}
 
 
-def _rows(paths: Sequence[str]) -> list[_Row]:
+@lru_cache(maxsize=1)  # a grid with holes is looked for just after a full one
+def _rows(paths: tuple[str, ...]) -> list[_Row]:
     """Of each path, the words of each folder together, and then each word of the file's stem."""
     split = [path.split("/") for path in paths]
     folders = _words({folder for parts in split for folder in parts[:-1]})
@@ -110,7 +112,7 @@ def _grid(rows: list[_Row]) -> Shape:
 
 def grid_shape(paths: Sequence[str]) -> Shape:
     """The axes of paths in numeric order: several if they fill a grid, none for one path."""
-    return _grid(_rows(paths)) if len(paths) > 1 else ()
+    return _grid(_rows(tuple(paths))) if len(paths) > 1 else ()
 
 
 def _cells(rows: list[_Row], room: float) -> tuple[Shape, list[int]]:
@@ -141,5 +143,5 @@ def grid_with_holes(paths: Sequence[str]) -> tuple[Shape, list[int]] | None:
     """
     if len({date for path in paths for date in _DATE.findall(path)}) > 1:
         return None
-    grid, cells = _cells(_rows(paths), len(paths) / (1 - _MOST_HOLES))
+    grid, cells = _cells(_rows(tuple(paths)), len(paths) / (1 - _MOST_HOLES))
     return (grid, cells) if math.prod(grid) > len(paths) else None

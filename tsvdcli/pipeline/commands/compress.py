@@ -9,7 +9,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from tsvdcli.analysis.exactness import REFERRED_TO, SMALLER_AS_IT_IS
+from tsvdcli.analysis.exactness import AS_IT_IS, REFERRED_TO
 from tsvdcli.archive.factor_file import PLAIN_SUFFIXES
 from tsvdcli.archive.reader import open_reader
 from tsvdcli.core.cluster import open_executor
@@ -32,14 +32,12 @@ from tsvdcli.pipeline.verifier import dry_run
 from tsvdcli.reports.of_archive import archive_report
 from tsvdcli.reports.report import ArchiveReport, Outcome
 
-_AS_IT_IS = SMALLER_AS_IT_IS, REFERRED_TO
-
 
 def _size_warnings(report: ArchiveReport, is_plain: bool, is_lossy: bool) -> list[str]:
     size = report.output_bytes
     if is_plain and size > report.input_bytes:
         return ["the plain factors are larger than the input; a .tsvd output packs them"]
-    is_kept = any(array.reason in _AS_IT_IS for array in report.kept_arrays or ())
+    is_kept = any(array.reason in AS_IT_IS for array in report.kept_arrays or ())
     if report.source_bytes is not None and size > report.source_bytes and not is_kept:
         advice = "loosen the bound, or keep the source" if is_lossy else "keep the source"
         return [f"the archive is larger than the source on disk; {advice}"]
