@@ -62,8 +62,8 @@ def test_the_method_shows_only_when_asked_for(tsvd):
 def test_only_factors_are_called_factors(tsvd, ranks, whole, words):
     np.save("a.npy", FIELD)
     tsvd("compress", "a.npy", "--tol", 0.1)
-    stored = {"tensor_shape": [30, 99, 2], "stored_ranks": ranks, "slices_multiplied_out": whole}
-    assert words in info_with("a.npy.tsvd", **stored).values()
+    stored = {"stored_ranks": ranks, "slices_multiplied_out": whole}
+    assert info_with("a.npy.tsvd", **stored)["Stored as"].startswith(words)
 
 
 def test_the_rows_name_every_array_and_add_up_to_the_archive(tsvd, several, monkeypatch):

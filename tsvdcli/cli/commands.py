@@ -70,7 +70,7 @@ def tsvd() -> None:
         "tsvd compress photos/ --psnr 40 --report photos.html",
         "tsvd compress weather.nc --rmse 0.05 --max-error 0.5",
         "tsvd compress weather.nc --rule 'q:per=level' --rule 'rain:keep=0'",
-        "tsvd compress faces.npy --reshape 192x1140x168 -o faces.npz",
+        "tsvd compress faces.npy --layout 2,0+1,3 -o faces.npz",
         "tsvd compress runs/*.npy --output-dir out --jobs 2 --json",
     ),
 )
@@ -176,16 +176,17 @@ def verify(**arguments: Any) -> None:
 @tsvd.command(
     cls=p.GroupedCommand,
     epilog=_examples(
+        "tsvd factors cube.npy.tsvd --reported -o factors.mat",
         "tsvd factors cube.npy.tsvd --stored -o factors.npz",
         "tsvd factors cube.npy.tsvd --rank 10 -o factors.h5",
         "tsvd factors out/*.tsvd --tol 0.05 --output-dir factors",
     ),
 )
 @click.argument("inputs", metavar="FILE...", nargs=-1, required=True, type=p.PATH)
-@p.output("A .npz or .h5 file.")
+@p.output("A .npz, .h5 or .mat file.")
 @p.together(p.export, p.report, p.as_json, p.force, p.quiet, p.strict, p.dataset)
-@p.batch_outputs("npz or h5.  [default: npz]")
-@p.together(p.jobs, p.threads, p.memory, p.transform)
+@p.batch_outputs("npz, h5 or mat.  [default: npz]")
+@p.together(p.jobs, p.threads, p.memory, p.tensor)
 def factors(**arguments: Any) -> None:
     """Write an archive's t-SVD factors for NumPy or MATLAB."""
     _run("factors", arguments)

@@ -44,7 +44,10 @@ def _factors(report: ArchiveReport, error: str) -> str:
     if rank is None:
         return "the values themselves, which no factors give exactly"
     most = "up to " * (len(report.arrays or ()) > 1)
-    return f"Q, S and V of tubal rank {most}{rank}, {error} against what the archive restores"
+    tensor = f"a {wording.sizes(report.tensor_shape)} tensor as " if report.tensor_shape else ""
+    return (
+        f"{tensor}Q, S and V of tubal rank {most}{rank}, {error} against what the archive restores"
+    )
 
 
 def _verdict(report: ArchiveReport, error: str) -> str:
@@ -93,7 +96,8 @@ def _one_line(command: str, report: Report) -> str:
         header = f" and {report.header}" if report.header else ""
         return f"{route}{header}: restored in {report.seconds:.1f} s"
     ratio, seconds = wording.times(lines.ratio(report)), f"{report.seconds:.1f} s"
-    return f"{route}: {ratio}, {error}, {seconds}{lines.without_factors(report)}"
+    rank = f"tubal rank {text}, " if (text := lines.rank_and_tensor(report)) else ""
+    return f"{route}: {ratio}, {error}, {rank}{seconds}{lines.without_factors(report)}"
 
 
 def _for_people(command: str, report: Report, in_batch: bool, verbose: bool) -> None:

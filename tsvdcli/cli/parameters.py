@@ -129,6 +129,8 @@ region = _option(0, "--slice", "index", type=_Parsed("slice", parse_index), meta
 effort = _option(0, "--effort", type=click.Choice(options.EFFORTS, case_sensitive=False),
                  help="fast saves time, and best saves bytes.  [default: default]")
 export = together(
+    _option(0, "--reported", is_flag=True,
+            help="The t-SVD that the report describes: its tensor, transform and rank."),
     _option(0, "--stored", is_flag=True, help="The archive's own factors, at their stored rank."),
     _option(0, "--rank", type=int, metavar="R", help="Cut the t-SVD of the restored array at R."),
     _option(0, "--tol", type=_NUMBER, metavar="E", help="Or at this relative error."),
@@ -204,14 +206,20 @@ against = _option(3, "--against", type=PATH, metavar="DIR",
                   help="Compare each archive with its original in or under this folder.")
 transform = _option(4, "--transform", type=click.Choice(options.TRANSFORMS, case_sensitive=False),
                     help="The transform along the tubes.  [default: auto]")
+tensor = together(
+    _option(4, "--layout", metavar="AXES",
+            help="The axes of the rows, columns and tubes, like 2,0+1,3. One that is named twice "
+                 "is split, to the sizes of --reshape.  [default: by trial]"),
+    _option(4, "--reshape", type=_SIZES, help="The third-order shape, like 192x1140x168."),
+    transform,
+)
 layout = together(
     _option(4, "--chunks", type=_Parsed("sizes", parsing.parse_chunks),
             help="The shape of the tiles, like 15,-1,-1, where -1 is a whole axis.  "
                  "[default: as large as --memory allows]"),
-    _option(4, "--reshape", type=_SIZES,
-            help="The third-order shape, like 192x1140x168.  [default: by trial]"),
-    transform,
-    _option(4, "--factored-only", is_flag=True, help="Store factors even if they take more bytes."),
+    tensor,
+    _option(4, "--factored-only", is_flag=True,
+            help="Store factors of the reported tensor, even if they take more bytes."),
 )
 method = together(
     _option(4, "--method", type=click.Choice(options.METHODS, case_sensitive=False),

@@ -128,7 +128,7 @@ def run_command(command: str, arguments: dict[str, Any]) -> int:
     force, resume = take("force"), take("skip_existing", False)
     processes, scheduler = take("jobs", 1), take("scheduler", None)
     index, tolerances = take("index", None), take("tolerances", ())
-    cut = Cut(take("stored"), take("rank"), take("tol")) if command == "factors" else Cut()
+    cut = Cut(*map(take, ("stored", "rank", "tol", "reported"))) if command == "factors" else Cut()
     frame_axis, log = Options.from_names(per=take("frame_axis", None)).per, take("log", None)
     strict, verbose = take("strict", False), take("verbose", False)
     _check_stdin([*inputs, arguments.get("files_from")], scheduler)

@@ -13,16 +13,13 @@ import numpy as np
 
 from tsvdcli.core.arrays import Array, Shape
 from tsvdcli.core.errors import InputError
-from tsvdcli.core.options import resolve_sizes
+from tsvdcli.core.options import LEAST_SIDE, PLAIN_RESHAPE, resolve_sizes
 from tsvdcli.core.variable import Variable
 
 Axes = tuple[int, ...]
 
-PLAIN_RESHAPE = "plain reshape"
 _MOST_MIRRORED = 2
 _MOST_COLOURS = 4
-_LEAST_SIDE = 16
-"""A thinner matrix has a low rank whatever it holds."""
 
 
 class Split(NamedTuple):
@@ -266,7 +263,7 @@ def requested_layout(shape: Shape, reshape: Shape | None, axes: str | None = Non
 
 def _thinness(layout: Layout, sides: int = 2) -> int:
     """By how much the shorter side of a slice, or of the whole tensor, falls short."""
-    return max(_LEAST_SIDE - min(layout.tensor_shape[:sides]), 0)
+    return max(LEAST_SIDE - min(layout.tensor_shape[:sides]), 0)
 
 
 def _with_sides(shape: Shape, rows: Axes, columns: Axes) -> Layout:
@@ -284,7 +281,7 @@ def _of_pictures(variable: Variable) -> Layout | None:
     colour = [axis for axis in may_be_colour if shape[axis] <= _MOST_COLOURS][:1]
     *pictures, height, width = (axis for axis in long if axis not in colour)
     are_frames = variable.frame_axes > 1 and pictures[0] < len(shape) - variable.frame_axes
-    if are_frames or (len(long) > 3 and min(shape[height], shape[width]) >= _LEAST_SIDE):
+    if are_frames or (len(long) > 3 and min(shape[height], shape[width]) >= LEAST_SIDE):
         return _with_sides(shape, (height, *colour), tuple(pictures))
     return None
 

@@ -34,6 +34,10 @@ and of the variation along each axis. The mean moves by at most a share of the m
 DEFAULT_FILE_TOLERANCE = 0.03
 """Under the default target, each file of a folder also has at most this relative error."""
 DEFAULT_MEMORY = 2 << 30
+LEAST_SIDE = 16
+"""A thinner matrix has a low rank whatever it holds."""
+PLAIN_RESHAPE = "plain reshape"
+"""How the description of a layout begins if it cuts across the array's axes."""
 
 
 def resolve_sizes(sizes: tuple[int, ...], count: int) -> tuple[int, ...] | None:

@@ -91,9 +91,10 @@ def with_reported_layout(array: Assignment) -> Assignment:
     """Under --factored-only and --rank, the tensor that is stored must be the reported one."""
     options, shape = array.options, array.variable.shape
     is_asked = options.factored_only or (options.target.rank and array.entry.tile_count == 1)
-    if not (is_asked and _has_tensor(array)) or options.names_the_tensor or array.variable.holes:
+    is_free = math.prod(shape) > 1 and not (options.names_the_tensor or array.variable.holes)
+    if not (is_asked and is_free and _has_tensor(array)):
         return array
-    axes = foreseen_layout(array).spelled(shape or (1,))
+    axes = foreseen_layout(array).spelled(shape)
     return replace(array, options=replace(options, layout=axes))
 
 

@@ -16,6 +16,7 @@ _COLUMNS = (
     "max_error", "rmse", "psnr", "input_bytes", "source_bytes", "output_bytes",
     "compression_ratio", "parameter_ratio", "seconds", "warnings", "error", "skipped",
     "source_ratio", "verified", "whole_tubal_rank", "whole_parameter_ratio", "stored_as_factors",
+    "whole_tensor_shape", "whole_layout", "whole_transform", "target", "method", "options",
     "mean_change", "worst_file", "worst_file_relative_error",
 )  # fmt: skip
 _COMPLETION_COLUMNS = (
@@ -38,8 +39,22 @@ def to_json(value: Any, indent: int | None = None) -> str:
     return json.dumps(_strict(value), indent=indent, allow_nan=False)
 
 
+def _for_a_sweep(report: dict[str, Any]) -> dict[str, Any]:
+    """With the method, and with the tensor of the highest rank where there are several."""
+    if "options" not in report:
+        return report
+    rank, arrays = report["whole_tubal_rank"], report.get("arrays", ())
+    highest: dict[str, Any] = next((a for a in arrays if a["whole_tubal_rank"] == rank), {})
+    options = dict(report["options"])
+    method = options.pop("method", "adaptive")
+    whole = {key: value for key, value in highest.items() if key.startswith("whole_")}
+    return report | whole | {"method": method, "options": options}
+
+
 def _cell(value: Any) -> Any:
-    if isinstance(value, list):
+    if isinstance(value, dict):
+        value = "; ".join(f"{key}={_cell(item)}" for key, item in value.items())
+    if isinstance(value, list | tuple):
         value = ("; " if value and isinstance(value[0], str) else "x").join(map(str, value))
     if not isinstance(value, str):
         return _strict(value)
@@ -64,7 +79,10 @@ def to_csv(reports: list[dict[str, Any]], earlier: Sequence[dict[str, Any]] = ()
         for array in report.get("arrays", [report])
         for row in array.get("spectrum", ())
     ]
-    rows = [{key: _cell(value) for key, value in _flat(row).items()} for row in spectra or reports]
+    rows = [
+        {key: _cell(value) for key, value in _flat(row).items()}
+        for row in spectra or map(_for_a_sweep, reports)
+    ]
     named = {row["input"] for row in rows}
     out = io.StringIO()
     columns = _COMPLETION_COLUMNS if any("filled" in r for r in [*earlier, *reports]) else _COLUMNS

@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from tsvdcli.core.errors import listing
+from tsvdcli.core.options import LEAST_SIDE, PLAIN_RESHAPE
 from tsvdcli.reports.report import (
     ArchiveReport,
     ArrayCompletion,
@@ -25,6 +26,11 @@ from tsvdcli.reports.wording import (
     times,
 )
 
+CUTS_ACROSS = (
+    "--reshape alone cuts across the array's axes, which usually raises the rank; "
+    "--layout says which axis goes where"
+)
+_FOR_THE_WHOLE = "compress gives the whole tensor's if the values fit in --memory, or with --layout"
 _MUCH_LARGER = 1.05
 _MEAN_WORTH_SHOWING = 0.01
 _MOST_NAMES = 8
@@ -75,14 +81,24 @@ def _storage(array: ArrayReport) -> str:
         "constant": "one constant, which meets the target",
         "exact": "an exact copy",
     }
-    if whole < len(ranks):
+    if whole < len(ranks) and array.is_stored_otherwise:
+        tiles = f" in the first of {array.tiles:,} tiles" * (array.tiles > 1)
+        other = f"another arrangement, {sizes(array.tensor_shape or ())}{tiles}"
+        words["tsvd"] = f"rounded t-SVD factors of {other}" + ", with some slices whole" * (
+            whole > 0
+        )
+    elif whole < len(ranks):
         words["tsvd"] = (
             f"t-SVD factors in {len(ranks) - whole:,} of {len(ranks):,} slices, the others whole"
             if whole
             else _stored_factors(array)
         )
     parts = [words.get(coding, coding) for coding in array.coding.split(" + ")[::-1]]
-    return "; in other tiles, ".join(parts) + ". It has no factors" * (not array.stored_as_factors)
+    text = "; in other tiles, ".join(parts) + ". It has no factors" * (not array.stored_as_factors)
+    lacks_them = array.is_stored_otherwise or (
+        array.whole_tubal_rank and not array.stored_as_factors
+    )
+    return text + "; `tsvd factors --reported` gives those of the tensor above" * bool(lacks_them)
 
 
 def _stored_factors(array: ArrayReport) -> str:
@@ -101,6 +117,27 @@ def transform_name(transform: str) -> str:
     return names.get(transform, f"the {transform} transform")
 
 
+def _bounds_values_alone(array: ArrayReport) -> bool:
+    return set(array.target) <= {"max_error", "max_relative_error"}
+
+
+def shown_rank(array: ArrayReport) -> int | None:
+    """The `leading_rank`, unless it is only that of a tensor which served the coding."""
+    if array.whole_tubal_rank or array.coding == "plain" or not array.tensor_shape:
+        return array.leading_rank
+    sides = sorted(array.shape)[-2:]
+    is_thin = min(array.tensor_shape[:2]) < LEAST_SIDE <= min(sides, default=0)
+    return None if is_thin or " split " in (array.layout or "") else array.leading_rank
+
+
+def rank_and_tensor(report: ArchiveReport) -> str:
+    """Those of the main array in a few words, or '' if it has no reported tensor."""
+    if not ((array := report.main) and array.whole_tensor_shape):
+        return ""
+    about = "~" * report.leads_with_estimate(array)
+    return f"{about}{array.whole_tubal_rank} of {sizes(array.whole_tensor_shape)}"
+
+
 def _rank_text(array: ArrayReport, is_estimate: bool) -> str:
     rank, target = array.leading_rank, array.target
     text = f"about {rank} (estimated)" if is_estimate else str(rank)
@@ -113,7 +150,8 @@ def _rank_text(array: ArrayReport, is_estimate: bool) -> str:
         aim = "meets the target" if limits_rmse else "reaches this RMSE"
         text += f", the least at which the t-SVD{under} {aim}"
     if array.tiles > 1 and not array.whole_tubal_rank and array.coding != "plain":
-        text += ". This is a tile's rank, the highest of them; --reshape gives the whole tensor's"
+        text += ". This is a tile's rank, the highest of them"
+        text += f"; {_FOR_THE_WHOLE}" * (not _bounds_values_alone(array))
     return text
 
 
@@ -128,12 +166,21 @@ def _sketched_rank(array: ArrayReport, report: ArchiveReport) -> int | None:
 
 
 def _tensor(array: ArrayReport, report: ArchiveReport) -> Iterator[Line]:
-    shape, rank = array.whole_tensor_shape or array.tensor_shape, array.leading_rank
-    if shape and (array.layout or (rank and array.coding != "constant")):
+    shape, rank = array.whole_tensor_shape or array.tensor_shape, shown_rank(array)
+    if array.leading_rank and not rank:
+        why = (
+            "a bound on each value has no least rank; `tsvd spectrum` gives that of a tolerance"
+            if _bounds_values_alone(array)
+            else _FOR_THE_WHOLE
+        )
+        yield Line("Tubal rank", f"not found: {why}")
+    elif shape and (array.layout or (rank and array.coding != "constant")):
         rows, columns, count = shape
         text = f"{sizes(shape)}, that is {counted(count, 'slice')} of {rows}×{columns}"
         if array.tiles > 1 and not array.whole_tubal_rank and array.coding != "plain":
             text += f", in the first of {array.tiles} tiles"
+        if (array.layout or "").startswith(PLAIN_RESHAPE) and "layout" not in report.options:
+            text += f". {CUTS_ACROSS}"
         yield Line("Tensor", text, "the values arranged as a stack of matrices, its slices")
     if rank:
         note = "the lower it is, the more the data repeats itself"
@@ -141,7 +188,7 @@ def _tensor(array: ArrayReport, report: ArchiveReport) -> Iterator[Line]:
     if found := _sketched_rank(array, report):
         text = f"{found}, by the paper's sketch with your parameters and no refinement"
         yield Line("Rank found", text, "compare it with the least rank above")
-    if counts := array.whole_parameter_ratio or array.parameter_ratio:
+    if rank and (counts := array.whole_parameter_ratio or array.parameter_ratio):
         text = (
             f"{number(counts, 3)}, the count of values divided by that of the numbers in Q, S and V"
         )
@@ -220,8 +267,13 @@ def _details(array: ArrayReport, report: ArchiveReport) -> Iterator[Line]:
             "of the numbers in the file, before scale and offset",
         ),
         (
+            "Tensor's axes",
+            array.whole_layout and f"--layout {array.whole_layout}",
+            "the array's axes that make the rows, the columns and the tubes of the tensor above",
+        ),
+        (
             "Stored tensor",
-            array.whole_tubal_rank
+            (array.whole_tubal_rank or not shown_rank(array))
             and array.coding == "tsvd"
             and f"{sizes(array.tensor_shape or ())}{' in the first tile' * (array.tiles > 1)}"
             + f", of tubal rank {array.tubal_rank} under its own tube transform"
@@ -231,7 +283,7 @@ def _details(array: ArrayReport, report: ArchiveReport) -> Iterator[Line]:
         (
             "Layout",
             array.layout,
-            "how the array's axes make the tensor; + merges axes, and tubes run across the slices",
+            "how the axes make the stored tensor; + merges axes, and tubes run across the slices",
         ),
         (
             "Tube transform",
@@ -340,6 +392,10 @@ def summary_lines(command: str, reports: Sequence[Report]) -> list[Line]:
     kind = "factors" if command == "factors" else "archives"
     sizes = f"{before:,} bytes of data in {after:,} bytes of {kind}"
     lines.append(Line("Size", f"{sizes}, a ratio of {times(before / after)}"))
+    ranked = [(r.main.whole_tubal_rank, r) for r in sound if r.main and r.main.whole_tubal_rank]
+    if ranked:
+        highest = max(ranked, key=lambda pair: pair[0])[1]
+        lines.append(Line("Highest tubal rank", f"{rank_and_tensor(highest)}, in {highest.input}"))
     worst = max(sound, key=lambda report: report.relative_error or 0)
     error = f"relative error {number(worst.relative_error)}, in {worst.input}"
     return [*lines, Line("Worst error", error if worst.relative_error else "none")]

@@ -132,6 +132,7 @@ def _array_report(archive: Archive, index: int, entry: ArrayEntry) -> ArrayRepor
         tubal_rank=rank,
         whole_tubal_rank=whole_rank,
         whole_tensor_shape=list(entry.whole_shape) if whole_rank else None,
+        whole_layout=(whole_rank and entry.whole_axes) or None,
         whole_transform=archive.manifest.options.get("transform", "fft") if whole_rank else None,
         whole_parameter_ratio=whole_rank and parameter_ratio(entry.whole_shape, whole_rank),
         stored_as_factors=_all_or_partly(list(map(_holds_factors, tiles))),
@@ -180,8 +181,13 @@ def _way_to_keep_more(entries: Sequence[ArrayEntry], is_exported: bool) -> str:
     return "bound it with --rmse or --psnr, which ignore the mean"
 
 
-def recorded_warnings(entries: Sequence[ArrayEntry], is_exported: bool = False) -> list[str]:
-    """The warnings that follow from an archive's manifest, without the original values."""
+def recorded_warnings(
+    entries: Sequence[ArrayEntry], is_exported: bool = False, is_plain: bool = False
+) -> list[str]:
+    """The warnings that follow from an archive's manifest, without the original values.
+
+    The tiles of a file that `is_plain` are parts of one t-SVD.
+    """
     warnings = []
     if flattened := [entry for entry in entries if entry.loses_variation]:
         share = max(entry.errors.rmse / entry.scales[2] for entry in flattened)
@@ -194,7 +200,7 @@ def recorded_warnings(entries: Sequence[ArrayEntry], is_exported: bool = False) 
     warnings += [
         f"--rank holds for each of the {entry.tile_count} tiles of {entry.name}"
         for entry in entries
-        if entry.bound.target.rank and entry.tile_count > 1 and not entry.exact
+        if entry.bound.target.rank and entry.tile_count > 1 and not (entry.exact or is_plain)
     ]
     return warnings + [_EXPORTED] * is_exported
 
@@ -274,7 +280,9 @@ def archive_report(
         options=manifest.options,
         source_format=manifest.format,
         format_version=manifest.version,
-        warnings=recorded_warnings(entries, manifest.exported),
+        warnings=recorded_warnings(
+            entries, manifest.exported, any(a.coding == "plain" for a in arrays)
+        ),
         images=files.get("images"),
         other_files=files.get("other_files"),
         empty_folders=files.get("empty_folders"),

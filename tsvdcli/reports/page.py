@@ -24,7 +24,7 @@ from tsvdcli.reports.report import (
 )
 from tsvdcli.reports.wording import number
 
-_BATCH_COLUMNS = ("Input", "Result", "Bytes", "Ratio", "Rel. error")
+_BATCH_COLUMNS = ("Input", "Result", "Bytes", "Ratio", "Rel. error", "Tubal rank")
 _MOST_BARS = 24
 _MOST_ARRAYS_CHARTED = 12
 
@@ -126,12 +126,16 @@ def _charts(array: ArrayReport, figures: Figures | None) -> Iterator[str]:
         drawing = chart(title, "frame", figures.frame_errors, (worst, "worst"))
         yield _figure(title, drawing, "The RMSE of each picture in the stack, in order.")
     if figures and figures.error_by_rank is not None:
-        part = " (first part)" * (array.tiles > 1)
-        yield _rank_chart(figures.error_by_rank, array.tubal_rank or 0, part)
+        tensor = wording.sizes(array.whole_tensor_shape or array.tensor_shape or ())
+        yield _rank_chart(figures.error_by_rank, array.leading_rank, f", for {tensor}")
     ranks, whole = array.stored_ranks, array.slices_multiplied_out
     if whole < len(ranks):
         title, note = "Stored rank by slice", "How many terms each slice's factors keep."
-        note += " Coarse terms are cheap, so it can pass the tubal rank."
+        note += (
+            f" These are slices of the stored {wording.sizes(array.tensor_shape or ())} tensor."
+            if array.is_stored_otherwise or not lines.shown_rank(array)
+            else " Coarse terms are cheap, so it can pass the tubal rank."
+        )
         note += " A slice that is stored whole shows its full rank." * bool(whole)
         yield _figure(title, chart(title, "slice", np.array(ranks), bars=True), note)
 
@@ -160,7 +164,7 @@ def _headline(report: ArchiveReport) -> str:
         if array.whole_transform:
             under = lines.transform_name(array.whole_transform)
             cards.insert(0, (rank, "tubal rank", f"what a t-SVD{of} needs under {under}"))
-        elif array.tubal_rank:
+        elif lines.shown_rank(array):
             cards.append((rank, "tubal rank", f"the most that a t-SVD of one tile{of} needs"))
     return _box(
         "headline",
@@ -237,9 +241,9 @@ def _completion_section(report: CompletionReport, drawn: dict[int, Figures]) -> 
 def _batch_row(place: int, report: Report) -> list[str]:
     name = f'<td><a href="#input{place}">{_tag("span", report.input)}</a></td>'
     if isinstance(report, CompletionReport):
-        return [name, _cell("", lines.fillings(report), 4)]
+        return [name, _cell("", lines.fillings(report), 5)]
     if report.error or not isinstance(report, ArchiveReport):
-        return [name, _cell("", "failed" if report.error else "skipped", 4)]
+        return [name, _cell("", "failed" if report.error else "skipped", 5)]
     state = "skipped" if report.skipped else "done"
     state += lines.without_factors(report)
     cells = (
@@ -247,6 +251,7 @@ def _batch_row(place: int, report: Report) -> list[str]:
         f"{report.output_bytes:,}",
         wording.times(lines.ratio(report)),
         number(report.relative_error),
+        lines.rank_and_tensor(report),
     )
     return [name, *map(_cell, _BATCH_COLUMNS[1:], cells)]
 

@@ -123,6 +123,7 @@ class ArrayReport:
     tubal_rank: int | None
     whole_tubal_rank: int | None
     whole_tensor_shape: list[int] | None
+    whole_layout: str | None
     whole_transform: str | None
     whole_parameter_ratio: float | None
     stored_as_factors: bool | str
@@ -166,6 +167,13 @@ class ArrayReport:
         return self.physical or self
 
     @property
+    def is_stored_otherwise(self) -> bool:
+        """Whether the file holds another tensor than the reported one, or several."""
+        is_in_tiles = self.tiles > 1 and self.coding != "plain"
+        is_other = is_in_tiles or self.tensor_shape != self.whole_tensor_shape
+        return bool(self.whole_tubal_rank and is_other)
+
+    @property
     def leading_rank(self) -> int | None:
         """The whole tensor's rank where it is known, and otherwise the highest of any tile."""
         return self.whole_tubal_rank or self.tubal_rank
@@ -186,7 +194,7 @@ _OF_THE_ONLY_ARRAY = (
     "slices_multiplied_out", "tiles", "tile_shape", "physical", "decided_by", "per", "by_index",
     "keep", "target_is_own", "exact", "reason", "decided_axis", "exact_indices", "valid_range",
     "of_range", "max_relative_error", "whole_tensor_shape", "whole_transform",
-    "whole_parameter_ratio", "noise", "error_over_noise",
+    "whole_parameter_ratio", "whole_layout", "noise", "error_over_noise",
 )  # fmt: skip
 """The keys of an array that the JSON also has at its top level, in the place of `only_array`."""
 
@@ -246,6 +254,13 @@ class ArchiveReport(Report):
     error: str | None = _optional()
     verified: str | None = _optional(beside="error")
     skipped: bool = _optional(False)
+
+    def resize(self, size: int) -> None:
+        """The file was written in another form, which takes so many bytes."""
+        if self.other_bytes is not None:
+            self.other_bytes += size - self.output_bytes
+        self.output_bytes, self.compression_ratio = size, self.input_bytes / size
+        self.source_ratio = self.source_bytes and self.source_bytes / size
 
     def leads_with_estimate(self, array: ArrayReport) -> bool:
         """Whether an array's `leading_rank` is an estimate. A whole rank is so only in haste."""

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from tsvdcli.reports.lines import transform_name
+from tsvdcli.core.options import PLAIN_RESHAPE
+from tsvdcli.reports.lines import CUTS_ACROSS, shown_rank, transform_name
 from tsvdcli.reports.report import (
     ArchiveReport,
     ArrayReport,
@@ -31,7 +32,7 @@ def _array_row(array: ArrayReport, shows_target: bool, is_physical: bool) -> Arr
         is_asked = array.exact or array.target == {"tol": 0}
         return row._replace(remark=exactly(array.reason if is_asked else "no larger that way"))
     seen = array.as_seen
-    figures = str(array.leading_rank or ""), number(seen.relative_error), number(seen.rmse)
+    figures = str(shown_rank(array) or ""), number(seen.relative_error), number(seen.rmse)
     return row._replace(figures=figures, remark=promise(array, is_physical) * shows_target)
 
 
@@ -84,14 +85,16 @@ def spectrum_table(array: ArraySpectrum) -> list[dict[str, str]]:
 def spectrum_note(array: ArraySpectrum) -> str:
     tensor = sizes(array.tensor_shape)
     arranged = (
-        f"The values are arranged as compress would arrange them, as a {tensor} tensor."
+        f"The values are arranged as compress would report them, as a {tensor} tensor."
         if _has_one_tensor(array)
-        else "For each tolerance the values are arranged as compress would arrange them, so ranks "
+        else "For each tolerance the values are arranged as compress would report them, so ranks "
         f"of different tensors do not compare. The curve is that of the commonest, {tensor}."
     )
     if array.spectrum[0].whole_tubal_rank is None:
-        arranged += " The array has several tiles, and the ranks are those of one; --reshape gives "
-        arranged += "the whole tensor's."
+        arranged += " The values outgrow --memory, so the ranks are those of one tile; --layout "
+        arranged += "gives the whole tensor's."
+    if array.layout.startswith(PLAIN_RESHAPE):
+        arranged += f" {CUTS_ACROSS}."
     return (
         f"{arranged} The tubal rank is the least at which the t-SVD under "
         f"{transform_name(array.transform)} meets the tolerance. The parameter ratio is the "

@@ -204,4 +204,5 @@ def export_factors(job: Job, progress: Progress) -> Outcome:
             npz = staged.rename(staged.with_name(staged.name + ".npz"))
             write_for_matlab(npz, staged)
             npz.unlink()
+            report.resize(staged.stat().st_size)
     return Outcome(report)
