@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import ast
 import bisect
+import json
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from operator import itemgetter
 from typing import Any, NamedTuple
 
@@ -362,7 +363,7 @@ class ArrayEntry:
     @classmethod
     def _from_parts(cls, fields: dict[str, Any], common: Target) -> ArrayEntry:
         shape, inherited = read_sizes(fields["shape"], 1), {k: fields[k] for k in ("name", "dtype")}
-        parts = [cls.from_json(part | inherited, common) for part in fields["parts"]]
+        parts = [_read_part(json.dumps(part | inherited), common) for part in fields["parts"]]
         fit = all(p.nbytes and not p.parts and p.shape[1:] == shape[1:] for p in parts)
         require(fit and sum(p.shape[0] for p in parts) == shape[0], "parts do not fit their array")
         entry = cls.joined(parts)
@@ -414,3 +415,9 @@ class ArrayEntry:
         )  # fmt: skip
         require(entry.tile_count <= MOST_TILES, "an array is beyond the limit of 2^22 tiles")
         return entry
+
+
+@lru_cache(maxsize=1 << 12)
+def _read_part(text: str, common: Target) -> ArrayEntry:
+    """Each append opens the archive again, and finds all its earlier parts as they were."""
+    return ArrayEntry.from_json(json.loads(text), common)

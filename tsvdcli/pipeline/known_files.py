@@ -20,6 +20,7 @@ from tsvdcli.core.arrays import is_numeric, pieces, whole
 from tsvdcli.core.errors import InputError
 from tsvdcli.core.measures import Errors, pooled, same_bits
 from tsvdcli.core.selection import Selection
+from tsvdcli.core.statistics import Statistics
 from tsvdcli.core.variable import Variable
 from tsvdcli.formats.protocol import Item, OpenFiles, Request, read_region
 from tsvdcli.formats.views.items import as_listed
@@ -29,24 +30,27 @@ _SLACK = 1.01
 """Another machine's decoder may round otherwise."""
 
 
-def _errors(part: ArrayEntry, original: Variable, restored: Variable) -> Errors:
-    """Of one frame. A missing value that differs makes them infinite."""
+def _errors(part: ArrayEntry, original: Variable, restored: Variable) -> Errors | None:
+    """Those of one frame, or None if they are beyond what is recorded for any of its part."""
     marked = Variable("", original.shape, original.dtype, fills=part.fills, valid=part.valid)
-    found = []
+    found, statistics = [], []
     for region in pieces(original.shape) if original.shape else [whole(())]:
         before, after = read_region(original, region), read_region(restored, region)
         missing = marked.missing_in(before, region)
         if missing is not None and not same_bits(before[missing], after[missing]):
-            return Errors(1, math.inf, math.inf)
+            return None
         found.append(Errors.of_piece(before, np.asarray(after, before.dtype), missing, ()))
-    return Errors.merge(found)
+        statistics.append(Statistics.of(before, missing))
+    errors, scale = Errors.merge(found), part.bound.seen_rms(Statistics.merge(statistics))
+    is_worst = part.worst_file and errors.rmse > _SLACK * part.worst_file[1] * scale
+    return errors if errors.max_error <= _SLACK * part.errors.max_error and not is_worst else None
 
 
 class _Check:
     """A bound is for a whole part of a stack, whose other files may be gone.
 
-    So each file is held to the largest error that is recorded for its part, and those that are at
-    hand must together stay within the part's whole error.
+    So each file is held to the largest error and the worst file that are recorded for its part, and
+    those that are at hand must together stay within the part's whole error.
     """
 
     def __init__(self, reader: FolderReader, root: Path, restored: Path, files: OpenFiles) -> None:
@@ -77,8 +81,7 @@ class _Check:
                 continue
             if not (part.errors.max_error and is_numeric(part.dtype)):
                 return False
-            errors = _errors(part, original, restored)
-            if not errors.max_error <= _SLACK * part.errors.max_error:
+            if not (errors := _errors(part, original, restored)):
                 return False
             self._by_part[use.array, number].append((name, errors))
         return not comparison.differences()

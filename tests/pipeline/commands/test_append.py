@@ -293,6 +293,32 @@ def test_known_files_are_passed_over_unless_they_have_changed(tsvd, fails):
     tsvd("verify", "p.tsvd", "p", "--strict")
 
 
+def test_a_slight_change_shows_though_the_other_files_are_gone(tsvd, fails):
+    frames = picture((30, 24, 32))
+    save_pictures("p", frames)
+    tsvd("compress", "p", "--tol", 0.02)
+    back = restored("p.tsvd")
+    largest = int(np.abs(frames.astype(int) - back).max())
+    shutil.rmtree("p")
+    save_pictures("p", (back[:1].astype(int) + largest - 1).clip(0, 255).astype("u1"))
+    assert "has f0.png already" in fails("append", "p.tsvd", "p")
+
+
+def test_new_files_keep_the_promise_for_each_file_and_their_own_stacks(tsvd):
+    frames = picture((6, 24, 32), top=60000, dtype="u2")
+    frames[5] //= 200
+    save_pictures("p", frames[:2], pattern="a/f{}.png")
+    save_pictures("p", frames[2:4], pattern="b/f{}.png")
+    tsvd("compress", "p", "--each")
+    save_pictures("p", frames[4:], 2, "b/f{}.png")
+    tsvd("append", "p.tsvd", "p")
+    assert [row["index"] for row in tsvd("list", "p.tsvd", "--json").reports][2:] == [
+        [k] for k in range(4)
+    ]
+    assert_bound(frames[5], restored("p.tsvd", "b/f3.png"), tol=0.03)
+    tsvd("verify", "p.tsvd", "p", "--strict")
+
+
 def test_rules_and_a_grid_go_on_for_a_subfolder(tsvd):
     frames = picture((12, 24, 32))
     for well in range(3):
