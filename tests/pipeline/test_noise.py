@@ -172,6 +172,8 @@ def test_spectrum_and_the_page_show_the_noise(tsvd):
     np.save("a.npy", NOISY)
     report = json.loads(tsvd("spectrum", "a.npy", "--tol", 0.1, "--json").out)
     assert report["spectrum"][0]["error_over_noise"] == pytest.approx(0.1 * rms(NOISY), rel=0.04)
+    tsvd("compress", "a.npy", "--noise", 0.5, "--report", "a.html")
+    assert "Error and noise by brightness" in Path("a.html").read_text("utf-8")
 
 
 @pytest.mark.parametrize("values", [CAMERA, NOISY], ids=["growing", "uniform"])
@@ -199,7 +201,7 @@ def test_a_folder_with_a_hole_and_a_small_picture(tsvd):
         Image.fromarray(frame).save(f"in/well{number // 6}/t{number % 6}.png")
     Image.fromarray(CAMERA[0, :9, :9]).save("in/icon.png")
     tsvd("compress", "in", "--noise", 0.5, "-o", "a.tsvd")
-    tsvd("verify", "a.tsvd", "in")
+    tsvd("verify", "a.tsvd", "in", "--report", "a.html")
     tsvd("decompress", "a.tsvd", "-o", "out")
     back = np.array([Image.open(path) for path in sorted(Path("out").glob("well*/*"))], float)
     assert_each_decade_is_kept(CAMERA[:-1], back, 2.2, 100, 3.3, RATES[:-1])

@@ -22,6 +22,7 @@ from tsvdcli.core.statistics import Statistics
 from tsvdcli.core.variable import Variable
 from tsvdcli.formats.protocol import read_region
 from tsvdcli.pipeline.filling import without_holes
+from tsvdcli.pipeline.noise_figure import by_brightness
 from tsvdcli.pipeline.whole_tensor import WholeTensor, blocking_for
 from tsvdcli.reports.report import Figures, Frame
 
@@ -164,6 +165,8 @@ def _draw(
     readers: list[Callable[[Region], Array]] = [partial(read_region, variable), decoded.read]
     figures.frames = [_frame(variable, readers, errors, number) for number in numbers]
     figures.frame_errors = errors.ravel()
+    if entry.bound.noise:
+        figures.by_brightness = by_brightness(entry, variable, decoded)
     figures.error_by_rank = _error_by_rank(archive, index, original, memory)
     return figures
 

@@ -118,7 +118,7 @@ def _charts(array: ArrayReport, figures: Figures | None) -> Iterator[str]:
     if figures and figures.by_brightness is not None:
         title, (brightness, noise, error) = "Error and noise by brightness", figures.by_brightness
         drawing = lines_chart(title, "value", brightness, {"error": error, "noise": noise})
-        yield _figure(title, drawing, "The RMSE beside the noise that was found in the data.")
+        yield _figure(title, drawing, "The RMSE beside the noise that was found.")
     if array.by_index:
         yield _channel_chart(array)
     if figures and figures.frame_errors is not None and len(figures.frame_errors) > 1:
