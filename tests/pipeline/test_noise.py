@@ -192,7 +192,7 @@ def test_each_appended_part_has_its_own_noise(tsvd, values):
     for at, factor in ((slice(10), 1), (slice(10, 11), 1), (slice(11, None), 3)):
         assert 0.3 < rms(errors[at]) / np.sqrt(variances[at].mean()) / factor < 0.56
     if values is NOISY:
-        assert "--rmse" in tsvd("append", "a.npy.tsvd", "few.npy", status=1).err
+        assert "too few values" in tsvd("append", "a.npy.tsvd", "few.npy", status=1).err
 
 
 def test_a_folder_with_a_hole_and_a_small_picture(tsvd):

@@ -310,7 +310,8 @@ def estimate_noise(stencils: Stencils, data: Statistics, direction: int) -> Nois
     if slope:
         knee = float(origin + sign * (least - intercept) / slope * unit)
         growth = sign * slope * white / math.sqrt(least)
-        return Noise(sigma, math.sqrt(least) * unit * white, knee, growth, coverage, False)
+        is_faint = slope < rounding and sigma < rounding * unit
+        return Noise(sigma, math.sqrt(least) * unit * white, knee, growth, coverage, is_faint)
     is_faint = sigma < max(_ROUNDING * stencils.step, _FAINT * data.deviation)
     if sigma < stencils.step:  # such noise leaves many a stencil flat by chance
         sigma, coverage = sigma * math.sqrt(coverage), 1.0
