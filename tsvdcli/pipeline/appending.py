@@ -21,13 +21,21 @@ from tsvdcli.archive.opening import open_archive
 from tsvdcli.archive.packed import PackedArchive, PackedWriter
 from tsvdcli.archive.reader import ArchiveReader, open_reader
 from tsvdcli.core.arrays import Array, DType, Region, Shape
-from tsvdcli.core.errors import DamageError, InputError, TargetError, TooFewValues, listing
+from tsvdcli.core.errors import (
+    DamageError,
+    InputError,
+    OptionError,
+    TargetError,
+    TooFewValues,
+    listing,
+)
 from tsvdcli.core.executor import HERE
 from tsvdcli.core.options import Method, Options
 from tsvdcli.core.progress import Progress, announce, ignore_progress
 from tsvdcli.core.selection import Selection
 from tsvdcli.core.variable import Reader, Variable
 from tsvdcli.formats.protocol import Source
+from tsvdcli.pipeline.assignment import assign
 from tsvdcli.pipeline.files.locking import in_turn
 from tsvdcli.pipeline.files.outputs import remove_abandoned, staging_place, writable
 from tsvdcli.pipeline.growth import write_without_growth
@@ -63,6 +71,16 @@ def _recorded_options(manifest: Manifest, resources: Options) -> Options:
         named.pop("of_range", None)
     named = {name: value for name, value in named.items() if value is not None}
     return replace(resources, target=manifest.target, method=method, **named)
+
+
+def _with_fitting_layout(options: Options, source: Source, selection: Selection) -> Options:
+    """The archive's may name axes that the addition lacks, or knows by no name."""
+    if options.layout:
+        try:
+            assign(source, selection, options)
+        except (InputError, OptionError):
+            return replace(options, layout=None, factored_only=True)
+    return options
 
 
 def _read_frames(read: Reader, is_one_frame: bool, dtype: DType, region: Region) -> Array:
@@ -139,6 +157,7 @@ class Appender:
     ) -> Iterator[tuple[Source, ArchiveReader]]:
         """The source as an archive of its own, for `join`. See `write_without_growth`."""
         path = self.scratch / f"addition{len(self._additions)}"
+        options = _with_fitting_layout(options, source, selection)
         try:
             source, written = write_without_growth(
                 source, reopen, path, selection, options, HERE, self._progress

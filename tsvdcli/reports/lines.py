@@ -298,8 +298,15 @@ def _details(array: ArrayReport, report: ArchiveReport) -> Iterator[Line]:
         ),
         (
             "Tiles",
-            array.tiles > 1 and f"{array.tiles:,} tiles of {sizes(array.tile_shape)}",
+            array.tiles > 1
+            and f"{array.tiles:,} tiles of {'up to ' * bool(array.parts)}{sizes(array.tile_shape)}",
             "each is compressed and read by itself, to fit in memory",
+        ),
+        (
+            "Parts",
+            array.parts
+            and f"{len(array.parts):,}, with frames: {listing(map(str, array.parts), 8)}",
+            "each addition meets the target by itself, and the errors are the worst part's",
         ),
     ]
     return (Line(label, str(text), note, True) for label, text, note in details if text)

@@ -169,6 +169,7 @@ def _array_report(archive: Archive, index: int, entry: ArrayEntry) -> ArrayRepor
         slices_multiplied_out=sum(tile.get("slices_multiplied_out", 0) for tile in factored),
         tiles=entry.tile_count,
         tile_shape=list(entry.tile_shape),
+        parts=[part.shape[0] for part in entry.parts] or None,
     )
 
 

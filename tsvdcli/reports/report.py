@@ -160,6 +160,7 @@ class ArrayReport:
     slices_multiplied_out: int
     tiles: int
     tile_shape: list[int]
+    parts: list[int] | None
 
     @property
     def as_seen(self) -> ArrayReport | PhysicalErrors:
@@ -194,7 +195,7 @@ _OF_THE_ONLY_ARRAY = (
     "slices_multiplied_out", "tiles", "tile_shape", "physical", "decided_by", "per", "by_index",
     "keep", "target_is_own", "exact", "reason", "decided_axis", "exact_indices", "valid_range",
     "of_range", "max_relative_error", "whole_tensor_shape", "whole_transform",
-    "whole_parameter_ratio", "whole_layout", "noise", "error_over_noise",
+    "whole_parameter_ratio", "whole_layout", "noise", "error_over_noise", "parts",
 )  # fmt: skip
 """The keys of an array that the JSON also has at its top level, in the place of `only_array`."""
 

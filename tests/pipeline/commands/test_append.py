@@ -62,6 +62,7 @@ def test_each_part_meets_the_target_by_itself(tsvd, target):
     np.save("all.npy", values)
     report = tsvd("verify", "a.tsvd", "all.npy", "--json").report
     assert (report["shape"], report["format_version"]) == ([23, 12, 18], 4)
+    assert report["parts"] == [7, 1, 15]
     assert report["rmse"] == pytest.approx(tsvd("info", "a.tsvd", "--json").report["rmse"], 1e-3)
 
 
@@ -134,6 +135,14 @@ def test_each_part_has_its_own_noise(tsvd):
         assert 0.35 * sigma < part.std() < 0.6 * sigma
     np.save("all.npy", values)
     tsvd("verify", "a.tsvd", "all.npy")
+
+
+def test_a_layout_of_named_axes_does_not_stop_plain_frames(tsvd):
+    first = xarray.DataArray(FIELD[:9], dims=tuple("tyx"))
+    Path("a.tsvd").write_bytes(tsvdcli.compress(first, rmse=0.02, layout="y,t,x"))
+    tsvdcli.append("a.tsvd", FIELD[9:])
+    assert_bound(FIELD, restored(), rmse=0.02)
+    assert "with frames: 9, 14" in tsvd("info", "a.tsvd").out
 
 
 def test_raw_input_needs_no_shape_again(tsvd):
