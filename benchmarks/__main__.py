@@ -78,6 +78,7 @@ PARTS: dict[str, Callable[[Corpus], str | dict[str, str] | None]] = {
     "example-one": paper.example_one,
     "examples": paper.other_examples,
     "example-commands": paper_commands.examples,
+    "example-4": paper_commands.fourth_example,
     "methods": paper_commands.methods,
     "large-tensor": paper_commands.large_tensor,
     "completion": completion.completion,

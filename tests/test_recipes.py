@@ -1,6 +1,6 @@
 """The recipes run as printed, print what the page shows, and give what it promises.
 
-That of Yale B is left out, since its data is not in the repository.
+Those on Yale B are left out, since their data is not in the repository.
 """
 
 import csv
