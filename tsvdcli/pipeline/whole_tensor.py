@@ -258,7 +258,8 @@ def allowed_rmse(array: Assignment) -> float | None:
 
 
 def _bounds_values_alone(array: Assignment) -> bool:
-    return array.bound.target.is_bound and allowed_rmse(array) is None
+    target = array.bound.target
+    return target.is_bound and not target.noise and allowed_rmse(array) is None
 
 
 def _has_tensor(array: Assignment) -> bool:
@@ -269,7 +270,7 @@ def _has_tensor(array: Assignment) -> bool:
 def whole_rank(
     array: Assignment, tensor: WholeTensor, reached: float, may_estimate: bool
 ) -> int | None:
-    """The least rank within the target or, if that is a size or a rank, the RMSE `reached`.
+    """The least rank within the target or, if that limits no RMSE, within the one `reached`.
 
     It is None under a bound on each value alone, which no spectrum tells the rank for, and where
     not even one slice's singular values can be found in the memory.

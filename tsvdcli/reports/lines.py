@@ -143,10 +143,11 @@ def _rank_text(array: ArrayReport, is_estimate: bool) -> str:
     text = f"about {rank} (estimated)" if is_estimate else str(rank)
     transform = array.whole_transform or array.transform
     under = f" under {transform_name(transform)}" if transform else ""
-    if target.get("rank"):
+    if target.get("rank") and rank == array.tubal_rank:
         text += under
     else:
-        limits_rmse = {"tol", "rmse", "psnr", "noise"} & set(target)
+        is_noise_uniform = "noise" in target and not (array.noise and array.noise.gain)
+        limits_rmse = {"tol", "rmse", "psnr"} & set(target) or is_noise_uniform
         aim = "meets the target" if limits_rmse else "reaches this RMSE"
         text += f", the least at which the t-SVD{under} {aim}"
     if array.tiles > 1 and not array.whole_tubal_rank and array.coding != "plain":
