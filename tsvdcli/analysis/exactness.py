@@ -31,10 +31,6 @@ from tsvdcli.core.variable import Attributes, Variable
 NOT_NUMBERS = "not numbers"
 EMPTY = "empty"
 RULED = "a rule asks for it"
-SMALLER_AS_IT_IS = "smaller as it is"
-REFERRED_TO = "JPEG that other files refer to"
-AS_IT_IS = SMALLER_AS_IT_IS, REFERRED_TO
-"""For these, an array that would have been compressed stays in its file."""
 
 # Reasons that give way to a rule or to --dataset.
 FEW_AXES = "fewer than three axes"

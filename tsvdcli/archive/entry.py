@@ -356,7 +356,11 @@ class ArrayEntry:
                 if self.exact or bound.target == common
                 else {"target": target_fields(bound.target)}
             )
-            | ({"mean": self.mean_change} if errors.max_error else {})
+            | (
+                {"mean": self.mean_change}
+                if errors.max_error and self.mean_change is not None
+                else {}
+            )
             | ({} if bound.per is None else {"per": bound.per})
         )
 

@@ -16,7 +16,6 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from tsvdcli.analysis.exactness import AS_IT_IS
 from tsvdcli.archive.container import Archive, reading_archive
 from tsvdcli.archive.damage import Damage, Inventory, blaming
 from tsvdcli.archive.entry import ArrayEntry
@@ -30,7 +29,7 @@ from tsvdcli.core.executor import HERE, Executor
 from tsvdcli.core.mask import hole_mask
 from tsvdcli.core.progress import Progress, ignore_progress
 from tsvdcli.core.scratch import Scratch
-from tsvdcli.core.selection import Selection
+from tsvdcli.core.selection import AS_IT_IS, Selection
 from tsvdcli.core.threads import ProcessLock
 from tsvdcli.core.tiling import working_bytes
 from tsvdcli.core.variable import Variable, scaling_attributes
@@ -434,6 +433,9 @@ class FolderReader(ArchiveReader):
         reader = self.file(path)
         lossy = [entry.name for entry in reader.manifest.arrays if not entry.exact]
         names = [only] if (only := self.only_array(path)) else lossy or list(reader.tiled)
+        names = names or [
+            name for name in reader.names() if reader.outline_arrays()[name].shape[1:]
+        ]
         if len(names) != 1:
             choices = listing((f"{path}/{inner}" for inner in names), 20)
             raise OptionError(f"{path} holds {len(names)} arrays; choose from: {choices}")
@@ -443,7 +445,7 @@ class FolderReader(ArchiveReader):
         """The one array of the file that has, or had, this path."""
         if (path := self.paths[name]) not in self.files:
             return self._in_kept_file(path)
-        return replace(self.file(path).tiled[self._name_in(path)], name=name)
+        return replace(self.file(path).array(self._name_in(path)), name=name)
 
     def file(self, path: str) -> ArchiveReader:
         """The reader of one of the `files`."""

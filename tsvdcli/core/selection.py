@@ -12,6 +12,11 @@ from pathlib import PurePosixPath
 
 from tsvdcli.core.errors import InputError, OptionError, listing
 
+SMALLER_AS_IT_IS = "smaller as it is"
+REFERRED_TO = "JPEG that other files refer to"
+AS_IT_IS = SMALLER_AS_IT_IS, REFERRED_TO
+"""The reasons for which an array that would have been compressed stays in its file."""
+
 _MOST_ALTERNATIVES = 10_000
 _INNERMOST_BRACES = re.compile(r"\{([^{}]*,[^{}]*|(\d{1,18})\.\.(\d{1,18}))\}")
 

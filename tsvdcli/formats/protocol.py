@@ -19,10 +19,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from tsvdcli.analysis.exactness import FEW_AXES, RULED, SMALLER_AS_IT_IS
+from tsvdcli.analysis.exactness import FEW_AXES, RULED
 from tsvdcli.core.arrays import Array, DType, Region, Shape, grid, is_numeric, region_shape
 from tsvdcli.core.errors import InputError, OutputError, TsvdError, listing, summary_of
-from tsvdcli.core.selection import Selection
+from tsvdcli.core.selection import SMALLER_AS_IT_IS, Selection
 from tsvdcli.core.variable import Reader, Variable
 
 UNNAMED = "data"

@@ -6,14 +6,13 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
-from tsvdcli.analysis.exactness import SMALLER_AS_IT_IS
 from tsvdcli.archive.container import Archive
 from tsvdcli.archive.opening import open_archive
 from tsvdcli.archive.packed import PackedArchive
 from tsvdcli.core.executor import Executor
 from tsvdcli.core.options import Options
 from tsvdcli.core.progress import Progress
-from tsvdcli.core.selection import Selection
+from tsvdcli.core.selection import SMALLER_AS_IT_IS, Selection
 from tsvdcli.formats.protocol import Source
 from tsvdcli.formats.registry import FORMATS
 from tsvdcli.pipeline.archive_writer import EncodedBefore, write_archive

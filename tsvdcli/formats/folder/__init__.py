@@ -14,7 +14,6 @@ from pathlib import Path, PurePosixPath
 from tsvdcli.analysis.exactness import (
     BESIDE_FRAMES,
     BESIDE_IMAGES,
-    REFERRED_TO,
     RULED,
     Situation,
     reason_for_file,
@@ -22,7 +21,7 @@ from tsvdcli.analysis.exactness import (
     reason_warnings,
 )
 from tsvdcli.core.errors import InputError
-from tsvdcli.core.selection import Selection
+from tsvdcli.core.selection import REFERRED_TO, Selection
 from tsvdcli.core.variable import Variable
 from tsvdcli.formats.folder.files import (
     DataFile,

@@ -9,14 +9,13 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from tsvdcli.analysis.exactness import AS_IT_IS, REFERRED_TO
 from tsvdcli.archive.factor_file import PLAIN_SUFFIXES
 from tsvdcli.archive.reader import open_reader
 from tsvdcli.core.cluster import open_executor
 from tsvdcli.core.errors import TsvdError
 from tsvdcli.core.options import Options
 from tsvdcli.core.progress import Progress, announce
-from tsvdcli.core.selection import Selection
+from tsvdcli.core.selection import AS_IT_IS, REFERRED_TO, Selection
 from tsvdcli.formats.image import CHANGES
 from tsvdcli.formats.protocol import UNNAMED, Source
 from tsvdcli.formats.registry import FORMATS, open_source
