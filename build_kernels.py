@@ -3,8 +3,8 @@
 pip runs this as a Hatchling hook. `python build_kernels.py` brings a checkout up to date, and
 compiles only what has changed. `--checked` compiles with bounds checks and AddressSanitizer.
 
-On x86-64 a module holds its code twice, once for any processor and once for AVX2, and chooses
-when it is imported. `TSVD_NO_AVX2=1` makes it choose the first.
+On x86-64 a module holds its code for any processor, again for AVX2, and for some modules once more
+for AVX-512. It chooses when it is imported. `TSVD_NO_AVX2=1` makes it choose the first.
 """
 
 import argparse
@@ -53,12 +53,15 @@ FLAGS += ["-Wall", "-Wno-unused-function"]
 FAST = ["-O3", "-g0", "-DNDEBUG", "-DCYTHON_INLINE=inline __attribute__((always_inline))"]
 CHECKED = ["-O1", "-g1", "-fsanitize=address", "-fno-omit-frame-pointer"]
 AVX2 = ["-mavx2", "-mbmi", "-mbmi2"]
+AVX512 = [*AVX2, "-mavx512f", "-mavx512bw", "-mavx512dq", "-mavx512vl", "-mprefer-vector-width=512"]
+WITH_LONG_LOOPS = ("measure_kernels", "value_kernels", "lifting", "trial_kernels", "forecast")
+"""Only these modules gain from AVX-512."""
 
 CHOOSER = """
 #include <Python.h>
 #include <cpuid.h>
 
-PyObject *init_plain(void), *init_avx2(void);
+PyObject *init_plain(void), *init_avx2(void), *WIDEST(void);
 
 static int has_avx2(void) {
     unsigned a, b, c, d, wanted = bit_AVX2 | bit_BMI | bit_BMI2;
@@ -67,9 +70,18 @@ static int has_avx2(void) {
     return (a & 6) == 6 && __get_cpuid_count(7, 0, &a, &b, &c, &d) && (b & wanted) == wanted;
 }
 
+/* Processors from before VBMI2 slow their clock for AVX-512, and so lose what it gains. */
+static int has_avx512(void) {
+    unsigned a, b, c, d, wanted = bit_AVX512F | bit_AVX512BW | bit_AVX512DQ | bit_AVX512VL;
+    __asm__("xgetbv" : "=a"(a), "=d"(d) : "c"(0));
+    return (a & 0xE0) == 0xE0 && __get_cpuid_count(7, 0, &a, &b, &c, &d)
+        && (b & wanted) == wanted && (c & bit_AVX512VBMI2);
+}
+
 PyMODINIT_FUNC INIT(void) {
     const char *refused = getenv("TSVD_NO_AVX2");
-    return has_avx2() && !(refused && *refused) ? init_avx2() : init_plain();
+    if (!has_avx2() || (refused && *refused)) return init_plain();
+    return has_avx512() ? WIDEST() : init_avx2();
 }
 """
 
@@ -206,8 +218,8 @@ class Build:
         inputs = with_declarations(source, self.root) if source else []
         # Zig's command starts with the interpreter, whose path differs from one build to the next.
         compiler = [word for word in self.compiler if word != sys.executable]
-        avx2 = AVX2 if self.interpreter.is_x86_64 else []
-        settings = compiler, self._flags, avx2, DIRECTIVES, CHOOSER, metadata.version("cython")
+        kinds = self._kinds(name) if self.interpreter.is_x86_64 else {}
+        settings = compiler, self._flags, kinds, DIRECTIVES, CHOOSER, metadata.version("cython")
         key = hashlib.sha256(repr((settings, [path.read_bytes() for path in inputs])).encode())
         cached = CACHE / f"{name}-{key.hexdigest()[:16]}{SUFFIX}"
         if not cached.exists():
@@ -217,6 +229,12 @@ class Build:
                 self._translate(source, Path(folder, "module.c"))
                 self._compile(name, Path(folder)).replace(cached)
         return cached
+
+    @staticmethod
+    def _kinds(name: str) -> dict[str, list[str]]:
+        """The flags of each copy of a module on x86-64. The last copy is the widest."""
+        wide = {"avx512": AVX512} if name.endswith(WITH_LONG_LOOPS) else {}
+        return {"plain": [], "avx2": AVX2} | wide
 
     def _translate(self, source: Path | None, target: Path) -> None:
         directives = DIRECTIVES | {"boundscheck": self.checked}
@@ -235,13 +253,14 @@ class Build:
         if name == SHARED:
             command.append("-O1")  # it is long, and has no loop that matters
         elif not self.checked and self.interpreter.is_x86_64:
-            for kind, flags in (("plain", []), ("avx2", AVX2)):
-                # Both copies go into one file, so their global names must differ or be shared.
+            for kind, flags in (kinds := self._kinds(name)).items():
+                # All copies go into one file, so their global names must differ or be shared.
                 is_main = "__pyx_module_is_main_" + name.replace(".", "__")
                 names = [f"-D{init}=init_{kind}", f"-D{is_main}=is_main_{kind}", "-fcommon"]
                 run(*command, *flags, *names, "-c", "module.c", "-o", f"{kind}.o", cwd=folder)
-            (folder / "chooser.c").write_text(CHOOSER.replace("INIT(", f"{init}("))
-            parts = ["chooser.c", "plain.o", "avx2.o"]
+            chooser = CHOOSER.replace("INIT(", f"{init}(").replace("WIDEST", f"init_{[*kinds][-1]}")
+            (folder / "chooser.c").write_text(chooser)
+            parts = ["chooser.c", *(f"{kind}.o" for kind in kinds)]
         libraries = self.interpreter.link_flags()
         run(*command, "-shared", *parts, *libraries, "-o", "module.so", cwd=folder)
         return folder / "module.so"

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, TypeAlias, cast
 
 import numpy as np
 
-from tsvdcli.core.arrays import CHUNK, Array, DType, Shape, adjoint, spans
+from tsvdcli.core.arrays import CHUNK, Array, DType, Region, Shape, adjoint, pieces, spans
 from tsvdcli.core.errors import OptionError
 from tsvdcli.core.threads import thread_map
 
@@ -24,8 +24,8 @@ LONGEST_DENSE = 4096
 _WORST_CONDITION = 1e14
 """Beyond this, an inverse in double precision has hardly a right digit."""
 
-_MATRIX_BEATS_FFT = 40
-"""Up to this length, in single precision."""
+_MATRIX_BEATS_FFT, _MATRIX_BEATS_SLOW_FFT = 40, 300
+"""Up to these lengths, in single precision. The FFT is slow where one has a large prime factor."""
 
 _LONGEST_MULTIPLIED, _PROBES = 512, 8
 """A larger matrix is tried for orthogonality on a few random vectors, instead of on itself."""
@@ -102,12 +102,12 @@ class TubeTransform(ABC):
         probe = self._forward(np.zeros((1, length), dtype))
         slices = np.empty((len(probe), rows, columns), probe.dtype)
 
-        def transform(part: slice) -> None:
-            values = tensor[part] if scale == 1 else tensor[part] * np.float64(scale)
+        def transform(at: Region) -> None:
+            values = tensor[at] if scale == 1 else tensor[at] * np.float64(scale)
             tubes = np.ascontiguousarray(values, dtype).reshape(-1, length)
-            slices[:, part] = self._forward(tubes).reshape(len(slices), len(values), columns)
+            slices[:, *at] = self._forward(tubes).reshape(len(slices), *values.shape[:2])
 
-        thread_map(transform, spans(rows, CHUNK // max(columns * length, 1)))
+        thread_map(transform, pieces((rows, columns), max(CHUNK // length, 16)))
         return slices
 
     def inverse(self, slices: Array) -> Array:
@@ -155,7 +155,9 @@ class HalfFourier(Fourier):
     def _forward(self, tubes: Array) -> Array:
         if self.length == 1:
             return tubes.T
-        if self.length <= _MATRIX_BEATS_FFT and tubes.dtype == np.float32:
+        is_smooth = pow(math.factorial(40), 10, self.length) == 0
+        longest = _MATRIX_BEATS_FFT if is_smooth else _MATRIX_BEATS_SLOW_FFT
+        if self.length <= longest and tubes.dtype == np.float32:
             return np.asarray((tubes @ self._waves).view(np.complex64).T)
         return self._unscaled(np.fft.rfft(tubes, norm="forward"))
 

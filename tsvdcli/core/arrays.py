@@ -20,7 +20,7 @@ Indices: TypeAlias = tuple[int, tuple[int, ...]]
 CHUNK = 1 << 17
 """Values in one piece of work, few enough that its temporaries stay in the cache."""
 
-_SHORT_RUN, _LONG_RUN = 4, 256
+_SHORT_RUN, _LONG_RUN = 4, 1024
 """A loop over the first count of values is mostly overhead, and one over the second hardly."""
 
 
@@ -84,17 +84,19 @@ def pieces(shape: Shape, size: int | None = None) -> list[Region]:
 def pieces_across(view: Array, shape: Shape | None = None) -> list[Region]:
     """Like `pieces`, for work between a transposed view and an array in C order.
 
-    Each region is long both on the last axes and on the one along which the view's memory runs.
+    Each region is long both on the last axes and on those along which the view's memory runs.
     They cover the view's first axes, if `shape` names only those.
     """
     shape = view.shape if shape is None else shape
     long = [axis for axis, length in enumerate(shape) if length > _SHORT_RUN]
-    inner = min(long[::-1], key=lambda axis: abs(view.strides[axis]), default=None)
-    if inner is None or inner == long[-1] or math.prod(shape[inner:]) <= CHUNK:
+    by_memory = sorted(long[::-1], key=lambda axis: abs(view.strides[axis]))
+    if by_memory[:1] == long[-1:] or math.prod(shape[by_memory[0] :]) <= CHUNK:
         return pieces(shape)
-    run = min(shape[inner], _LONG_RUN)
-    others = pieces((*shape[:inner], 1, *shape[inner + 1 :]), 2 * CHUNK // run)
-    return [(*at[:inner], on, *at[inner + 1 :]) for at in others for on in spans(shape[inner], run)]
+    cell = [1] * len(shape)
+    for axes, size in ((by_memory, _LONG_RUN), (range(len(shape))[::-1], 2 * CHUNK)):
+        for axis in axes:
+            cell[axis] = min(shape[axis], cell[axis] * max(size // math.prod(cell), 1))
+    return grid(shape, tuple(cell))
 
 
 def channel_pieces(view: Array, shape: Shape) -> list[Region]:
