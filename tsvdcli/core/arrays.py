@@ -89,7 +89,7 @@ def pieces_across(view: Array, shape: Shape | None = None) -> list[Region]:
     """
     shape = view.shape if shape is None else shape
     long = [axis for axis, length in enumerate(shape) if length > _SHORT_RUN]
-    by_memory = sorted(long[::-1], key=lambda axis: abs(view.strides[axis]))
+    by_memory = sorted(long, key=lambda axis: (abs(view.strides[axis]), -axis))
     if by_memory[:1] == long[-1:] or math.prod(shape[by_memory[0] :]) <= CHUNK:
         return pieces(shape)
     cell = [1] * len(shape)

@@ -59,14 +59,13 @@ def estimate_string(data: bytes, preset: int | None, to_beat: float) -> float:
     if tuning.LZMA_GAIN * expected > to_beat:
         return tuning.LZMA_GAIN * expected
     length = min(max(len(data) // 128, tuning.LEAST_GLIMPSE), tuning.MOST_GLIMPSE)
-    return expected * _gain_in_glimpses(data, preset, length, tuning.GLIMPSES)
+    glimpse = b"".join(_stretches(data, length, tuning.GLIMPSES))
+    return expected * len(encode_string(glimpse, preset)) / len(zstd_string(glimpse))
 
 
-def _gain_in_glimpses(data: bytes, preset: int, length: int, count: int) -> float:
-    """The size under LZMA over that under zstd, in so many stretches."""
+def _stretches(data: bytes, length: int, count: int) -> list[bytes]:
     starts = spread(max(len(data) // length, 1), count) * length
-    glimpse = b"".join(data[start : start + length] for start in np.unique(starts))
-    return len(encode_string(glimpse, preset)) / len(zstd_string(glimpse))
+    return [data[start : start + length] for start in np.unique(starts)]
 
 
 def may_beat(data: bytes, preset: int | None, size: int) -> bool:
@@ -75,5 +74,13 @@ def may_beat(data: bytes, preset: int | None, size: int) -> bool:
     is_close = size / tuning.EXACT_DOUBT < estimate < size * tuning.EXACT_DOUBT
     if preset is None or not is_close or len(data) < tuning.WORTH_A_SECOND_LOOK:
         return estimate < tuning.EXACT_DOUBT * size
-    gain = _gain_in_glimpses(data, preset, min(len(data) // 16, tuning.LONGEST_LOOK), 2)
-    return gain * new_share(data) * len(zstd_string(data)) < tuning.DOUBT_AFTER_A_SECOND_LOOK * size
+    first, second = _stretches(data, min(len(data) // 24, tuning.LONGEST_LOOK), 2)
+    one, both = (len(encode_string(part, preset)) for part in (first, first + second))
+    quick, parts = len(zstd_string(data)), len(data) / len(first)
+    glimpsed = len(zstd_string(first + second))
+    estimate = both * quick / glimpsed
+    # zstd too does better on more data, which flatters LZMA here. Where the stretches are typical,
+    # what the second one adds is the surer guide.
+    if abs(glimpsed * parts / 2 - quick) < (tuning.EXACT_DOUBT - 1) * quick:
+        estimate = one + (parts - 1) * (both - one)
+    return estimate * new_share(data) < tuning.DOUBT_AFTER_A_SECOND_LOOK * size
