@@ -76,11 +76,11 @@ def may_beat(data: bytes, preset: int | None, size: int) -> bool:
         return estimate < tuning.EXACT_DOUBT * size
     first, second = _stretches(data, min(len(data) // 24, tuning.LONGEST_LOOK), 2)
     one, both = (len(encode_string(part, preset)) for part in (first, first + second))
-    quick, parts = len(zstd_string(data)), len(data) / len(first)
-    glimpsed = len(zstd_string(first + second))
-    estimate = both * quick / glimpsed
-    # zstd too does better on more data, which flatters LZMA here. Where the stretches are typical,
-    # what the second one adds is the surer guide.
-    if abs(glimpsed * parts / 2 - quick) < (tuning.EXACT_DOUBT - 1) * quick:
-        estimate = one + (parts - 1) * (both - one)
+    sizes = [len(zstd_string(part)) for part in _stretches(data, len(first), 24)]
+    # Where all stretches are alike, what the second one adds is a surer guide than zstd's size.
+    estimate = (
+        one + (len(data) / len(first) - 1) * (both - one)
+        if max(sizes) < tuning.EXACT_DOUBT * min(sizes)
+        else both * len(zstd_string(data)) / len(zstd_string(first + second))
+    )
     return estimate * new_share(data) < tuning.DOUBT_AFTER_A_SECOND_LOOK * size
