@@ -441,7 +441,7 @@ GLIMPSES, LEAST_GLIMPSE, MOST_GLIMPSE = 4, 1 << 10, 1 << 15
 """LZMA's gain over zstd is taken from so many stretches, whose bytes lie within this range."""
 NEAR_LANDMARKS = 128
 """zstd is taken to find a repeat by itself if it lies within so many landmarks."""
-WORTH_A_SECOND_LOOK, LONGEST_LOOK, DOUBT_AFTER_A_SECOND_LOOK = 1 << 19, 1 << 18, 1.03
+WORTH_A_SECOND_LOOK, LONGEST_LOOK, DOUBT_AFTER_A_SECOND_LOOK = 1 << 19, 1 << 18, 1.01
 """LZMA can take a second for each megabyte. From this size on, a close call is judged again on two
 longer stretches, of this length at most."""
 LZMA_GAIN = 0.5
