@@ -241,7 +241,7 @@ def _direct_candidates(
         return _Candidate(estimate_exact(values), lambda _: store_exactly(values, count, effort))
 
     if checker.limits.is_bound and (rough == math.inf or options.transform == "auto"):
-        uniform = UniformQuantiser(checker, effort)
+        uniform = UniformQuantiser(checker, effort, rough)
         found.append(_Candidate(uniform.estimate, lambda _: uniform.encode()))
         # Where nearly every integer must be right, the rough size is far too low.
         if checker.rmse < tuning.NEARLY_EXACT * checker.unit:

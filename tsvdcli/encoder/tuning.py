@@ -402,6 +402,8 @@ CORRECTION_STEPS = (1.5, 0.9, 0.45)
 
 UNIFORM_DISCOUNT = 0.85
 """Small boxes see less context than the coder does. Fitted to CT, counts and rain."""
+FIRST_GLANCE, CLEARLY_BEHIND = 0.2, 1.8
+"""This share of the boxes is enough where the estimate is so many times the transform's size."""
 EVENLY_SPACED = 0.1
 """Values are evenly spaced already if rounding to their step uses no more than this share of the
 bound."""
@@ -441,7 +443,7 @@ GLIMPSES, LEAST_GLIMPSE, MOST_GLIMPSE = 4, 1 << 10, 1 << 15
 """LZMA's gain over zstd is taken from so many stretches, whose bytes lie within this range."""
 NEAR_LANDMARKS = 128
 """zstd is taken to find a repeat by itself if it lies within so many landmarks."""
-WORTH_A_SECOND_LOOK, LONGEST_LOOK, DOUBT_AFTER_A_SECOND_LOOK = 1 << 19, 1 << 18, 1.01
+WORTH_A_SECOND_LOOK, LONGEST_LOOK, DOUBT_AFTER_A_SECOND_LOOK = 1 << 19, 1 << 18, 0.99
 """LZMA can take a second for each megabyte. From this size on, a close call is judged again on two
 longer stretches, of this length at most."""
 LZMA_GAIN = 0.5

@@ -31,10 +31,17 @@ _FINEST_STEP = 2 / LARGEST_INTEGER
 class UniformQuantiser:
     """`estimate` is about how many bytes `encode` will come to."""
 
-    def __init__(self, checker: Checker, effort: Effort) -> None:
+    def __init__(self, checker: Checker, effort: Effort, rival: float = math.inf) -> None:
+        """`rival` is about the size of the tile's best other coding."""
         self._checker, self._effort = checker, effort
-        self._working = working = checker.working_tile(np.dtype(np.float64), smooth=False)
-        self._boxes = working.convert(sample_boxes(working.values))
+        self._working = checker.working_tile(np.dtype(np.float64), smooth=False)
+        self._estimate_from(tuning.FIRST_GLANCE)
+        if not tuning.CLEARLY_BEHIND * rival < self.estimate < math.inf:
+            self._estimate_from(1.0)
+
+    def _estimate_from(self, share: float) -> None:
+        checker, working = self._checker, self._working
+        self._boxes = working.convert(sample_boxes(working.values, share))
         # The commonest value, often a flat background, should be a level.
         self._distinct, counts = np.unique(self._boxes, return_counts=True)
         self.has_repeats = 2 * len(counts) < self._boxes.size

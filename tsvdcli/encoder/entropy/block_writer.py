@@ -145,11 +145,13 @@ def encode_reals(
     return _write(header, rows, reals, forecast), rows
 
 
-def sample_boxes(values: Array) -> Array:
+def sample_boxes(values: Array, share: float = 1.0) -> Array:
     """Small boxes from all over an array, as (box, five axes)."""
     dims = five_axes(values.shape)
     sides = tuple(map(min, tuning.SAMPLE_BOX, dims))
-    count = min(max(min(values.size, tuning.VALUES_IN_BOXES) // math.prod(sides), 1), 1000)
+    count = min(
+        max(min(values.size, int(share * tuning.VALUES_IN_BOXES)) // math.prod(sides), 1), 1000
+    )
     room = [size - side + 1 for size, side in zip(dims, sides, strict=True)]
     corners = np.random.default_rng(0).integers(0, room, (count, 5))
     offsets = np.ravel_multi_index(tuple(np.indices(sides)), dims)
