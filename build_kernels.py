@@ -54,7 +54,14 @@ FAST = ["-O3", "-g0", "-DNDEBUG", "-DCYTHON_INLINE=inline __attribute__((always_
 CHECKED = ["-O1", "-g1", "-fsanitize=address", "-fno-omit-frame-pointer"]
 AVX2 = ["-mavx2", "-mbmi", "-mbmi2"]
 AVX512 = [*AVX2, "-mavx512f", "-mavx512bw", "-mavx512dq", "-mavx512vl", "-mprefer-vector-width=512"]
-WITH_LONG_LOOPS = ("measure_kernels", "value_kernels", "lifting", "trial_kernels", "forecast")
+WITH_LONG_LOOPS = (
+    "eigenvalues",
+    "measure_kernels",
+    "value_kernels",
+    "lifting",
+    "trial_kernels",
+    "forecast",
+)
 """Only these modules gain from AVX-512."""
 
 CHOOSER = """

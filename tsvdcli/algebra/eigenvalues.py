@@ -42,7 +42,7 @@ def _reduce(
     for i in range(width):
         ur[i] = ui[i] = wr[i] = wi[i] = 0
     for k in range(n):
-        first: Index = k & ~7
+        first: Index = k & ~15
         a, b = re + k * width, im + k * width
         for i in range(first, width):
             vr[i] = a[i] - (ur[k] * wr[i] + ui[k] * wi[i] + wr[k] * ur[i] + wi[k] * ui[i])
@@ -100,7 +100,7 @@ def _bisect(
     shifts = cython.declare(cython.float[512])
     pivots = cython.declare(cython.float[512])
     below = cython.declare(cython.float[512])
-    width: Index = (n + 7) & ~7
+    width: Index = (n + 15) & ~15
     move: cython.float = 0.5
     one: cython.float = 1
     for k in range(width):
@@ -124,10 +124,10 @@ def eigenvalues_into(parts: cython.float[:, :, :, ::1], out: cython.double[:, ::
     """The eigenvalues of semidefinite matrices whose trace is at most 1, largest first.
 
     `parts` is (matrix, real or imaginary, row, column), with columns of zeros up to a multiple of
-    8. It is used up.
+    16. It is used up.
     """
     n, width = parts.shape[2], parts.shape[3]
-    assert n <= width <= LONGEST and width % 8 == 0
+    assert n <= width <= LONGEST and width % 16 == 0
     diagonal = cython.declare(cython.float[512])
     beside = cython.declare(cython.float[512])
     beside[0] = 0

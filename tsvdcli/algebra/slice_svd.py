@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tsvdcli.algebra import eigenvalues, lapack
-from tsvdcli.core.arrays import CHUNK, Array, adjoint, spans
+from tsvdcli.core.arrays import CHUNK, Array, adjoint, padded_zeros, spans
 
 _FEW_ROWS = 8
 """Up to here, dot products are several times as fast as a matrix product."""
@@ -142,7 +142,7 @@ def _small_eigenvalues(squared: Array) -> Array:
     units = np.maximum(1.001 * traces, np.finfo(real).tiny).astype(real)[:, None, None]
     squares = np.empty((count, side))
     for at in spans(count, CHUNK // side**2):
-        parts = np.zeros((at.stop - at.start, 2, side, -(-side // 8) * 8), real)
+        parts = padded_zeros((at.stop - at.start, 2, side, side), real)
         np.divide(squared[at].real, units[at], out=parts[:, 0, :, :side])
         if squared.dtype.kind == "c":
             np.divide(squared[at].imag, units[at], out=parts[:, 1, :, :side])

@@ -68,6 +68,16 @@ def energy(array: Array) -> float:
     return float(np.vecdot(runs, runs).sum(dtype=np.float64)) + float(rest @ rest)
 
 
+def padded_zeros(shape: Shape, dtype: DType) -> Array:
+    """Rows that are widened to a multiple of 16 values, and start where a cache line does.
+
+    A kernel then takes them in whole vectors, none of which straddles two lines.
+    """
+    shape = (*shape[:-1], -(-shape[-1] // 16) * 16)
+    memory = np.zeros(math.prod(shape) + 16, dtype)
+    return memory[-memory.ctypes.data % 64 // dtype.itemsize :][: math.prod(shape)].reshape(shape)
+
+
 def pieces(shape: Shape, size: int | None = None) -> list[Region]:
     """Regions of about `size` values that cover `shape`, in C order.
 
