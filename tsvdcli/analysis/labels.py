@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Iterator, Sequence
+from functools import lru_cache
 
 import numpy as np
 
@@ -101,7 +102,13 @@ def _is_whole(values: Array, fills: Sequence[float]) -> bool:
 
 
 def _varies(window: Array) -> bool:
-    return bool((window != window[0, 0]).any() and (window == window).any())
+    has_numbers = window.dtype.kind != "f" or (window == window).any()
+    return bool(has_numbers and (window != window[0, 0]).any())
+
+
+@lru_cache(maxsize=1)  # the frames of a folder are alike
+def _scattered(count: int) -> Array:
+    return np.random.default_rng(0).permutation(count)
 
 
 def _windows(frames: Array) -> Iterator[Array]:
@@ -110,10 +117,10 @@ def _windows(frames: Array) -> Iterator[Array]:
     rows, columns = min(height, _WINDOW_SIDE), min(width, _WINDOW_SIDE)
     counts = (*stack, -(-height // rows), -(-width // columns))
     total = math.prod(counts)
-    for number in np.random.default_rng(0).permutation(total) if total != 1 else [0]:
+    for number in _scattered(total):
         *frame, row, column = np.unravel_index(number, counts)
         top, left = min(row * rows, height - rows), min(column * columns, width - columns)
-        yield frames[tuple(frame)][top : top + rows, left : left + columns]
+        yield np.ascontiguousarray(frames[tuple(frame)][top : top + rows, left : left + columns])
 
 
 def _flat_squares(sample: Array) -> Array:
@@ -159,8 +166,12 @@ def _is_grainy(window: Array) -> bool:
     flat = _covered_by(squares)
     if np.count_nonzero(flat) < _LEAST_FLAT / 2 * flat.size:
         return True
-    _, ids, counts = _ranked(window[None])
-    is_rough = len(counts) > _FEW_IDS and _flatness(flat, ids, counts).mean() < _LEAST_FLAT / 2
+    if window.dtype == np.uint8:  # which needs no ranks, as each value is its own id
+        ids, counts = window[None], np.bincount(window.ravel())
+    else:
+        _, ids, counts = _ranked(window[None])
+    flatness = _flatness(flat, ids, np.maximum(counts, 1))[counts > 0]
+    is_rough = len(flatness) > _FEW_IDS and flatness.mean() < _LEAST_FLAT / 2
     return bool(is_rough) and not _are_thin_objects(ids, counts, counts == counts.max())
 
 
@@ -168,14 +179,14 @@ def _are_thin_objects(ids: Array, counts: Array, is_backdrop: Array) -> bool:
     """Whether pixels on a large backdrop touch others, also at corners, and mostly of their id."""
     if counts[is_backdrop].sum() < ids.size / 2:
         return False
-    inner = ~is_backdrop[ids]
+    inner = ~is_backdrop.take(ids)
     beside = inner[:, :, 1:] & inner[:, :, :-1]
     if 2 * np.count_nonzero(beside & (ids[:, :, 1:] == ids[:, :, :-1])) < np.count_nonzero(beside):
         return False  # a quick end for an object that is photographed on black
     frame, row, column = np.nonzero(inner)
     own, padded = (
         ids[inner],
-        np.pad(np.where(inner, ids, -1), [(0, 0), (1, 1), (1, 1)], constant_values=-1),
+        np.pad(np.where(inner, ids, np.intp(-1)), [(0, 0), (1, 1), (1, 1)], constant_values=-1),
     )
     around = np.stack([padded[frame, row + k // 3, column + k % 3] for k in range(9) if k != 4])
     touching, agreeing = (around >= 0).sum(axis=0), (around == own).sum(axis=0)
