@@ -99,6 +99,14 @@ def test_holes_in_a_grid_are_no_pictures(tsvd, options):
     assert tsvd(*words, "--layout", "2,0+1,3").report["tensor_shape"] == [24, 70, 20]
 
 
+@pytest.mark.parametrize("memory", ["1M", "4M"])
+def test_values_that_only_just_fit_have_their_whole_rank(tsvd, monkeypatch, memory):
+    monkeypatch.setattr("tsvdcli.pipeline.whole_tensor._LEAST_ROOM", 1 << 18)
+    values = smooth((50, 60, 64), noise=0.1).astype("f4")
+    report = compressed(tsvd, values, "--tol", 0.03, "--memory", memory)
+    assert report["tiles"] > 1 and report["whole_tubal_rank"] == least_rank(values, 0.03)
+
+
 def test_a_split_tensor_is_not_reported_and_factored_only_stores_the_one_that_is(tsvd):
     values = periodic()
     usual = compressed(tsvd, values, "--tol", 0.05)

@@ -75,7 +75,8 @@ class Blocks:
     """`load(n)` gives the slices within the columns `spans[n]`, in the same batches for every n.
 
     `batches` are those batches without any columns. The algorithms may hold `room` bytes beside
-    a block. `passes` counts how often they have gone over the tensor.
+    a block. `passes` counts how often they have gone over the tensor. Blocks that `are_kept`
+    stay in memory once they are read, and leave room for a copy.
     """
 
     batches: list[Batch]
@@ -84,6 +85,7 @@ class Blocks:
     room: float = math.inf
     cluster: Cluster | None = None
     passes: int = 0
+    are_kept: bool = False
 
     @classmethod
     def held(cls, batches: list[Batch]) -> Blocks:
@@ -109,15 +111,26 @@ class Blocks:
         """
         probe = tubes.forward(np.zeros((1, 1, tubes.length)), dtype)
         slice_bytes = rows * max(spans[0].stop, min(rows, 32)) * probe.itemsize
-        size = max(min(_BATCH_BYTES // slice_bytes, -(-len(probe) // 4)), 1)
+        most: float = min(_BATCH_BYTES // slice_bytes, -(-len(probe) // 4))
+        if len(spans) > 1:  # a batch's square roots must fit, even beside slices that are kept
+            most = min(most, room / 2 // (_COPIES_OF_A_ROOT * rows**2 * in_double(probe).itemsize))
+        size = max(int(most), 1)
         empty = tubes.batches(np.empty((len(probe), rows, 0), probe.dtype), size)
         load: Callable[[int], list[Batch]] = functools.partial(
             _load, read, tubes, dtype, scale, size
         )
         kept = probe.nbytes * rows * spans[-1].stop
-        if not cluster and (kept <= room / 2 or len(spans) == 1):
+        if are_kept := not cluster and (kept <= room / 2 or len(spans) == 1):
             load, room = functools.cache(load), room - kept
-        return cls(empty, spans, load, room, cluster)
+        return cls(empty, spans, load, room, cluster, are_kept=are_kept)
+
+    def joined(self) -> Blocks:
+        """The tensor as a single block, if its blocks `are_kept`."""
+        if self.is_held or not self.are_kept:
+            return self
+        parts = zip(*map(self.load, range(len(self.spans))), strict=True)
+        whole = thread_map(lambda part: np.concatenate([one.slices for one in part], axis=2), parts)
+        return Blocks.held(list(map(Batch, whole, (batch.weight for batch in self.batches))))
 
     @property
     def is_held(self) -> bool:

@@ -231,7 +231,8 @@ class WholeTensor:
             slices = SliceSource.glimpsed(map(self.read, self.blocking.regions), self.shape, scale)
             return least_tubal_rank(slices, budget, estimate_from=_SLICES_DRAWN)
         total = self.energy_at(self.data.rms, scale)
-        return least_tubal_rank(self.in_blocks(dtype, scale), budget, total)
+        # One block can stay in single precision, where several must add up their squares in double.
+        return least_tubal_rank(self.in_blocks(dtype, scale).joined(), budget, total)
 
     def error_curve(self, finest: float) -> Array:
         """The least relative error at each rank from 0 on, good down to `finest`."""
