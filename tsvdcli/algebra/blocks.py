@@ -225,6 +225,10 @@ class Blocks:
             groups[-1].append(index)
         return groups
 
+    def grams(self, chosen: Iterable[int]) -> list[Array]:
+        """One pass, for X·Xᴴ of the slices of these batches, in double precision."""
+        return self.fold(_gram, operator.iadd, dict.fromkeys(chosen))
+
     def square_roots(self, chosen: Iterable[int], is_precise: bool) -> list[Batch]:
         """One pass, for small slices with the left singular vectors and values of these batches.
 
@@ -234,7 +238,7 @@ class Blocks:
         if is_precise:
             roots = self.fold(_root, _merged_roots, given)
         else:
-            roots = self.fold(_gram, operator.iadd, given)
+            roots = self.grams(given)
             for place in range(len(roots)):
                 roots[place] = root_of_gram(roots[place])
         return [Batch(root, self.batches[k].weight) for k, root in zip(given, roots, strict=True)]

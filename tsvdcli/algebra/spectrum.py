@@ -141,9 +141,14 @@ def tube_energies(X: Blocks, resolution: float = GRAM_RESOLUTION) -> Array:
     """
     if X.is_held:
         return np.asarray(SliceSource.held(X.load(0)).energies(resolution))
-    groups = (X.square_roots(group, resolution < GRAM_RESOLUTION) for group in X.groups_that_fit())
-    parts = (SliceSource.held(roots).energies(min(resolution, GRAM_RESOLUTION)) for roots in groups)
-    return np.asarray(sum(parts))[: X.columns]
+
+    def of_group(group: list[int]) -> Array | float:
+        if resolution < GRAM_RESOLUTION:
+            return SliceSource.held(X.square_roots(group, True)).energies(resolution)
+        squares = thread_map(lambda grams: np.linalg.eigvalsh(grams).clip(0).sum(0), X.grams(group))
+        return np.asarray([X.batches[k].weight for k in group] @ np.array(squares))[::-1]
+
+    return np.asarray(sum(map(of_group, X.groups_that_fit())))[: X.columns]
 
 
 def error_curve(energies: Array, total: float | None = None) -> Array:
