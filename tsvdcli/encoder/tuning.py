@@ -326,6 +326,9 @@ MOST_SLACK_AIMED_AT = 0.11
 SLACK_WHEN_STEERED, SLACK_AFTER_ONE_PASS = 0.7, 1.4
 """Times the slack. A calibrated pass is accurate enough to aim at half of the first, and it is
 repeated only if it leaves more than the second."""
+FEW_VALUES_TO_RECODE, SPARSE_SHARE, SLACK_WHEN_BOLD = 1 << 20, 0.05, 0.25
+"""A small tile with few values above the step aims closer still. A percent of its error is worth
+nearly three of its bytes, and a miss costs little time."""
 SIZE_SLOPE, MOST_SIZE_SLOPE = 0.25, 1.5
 """A first guess at −d log(size) / d log(step), for each value in a byte, and its ceiling."""
 FEEDBACK_PULL = 0.3

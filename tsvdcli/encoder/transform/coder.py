@@ -129,7 +129,10 @@ class TransformCoder:
         share, errors = self._checker.glance(body.finish(work)[0], False)
         share *= left**-tuning.FILTER_FLATTERY if is_filtered else left
         self._course = step, lost
-        correction = step_correction(share, self._slope, tuning.SLACK_WHEN_STEERED * self._slack)
+        is_small = made.block.size <= tuning.FEW_VALUES_TO_RECODE
+        is_bold = is_small and made.histogram.busy_share(step) < tuning.SPARSE_SHARE
+        aim = tuning.SLACK_WHEN_BOLD if is_bold else tuning.SLACK_WHEN_STEERED
+        correction = step_correction(share, self._slope, aim * self._slack)
         self._step = self._rate.limited(step * math.exp(correction))
         return errors
 
