@@ -187,14 +187,14 @@ def _kind_of(holding: Holding) -> Hashable:
     )
 
 
-def _in_time(series: list[Holding], time: Hashable, is_grid: bool) -> list[Holding] | None:
+def _in_time(series: list[Holding], time: Hashable, is_stack: bool) -> list[Holding] | None:
     """The files in the order of their times, unless they are alternatives for the same times.
 
-    Without a coordinate they follow each other by name, unless their names spell a grid.
+    Without a coordinate they follow each other by name, unless they are stored as a stack.
     """
     keys = [key for key, f in series[0].fields.items() if (key[1],) == f.variable.dims == (time,)]
     if not keys:
-        return None if is_grid else series
+        return None if is_stack else series
     times = [holding.fields[keys[0]].variable.values.tolist() for holding in series]
     overlap = len(set(itertools.chain(*times))) < sum(map(len, map(set, times)))
     if overlap and len(set(map(len, times))) == 1:
@@ -230,7 +230,7 @@ def _join_series(series: list[Holding]) -> Holding:
     if len(series) == 1:
         return series[0]
     grid, time, taken = _stack_of(series), _time_of(series[0]), _names_in(series[0])
-    if time and (ordered := _in_time(series, time, grid is not None and grid.ndim > 1)):
+    if time and (ordered := _in_time(series, time, grid is not None)):
         series, grid = ordered, None
     else:
         time = None

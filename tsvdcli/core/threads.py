@@ -227,7 +227,7 @@ def _help(tasks: queue.SimpleQueue[_Task]) -> None:
 
 
 @functools.cache
-def _helpers(count: int, process: int) -> queue.SimpleQueue[_Task]:
+def _helpers(count: int, process: int, purpose: str = "map") -> queue.SimpleQueue[_Task]:
     """The queue of `count` helper threads. A forked child has no threads, and so gets its own.
 
     ThreadPoolExecutor would refuse all work once the main thread has ended.
@@ -237,6 +237,29 @@ def _helpers(count: int, process: int) -> queue.SimpleQueue[_Task]:
         for _ in range(count):
             threading.Thread(target=_help, args=(tasks,), name="tsvd", daemon=True).start()
     return tasks
+
+
+@contextmanager
+def meanwhile(work: Callable[[], Result]) -> Iterator[Callable[[], Result]]:
+    """Let another thread do `work` during the block, which gets a function for its result.
+
+    If there is only one thread to use, that function does the work itself.
+    """
+    done, results = Future[None](), list[Result]()
+    if thread_count() > 1:
+        _helpers(1, os.getpid(), "meanwhile").put((done, lambda: results.append(work())))
+
+    def result() -> Result:
+        if done.cancel():
+            return work()
+        done.result()
+        return results[0]
+
+    try:
+        yield result
+    finally:
+        if not done.cancel():
+            wait([done])
 
 
 def thread_count() -> int:

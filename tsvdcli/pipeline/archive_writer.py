@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing
+from contextlib import closing, nullcontext
 from dataclasses import replace
 from typing import IO
 
@@ -15,7 +14,7 @@ from tsvdcli.core.executor import HERE, Executor, Processes
 from tsvdcli.core.options import Options
 from tsvdcli.core.progress import Meter, Progress, announce, ignore_progress
 from tsvdcli.core.selection import Selection
-from tsvdcli.core.threads import thread_count, using_threads
+from tsvdcli.core.threads import meanwhile, thread_count, using_threads
 from tsvdcli.core.tiling import working_bytes
 from tsvdcli.formats.protocol import Source
 from tsvdcli.formats.registry import FORMATS
@@ -60,17 +59,16 @@ def write_archive(
     def write(arrays: Sequence[Assignment]) -> Written:
         file.seek(0)
         file.truncate()
-        with closing(PackedWriter(file)) as writer, ThreadPoolExecutor(1) as pool:
-            early = pool.submit(list, side_data[0]) if is_late and thread_count() > 1 else None
+        late = meanwhile(lambda: list(side_data[0])) if is_late else nullcontext()
+        with closing(PackedWriter(file)) as writer, late as stored:
             for number, attachment in list(enumerate(side_data))[is_late:]:
                 writer.add_attachment(number, attachment, attachment.size)
             encoded = _write_arrays(
                 arrays, writer, executor, options.memory, progress, before or {}
             )
             written = Written.of(encoded, warnings)
-            if is_late:
-                stored = early.result() if early else side_data[0]
-                writer.add_attachment(0, stored, side_data[0].size)
+            if stored:
+                writer.add_attachment(0, stored(), side_data[0].size)
             sizes = [attachment.size for attachment in side_data]
             writer.add_manifest(manifest_for(source, selection, options, written.entries, sizes))
         return written

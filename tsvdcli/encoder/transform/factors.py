@@ -115,7 +115,7 @@ class Directions:
         """At the fixed precision, up to rank `most`; that many if no error is allowed."""
         matrices = runs.stand_ins()
         most, budget = min(most, *matrices.shape[1:]), tuning.COMPONENT_BUDGET * squared_error
-        is_free = not (method.method or method.names_the_sketch) and squared_error
+        is_free = method == Method() and squared_error  # any option, even a seed, means a sketch
         is_small = matrices.shape[1] <= min(tuning.MOST_ROWS_UNSKETCHED, 2 * matrices.shape[2])
         if is_free and is_small and runs.stored.itemsize == 4:
             return cls._by_eigenvectors(matrices, budget, most)
