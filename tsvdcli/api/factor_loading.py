@@ -147,7 +147,8 @@ class ArrayFactors:
         if len(self.sets) > 1:
             raise OptionError(
                 f"the array is stored in {len(self.sets)} tiles, each with its own factors; take "
-                "them from .sets, or get one t-SVD of the whole with `tsvd factors --reported`"
+                "them from .sets, or get one t-SVD of the whole with `tsvd factors --reported`, "
+                "or with --rank or --tol if the archive was appended to"
             )
         return self.sets[0]
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
@@ -14,6 +15,7 @@ from tsvdcli.core.selection import Selection
 from tsvdcli.formats.protocol import reading_input
 from tsvdcli.formats.registry import open_source
 from tsvdcli.pipeline.appending import as_frames
+from tsvdcli.pipeline.files.inputs import folder_called_like
 from tsvdcli.pipeline.known_files import check_files
 from tsvdcli.pipeline.verifier import measure_against_bound
 
@@ -47,18 +49,22 @@ def _matching_frames(reader: ArchiveReader, original: Path, selection: Selection
     )
 
 
-def _matching_files(reader: FolderReader, original: Path, selection: Selection) -> Match | None:
+def _matching_files(
+    reader: FolderReader, root: Path, inner: Path, selection: Selection
+) -> Match | None:
+    """`inner` is the original's path in `root`, from which the archive's paths are counted."""
     from tsvdcli.formats.folder.files import chosen_tree
 
     with reading_input():
-        if original.is_dir():
-            tree = chosen_tree(original, selection)
+        if inner.parts:
+            tree = chosen_tree(root, replace(selection, listed=()), [inner.as_posix()])
         else:
-            tree = chosen_tree(original.parent, replace(selection, listed=()), [original.name])
+            tree = chosen_tree(root, selection)
     names, known = [*tree.files, *tree.links], {*reader.paths, *reader.inventory.headers}
     count = sum(reader.archive.file_counts()[key] for key in ("images", "other_files"))
     count += len(reader.inventory.headers)
-    if not (0 < len(names) < count and known.issuperset(names)) or tree.left_out:
+    is_whole = len(names) >= count and not inner.parts
+    if is_whole or not (names and known.issuperset(names)) or tree.left_out:
         return None
     scratch = Scratch()
     with scratch.writing():
@@ -73,7 +79,9 @@ def _matching_files(reader: FolderReader, original: Path, selection: Selection) 
     return Match(f"{len(names):,} of its {count:,} files", [warning] * bool(unproven))
 
 
-def matching_part(reader: ArchiveReader, original: Path, selection: Selection) -> Match | None:
+def matching_part(
+    reader: ArchiveReader, archive: str, original: Path, selection: Selection
+) -> Match | None:
     """The frames or files that the original has, and whose bound holds against it.
 
     None says that it should be compared with the whole archive. A broken bound is an error.
@@ -83,4 +91,10 @@ def matching_part(reader: ArchiveReader, original: Path, selection: Selection) -
         return None
     if not isinstance(reader, FolderReader):
         return _matching_frames(reader, original, selection)
-    return _matching_files(reader, original, selection)
+    path = Path(os.path.realpath(original) if ".." in original.parts else original)
+    own = path if path.is_dir() else path.parent
+    named = folder_called_like(archive, path)  # where `append` would count its paths from
+    for root in dict.fromkeys([named or own, own]):
+        if match := _matching_files(reader, root, path.relative_to(root), selection):
+            return match
+    return None

@@ -344,6 +344,21 @@ def test_rules_and_a_grid_go_on_for_a_subfolder(tsvd):
     tsvd("verify", "p.tsvd", "p")
 
 
+def test_verify_takes_a_subfolder_or_its_file_as_append_does(tsvd, fails):
+    frames = picture((6, 24, 32))
+    save_pictures("p", frames[:3], 0, "day1/f{}.png")
+    tsvd("compress", "p", "--max-error", 2)
+    save_pictures("p", frames[3:], 0, "day2/f{}.png")
+    tsvd("append", "p.tsvd", "p/day2")
+    assert "3 of its 6 files" in tsvd("verify", "p.tsvd", "p/day2", "--strict").err
+    assert "1 of its 6 files" in tsvd("verify", "p.tsvd", "p/day2/f1.png", "--strict").err
+    Path("p/day2/notes.txt").write_text("not in the archive")
+    fails("verify", "p.tsvd", "p/day2")
+    os.remove("p/day2/notes.txt")
+    save_pictures("p", 255 - frames[4:5], 1, "day2/f{}.png")
+    assert "day2/f1.png" in fails("verify", "p.tsvd", "p/day2")
+
+
 def test_single_steps_continue_a_sequence_and_jpegs_do_not_grow(tsvd):
     os.mkdir("steps")
     for number, step in enumerate(smooth((5, 40, 50)).astype("f4")):

@@ -16,7 +16,7 @@ from tsvdcli.core.threads import using_threads
 from tsvdcli.formats.registry import open_source
 from tsvdcli.pipeline.appending import Appender, appending_to
 from tsvdcli.pipeline.commands.info import recorded_report
-from tsvdcli.pipeline.files.inputs import is_special, readable
+from tsvdcli.pipeline.files.inputs import folder_called_like, is_special, readable
 from tsvdcli.pipeline.job import Job, check_present
 from tsvdcli.reports.report import Outcome
 
@@ -50,8 +50,7 @@ def _root_of(name: str, archive: str, is_flat: bool) -> tuple[Path, str]:
     That is the nearest one on the way that is called like the archive, or else the input itself.
     """
     path = Path(os.path.abspath(name))
-    root = next((p for p in (path, *path.parents) if p.name == Path(archive).stem), None)
-    if root and root.is_dir() and not Path(os.path.abspath(archive)).is_relative_to(root):
+    if root := folder_called_like(archive, path):
         return root, path.relative_to(root).as_posix()
     if path.is_dir():
         return path, "."

@@ -49,7 +49,7 @@ def verify_file(job: Job, progress: Progress) -> Outcome:
             return Outcome(replace(archive_report(reader.archive), verified="archive"))
         selection, named = _selection(job, reader.manifest), job.selection.listed
         with readable(job.other) as original, _reading_original(job.other):
-            if part := matching_part(reader, original.absolute(), selection):
+            if part := matching_part(reader, job.input, original.absolute(), selection):
                 report = archive_report(reader.archive)
                 report.warnings += part.warnings
                 return Outcome(replace(report, verified="bound", verified_part=part.words))

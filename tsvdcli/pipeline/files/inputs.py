@@ -96,3 +96,11 @@ def readable_archive(name: str) -> Iterator[Path | Remote]:
     else:
         with readable(name) as path:
             yield path
+
+
+def folder_called_like(archive: str, path: Path) -> Path | None:
+    """The nearest folder on this absolute path that has the archive's name, and not the archive."""
+    root = next((p for p in (path, *path.parents) if p.name == Path(archive).stem), None)
+    if root and root.is_dir() and not Path(os.path.abspath(archive)).is_relative_to(root):
+        return root
+    return None
