@@ -311,7 +311,8 @@ def with_whole_rank(
     if stored and not stored.split and len(stored.shape) == len(shape):
         stored = replace(stored, shape=shape)  # exact channels were left out of it
     layout = named_layout(variable, options) or reported_layout(variable, stored)
-    tensor = WholeTensor.of(array, layout, executor)
+    # Workers were only asked for room for a tile, and values that fit in memory can be read here.
+    tensor = WholeTensor.of(array, layout, HERE if entry.nbytes <= options.memory else executor)
     is_complete = array.statistics.overall.count == math.prod(shape) and array.limits.each is None
     if (rank := options.target.rank) and (only or options.names_the_tensor):
         rank = min(rank, *tensor.shape[:2])
