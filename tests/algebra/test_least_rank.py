@@ -12,7 +12,7 @@ from tsvdcli.algebra.least_rank import least_tubal_rank
 from tsvdcli.algebra.transforms import tube_transform
 from tsvdcli.core.arrays import spans
 from tsvdcli.core.options import Method
-from tsvdcli.pipeline import factor_search, filling
+from tsvdcli.pipeline.compressing import factor_search, filling
 
 STEPS = np.arange(1.0, 65)
 SPECTRA = {

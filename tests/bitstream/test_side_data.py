@@ -14,7 +14,7 @@ from tests.helpers import smooth
 from tsvdcli.archive.side_data import decode_attachment
 from tsvdcli.core.errors import ArchiveError, InputError
 from tsvdcli.formats.protocol import ArrayBytes
-from tsvdcli.pipeline.side_data import AttachmentEncoder
+from tsvdcli.pipeline.compressing.side_data import AttachmentEncoder
 
 RNG = np.random.default_rng(0)
 NOISE = RNG.bytes(100_000)
@@ -45,7 +45,7 @@ def mixed_pieces():
 @pytest.mark.parametrize("effort", ["fast", "default", "best"])
 @pytest.mark.parametrize("section", [500, 1 << 25])
 def test_pieces_of_every_kind_come_back(effort, section, monkeypatch):
-    monkeypatch.setattr("tsvdcli.pipeline.side_data._SECTION_BYTES", section)
+    monkeypatch.setattr("tsvdcli.pipeline.compressing.side_data._SECTION_BYTES", section)
     reference_decoder.features_seen.clear()
     stored([*mixed_pieces(), PROSE], effort)
     assert reference_decoder.features_seen >= {f"piece {kind}" for kind in range(4)}
@@ -66,7 +66,7 @@ def test_a_marked_array_is_coded_as_numbers():
 
 
 def test_equal_pieces_are_stored_once_across_sections(monkeypatch):
-    monkeypatch.setattr("tsvdcli.pipeline.side_data._SECTION_BYTES", 500)
+    monkeypatch.setattr("tsvdcli.pipeline.compressing.side_data._SECTION_BYTES", 500)
     once = [NOISE, marked(FIELD), PROSE[:5000]]
     assert len(stored(3 * once)) < len(stored(once)) + 60
 

@@ -7,7 +7,7 @@ import tifffile
 from tests.formats.folder.test_reading import save
 from tests.helpers import picture
 from tsvdcli.formats import image, tiff
-from tsvdcli.pipeline import verifier
+from tsvdcli.pipeline.checking import verifier
 
 
 @pytest.mark.parametrize("most_bytes", [1 << 23, 1 << 12])

@@ -101,7 +101,7 @@ def test_holes_in_a_grid_are_no_pictures(tsvd, options):
 
 @pytest.mark.parametrize("memory", ["1M", "4M"])
 def test_values_that_only_just_fit_have_their_whole_rank(tsvd, monkeypatch, memory):
-    monkeypatch.setattr("tsvdcli.pipeline.whole_tensor._LEAST_ROOM", 1 << 18)
+    monkeypatch.setattr("tsvdcli.pipeline.compressing.whole_tensor._LEAST_ROOM", 1 << 18)
     values = smooth((50, 60, 64), noise=0.1).astype("f4")
     report = compressed(tsvd, values, "--tol", 0.03, "--memory", memory)
     assert report["tiles"] > 1 and report["whole_tubal_rank"] == least_rank(values, 0.03)

@@ -13,7 +13,7 @@ from tsvdcli.archive.location import is_url
 from tsvdcli.core.errors import InputError, OptionError, TsvdWarning
 from tsvdcli.core.options import Options
 from tsvdcli.core.threads import using_threads
-from tsvdcli.pipeline.appending import appending_to
+from tsvdcli.pipeline.appending.parts import appending_to
 
 
 def append(

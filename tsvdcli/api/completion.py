@@ -14,7 +14,7 @@ from tsvdcli.core.arrays import Array, whole
 from tsvdcli.core.errors import TsvdWarning
 from tsvdcli.core.options import Options
 from tsvdcli.core.threads import using_threads
-from tsvdcli.pipeline.completion import complete_source, completion_report
+from tsvdcli.pipeline.completing.completion import complete_source, completion_report
 
 
 def complete(

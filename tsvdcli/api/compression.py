@@ -21,7 +21,7 @@ from tsvdcli.core.selection import Selection
 from tsvdcli.core.threads import using_threads
 from tsvdcli.core.variable import Variable
 from tsvdcli.formats.protocol import Source
-from tsvdcli.pipeline.archive_writer import write_archive
+from tsvdcli.pipeline.compressing.archive_writer import write_archive
 from tsvdcli.reports.of_archive import recorded_warnings
 
 

@@ -68,6 +68,11 @@ def listing(names: Iterable[str], most: int = 3) -> str:
     return ", ".join(listed[:most]) + more or "(there are none)"
 
 
+def frames(start: int, stop: int) -> str:
+    """Some consecutive frames, for a message."""
+    return f"frames {start} to {stop - 1}" if stop - start > 1 else f"frame {start}"
+
+
 def damaged(detail: str, part: str = "") -> DamageError:
     """The error for an archive that breaks a rule of the format, in all or only in one `part`."""
     where, rest = (f" in {part}", ", or restore the rest with --keep-going") if part else ("", "")

@@ -1,5 +1,5 @@
 """Whole files on their way into an archive, and out of it.
 
-`assignment` gives each array its bound, `examination` looks at its values, and `loop` hands it to
-an encoder. `commands` leads one `job` that way, and `batch` runs many.
+`compressing` writes an archive, and `checking` sets it beside its original. `appending` and
+`completing` build on those two. `commands` leads one `job` through them, and `batch` runs many.
 """

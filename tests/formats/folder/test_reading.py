@@ -14,7 +14,7 @@ from PIL import Image, PngImagePlugin
 import tsvdcli
 from tests.helpers import picture, relative_error, round_trip, tree_listing
 from tsvdcli.formats.folder.names import grid_shape, in_numeric_order
-from tsvdcli.pipeline import verifier
+from tsvdcli.pipeline.checking import verifier
 from tsvdcli.pipeline.files import snapshot
 
 

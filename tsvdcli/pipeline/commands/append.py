@@ -14,7 +14,7 @@ from tsvdcli.core.progress import Progress, announce
 from tsvdcli.core.selection import Selection
 from tsvdcli.core.threads import using_threads
 from tsvdcli.formats.registry import open_source
-from tsvdcli.pipeline.appending import Appender, appending_to
+from tsvdcli.pipeline.appending.parts import Appender, appending_to
 from tsvdcli.pipeline.commands.info import recorded_report
 from tsvdcli.pipeline.files.inputs import folder_called_like, is_special, readable
 from tsvdcli.pipeline.job import Job, check_present
@@ -63,7 +63,7 @@ def _root_of(name: str, archive: str, is_flat: bool) -> tuple[Path, str]:
 
 def _add_files(appender: Appender, job: Job) -> int:
     """Files of one folder are added together, so that they can share a stack."""
-    from tsvdcli.pipeline.folder_appending import add_files
+    from tsvdcli.pipeline.appending.folders import add_files
 
     paths = appender.reader.format.paths(appender.manifest.structure)
     is_flat = not any("/" in path for path in paths)

@@ -14,6 +14,7 @@ from tsvdcli.core.threads import using_threads
 from tsvdcli.core.variable import Variable, scaling_attributes
 from tsvdcli.formats.protocol import Contents, for_writer
 from tsvdcli.formats.registry import open_source
+from tsvdcli.pipeline.checking.figures import frame_before_and_after
 from tsvdcli.pipeline.commands.destination import (
     Origin,
     destination_of,
@@ -21,8 +22,7 @@ from tsvdcli.pipeline.commands.destination import (
     only_values,
     write_contents,
 )
-from tsvdcli.pipeline.completion import Completion, complete_source, completion_report
-from tsvdcli.pipeline.figures import frame_before_and_after
+from tsvdcli.pipeline.completing.completion import Completion, complete_source, completion_report
 from tsvdcli.pipeline.files.inputs import readable
 from tsvdcli.pipeline.files.outputs import check_output
 from tsvdcli.pipeline.job import Job

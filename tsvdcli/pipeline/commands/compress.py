@@ -20,14 +20,14 @@ from tsvdcli.formats.image import CHANGES
 from tsvdcli.formats.protocol import UNNAMED, Source
 from tsvdcli.formats.registry import FORMATS, open_source
 from tsvdcli.formats.sidecars import has_sidecars, sidecar_warnings
-from tsvdcli.pipeline.factor_encoder import write_plain_factors
-from tsvdcli.pipeline.figures import draw_figures
+from tsvdcli.pipeline.checking.figures import draw_figures
+from tsvdcli.pipeline.checking.verifier import dry_run
+from tsvdcli.pipeline.compressing.factor_encoder import write_plain_factors
+from tsvdcli.pipeline.compressing.growth import write_without_growth
+from tsvdcli.pipeline.compressing.rules import rules_in_batch
 from tsvdcli.pipeline.files.inputs import STREAM, is_special, readable
 from tsvdcli.pipeline.files.outputs import check_output, writable
-from tsvdcli.pipeline.growth import write_without_growth
 from tsvdcli.pipeline.job import Job
-from tsvdcli.pipeline.rules import rules_in_batch
-from tsvdcli.pipeline.verifier import dry_run
 from tsvdcli.reports.of_archive import archive_report
 from tsvdcli.reports.report import ArchiveReport, Outcome
 

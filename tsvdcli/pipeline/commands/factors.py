@@ -28,10 +28,10 @@ from tsvdcli.core.threads import using_threads
 from tsvdcli.core.tiling import room_for_data
 from tsvdcli.core.variable import Variable
 from tsvdcli.formats.protocol import Source
-from tsvdcli.pipeline.factor_encoder import write_plain_factors
+from tsvdcli.pipeline.compressing.factor_encoder import write_plain_factors
+from tsvdcli.pipeline.compressing.filling import without_holes
 from tsvdcli.pipeline.files.inputs import readable_archive
 from tsvdcli.pipeline.files.outputs import check_output, writable
-from tsvdcli.pipeline.filling import without_holes
 from tsvdcli.pipeline.job import Job
 from tsvdcli.reports.of_archive import archive_report
 from tsvdcli.reports.report import ArchiveReport, Outcome

@@ -23,23 +23,23 @@ from tsvdcli.core.scratch import MARK, Scratch, staging_folder
 from tsvdcli.core.selection import Selection
 from tsvdcli.formats.protocol import Source
 from tsvdcli.formats.registry import open_source
-from tsvdcli.pipeline.assignment import assign
-from tsvdcli.pipeline.commands.decompress import decompress_file
-from tsvdcli.pipeline.commands.factors import are_as_asked, chosen_arrays, restored_stack
-from tsvdcli.pipeline.commands.info import recorded_report
-from tsvdcli.pipeline.commands.verify import verify_file
-from tsvdcli.pipeline.entries import manifest_for
-from tsvdcli.pipeline.existing import (
+from tsvdcli.pipeline.checking.existing import (
     are_factors_of,
     are_stored_in,
     check_not_empty,
     is_completion_of,
     is_same_output,
 )
+from tsvdcli.pipeline.checking.verifier import check_integrity
+from tsvdcli.pipeline.commands.decompress import decompress_file
+from tsvdcli.pipeline.commands.factors import are_as_asked, chosen_arrays, restored_stack
+from tsvdcli.pipeline.commands.info import recorded_report
+from tsvdcli.pipeline.commands.verify import verify_file
+from tsvdcli.pipeline.compressing.assignment import assign
+from tsvdcli.pipeline.compressing.entries import manifest_for
 from tsvdcli.pipeline.files.inputs import is_special, peek, readable, readable_archive
 from tsvdcli.pipeline.files.outputs import staging_place
 from tsvdcli.pipeline.job import Job
-from tsvdcli.pipeline.verifier import check_integrity
 from tsvdcli.reports.of_archive import archive_report
 from tsvdcli.reports.report import ArchiveReport, BareReport, Outcome, Report
 

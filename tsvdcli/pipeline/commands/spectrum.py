@@ -28,13 +28,13 @@ from tsvdcli.encoder.missing import without_missing
 from tsvdcli.encoder.tile import Tile
 from tsvdcli.formats.protocol import read_region
 from tsvdcli.formats.registry import open_source
-from tsvdcli.pipeline.archive_writer import USUAL_OVERHEAD
-from tsvdcli.pipeline.assignment import Assignment, assign
-from tsvdcli.pipeline.examination import examine
+from tsvdcli.pipeline.compressing.archive_writer import USUAL_OVERHEAD
+from tsvdcli.pipeline.compressing.assignment import Assignment, assign
+from tsvdcli.pipeline.compressing.examination import examine
+from tsvdcli.pipeline.compressing.loop import Encoded, Written, encode_arrays
+from tsvdcli.pipeline.compressing.whole_tensor import WholeTensor, foreseen_layout, within_memory
 from tsvdcli.pipeline.files.inputs import readable
 from tsvdcli.pipeline.job import Job
-from tsvdcli.pipeline.loop import Encoded, Written, encode_arrays
-from tsvdcli.pipeline.whole_tensor import WholeTensor, foreseen_layout, within_memory
 from tsvdcli.reports.of_archive import noise_report
 from tsvdcli.reports.report import ArraySpectrum, NoiseReport, Outcome, SpectrumReport, SpectrumRow
 

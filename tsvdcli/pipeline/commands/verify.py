@@ -12,11 +12,11 @@ from tsvdcli.core.errors import InputError
 from tsvdcli.core.progress import Progress
 from tsvdcli.core.selection import Selection
 from tsvdcli.core.threads import using_threads
-from tsvdcli.pipeline.figures import draw_figures
+from tsvdcli.pipeline.appending.part_check import matching_part
+from tsvdcli.pipeline.checking.figures import draw_figures
+from tsvdcli.pipeline.checking.verifier import check_integrity, verify
 from tsvdcli.pipeline.files.inputs import readable, readable_archive
 from tsvdcli.pipeline.job import Job
-from tsvdcli.pipeline.part_check import matching_part
-from tsvdcli.pipeline.verifier import check_integrity, verify
 from tsvdcli.reports.of_archive import archive_report
 from tsvdcli.reports.report import Outcome
 

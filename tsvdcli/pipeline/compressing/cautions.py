@@ -9,7 +9,7 @@ from tsvdcli.archive.entry import ArrayEntry
 from tsvdcli.core.bound import precision_of
 from tsvdcli.core.errors import listing
 from tsvdcli.core.layout import requested_layout
-from tsvdcli.pipeline.assignment import Assignment
+from tsvdcli.pipeline.compressing.assignment import Assignment
 
 _FINE_SCALE = 0.8
 """Under a smaller scale, a bound on the stored numbers is much tighter than a reader needs."""

@@ -14,10 +14,10 @@ from tsvdcli.core.scratch import Scratch
 from tsvdcli.core.selection import Selection
 from tsvdcli.formats.protocol import reading_input
 from tsvdcli.formats.registry import open_source
-from tsvdcli.pipeline.appending import as_frames
+from tsvdcli.pipeline.appending.known_files import check_files
+from tsvdcli.pipeline.appending.parts import as_frames
+from tsvdcli.pipeline.checking.verifier import measure_against_bound
 from tsvdcli.pipeline.files.inputs import folder_called_like
-from tsvdcli.pipeline.known_files import check_files
-from tsvdcli.pipeline.verifier import measure_against_bound
 
 
 class Match(NamedTuple):
@@ -42,7 +42,7 @@ def _matching_frames(reader: ArchiveReader, original: Path, selection: Selection
     for part, start, _ in reversed(fitting):  # the newest is the likeliest
         stop = start + part.shape[0]
         if not measure_against_bound(part, frames, select(stored, slice(start, stop)))[1]:
-            return Match(f"frames {start} to {stop - 1}", [])
+            return Match(frames(start, stop), [])
     raise TargetError(
         f"none of its parts of {frames.shape[0]:,} frames is within its bound of "
         f"{original.name}; keep that file, and append it"

@@ -10,8 +10,8 @@ from tsvdcli.algebra.holdout import run_axes
 from tsvdcli.core.arrays import Array, whole
 from tsvdcli.core.errors import OptionError, listing
 from tsvdcli.core.variable import Variable
-from tsvdcli.pipeline.assignment import axis_of
-from tsvdcli.pipeline.figures import picture_axes
+from tsvdcli.pipeline.checking.figures import picture_axes
+from tsvdcli.pipeline.compressing.assignment import axis_of
 
 _FAR = 2
 """A guessed marker lies at least this many times the range of the other values away from them."""

@@ -9,7 +9,7 @@ from pathlib import Path
 from tsvdcli.core.errors import listing
 from tsvdcli.formats.sidecars import sidecar_warnings
 from tsvdcli.formats.views.items import OTHER_FILES
-from tsvdcli.pipeline.comparison import Comparison, shown
+from tsvdcli.pipeline.checking.comparison import Comparison, shown
 
 
 def _paths_in(root: Path, name: str) -> Iterator[str]:

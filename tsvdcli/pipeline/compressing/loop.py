@@ -12,9 +12,9 @@ from typing import NamedTuple, Protocol
 from tsvdcli.archive.entry import ArrayEntry
 from tsvdcli.core.executor import Executor
 from tsvdcli.core.progress import Meter, Progress, announce
-from tsvdcli.pipeline.assignment import Assignment
-from tsvdcli.pipeline.cautions import Note, joined
-from tsvdcli.pipeline.examination import examine
+from tsvdcli.pipeline.compressing.assignment import Assignment
+from tsvdcli.pipeline.compressing.cautions import Note, joined
+from tsvdcli.pipeline.compressing.examination import examine
 
 
 class Encoded(NamedTuple):

@@ -23,7 +23,7 @@ from tsvdcli.core.tiling import MOST_AXES, tile_shape
 from tsvdcli.core.variable import EVERYTHING, MOST_FILLS, Variable, fill_values
 from tsvdcli.encoder.survey import Survey
 from tsvdcli.formats.protocol import Source, reading_input
-from tsvdcli.pipeline.rules import matches_any, rules_of, unruled_warnings
+from tsvdcli.pipeline.compressing.rules import matches_any, rules_of, unruled_warnings
 
 Band = tuple[int, int]
 """An axis, and one index along it."""

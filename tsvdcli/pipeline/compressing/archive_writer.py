@@ -18,12 +18,12 @@ from tsvdcli.core.threads import meanwhile, thread_count, using_threads
 from tsvdcli.core.tiling import working_bytes
 from tsvdcli.formats.protocol import Source
 from tsvdcli.formats.registry import FORMATS
-from tsvdcli.pipeline.assignment import Assignment, assign
-from tsvdcli.pipeline.entries import manifest_for
-from tsvdcli.pipeline.examination import examine
-from tsvdcli.pipeline.loop import Encoded, Written, encode_arrays
-from tsvdcli.pipeline.side_data import AttachmentEncoder
-from tsvdcli.pipeline.tile_encoder import TileEncoder
+from tsvdcli.pipeline.compressing.assignment import Assignment, assign
+from tsvdcli.pipeline.compressing.entries import manifest_for
+from tsvdcli.pipeline.compressing.examination import examine
+from tsvdcli.pipeline.compressing.loop import Encoded, Written, encode_arrays
+from tsvdcli.pipeline.compressing.side_data import AttachmentEncoder
+from tsvdcli.pipeline.compressing.tile_encoder import TileEncoder
 
 USUAL_OVERHEAD = 300
 """About what the manifest and the ZIP directory of a small archive take, in bytes."""

@@ -19,7 +19,7 @@ from tsvdcli.core.options import Method, Options
 from tsvdcli.core.selection import Selection
 from tsvdcli.core.statistics import ArrayStatistics, Statistics
 from tsvdcli.formats.protocol import Source
-from tsvdcli.pipeline.assignment import Assignment
+from tsvdcli.pipeline.compressing.assignment import Assignment
 
 _DIGITS = 8
 """Rounding to these stays inside the margin that the encoder leaves under a bound."""

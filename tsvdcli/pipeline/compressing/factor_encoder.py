@@ -23,12 +23,12 @@ from tsvdcli.core.tiling import tile_shape, working_bytes
 from tsvdcli.core.variable import Variable
 from tsvdcli.encoder.encode import store_exactly
 from tsvdcli.formats.protocol import Source, guarded, read_region
-from tsvdcli.pipeline.assignment import Assignment, assign
-from tsvdcli.pipeline.cautions import on_values
-from tsvdcli.pipeline.entries import finished_entry, manifest_for
-from tsvdcli.pipeline.factor_search import FactorSearch
-from tsvdcli.pipeline.loop import Encoded, Written, encode_arrays
-from tsvdcli.pipeline.whole_tensor import (
+from tsvdcli.pipeline.compressing.assignment import Assignment, assign
+from tsvdcli.pipeline.compressing.cautions import on_values
+from tsvdcli.pipeline.compressing.entries import finished_entry, manifest_for
+from tsvdcli.pipeline.compressing.factor_search import FactorSearch
+from tsvdcli.pipeline.compressing.loop import Encoded, Written, encode_arrays
+from tsvdcli.pipeline.compressing.whole_tensor import (
     WholeTensor,
     fits_at_once,
     foreseen_layout,

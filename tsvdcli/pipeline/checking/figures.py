@@ -21,9 +21,9 @@ from tsvdcli.core.progress import announce
 from tsvdcli.core.statistics import Statistics
 from tsvdcli.core.variable import Variable
 from tsvdcli.formats.protocol import read_region
-from tsvdcli.pipeline.filling import without_holes
-from tsvdcli.pipeline.noise_figure import by_brightness
-from tsvdcli.pipeline.whole_tensor import WholeTensor, blocking_for
+from tsvdcli.pipeline.checking.noise_figure import by_brightness
+from tsvdcli.pipeline.compressing.filling import without_holes
+from tsvdcli.pipeline.compressing.whole_tensor import WholeTensor, blocking_for
 from tsvdcli.reports.report import Figures, Frame
 
 _MOST_ARRAYS = 6

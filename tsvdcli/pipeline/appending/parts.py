@@ -35,11 +35,11 @@ from tsvdcli.core.progress import Progress, announce, ignore_progress
 from tsvdcli.core.selection import Selection
 from tsvdcli.core.variable import Reader, Variable
 from tsvdcli.formats.protocol import Source
-from tsvdcli.pipeline.assignment import assign
+from tsvdcli.pipeline.checking.verifier import dry_run
+from tsvdcli.pipeline.compressing.assignment import assign
+from tsvdcli.pipeline.compressing.growth import write_without_growth
 from tsvdcli.pipeline.files.locking import in_turn
 from tsvdcli.pipeline.files.outputs import remove_abandoned, staging_place, writable
-from tsvdcli.pipeline.growth import write_without_growth
-from tsvdcli.pipeline.verifier import dry_run
 from tsvdcli.reports.of_archive import recorded_warnings
 
 _GROWING_FORMATS = ("npy", "raw", "folder")

@@ -24,7 +24,7 @@ from tsvdcli.core.statistics import Statistics
 from tsvdcli.core.variable import Variable
 from tsvdcli.formats.protocol import Item, OpenFiles, Request, read_region
 from tsvdcli.formats.views.items import as_listed
-from tsvdcli.pipeline.comparison import Comparison, have_same_bits
+from tsvdcli.pipeline.checking.comparison import Comparison, have_same_bits
 
 _SLACK = 1.01
 """Another machine's decoder may round otherwise."""

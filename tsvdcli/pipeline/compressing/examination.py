@@ -21,7 +21,7 @@ from tsvdcli.encoder.efforts import EFFORTS
 from tsvdcli.encoder.survey import Survey, survey_tile
 from tsvdcli.encoder.tile import Tile
 from tsvdcli.formats.protocol import read_region
-from tsvdcli.pipeline.assignment import Assignment, Band
+from tsvdcli.pipeline.compressing.assignment import Assignment, Band
 
 _LEAST_BAND = 1024
 """Fewer values than this do not show whether a band holds labels."""

@@ -41,8 +41,8 @@ from tsvdcli.encoder.tile import EncodedTile, Tile
 from tsvdcli.encoder.tube_matrix import resolve_transform
 from tsvdcli.formats.folder.names import grid_with_holes
 from tsvdcli.formats.protocol import read_region
-from tsvdcli.pipeline.assignment import Assignment
-from tsvdcli.pipeline.filling import FilledValues, without_holes
+from tsvdcli.pipeline.compressing.assignment import Assignment
+from tsvdcli.pipeline.compressing.filling import FilledValues, without_holes
 
 _BLOCK_VALUES, _BLOCK_COLUMNS = 1 << 23, 64
 """A block gains little from being larger than both of these."""

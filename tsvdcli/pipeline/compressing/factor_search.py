@@ -40,9 +40,9 @@ from tsvdcli.encoder.checker import measure
 from tsvdcli.encoder.missing import encode_missing
 from tsvdcli.encoder.working import fit_scaling
 from tsvdcli.formats.protocol import read_region
-from tsvdcli.pipeline.assignment import Assignment
-from tsvdcli.pipeline.entries import over_all_values
-from tsvdcli.pipeline.whole_tensor import WholeTensor, allowed_rmse
+from tsvdcli.pipeline.compressing.assignment import Assignment
+from tsvdcli.pipeline.compressing.entries import over_all_values
+from tsvdcli.pipeline.compressing.whole_tensor import WholeTensor, allowed_rmse
 
 _MOST_TRIES = 16
 """Each aims further below the last, and the last one aims at no error at all."""

@@ -15,8 +15,8 @@ from tsvdcli.core.progress import Progress
 from tsvdcli.core.selection import SMALLER_AS_IT_IS, Selection
 from tsvdcli.formats.protocol import Source
 from tsvdcli.formats.registry import FORMATS
-from tsvdcli.pipeline.archive_writer import EncodedBefore, write_archive
-from tsvdcli.pipeline.loop import Written
+from tsvdcli.pipeline.compressing.archive_writer import EncodedBefore, write_archive
+from tsvdcli.pipeline.compressing.loop import Written
 
 _OVERHEAD = 1000
 """Up to this many bytes go to the container even where the files stay as they are."""

@@ -24,9 +24,9 @@ from tsvdcli.core.variable import Variable
 from tsvdcli.formats.protocol import Source, read_region
 from tsvdcli.formats.registry import BY_SUFFIX, FORMATS, detect, open_source
 from tsvdcli.formats.views.items import regions_to_read
-from tsvdcli.pipeline.assignment import assign
-from tsvdcli.pipeline.examination import examine
-from tsvdcli.pipeline.verifier import measure_against_bound
+from tsvdcli.pipeline.checking.verifier import measure_against_bound
+from tsvdcli.pipeline.compressing.assignment import assign
+from tsvdcli.pipeline.compressing.examination import examine
 
 _EVERY_ARRAY = Selection(rules=[("*", True)])
 _ROUNDING = 1e-5

@@ -21,8 +21,8 @@ from tsvdcli.formats.folder.files import chosen_tree
 from tsvdcli.formats.folder.record import Record
 from tsvdcli.formats.protocol import Source, reading_input
 from tsvdcli.formats.storage.tree import Tree
-from tsvdcli.pipeline.appending import Appender
-from tsvdcli.pipeline.known_files import check_files
+from tsvdcli.pipeline.appending.known_files import check_files
+from tsvdcli.pipeline.appending.parts import Appender
 
 
 def _from_the_end(entry: ArrayEntry) -> int | None:

@@ -20,11 +20,11 @@ from tsvdcli.encoder.plan import Plan
 from tsvdcli.encoder.survey import share_limits
 from tsvdcli.encoder.tile import EncodedTile, Tile
 from tsvdcli.formats.protocol import read_region
-from tsvdcli.pipeline.assignment import Assignment
-from tsvdcli.pipeline.cautions import on_values
-from tsvdcli.pipeline.entries import finished_entry
-from tsvdcli.pipeline.loop import Encoded
-from tsvdcli.pipeline.whole_tensor import with_reported_layout, with_whole_rank
+from tsvdcli.pipeline.compressing.assignment import Assignment
+from tsvdcli.pipeline.compressing.cautions import on_values
+from tsvdcli.pipeline.compressing.entries import finished_entry
+from tsvdcli.pipeline.compressing.loop import Encoded
+from tsvdcli.pipeline.compressing.whole_tensor import with_reported_layout, with_whole_rank
 
 _TILES_FOR_A_PILOT = 3
 """From this many tiles on, one goes ahead of the others, which then start from its plan."""
@@ -32,7 +32,7 @@ _TILES_FOR_A_PILOT = 3
 
 @dataclass(frozen=True)
 class TileJob:
-    """All that a worker needs to read and pack one tile."""
+    """All that a worker needs to read and encode one tile."""
 
     assignment: Assignment
     region: Region
@@ -81,11 +81,10 @@ def _encode_tiles(
     watch = report if executor.is_here else ignore_progress
 
     exact = array.exact_indices
-    bare = replace(
-        array, surveys=(), statistics=ArrayStatistics(array.statistics.overall)
-    )  # less to send to workers
+    # A worker needs neither the surveys nor the statistics of each index.
+    bare = replace(array, surveys=(), statistics=ArrayStatistics(array.statistics.overall))
 
-    def pack(numbers: list[int], hint: Plan | None) -> None:
+    def encode(numbers: list[int], hint: Plan | None) -> None:
         jobs = (
             TileJob(bare, regions[k], array.surveys[k].data, limits[k], exact, watch, hint)
             for k in numbers
@@ -102,9 +101,9 @@ def _encode_tiles(
     )
     if len(varying) >= _TILES_FOR_A_PILOT and array.is_lossy:
         pilot = numbers.pop(varying[len(varying) // 2])
-        pack([pilot], hint)
+        encode([pilot], hint)
         hint = done[pilot].plan
-    pack(numbers, hint)
+    encode(numbers, hint)
     return [done[number] for number in range(len(regions))]
 
 

@@ -23,9 +23,14 @@ from tsvdcli.core.selection import Selection
 from tsvdcli.core.tiling import memory_for_data
 from tsvdcli.core.variable import Variable
 from tsvdcli.formats.protocol import Source, read_region
-from tsvdcli.pipeline.assignment import assign
-from tsvdcli.pipeline.examination import examine
-from tsvdcli.pipeline.gaps import better_frame_axis, find_gaps, first_frame_axis, never_known
+from tsvdcli.pipeline.completing.gaps import (
+    better_frame_axis,
+    find_gaps,
+    first_frame_axis,
+    never_known,
+)
+from tsvdcli.pipeline.compressing.assignment import assign
+from tsvdcli.pipeline.compressing.examination import examine
 from tsvdcli.reports.report import ArrayCompletion, CompletionReport
 
 _ANY_LOSS = Target(tol=0.01)

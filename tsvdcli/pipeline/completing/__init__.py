@@ -1,0 +1,1 @@
+"""Finds the gaps of a source's arrays, and fills them."""
