@@ -14,7 +14,7 @@ from tsvdcli.archive.container import Archive, reading_archive
 from tsvdcli.archive.location import Remote
 from tsvdcli.archive.manifest import Manifest
 from tsvdcli.core.arrays import Shape
-from tsvdcli.core.errors import DamageError, damaged, frames, listing
+from tsvdcli.core.errors import DamageError, damaged, frame_range, listing
 from tsvdcli.formats.protocol import UNNAMED
 from tsvdcli.formats.registry import FORMATS
 
@@ -94,7 +94,7 @@ class Inventory:
             return f"the slice {','.join(f'{part.start}:{part.stop}' for part in region)} of {name}"
         if not any(is_cut):
             return name
-        return f"{frames(region[0].start, region[0].stop)} of {name}"
+        return f"{frame_range(region[0].start, region[0].stop)} of {name}"
 
     def words_for_tile(self, array: int, tile: int) -> str:
         files = self.files_in_tile(array, tile)

@@ -68,7 +68,7 @@ def listing(names: Iterable[str], most: int = 3) -> str:
     return ", ".join(listed[:most]) + more or "(there are none)"
 
 
-def frames(start: int, stop: int) -> str:
+def frame_range(start: int, stop: int) -> str:
     """Some consecutive frames, for a message."""
     return f"frames {start} to {stop - 1}" if stop - start > 1 else f"frame {start}"
 

@@ -76,10 +76,11 @@ def test_verify_judges_a_faint_part_by_itself(tsvd):
 
 def test_verify_takes_the_original_of_one_part(tsvd, fails):
     grown(FIELD, [5, 10, 11], rmse=0.02)
-    for start, stop in [(0, 5), (5, 10), (10, 11)]:
+    parts = {"frames 0 to 4": (0, 5), "frames 5 to 9": (5, 10), "frame 10": (10, 11)}
+    for name, (start, stop) in parts.items():
         np.save("part.npy", FIELD[start:stop].squeeze())
         report = tsvd("verify", "a.tsvd", "part.npy", "--strict", "--json").report
-        assert report["verified_part"] == f"frames {start} to {stop - 1}"
+        assert report["verified_part"] == name
     np.save("part.npy", FIELD[12:17])
     assert "none of its parts" in fails("verify", "a.tsvd", "part.npy")
 

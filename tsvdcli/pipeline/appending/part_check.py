@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from tsvdcli.archive.reader import ArchiveReader, FolderReader
 from tsvdcli.archive.tiles import select
-from tsvdcli.core.errors import InputError, TargetError, listing
+from tsvdcli.core.errors import InputError, TargetError, frame_range, listing
 from tsvdcli.core.scratch import Scratch
 from tsvdcli.core.selection import Selection
 from tsvdcli.formats.protocol import reading_input
@@ -42,7 +42,7 @@ def _matching_frames(reader: ArchiveReader, original: Path, selection: Selection
     for part, start, _ in reversed(fitting):  # the newest is the likeliest
         stop = start + part.shape[0]
         if not measure_against_bound(part, frames, select(stored, slice(start, stop)))[1]:
-            return Match(frames(start, stop), [])
+            return Match(frame_range(start, stop), [])
     raise TargetError(
         f"none of its parts of {frames.shape[0]:,} frames is within its bound of "
         f"{original.name}; keep that file, and append it"

@@ -24,7 +24,7 @@ from tsvdcli.archive.entry import ArrayEntry
 from tsvdcli.archive.reader import ArchiveReader
 from tsvdcli.core.arrays import Array, Region, is_numeric, region_shape
 from tsvdcli.core.bound import Limits, precision_of
-from tsvdcli.core.errors import InputError, OutputError, TargetError, frames, summary_of
+from tsvdcli.core.errors import InputError, OutputError, TargetError, frame_range, summary_of
 from tsvdcli.core.mask import Mask
 from tsvdcli.core.measures import Errors
 from tsvdcli.core.scratch import Scratch
@@ -299,7 +299,7 @@ def _measure_parts(
     """Each part of an array that was appended to is held to its own bound."""
     measured, fault = [], None
     for part, start, _ in entry.placed_parts:
-        name = f"{entry.name} in {frames(start, start + part.shape[0])}"
+        name = f"{entry.name} in {frame_range(start, start + part.shape[0])}"
         sides = _frames_of(variable, start, part), _frames_of(restored, start, part)
         found, own_fault = measure_against_bound(replace(part, name=name), *sides)
         if part.exact and not have_same_bits(*sides):
