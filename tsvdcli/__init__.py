@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from tsvdcli.api.factorisation import tsvd
     from tsvdcli.api.reading import LazyArray, decompress, open
 
-__version__ = "3.0.0"
+__version__ = "4.0.0.dev0"
 
 __all__ = [
     "ArchiveError", "ClusterError", "Factors", "InputError", "LazyArray", "MissingExtraError",
