@@ -194,6 +194,8 @@ def run(*command: str | Path, cwd: Path) -> None:
     done = subprocess.run(command, cwd=cwd, capture_output=True, text=True, errors="replace")
     # Cython says this of every C function, since DIRECTIVES asks for just that.
     output = re.sub(r"warning: .*Implicit noexcept.*\n", "", done.stdout + done.stderr)
+    # And this of every index, in the build that is meant to check them.
+    output = re.sub(r"performance hint: .*boundscheck.*\n", "", output)
     if done.returncode:
         raise SystemExit(f"{output}The kernels of tsvd did not compile.")
     sys.stderr.write(output)

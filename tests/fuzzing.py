@@ -170,7 +170,7 @@ def damaged_tiles(count, version):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("count", type=int)
-    parser.add_argument("--tiles", type=int, metavar="VERSION")
+    parser.add_argument("--tiles", metavar="VERSION")
     given = parser.parse_args()
     os.environ["TSVD_DEBUG"] = "1"
     warnings.simplefilter("error", RuntimeWarning)
