@@ -323,7 +323,7 @@ FOLLOWER_SLACK = 2.2
 """A tile that starts from another's step may leave this much more unused, and so be coded once."""
 MOST_SLACK_AIMED_AT = 0.11
 """A first guess is rarely off by half of this, so to aim lower would only cost bytes."""
-SLACK_WHEN_STEERED, SLACK_AFTER_ONE_PASS = 0.7, 1.4
+SLACK_WHEN_STEERED, SLACK_AFTER_ONE_PASS = 0.5, 1.4
 """Times the slack. A calibrated pass is accurate enough to aim at half of the first, and it is
 repeated only if it leaves more than the second."""
 FEW_VALUES_TO_RECODE, SPARSE_SHARE, SLACK_WHEN_BOLD = 1 << 20, 0.05, 0.25
