@@ -23,6 +23,9 @@ _DOUBT, _DOUBT_OF_AN_ESTIMATE = 1e-3, 1e-2
 _SINGLE_RESOLUTION = 1e-6
 """The share of a slice's energy that X·Xᴴ resolves in single precision."""
 
+_FEW_VALUES = 1 << 13
+"""Up to here, sorting the slices costs more than taking them all in double precision."""
+
 _MOST_ROWS_UNSKETCHED = 256
 """Up to here, the eigenvalues of X·Xᴴ are cheaper than a sketch at almost any rank."""
 
@@ -47,6 +50,8 @@ def _of_slices(slices: SliceSource, budget: float) -> int:
     """
     sizes = slices.sizes
     finest = min(_DOUBT * budget / (sizes.sum() + 1e-300), _SINGLE_RESOLUTION * _DOUBT)
+    if slices.value_count <= _FEW_VALUES:
+        return least_rank(np.asarray(slices.energies(finest)), budget)
     order, with_weaker = np.argsort(sizes, kind="stable"), np.empty(len(sizes))
     with_weaker[order] = np.cumsum(sizes[order])
     is_strong = _SINGLE_RESOLUTION * with_weaker > _DOUBT * budget

@@ -32,6 +32,7 @@ class SliceSource:
     The energy of slice k counts `weights[k]` times in the tensor's, and `sizes[k]` is that product.
     Slices that serve only for an estimate have their `worth` as sizes. `lifts` (k, 1, 1) are
     constants that belong in the slices, and are kept apart so as not to take their digits.
+    `value_count` is the number of values in all the slices, where that is known.
     """
 
     take: Callable[[Array], Array]
@@ -39,6 +40,7 @@ class SliceSource:
     weights: Array
     sizes: Array
     lifts: Array | None = None
+    value_count: float = math.inf
 
     @classmethod
     def held(cls, batches: list[Batch]) -> Self:
@@ -56,9 +58,8 @@ class SliceSource:
             return np.asarray(np.vecdot(flat, flat))
 
         weights = np.repeat([batch.weight for batch in batches], counts)
-        return cls(
-            take, groups, weights, weights * np.concatenate(thread_map(energy_of_each, batches))
-        )
+        sizes = weights * np.concatenate(thread_map(energy_of_each, batches))
+        return cls(take, groups, weights, sizes, None, sum(b.slices.size for b in batches))
 
     @classmethod
     def glimpsed(cls, blocks: Iterator[Array], shape: Shape, scale: float) -> Self:

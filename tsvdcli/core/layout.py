@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 import math
 import re
@@ -70,7 +71,7 @@ class Layout:
     def sizes(self, axes: Axes) -> Shape:
         return tuple(self.shape[axis] for axis in axes)
 
-    @property
+    @functools.cached_property
     def tensor_shape(self) -> Shape:
         return tuple(math.prod(self.sizes(axes)) for axes in (self.rows, self.columns, self.tubes))
 

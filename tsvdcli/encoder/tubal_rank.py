@@ -90,7 +90,8 @@ def _transformed(work: Array, rows: int, offset: float, header: TileHeader) -> S
         lifts = np.append(lifts[0], np.zeros(count // 2))[:, None, None]
     size = min(8 * CHUNK, max(slices.size // 4, CHUNK // 2)) // (rows * columns)
     take = functools.partial(_as_matrices, slices, paired=paired)
-    return SliceSource(take, spans(len(energies), size), np.ones(len(energies)), energies, lifts)
+    groups, weights = spans(len(energies), size), np.ones(len(energies))
+    return SliceSource(take, groups, weights, energies, lifts, slices.size)
 
 
 def estimate_tubal_rank(

@@ -45,10 +45,10 @@ def _rounded(number: float, way: Context) -> float:
 
 
 def _mean_change(errors: Errors, statistics: ArrayStatistics) -> float | None:
-    """To three digits, since every manifest has it."""
+    """To three digits and four decimals at most, since every array's record has it."""
     magnitude = statistics.overall.magnitude
     share = abs(errors.shift) / magnitude if magnitude else 0.0
-    return float(f"{share:.3g}") if math.isfinite(share) else None
+    return round(float(f"{share:.3g}"), 4) if math.isfinite(share) else None
 
 
 def measured_entry(

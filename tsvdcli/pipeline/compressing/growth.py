@@ -6,7 +6,6 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
-from tsvdcli.archive.container import Archive
 from tsvdcli.archive.opening import open_archive
 from tsvdcli.archive.packed import PackedArchive
 from tsvdcli.core.executor import Executor
@@ -40,13 +39,10 @@ def _sharing_files(files: Sequence[Sequence[str]]) -> Iterator[tuple[set[int], s
         yield numbers, found
 
 
-def grown_arrays(source: Source, archive: Archive) -> list[str]:
+def grown_arrays(source: Source, archive: PackedArchive) -> list[str]:
     """Their names. The arrays of one file share its fate, and so do the files of one stack."""
     kind, entries = FORMATS[source.format], archive.manifest.arrays
-    sizes = [
-        sum(archive.describe(number, tile)["bytes"] for tile in range(entry.tile_count))
-        for number, entry in enumerate(entries)
-    ]
+    sizes = [sum(map(len, _tiles(archive, number))) for number in range(len(entries))]
     has_grown = archive.size > (source.size or 0) + _OVERHEAD
     if not kind.holds_files:
         is_cut = archive.manifest.selection.is_partial

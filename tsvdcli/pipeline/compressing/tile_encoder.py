@@ -82,7 +82,8 @@ def _encode_tiles(
 
     exact = array.exact_indices
     # A worker needs neither the surveys nor the statistics of each index.
-    bare = replace(array, surveys=(), statistics=ArrayStatistics(array.statistics.overall))
+    overall = ArrayStatistics(array.statistics.overall)
+    bare = array if executor.is_here else replace(array, surveys=(), statistics=overall)
 
     def encode(numbers: list[int], hint: Plan | None) -> None:
         jobs = (

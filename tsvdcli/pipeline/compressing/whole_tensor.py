@@ -26,6 +26,7 @@ from tsvdcli.core.mask import Mask
 from tsvdcli.core.measures import pooled
 from tsvdcli.core.options import DEFAULT_TOLERANCE, Method, Options
 from tsvdcli.core.statistics import Statistics
+from tsvdcli.core.threads import serially
 from tsvdcli.core.tiling import (
     MOST_TILE_BYTES,
     MOST_TILE_VALUES,
@@ -46,6 +47,8 @@ from tsvdcli.pipeline.compressing.filling import FilledValues, without_holes
 
 _BLOCK_VALUES, _BLOCK_COLUMNS = 1 << 23, 64
 """A block gains little from being larger than both of these."""
+_FEW_VALUES = 1 << 15
+"""Setting up blocks, or waking a thread, would cost more than the spectrum of so few values."""
 _SLICES_DRAWN = 3
 """For an estimate of the rank. Each costs a product with all the tubes."""
 _LEAST_ROOM = 64 << 20
@@ -230,6 +233,11 @@ class WholeTensor:
         if may_estimate and is_fourier and is_local and dtype == "f4":
             slices = SliceSource.glimpsed(map(self.read, self.blocking.regions), self.shape, scale)
             return least_tubal_rank(slices, budget, estimate_from=_SLICES_DRAWN)
+        if self.is_one_block and math.prod(self.shape) <= _FEW_VALUES:
+            tubes = self.tubes
+            few = tubes.forward(self.read(self.blocking.regions[0]), dtype, scale)
+            with serially():
+                return least_tubal_rank(SliceSource.held(tubes.batches(few, len(few))), budget)
         total = self.energy_at(self.data.rms, scale)
         # One block can stay in single precision, where several must add up their squares in double.
         return least_tubal_rank(self.in_blocks(dtype, scale).joined(), budget, total)
