@@ -113,7 +113,7 @@ def test_a_cluster_follows_the_rules_too(tsvd):
 @pytest.mark.parametrize(
     ("name", "where", "change", "complaint"),
     [
-        ("temperature", (0, 0, 0, 0), 1, "temperature is off"),
+        ("temperature", (0, 0, 0, 0), 0.41, "temperature is off"),  # too little for the RMSE
         ("humidity", np.s_[:, 4], 1e-5, "humidity at index 4"),
         ("rain", np.unravel_index(WEATHER["rain"].argmin(), SHAPE), 1e-6, "must be exact"),
     ],
