@@ -165,7 +165,7 @@ FACTOR_ALLOWANCE = 1.1
 FEWEST_VALUES_TO_FACTOR = 1 << 13
 """A smaller tile would spend more time on finding factors than on all else."""
 MEANINGFUL_SIDE = 16
-"""The rank of a slice with a shorter side says little."""
+"""With a shorter side, a slice has too few possible ranks for one to be informative."""
 ROWS_TRIED, DIRECTIONS_TRIED = 48, 24
 """An estimate looks at so many of the most energetic rows, and finds so many directions in them."""
 MOST_BANDS, TALLEST = 21, 16

@@ -74,7 +74,7 @@ def noise_report(channels: Sequence[Noise], scaling: tuple[float, float]) -> Noi
         )
     if len(each) < 2:
         return each[0] if each else None
-    noisy = [one for one in each if one.sigma] or each  # an exact channel has no say
+    noisy = [one for one in each if one.sigma] or each  # exact channels are left out
     at_zeros = (math.inf if one.variance_at_zero is None else one.variance_at_zero for one in noisy)
     return NoiseReport(
         sigma=math.hypot(*(one.sigma for one in noisy)) / math.sqrt(len(noisy)),
